@@ -1,0 +1,5 @@
+"""From a formula and a table to a PyMC model."""
+
+from pymc_slm.formula.design import Derivative, Design, Effect, design_of
+
+__all__ = ["Derivative", "Design", "Effect", "design_of"]
