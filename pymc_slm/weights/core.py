@@ -1,0 +1,242 @@
+"""The immutable spatial weights matrix."""
+
+import copy
+import hashlib
+import warnings
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from pymc_slm.weights import links as matrices
+from pymc_slm.weights.ids import as_labels, make_ids, match_ids, show
+from pymc_slm.weights.limits import check_size
+from pymc_slm.weights.sources import read_source, rename
+
+if TYPE_CHECKING:
+    from pymc_slm.linalg import LogDet
+
+
+class Weights:
+    """Spatial weights: W[i, j] is how much area j counts in the neighbourhood of area i.
+
+    Parameters
+    ----------
+    source
+        A SciPy sparse matrix, a square array or DataFrame, a libpysal `Graph` or `W`, another
+        `Weights`, or a dict from each id to its neighbours (a list, or a dict of weights).
+    ids
+        The areas' ids, 0 to n - 1 by default. A source with the same ids is put in this order.
+    style
+        "row" divides each row by its sum, "binary" sets every link to one, and "raw" keeps the
+        values. By default a neighbour list (all ones) is "row", as are rows that already sum to
+        one, and other weights are "raw".
+
+    Examples
+    --------
+    >>> W = Weights({"a": ["b"], "b": ["a", "c"], "c": ["b"]})
+    >>> W.sparse.toarray()[1]
+    array([0.5, 0. , 0.5])
+    """
+
+    _links: csr_array
+    _sparse: csr_array
+    _ids: pd.Index
+    _style: str
+
+    def __init__(self, source: Any, ids: Any = None, style: str | None = None) -> None:
+        if style is not None and style not in matrices.STYLES:
+            raise ValueError(f'style must be "row", "binary" or "raw", not {style!r}.')
+        if isinstance(source, Weights):
+            self._fill(*rename(source.links, source.ids, ids), style or source.style)
+            return
+        links, ids = read_source(source, ids)
+        links.eliminate_zeros()
+        matrices.check_values(links, ids)
+        if matrices.is_plain(links) or matrices.is_standardised(links):
+            style = style or "row"
+        elif style in (None, "row") and matrices.looks_like_distances(links):
+            _report_distances(style)
+        self._fill(links, ids, style or "raw")
+
+    def _fill(self, links: csr_array, ids: pd.Index, style: str) -> None:
+        links = matrices.freeze(links)
+        styled = matrices.apply_style(links, style)
+        vars(self).update(_links=links, _sparse=styled, _ids=ids, _style=style)
+
+    @classmethod
+    def _from_checked(cls, links: csr_array, ids: pd.Index, style: str) -> "Weights":
+        weights = cls.__new__(cls)
+        weights._fill(links, make_ids(ids), style)
+        return weights
+
+    # GEOMETRY
+
+    # The matrices and the index are handed out as shallow copies of read-only arrays, because
+    # SciPy's and pandas's in-place methods would otherwise swap the arrays under us.
+    @property
+    def sparse(self) -> csr_array:
+        """The matrix that models use, with the style applied."""
+        return copy.copy(self._sparse)
+
+    @property
+    def links(self) -> csr_array:
+        """The weights as they came, before any style."""
+        return copy.copy(self._links)
+
+    @property
+    def ids(self) -> pd.Index:
+        """The areas' ids, in the order of the matrix."""
+        return self._ids.view()
+
+    @property
+    def style(self) -> str:
+        """One of "row", "binary" and "raw"."""
+        return self._style
+
+    @property
+    def n(self) -> int:
+        """The number of areas."""
+        return len(self._ids)
+
+    @property
+    def islands(self) -> pd.Index:
+        """The ids of the areas with no neighbours, whose rows are zero."""
+        return self._ids[np.diff(self._links.indptr) == 0]
+
+    @cached_property
+    def has_ids(self) -> bool:
+        """False when the ids are merely 0 to n - 1, in order."""
+        return not (self._ids.dtype == np.int64 and self._ids.equals(pd.RangeIndex(self.n)))
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of the ids, the links and the style, the same in every process."""
+        ids, links = self._ids, self._links
+        digest = hashlib.sha256(f"{self._style} {self.n} {links.nnz} {ids.dtype.kind}".encode())
+        names = ids.to_numpy().tobytes() if ids.dtype == np.int64 else ascii(ids.tolist()).encode()
+        for part in (links.indptr.tobytes(), links.indices.tobytes(), links.data.tobytes(), names):
+            digest.update(part)
+        return digest.hexdigest()
+
+    @cached_property
+    def curve(self) -> "LogDet":
+        """log|I - rho W| as a function of rho, made on first use and kept."""
+        from pymc_slm.linalg import LogDet
+
+        return LogDet(self.sparse)
+
+    @property
+    def rho_bounds(self) -> tuple[float, float]:
+        """The interval around zero in which I - rho W is invertible."""
+        return self.curve.bounds
+
+    def logdet(self, rho: Any) -> Any:
+        """log|I - rho W|, for a number or an array inside `rho_bounds`."""
+        return self.curve(rho)
+
+    def subset(self, ids: Any) -> "Weights":
+        """The weights among these areas, in the order given, with the style applied afresh.
+
+        >>> W.subset(data["id"][data["CMEDV"] < 50])
+        """
+        labels = as_labels(ids)
+        if labels.dtype.kind == "b":
+            raise TypeError("subset takes ids, not a mask. Pass W.ids[mask].")
+        check_size(len(labels))
+        keep = match_ids(labels, self._ids)
+        return self._from_checked(self._links[keep][:, keep], self._ids[keep], self._style)
+
+    def _unstandardised(self) -> csr_array:
+        """The links, or the neighbour list behind them where that is all that they say."""
+        if self._style == "binary" or matrices.is_standardised_list(self._links):
+            return matrices.apply_style(self._links, "binary")
+        return self.links
+
+    def symmetrize(self) -> "Weights":
+        """Weights in which every link runs both ways, with the larger of its two values.
+
+        The style is then applied afresh, so a row-standardised `.sparse` is still not symmetric.
+        """
+        links = self._unstandardised()
+        standardised = self._style == "raw" and matrices.is_standardised_list(self._links)
+        style = "row" if standardised and not matrices.is_plain(self._links) else self._style
+        return self._from_checked(links.maximum(links.T).tocsr(), self._ids, style)
+
+    def symmetric_links(self) -> csr_array:
+        """The symmetric matrix on which CAR models are built.
+
+        It holds the links, or ones if the style is "binary" or the links are a row-standardised
+        neighbour list. Links that are not symmetric are an error.
+        """
+        links = self._unstandardised()
+        rows, columns = matrices.one_sided(links)
+        if len(rows):
+            raise ValueError(
+                "This model needs symmetric links, but the reverse of "
+                f"{matrices.show_links(self._ids, rows, columns)} is absent or weaker. Use "
+                "W.symmetrize(), which makes every link run both ways."
+            )
+        return matrices.freeze(links.maximum(links.T).tocsr())
+
+    # WRITE
+
+    def __len__(self) -> int:
+        return self.n
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Weights):
+            return NotImplemented
+        return self is other or self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return int(self.digest[:15], 16)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("Weights cannot be changed. Make new ones: Weights(W, style=...).")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError("Weights cannot be changed.")
+
+    def __reduce__(self) -> tuple:
+        return self._from_checked, (self._links, self._ids, self._style)
+
+    def __deepcopy__(self, memo: dict) -> "Weights":
+        return self
+
+    def __repr__(self) -> str:
+        from scipy.sparse.csgraph import connected_components
+
+        links, counts = self._links, np.diff(self._links.indptr)
+        done = {"row": "row-standardised", "binary": "binary", "raw": "raw, as given"}[self._style]
+        symmetry = (
+            "asymmetric" if len(matrices.one_sided(self._unstandardised())[0]) else "symmetric"
+        )
+        components = connected_components(links.copy(), directed=False, return_labels=False)
+        islands = self.islands
+        return (
+            f"Weights: {self.n:,} areas, {links.nnz:,} {symmetry} links, {done}\n"
+            f"  ids: {show(self._ids, 3)}\n"
+            f"  neighbours: {counts.min()} to {counts.max()}, mean {counts.mean():.1f}\n"
+            f"  components: {components:,}\n"
+            f"  islands: {show(islands) if len(islands) else 'none'}"
+        )
+
+
+def _report_distances(style: str | None) -> None:
+    message = (
+        "These values look like distances (they obey the triangle inequality), so far areas would "
+        "count the most. Pass inverse distances, or use Weights.knn or Weights.distance_band. "
+        'style="binary" keeps only the links, and style="raw" insists on the values.'
+    )
+    if style is None:
+        raise ValueError(message)
+    warnings.warn(message, stacklevel=3)
+
+
+def as_weights(source: Any) -> Weights:
+    """The source itself if it is a `Weights`, and `Weights(source)` otherwise."""
+    return source if isinstance(source, Weights) else Weights(source)
