@@ -1,0 +1,29 @@
+"""The layout of a result, its marginals and its summary."""
+
+from pymc_slm.results.layout import IMPACTS, build_result, marginal_of, with_impacts
+from pymc_slm.results.marginal import Marginal, stack
+from pymc_slm.results.mixtures import mix_marginals, mixture
+from pymc_slm.results.reading import Quantity, quantities, quantity, variable_names
+from pymc_slm.results.storage import check_result, finish, json_attr, response_digest
+from pymc_slm.results.tables import interval_probs, summary
+
+__all__ = [
+    "IMPACTS",
+    "Marginal",
+    "Quantity",
+    "build_result",
+    "check_result",
+    "finish",
+    "interval_probs",
+    "json_attr",
+    "marginal_of",
+    "mix_marginals",
+    "mixture",
+    "quantities",
+    "quantity",
+    "response_digest",
+    "stack",
+    "summary",
+    "variable_names",
+    "with_impacts",
+]

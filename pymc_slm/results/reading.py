@@ -1,0 +1,151 @@
+"""One view of a result's variables and impacts, whether they have marginals, draws or both."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+import xarray as xr
+
+from pymc_slm.results.layout import MARGINAL_GROUPS, SAMPLE_DIMS, marginal_of
+from pymc_slm.results.marginal import Marginal
+from pymc_slm.results.storage import check_result, json_attr
+
+# Samplers order variables as they please. Tables list these first, whatever the back-end.
+_LEADING = ("beta", "gamma", "rho", "lam", "sigma")
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """The k scalars of one variable or impact, flattened in C order."""
+
+    name: str
+    group: str  # "posterior" or "impacts"
+    coords: dict[str, np.ndarray]  # of the whole variable, by dimension
+    rows: np.ndarray  # (k,) positions within the whole variable
+    marginal: Marginal | None
+    draws: np.ndarray | None  # (chain, draw, k)
+    moments: np.ndarray  # (k,) how many moments exist: 0, 1 or 2
+
+    @property
+    def elements(self) -> list[str]:
+        """Each scalar's coordinates as text, such as "crime"."""
+        axes = [map(str, labels.tolist()) for labels in map(_readable, self.coords.values())]
+        everything = [*map(", ".join, product(*axes))]
+        return [everything[row] for row in self.rows.tolist()]
+
+    @property
+    def labels(self) -> list[str]:
+        """Each scalar's row in a summary, such as "beta[crime]"."""
+        return [f"{self.name}[{e}]" for e in self.elements] if self.coords else [self.name]
+
+    def take(self, rows: np.ndarray | list[int]) -> "Quantity":
+        """Some of the scalars."""
+        return replace(
+            self,
+            rows=self.rows[rows],
+            marginal=None if self.marginal is None else self.marginal.take(rows),
+            draws=None if self.draws is None else self.draws[..., rows],
+            moments=self.moments[rows],
+        )
+
+    def statistics(self, probs: Sequence[float]) -> np.ndarray:
+        """Columns of means, sds and quantiles, with NaN for a moment that does not exist."""
+        if self.marginal is not None:
+            mean, sd = self.marginal.mean, self.marginal.sd
+            quantiles = self.marginal.quantile(probs)
+        else:
+            assert self.draws is not None
+            pooled = self.draws.reshape(np.prod(self.draws.shape[:2]), -1).astype(float, copy=False)
+            mean, sd = pooled.mean(axis=0), pooled.std(axis=0, ddof=1)
+            quantiles = np.quantile(pooled, probs, axis=0).T
+        mean, sd = np.where(self.moments > 0, mean, np.nan), np.where(self.moments > 1, sd, np.nan)
+        return np.column_stack([mean, sd, quantiles])
+
+
+def variable_names(result: xr.DataTree, group: str = "posterior") -> list[str]:
+    """The variables of "posterior" or "impacts" that have draws or marginals."""
+    check_result(result)
+    names: dict[str, None] = {}
+    if group in result.children:
+        for name, variable in result.children[group].variables.items():
+            if set(SAMPLE_DIMS) <= set(variable.dims):
+                names[str(name)] = None
+    if MARGINAL_GROUPS[group] in result.children:
+        for name in map(str, result.children[MARGINAL_GROUPS[group]].variables):
+            if name.endswith(".mean"):
+                names[name.removesuffix(".mean")] = None
+    return [n for n in _LEADING if n in names] + [n for n in names if n not in _LEADING]
+
+
+def quantities(result: xr.DataTree, var_names: str | Iterable[str] | None = None) -> list[Quantity]:
+    """The parameters and impacts of a result, or the variables and rows in `var_names`."""
+    known = [(name, group) for group in MARGINAL_GROUPS for name in variable_names(result, group)]
+    if var_names is None:
+        latent = set(json_attr(result, "latent", []))
+        return [
+            quantity(result, name, group)
+            for name, group in known
+            if group == "impacts" or not (name in latent or name.endswith("_raw"))
+        ]
+    found = []
+    for wanted in [var_names] if isinstance(var_names, str) else var_names:
+        matches = [quantity(result, name, group) for name, group in known if name == wanted]
+        for name, group in known:
+            if not matches and str(wanted).startswith(name + "["):
+                whole = quantity(result, name, group)
+                if wanted in (labels := whole.labels):
+                    matches = [whole.take([labels.index(wanted)])]
+        if not matches:
+            raise ValueError(
+                f"The result has no variable or row {wanted!r}. Its variables are "
+                f"{', '.join(name for name, _ in known)}; rows are named as in its summary."
+            )
+        found += matches
+    return found
+
+
+def quantity(result: xr.DataTree, name: str, group: str = "posterior") -> Quantity:
+    """One whole variable of a group."""
+    marginal = marginal_of(result, name, group)
+    stored = result.children[group].variables if group in result.children else {}
+    draws = None
+    if name in stored:
+        source, variable = stored, stored[name]
+        if variable.dims[:2] != SAMPLE_DIMS:
+            variable = variable.transpose(*SAMPLE_DIMS, ...)
+        sizes = dict(zip(variable.dims[2:], variable.shape[2:], strict=True))
+        draws = variable.values.reshape(*variable.shape[:2], np.prod(variable.shape[2:], dtype=int))
+    else:
+        source = result.children[MARGINAL_GROUPS[group]].variables
+        sizes = dict(source[f"{name}.mean"].sizes)
+    coords = {
+        str(dim): source[dim].values if dim in source else np.arange(size)
+        for dim, size in sizes.items()
+    }
+    k = int(np.prod([*sizes.values()]))
+    moments = np.full(k, 2)
+    if marginal is not None:
+        if draws is not None:
+            _check_aligned(name, coords, result.children[MARGINAL_GROUPS[group]])
+        moments = np.where(np.isnan(marginal.mean), 0, np.where(np.isnan(marginal.sd), 1, 2))
+    if group == "impacts" and f"{name}_moments" in stored:
+        moments = np.minimum(moments, stored[f"{name}_moments"].values)
+    return Quantity(name, group, coords, np.arange(k), marginal, draws, moments)
+
+
+def _check_aligned(name: str, coords: dict[str, np.ndarray], marginals: xr.DataTree) -> None:
+    """Draws that were relabelled or reordered alone would put marginals under wrong labels."""
+    tables = marginals.variables
+    same = tables[f"{name}.mean"].dims == tuple(coords) and all(
+        np.array_equal(tables[dim].values, labels) for dim, labels in coords.items()
+    )
+    if not same:
+        raise ValueError(
+            f"The draws and the marginals of {name!r} have different labels. Select from the "
+            "whole result, as in result.sel(...), not from one of its groups."
+        )
+
+
+def _readable(labels: np.ndarray) -> np.ndarray:
+    return np.datetime_as_string(labels, unit="auto") if labels.dtype.kind == "M" else labels
