@@ -141,7 +141,7 @@ def _cubic(
     rows = np.arange(len(u))[:, None]
     # Repeated last knots are padding: the upper tail continues the last real interval.
     last = np.maximum(((u != u[:, -1:]) | (v != v[:, -1:])).sum(axis=1, keepdims=True) - 1, 0)
-    cell = np.clip(count - 1, 0, last)
+    cell = np.clip(count - 1, 0, np.minimum(last, u.shape[1] - 2))
     start, width = u[rows, cell], u[rows, cell + 1] - u[rows, cell]
     secant, left, right = secant[rows, cell], left[rows, cell], right[rows, cell]
     t = np.clip((at - start) / width, 0, 1)
