@@ -1,0 +1,36 @@
+"""The PyMC faces of the fields and likelihoods."""
+
+from pymc_slm.distributions.autoregressive import SAC, SpatialError, SpatialLag
+from pymc_slm.distributions.conditional import (
+    BYM,
+    BYM2,
+    CAR,
+    GMRF,
+    ICAR,
+    BesagProper,
+    Generic1,
+    Leroux,
+)
+from pymc_slm.distributions.interval import IntervalObserved
+from pymc_slm.distributions.probit import Probit
+from pymc_slm.distributions.smooths import RW1, RW2, RW2D, Matern2D
+
+__all__ = [
+    "BYM",
+    "BYM2",
+    "CAR",
+    "GMRF",
+    "ICAR",
+    "RW1",
+    "RW2",
+    "RW2D",
+    "SAC",
+    "BesagProper",
+    "Generic1",
+    "IntervalObserved",
+    "Leroux",
+    "Matern2D",
+    "Probit",
+    "SpatialError",
+    "SpatialLag",
+]

@@ -1,0 +1,67 @@
+"""The spatial lag, spatial error and combined distributions."""
+
+from typing import Any
+
+from pymc_slm.distributions.base import FieldDistribution, field_variable
+from pymc_slm.fields import Autoregressive
+from pymc_slm.weights import as_weights
+
+
+class SpatialLag(FieldDistribution):
+    """x = (I - rho W)^-1 (mu + e), with e ~ Normal(0, sigma**2 / case_weights).
+
+    Parameters
+    ----------
+    mu : scalar or vector
+        What enters the spatial filter, usually ``X @ beta``.
+    rho : scalar
+        Within ``W.rho_bounds``.
+    sigma, tau : scalar
+        The sd of e, or its precision.
+    W : Weights, or anything that `Weights` takes
+    case_weights : vector, optional
+
+    Examples
+    --------
+    >>> slm.SpatialLag("y", mu=X @ beta, rho=rho, sigma=sigma, W=W, observed=y)
+    """
+
+    @classmethod
+    def dist(cls, *, rho: Any, W: Any, case_weights: Any = None, **kwargs: Any) -> Any:
+        field = Autoregressive("SpatialLag", as_weights(W), None, case_weights)
+        return field_variable(field, (rho,), **kwargs)
+
+
+class SpatialError(FieldDistribution):
+    """x = mu + (I - lam W)^-1 e, with e ~ Normal(0, sigma**2 / case_weights).
+
+    The arguments are those of `SpatialLag`, with `lam` in place of `rho`.
+
+    Examples
+    --------
+    >>> slm.SpatialError("y", mu=X @ beta, lam=lam, sigma=sigma, W=W, observed=y)
+    """
+
+    @classmethod
+    def dist(cls, *, lam: Any, W: Any, case_weights: Any = None, **kwargs: Any) -> Any:
+        field = Autoregressive("SpatialError", None, as_weights(W), case_weights)
+        return field_variable(field, (lam,), **kwargs)
+
+
+class SAC(FieldDistribution):
+    """x = (I - rho W)^-1 (mu + (I - lam M)^-1 e), with e ~ Normal(0, sigma**2 / case_weights).
+
+    The arguments are those of `SpatialLag`, with `lam` and its matrix `M` (default `W`).
+
+    Examples
+    --------
+    >>> slm.SAC("y", mu=X @ beta, rho=rho, lam=lam, sigma=sigma, W=W, observed=y)
+    """
+
+    @classmethod
+    def dist(
+        cls, *, rho: Any, lam: Any, W: Any, M: Any = None, case_weights: Any = None, **kwargs: Any
+    ) -> Any:
+        lag = as_weights(W)
+        field = Autoregressive("SAC", lag, lag if M is None else as_weights(M), case_weights)
+        return field_variable(field, (rho, lam), **kwargs)

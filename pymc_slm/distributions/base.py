@@ -1,0 +1,158 @@
+"""What all field distributions share: their common arguments and the checks on them."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Continuous
+from pymc.distributions.shape_utils import convert_shape, convert_size
+from pymc.pytensorf import convert_observed_data
+from pytensor.graph.basic import Variable
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.random.op import RandomVariable
+from scipy import sparse
+
+from pymc_slm.distributions.graphs import fixed_value, is_random
+from pymc_slm.distributions.support import default_limits
+from pymc_slm.distributions.variable import Benchmark, FieldRV
+from pymc_slm.fields import Field
+
+
+class FieldDistribution(Continuous):
+    """A Gaussian field, latent or observed. Every field takes these keywords.
+
+    mu : scalar or vector, default 0
+    sigma, tau : scalar
+        The scale, or the precision 1 / sigma**2. Default 1.
+    constraint : (A, total), optional
+        States that ``A @ x`` is known to equal `total`, and conditions the whole model on it.
+        `total` may be an expression, such as a benchmark less the other effects.
+    hint : (guess, precision), optional
+        Roughly what the data alone say about each value. It steers NUTS between the centred
+        and non-centred forms and has no effect on the posterior.
+    """
+
+    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
+        observed = kwargs.get("observed")
+        if observed is not None and not isinstance(observed, Variable):
+            if np.isinf(convert_observed_data(observed)).any():
+                raise ValueError(
+                    f"The observed values of {name} include infinities, as from log(0). "
+                    "Correct them, or set them to NaN to have them predicted."
+                )
+        return super().__new__(cls, name, *args, **kwargs)
+
+
+def field_variable(
+    field: Field,
+    parameters: tuple[Any, ...] = (),
+    *,
+    mu: Any = 0.0,
+    sigma: Any = None,
+    tau: Any = None,
+    constraint: tuple[Any, Any] | None = None,
+    hint: tuple[Any, Any] | None = None,
+    shape: Any = None,
+    size: Any = None,
+    rng: Any = None,
+    return_next_rng: bool = False,
+) -> Any:
+    """The random variable of `field`, given its shape parameters and the common keywords."""
+    inputs = [_per_area(mu, "mu", field), _scale(sigma, tau, field)]
+    for name, value in zip(field.parameters, parameters, strict=True):
+        inputs.append(_scalar(value, name, field))
+        limits = _prior_limits(inputs[-1])
+        if limits is not None:
+            field.check(name, *limits)
+    if hint is not None:
+        inputs += [_per_area(part, "hint", field) for part in hint]
+    benchmark = None
+    if constraint is not None:
+        benchmark = _benchmark(constraint[0], field)
+        inputs.append(_floats(constraint[1]) + np.zeros(benchmark.matrix.shape[0]))
+    if shape is not None:
+        if size is not None:
+            raise ValueError("Pass shape or size, not both.")
+        *size, length = convert_shape(shape) or (1,)
+        length = fixed_value(length)
+        if length is not None and length != field.n:
+            raise ValueError(
+                f"{field.name} has {field.n} values (one for each area or location), but its "
+                f"observed values, dims or shape have length {length}."
+            )
+    op = FieldRV(field, hint is not None, benchmark)
+    rng = pt.random.shared_rng(seed=None) if rng is None else rng
+    size = None if size is None else (convert_size(size) or None)
+    next_rng, rv = op(*inputs, size=size, rng=rng, return_next_rng=True)
+    return (next_rng, rv) if return_next_rng else rv
+
+
+def _floats(value: Any) -> Any:
+    if not isinstance(value, Variable):
+        value = np.array(value, dtype=float)
+        if not np.isfinite(value).all():
+            raise ValueError("A field's parameters must be finite, but one holds NaN or infinity.")
+    return pt.as_tensor_variable(value).astype("float64")
+
+
+def _per_area(value: Any, name: str, field: Field) -> Any:
+    if not isinstance(value, Variable) and np.ndim(value) == 0:
+        value = np.full(field.n, value)
+    value = _floats(value)
+    length = value.type.shape[-1] if value.ndim else 1
+    if length == 1 and value.ndim < 2:
+        return value + np.zeros(field.n)
+    message = f"{name} must have one value for each of the {field.n} areas of {field.name}"
+    if length is None:
+        return CheckAndRaise(ValueError, message)(value, pt.eq(value.shape[-1], field.n))
+    if length != field.n:
+        raise ValueError(f"{message}, but it has shape {value.type.shape}.")
+    return value
+
+
+def _scalar(value: Any, name: str, field: Field) -> Any:
+    value = _floats(value)
+    if value.ndim and value.type.shape[-1] == field.n:
+        raise ValueError(
+            f"{name} of {field.name} must be one number, not one for each area. "
+            "For unequal variances use case_weights."
+        )
+    return value[0] if value.type.shape == (1,) else value
+
+
+def _scale(sigma: Any, tau: Any, field: Field) -> Any:
+    if sigma is not None and tau is not None:
+        raise ValueError("Pass sigma or tau, not both: tau is 1 / sigma**2.")
+    name, value = ("sigma", 1.0 if sigma is None else sigma) if tau is None else ("tau", tau)
+    value = _scalar(value, name, field)
+    limits = _prior_limits(value)
+    if limits is not None and limits[0] < 0:
+        raise ValueError(
+            f"The prior of {name} reaches below zero. Use a positive one, such as pm.HalfNormal."
+        )
+    return value if tau is None else value**-0.5
+
+
+def _prior_limits(value: Variable) -> tuple[float, float] | None:
+    """The support of a parameter that is itself a random variable, where PyMC declares it."""
+    limits = default_limits(value) if is_random(value) else None
+    if limits is None:
+        return None
+    lower, upper = float(np.min(limits[0])), float(np.max(limits[1]))
+    # A custom distribution may be bounded without saying so.
+    undeclared = np.isinf(lower) and np.isinf(upper)
+    return None if undeclared and not isinstance(value.owner.op, RandomVariable) else (lower, upper)
+
+
+def _benchmark(matrix: Any, field: Field) -> Benchmark:
+    matrix = sparse.csr_array(matrix if sparse.issparse(matrix) else np.atleast_2d(matrix))
+    matrix = matrix.astype(float)
+    if matrix.shape[1] != field.n:
+        raise ValueError(f"The constraint has {matrix.shape[1]} columns, not {field.n}.")
+    planes = matrix if field.constraints is None else sparse.vstack([field.constraints, matrix])
+    if np.linalg.matrix_rank((planes @ planes.T).toarray(), hermitian=True) < planes.shape[0]:
+        raise ValueError(
+            f"The rows of the constraint repeat each other, or repeat the sums that {field.name} "
+            "already holds at zero. Drop the redundant rows, or constrain another field."
+        )
+    return Benchmark(matrix)

@@ -1,0 +1,116 @@
+"""Evaluate PyTensor graphs in NumPy, which spares the seconds that compiling costs."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar import Cast
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.random.type import RandomType
+from scipy import special
+
+_WITHOUT_UFUNC: dict[str, Callable[..., Any]] = {
+    "Softplus": lambda x: np.logaddexp(0, x),
+    "Log1mexp": lambda x: np.where(x < -0.7, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+    "Reciprocal": lambda x: np.true_divide(1.0, x),
+    "Second": lambda x, y: np.broadcast_arrays(x, y)[1],
+    "Identity": lambda x: x,
+    "Clip": np.clip,
+    "Add": lambda *terms: sum(terms[1:], terms[0]),
+    "Mul": lambda first, *rest: first * _WITHOUT_UFUNC["Mul"](*rest) if rest else first,
+}
+
+
+def elementwise(scalar_op: Any) -> Callable[..., Any]:
+    """The NumPy function of a PyTensor scalar operation."""
+    name = type(scalar_op).__name__
+    if name in _WITHOUT_UFUNC:
+        return _WITHOUT_UFUNC[name]
+    if isinstance(scalar_op, Cast):
+        return lambda x: np.asarray(x).astype(scalar_op.o_type.dtype)
+    spec = getattr(scalar_op, "nfunc_spec", None)
+    if spec is None:
+        return np.vectorize(scalar_op.impl, otypes=[float])
+    module, _, function = spec[0].rpartition(".")
+    return getattr(special if module == "scipy.special" else np, function)
+
+
+def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
+    """The outputs of one node."""
+    op = node.op
+    if isinstance(op, Elemwise) and len(node.outputs) == 1:
+        dtype = node.outputs[0].dtype
+        if dtype.startswith("float"):
+            # PyTensor stores small constants in few bits, which NumPy would then compute in.
+            dtype, inputs = float, [np.asarray(value, dtype=float) for value in inputs]
+        return [np.asarray(elementwise(op.scalar_op)(*inputs), dtype=dtype)]
+    if isinstance(op, DimShuffle):
+        return [shuffle(op, np.asarray(inputs[0]))]
+    if isinstance(op, OpFromGraph):
+        return Interpreter(op.inner_inputs, op.inner_outputs)(*inputs)
+    if isinstance(op, CheckAndRaise):
+        if all(np.all(condition) for condition in inputs[1:]):
+            return [inputs[0]]
+        if getattr(op, "can_be_replaced_by_ninf", False):
+            return [np.full(np.shape(inputs[0]), -np.inf)]
+        raise ValueError(op.msg)
+    storage: list[list[Any]] = [[None] for _ in node.outputs]
+    op.perform(node, list(inputs), storage)
+    return [cell[0] for cell in storage]
+
+
+def shuffle(op: DimShuffle, array: np.ndarray) -> np.ndarray:
+    shape = [1 if axis == "x" else array.shape[axis] for axis in op.new_order]
+    return array.transpose([*op.shuffle, *op.drop]).reshape(shape)
+
+
+def stored_value(variable: Variable) -> Any:
+    """The value of a constant, or the current value of `pm.Data`."""
+    return variable.data if isinstance(variable, Constant) else variable.get_value(borrow=True)
+
+
+class Interpreter:
+    """A function from values of `inputs` to values of `outputs`."""
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        self.inputs, self.outputs = list(inputs), list(outputs)
+        given = set(inputs)
+        self.nodes = [
+            node for node in toposort(outputs, blockers=inputs) if not given >= set(node.outputs)
+        ]
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        values = dict(zip(self.inputs, arguments, strict=True))
+
+        def value(variable: Variable) -> Any:
+            return values[variable] if variable in values else stored_value(variable)
+
+        with np.errstate(all="ignore"):
+            for node in self.nodes:
+                results = perform(node, [value(variable) for variable in node.inputs])
+                values.update(zip(node.outputs, results, strict=True))
+        return [value(variable) for variable in self.outputs]
+
+
+def is_random(variable: Variable) -> bool:
+    """Whether a variable is the draw of a distribution."""
+    return variable.owner is not None and any(
+        isinstance(parent.type, RandomType) for parent in variable.owner.inputs
+    )
+
+
+def fixed_value(variable: Any) -> np.ndarray | None:
+    """The value of an expression in constants and data, or None if it involves anything else."""
+    if not isinstance(variable, Variable):
+        return np.asarray(variable)
+    for parent in ancestors([variable]):
+        if isinstance(parent.type, RandomType):
+            return None
+        if parent.owner is None and not isinstance(parent, Constant | SharedVariable):
+            return None
+    return np.asarray(Interpreter([], [variable])()[0])

@@ -1,0 +1,106 @@
+"""A Gaussian vector that is known only to lie in intervals."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import create_partial_observed_rv
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.transforms import Transform
+from pytensor.tensor.random.basic import NormalRV
+
+from pymc_slm.distributions.graphs import is_random
+from pymc_slm.distributions.variable import FieldRV
+
+
+class Limits(Transform):
+    """Keeps each value between its limits. The density is not renormalised: they are data."""
+
+    name = "limits"
+    ndim_supp = 0
+
+    def __init__(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        self.lower, self.upper = lower, upper
+        below, above = np.isfinite(lower), np.isfinite(upper)
+        self._both, self._one = below & above, below ^ above
+        self._origin = np.where(below, lower, np.where(above, upper, 0.0))
+        self._extent = np.where(self._both, upper - lower, np.where(above, -1.0, 1.0))
+
+    def _by_case(self, both: Any, one: Any, neither: Any) -> Any:
+        return pt.switch(self._both, both, pt.switch(self._one, one, neither))
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        unit = self._by_case(pt.sigmoid(value), pt.exp(value * self._one), value)
+        return self._origin + self._extent * unit
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        unit = (value - self._origin) / self._extent
+        free = self._by_case(pt.log(unit) - pt.log1p(-unit), pt.log(unit), unit)
+        # The support point knows nothing of the limits, so values outside start inside them.
+        return pt.switch((value > self.lower) & (value < self.upper), free, 0.0)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        both = -pt.softplus(value) - pt.softplus(-value)
+        return self._by_case(both, value, 0.0) + np.log(np.abs(self._extent))
+
+
+def IntervalObserved(name: str, dist: Any, lower: Any, upper: Any, *, dims: Any = None) -> Any:
+    """Observe that lower <= x <= upper, for x from a field or a normal distribution.
+
+    Equal limits observe a value exactly, and infinite ones say nothing on that side. Returns x
+    as the Deterministic `name`. Its inexact values are the variable `{name}_unobserved`.
+
+    Parameters
+    ----------
+    dist : the `.dist()` of a field, or `pm.Normal.dist`
+    lower, upper : vectors
+
+    Examples
+    --------
+    The probit of LeSage and Pace, in which y is the sign of the field:
+
+    >>> x = slm.SpatialLag.dist(mu=X @ beta, rho=rho, sigma=1, W=W)
+    >>> slm.IntervalObserved("x", x, np.where(y, 0, -np.inf), np.where(y, np.inf, 0))
+    """
+    model = pm.modelcontext(None)
+    if not (isinstance(dist, pt.TensorVariable) and is_random(dist)) or dist in model.basic_RVs:
+        raise TypeError("dist must be an unnamed distribution, such as slm.SpatialLag.dist(...).")
+    op = dist.owner.op
+    if not isinstance(op, FieldRV | NormalRV):
+        raise TypeError(f"dist must be a field or pm.Normal.dist; for {op.name} use pm.Censored.")
+    if isinstance(op, FieldRV) and (op.field.constraints is not None or op.benchmark):
+        raise ValueError("A field with constraints cannot be observed. Add noise to it first.")
+    lower, upper = _checked_limits(lower, upper, dist.type.shape)
+    # Registering a variable renames it, so the user's own object is left alone.
+    rv = change_dist_size(dist, () if isinstance(op, FieldRV) else lower.shape)
+    inexact = lower < upper
+    if not inexact.any():
+        return model.register_rv(rv, name, observed=lower, dims=dims)
+    unobserved = joined = rv
+    if not inexact.all():
+        (observed, _), (unobserved, _), joined = create_partial_observed_rv(rv, inexact)
+        model.register_rv(observed, f"{name}_observed", observed=lower[~inexact])
+    limits = Limits(lower[inexact], upper[inexact])
+    model.register_rv(unobserved, f"{name}_unobserved", default_transform=limits)
+    return pm.Deterministic(name, joined, dims=dims)
+
+
+def _checked_limits(lower: Any, upper: Any, shape: tuple) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper = np.asarray(lower, dtype=float), np.asarray(upper, dtype=float)
+    try:
+        full = np.broadcast_shapes(lower.shape, upper.shape, [size or 1 for size in shape])
+    except ValueError as error:
+        raise ValueError(
+            f"The limits have shapes {lower.shape} and {upper.shape}, but dist has {shape}."
+        ) from error
+    if len(full) != 1:
+        raise ValueError(f"IntervalObserved takes one vector, but the shape is {full}.")
+    lower, upper = np.broadcast_to(lower, full).copy(), np.broadcast_to(upper, full).copy()
+    bad = np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))
+    if bad.size:
+        raise ValueError(
+            f"The limits at positions {bad[:5].tolist()} are NaN or enclose nothing. "
+            "Give lower <= upper, with -np.inf or np.inf where a side has no limit."
+        )
+    return lower, upper

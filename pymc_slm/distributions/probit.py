@@ -1,0 +1,70 @@
+"""A binomial distribution with a probit link that stays accurate far into the tails."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import binomln
+from pymc.distributions.distribution import Discrete
+from pytensor.tensor.random.op import RandomVariable
+from scipy.special import ndtr
+
+
+class ProbitRV(RandomVariable):
+    name = "probit"
+    signature = "(),()->()"
+    dtype = "int64"
+    _print_name = ("Probit", r"\operatorname{Probit}")
+
+    def rng_fn(self, rng: np.random.Generator, n: Any, eta: Any, size: Any) -> Any:
+        return rng.binomial(n, ndtr(eta), size=size)
+
+
+def _log_ndtr(x: Any) -> Any:
+    # Each branch sees only its own half-line, so neither can spoil the gradient of the other.
+    negative = x < 0
+    left, right = pt.switch(negative, x, 0.0), pt.switch(negative, 0.0, x)
+    return pt.switch(
+        negative,
+        pt.log(pt.erfcx(-left / np.sqrt(2)) / 2) - left**2 / 2,
+        pt.log1p(-pt.erfc(right / np.sqrt(2)) / 2),
+    )
+
+
+class Probit(Discrete):
+    """y ~ Binomial(n, Phi(eta)).
+
+    Parameters
+    ----------
+    eta : the linear predictor
+    n : the number of trials, default 1
+
+    Examples
+    --------
+    >>> slm.Probit("y", eta=x, observed=reopened)
+    """
+
+    rv_op = ProbitRV()
+
+    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
+        observed = kwargs.get("observed")
+        if observed is not None and not isinstance(observed, pt.TensorVariable):
+            values = np.asarray(observed, dtype=float)
+            if (values[~np.isnan(values)] % 1 != 0).any():
+                raise ValueError(f"{name} must hold whole numbers of successes, not fractions.")
+        return super().__new__(cls, name, *args, **kwargs)
+
+    @classmethod
+    def dist(cls, eta: Any, n: Any = 1, **kwargs: Any) -> Any:
+        trials = pt.as_tensor_variable(n).astype("int64")
+        return super().dist([trials, pt.as_tensor_variable(eta).astype("float64")], **kwargs)
+
+    def support_point(rv: Any, size: Any, n: Any, eta: Any) -> Any:
+        return pt.broadcast_to(pt.round(n * pt.erfc(-eta / np.sqrt(2)) / 2), rv.shape)
+
+    def logp(value: Any, n: Any, eta: Any) -> Any:
+        if isinstance(n, pt.TensorConstant) and (n.data == 1).all():
+            logp = _log_ndtr((2 * value - 1) * eta)
+        else:
+            logp = binomln(n, value) + value * _log_ndtr(eta) + (n - value) * _log_ndtr(-eta)
+        return pt.switch((value >= 0) & (value <= n), logp, -np.inf)

@@ -1,0 +1,123 @@
+"""The one random variable behind every field: its draws, density and support point."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
+from pytensor.tensor.random.op import RandomVariable
+from scipy import sparse
+
+from pymc_slm.distributions.algebra import SYMBOLIC, quadratic_forms, sparse_dot
+from pymc_slm.fields import Field
+
+
+class Benchmark:
+    """The matrix A of a known total A @ x, compared by content so that an Op can hold it."""
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self.matrix = matrix
+        self._key = (matrix.indptr.tobytes(), matrix.indices.tobytes(), matrix.data.tobytes())
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Benchmark) and self._key == other._key
+
+    def __repr__(self) -> str:
+        return f"Benchmark{self.matrix.shape}"
+
+
+class Arguments(NamedTuple):
+    """The inputs of a `FieldRV`, by role."""
+
+    mu: Any
+    sigma: Any
+    shape: Sequence[Any]
+    hint: Sequence[Any]
+    total: Any
+
+
+class FieldRV(RandomVariable):
+    """A field as a PyTensor operation.
+
+    The matrices live in the operation, because PyTensor would make a sparse input dense.
+    """
+
+    __props__ = (*RandomVariable.__props__, "field", "hinted", "benchmark")
+
+    def __init__(
+        self, field: Field, hinted: bool = False, benchmark: Benchmark | None = None, **props: Any
+    ) -> None:
+        self.field, self.hinted, self.benchmark = field, hinted, benchmark
+        self._print_name = (field.name, rf"\operatorname{{{field.name}}}")
+        inputs = ["(n)", "()"] + ["()"] * len(field.parameters)
+        inputs += ["(n)", "(n)"] * hinted + ["(c)"] * (benchmark is not None)
+        signature = f"{','.join(inputs)}->({field.n})"
+        super().__init__(**{"name": field.name, "signature": signature, "dtype": "float64"} | props)
+
+    def arguments(self, params: Sequence[Any]) -> Arguments:
+        end = 2 + len(self.field.parameters)
+        hint = params[end : end + 2] if self.hinted else ()
+        total = params[-1] if self.benchmark else None
+        return Arguments(params[0], params[1], params[2:end], hint, total)
+
+    def rng_fn(self, rng: np.random.Generator, *inputs: Any) -> np.ndarray:
+        *params, size = inputs
+        field, (mu, sigma, shape, _, total) = self.field, self.arguments(params)
+        scalars = np.stack(np.broadcast_arrays(sigma, *shape), axis=-1)
+        batch = np.broadcast_shapes(mu.shape[:-1], scalars.shape[:-1]) if size is None else size
+
+        def rows(array: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(array, (*batch, array.shape[-1])).reshape(-1, array.shape[-1])
+
+        mu, out = rows(mu), np.empty((int(np.prod(batch)), field.n))
+        distinct, group = np.unique(rows(scalars), axis=0, return_inverse=True)
+        for number, (scale, *values) in enumerate(distinct):
+            for name, value in zip(field.parameters, values, strict=True):
+                field.check(name, value, value)
+            if not scale > 0:
+                raise ValueError(f"sigma of {field.name} must be positive; it is {scale}.")
+            chosen = group.ravel() == number
+            known = (self.benchmark.matrix, rows(total)[chosen].T) if self.benchmark else None
+            out[chosen] = field.draw(rng, mu[chosen].T, scale, values, known).T
+        return out.reshape(*batch, field.n)
+
+
+@_logprob.register(FieldRV)
+def _field_logp(op: FieldRV, values: Any, rng: Any, size: Any, *params: Any, **kwargs: Any) -> Any:
+    field, (value,), (mu, sigma, shape, _, total) = op.field, values, op.arguments(params)
+    if value.type.shape[-1] not in (None, field.n):
+        raise ValueError(f"The value has length {value.type.shape[-1]}, but W has {field.n} areas.")
+    weights = [weight / sigma**2 for weight in field.weights(shape)]
+    matrices = list(field.structures)
+    if field.fixed is not None:
+        weights, matrices = [*weights, 1.0], [*matrices, field.fixed]
+    forms = quadratic_forms(field, matrices, value, mu, shape)
+    energy = sum(weight * form for weight, form in zip(weights, forms, strict=True))
+    logp = field.log_normaliser(sigma, shape, SYMBOLIC) - energy / 2
+
+    planes = [(op.benchmark.matrix, total)] if op.benchmark else []
+    if field.constraints is not None:
+        planes.append((field.constraints, sparse_dot(field.constraints, mu)))
+    for matrix, target in planes:
+        rounding = 1e-6 * sparse_dot(abs(matrix), pt.abs(value) + pt.abs(mu)) + 1e-12
+        on_plane = pt.all(pt.abs(sparse_dot(matrix, value) - target) <= rounding, axis=-1)
+        logp = pt.switch(on_plane, logp, -np.inf)
+
+    conditions = [sigma > 0]
+    for name, parameter in zip(field.parameters, shape, strict=True):
+        lower, upper = field.bounds(name)
+        conditions += [parameter >= lower, parameter <= upper]
+    return check_parameters(logp, *conditions, msg=f"sigma > 0, {field.parameters} within bounds")
+
+
+@_support_point.register(FieldRV)
+def _field_support_point(op: FieldRV, rv: Any, rng: Any, size: Any, *params: Any) -> Any:
+    mu, _, shape, _, _ = op.arguments(params)
+    mean = op.field.rough_mean(mu, [value[..., None] for value in shape], sparse_dot, 2)
+    return pt.broadcast_to(mean, rv.shape)

@@ -1,0 +1,149 @@
+"""The contract of a Gaussian field, from which every back-end derives what it needs."""
+
+import hashlib
+import operator
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pymc_slm.fields.constrained import ConstrainedGaussian
+
+# Multiplies a constant sparse matrix into a vector of whatever type the caller works in.
+Dot = Callable[[Any, Any], Any]
+
+
+class Math(NamedTuple):
+    """An array namespace, and how it evaluates a log-determinant curve."""
+
+    xp: Any
+    logdet: Callable[[Any, Any], Any]
+
+
+EXACT = Math(np, lambda curve, rho: curve(rho))
+ROUGH = Math(np, lambda curve, rho: curve.rough(rho))
+
+
+class Field:
+    """A Gaussian vector x, given a mean input mu, a scale sigma and scalar shape parameters.
+
+    With r = residual(x, mu) and S = sum_k weights_k * structures_k, on the plane
+    ``constraints @ r = 0``::
+
+        log p(x) = -r' (S / sigma**2 + fixed) r / 2 + log_normaliser(sigma, shape)
+
+    Methods use plain operators only, so that one statement serves NumPy arrays, PyTensor
+    graphs and the affine maps of the INLA reader.
+    """
+
+    name: str
+    n: int
+    structures: tuple[sparse.csr_array, ...]
+    parameters: tuple[str, ...] = ()
+    # Precision that sigma does not scale: the proper prior of a trend.
+    fixed: sparse.csr_array | None = None
+    constraints: sparse.csr_array | None = None
+    # Entries that, once held still, make a singular precision positive definite.
+    pins: np.ndarray = np.zeros(0, dtype=int)
+    # Whether the variance grows without limit at the bounds of the shape parameters.
+    has_poles = False
+
+    @property
+    def dimension(self) -> int:
+        """The dimension of the plane on which the field lives."""
+        return self.n - (0 if self.constraints is None else self.constraints.shape[0])
+
+    @property
+    def rank(self) -> int:
+        """The number of directions that sigma scales."""
+        return self.dimension
+
+    def weights(self, shape: Sequence[Any]) -> Sequence[Any]:
+        return (1.0,)
+
+    def residual(self, x: Any, mu: Any, shape: Sequence[Any], dot: Dot) -> Any:
+        return x - mu
+
+    def log_determinant(self, shape: Sequence[Any], math: Math) -> Any:
+        """log|precision of x| at sigma = 1, on the plane of the constraints."""
+        raise NotImplementedError
+
+    def bounds(self, parameter: str) -> tuple[float, float]:
+        """The interval in which a shape parameter gives a valid density."""
+        raise NotImplementedError
+
+    def allows(self, parameter: str, lower: float, upper: float) -> bool:
+        low, high = self.bounds(parameter)
+        return low - 1e-9 * abs(low) <= lower and upper <= high + 1e-9 * abs(high)
+
+    def rough_mean(self, mu: Any, shape: Sequence[Any], dot: Dot, steps: int) -> Any:
+        """E[x] to within `steps` sparse products. Samplers centre on it."""
+        return mu
+
+    def content(self) -> Sequence[Any]:
+        """The matrices and numbers that tell this field from others of its class."""
+        return (*self.structures, self.fixed, self.constraints)
+
+    def log_normaliser(self, sigma: Any, shape: Sequence[Any], math: Math) -> Any:
+        constant = float(self.dimension * np.log(2 * np.pi))
+        return (self.log_determinant(shape, math) - constant) / 2 - self.rank * math.xp.log(sigma)
+
+    def check(self, parameter: str, lower: float, upper: float) -> None:
+        """Raise unless the parameter may range over (lower, upper)."""
+        if not self.allows(parameter, lower, upper):
+            low, high = self.bounds(parameter)
+            what = f"is {lower:g}" if lower == upper else f"has a prior on ({lower:g}, {upper:g})"
+            raise ValueError(
+                f"{parameter} of {self.name} {what}, which reaches past its bounds "
+                f"({low:.6g}, {high:.6g}). Keep it within them, for example with "
+                "pm.Uniform(lower, upper) or slm.ScaledBeta."
+            )
+
+    def draw(
+        self,
+        rng: np.random.Generator,
+        mu: np.ndarray,
+        sigma: float,
+        shape: Sequence[float],
+        known: tuple[sparse.csr_array, np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """One draw for each column of `mu`, given `A @ x = values` if `known` is (A, values)."""
+        inner = sum(w * s for w, s in zip(self.weights(shape), self.structures, strict=True))
+        inner = inner / sigma**2 if self.fixed is None else inner / sigma**2 + self.fixed
+        identity = sparse.eye_array(self.n, format="csr")
+        jacobian = self.residual(identity, 0 * identity, shape, operator.matmul)
+        at_zero = self.residual(np.zeros_like(mu), mu, shape, operator.matmul)
+        planes = [] if known is None else [known]
+        if self.constraints is not None:
+            planes.append((self.constraints @ jacobian, -self.constraints @ at_zero))
+        gaussian = ConstrainedGaussian(
+            jacobian.T @ inner @ jacobian,
+            sparse.vstack([matrix for matrix, _ in planes]) if planes else None,
+            self.pins,
+        )
+        values = np.vstack([value for _, value in planes]) if planes else None
+        mean = gaussian.solve(-jacobian.T @ (inner @ at_zero), values)
+        return mean + gaussian.noise(rng, mu.shape[1])
+
+    @cached_property
+    def digest(self) -> str:
+        state = hashlib.blake2b(f"{self.name}{self.parameters}".encode(), digest_size=12)
+        for part in self.content():
+            if sparse.issparse(part):
+                for array in (part.indptr, part.indices, part.data):
+                    state.update(np.ascontiguousarray(array))
+            else:
+                state.update(repr(part).encode())
+        return state.hexdigest()
+
+    # PyTensor merges and caches operations by equality, so fields are equal by content.
+    def __hash__(self) -> int:
+        return hash((self.name, self.n))
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Field) and self.digest == other.digest)
+
+    def __repr__(self) -> str:
+        return f"{self.name}({self.n}, {self.digest})"

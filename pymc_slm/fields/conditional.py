@@ -1,0 +1,99 @@
+"""Proper conditional autoregressions, each with one shape parameter."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import eigsh
+
+from pymc_slm.fields.base import Field, Math
+from pymc_slm.fields.structured import laplacian, symmetric_matrix
+from pymc_slm.linalg import LogDet
+
+
+class LerouxField(Field):
+    """Precision ((1 - lam) I + lam R) / sigma**2, with R = D - W."""
+
+    name = "Leroux"
+    parameters = ("lam",)
+
+    def __init__(self, links: sparse.csr_array) -> None:
+        self.n = links.shape[0]
+        identity, structure = sparse.eye_array(self.n, format="csr"), laplacian(links)
+        self.structures = (identity, structure)
+        # The eigenvalues of R lie in [0, 2 max(D)], so these bounds need no eigensolver.
+        lower = -1 / max(2 * structure.diagonal().max(), 1)
+        self.curve = LogDet(sparse.csr_array(identity - structure), bounds=(lower, 1.0))
+
+    def weights(self, shape: Sequence[Any]) -> Sequence[Any]:
+        return (1 - shape[0], shape[0])
+
+    def log_determinant(self, shape: Sequence[Any], math: Math) -> Any:
+        return math.logdet(self.curve, shape[0])
+
+    def bounds(self, parameter: str) -> tuple[float, float]:
+        return (0.0, 1.0)
+
+
+class BesagProperField(LerouxField):
+    """Precision (d I + R) / sigma**2: a Leroux field with lam = 1 / (1 + d), times 1 + d."""
+
+    name = "BesagProper"
+    parameters = ("d",)
+
+    def weights(self, shape: Sequence[Any]) -> Sequence[Any]:
+        return (shape[0], 1.0)
+
+    def log_determinant(self, shape: Sequence[Any], math: Math) -> Any:
+        return self.n * math.xp.log1p(shape[0]) + math.logdet(self.curve, 1 / (1 + shape[0]))
+
+    def bounds(self, parameter: str) -> tuple[float, float]:
+        return (0.0, np.inf)
+
+
+class CARField(Field):
+    """Precision (D - alpha W) / sigma**2. An island has D = 1."""
+
+    name = "CAR"
+    parameters = ("alpha",)
+
+    def __init__(self, links: sparse.csr_array, diagonal: np.ndarray | None = None) -> None:
+        self.n = links.shape[0]
+        if diagonal is None:
+            degree = links.sum(axis=1)
+            diagonal = np.where(degree > 0, degree, 1.0)
+        self.structures = (sparse.diags_array(diagonal, format="csr"), links)
+        self.curve = LogDet(sparse.csr_array(sparse.diags_array(1 / diagonal) @ links))
+        self._log_diagonal = float(np.log(diagonal).sum())
+
+    def weights(self, shape: Sequence[Any]) -> Sequence[Any]:
+        return (1.0, -shape[0])
+
+    def log_determinant(self, shape: Sequence[Any], math: Math) -> Any:
+        return self._log_diagonal + math.logdet(self.curve, shape[0])
+
+    def bounds(self, parameter: str) -> tuple[float, float]:
+        return self.curve.bounds
+
+    def allows(self, parameter: str, lower: float, upper: float) -> bool:
+        return bool(self.curve.contains(lower, upper))
+
+
+class Generic1Field(CARField):
+    """Precision (I - beta C / largest eigenvalue of C) / sigma**2."""
+
+    name = "Generic1"
+    parameters = ("beta",)
+
+    def __init__(self, matrix: Any) -> None:
+        matrix = symmetric_matrix(matrix, "C")
+        n = matrix.shape[0]
+        if n <= 500:
+            largest = np.linalg.eigvalsh(matrix.toarray())[-1]
+        else:
+            start = np.random.default_rng(0).random(n)
+            largest = eigsh(matrix, k=1, which="LA", v0=start, return_eigenvectors=False)[0]
+        if largest <= 0:
+            raise ValueError("C has no positive eigenvalue, so Generic1 is not defined for it.")
+        super().__init__(matrix / largest, np.ones(n))

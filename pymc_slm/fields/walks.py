@@ -1,0 +1,51 @@
+"""Random walks of first and second order, on irregular locations."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pymc_slm.fields.structured import Structured, intrinsic
+
+# Smallest gap between locations, as a share of their range. The precision grows as
+# gap ** (1 - 2 * order), and past these limits rounding swamps the long waves.
+SMALLEST_GAP = {1: 1e-9, 2: 2e-4}
+
+
+def random_walk(order: int, locations: Any, scale: bool, trend_sigma: float) -> Structured:
+    """A walk whose steps in value (order 1) or slope (order 2) have variance sigma**2 * gap."""
+    at = np.asarray(locations, dtype=float)
+    if at.ndim != 1 or len(at) <= order or not np.isfinite(at).all():
+        raise ValueError(f"RW{order} needs a vector of at least {order + 1} finite locations.")
+    gaps, span = np.diff(at), at[-1] - at[0]
+    if (gaps <= 0).any():
+        raise ValueError(
+            "locations must increase strictly. Use `locations, index = np.unique(x, "
+            "return_inverse=True)` and index the field."
+        )
+    if gaps.min() < SMALLEST_GAP[order] * span:
+        raise ValueError(
+            f"Two locations are only {gaps.min():.3g} apart in a range of {span:.3g}, too close "
+            f"for RW{order} to be computed accurately. Round or bin them."
+        )
+    n = len(at)
+    if order == 1:
+        steps = difference(n)
+        structure = steps.T @ sparse.diags_array(1 / gaps) @ steps
+        return intrinsic("RW1", structure, np.ones((n, 1)), None, scale)
+    bends = difference(n - 1) @ sparse.diags_array(1 / gaps) @ difference(n)
+    structure = bends.T @ sparse.diags_array(2 / (gaps[1:] + gaps[:-1])) @ bends
+    null_space = np.column_stack([np.ones(n), (at - at.mean()) / at.std()])
+    return intrinsic("RW2", structure, null_space, end_to_end(at, trend_sigma), scale)
+
+
+def difference(n: int) -> sparse.csr_array:
+    return sparse.csr_array(sparse.eye_array(n - 1, n, k=1) - sparse.eye_array(n - 1, n))
+
+
+def end_to_end(at: np.ndarray, trend_sigma: float) -> sparse.csr_array:
+    """The slope from first to last location, per sd of the locations, over its prior sd."""
+    if not (np.isfinite(trend_sigma) and trend_sigma > 0):
+        raise ValueError(f"trend_sigma must be a positive number; it is {trend_sigma}.")
+    weight = at.std() / (at[-1] - at[0]) / trend_sigma
+    return sparse.csr_array(([-weight, weight], ([0, 0], [0, len(at) - 1])))

@@ -1,0 +1,7 @@
+"""Priors for hyperparameters."""
+
+from pymc_slm.distributions.support import support
+from pymc_slm.priors.complexity import PCMixing, PCSigma
+from pymc_slm.priors.scaled_beta import ScaledBeta
+
+__all__ = ["PCMixing", "PCSigma", "ScaledBeta", "support"]

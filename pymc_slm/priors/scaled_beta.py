@@ -1,0 +1,51 @@
+"""A beta prior on any interval."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.continuous import BoundedContinuous, bounded_cont_transform
+from pymc.distributions.transforms import _default_transform
+from pytensor.tensor.random.op import RandomVariable
+
+
+class ScaledBetaRV(RandomVariable):
+    name = "scaled_beta"
+    signature = "(),(),(),()->()"
+    dtype = "float64"
+    _print_name = ("ScaledBeta", r"\operatorname{ScaledBeta}")
+
+    def rng_fn(self, rng: np.random.Generator, *inputs: Any) -> Any:
+        *params, size = inputs
+        alpha, beta, lower, upper = np.broadcast_arrays(*params)
+        return lower + (upper - lower) * rng.beta(alpha, beta, size=size)
+
+
+class ScaledBeta(BoundedContinuous):
+    """lower + (upper - lower) * Beta(alpha, beta), the usual prior for rho.
+
+    Examples
+    --------
+    >>> rho = slm.ScaledBeta("rho", 1.01, 1.01, lower=-1, upper=1)
+    """
+
+    rv_op = ScaledBetaRV()
+    bound_args_indices = (4, 5)
+
+    @classmethod
+    def dist(cls, alpha: Any, beta: Any, lower: Any = -1.0, upper: Any = 1.0, **kwargs: Any) -> Any:
+        params = [pt.as_tensor_variable(p).astype("float64") for p in (alpha, beta, lower, upper)]
+        return super().dist(params, **kwargs)
+
+    def support_point(rv: Any, size: Any, alpha: Any, beta: Any, lower: Any, upper: Any) -> Any:
+        return pt.broadcast_to(lower + (upper - lower) * alpha / (alpha + beta), rv.shape)
+
+    def logp(value: Any, alpha: Any, beta: Any, lower: Any, upper: Any) -> Any:
+        width = upper - lower
+        return pm.Beta.logp((value - lower) / width, alpha, beta) - pt.log(width)
+
+
+@_default_transform.register(ScaledBeta)
+def _scaled_beta_transform(op: Any, rv: Any) -> Any:
+    return bounded_cont_transform(op, rv, ScaledBeta.bound_args_indices)
