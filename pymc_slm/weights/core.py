@@ -5,13 +5,16 @@ import hashlib
 import warnings
 from functools import cached_property
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
+from pymc_slm.weights import geometry
 from pymc_slm.weights import links as matrices
+from pymc_slm.weights.files import writing
 from pymc_slm.weights.ids import as_labels, make_ids, match_ids, show
 from pymc_slm.weights.limits import check_size
 from pymc_slm.weights.sources import read_source, rename
@@ -73,7 +76,37 @@ class Weights:
         weights._fill(links, make_ids(ids), style)
         return weights
 
-    # GEOMETRY
+    @classmethod
+    def from_geometry(
+        cls, frame: Any, rule: str = "queen", *, ids: Any = None, style: str | None = None
+    ) -> "Weights":
+        """Link the polygons of a GeoDataFrame that share a vertex ("queen") or an edge ("rook").
+
+        `ids` is a column name or one id for each row, and the index by default. Needs libpysal.
+
+        >>> Weights.from_geometry(datasets.boston_tracts(), "rook", ids="id")
+        """
+        return cls(geometry.contiguity(frame, rule), geometry.ids_of(frame, ids), style)
+
+    @classmethod
+    def knn(cls, points: Any, k: int, *, ids: Any = None, style: str | None = None) -> "Weights":
+        """Link each point to the `k` others nearest to it. The links are not symmetric.
+
+        `points` is a GeoDataFrame of points, or a table or array of coordinates.
+
+        >>> Weights.knn(sales[["x", "y"]], k=6)
+        """
+        return cls(geometry.nearest(points, k), geometry.ids_of(points, ids), style)
+
+    @classmethod
+    def distance_band(
+        cls, points: Any, radius: float, *, ids: Any = None, style: str | None = None
+    ) -> "Weights":
+        """Link the points that are at most `radius` apart, in the units of their coordinates.
+
+        >>> Weights.distance_band(sales[["x", "y"]], radius=500)
+        """
+        return cls(geometry.within(points, radius), geometry.ids_of(points, ids), style)
 
     # The matrices and the index are handed out as shallow copies of read-only arrays, because
     # SciPy's and pandas's in-place methods would otherwise swap the arrays under us.
@@ -150,20 +183,12 @@ class Weights:
         keep = match_ids(labels, self._ids)
         return self._from_checked(self._links[keep][:, keep], self._ids[keep], self._style)
 
-    def _unstandardised(self) -> csr_array:
-        """The links, or the neighbour list behind them where that is all that they say."""
-        if self._style == "binary" or matrices.is_standardised_list(self._links):
-            return matrices.apply_style(self._links, "binary")
-        return self.links
-
     def symmetrize(self) -> "Weights":
         """Weights in which every link runs both ways, with the larger of its two values.
 
         The style is then applied afresh, so a row-standardised `.sparse` is still not symmetric.
         """
-        links = self._unstandardised()
-        standardised = self._style == "raw" and matrices.is_standardised_list(self._links)
-        style = "row" if standardised and not matrices.is_plain(self._links) else self._style
+        links, style = matrices.neighbour_list(self._links, self._style)
         return self._from_checked(links.maximum(links.T).tocsr(), self._ids, style)
 
     def symmetric_links(self) -> csr_array:
@@ -172,7 +197,7 @@ class Weights:
         It holds the links, or ones if the style is "binary" or the links are a row-standardised
         neighbour list. Links that are not symmetric are an error.
         """
-        links = self._unstandardised()
+        links, _ = matrices.neighbour_list(self._links, self._style)
         rows, columns = matrices.one_sided(links)
         if len(rows):
             raise ValueError(
@@ -182,7 +207,12 @@ class Weights:
             )
         return matrices.freeze(links.maximum(links.T).tocsr())
 
-    # WRITE
+    def write(self, path: str | PathLike) -> None:
+        """Save as .gal, .gwt, .graph (R-INLA) or .mtx, gzipped if the name ends in .gz.
+
+        The file holds the links, and `read_weights` restores the ids and the style too.
+        """
+        writing.write(Path(path), self._links, self._ids, self._style)
 
     def __len__(self) -> int:
         return self.n
@@ -212,9 +242,8 @@ class Weights:
 
         links, counts = self._links, np.diff(self._links.indptr)
         done = {"row": "row-standardised", "binary": "binary", "raw": "raw, as given"}[self._style]
-        symmetry = (
-            "asymmetric" if len(matrices.one_sided(self._unstandardised())[0]) else "symmetric"
-        )
+        unanswered, _ = matrices.one_sided(matrices.neighbour_list(links, self._style)[0])
+        symmetry = "asymmetric" if len(unanswered) else "symmetric"
         components = connected_components(links.copy(), directed=False, return_labels=False)
         islands = self.islands
         return (

@@ -42,9 +42,12 @@ def as_labels(values: Any) -> pd.Index:
 def _are_whole(numbers: np.ndarray) -> bool:
     if numbers.dtype.kind != "f":
         return bool(numbers.max(initial=0) < 2**63)
-    # Past this a float has lost the last digits of its code, and could name another area.
-    exact = 2.0 ** (np.finfo(numbers.dtype).nmant + 1)
-    return bool(np.all((np.abs(numbers) < exact) & (numbers == np.rint(numbers))))
+    return bool(np.all(_are_exact(numbers) & (numbers == np.rint(numbers))))
+
+
+def _are_exact(floats: np.ndarray) -> np.ndarray:
+    """A float past this size has lost the last digits of its code, and could name another area."""
+    return np.abs(floats) < 2.0 ** (np.finfo(floats.dtype).nmant + 1)
 
 
 def make_ids(values: Any, n: int | None = None) -> pd.Index:
@@ -105,7 +108,10 @@ class IdLookup:
         """The position of each label, or ABSENT, or AMBIGUOUS."""
         kinds = labels.dtype.kind + self.ids.dtype.kind
         if "f" in kinds and kinds != "ff":
-            return self._find_spelling(labels)  # pandas would round the integers to compare them
+            positions = self._find_spelling(labels)  # pandas would round integers to compare them
+            if kinds[0] == "f":
+                positions[~_are_exact(labels.to_numpy(na_value=np.nan))] = ABSENT
+            return positions
         positions = self.ids.get_indexer(labels)
         rest = positions == ABSENT
         if kinds != "ii" and rest.any():

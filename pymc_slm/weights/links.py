@@ -91,6 +91,15 @@ def apply_style(links: sparse.csr_array, style: str) -> sparse.csr_array:
     return with_values(links, links.data / np.repeat(sums, np.diff(links.indptr)))
 
 
+def neighbour_list(links: sparse.csr_array, style: str) -> tuple[sparse.csr_array, str]:
+    """Links of one, and the style that gives the same matrix, if there is one. Else the inputs."""
+    if is_plain(links):
+        return links, style
+    if style == "binary" or is_standardised_list(links):
+        return apply_style(links, "binary"), "binary" if style == "binary" else "row"
+    return links, style
+
+
 def one_sided(links: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """Rows and columns of the links that outweigh their reverse by more than rounding."""
     excess = (links - links.T * (1 + 1e-10)).tocoo()

@@ -1,16 +1,156 @@
 """Weights from a file."""
 
+import re
+import warnings
 from os import PathLike
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
 
 from pymc_slm.weights.core import Weights
+from pymc_slm.weights.files import binary, neighbours, pairs
+from pymc_slm.weights.files.listing import Listing, all_ids, check_ending, check_links
+from pymc_slm.weights.files.loading import as_utf8, load
+from pymc_slm.weights.files.words import Words
+from pymc_slm.weights.files.writing import Stamp, format_of, read_stamp
+from pymc_slm.weights.ids import first_number, make_ids
+from pymc_slm.weights.links import is_standardised
+from pymc_slm.weights.sources import rename
 
 
-def read_weights(path: str | PathLike, style: str | None = None) -> Weights:
-    """Read a GAL file with integer ids."""
-    import gzip
+def read_weights(
+    path: str | PathLike, style: str | None = None, *, ids: Any = None, values: str | None = None
+) -> Weights:
+    """Read a GAL, GWT, R-INLA graph, Matrix Market or ArcGIS file, gzipped or not.
 
-    raw = Path(path).read_bytes()
-    lines = (gzip.decompress(raw) if raw[:2] == b"\x1f\x8b" else raw).decode().split("\n")
-    pairs = zip(lines[1::2], lines[2::2], strict=False)
-    return Weights({int(a.split()[0]): list(map(int, b.split())) for a, b in pairs}, style=style)
+    Parameters
+    ----------
+    path
+        The file. Where its suffix does not tell the format, its content does.
+    style
+        "row", "binary" or "raw", as for `Weights`.
+    ids
+        The ids of all areas, in the order wanted. They name the areas of a file that only numbers
+        them, and supply the islands that a file leaves out.
+    values
+        What the third column of a GWT file holds: "weights", or "distances", which are ignored so
+        that all neighbours count alike. Needed only where the file does not show which.
+
+    Examples
+    --------
+    >>> W = read_weights("tracts.gal")
+    >>> W = read_weights("sales_knn6.gwt", values="distances", ids=sales["parcel"])
+    """
+    if values not in (None, "weights", "distances"):
+        raise ValueError(f'values must be "weights" or "distances", not {values!r}.')
+    path = Path(path)
+    ids = None if ids is None else make_ids(ids)
+    form, listing, stamp = _parse(path, may_omit_islands=ids is not None)
+    check_links(listing)
+    own = all_ids(listing, ids)
+    links = csr_array((listing.values, (listing.rows, listing.columns)), shape=(len(own),) * 2)
+    if values == "distances":
+        apart = listing.rows != listing.columns
+        ends = listing.rows[apart], listing.columns[apart]
+        links = csr_array((np.ones(apart.sum()), ends), shape=links.shape)
+    elif form == "gwt" and not (values or stamp):
+        _check_third_column(listing, links, style)
+
+    if stamp and stamp.ids:
+        if len(stamp.ids) != len(own):
+            raise ValueError(f"{path.name}: its comments do not hold one id for each area.")
+        own = make_ids(stamp.ids)
+    elif form in ("graph", "mtx"):
+        # These formats have no ids, only positions.
+        links, own = rename(links, own, own.sort_values())
+        if ids is not None or form == "mtx":
+            own = make_ids(range(len(own)) if ids is None else ids, len(own))
+    elif ids is None and not stamp and first_number(own) is not None:
+        _report_sorting(listing, path)
+        if not own.is_monotonic_increasing:
+            links, own = rename(links, own, own.sort_values())
+    return Weights(*rename(links, own, ids), style or (stamp.style if stamp else None))
+
+
+def _parse(path: Path, may_omit_islands: bool) -> tuple[str, Listing, Stamp | None]:
+    raw, form = load(path), format_of(path)
+    if raw.startswith(binary.GRAPH_MAGIC):
+        return "graph", binary.read_binary_graph(raw, path.name), None
+    if form == "swm":
+        return form, binary.read_swm(raw, path.name), None
+
+    text = as_utf8(raw)
+    if b"\0" in text:
+        line = text.count(b"\n", 0, text.index(b"\0")) + 1
+        raise ValueError(f"{path.name}, line {line}: this is not text. Save it as UTF-8.")
+    stamp = read_stamp(text)
+    if stamp and not text.endswith(b"\n"):
+        line = text.count(b"\n") + 1
+        raise ValueError(
+            f"{path.name}, line {line}: the file looks truncated, for it was written with a line "
+            "break at its end. If it is complete, put that back."
+        )
+    banner = text[:200].decode(errors="replace").lstrip().partition("\n")[0]
+    if form == "mtx" or banner.lower().startswith("%%matrixmarket"):
+        words = Words(re.sub(rb"%.*", b"", text), path.name)
+        return "mtx", pairs.read_matrix_market(words, banner), stamp
+
+    if b"#" in text:  # in GAL and GWT files it can be part of an id
+        text = re.sub(rb"(?<!\S)#(?!\S).*" if form in ("gal", "gwt") else rb"#.*", b"", text)
+    words = Words(text, path.name)
+    form = form or _guess_format(words)
+    if form == "graph":
+        listing = neighbours.read_graph(words)
+    elif form == "gal":
+        listing = neighbours.read_gal(words, bool(stamp and stamp.text_ids), may_omit_islands)
+    else:
+        listing = pairs.read_gwt(words, bool(stamp and stamp.text_ids), counted=form == "gwt")
+        pairs.check_origins(listing)
+    mid_line = not text[-1:].isspace()
+    if mid_line or form in ("gwt", "arcgis"):
+        check_ending(listing, mid_line)
+    return form, listing, stamp
+
+
+def _guess_format(words: Words) -> str:
+    widths, firsts = words.widths, words.firsts
+    triples = len(widths) > 1 and widths[1] == 3
+    if triples and widths[0] == 1 and not words[0].isdigit():
+        return "arcgis"
+    if widths[0] > 1 and words[0] == "0":
+        return "gwt" if triples else "gal"
+    # In a graph, a line of three words has a count of 1 in the middle.
+    if triples and (widths[1:-1] == 3).all() and (words.digits(firsts[1:-1] + 1) != 1).any():
+        return "gwt"
+    # In a graph, only an island has a line of two words.
+    counts = words.digits(firsts[widths == 2] + 1)
+    return "gal" if widths[0] == 1 and (counts != 0).any() else "graph"
+
+
+def _check_third_column(listing: Listing, links: csr_array, style: str | None) -> None:
+    """GeoDa writes distances there and ignores them, whereas libpysal reads them as weights."""
+    values = listing.values[listing.rows != listing.columns]
+    if style == "raw" or (style == "binary" and values.all()) or (values == 1).all():
+        return
+    if is_standardised(links):
+        return
+    link = int(((listing.values != 1) & (listing.rows != listing.columns)).argmax())
+    listing.fail(
+        link,
+        f"has the value {listing.values[link]:g}, which could be a distance or a weight. Pass "
+        'values="distances" to count all neighbours alike (GeoDa writes distances), or '
+        'values="weights" to use the values.',
+    )
+
+
+def _report_sorting(listing: Listing, path: Path) -> None:
+    numbers: pd.Index = listing.ids[pd.unique(listing.rows)]
+    if not numbers.is_monotonic_increasing:
+        warnings.warn(
+            f"{path.name} numbers its areas but lists them out of order. They are now in the order "
+            "of their numbers. For another order, pass ids=.",
+            stacklevel=3,
+        )

@@ -22,7 +22,7 @@ def read_source(source: Any, ids: Any) -> tuple[sparse.csr_array, pd.Index]:
         raise TypeError(f"To take weights from a file, use read_weights({str(source)!r}).")
     if hasattr(type(source), "geometry"):
         raise TypeError("To take weights from shapes, use Weights.from_geometry or Weights.knn.")
-    if isinstance(source, Mapping):
+    if isinstance(source, Mapping) and not sparse.issparse(source):
         return rename(*_from_dict(source), ids)
     if isinstance(source, pd.DataFrame):
         return rename(*_from_frame(source), ids)
@@ -41,8 +41,10 @@ def rename(links: sparse.csr_array, own: pd.Index, ids: Any) -> tuple[sparse.csr
     if ids is None:
         return links, own
     ids = make_ids(ids, len(own))
-    start = first_number(own)
-    if start is not None and (IdLookup(own).find(ids) < 0).any():
+    shared = np.mean(IdLookup(own).find(ids) >= 0)
+    # Shuffled ids that mostly match were meant to match, and the rest are mistakes.
+    are_names = shared < 0.5 or (shared < 1 and ids.is_monotonic_increasing)
+    if first_number(own) is not None and are_names:
         order = np.argsort(own.to_numpy())
     else:
         order = match_ids(ids, own)

@@ -1,0 +1,1 @@
+"""The formats of weights files. Nothing here knows the `Weights` class."""

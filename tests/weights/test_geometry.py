@@ -1,0 +1,98 @@
+import warnings
+
+import geopandas
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from libpysal.graph import Graph
+from numpy.testing import assert_array_equal
+from scipy.spatial.distance import cdist
+
+from pymc_slm.datasets import boston, boston_tracts
+from pymc_slm.weights import Weights, align, limits, read_weights
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+POINTS = np.random.default_rng(0).random((60, 2))
+
+
+def test_queen_matches_the_bundled_file_in_any_row_order():
+    tracts = boston_tracts().sample(frac=1, random_state=0)
+    W = Weights.from_geometry(tracts, ids="id")
+    assert W == boston()[1].subset(tracts["id"])
+    assert_array_equal(align(tracts[::-1], W, "id"), np.arange(506)[::-1])
+
+
+def test_rook_matches_spdep(shared):
+    expected = read_weights(shared / "data/boston/boston_rook.gal")
+    assert Weights.from_geometry(boston_tracts().set_index("id"), "rook") == expected
+
+
+def test_corners_and_islands():
+    squares = [shapely.box(x, y, x + 1, y + 1) for x, y in [(0, 0), (9, 9), (1, 0), (2, 1)]]
+    frame = geopandas.GeoSeries(squares, index=list("zyxw"))
+    assert Weights.from_geometry(frame) == Weights(
+        {"z": ["x"], "y": [], "x": ["z", "w"], "w": ["x"]}
+    )
+    assert list(Weights.from_geometry(frame, "rook").islands) == ["y", "w"]
+
+
+def test_points_match_libpysal():
+    frame = geopandas.GeoDataFrame(geometry=shapely.points(POINTS), crs=32619)[::-1]
+    assert Weights.knn(frame, 4) == Weights(Graph.build_knn(frame, 4))
+    assert Weights.distance_band(POINTS, 0.1) == Weights(Graph.build_distance_band(POINTS, 0.1))
+
+
+@pytest.mark.parametrize("k", [1, 3, 68])
+def test_coincident_points_are_nearest_neighbours(k):
+    points = np.vstack([POINTS, np.repeat(POINTS[:2], [8, 1], axis=0)])
+    distance = cdist(points, points) + np.diag(np.full(69, np.inf))
+    with warnings.catch_warnings(action="ignore"):
+        linked = Weights.knn(points, k).links.toarray() > 0
+    assert_array_equal(np.sort(distance[linked].reshape(69, k)), np.sort(distance)[:, :k])
+    assert_array_equal(Weights.distance_band(points, 0.1).links.toarray(), distance <= 0.1)
+
+
+def test_grids():
+    grid = np.indices((7, 7)).reshape(2, -1).T * 0.1
+    assert Weights.distance_band(grid, 0.1).links.nnz == 4 * 7 * 6
+    with pytest.warns(UserWarning, match="equally near"):
+        Weights.knn(grid, 3)
+
+
+@pytest.mark.parametrize(
+    "points",
+    [
+        geopandas.GeoSeries(shapely.points(POINTS), crs=4326),
+        pd.DataFrame(POINTS, columns=["lon", "lat"]),
+        POINTS + [-71, 42],
+    ],
+)
+def test_degrees_warn(points):
+    with pytest.warns(UserWarning, match="degrees"):
+        Weights.knn(points, 3)
+
+
+def test_bad_input_is_named(monkeypatch):
+    points = geopandas.GeoSeries(shapely.points(POINTS))
+    monkeypatch.setattr(limits, "MAX_LINKS", 1000)
+    for build, message in [
+        (lambda: Weights.from_geometry(points), "Weights.knn"),
+        (lambda: Weights.from_geometry(POINTS), "GeoDataFrame"),
+        (lambda: Weights.from_geometry(points.buffer(1), "bishop"), "rule"),
+        (
+            lambda: Weights.from_geometry(geopandas.GeoSeries([None, shapely.box(0, 0, 1, 1)])),
+            "no geo",
+        ),
+        (lambda: Weights.knn(points.buffer(1), 2), "centroid"),
+        (lambda: Weights.knn(POINTS, 60), "from 1 to 59"),
+        (lambda: Weights.knn(POINTS, 2, ids="tract"), "not a column"),
+        (lambda: Weights.knn([[0, 0], [1, np.nan]], 1), "positions 1"),
+        (lambda: Weights.distance_band(POINTS, -1), "positive"),
+        (lambda: Weights.distance_band(POINTS, 1e-6), "units"),
+        (lambda: Weights.distance_band(POINTS, 5), "limit"),
+        (lambda: Weights(points), "from_geometry"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            build()
