@@ -1,5 +1,16 @@
 """Sparse Cholesky factors, selected inverses and log-determinant curves."""
 
 from .cholesky import Factor, NotPositiveDefinite, Symbolic, analyse
+from .filter import Filter
+from .logdet import LogDet
+from .threads import single_threaded_blas
 
-__all__ = ["Factor", "NotPositiveDefinite", "Symbolic", "analyse"]
+__all__ = [
+    "Factor",
+    "Filter",
+    "LogDet",
+    "NotPositiveDefinite",
+    "Symbolic",
+    "analyse",
+    "single_threaded_blas",
+]

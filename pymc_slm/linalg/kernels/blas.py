@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 from scipy.linalg import cython_blas, cython_lapack
 
-LEFT, RIGHT, LOWER, PLAIN, TRANSPOSED, NON_UNIT = b"LRLNTN"
+LEFT, RIGHT, LOWER, UPPER, PLAIN, TRANSPOSED, UNIT, NON_UNIT = b"LRLUNTUN"
 
 
 # Every integer is passed in 64 bits, which a little-endian callee may as well read as 32 bits or

@@ -1,0 +1,71 @@
+"""Sharing objects and cores between threads."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+
+class Guarded:
+    """An object with a lock, which its pickles and copies do not share."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._lock:
+            return {name: value for name, value in vars(self).items() if name != "_lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
+
+
+class lazy[T]:
+    """A cached property of a `Guarded` object, which only one thread computes."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self.compute, self.name, self.__doc__ = compute, compute.__name__, compute.__doc__
+
+    def __get__(self, instance: Any, owner: Any = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        with instance._lock:
+            if self.name not in vars(instance):
+                vars(instance)[self.name] = self.compute(instance)
+            return vars(instance)[self.name]
+
+
+_limit_lock = threading.Lock()
+_limits: list[Any] = []
+
+
+@cache
+def _controller() -> Any:
+    import scipy.linalg  # noqa: F401 (its BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Hold BLAS to one thread. The setting is global, so the last user to leave restores it."""
+    with _limit_lock:
+        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _limit_lock:
+            if (limit := _limits.pop()) is not None:
+                limit.restore_original_limits()
+
+
+def evaluate(function: Callable[[float], float], points: Sequence[float], n: int) -> list[float]:
+    """Apply a function that factors an n x n matrix, in two threads where that pays."""
+    with single_threaded_blas():
+        if n < 5000 or len(points) < 2:
+            return [function(point) for point in points]
+        with ThreadPoolExecutor(2) as pool:
+            return list(pool.map(function, points))
