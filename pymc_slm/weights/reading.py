@@ -87,7 +87,8 @@ def _parse(path: Path, may_omit_islands: bool) -> tuple[str, Listing, Stamp | No
         line = text.count(b"\n", 0, text.index(b"\0")) + 1
         raise ValueError(f"{path.name}, line {line}: this is not text. Save it as UTF-8.")
     stamp = read_stamp(text)
-    if stamp and not text.endswith(b"\n"):
+    # A weight that has lost its last digits still reads as a number.
+    if stamp and form in ("gwt", "mtx") and not text[-1:].isspace():
         line = text.count(b"\n") + 1
         raise ValueError(
             f"{path.name}, line {line}: the file looks truncated, for it was written with a line "
@@ -120,7 +121,7 @@ def _guess_format(words: Words) -> str:
     triples = len(widths) > 1 and widths[1] == 3
     if triples and widths[0] == 1 and not words[0].isdigit():
         return "arcgis"
-    if widths[0] > 1 and words[0] == "0":
+    if neighbours.has_long_header(words):
         return "gwt" if triples else "gal"
     # In a graph, a line of three words has a count of 1 in the middle.
     if triples and (widths[1:-1] == 3).all() and (words.digits(firsts[1:-1] + 1) != 1).any():

@@ -66,9 +66,9 @@ def from_triplets(rows: Any, columns: Any, values: Any, ids: pd.Index) -> sparse
 
 def _from_matrix(source: Any, ids: Any) -> tuple[sparse.csr_array, pd.Index]:
     if isinstance(source, np.ma.MaskedArray):
-        source = source.astype(float).filled(np.nan)
+        source = np.ma.filled(source.astype(float), np.nan)
     try:
-        matrix = source if sparse.issparse(source) else np.asarray(source)
+        matrix: Any = source if sparse.issparse(source) else np.asarray(source)
     except ValueError:
         raise ValueError(f"The rows differ in length. Weights take {_SOURCES}.") from None
     if matrix.dtype.kind not in "biuf" or matrix.ndim == 0:
@@ -82,7 +82,7 @@ def _from_matrix(source: Any, ids: Any) -> tuple[sparse.csr_array, pd.Index]:
             "Weights.knn or Weights.distance_band."
         )
     n = matrix.shape[0]
-    check_size(n, matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix))
+    check_size(n, matrix.nnz if sparse.issparse(matrix) else int(np.count_nonzero(matrix)))
     index = pd.RangeIndex(n) if ids is None else make_ids(ids, n)
     if not sparse.issparse(matrix):
         return sparse.csr_array(matrix.astype(float, copy=False)), index

@@ -41,7 +41,7 @@ def test_every_source_gives_the_same_weights(convert):
     assert_array_equal(W.sparse.toarray(), standardised(PATH))
     assert_array_equal(W.links.toarray(), PATH)
     assert (W.n, len(W), W.style, list(W.ids), list(W.islands)) == (5, 5, "row", IDS, ["d"])
-    assert W == Weights(NEIGHBOURS) and hash(W) == hash(Weights(NEIGHBOURS))
+    assert Weights(NEIGHBOURS) == W and hash(W) == hash(Weights(NEIGHBOURS))
 
 
 @pytest.mark.filterwarnings("ignore")

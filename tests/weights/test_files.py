@@ -73,6 +73,7 @@ def test_however_a_file_is_saved(read, name, rename, save):
         ("w.gal", GAL.replace("4 0", "Évry#2 0").encode("cp1252"), ["1", "2", "3", "Évry#2", "5"]),
         ("w.graph", "# note\n5 4 1 2 3 0 2 2 1 4 1 2 0 2 0 1 1 # from zero\n", range(5)),
         ("w.gwt", "5" + GWT[10:], range(1, 6)),
+        ("w.gwt", "1" + GWT[1:], range(1, 6)),
         ("w.gwt", GWT.replace("5 3 1", "4 4 0.0\n5 3 1"), range(1, 6)),
         ("w.txt", "TRACT" + GWT[10:].replace("5 3 1", "4 4 0\n5 3 1"), range(1, 6)),
         ("w.dat", gzip.compress(struct.pack("<18i", -1, *map(int, GRAPH.split()))), range(1, 6)),

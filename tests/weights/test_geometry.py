@@ -20,7 +20,7 @@ POINTS = np.random.default_rng(0).random((60, 2))
 def test_queen_matches_the_bundled_file_in_any_row_order():
     tracts = boston_tracts().sample(frac=1, random_state=0)
     W = Weights.from_geometry(tracts, ids="id")
-    assert W == boston()[1].subset(tracts["id"])
+    assert boston()[1].subset(tracts["id"]) == W
     assert_array_equal(align(tracts[::-1], W, "id"), np.arange(506)[::-1])
 
 

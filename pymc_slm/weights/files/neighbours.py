@@ -10,9 +10,15 @@ from pymc_slm.weights.files.words import Words
 from pymc_slm.weights.ids import first_number
 
 
+def has_long_header(words: Words) -> bool:
+    """Whether the first line is "0 n layer key". Some old files have 1 for that flag."""
+    width = words.widths[0]
+    return (width > 1 and words[0] == "0") or (width > 3 and words[0] == "1")
+
+
 def read_header(words: Words) -> int:
     """The number of areas, from the first line of a GAL or GWT file: "n", or "0 n layer key"."""
-    if words.widths[0] > 1 and words[0] != "0":
+    if words.widths[0] > 1 and not has_long_header(words):
         words.fail(0, 'expected a header: the number of areas n, or "0 n layer key".')
     n = words.count(min(1, words.widths[0] - 1), "a header with the number of areas")
     words.check_size(0, n)
