@@ -2,9 +2,10 @@
 
 from pymc_slm.results.layout import IMPACTS, build_result, marginal_of, with_impacts
 from pymc_slm.results.marginal import Marginal, stack
-from pymc_slm.results.mixtures import mix_marginals, mixture
+from pymc_slm.results.mixtures import discrete, mix_marginals, mixture
+from pymc_slm.results.modes import nearest_modes
 from pymc_slm.results.reading import Quantity, quantities, quantity, variable_names
-from pymc_slm.results.storage import check_result, finish, json_attr, response_digest
+from pymc_slm.results.storage import check_result, finish, json_attr, response_digest, safe_labels
 from pymc_slm.results.tables import interval_probs, summary
 
 __all__ = [
@@ -13,15 +14,18 @@ __all__ = [
     "Quantity",
     "build_result",
     "check_result",
+    "discrete",
     "finish",
     "interval_probs",
     "json_attr",
     "marginal_of",
     "mix_marginals",
     "mixture",
+    "nearest_modes",
     "quantities",
     "quantity",
     "response_digest",
+    "safe_labels",
     "stack",
     "summary",
     "variable_names",

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_slm.results.marginal import interval_slopes, normal_scores
 
-# (rows (m,), points (m, p)) -> the CDF of each row at its points
+# (non-decreasing rows (m,), points (m, p)) -> the CDF of each row at its points
 RowCDF = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 

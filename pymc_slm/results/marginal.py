@@ -72,6 +72,12 @@ class Marginal:
         """The density, without any point masses, with shapes as in `quantile`."""
         return self._evaluate(points, "density")
 
+    def point_masses(self) -> np.ndarray:
+        """The probability (k, K) that is concentrated at each knot, which `density` leaves out."""
+        steps = np.where(self.x[:, 1:] == self.x[:, :-1], np.diff(self.cdf), 0)
+        constant = self.x[:, :1] == self.x[:, -1:]
+        return np.hstack([np.where(constant, 0, steps), constant])
+
     def _evaluate(self, at: ArrayLike, what: str) -> np.ndarray:
         at = np.asarray(at, dtype=float)
         table = np.broadcast_to(at, (len(self), at.shape[-1] if at.ndim else 1))

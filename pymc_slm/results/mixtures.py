@@ -143,37 +143,55 @@ def mix_marginals(weights: ArrayLike, marginals: Sequence[Marginal]) -> Marginal
     """
     weights = _normalised(weights)
     parts = [part for part, weight in zip(marginals, weights, strict=True) if weight > 0]
-    weights = weights[weights > 0]
-    mean, sd = _moments(
-        weights,
-        np.column_stack([part.mean for part in parts]),
-        np.column_stack([part.sd**2 for part in parts]),
-    )
+    weights, k = weights[weights > 0], len(parts[0])
+    if any(len(part) != k for part in parts):
+        raise ValueError("Marginals can be mixed only if they describe the same scalars.")
+    step = max(1, _BLOCK // (8 * len(parts)))
+    blocks = [
+        stack([part.take(slice(start, start + step)) for part in parts])
+        for start in range(0, k, step)
+    ]
+    return stack([_mix_block(weights, block, accuracy_for(k)) for block in blocks])
+
+
+def _mix_block(weights: np.ndarray, parts: Marginal, accuracy: Accuracy) -> Marginal:
+    """As `mix_marginals`, with the components stacked one after another."""
+    where = np.arange(len(parts)).reshape(len(weights), -1).T  # (scalar, component)
+    mean, sd = _moments(weights, parts.mean[where], parts.sd[where] ** 2)
     # Knots are placed by quantiles, which always exist.
-    low, median, high = np.stack([part.quantile([0.16, 0.5, 0.84]) for part in parts]).T
+    low, median, high = parts.quantile([0.16, 0.5, 0.84]).T[:, where]
     centre, scale = _moments(weights, median, ((high - low) / 2) ** 2)
     scale = np.where(scale > 0, scale, np.nan_to_num(sd))
 
     def cdf_of(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
-        terms = np.stack([part.take(rows).cdf_at(points) for part in parts], axis=-1)
-        return terms @ weights
+        # Gather each row's points, so that its components are interpolated once.
+        distinct, first, row = np.unique(rows, return_index=True, return_inverse=True)
+        slot = np.arange(len(rows)) - first[row]
+        table = np.zeros((len(distinct), slot.max(initial=0) + 1, points.shape[1]))
+        table[row, slot] = points
+        repeated = np.tile(table.reshape(len(distinct), -1), (len(weights), 1))
+        terms = parts.take(where[distinct].T.ravel()).cdf_at(repeated)
+        return (weights @ terms.reshape(len(weights), -1)).reshape(table.shape)[row, slot]
 
-    accuracy = accuracy_for(len(mean))
-    first = np.min([part.x[:, :1] for part in parts], axis=0)
-    last = np.max([part.x[:, -1:] for part in parts], axis=0)
+    x = parts.x
+    first, last = x[where, 0].min(axis=1, keepdims=True), x[where, -1].max(axis=1, keepdims=True)
     start = np.clip(centre[:, None] + scale[:, None] * accuracy.start, first, last)
-    places, masses = zip(*map(_point_masses, parts, weights), strict=True)
-    atoms = _heaviest(np.hstack(places), np.hstack(masses), accuracy)
+    masses = parts.point_masses()
+    some = masses.any(axis=0)
+    masses = (masses[:, some][where] * weights[:, None]).reshape(len(where), -1)
+    atoms = _heaviest(x[:, some][where].reshape(masses.shape), masses, accuracy)
     knots = tabulate(cdf_of, np.hstack([first, start, last]), scale, accuracy, atoms)
     return Marginal(mean, sd, *knots)
 
 
-def _point_masses(marginal: Marginal, weight: float) -> tuple[np.ndarray, np.ndarray]:
-    x = marginal.x
-    mass = np.where(x[:, 1:] == x[:, :-1], np.diff(marginal.cdf), 0)
-    mass = np.column_stack([mass, x[:, 0] == x[:, -1]])
-    some = mass.any(axis=0)
-    return x[:, some], weight * mass[:, some]
+def discrete(values: ArrayLike, weights: ArrayLike) -> Marginal:
+    """The marginal of one scalar that takes only these values."""
+    weights, values = _normalised(weights), np.asarray(values, dtype=float)
+    places, index = np.unique(values, return_inverse=True)
+    steps = np.append(0, np.minimum(np.cumsum(np.bincount(index, weights)), 1))
+    steps[-1] = 1
+    mean, sd = _moments(weights, values[None], np.zeros(1))
+    return Marginal(mean, sd, np.repeat(places, 2)[None], np.repeat(steps, 2)[None, 1:-1])
 
 
 def _heaviest(places: np.ndarray, masses: np.ndarray, accuracy: Accuracy) -> np.ndarray | None:

@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtr
 
 from pymc_slm.results.layout import MARGINAL_GROUPS, SAMPLE_DIMS, marginal_of
 from pymc_slm.results.marginal import Marginal
@@ -48,6 +49,14 @@ class Quantity:
             draws=None if self.draws is None else self.draws[..., rows],
             moments=self.moments[rows],
         )
+
+    def tabulated(self) -> Marginal:
+        """The marginals, or failing those a table of the draws' quantiles."""
+        if self.marginal is not None:
+            return self.marginal
+        probs = np.concatenate([[0], ndtr(np.linspace(-3.3, 3.3, 67)), [1]])
+        table = self.statistics(probs.tolist())
+        return Marginal(table[:, 0], table[:, 1], table[:, 2:], np.tile(probs, (len(table), 1)))
 
     def statistics(self, probs: Sequence[float]) -> np.ndarray:
         """Columns of means, sds and quantiles, with NaN for a moment that does not exist."""

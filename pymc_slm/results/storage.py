@@ -120,7 +120,7 @@ def safe_dataset(data: xr.Dataset) -> xr.Dataset:
     for name, variable in list(data.variables.items()):
         plain = isinstance(variable.dtype, np.dtype) and variable.dtype.kind not in "OT"
         attrs = safe_attrs(variable.attrs)
-        if plain and all(attrs.get(key) is value for key, value in variable.attrs.items()):
+        if plain and all(attrs.get(key, ...) is value for key, value in variable.attrs.items()):
             continue
         values = safe_labels(np.asarray(variable.values).ravel()).reshape(variable.shape)
         update = {name: (variable.dims, values, attrs)}
