@@ -111,7 +111,9 @@ def _positions_if_ids(values: Any, lookup: IdLookup, share: float) -> np.ndarray
     if probe.dtype.kind == "f" and lookup.ids.dtype.kind != "f" and (np.rint(probe) < probe).any():
         return None
     try:
-        if _mostly_repeats(probe) or _mostly_repeats(np.asarray(values[: _PROBE_ROWS**2])):
+        # Counting repeats among the first rows rules out most columns at little cost.
+        first = np.asarray(values[: _PROBE_ROWS**2]).tolist()
+        if len(set(first)) < len(first) * (1.0 if share == 1 else 0.5):
             return None
         if np.mean(lookup.find(as_labels(probe)) >= 0) < 0.5:
             return None
@@ -120,10 +122,6 @@ def _positions_if_ids(values: Any, lookup: IdLookup, share: float) -> np.ndarray
         return None  # lists, bytes and the like are not ids
     found = np.count_nonzero(np.bincount(positions[positions >= 0]))
     return positions if found >= share * len(positions) else None
-
-
-def _mostly_repeats(values: np.ndarray) -> bool:
-    return 2 * len(set(values.tolist())) < len(values)
 
 
 def _check_row_order(table: pd.DataFrame, ids: pd.Index) -> None:
