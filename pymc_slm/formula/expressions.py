@@ -1,0 +1,147 @@
+"""Evaluation of a formula's Python expressions on a table."""
+
+from __future__ import annotations
+
+import builtins
+import difflib
+import sys
+import unicodedata
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS, C
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from pymc_slm.formula.syntax import names_in
+from pymc_slm.formula.tables import read_column, some
+
+
+def whole_as_integers(values: Any) -> Any:
+    """Floats that are all whole as integers, so that a level reads 1993 and not 1993.0."""
+    if getattr(values, "dtype", None) != np.float64:
+        return values
+    whole = (np.abs(values) < 2**62).all() and (values == np.round(values)).all()
+    return values.astype(np.int64) if whole else values
+
+
+def _factor(values: Any, *args: Any, **kwargs: Any) -> Any:
+    return C(whole_as_integers(values), *args, **kwargs)
+
+
+FUNCTIONS = {
+    **TRANSFORMS,
+    **{name: getattr(np, name) for name in ("sqrt", "log1p", "expm1", "sin", "cos", "pi")},
+    "C": _factor,
+    "factor": _factor,
+}
+_MISPLACED = {
+    "lag": "lag() shifts rows, not areas. For spatial lags use kind='sdm', 'sdem' or 'slx'.",
+    "offset": "offset() must be a term of its own, added with +.",
+    **{
+        name: f"{name}() must be a term of its own: it cannot be in an interaction or a function."
+        for name in ("rw1", "rw2", "iid")
+    },
+}
+
+
+def callers_names() -> Mapping[str, Any]:
+    """The variables of the nearest caller outside this package."""
+    frame: Any = sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "pymc_slm":
+        frame = frame.f_back
+    return ChainMap(frame.f_locals, frame.f_globals)
+
+
+def _column_called(name: str, table: pd.DataFrame) -> str | None:
+    if name in table.columns:
+        return name
+    # Python normalises identifiers, and an accent can be encoded in two ways.
+    wanted = unicodedata.normalize("NFKC", name)
+    alike = [c for c in table.columns if unicodedata.normalize("NFKC", c) == wanted]
+    return alike[0] if len(alike) == 1 else None
+
+
+def resolve(
+    codes: Iterable[str], table: pd.DataFrame, context: Mapping[str, Any]
+) -> tuple[dict[str, bool], dict[str, Any]]:
+    """The columns that `codes` use (and whether only as labels), and what they take from `context`.
+
+    Per-row values never come from `context`: nothing would keep them in step with the rows.
+    """
+    columns: dict[str, bool] = {}
+    borrowed: dict[str, Any] = {}
+    for code in codes:
+        for name, use in names_in(code):
+            bare = code == f"`{name}`"
+            if use == "function" and name in _MISPLACED:
+                raise ValueError(f"In {code}: {_MISPLACED[name]}")
+            if use != "function" and _column_called(name, table) is not None:
+                columns[name] = columns.get(name, True) and use == "labels"
+            elif bare:
+                raise _unknown(name, table)
+            elif name in FUNCTIONS:
+                continue
+            elif name in context and not _has_rows(context[name], len(table)):
+                borrowed[name] = context[name]
+            elif use == "function" and not hasattr(builtins, name):
+                raise ValueError(
+                    f"The function {name} in {code} is not defined. NumPy's are there as "
+                    "np.name, and your own can be passed in context=."
+                )
+            elif use != "function" and name not in ("float", "int", "str"):
+                raise _unknown(name, table)
+    return columns, borrowed
+
+
+def _has_rows(value: Any, rows: int) -> bool:
+    sized = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    return isinstance(value, pd.DataFrame) or (sized and len(value) == rows)
+
+
+def _unknown(name: str, table: pd.DataFrame) -> ValueError:
+    by_case = {column.lower(): column for column in table.columns}
+    close = [by_case[c] for c in difflib.get_close_matches(name.lower(), by_case, 3)]
+    advice = f"Did you mean {some(close)}?" if close else f"It has {some(table.columns, 12)}."
+    return ValueError(f"The table has no column {name!r}. {advice}")
+
+
+def read_columns(table: pd.DataFrame, columns: Mapping[str, bool]) -> dict[str, Any]:
+    read = {}
+    for name, as_labels in columns.items():
+        column = _column_called(name, table)
+        if column is None:
+            raise _unknown(name, table)
+        read[name] = read_column(table, column, as_labels)
+    return read
+
+
+def take(columns: Mapping[str, Any], rows: np.ndarray) -> dict[str, Any]:
+    """The given rows of each column, without the levels that only other rows had."""
+    taken = {name: values[rows] for name, values in columns.items()}
+    return {
+        name: values.remove_unused_categories() if isinstance(values, pd.Categorical) else values
+        for name, values in taken.items()
+    }
+
+
+def evaluate(
+    code: str, columns: Mapping[str, Any], context: Mapping[str, Any], state: dict, rows: int
+) -> pd.Series:
+    """One value for each row. Stateful transforms record in, or read from, `state`."""
+    if code[1:-1] in columns and code.startswith("`"):
+        return pd.Series(columns[code[1:-1]])
+    series = {name: pd.Series(values) for name, values in columns.items()}
+    try:
+        with np.errstate(all="ignore"):  # callers name the rows that are not finite
+            values = stateful_eval(
+                code, ChainMap(series, dict(context), FUNCTIONS), {}, state, None
+            )
+    except Exception as error:
+        raise ValueError(f"Cannot evaluate {code}: {type(error).__name__}: {error}") from error
+    values = getattr(values, "__wrapped__", values)
+    if np.shape(values) not in ((), (rows,)):
+        raise ValueError(f"{code} must give one value for each row, not shape {np.shape(values)}.")
+    return values if isinstance(values, pd.Series) else pd.Series(values, index=range(rows))

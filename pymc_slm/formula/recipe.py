@@ -1,0 +1,185 @@
+"""How a formula turns the columns of a table into regressors."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.materializers import PandasMaterializer
+
+from pymc_slm.formula import syntax
+from pymc_slm.formula.effects import FEWEST_LEVELS, EffectTerm, read_effect
+from pymc_slm.formula.expressions import FUNCTIONS, resolve
+from pymc_slm.formula.tables import some
+
+INTERCEPT = "Intercept"
+_SPECIAL = ("rw1(", "rw2(", "iid(", "offset(")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A parsed formula, with what its transforms and factors learnt from the first table."""
+
+    response: str  # Python code, like `offsets`
+    response_name: str
+    response_columns: dict[str, bool]  # name -> whether it is used only as labels
+    columns: dict[str, bool]  # those of the right side
+    offsets: tuple[str, ...]  # from offset() terms
+    effects: tuple[EffectTerm, ...]
+    lagged: frozenset[str]  # the formula terms whose columns are lagged
+    context: dict[str, Any]
+    spec: Any  # formulaic's ModelSpec
+    state: dict = field(default_factory=dict)  # of transforms outside the regressors
+    given: dict = field(default_factory=dict)  # the arguments before any row was dropped
+
+
+def term_name(term: Any) -> str:
+    return ":".join(factor.expr for factor in term.factors) if term.degree else INTERCEPT
+
+
+def read_formula(
+    formula: str,
+    durbin: str | Collection[str] | bool,
+    table: pd.DataFrame,
+    context: Mapping[str, Any],
+    reserved: Collection[str],
+    other_code: Collection[str],
+) -> Recipe:
+    """`durbin` lists the terms to lag, or is True for all.
+
+    A `.` leaves out the `reserved` columns, and those in the `other_code` of per-row arguments.
+    """
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be text such as 'y ~ x', not {type(formula).__name__}.")
+    text = syntax.translate(formula, table.columns)
+    other_columns, other_context = resolve(other_code, table, context)
+    available = []
+    if syntax.has_dot(text):
+        response, terms = syntax.sides(text, [])
+        codes = [syntax.code_of(factor) for term in terms for factor in term.factors]
+        codes = [code for code in codes if code.startswith(_SPECIAL)] + [syntax.code_of(response)]
+        taken = {name for code in codes for name, _ in syntax.names_in(code)}
+        taken |= {*reserved, *other_columns}
+        dtypes = table.dtypes.items()
+        available = [name for name, d in dtypes if name not in taken and d.name != "geometry"]
+    response, terms = syntax.sides(text, available)
+
+    linear, effects, offsets = [], [], []
+    for term in terms:
+        code = syntax.code_of(term.factors[0])
+        special = len(term.factors) == 1 and code.startswith(_SPECIAL)
+        call = syntax.split_call(code) if special else None
+        if call and call[0] in FEWEST_LEVELS:
+            effects.append(read_effect(code, *call))
+        elif call and call[0] == "offset" and len(call[1]) == 1:
+            offsets.append(call[1][0])
+        else:
+            linear.append(term)
+    _check_effects(effects, linear)
+
+    codes = [syntax.code_of(factor) for term in linear for factor in term.factors] + offsets
+    codes += [f"C({e.code})" if e.kind == "iid" else e.code for e in effects]
+    columns, borrowed = resolve(codes, table, context)
+    response_columns, more = resolve([syntax.code_of(response)], table, context)
+    if not response_columns or "fillna" in response.expr:
+        raise ValueError(
+            f"The response {response.expr} must be a column, or a function of columns that is "
+            "missing where they are. Compute it in the table first."
+        )
+    return Recipe(
+        response=syntax.code_of(response),
+        response_name=response.expr,
+        response_columns=response_columns,
+        columns=columns,
+        offsets=tuple(offsets),
+        effects=tuple(effects),
+        lagged=_lagged_terms(durbin, linear, table),
+        context=borrowed | more | other_context,
+        spec=ModelSpec(formula=SimpleFormula(linear), output="numpy", na_action="ignore"),
+    )
+
+
+def _check_effects(effects: list[EffectTerm], linear: list) -> None:
+    names = [effect.name for effect in effects]
+    straight = {syntax.spelling(term_name(term)) for term in linear}
+    for effect in effects:
+        if names.count(effect.name) > 1:
+            raise ValueError(f"Two terms of the formula would be called {effect.name}. Keep one.")
+        if effect.kind == "rw2" and syntax.spelling(effect.code) in straight:
+            raise ValueError(
+                f"{effect.term} includes a straight line in {effect.code}, so the data cannot tell "
+                f"it from the term {effect.code}. Remove that term."
+            )
+
+
+def _lagged_terms(durbin: Any, linear: list, table: pd.DataFrame) -> frozenset[str]:
+    def key(term: Any) -> frozenset[str]:
+        return frozenset(syntax.spelling(factor.expr) for factor in term.factors)
+
+    main = {key(term): term_name(term) for term in linear if term.degree}
+    if isinstance(durbin, bool):
+        return frozenset(main.values() if durbin else ())
+    if not isinstance(durbin, str):
+        durbin = " + ".join(f"`{name}`" if name in table.columns else name for name in durbin)
+    parsed = syntax.parse(syntax.translate(durbin, table.columns).lstrip("~"))
+    if not isinstance(parsed, SimpleFormula) or not any(term.degree for term in parsed):
+        raise ValueError(f"durbin must list terms of the formula, as in 'a + b', not {durbin!r}.")
+    wanted = [term for term in parsed if term.degree]
+    for term in wanted:
+        if key(term) not in main:
+            name = term_name(term)
+            raise ValueError(
+                f"durbin lags {name}, which is not among the formula's ordinary terms "
+                f"({some(list(main.values()), 12)}). Add it to the formula. To keep only its lag, "
+                f"also pass priors={{'beta[{name}]': 0}}. Smooths and group effects have no lag."
+            )
+    return frozenset(main[key(term)] for term in wanted)
+
+
+def regressors(recipe: Recipe, columns: Mapping[str, Any], rows: int) -> tuple[np.ndarray, Any]:
+    """The matrix X, and the spec that makes the same columns from other data."""
+    frame = pd.DataFrame(dict(columns), index=pd.RangeIndex(rows), copy=False)
+    context = {**recipe.context, **FUNCTIONS}
+    materializer = PandasMaterializer(frame, context=context)
+    try:
+        with np.errstate(all="ignore"):  # callers name the rows that are not finite
+            # formulaic writes to the spec's state, which other threads may be reading.
+            spec = copy.deepcopy(recipe.spec) if recipe.spec.structure else recipe.spec
+            matrix = materializer.get_model_matrix(spec)
+        X = np.array(matrix, dtype=float)
+    except (FormulaicError, TypeError, ValueError) as error:
+        raise ValueError(f"Cannot evaluate the formula: {error}") from error
+    spec = matrix.model_spec
+    for code, (_, state) in spec.encoder_state.items():
+        if "categories" in state:
+            values = materializer.factor_cache[code].values.__wrapped__
+            _check_levels(code, values, state["categories"])
+    return X, spec
+
+
+def _check_levels(code: str, values: Any, levels: list) -> None:
+    # formulaic would code a missing or unknown level as the baseline.
+    unknown = [value for value in pd.Series(values).unique() if value not in set(levels)]
+    if unknown:
+        raise ValueError(
+            f"The factor {code} has values ({some(unknown)}) that are not among its levels "
+            f"({some(levels, 12)}), and so have no coefficient. Recode those rows."
+        )
+    if len(levels) < 2:
+        raise ValueError(f"The factor {code} has only the level {some(levels)}. Remove it.")
+
+
+def column_names(spec: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The name of each column of X, and that of its term."""
+    pairs = [(str(name), term_name(s.term)) for s in spec.structure for name in s.columns]
+    names = tuple(name for name, _ in pairs)
+    if len(set(names)) < len(names):
+        twice = sorted({name for name in names if names.count(name) > 1})
+        raise ValueError(f"Two regressors would be called {some(twice)}. Rename that column.")
+    return names, tuple(term for _, term in pairs)

@@ -1,0 +1,198 @@
+"""From a table to the per-row arrays of a design, with the rules for missing values."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_slm.formula import syntax
+from pymc_slm.formula.areas import Areas, lag, place_rows
+from pymc_slm.formula.design import Design
+from pymc_slm.formula.effects import make_effect
+from pymc_slm.formula.expressions import evaluate, read_columns, resolve, take
+from pymc_slm.formula.kinds import KINDS
+from pymc_slm.formula.recipe import INTERCEPT, Recipe, column_names, regressors
+from pymc_slm.formula.tables import as_numbers, clean, rows_of, some
+
+PER_ROW = ("offset", "trials", "case_weights")
+
+
+def read_rows(recipe: Recipe, arguments: dict[str, Any], fitted: Design | None = None) -> dict:
+    """The fields of a `Design` that come from the data: new data, if there is a `fitted` design."""
+    table, given = arguments["data"], arguments
+    recipe = replace(recipe, state=copy.deepcopy(recipe.state), given=given)
+    columns = read_columns(table, recipe.columns)
+    per_row = {
+        name: _numbers(arguments[name], name, table, recipe)
+        for name in PER_ROW
+        if arguments[name] is not None
+    }
+    limits = [
+        _numbers(np.nan if limit is None else limit, "censoring", table, recipe)
+        for limit in arguments["censoring"] or ()
+    ]
+    named = {f"column {name!r}": values for name, values in columns.items()}
+    keep = _complete_rows(named | per_row, table, arguments["missing"])
+    areas = place_rows(table, keep, arguments)
+    if not keep.all():
+        table, columns, per_row = table[keep], take(columns, keep), take(per_row, keep)
+        limits = [limit[keep] for limit in limits]
+        arguments = _for_kept_rows(arguments, table, areas, per_row, limits)
+
+    n, labels = len(table), table.index
+
+    def values_of(code: str) -> pd.Series:
+        return evaluate(code, columns, recipe.context, recipe.state, n)
+
+    for code in recipe.offsets:
+        offset = as_numbers(values_of(code).array, table, code)
+        per_row["offset"] = per_row.get("offset", 0) + offset
+    X, spec = regressors(recipe, columns, n)
+    recipe = replace(recipe, spec=spec)
+    terms, factors = column_names(spec)
+    _refuse_infinite([*zip(terms, X.T, strict=True), *per_row.items()], labels)
+    _check_per_row(per_row, labels)
+    earlier = fitted.effects if fitted else [None] * len(recipe.effects)
+    effects = [
+        make_effect(term, values_of(term.code), before)
+        for term, before in zip(recipe.effects, earlier, strict=True)
+    ]
+    absent = fitted is not None and any(
+        name in fitted.table and name not in table for name in recipe.response_columns
+    )
+    y = np.full(n, np.nan) if absent else _response(recipe, table)
+    kind = KINDS[arguments["kind"]]
+    lags_one = arguments["lag_intercept"] and (kind.has_lag or kind.durbin)
+    return {
+        **areas._asdict(),
+        "M": (areas.W if areas.M is None else areas.M) if kind.has_error_matrix else None,
+        "y": y,
+        "X": X,
+        "terms": terms,
+        "factors": factors,
+        **_lagged(X, terms, factors, recipe.lagged, lags_one, areas),
+        **{name: per_row.get(name) for name in PER_ROW},
+        "censoring": _intervals(y, limits[0], limits[1], labels) if limits else None,
+        "effects": tuple(effects),
+        "arguments": arguments,
+        "table": table,
+        "recipe": recipe,
+    }
+
+
+def _numbers(value: Any, name: str, table: pd.DataFrame, recipe: Recipe) -> np.ndarray:
+    """A per-row argument: a column's name, an expression, an array or one number."""
+    if isinstance(value, str):
+        code = f"`{value}`" if value in table.columns else syntax.translate(value, table.columns)
+        used, borrowed = resolve([code], table, recipe.context)
+        value = evaluate(code, read_columns(table, used), borrowed, recipe.state, len(table)).array
+    return as_numbers(value, table, name)
+
+
+def _complete_rows(inputs: dict[str, Any], table: pd.DataFrame, missing: str) -> np.ndarray:
+    gaps = {name: gap for name, values in inputs.items() if (gap := pd.isna(values)).any()}
+    if not gaps:
+        return np.ones(len(table), dtype=bool)
+    keep = ~np.any(list(gaps.values()), axis=0)
+    if missing != "drop" or not keep.any():
+        where = "; ".join(f"{name} in {rows_of(table.index, gap)}" for name, gap in gaps.items())
+        remedy = "pass missing='drop' to leave those rows out, of W too"
+        raise ValueError(
+            f"Values are missing: {where}. Fill them in, or "
+            f"{remedy if keep.any() else 'use other columns: no row is complete'}."
+        )
+    return keep
+
+
+def _for_kept_rows(
+    arguments: dict[str, Any], table: pd.DataFrame, areas: Areas, per_row: dict, limits: list
+) -> dict[str, Any]:
+    """Arguments for the same model with nothing left to drop, so sub-models share its rows."""
+    kept = arguments | {"data": table, "W": areas.W, "M": areas.M}
+    kept |= {name: per_row[name] for name in per_row if np.ndim(arguments[name])}
+    if limits:
+        pairs = zip(arguments["censoring"], limits, strict=True)
+        kept["censoring"] = tuple(limit if np.ndim(given) else given for given, limit in pairs)
+    link = "area" if areas.grouped else "id"
+    if not isinstance(arguments[link], str):
+        kept[link] = areas.W.ids[areas.area]
+    return kept
+
+
+def _refuse_infinite(columns: list[tuple[str, np.ndarray]], labels: pd.Index) -> None:
+    faults = [
+        f"{name} in {rows_of(labels, ~np.isfinite(values))}"
+        for name, values in columns
+        if not np.isfinite(values).all()
+    ]
+    if faults:
+        raise ValueError(
+            f"Values are infinite or undefined: {'; '.join(faults[:5])}. The log of zero or of a "
+            "negative number does that, as does division by zero. Change the transform, or set "
+            "those cells to NaN to have them treated as missing."
+        )
+
+
+def _check_per_row(per_row: dict[str, np.ndarray], labels: pd.Index) -> None:
+    if "case_weights" in per_row and (bad := per_row["case_weights"] <= 0).any():
+        raise ValueError(
+            f"case_weights must be positive, and are not in {rows_of(labels, bad)}. To ignore a "
+            "row's response, set it to NaN."
+        )
+    if "trials" in per_row:
+        trials = per_row["trials"]
+        if (bad := (trials < 1) | (trials != np.round(trials))).any():
+            raise ValueError(
+                f"trials must be whole numbers from 1 up, and are not in {rows_of(labels, bad)}. "
+                "For a row with no trials, give 1 and a missing response."
+            )
+
+
+def _response(recipe: Recipe, table: pd.DataFrame) -> np.ndarray:
+    """NaN wherever a column behind it is missing, even if `I(y > 0)` would make that False."""
+    columns = read_columns(table, recipe.response_columns)
+    present = ~np.any([pd.isna(values) for values in columns.values()], axis=0)
+    y = np.full(len(table), np.nan)
+    if present.any():
+        code, rows = recipe.response, int(present.sum())
+        values = evaluate(code, take(columns, present), recipe.context, recipe.state, rows)
+        name = recipe.response_name
+        numbers = clean(values, name, as_labels=True)
+        if not isinstance(numbers, np.ndarray):
+            raise TypeError(
+                f"The response {name} holds labels ({some(values.unique())}), not numbers. Convert "
+                f"it, or for a binary response write I({name} == {values.iloc[0]!r})."
+            )
+        _refuse_infinite([(f"the response {name}", numbers)], table.index[present])
+        y[present] = numbers
+    return y
+
+
+def _intervals(y: np.ndarray, lower: np.ndarray, upper: np.ndarray, labels: pd.Index) -> tuple:
+    unknown = np.isnan(y)
+    lower = np.where(np.isnan(lower), -np.inf, lower)
+    upper = np.where(np.isnan(upper), np.inf, upper)
+    if (bad := unknown & (lower >= upper)).any():
+        raise ValueError(
+            f"censoring=(lower, upper) needs lower < upper, which fails in {rows_of(labels, bad)}. "
+            "They bound the unknown value: one known to be above 50 has limits (50, None)."
+        )
+    return np.where(unknown, lower, y), np.where(unknown, upper, y)
+
+
+def _lagged(
+    X: np.ndarray, terms: tuple, factors: tuple, lagged: frozenset, lags_one: bool, areas: Areas
+) -> dict[str, Any]:
+    chosen = [j for j, factor in enumerate(factors) if factor in lagged]
+    first = (INTERCEPT,) if lags_one else ()
+    unlagged = np.hstack([np.ones((len(X), len(first))), X[:, chosen]])
+    return {
+        "X_unlagged": unlagged,
+        "WX": lag(unlagged, areas),
+        "lag_terms": first + tuple(terms[j] for j in chosen),
+        "lag_factors": first + tuple(factors[j] for j in chosen),
+    }

@@ -1,0 +1,144 @@
+"""The text of a formula: R's spellings, its two sides, and the names that it uses."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Collection, Iterator
+from typing import Any
+
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
+
+_QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
+_DOTTED = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+")
+_TAKE_LABELS = ("C", "factor", "iid")
+
+
+def translate(text: str, columns: Collection[str]) -> str:
+    """R's spellings in Python's: `^` is a power, and `a.b` may be a column."""
+
+    def quote(match: re.Match) -> str:
+        return f"`{match[0]}`" if match[0] in columns else match[0]
+
+    parts = _QUOTED.split(text)
+    for i in range(0, len(parts), 2):
+        plain = parts[i].replace("^", "**").replace("as.factor(", "factor(")
+        parts[i] = _DOTTED.sub(quote, plain)
+    return "".join(parts).strip()
+
+
+def has_dot(text: str) -> bool:
+    """Whether the formula may use `.` for all other columns."""
+    return re.search(r"(?<![\w)`])\.(?!\w)", text) is not None
+
+
+def parse(text: str, available: Collection[str] = ()) -> Any:
+    """A formulaic formula, in which `.` stands for the `available` columns."""
+    try:
+        if "**" in text:
+            _refuse_bare_powers(text)
+        return Formula(text, _context={"__formulaic_variables_available__": list(available)})
+    except (FormulaicError, SyntaxError) as error:
+        cause = re.sub(r"\x1b\[[\d;]*m", "", str(error)).split("\n")[0]
+        advice = (
+            "Write group effects as iid(group)."
+            if "|" in text
+            else "Put column names that hold spaces or signs in backticks: `median income`."
+        )
+        raise ValueError(f"Cannot read the formula {text!r}: {cause} {advice}") from None
+
+
+def _refuse_bare_powers(text: str) -> None:
+    tokens = list(tokenize(text))
+    for before, token in zip(tokens, tokens[1:], strict=False):
+        if token.token == "**" and before.token not in (")", "."):
+            raise ValueError(
+                f"In a formula, a power of {before.token} crosses it with itself and leaves it as "
+                f"it was. For its square, write I({before.token}**2)."
+            )
+
+
+def sides(text: str, available: Collection[str]) -> tuple[Any, list]:
+    """The response (a formulaic factor) and the terms on the right."""
+    parsed = parse(text, available)
+    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+    if left is None or len(left) == 0:
+        raise ValueError(f"The formula {text!r} has no response. Write it as 'y ~ x1 + x2'.")
+    if not isinstance(left, SimpleFormula) or not isinstance(right, SimpleFormula):
+        raise ValueError(
+            f"The formula {text!r} has several parts. For lagged terms pass durbin=, and for "
+            "group effects write iid(group)."
+        )
+    if len(left) != 1 or len(left[0].factors) != 1 or left[0].factors[0].expr.startswith("cbind("):
+        raise ValueError(
+            f"The left side of {text!r} must be one column or expression. Wrap arithmetic in "
+            "I(...), as in I(a / b), and give a binomial's totals as trials=."
+        )
+    return left[0].factors[0], list(right)
+
+
+def code_of(factor: Any) -> str:
+    """A formulaic factor as Python, with backticks around a bare column."""
+    return f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr
+
+
+def _tree(code: str) -> tuple[ast.expr, dict[str, str]]:
+    """The syntax tree of `code`, and the column behind each stand-in for a quoted name."""
+    parts = _QUOTED.split(code)
+    quoted = {}
+    for i in range(1, len(parts), 2):
+        if parts[i].startswith("`"):
+            quoted[f"_quoted_{i}_"] = parts[i][1:-1]
+            parts[i] = f"_quoted_{i}_"
+    try:
+        return ast.parse("".join(parts).strip(), mode="eval").body, quoted
+    except SyntaxError:
+        raise ValueError(f"{code!r} is neither a column of the table nor an expression.") from None
+
+
+def split_call(code: str) -> tuple[str, list[str], dict[str, str]] | None:
+    """The function, arguments and keywords of `code`, each as text, if it is a call."""
+    node, quoted = _tree(code)
+    if not isinstance(node, ast.Call):
+        return None
+
+    def text(part: ast.expr) -> str:
+        return re.sub(r"_quoted_\d+_", lambda m: f"`{quoted[m[0]]}`", ast.unparse(part))
+
+    keywords = {str(keyword.arg): text(keyword.value) for keyword in node.keywords}
+    return text(node.func), [text(argument) for argument in node.args], keywords
+
+
+def names_in(code: str) -> Iterator[tuple[str, str]]:
+    """Each name in `code` with its use: as a "function", as "labels" or as a "value"."""
+    root, quoted = _tree(code)
+    uses: dict[ast.AST, str] = {}
+    local = set()
+    found = []
+    for node in ast.walk(root):  # parents come before their children
+        if isinstance(node, ast.Call):
+            uses[node.func] = "function"
+            called = getattr(node.func, "id", None)
+            if node.args and called in _TAKE_LABELS:
+                uses[node.args[0]] = "labels"
+            if node.args and called == "Q" and isinstance(node.args[0], ast.Constant):
+                found.append((str(node.args[0].value), uses.get(node, "value")))
+        elif isinstance(node, ast.Compare):
+            uses.update(dict.fromkeys([node.left, *node.comparators], "labels"))
+        elif isinstance(node, ast.Attribute):
+            uses[node.value] = "labels"
+        elif isinstance(node, ast.arg):
+            local.add(node.arg)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            local.add(node.id)
+        elif isinstance(node, ast.Name):
+            found.append((quoted.get(node.id, node.id), uses.get(node, "value")))
+    return ((name, use) for name, use in found if name not in local)
+
+
+def spelling(name: str) -> str:
+    """A term's or column's name without what formulaic may change in it."""
+    name = name.replace("^", "**").replace("as.factor(", "C(").replace('"', "'")
+    return re.sub(r"[\s`]", "", re.sub(r"\bfactor\(", "C(", name))
