@@ -57,6 +57,7 @@ class Effect(_ReadOnly):
     levels: np.ndarray  # sorted locations, or group labels
     index: np.ndarray  # each row's position in `levels`
     scale: bool  # whether a smooth is scaled to a typical variance of sigma**2
+    binned: bool = False  # whether `levels` are the centres of bins of equal width
 
 
 class Derivative(NamedTuple):

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import ast
 import re
-from typing import NamedTuple
+import warnings
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pymc_slm.fields.walks import SMALLEST_GAP
 from pymc_slm.formula.design import Effect
 from pymc_slm.formula.expressions import whole_as_integers
 from pymc_slm.formula.tables import clean, some
 
 FEWEST_LEVELS = {"iid": 2, "rw1": 2, "rw2": 3}
-# Beyond this ratio of the largest to the smallest curvature penalty, rounding swamps the latter.
-_WORST_CONDITION = 1e13
+_AUTOMATIC_BINS = 100
 
 
 class EffectTerm(NamedTuple):
@@ -52,25 +53,17 @@ def make_effect(term: EffectTerm, values: pd.Series, fitted: Effect | None) -> E
     if pd.isna(column).any() or (numeric and np.isinf(column).any()):
         raise ValueError(f"The argument of {term.term} is not finite in every row.")
     if term.kind == "iid":
-        groups = pd.Categorical(whole_as_integers(column))
-        column, levels = np.asarray(groups), np.array(groups.categories)
-    elif term.bins:
-        edges = np.linspace(column.min(), column.max(), term.bins + 1)
-        levels = np.unique((edges[1:] + edges[:-1]) / 2)
-    else:
-        levels = np.unique(column)
-    if fitted is None:
-        _check_levels(term, levels)
-    else:
-        levels = fitted.levels
-    index = _bin_of(column, levels) if term.bins else pd.Index(levels).get_indexer(column)
+        column = pd.Categorical(whole_as_integers(column))
+    levels, binned = (fitted.levels, fitted.binned) if fitted else _levels(term, column)
+    column = np.asarray(column)
+    index = _bin_of(column, levels) if binned else pd.Index(levels).get_indexer(column)
     if (index < 0).any():
         raise ValueError(
             f"{term.term} was not fitted at {some(pd.unique(column[index < 0]))}. Add those rows "
             "to the table with a missing response, and fit again."
         )
     dim = f"{term.name}_{'level' if term.kind == 'iid' else 'location'}"
-    return Effect(term.term, term.kind, term.name, dim, levels, index, term.scale)
+    return Effect(term.term, term.kind, term.name, dim, levels, index, term.scale, binned)
 
 
 def _bin_of(values: np.ndarray, centres: np.ndarray) -> np.ndarray:
@@ -81,20 +74,24 @@ def _bin_of(values: np.ndarray, centres: np.ndarray) -> np.ndarray:
     return np.where((place < 0) | (place > len(centres)), -1, index)
 
 
-def _check_levels(term: EffectTerm, levels: np.ndarray) -> None:
+def _levels(term: EffectTerm, column: Any) -> tuple[np.ndarray, bool]:
+    """The groups or locations, and whether they are the centres of bins."""
+    levels = np.array(column.categories) if term.kind == "iid" else np.unique(column)
     if len(levels) < FEWEST_LEVELS[term.kind]:
         raise ValueError(
             f"{term.term} needs at least {FEWEST_LEVELS[term.kind]} different values, and has "
             f"{len(levels)}. Use an ordinary term."
         )
     if term.kind == "iid":
-        return
-    gaps = np.diff(levels) / np.ptp(levels)
-    stiffness = 1 / gaps
-    if term.kind == "rw2":
-        stiffness = (stiffness[1:] + stiffness[:-1]) ** 2 / (gaps[1:] + gaps[:-1])
-    if stiffness.max() * len(levels) > _WORST_CONDITION * 100:
-        raise ValueError(
-            f"{term.term} has values too close together to be smoothed accurately (the smallest "
-            f"gap is {gaps.min():.1g} of the range). Group them: {term.kind}({term.code}, bins=50)."
+        return levels, False
+    if not term.bins:
+        if np.diff(levels).min() >= SMALLEST_GAP[int(term.kind[-1])] * np.ptp(levels):
+            return levels, False
+        warnings.warn(
+            f"{term.term} has values too close together to be smoothed one by one, so they are "
+            f"grouped in {_AUTOMATIC_BINS} bins of equal width. To choose the number, write "
+            f"{term.kind}({term.code}, bins=50).",
+            stacklevel=6,
         )
+    edges = np.linspace(levels[0], levels[-1], (term.bins or _AUTOMATIC_BINS) + 1)
+    return (edges[1:] + edges[:-1]) / 2, True

@@ -10,6 +10,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_slm import distributions
+from pymc_slm.distributions.conditional import _Independent
 from pymc_slm.formula.coefficients import regression_mean
 from pymc_slm.formula.design import Design, Effect
 from pymc_slm.formula.families import (
@@ -18,7 +19,7 @@ from pymc_slm.formula.families import (
     noise_sd,
     offset_of,
 )
-from pymc_slm.formula.hints import field_hint
+from pymc_slm.formula.hints import effect_hint, field_hint
 from pymc_slm.formula.hyperparameters import add_hyperparameters, layout_of
 from pymc_slm.formula.kinds import KINDS
 from pymc_slm.formula.user_priors import Prior
@@ -57,17 +58,11 @@ def _labels(values: Any) -> tuple:
 
 
 def _add_effect(effect: Effect, design: Design, parameters: dict[str, Any]) -> Any:
-    sigma = parameters[f"sigma_{effect.name}"]
+    sigma, hint = parameters[f"sigma_{effect.name}"], effect_hint(design, effect, parameters)
+    options = {"sigma": sigma, "hint": hint, "dims": effect.dim}
     if effect.kind == "iid":
-        size = len(effect.levels)
-        standard = pm.Normal(f"{effect.name}_raw", 0.0, 1.0, shape=size, dims=effect.dim)
-        return pm.Deterministic(effect.name, sigma * standard, dims=effect.dim)
-    options = {
-        "sigma": sigma,
-        "locations": effect.levels,
-        "scale": effect.scale,
-        "dims": effect.dim,
-    }
+        return _Independent(effect.name, n=len(effect.levels), **options)
+    options |= {"locations": effect.levels, "scale": effect.scale}
     if effect.kind == "rw1":
         return distributions.RW1(effect.name, **options)
     width = 10.0 if FAMILIES[design.family].response == "real" else 2.5
@@ -114,10 +109,14 @@ def _observe_signs(design: Design, parameters: dict[str, Any], mean: Any) -> Any
 def _add_field(design: Design, parameters: dict[str, Any], mean: Any) -> Any:
     """Add the latent field, and return the linear predictor."""
     field, options = _field(design, parameters, 0.0 if design.grouped else mean)
-    if field is pm.Normal:
-        values = field("field", **options, dims="area")
-    else:
-        values = field("field", **options, hint=field_hint(design, parameters), dims="area")
+    if field is pm.Normal:  # only a field can take a hint
+        options = {"mu": options["mu"], "sigma": parameters["sigma"]}
+        if design.case_weights is None or design.grouped:
+            field, options = _Independent, options | {"n": design.W.n}
+        else:
+            field = distributions.SpatialError
+            options |= {"lam": 0.0, "W": design.W, "case_weights": design.case_weights}
+    values = field("field", **options, hint=field_hint(design, parameters), dims="area")
     return mean + values[design.area] if design.grouped else values
 
 

@@ -1,4 +1,7 @@
-"""Roughly what the data alone say of latent values: NUTS uses it to choose its coordinates."""
+"""Roughly what the data alone say of latent values: NUTS uses it to choose its coordinates.
+
+A hint is a guess and its precision. It changes no density.
+"""
 
 from __future__ import annotations
 
@@ -6,48 +9,83 @@ from typing import Any
 
 import numpy as np
 
-from pymc_slm.formula.design import Design
+from pymc_slm.formula.design import Design, Effect
 from pymc_slm.formula.families import FAMILIES, centre_and_unit, link, offset_of, trials_of
+from pymc_slm.formula.kinds import KINDS
 
 
 def field_hint(design: Design, parameters: dict[str, Any]) -> tuple[np.ndarray, Any]:
-    """A guess at the field in each area, and its precision. Neither changes any density."""
-    guess, weight = _row_estimates(design)
-    rows = np.ones(len(guess))
-    if design.grouped:  # the field is then what the regression leaves
-        guess = _residuals(np.hstack([design.X, design.WX]), guess, weight)
-        total, weight, rows = (
-            np.bincount(design.area, values, design.W.n)
-            for values in (weight * guess, weight, weight > 0)
-        )
-        guess = total / np.where(weight > 0, weight, 1)
+    guess, weight, rows = _pooled(design, design.area, design.W.n)
+    if design.grouped:  # the field is then only what the regression leaves
+        guess = _unexplained(design, design.area, guess, weight)
+    return guess, _with_noise(weight, rows, parameters)
+
+
+def effect_hint(
+    design: Design, effect: Effect, parameters: dict[str, Any]
+) -> tuple[np.ndarray, Any]:
+    guess, weight, rows = _pooled(design, effect.index, len(effect.levels))
+    guess = _unexplained(design, effect.index, guess, weight)
+    sigma = parameters.get("sigma", parameters.get("sigma_iid"))
+    if design.family == "gaussian" and "sigma_noise" not in parameters:
+        return guess, weight * sigma**-2
+    precision = _with_noise(weight, rows, parameters)
+    if sigma is None or design.grouped:
+        return guess, precision
+    return guess, precision / (1 + precision * sigma**2 / np.maximum(rows, 1))
+
+
+def _with_noise(weight: np.ndarray, rows: np.ndarray, parameters: dict[str, Any]) -> Any:
     if "sigma_noise" in parameters:
-        return guess, weight * parameters["sigma_noise"] ** -2
+        return weight * parameters["sigma_noise"] ** -2
     if "alpha" in parameters:
-        return guess, weight / (1 + weight / np.maximum(rows, 1) / parameters["alpha"])
-    return guess, weight
+        return weight / (1 + weight / np.maximum(rows, 1) / parameters["alpha"])
+    return weight
 
 
-def _row_estimates(design: Design) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's guess at its linear predictor, and its precision without noise parameters."""
+def _pooled(design: Design, group: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+    """For each group of rows: its linear predictor, the weight of that guess, and its rows."""
     known, kind = ~np.isnan(design.y), FAMILIES[design.family].response
-    y = np.nan_to_num(design.y)
-    if kind == "real":
-        guess, weight = y, 1.0 if design.case_weights is None else design.case_weights
-    elif kind == "count":
-        guess, weight = np.log(y + 0.5), y
-    else:
-        trials = trials_of(design)
-        share = (y + 0.5) / (trials + 1)
-        guess, variance = link(design.family, share), share * (1 - share)
-        density = np.exp(-(guess**2) / 2) / np.sqrt(2 * np.pi)
-        slope = variance if design.family == "logit" else density
-        weight = ((y > 0) & (y < trials)) * trials * slope**2 / variance
-    return np.where(known, guess - offset_of(design), centre_and_unit(design)[0]), known * weight
+    y, offset = np.nan_to_num(design.y), offset_of(design)
+
+    def total(values: Any) -> np.ndarray:
+        return np.bincount(group, known * values, size)
+
+    rows = total(1.0)
+    with np.errstate(all="ignore"):  # groups with no response are set below
+        if kind == "real":
+            weights = 1.0 if design.case_weights is None else design.case_weights
+            weight = total(weights)
+            guess = total(weights * (y - offset)) / weight
+        elif kind == "count":
+            weight = total(y)
+            guess = np.log((weight + 0.5) / total(np.exp(offset)))
+        else:
+            hits, trials = total(y), total(trials_of(design))
+            share = (hits + 0.5) / (trials + 1)
+            guess, variance = link(design.family, share), share * (1 - share)
+            density = np.exp(-(guess**2) / 2) / np.sqrt(2 * np.pi)
+            slope = variance if design.family == "logit" else density
+            weight = ((hits > 0) & (hits < trials)) * trials * slope**2 / variance
+            guess = guess - total(offset) / rows
+    return np.where(np.isfinite(guess), guess, centre_and_unit(design)[0]), weight, rows
 
 
-def _residuals(X: np.ndarray, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def _unexplained(
+    design: Design, group: np.ndarray, guess: np.ndarray, weight: np.ndarray
+) -> np.ndarray:
+    """The groups' guesses, less what a quick regression on the covariates explains."""
+    rows = np.maximum(np.bincount(group, minlength=len(guess)), 1)
+    values, row_weight = guess[group], (weight / rows)[group]
+    columns = [design.X, design.WX]
+    if FAMILIES[design.family].response == "real":
+        known = ~np.isnan(design.y)
+        values = np.where(known, design.y - offset_of(design), values)
+        if KINDS[design.kind].has_lag:
+            columns.append((design.W.sparse @ values)[:, None])
+    X = np.hstack(columns)
     spread = X.std(axis=0)
     Z = np.column_stack([np.ones(len(X)), (X - X.mean(axis=0)) / np.where(spread > 0, spread, 1)])
-    weighted = Z * weight[:, None]
-    return values - Z @ np.linalg.lstsq(weighted.T @ Z, weighted.T @ values)[0]
+    weighted = Z * row_weight[:, None]
+    left = values - Z @ np.linalg.lstsq(weighted.T @ Z, weighted.T @ values)[0]
+    return np.bincount(group, left, len(guess)) / rows

@@ -123,8 +123,6 @@ def slopes(design: Design, wrt: str) -> tuple[np.ndarray, np.ndarray]:
         )
     _require_row_by_row(design)
     columns = read_columns(design.table, recipe.columns)
-    codes = {syntax.code_of(f) for term in recipe.spec.formula for f in term.factors}
-    uses = {use for code in codes for name, use in syntax.names_in(code) if name == wrt}
     if not isinstance(columns[wrt], np.ndarray) or _makes_levels(recipe.spec, wrt):
         raise _no_slope(wrt)
 
@@ -139,7 +137,7 @@ def slopes(design: Design, wrt: str) -> tuple[np.ndarray, np.ndarray]:
     slope = np.where(use_wide, wide, narrow)
     if not np.isfinite(slope).all() or (jump & narrow_jump).any():
         raise _no_slope(wrt)
-    if not slope.any() or ("labels" in uses and _has_flat_term(design, slope, wrt)):
+    if _has_flat_term(design, slope, wrt):
         raise _no_slope(wrt)
     padded = np.hstack([slope, np.zeros((len(x), 1))])
     source = [-1 if term == INTERCEPT else design.terms.index(term) for term in design.lag_terms]

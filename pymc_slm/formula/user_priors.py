@@ -72,7 +72,11 @@ def _checked(key: str, value: Any) -> Any:
         raise TypeError(f"priors[{key!r}] is a discrete distribution. Give a continuous one.")
     # Truncated and mixture distributions are built on others, which are not their parameters.
     nests = type(value.owner.op).__name__.startswith(("Mixture", "Marginal", "Censored"))
-    parents = [v for v in ancestors(value.owner.inputs) if isinstance(v, pt.TensorVariable) and is_random(v)]
+    parents = [
+        v
+        for v in ancestors(value.owner.inputs)
+        if isinstance(v, pt.TensorVariable) and is_random(v)
+    ]
     if parents and (not nests or any(parent.name for parent in parents)):
         raise TypeError(
             f"priors[{key!r}] has random parameters. Give it numbers, or write the model by hand."
