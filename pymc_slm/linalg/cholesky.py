@@ -45,7 +45,7 @@ def analyse(
     pairs = np.sort(np.minimum(rows, cols) * np.int64(n) + np.maximum(rows, cols))
     if (pairs[1:] == pairs[:-1]).any():
         raise ValueError("an entry is listed twice: give each pair once, in either orientation")
-    return Symbolic(Supernodes(int(n), rows, cols, tail, negative))
+    return Symbolic(Supernodes(int(n), rows, cols, tail, negative, uses=100))
 
 
 class Symbolic:

@@ -11,7 +11,7 @@ from numpy.polynomial import chebyshev, polynomial
 
 from .threads import Guarded, evaluate
 
-TOLERANCE = 1e-9
+TOLERANCE = 4e-10
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,8 @@ class Piecewise:
         )
         edges = np.array([-left, -6, -3, -1, 1, 3, 6, right])
         middle, radius = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
-        x, panels = chebyshev.chebpts1(self.TERMS), []
+        x = chebyshev.chebpts1(self.TERMS)
+        panels: list[tuple[float, float, np.ndarray]] = []
         while len(middle):
             rho = axis.rho(middle + radius * x[:, None])
             values = sampled.exact(rho)

@@ -54,6 +54,7 @@ def symmetric_extreme(filter: Filter, side: int, norm: float) -> float:
 
     Ritz values lie below it and shifts at which Cholesky succeeds lie above; the two close in.
     """
+    assert filter.symmetric is not None
     S, start = side * filter.symmetric, _start(filter.n)
     below = max(float(np.linalg.eigvalsh(_project(S.dot, start, 40, True)[0])[-1]), 0.0)
     margin = 3e-3 * norm

@@ -26,6 +26,14 @@ def _log_terms(rho: Any, values: np.ndarray, xp: Any = np) -> Any:
     return total
 
 
+def _log_products(rho: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`_log_terms` with one logarithm to eight eigenvalues, whose count is a multiple of 8."""
+    terms = rho[:, None] * values
+    np.subtract(1, terms, out=terms)
+    products = abs(terms.reshape(len(rho), 8, len(values) // 8).prod(axis=1))
+    return np.log(np.maximum(products, 1e-300)).sum(axis=1)
+
+
 def _slope_terms(rho: np.ndarray, values: np.ndarray) -> np.ndarray:
     return (values / (rho[:, None] * values - 1)).real.sum(axis=1)
 
@@ -59,7 +67,7 @@ class LogDet(Guarded):
             raise ValueError(f"bounds must be an interval around 0, not {bounds}")
         self.filter = Filter(matrix)
         self._given = None if bounds is None else (float(bounds[0]), float(bounds[1]))
-        self._spectrum = Spectrum(self.filter)
+        self._spectrum = Spectrum(self.filter, self._given or ())
         self._tables: dict[tuple[str, Axis], Table] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -169,11 +177,12 @@ class LogDet(Guarded):
 
     def _sampled(self, name: str, axis: Axis) -> Sampled:
         n, unit = self.filter.n, self._unit
-        function, typical = {
+        functions: dict[str, tuple[Callable[[float], float], float]] = {
             "reduced": (partial(_reduced, self.filter, self._traces), n * unit**2),
             "slope": (self.filter.slope, n * unit),
             "total": (self.filter.total, unit),
-        }[name]
+        }
+        function, typical = functions[name]
         return Sampled(function, axis, n, 1e-3 * typical)
 
     def _table(self, name: str, axis: Axis) -> Table:
@@ -191,9 +200,17 @@ class LogDet(Guarded):
         return Piecewise(self._sampled("reduced", self._whole_axis))
 
     def _value(self, rho: np.ndarray) -> np.ndarray:
-        if self._spectrum.is_quick:
-            return _in_blocks(_log_terms, rho, self._spectrum.eigenvalues)
-        return rho * (rho * self._look_up("reduced", rho) - self._traces[0])
+        if not self._spectrum.is_quick:
+            return rho * (rho * self._look_up("reduced", rho) - self._traces[0])
+        result, values = np.empty(len(rho)), self._spectrum.eigenvalues
+        values = np.concatenate([values, np.zeros(-len(values) % 8)])
+        # Products are quicker, but would round away a tiny rho and overflow with a huge one.
+        size = abs(rho) * self._unit
+        moderate = (size > 1e-3) & (size < 1e9)
+        for terms, part in ((_log_products, moderate), (_log_terms, ~moderate)):
+            if part.any():
+                result[part] = _in_blocks(terms, rho[part], values)
+        return result
 
     def _slope(self, rho: np.ndarray) -> np.ndarray:
         if self._spectrum.is_quick:

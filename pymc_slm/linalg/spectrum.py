@@ -12,7 +12,7 @@ from .threads import Guarded, lazy, single_threaded_blas
 def _symmetric_eigenvalues(S: sparse.csr_array) -> np.ndarray:
     narrow = sparse.tril(structure.banded(S))
     offset = narrow.row - narrow.col
-    if 8 * offset.max() > S.shape[0]:
+    if 12 * offset.max() > S.shape[0]:
         return np.linalg.eigvalsh(S.toarray())
     band = np.zeros((offset.max() + 1, S.shape[0]))
     band[offset, narrow.col] = narrow.data
@@ -35,9 +35,9 @@ def _block_eigenvalues(W: sparse.csr_array, label: np.ndarray) -> np.ndarray:
 class Spectrum(Guarded):
     """Facts about the eigenvalues of a filter's W, each found when first asked for."""
 
-    def __init__(self, filter: Filter) -> None:
+    def __init__(self, filter: Filter, bounds: tuple[float, ...] = ()) -> None:
         super().__init__()
-        self._filter = filter
+        self._filter, self._bounds = filter, bounds
 
     @lazy
     def norm(self) -> float:
@@ -95,9 +95,9 @@ class Spectrum(Guarded):
             else:
                 values = _block_eigenvalues(self._core.matrix, self._labels)
         # Next to a bound, the last digits of an extreme eigenvalue decide the curve.
-        if (known := self._evident_radius) is not None:
-            for extreme in (known, -known):
-                values[abs(values - extreme) < structure.ROUNDING * known] = extreme
+        radius = self._evident_radius or 0.0
+        for extreme in (radius, -radius, *(1 / bound for bound in self._bounds)):
+            values[abs(values - extreme) < structure.ROUNDING * abs(extreme)] = extreme
         return values if values.imag.any() else values.real
 
     @lazy

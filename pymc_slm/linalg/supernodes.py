@@ -2,42 +2,30 @@
 
 import numpy as np
 
-from .ordering import elimination_order, group_by, inverted
+from .ordering import eliminate, group_by, inverted
 
 
 def _starts(sizes: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
 
 
-def _elimination_tree(
-    rank: np.ndarray, rows: np.ndarray, cols: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's parent (n at a root) and number of entries in L."""
-    from .kernels.tree import column_counts
-
-    n, links = len(rank), rows != cols
-    rows, cols = rank[rows[links]], rank[cols[links]]
-    low, high = np.minimum(rows, cols), np.maximum(rows, cols)
-    (start, by_low), (earlier_start, by_high) = group_by(low, n), group_by(high, n)
-    parent, count = np.empty(n, np.int32), np.empty(n + 1, np.int32)
-    work = np.empty(4 * n + 4, np.int32)
-    column_counts(n, start, high[by_low], earlier_start, low[by_high], parent, count, work)
-    return parent, count[:n]
-
-
 class Supernodes:
     """Elimination order, supernodes and fronts of a symmetric pattern, as kernels take them."""
 
     def __init__(
-        self, n: int, rows: np.ndarray, cols: np.ndarray, tail: np.ndarray, negative: np.ndarray
+        self,
+        n: int,
+        rows: np.ndarray,
+        cols: np.ndarray,
+        tail: np.ndarray,
+        negative: np.ndarray,
+        uses: int,
     ) -> None:
         from .kernels import tree
 
         self.n, self.entries = n, len(rows)
-        order = elimination_order(n, rows, cols, tail)
-        parent, counts = _elimination_tree(inverted(order), rows, cols)
-        self.nnz = int(counts.sum(dtype=np.int64))
-        self.flops = float(np.square(counts, dtype=float).sum())
+        order, parent, counts = elimination = eliminate(n, rows, cols, tail, uses)
+        self.nnz, self.flops = int(counts.sum(dtype=np.int64)), elimination.flops
 
         is_negative = np.zeros(n, np.int32)
         is_negative[negative] = 1

@@ -39,7 +39,7 @@ class Pattern:
         pairs = rows > cols
         values, rows, cols = both.data[pairs], rows[pairs], cols[pairs]
         every = (np.concatenate([np.arange(n), x], dtype=np.int32) for x in (rows, cols))
-        self.supernodes = Supernodes(n, next(every), next(every), _NONE, _NONE)
+        self.supernodes = Supernodes(n, next(every), next(every), _NONE, _NONE, uses=10)
         in_order = self.supernodes.rank[rows] > self.supernodes.rank[cols]
         there, back = values.real, values.real if symmetric else values.imag
         self.below = np.r_[W.diagonal(), np.where(in_order, there, back)]

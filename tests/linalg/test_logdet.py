@@ -40,9 +40,9 @@ def test_every_kind_of_matrix(kind, route):
     rho = np.outer(curve.bounds, shares).ravel()
     value, slope, total = dense(W, rho)
     assert_allclose(curve(rho), value, rtol=1e-8)
-    assert_allclose(curve.expression(rho, np), value, rtol=2e-8)
-    # At 1e-7 from a bound, rounding alone moves the slope in its eighth digit.
-    rtol = 1e-8 + 1e-14 / (1 - np.tile(shares, 2))
+    assert_allclose(curve.expression(rho, np), value, rtol=1e-8)
+    # LAPACK's eigenvalues are good to n eps, which a nearby bound magnifies.
+    rtol = 1e-8 + len(values) * np.finfo(float).eps / (1 - np.tile(shares, 2))
     assert (abs(curve.slope(rho) / slope - 1) < rtol).all()
     assert (abs(curve.total(rho) / total - 1) < rtol).all()
     outside = np.outer(curve.bounds, [1, 1.5, np.inf])

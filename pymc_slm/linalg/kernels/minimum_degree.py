@@ -33,13 +33,14 @@ def minimum_degree(
     start: Offsets,
     lists: Indices,
     capacity: int,
+    held: Indices,
     work: Indices,
     mark: Offsets,
     order: Indices,
 ) -> bool:
     """Order the graph (start, lists), destroying it. False if `lists` ran out of capacity.
 
-    `work` has 10 n entries and `mark` has n.
+    Nodes flagged in `held` are left out of the order. `work` has 10 n entries and `mark` has n.
     """
     length, elements, weight = work, shift(work, n), shift(work, 2 * n)
     degree, head, after = shift(work, 3 * n), shift(work, 4 * n), shift(work, 5 * n)
@@ -51,17 +52,20 @@ def minimum_degree(
         weight[i] = mark[i] = 1  # a mark of 0 is an absorbed element
         head[i] = bucket[i] = next_twin[i] = -1
         last_twin[i] = i
+    wanted = 0
     for i in range(n):
-        _link(i, degree[i], head, after, before)
+        if not held[i]:
+            wanted += 1
+            _link(i, degree[i], head, after, before)
 
     free, stamp, done, lowest = start[n], 2, 0, 0
-    while done < n:
+    while done < wanted:
         while head[lowest] < 0:
             lowest += 1
         if free + lowest > capacity:
             return False
         pivot = head[lowest]
-        _unlink(pivot + 0, degree[pivot], head, after, before)
+        _unlink(pivot, degree[pivot], head, after, before)
 
         # The new element is the union of the pivot's lists. Negative weights flag its members.
         weight[pivot] = 0
@@ -80,7 +84,8 @@ def minimum_degree(
                     weight[v] = -weight[v]
                     lists[free] = v
                     free += 1
-                    _unlink(v + 0, degree[v], head, after, before)
+                    if not held[v]:
+                        _unlink(v, degree[v], head, after, before)
 
         # mark[e] - stamp becomes the weight of element e outside the new one.
         for q in range(begin, free):
@@ -114,7 +119,7 @@ def minimum_degree(
                     checksum += u
                     lists[out] = u
                     out += 1
-            if out == low:  # nothing outside: it goes with the pivot at no cost
+            if out == low and not held[v]:  # nothing outside: it goes with the pivot at no cost
                 size += weight[v]
                 weight[v] = 0
                 next_twin[last_twin[pivot]] = v
@@ -126,6 +131,8 @@ def minimum_degree(
             lists[middle] = pivot
             elements[v] = middle - low + 1
             length[v] = out - low + 1
+            if held[v]:
+                continue
             before[v] = checksum % (free - begin)
             after[v] = bucket[before[v]]
             bucket[before[v]] = v
@@ -167,9 +174,10 @@ def minimum_degree(
                 weight[v] = -weight[v]
                 bound = degree[v] + size
                 degree[v] = (bound if bound < n - done else n - done) - weight[v]
-                _link(v + 0, degree[v], head, after, before)
-                if degree[v] < lowest:
-                    lowest = degree[v]
+                if not held[v]:
+                    _link(v, degree[v], head, after, before)
+                    if degree[v] < lowest:
+                        lowest = degree[v]
                 lists[out] = v
                 out += 1
         start[pivot], length[pivot], degree[pivot] = begin, out - begin, size
