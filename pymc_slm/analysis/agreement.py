@@ -138,7 +138,7 @@ def _regions(
         "so the fits are compared within modes. The modes' weights are not checked."
     ]
     for mode in sorted(masks.keys() - set(reached)):
-        mass = float(modes["mass"].values[mode])
+        mass = float(modes.variables["mass"].values[mode])
         notes.append(f"No chain explored mode {mode}, which holds {100 * mass:.2g}% of the mass.")
     return {mode: masks[mode] for mode in reached or masks}, notes
 

@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from pymc_slm.results import check_result, json_attr, response_digest
 
-ModelPrior = Mapping[Any, float] | Sequence[float] | np.ndarray | pd.Series | None
+type ModelPrior = Mapping[Any, float] | Sequence[float] | np.ndarray | pd.Series | None
 
 _CRITERIA = ("dic", "dic_parameters", "waic", "waic_parameters", "log_cpo")
 _CONTINUOUS_FAMILIES = {"gaussian", "student_t"}

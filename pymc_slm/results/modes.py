@@ -10,7 +10,7 @@ def nearest_modes(modes: xr.DataTree, *results: xr.DataTree) -> list[np.ndarray]
     `modes` is the group of that name. Distances are in the hyperparameters' sds within modes,
     pooled over the results, so that all are cut along the same boundaries.
     """
-    posteriors = [result["posterior"] for result in results]
+    posteriors = [result.children["posterior"].dataset for result in results]
     names = [
         str(name)
         for name, variable in modes.data_vars.items()
@@ -20,7 +20,7 @@ def nearest_modes(modes: xr.DataTree, *results: xr.DataTree) -> list[np.ndarray]
     ]
     if not names:
         raise ValueError("The posterior holds none of the hyperparameters that locate its modes.")
-    centres = np.column_stack([modes[name].values for name in names])
+    centres = np.column_stack([modes.variables[name].values for name in names])
     draws = [np.stack([group[name].values for name in names], axis=-1) for group in posteriors]
     pooled = np.concatenate([values.reshape(-1, len(names)) for values in draws])
 

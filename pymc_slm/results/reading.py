@@ -65,7 +65,9 @@ class Quantity:
             quantiles = self.marginal.quantile(probs)
         else:
             assert self.draws is not None
-            pooled = self.draws.reshape(np.prod(self.draws.shape[:2]), -1).astype(float, copy=False)
+            pooled = self.draws.reshape(self.draws.shape[0] * self.draws.shape[1], -1).astype(
+                float, copy=False
+            )
             mean, sd = pooled.mean(axis=0), pooled.std(axis=0, ddof=1)
             quantiles = np.quantile(pooled, probs, axis=0).T
         mean, sd = np.where(self.moments > 0, mean, np.nan), np.where(self.moments > 1, sd, np.nan)

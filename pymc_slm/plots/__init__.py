@@ -1,0 +1,16 @@
+"""Plots of results. Each takes a result or a dict of named results, and returns its figure."""
+
+from pymc_slm.plots.densities import plot_impacts, plot_marginals
+from pymc_slm.plots.joint import plot_joint
+from pymc_slm.plots.maps import plot_map
+from pymc_slm.plots.models import plot_compare
+from pymc_slm.plots.smooths import plot_smooth
+
+__all__ = [
+    "plot_compare",
+    "plot_impacts",
+    "plot_joint",
+    "plot_map",
+    "plot_marginals",
+    "plot_smooth",
+]

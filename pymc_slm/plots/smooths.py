@@ -1,0 +1,78 @@
+"""Smooth terms, with credible bands."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pymc_slm.plots.style import Results, Size, add_legend, line_style, literal, named, panels
+from pymc_slm.results import Quantity, interval_probs, quantity, variable_names
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_smooth(
+    results: Results,
+    var_names: str | Iterable[str] | None = None,
+    *,
+    ci_prob: float = 0.95,
+    figsize: Size | None = None,
+) -> Figure:
+    """Each smooth's posterior median and pointwise interval, against its covariate.
+
+    Parameters
+    ----------
+    results : result or {name: result}
+    var_names : str or list of str, optional
+        Vectors with numeric coordinates, such as "rw2_age". The default is every `rw1` and `rw2`
+        term of the formula.
+    ci_prob : float
+        The probability inside the band at each location.
+    figsize : (width, height) in inches, optional
+
+    Examples
+    --------
+    >>> slm.plot_smooth({"INLA": inla, "NUTS": nuts})  # doctest: +SKIP
+    """
+    fits, probs = named(results), interval_probs(ci_prob)
+    owned = [variable_names(fit) for fit in fits.values()]
+    known = list(dict.fromkeys(name for names in owned for name in names))
+    if var_names is None:
+        var_names = [n for n in known if n.startswith(("rw1_", "rw2_")) and not n.endswith("_raw")]
+    chosen = [var_names] if isinstance(var_names, str) else list(var_names)
+    if not chosen or not set(chosen) <= set(known):
+        raise ValueError(f"Found no such smooth. Name one of these in var_names: {known}.")
+    curves = [
+        {
+            index: _along_numbers(quantity(fit, name))
+            for index, fit in enumerate(fits.values())
+            if name in owned[index]
+        }
+        for name in chosen
+    ]
+    figure, axes = panels(len(chosen), 2, (5.5, 3.3), figsize)
+    for panel, name, found in zip(axes, chosen, curves, strict=True):
+        panel.axhline(0, color="0.8", linewidth=0.8)
+        for index, part in found.items():
+            ((dim, labels),) = part.coords.items()
+            x, style = labels[part.rows], line_style(index)
+            low, median, high = part.statistics(probs)[:, 2:].T
+            panel.plot(x, median, **style)
+            panel.fill_between(x, low, high, color=style["color"], alpha=0.13, linewidth=0)
+            style["linewidth"] = 0.6
+            panel.plot(x, np.column_stack([low, high]), **style)
+            covariate = name[4:] if dim == f"{name}_location" else dim
+            panel.set(xlabel=literal(covariate, 60), ylabel=literal(name, 36))
+    shown = sorted({index for found in curves for index in found})
+    add_legend(figure, [(list(fits)[index], line_style(index)) for index in shown])
+    return figure
+
+
+def _along_numbers(part: Quantity) -> Quantity:
+    axes = list(part.coords.values())
+    if len(axes) != 1 or axes[0].dtype.kind not in "iufM":
+        raise ValueError(f"{part.name!r} is not a vector with numbers or dates as coordinates.")
+    return part.take(np.argsort(axes[0]))

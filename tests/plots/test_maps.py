@@ -1,0 +1,100 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from pymc_slm.plots import plot_map
+from pymc_slm.results import build_result
+from pymc_slm.weights import Weights
+from tests.results.synthetic import gaussian
+
+geopandas = pytest.importorskip("geopandas")
+shapely = pytest.importorskip("shapely")
+
+MEANS = np.array([-1.0, 0.0, 0.5, 2.0])
+
+
+def field(ids=(1, 2, 3, 4), shape=(4,)):
+    return build_result(
+        {"sigma": np.ones((2, 5))},
+        dims={"field": ("area",)} if len(shape) == 1 else {},
+        coords={"area": ids},
+        marginals={"field": (gaussian(MEANS, [1, 2, 3, 4]), shape)},
+    )
+
+
+def squares(**columns):
+    count = len(next(iter(columns.values())))
+    return geopandas.GeoDataFrame(
+        columns, geometry=[shapely.box(i, 0, i + 1, 1) for i in range(count)]
+    )
+
+
+def cells(figure):
+    return figure.axes[0].images[0].get_array().filled(np.nan)
+
+
+@pytest.mark.parametrize(
+    ("statistic", "expected"),
+    [
+        ("mean", MEANS),
+        ("median", MEANS),
+        ("sd", [1, 2, 3, 4]),
+        ("exceedance", stats.norm.sf(1, MEANS, [1, 2, 3, 4])),
+    ],
+)
+def test_statistics_on_a_lattice(statistic, expected):
+    for result, shape in [(field(), (2, 2)), (field(shape=(2, 2)), None)]:
+        figure = plot_map(result, shape, statistic=statistic, threshold=1)
+        np.testing.assert_allclose(cells(figure), np.reshape(expected, (2, 2)), atol=1e-12)
+
+
+def test_shapes_are_matched_by_id_and_the_rest_are_grey():
+    import matplotlib
+
+    frame = squares(code=["04", "09", "01", "03", "02"], other=list("abcde"))
+    for source in (field(), pd.Series(MEANS, index=[1, 2, 3, 4])):
+        faces = plot_map(source, frame).axes[0].collections[0].get_facecolor()
+        expected = matplotlib.colormaps["RdBu_r"]((MEANS + 2) / 4)
+        np.testing.assert_allclose(faces[[2, 4, 3, 0]], expected)
+        np.testing.assert_allclose(faces[1], [0.8, 0.8, 0.8, 1])
+
+
+def test_doubtful_matches_are_refused():
+    frame = squares(a=[1, 2, 3, 4], b=[2, 1, 3, 4])
+    with pytest.raises(ValueError, match="Several columns.*id="):
+        plot_map(field(), frame)
+    assert len(plot_map(field(), frame, id="b").axes[0].collections[0].get_paths()) == 4
+    with pytest.raises(ValueError, match="No column"):
+        plot_map(field(), squares(name=list("abcde")))
+    with pytest.raises(ValueError, match="out of order"):
+        plot_map(field([2, 1, 3, 4]), (2, 2))
+    with pytest.raises(ValueError, match="cannot hold"):
+        plot_map(field(), (2, 3))
+    with pytest.raises(ValueError, match="all of source"):
+        plot_map(field(), (2, 2), source=1)
+
+
+@pytest.mark.parametrize("rho_shape", [(20, 20), (8, 1.5), None])
+def test_spillover_matches_dense_algebra(rho_shape):
+    rng = np.random.default_rng(0)
+    links = (rng.random((12, 12)) < 0.3) & ~np.eye(12, dtype=bool)
+    W = Weights(links.astype(float), ids=np.arange(101, 113))
+    beta, gamma = rng.normal(1, 0.3, (2, 2, 500, 1))
+    rho = rng.beta(*rho_shape, (2, 500)) if rho_shape else np.full((2, 500), 0.4)
+    result = build_result(
+        {"beta": beta, "gamma": gamma} | ({"rho": rho} if rho_shape else {}),
+        dims={"beta": ("term",), "gamma": ("lag_term",)},
+        coords={"term": ["x"], "lag_term": ["x"]},
+        attrs={"fixed": {} if rho_shape else {"rho": 0.4}},
+    )
+    dense, identity = W.sparse.toarray(), np.eye(12)
+    effects = np.linalg.solve(
+        identity - rho[..., None, None] * dense,
+        beta[..., None] * identity + gamma[..., None] * dense,
+    )
+    for statistic in ("mean", "median"):
+        expected = getattr(np, statistic)(effects[..., 4], axis=(0, 1))
+        expected[4] = np.nan
+        figure = plot_map(result, (3, 4), source=105, term="x", W=W, statistic=statistic)
+        np.testing.assert_allclose(cells(figure).ravel(), expected, rtol=1e-3)
