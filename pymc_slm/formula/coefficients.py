@@ -145,7 +145,7 @@ def _normal_moments(prior: Prior, columns: np.ndarray) -> tuple[np.ndarray, np.n
     node = prior.value.owner
     if not isinstance(node.op, NormalRV):
         return None
-    values = [fixed_value(parameter) for parameter in node.op.dist_params(node)]
+    values: list[Any] = [fixed_value(parameter) for parameter in node.op.dist_params(node)]
     if any(value is None for value in values):
         return None
     mean, sd = (np.ravel(value).astype(float) for value in np.broadcast_arrays(*values))

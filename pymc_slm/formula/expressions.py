@@ -127,18 +127,21 @@ def take(columns: Mapping[str, Any], rows: np.ndarray) -> dict[str, Any]:
     }
 
 
+def namespace(columns: Mapping[str, Any], context: Mapping[str, Any]) -> dict[str, Any]:
+    """Everything that an expression can name."""
+    series = {name: pd.Series(values, copy=False) for name, values in columns.items()}
+    return {**context, **FUNCTIONS, "Q": lambda name: series[name], **series}
+
+
 def evaluate(
     code: str, columns: Mapping[str, Any], context: Mapping[str, Any], state: dict, rows: int
 ) -> pd.Series:
     """One value for each row. Stateful transforms record in, or read from, `state`."""
     if code[1:-1] in columns and code.startswith("`"):
         return pd.Series(columns[code[1:-1]])
-    series = {name: pd.Series(values) for name, values in columns.items()}
     try:
         with np.errstate(all="ignore"):  # callers name the rows that are not finite
-            values = stateful_eval(
-                code, ChainMap(series, dict(context), FUNCTIONS), {}, state, None
-            )
+            values = stateful_eval(code, namespace(columns, context), {}, state, None)
     except Exception as error:
         raise ValueError(f"Cannot evaluate {code}: {type(error).__name__}: {error}") from error
     values = getattr(values, "__wrapped__", values)

@@ -28,7 +28,7 @@ from pymc_slm.formula.user_priors import Prior
 def write_model(design: Design, priors: dict[str, Any], chosen: list[Prior | None]) -> pm.Model:
     layout = layout_of(design)
     is_response = layout.observed and design.family == "gaussian"
-    coords = {"row": design.ids, "term": design.terms, "lag_term": design.lag_terms}
+    coords: dict[str, Any] = {"row": design.ids, "term": design.terms, "lag_term": design.lag_terms}
     coords |= {effect.dim: effect.levels for effect in design.effects}
     if layout.field and not is_response:
         coords["area"] = design.W.ids
@@ -131,7 +131,8 @@ def _observe(design: Design, parameters: dict[str, Any], eta: Any) -> None:
     if np.isnan(y).any():
         rows, dim = np.flatnonzero(~np.isnan(y)), "observed_row"
         pm.modelcontext(None).add_coord(dim, _labels(design.ids[rows]))
-        eta, y, trials, weights = (v if v is None else v[rows] for v in (eta, y, trials, weights))
+        eta, y = eta[rows], y[rows]
+        trials, weights = (v if v is None else v[rows] for v in (trials, weights))
     family = FAMILIES[design.family]
     observed = y if family.response == "real" else y.astype(np.int64)
     family.observe(eta, trials, weights, parameters, observed=observed, dims=dim)

@@ -28,7 +28,7 @@ def effect_hint(
     guess = _unexplained(design, effect.index, guess, weight)
     sigma = parameters.get("sigma", parameters.get("sigma_iid"))
     if design.family == "gaussian" and "sigma_noise" not in parameters:
-        return guess, weight * sigma**-2
+        return guess, weight * parameters["sigma"] ** -2
     precision = _with_noise(weight, rows, parameters)
     if sigma is None or design.grouped:
         return guess, precision

@@ -15,7 +15,7 @@ from formulaic.materializers import PandasMaterializer
 
 from pymc_slm.formula import syntax
 from pymc_slm.formula.effects import FEWEST_LEVELS, EffectTerm, read_effect
-from pymc_slm.formula.expressions import FUNCTIONS, resolve
+from pymc_slm.formula.expressions import namespace, resolve
 from pymc_slm.formula.tables import some
 
 INTERCEPT = "Intercept"
@@ -144,9 +144,9 @@ def _lagged_terms(durbin: Any, linear: list, table: pd.DataFrame) -> frozenset[s
 
 def regressors(recipe: Recipe, columns: Mapping[str, Any], rows: int) -> tuple[np.ndarray, Any]:
     """The matrix X, and the spec that makes the same columns from other data."""
-    frame = pd.DataFrame(dict(columns), index=pd.RangeIndex(rows), copy=False)
-    context = {**recipe.context, **FUNCTIONS}
-    materializer = PandasMaterializer(frame, context=context)
+    # The columns go in as context: formulaic looks them up often, and a DataFrame is slow at that.
+    names = namespace(columns, recipe.context)
+    materializer = PandasMaterializer(pd.DataFrame(index=pd.RangeIndex(rows)), context=names)
     try:
         with np.errstate(all="ignore"):  # callers name the rows that are not finite
             # formulaic writes to the spec's state, which other threads may be reading.
@@ -165,7 +165,8 @@ def regressors(recipe: Recipe, columns: Mapping[str, Any], rows: int) -> tuple[n
 
 def _check_levels(code: str, values: Any, levels: list) -> None:
     # formulaic would code a missing or unknown level as the baseline.
-    unknown = [value for value in pd.Series(values).unique() if value not in set(levels)]
+    known = set(levels)
+    unknown = [value for value in pd.Series(values).unique() if value not in known]
     if unknown:
         raise ValueError(
             f"The factor {code} has values ({some(unknown)}) that are not among its levels "

@@ -162,6 +162,8 @@ def _response(recipe: Recipe, table: pd.DataFrame) -> np.ndarray:
         values = evaluate(code, take(columns, present), recipe.context, recipe.state, rows)
         name = recipe.response_name
         numbers = clean(values, name, as_labels=True)
+        if isinstance(numbers, pd.Categorical) and numbers.categories.dtype.kind in "biuf":
+            numbers = np.asarray(numbers, dtype=float)
         if not isinstance(numbers, np.ndarray):
             raise TypeError(
                 f"The response {name} holds labels ({some(values.unique())}), not numbers. Convert "

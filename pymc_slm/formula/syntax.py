@@ -76,6 +76,9 @@ def sides(text: str, available: Collection[str]) -> tuple[Any, list]:
             f"The left side of {text!r} must be one column or expression. Wrap arithmetic in "
             "I(...), as in I(a / b), and give a binomial's totals as trials=."
         )
+    for term in (term for term in right if len(term.factors) > 1):
+        if any(factor.eval_method.value == "literal" for factor in term.factors):
+            raise ValueError(f"The term {term} multiplies by a number. Write it as I(2 * x).")
     return left[0].factors[0], list(right)
 
 

@@ -72,11 +72,7 @@ def _checked(key: str, value: Any) -> Any:
         raise TypeError(f"priors[{key!r}] is a discrete distribution. Give a continuous one.")
     # Truncated and mixture distributions are built on others, which are not their parameters.
     nests = type(value.owner.op).__name__.startswith(("Mixture", "Marginal", "Censored"))
-    parents = [
-        v
-        for v in ancestors(value.owner.inputs)
-        if isinstance(v, pt.TensorVariable) and is_random(v)
-    ]
+    parents = [v for v in ancestors(value.owner.inputs) if hasattr(v, "dtype") and is_random(v)]
     if parents and (not nests or any(parent.name for parent in parents)):
         raise TypeError(
             f"priors[{key!r}] has random parameters. Give it numbers, or write the model by hand."
@@ -136,7 +132,7 @@ def _matching(name: str, terms: tuple[str, ...], factors: tuple[str, ...]) -> tu
     def as_factor(text: str) -> str:
         return re.sub(r"^C\(([^,()]+)(,.*)?\)$", r"\1", spelling(text))
 
-    tests = [
+    tests: list[tuple[tuple[str, ...], Any, int]] = [
         (terms, str, 3),
         (factors, str, 2),
         (terms, loosely, 3),

@@ -44,7 +44,7 @@ def table(n=N, seed=0):
 
 
 def evaluator(model):
-    """A function from values of the free variables to their log densities and the Deterministics."""
+    """From values of the free variables to their log densities and the Deterministics."""
     from pymc.logprob.basic import conditional_logp
     from pytensor.graph.replace import graph_replace
 

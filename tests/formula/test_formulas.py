@@ -71,6 +71,7 @@ def test_durbin_subsets():
         ("y ~ X", {}, "Did you mean 'x'"),
         ("y ~ nope(x)", {}, "function nope"),
         ("y ~ x z", {}, "backticks"),
+        ("y ~ 2:x", {}, "multiplies by a number"),
         ("x + z", {}, "no response"),
         ("y/z ~ x", {}, r"I\(a / b\)"),
         ("y ~ x + (1 | g)", {}, r"iid\(group\)"),
