@@ -22,7 +22,7 @@ class Accuracy(NamedTuple):
 
 
 FINE = Accuracy(np.linspace(-4.2, 4.2, 15), 0.002, 1e-4, 300)
-COARSE = Accuracy(np.linspace(-3.6, 3.6, 7), 0.02, 1e-3, 64)
+COARSE = Accuracy(np.linspace(-3.6, 3.6, 7), 0.02, 1e-3, 100)
 _MAX_ROUNDS = 60
 
 
@@ -111,12 +111,22 @@ def _errors(x: np.ndarray, cdf: np.ndarray, tail: float) -> tuple[np.ndarray, np
     z = normal_scores(cdf)
     width, mass = x[:, 1:] - x[:, :-1], cdf[:, 1:] - cdf[:, :-1]
     secant, left, right = interval_slopes(x, z)
+    inner = ~np.isnan(secant + np.add(*_beside(secant, np.nan)))
     # The cubic term shows whatever the neighbouring parabolas miss, such as a narrow component.
-    # It can vanish by chance, so a little of the quadratic term counts as well.
-    doubt = 0.5 * np.abs(left + right - 2 * secant) + 0.05 * np.abs(left - right)
+    # It can vanish by chance, and always does beside a break, so the quadratic term counts too.
+    doubt = 0.5 * np.abs(left + right - 2 * secant)
+    doubt += np.where(inner, 0.1, 0.5) * np.abs(left - right)
     share = np.minimum(doubt / secant, 1)
+    share = np.maximum(share, 0.4 * np.fmax(np.fmax(*_beside(share, 0)), 0))
     nearer_tail = np.minimum(np.minimum(cdf[:, 1:], 1 - cdf[:, :-1]), 0.5)
-    linear = np.isnan(secant) | ((left == secant) & (right == secant) & (mass > 0.5))
+    # Fewer than three intervals between breaks have no cubic term: trust them only as lines.
+    linear = ~(inner | np.logical_or(*_beside(inner, False)))
     quantile_error = np.where(linear, width * (mass > 1e-9), share * width)
     score_error = np.where(linear, mass, share * secant * width * np.sqrt(2 * nearer_tail))
     return np.where(nearer_tail > 0.9 * tail, quantile_error, 0), score_error
+
+
+def _beside(values: np.ndarray, edge: float) -> tuple[np.ndarray, np.ndarray]:
+    """The values of each interval's left and right neighbours."""
+    border = np.full((len(values), 1), edge, dtype=values.dtype)
+    return np.hstack([border, values[:, :-1]]), np.hstack([values[:, 1:], border])

@@ -24,7 +24,7 @@ def mixture(
 ) -> Marginal:
     """The marginals Σ_g weights[g] Normal(mean[g, j], sd[g, j]²) of k scalars.
 
-    Moments are exact. Quantiles from 0.1% to 99.9% are within 0.003 sd, or 0.02 sd if k > 500.
+    Moments are exact. Quantiles from 0.1% to 99.9% are within 0.003 sd (about 0.02 if k > 500).
 
     Parameters
     ----------

@@ -57,13 +57,15 @@ def json_attr(result: xr.DataTree, name: str, default: Any = None) -> Any:
 
 def response_digest(values: ArrayLike, ids: ArrayLike | None = None) -> str:
     """A hash of the observed values and their row ids, whatever the order of the rows."""
-    # Single precision lets log(y) from a formula match log(y) computed elsewhere.
     numbers = np.asarray(values, dtype=float).ravel()
-    fraction, exponent = np.frexp(numbers)
-    table = pd.DataFrame({"fraction": fraction.astype(np.float32) + 0.0, "exponent": exponent})
     labels = np.arange(len(numbers)) if ids is None else safe_labels(ids)
-    table["id"] = labels
-    rows = pd.util.hash_pandas_object(table[~np.isnan(numbers)], index=False).to_numpy()
+    if labels.shape != numbers.shape:
+        raise ValueError(f"There are {len(labels)} ids for {len(numbers)} observed values.")
+    # Rounding to ten digits lets log(y) from a formula match log(y) computed elsewhere.
+    fraction, exponent = np.frexp(numbers)
+    rounded = np.ldexp(np.round(fraction * 2.0**33), exponent - 33) + 0.0
+    keys = pd.util.hash_array(labels.astype(object) if labels.dtype.kind == "U" else labels)
+    rows = pd.util.hash_array(keys ^ rounded.view(np.uint64))[~np.isnan(numbers)]
     return hashlib.sha256(np.sort(rows).astype("<u8").tobytes()).hexdigest()[:32]
 
 

@@ -60,13 +60,14 @@ def test_probabilities_are_right_even_where_the_sd_dwarfs_the_core(case):
     np.testing.assert_allclose(marginal.cdf_at(points)[0], PROBS, atol=1e-3)
 
 
-@given(st.integers(0, 10**6), st.integers(1, 12))
-def test_random_mixtures(seed, count):
+@given(st.integers(0, 10**6), st.integers(1, 12), st.booleans())
+def test_random_mixtures(seed, count, point_masses):
     rng = np.random.default_rng(seed)
     weights = rng.dirichlet(np.full(count, 0.7))
     mean, sd = rng.normal(0, 2, count), np.exp(rng.normal(0, 1, count))
+    sd[1::2] *= not point_masses
     marginal = mixture(weights, column(mean), column(sd))
-    error = marginal.quantile(PROBS)[0] - gaussian_quantiles(weights, mean, sd)
+    error = marginal.quantile(PROBS)[0] - gaussian_quantiles(weights, mean, sd + 1e-12)
     assert np.abs(error).max() < 0.003 * marginal.sd[0]
     assert np.all(np.diff(marginal.x) >= 0) and np.all(np.diff(marginal.cdf) >= 0)
 
