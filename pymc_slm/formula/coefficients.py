@@ -198,17 +198,21 @@ def _standardise(design: Design, priors: _Priors, has_lag: bool) -> _Basis:
     size = Z.std(axis=0) if in_level.any() else np.sqrt(np.mean(Z**2, axis=0))
     scale = (unit if in_level.any() else reach) / np.where(size > 0, size, 1.0)
     scale = np.where(in_level, (unit if centred else reach) * np.abs(level), scale)
+    default_sd = scale * (10.0 if is_real else np.where(in_level, 5.0, 2.5))
+    if not movable[in_level].all():
+        # Samplers start at u of about 1, which must not move the level by mean(x) / sd(x) units.
+        means = np.append(design.X.mean(axis=0), design.WX.mean(axis=0)) * ~in_level
+        scale = scale / np.hypot(1, scale * means / unit)
     scale = np.where(priors.default | priors.normal, scale, 1.0)
 
     fixed = ~(movable | priors.normal) & (priors.mean != 0)
     start = np.where(fixed, priors.mean, start)
-    width = 10.0 if is_real else np.where(in_level, 5.0, 2.5)
     return _Basis(
         Z=Z * scale,
         T=T * scale,
         start=start / scale,
         drift=drift * has_lag / scale,
         mean=priors.mean / scale,
-        sd=np.where(priors.default, width, priors.sd / scale),
+        sd=np.where(priors.default, default_sd, priors.sd) / scale,
         tied=in_level & loose & centred,
     )
