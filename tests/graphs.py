@@ -30,4 +30,5 @@ def contiguity(n, seed=0, islands=0):
 def nearest(n, k=5, seed=0):
     points = np.random.default_rng(seed).random((n, 2))
     neighbours = KDTree(points).query(points, k + 1)[1][:, 1:]
-    return sparse.csr_array((np.ones(n * k), (np.repeat(np.arange(n), k), neighbours.ravel())))
+    pairs = (np.repeat(np.arange(n), k), neighbours.ravel())
+    return sparse.csr_array((np.ones(n * k), pairs), shape=(n, n))

@@ -1,5 +1,6 @@
 """The PyMC faces of the fields and likelihoods."""
 
+from pymc_slm.distributions import whitening  # noqa: F401 (registers the default transform)
 from pymc_slm.distributions.autoregressive import SAC, SpatialError, SpatialLag
 from pymc_slm.distributions.conditional import (
     BYM,

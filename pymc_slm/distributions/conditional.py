@@ -137,7 +137,7 @@ def BYM(
     spatial = ICAR(
         f"{name}_spatial", sigma=sigma_spatial, tau=tau_spatial, W=W, scale=scale, dims=dims
     )
-    iid = _Independent(
+    iid = Independent(
         f"{name}_iid",
         n=W.n,
         sigma=sigma_iid,
@@ -188,7 +188,7 @@ def BYM2(
     )
 
 
-class _Independent(FieldDistribution):
+class Independent(FieldDistribution):
     """Independent normal values, as a field so that samplers get its transform."""
 
     @classmethod

@@ -1,5 +1,6 @@
 """The one random variable behind every field: its draws, density and support point."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,11 @@ from scipy import sparse
 
 from pymc_slm.distributions.algebra import SYMBOLIC, quadratic_forms, sparse_dot
 from pymc_slm.fields import Field
+
+# Draws call the sparse Cholesky from Python by design, and lose nothing by it.
+warnings.filterwarnings(
+    "ignore", "Numba will use object mode to run (FieldRV|PCMixingRV|probit_rv|scaled_beta_rv)"
+)
 
 
 class Benchmark:

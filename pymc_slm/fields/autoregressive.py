@@ -24,6 +24,7 @@ class Autoregressive(Field):
         self.name = name
         self.filters = {key: w for key, w in (("rho", lag), ("lam", error)) if w is not None}
         self.parameters = tuple(self.filters)
+        self.curves = tuple(w.curve for w in self.filters.values())
         self.n = next(iter(self.filters.values())).n
         if lag is not None and error is not None:
             _check_same_areas(lag, error)
@@ -41,8 +42,7 @@ class Autoregressive(Field):
         return r
 
     def log_determinant(self, shape: Sequence[Any], math: Math) -> Any:
-        pairs = zip(self.filters.values(), shape, strict=True)
-        return self._log_weights + 2 * sum(math.logdet(w.curve, value) for w, value in pairs)
+        return self._log_weights + 2 * sum(map(math.logdet, self.curves, shape))
 
     def bounds(self, parameter: str) -> tuple[float, float]:
         return self.filters[parameter].rho_bounds

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_slm.fields.constrained import ConstrainedGaussian
+from pymc_slm.linalg import LogDet
 
 # Multiplies a constant sparse matrix into a vector of whatever type the caller works in.
 Dot = Callable[[Any, Any], Any]
@@ -49,6 +50,8 @@ class Field:
     pins: np.ndarray = np.zeros(0, dtype=int)
     # Whether the variance grows without limit at the bounds of the shape parameters.
     has_poles = False
+    # The curves log|I - rho W| that `log_determinant` uses.
+    curves: tuple[LogDet, ...] = ()
 
     @property
     def dimension(self) -> int:

@@ -24,13 +24,13 @@ class LerouxField(Field):
         self.structures = (identity, structure)
         # The eigenvalues of R lie in [0, 2 max(D)], so these bounds need no eigensolver.
         lower = -1 / max(2 * structure.diagonal().max(), 1)
-        self.curve = LogDet(sparse.csr_array(identity - structure), bounds=(lower, 1.0))
+        self.curves = (LogDet(sparse.csr_array(identity - structure), bounds=(lower, 1.0)),)
 
     def weights(self, shape: Sequence[Any]) -> Sequence[Any]:
         return (1 - shape[0], shape[0])
 
     def log_determinant(self, shape: Sequence[Any], math: Math) -> Any:
-        return math.logdet(self.curve, shape[0])
+        return math.logdet(self.curves[0], shape[0])
 
     def bounds(self, parameter: str) -> tuple[float, float]:
         return (0.0, 1.0)
@@ -46,7 +46,7 @@ class BesagProperField(LerouxField):
         return (shape[0], 1.0)
 
     def log_determinant(self, shape: Sequence[Any], math: Math) -> Any:
-        return self.n * math.xp.log1p(shape[0]) + math.logdet(self.curve, 1 / (1 + shape[0]))
+        return self.n * math.xp.log1p(shape[0]) + math.logdet(self.curves[0], 1 / (1 + shape[0]))
 
     def bounds(self, parameter: str) -> tuple[float, float]:
         return (0.0, np.inf)
@@ -64,20 +64,20 @@ class CARField(Field):
             degree = links.sum(axis=1)
             diagonal = np.where(degree > 0, degree, 1.0)
         self.structures = (sparse.diags_array(diagonal, format="csr"), links)
-        self.curve = LogDet(sparse.csr_array(sparse.diags_array(1 / diagonal) @ links))
+        self.curves = (LogDet(sparse.csr_array(sparse.diags_array(1 / diagonal) @ links)),)
         self._log_diagonal = float(np.log(diagonal).sum())
 
     def weights(self, shape: Sequence[Any]) -> Sequence[Any]:
         return (1.0, -shape[0])
 
     def log_determinant(self, shape: Sequence[Any], math: Math) -> Any:
-        return self._log_diagonal + math.logdet(self.curve, shape[0])
+        return self._log_diagonal + math.logdet(self.curves[0], shape[0])
 
     def bounds(self, parameter: str) -> tuple[float, float]:
-        return self.curve.bounds
+        return self.curves[0].bounds
 
     def allows(self, parameter: str, lower: float, upper: float) -> bool:
-        return bool(self.curve.contains(lower, upper))
+        return bool(self.curves[0].contains(lower, upper))
 
 
 class Generic1Field(CARField):

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_slm.fields.base import Field, Math
-from pymc_slm.fields.constrained import ConstrainedGaussian
+from pymc_slm.fields.constrained import ConstrainedGaussian, log_gram
 from pymc_slm.linalg import NotPositiveDefinite
 
 # The largest structure matrix whose null space is found by a dense eigendecomposition.
@@ -37,22 +37,31 @@ class Structured(Field):
         if constraints is not None and constraints.shape[0]:
             self.constraints = sparse.csr_array(constraints)
         self.pins = np.asarray(pins, dtype=int)
-        self._trends = 0 if trend is None else trend.shape[0]
+        self._trend = trend
         if trend is not None:
             self.fixed = sparse.csr_array(trend.T @ trend)
 
     @property
     def rank(self) -> int:
-        return self.dimension - self._trends
+        return self.dimension - (0 if self._trend is None else self._trend.shape[0])
 
     def unit_gaussian(self) -> ConstrainedGaussian:
-        """The field at sigma = 1."""
-        precision = self.structures[0] if self.fixed is None else self.structures[0] + self.fixed
-        return ConstrainedGaussian(precision, self.constraints, self.pins)
+        """The field at sigma = 1, with any trend held at zero."""
+        return ConstrainedGaussian(self.structures[0], self._planes, self.pins)
+
+    @property
+    def _planes(self) -> sparse.sparray | None:
+        if self._trend is None:
+            return self.constraints
+        return sparse.vstack([self.constraints, self._trend])
 
     @cached_property
     def unit_log_determinant(self) -> float:
-        return self.unit_gaussian().log_determinant
+        # The trend's share is added apart, since a vague one would vanish in R + T' T.
+        value = self.unit_gaussian().log_determinant
+        if self._trend is not None:
+            value += log_gram(self._planes) - log_gram(self.constraints)
+        return value
 
     def log_determinant(self, shape: Sequence[Any], math: Math) -> float:
         return self.unit_log_determinant

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import pymc as pm
+from pymc.distributions.continuous import FlatRV
 
 from pymc_slm.formula import checks, syntax
 from pymc_slm.formula.design import Design, FrozenDict, attach
@@ -121,11 +122,13 @@ def build_model(
     given = read_priors(priors, design)
     chosen = coefficient_priors(given, design)
     design = replace(design, hyperparameters=roles_of(design))
-    fixed = fixed_values(design, given)
+    fixed, flat = fixed_values(design, given), []
     for name, prior in zip(checks.coefficient_names(design), chosen, strict=True):
         if prior is not None and isinstance(prior.value, float):
             fixed[name] = prior.value
-    design = replace(design, fixed=fixed)
+        elif prior is not None and isinstance(prior.value.owner.op, FlatRV):
+            flat.append(name)
+    design = replace(design, fixed=fixed, flat_priors=tuple(flat))
     checks.check_row_sums(design)
     checks.check_identified(design)
 

@@ -109,6 +109,7 @@ class Design(_ReadOnly):
     arguments: dict[str, Any]
     table: pd.DataFrame  # the rows that are in the model
     recipe: Any  # how a table becomes columns: transform states and factor levels
+    flat_priors: tuple[str, ...] = ()  # coefficients whose prior is improper: "beta[Intercept]"
 
     def __repr__(self) -> str:
         return (

@@ -10,7 +10,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_slm import distributions
-from pymc_slm.distributions.conditional import _Independent
+from pymc_slm.distributions.conditional import Independent
 from pymc_slm.formula.coefficients import regression_mean
 from pymc_slm.formula.design import Design, Effect
 from pymc_slm.formula.families import (
@@ -61,7 +61,7 @@ def _add_effect(effect: Effect, design: Design, parameters: dict[str, Any]) -> A
     sigma, hint = parameters[f"sigma_{effect.name}"], effect_hint(design, effect, parameters)
     options = {"sigma": sigma, "hint": hint, "dims": effect.dim}
     if effect.kind == "iid":
-        return _Independent(effect.name, n=len(effect.levels), **options)
+        return Independent(effect.name, n=len(effect.levels), **options)
     options |= {"locations": effect.levels, "scale": effect.scale}
     if effect.kind == "rw1":
         return distributions.RW1(effect.name, **options)
@@ -112,7 +112,7 @@ def _add_field(design: Design, parameters: dict[str, Any], mean: Any) -> Any:
     if field is pm.Normal:  # only a field can take a hint
         options = {"mu": options["mu"], "sigma": parameters["sigma"]}
         if design.case_weights is None or design.grouped:
-            field, options = _Independent, options | {"n": design.W.n}
+            field, options = Independent, options | {"n": design.W.n}
         else:
             field = distributions.SpatialError
             options |= {"lam": 0.0, "W": design.W, "case_weights": design.case_weights}

@@ -1,0 +1,145 @@
+"""Fit by NUTS, with chains started apart where the posterior may have two modes."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_slm.distributions.support import default_limits
+from pymc_slm.distributions.variable import FieldRV
+from pymc_slm.fitting.by_inla import CHAINS
+from pymc_slm.inla.memory import require_memory
+
+# Chains whose means differ by more than this many sds within chains are in different modes.
+APART = 3.0
+
+
+def sample(
+    model: pm.Model,
+    draws: int,
+    rng: np.random.Generator,
+    progressbar: bool,
+    arguments: dict[str, Any],
+) -> xr.DataTree:
+    arguments = _with_defaults(model, arguments)
+    chains = arguments.pop("chains", CHAINS)
+    variables = (*model.free_RVs, *model.deterministics)
+    numbers = sum(int(np.prod([size or 1 for size in v.type.shape])) for v in variables)
+    steps = chains * (draws + arguments["tune"])
+    require_memory(16 * numbers * steps, "the draws", "Lower `draws`, or use INLA.")
+
+    rivals = _rivals(model)
+    starts = [arguments.pop("initvals", None)]
+    if rivals and starts[0] is None and chains > 1:
+        # nutpie takes one start for a whole run, so each start is a run of its own.
+        starts = [{name: _along(model[name], name == high) for name in rivals} for high in rivals]
+    runs = [
+        pm.sample(
+            draws,
+            chains=len(share),
+            model=model,
+            initvals=start,
+            random_seed=int(rng.integers(2**31)),
+            progressbar=progressbar,
+            **arguments,
+        )
+        for start, share in zip(starts, np.array_split(range(chains), len(starts)), strict=True)
+    ]
+    result = runs[0] if len(runs) == 1 else _join_chains(runs)
+    if not (rivals and _record_modes(result, rivals)):
+        _warn_of_trouble(result, model)
+    return result
+
+
+def _with_defaults(model: pm.Model, given: dict[str, Any]) -> dict[str, Any]:
+    """Small steps for latent fields, and a dense metric for a handful of correlated parameters."""
+    arguments = {"tune": 1000, "compute_convergence_checks": False} | given
+    if "step" in given:
+        return arguments
+    nuts = dict(arguments.get("nuts") or {})
+    has_field = any(isinstance(rv.owner.op, FieldRV) for rv in model.free_RVs)
+    if "target_accept" not in arguments:
+        nuts.setdefault("target_accept", 0.95 if has_field else 0.85)
+    by_nutpie = given.get("nuts_sampler", "nutpie") == "nutpie" and not (
+        {"init", "callback", "trace", "backend"} & set(given)
+        or isinstance(given.get("initvals"), list)
+    )
+    if by_nutpie and not has_field:
+        nuts.setdefault("adaptation", "low_rank")
+    return arguments | {"nuts": nuts}
+
+
+def _rivals(model: pm.Model) -> list[str]:
+    """rho and lam of one field, which can trade places."""
+    for rv in model.basic_RVs:
+        source = rv if isinstance(rv.owner.op, FieldRV) else rv.owner.inputs[0]
+        op = source.owner.op if source.owner else None
+        if isinstance(op, FieldRV) and op.field.has_poles:
+            shape = op.arguments(op.dist_params(source.owner)).shape
+            names = {v.name: None for v in shape if v in model.free_RVs and default_limits(v)}
+            if len(names) == 2:
+                return list(names)
+    return []
+
+
+def _along(rv: Any, high: bool) -> float:
+    lower, upper = default_limits(rv) or (-1.0, 1.0)
+    return float(lower + (upper - lower) * (0.95 if high else 0.4))
+
+
+def _join_chains(runs: list[xr.DataTree]) -> xr.DataTree:
+    result = runs[0].copy()
+    for name, group in runs[0].children.items():
+        if "chain" in group.dims:
+            joined = xr.concat([run[name].to_dataset() for run in runs], "chain")
+            result[name] = joined.assign_coords(chain=np.arange(joined.sizes["chain"]))
+    return result
+
+
+def _record_modes(result: xr.DataTree, names: list[str]) -> bool:
+    """If chains have settled apart, add the group `modes`, warn, and return True."""
+    if not all(name in result["posterior"] for name in names):
+        return False
+    draws = np.stack([result["posterior"][name].values for name in names], axis=-1)
+    means, within = draws.mean(axis=1), np.median(draws.std(axis=1), axis=0)
+    near = (np.abs(means[:, None] - means) < APART * within).all(axis=-1)
+    _, chain_mode, counts = np.unique(near.argmax(axis=1), return_inverse=True, return_counts=True)
+    if len(counts) == 1:
+        return False
+    centres = np.array([means[chain_mode == mode].mean(axis=0) for mode in range(len(counts))])
+    result["modes"] = xr.Dataset(
+        {name: ("mode", values) for name, values in zip(names, centres.T, strict=True)}
+        | {"mass": ("mode", counts / counts.sum()), "chain_mode": ("chain", chain_mode)}
+    )
+    places = [", ".join(f"{n} = {v:.2f}" for n, v in zip(names, c, strict=True)) for c in centres]
+    warnings.warn(
+        f"The chains settled in different modes ({'; '.join(places)}). NUTS cannot weigh modes "
+        'against each other, so pooled summaries are arbitrary. method="inla" weighs them.',
+        stacklevel=4,
+    )
+    return True
+
+
+def _warn_of_trouble(result: xr.DataTree, model: pm.Model) -> None:
+    import arviz as az
+
+    problems = []
+    stats, posterior = result["sample_stats"], result["posterior"].to_dataset()
+    if "diverging" in stats and (count := int(stats["diverging"].sum())):
+        problems.append(f"{count} transitions diverged")
+    sample_size = posterior.sizes["chain"] * posterior.sizes["draw"]
+    short = [rv.name for rv in model.free_RVs if rv.name in posterior]
+    short = [name for name in short if posterior[name].size <= 100 * sample_size]
+    if short and posterior.sizes["chain"] > 1 and posterior.sizes["draw"] >= 10:
+        r_hat = az.rhat(posterior[short])
+        worst = max(short, key=lambda name: float(r_hat[name].max()))
+        if (value := float(r_hat[worst].max())) > 1.02:
+            problems.append(f"R-hat of {worst} is {value:.2f}")
+    if problems:
+        warnings.warn(
+            f"NUTS may not have converged: {' and '.join(problems)}. Raise target_accept, tune "
+            "or draws, or tighten the priors.",
+            stacklevel=4,
+        )

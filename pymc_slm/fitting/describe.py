@@ -1,0 +1,79 @@
+"""What both back-ends record about a model."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.distributions.continuous import FlatRV, HalfFlatRV
+
+from pymc_slm.distributions.graphs import fixed_value
+from pymc_slm.distributions.interval import Limits
+from pymc_slm.distributions.variable import FieldRV
+from pymc_slm.formula import Design, design_of
+from pymc_slm.results import response_digest
+
+# Variables longer than this appear in summaries only on request.
+LONGEST_LISTED = 100
+
+
+def find_design(model: pm.Model) -> Design | None:
+    try:
+        return design_of(model)
+    except ValueError:
+        return None
+
+
+def observed_data(model: pm.Model) -> dict[str, np.ndarray]:
+    return {rv.name: np.array(fixed_value(model.rvs_to_values[rv])) for rv in model.observed_RVs}
+
+
+def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dict[str, Any]:
+    """Root attributes of a result, given the shape of each variable in it."""
+    design, observed = find_design(model), observed_data(model)
+    values = [array.ravel() for array in observed.values()]
+    for transform in model.rvs_to_transforms.values():
+        if isinstance(transform, Limits):
+            values += [np.arctan(transform.lower), np.arctan(transform.upper)]
+    attributes: dict[str, Any] = {
+        "latent": _latent(model, shapes, design, [array.size for array in values]),
+        "improper_priors": _improper(model, design),
+        "response_digest": response_digest(np.concatenate([np.zeros(0), *values])),
+    }
+    if design is not None:
+        y, ids = design.y, design.ids
+        if design.censoring is not None:
+            lower, upper = design.censoring
+            limited = np.isnan(y) & (np.isfinite(lower) | np.isfinite(upper))
+            y = np.where(limited, np.arctan(lower) + np.pi * np.arctan(upper), y)
+        attributes |= {"kind": design.kind, "family": design.family, "fixed": dict(design.fixed)}
+        attributes["response_digest"] = response_digest(y, ids)
+    return attributes
+
+
+def _latent(
+    model: pm.Model, shapes: dict[str, tuple[int, ...]], design: Design | None, rows: list[int]
+) -> list[str]:
+    """Fields, and other variables with a value for each row or area."""
+    fields = {
+        rv.name: rv.owner.op.field.n for rv in model.basic_RVs if isinstance(rv.owner.op, FieldRV)
+    }
+    long = {size for size in (*rows, *fields.values()) if size > 15}
+    sizes = {name: int(np.prod(shape)) for name, shape in shapes.items()}
+    if design is not None:
+        return [name for name in sizes if shapes[name] and name not in ("beta", "gamma")]
+    return [
+        name
+        for name, size in sizes.items()
+        if name in fields
+        or name.endswith("_unobserved")
+        or f"{name}_unobserved" in sizes
+        or size in long
+        or size > LONGEST_LISTED
+    ]
+
+
+def _improper(model: pm.Model, design: Design | None) -> list[str]:
+    flat = [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, FlatRV | HalfFlatRV)]
+    if design is None or not flat:
+        return flat
+    return [*(name for name in flat if name != "flat_raw"), *design.flat_priors]

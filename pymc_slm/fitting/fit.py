@@ -1,0 +1,109 @@
+"""`fit`: one model, either back-end, the same result."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_slm import analysis
+from pymc_slm.fitting import by_nuts
+from pymc_slm.fitting.by_inla import CHAINS, inla_result
+from pymc_slm.fitting.criteria import add_criteria, check_room
+from pymc_slm.fitting.describe import find_design, model_attributes
+from pymc_slm.fitting.forward import draw_forward, without_discrete_leaves
+from pymc_slm.fitting.progress import ProgressBar
+from pymc_slm.inla import Options, approximate
+from pymc_slm.inla.posterior import MOST_STORED
+from pymc_slm.linalg import single_threaded_blas
+from pymc_slm.reader import read_model
+from pymc_slm.results import finish
+from pymc_slm.results.storage import safe_attrs
+
+
+def fit(
+    model: pm.Model | None = None,
+    method: str = "inla",
+    *,
+    strategy: str = "auto",
+    integration: str | Mapping[str, Any] = "auto",
+    criteria: bool = False,
+    draws: int = 1000,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    **sample_arguments: Any,
+) -> xr.DataTree:
+    """Fit a PyMC model, and return an ArviZ result with impacts for formula models.
+
+    INLA computes p(u | y) = integral of p(u | theta, y) p(theta | y) over the hyperparameters
+    theta, with a sparse Gaussian solver for the latent vector u.
+
+    Parameters
+    ----------
+    model : pm.Model, default the one in context
+    method : "inla" or "nuts"
+    strategy : "auto", "gaussian", "simplified_laplace", "laplace" or "ep"
+        How INLA approximates p(u | theta, y). Gaussian data are exact under every strategy, and
+        "auto" is expectation propagation for all others.
+    integration : "auto", "grid", "ccd", "qmc", "mode", or a dict of grids by hyperparameter
+        How INLA integrates over theta. Hyperparameters that a dict omits get an adaptive grid,
+        and a single value conditions on it.
+    criteria : bool
+        Add the pointwise log-likelihood, CPO, PIT, DIC and WAIC.
+    draws : int
+        Joint draws in each of four chains.
+    random_seed : int or Generator, optional
+    progressbar : bool
+    **sample_arguments
+        For NUTS, passed to `pm.sample`. INLA takes `cores`, its number of threads.
+
+    Examples
+    --------
+    >>> data, W = slm.datasets.boston()
+    >>> model = slm.build_model("log(CMEDV) ~ CRIM + RM", data, W)
+    >>> slm.agreement(slm.fit(model), slm.fit(model, method="nuts"))
+    """
+    if model is not None and not isinstance(model, pm.Model):
+        raise TypeError(f"fit needs a pm.Model, as from build_model, not {type(model).__name__}.")
+    if method not in ("inla", "nuts"):
+        raise ValueError(f'method must be "inla" or "nuts", not {method!r}.')
+    if not isinstance(draws, Integral) or draws < 1:
+        raise ValueError(f"draws must be a positive whole number, not {draws!r}.")
+    model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
+    design, posterior = find_design(model), None
+
+    if method == "nuts":
+        if (strategy, integration) != ("auto", "auto"):
+            raise ValueError('strategy and integration apply to method="inla" only.')
+        continuous, predicted = without_discrete_leaves(model)
+        result = by_nuts.sample(continuous, draws, rng, progressbar, sample_arguments)
+        result = finish(result, method="nuts")
+    else:
+        threads = sample_arguments.pop("cores", 2)
+        if sample_arguments:
+            raise TypeError(f'{sorted(sample_arguments)} apply to method="nuts" only.')
+        with ProgressBar(progressbar) as progress:
+            latent = read_model(model)
+            if criteria:
+                check_room(latent, CHAINS * draws, MOST_STORED)
+            joint = [name for name in ("beta", "gamma") if design and name in latent.affine]
+            options = Options(
+                strategy, integration, CHAINS * draws, criteria, joint, threads, progress
+            )
+            posterior, predicted = approximate(latent, options, rng), latent.predicted
+        result = inla_result(model, posterior)
+
+    with single_threaded_blas():
+        if predicted:
+            draw_forward(result, model, predicted, rng)
+        shapes = {str(name): v.shape[2:] for name, v in result["posterior"].data_vars.items()}
+        if posterior is not None:
+            shapes |= {name: shape for name, (_, shape) in posterior.marginals.items()}
+        result.attrs.update(safe_attrs(model_attributes(model, shapes)))
+        if criteria:
+            add_criteria(result, model, posterior)
+        if design is not None and hasattr(analysis, "fit_impacts"):
+            result = analysis.fit_impacts(result, model, posterior)
+    return result

@@ -1,0 +1,119 @@
+"""Choose and build the integration rule."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_slm.inla.lattice import Fineness, Given, Lattice, grow
+from pymc_slm.inla.rule import Rule
+from pymc_slm.inla.scattered import Composite, QuasiRandom
+from pymc_slm.inla.search import Mode, find_modes
+from pymc_slm.inla.solver import Solver
+from pymc_slm.inla.target import Space, Target
+from pymc_slm.lgm import LatentModel
+from pymc_slm.likelihoods.base import LOG_2PI
+
+RULES = ("auto", "grid", "ccd", "qmc", "mode")
+MOST_GRID_AXES = 5
+# Seconds, in the units of `Solver.cost`, that "auto" spends before it settles for a CCD.
+BUDGET = 150
+
+
+def integrate(
+    model: LatentModel, solver: Solver, integration: str | Mapping[str, Any], thorough: bool
+) -> tuple[Rule, list[Mode]]:
+    """`thorough` widens a grid, to cover the posteriors that leave one observation out."""
+    space = Space(model)
+    given = {} if isinstance(integration, str) else _given_axes(integration, space)
+    fixed = {axis: grid.points[0] for axis, grid in given.items() if len(grid.points) == 1}
+    target, size = Target(model, solver, fixed), len(space)
+    name = integration if isinstance(integration, str) else "grid"
+    if name == "auto":
+        name = _choose(size, solver)
+    modes = find_modes(target, 1e-5 if name == "mode" and solver.exact else 0.02)
+
+    if name == "mode" or size == 0:
+        log_mass = modes[0].log_mass + size * LOG_2PI / 2
+        rule = Rule(target, target.evaluate(modes[0].t[None]), np.array([log_mass]))
+    elif name == "ccd":
+        rule = Composite(target, modes[0])
+    elif name == "qmc":
+        count = 16384 if solver.batched else 4096 if solver.cost < 2e-3 else 2048
+        rule = QuasiRandom(target, modes, count)
+    else:
+        if size > MOST_GRID_AXES:
+            raise ValueError(
+                f"A grid takes at most {MOST_GRID_AXES} hyperparameters, and this model has "
+                f'{size}. Use integration="auto", "qmc" or "ccd".'
+            )
+        fineness = _fineness(size, solver)
+        rule = grow(target, modes, fineness._replace(drop=fineness.drop + 4 * thorough), given)
+        _check_edges(rule, modes, given)
+    if name in ("mode", "ccd") and len(modes) > 1 and modes[1].log_mass > modes[0].log_mass - 5:
+        rule.doubts.append(f'The posterior has several modes, and integration="{name}" sees one')
+    if rule.weights @ ~target.converged[rule.index] > 1e-3:
+        rule.doubts.append("The approximation to the latent field did not converge")
+    if not target.converged[np.isinf(target.log_density)].all() and _fails_nearby(target, rule):
+        rule.doubts.append("The latent field could not be approximated at some plausible values")
+    return rule, modes
+
+
+def _choose(size: int, solver: Solver) -> str:
+    if size <= 2 or (size == 3 and 400 * solver.cost < BUDGET) or (size == 4 and solver.batched):
+        return "grid"
+    return "qmc" if size > 3 and 3000 * solver.cost < BUDGET else "ccd"
+
+
+def _fineness(size: int, solver: Solver) -> Fineness:
+    nodes = int(min(BUDGET / 4 / solver.cost, 30_000))
+    if solver.batched:
+        return Fineness(0.9 if size <= 2 else 1.1, 11 if size <= 2 else 10, 1e-4, nodes)
+    if solver.cost > 0.3:
+        return Fineness(1.4, 5.5, 1e-2, nodes)
+    if solver.exact:
+        return Fineness(1.15, 8.5, 5e-4, nodes)
+    return Fineness(1.1 if size == 1 else 1.3, 7, 3e-3, nodes)
+
+
+def _fails_nearby(target: Target, rule: Rule) -> bool:
+    failed = target.t[np.isinf(target.log_density) & ~target.converged]
+    heavy = rule.t[rule.weights > 3e-3 * rule.weights.max()]
+    return any((np.abs(heavy - t) < 1.5 * target.scale).all(axis=1).any() for t in failed)
+
+
+def _check_edges(rule: Lattice, modes: list[Mode], given: dict[int, Given]) -> None:
+    for axis, label in enumerate(rule.space.labels):
+        if axis not in given:
+            if rule.edge_mass[axis] > 1e-2:
+                rule.doubts.append(
+                    f"The posterior of {label} runs to its limit, and may be improper"
+                )
+        elif len(points := given[axis].points) > 1:
+            heavy = [mode.t[axis] for mode in modes if mode.log_mass > modes[0].log_mass - 5]
+            if min(heavy) < points[0] or max(heavy) > points[-1] or rule.edge_mass[axis] > 0.02:
+                rule.doubts.append(f"The given grid for {label} leaves out part of the posterior")
+
+
+def _given_axes(grids: Mapping[str, Any], space: Space) -> dict[int, Given]:
+    given = {}
+    for label, values in grids.items():
+        if label not in space.labels:
+            raise ValueError(
+                f"integration has a grid for {label!r}, but the hyperparameters are {space.labels}."
+            )
+        axis, theta = space.labels.index(label), np.unique(np.asarray(values, dtype=float))
+        t = np.sort(space.unbounded(theta, axis))
+        if not 0 < len(t) <= 4000 or not (np.abs(t) <= space.reach[axis]).all():
+            raise ValueError(
+                f"The grid for {label!r} must have 1 to 4000 values, strictly inside its prior's "
+                f"range ({space.lower[axis]:g}, {space.upper[axis]:g})."
+            )
+        widths = np.ones(1)
+        if len(t) > 1:
+            # Cells are measured on whichever scale the grid is more evenly spaced.
+            in_t, natural = np.gradient(t), np.abs(np.gradient(space.natural(t, axis)))
+            even = np.ptp(np.log(natural)) <= np.ptp(np.log(in_t))
+            widths = natural / np.exp(space.log_jacobian(t, axis)) if even else in_t
+        given[axis] = Given(t, widths)
+    return given

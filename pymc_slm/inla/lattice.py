@@ -1,0 +1,275 @@
+"""Integration on a grid that grows outwards from the modes, for as long as there is mass.
+
+The trapezoid rule converges exponentially for smooth densities, so about one node for each
+conditional sd suffices. The grid follows the axes, so marginals are sums, and a log-determinant
+is needed at only a few values of rho.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_slm.inla.rule import Rule
+from pymc_slm.inla.search import Mode
+from pymc_slm.inla.solver import Moments
+from pymc_slm.inla.target import Target
+
+MOST_NODES = 400_000
+_RADIX = 1 << 12  # indices along one axis; five such digits fit in an integer key
+
+
+class Fineness(NamedTuple):
+    step: float  # in conditional sds
+    drop: float  # the fall in log weight at which growth stops
+    aliasing: float  # the estimated error of the rule above which a step is halved
+    nodes: int  # the size beyond which no step is halved
+
+
+@dataclass(frozen=True)
+class Stretched:
+    """An axis whose steps lengthen away from the centre, to cross long tails quickly."""
+
+    centre: float
+    step: float
+    scale: float
+
+    def t(self, index: np.ndarray) -> np.ndarray:
+        return self.centre + self.scale * np.sinh(index * self.step / self.scale)
+
+    def width(self, index: np.ndarray) -> np.ndarray:
+        return self.step * np.cosh(index * self.step / self.scale)
+
+    def position(self, t: np.ndarray) -> np.ndarray:
+        return np.arcsinh((t - self.centre) / self.scale) * self.scale / self.step
+
+    def limits(self, reach: float) -> tuple[int, int]:
+        reach = min(reach, abs(self.centre) + 1e6 * self.scale)
+        low, high = np.clip(
+            self.position(np.array([-reach, reach])), 2 - _RADIX / 2, _RADIX / 2 - 2
+        )
+        return int(np.ceil(low)), int(np.floor(high))
+
+
+@dataclass(frozen=True)
+class Given:
+    """The user's own points, with the width in t of the cell around each."""
+
+    points: np.ndarray
+    widths: np.ndarray
+
+    def t(self, index: np.ndarray) -> np.ndarray:
+        return np.interp(index, np.arange(len(self.points)), self.points)
+
+    def width(self, index: np.ndarray) -> np.ndarray:
+        return np.interp(index, np.arange(len(self.points)), self.widths)
+
+    def position(self, t: np.ndarray) -> np.ndarray:
+        return np.interp(t, self.points, np.arange(len(self.points)))
+
+    def limits(self, reach: float) -> tuple[int, int]:
+        return 0, len(self.points) - 1
+
+
+Axis = Stretched | Given
+
+
+def grow(
+    target: Target, modes: list[Mode], fineness: Fineness, given: dict[int, Given]
+) -> "Lattice":
+    """A grid over all modes, with its steps halved wherever the density turns out sharper."""
+    modes = [mode for mode in modes if mode.log_mass > modes[0].log_mass - fineness.drop]
+    axes = [given.get(a) or _axis(target, modes, a, fineness) for a in range(len(target.space))]
+    seeds = np.array([mode.t for mode in modes])
+    while True:
+        lattice = Lattice(target, axes, seeds, modes, fineness.drop)
+        errors = [0.0 if a in given else lattice.aliasing(a) for a in range(len(axes))]
+        worst = int(np.argmax(errors))
+        axis = axes[worst]
+        if errors[worst] < fineness.aliasing or isinstance(axis, Given):
+            return lattice
+        if len(lattice.t) > fineness.nodes or np.ptp(lattice.nodes[:, worst]) > 600:
+            if errors[worst] > 0.02:
+                lattice.doubts.append(
+                    f"The posterior of {target.space.labels[worst]} changes too sharply for the grid"
+                )
+            return lattice
+        axes[worst], seeds = replace(axis, step=axis.step / 2), lattice.t
+
+
+def _axis(target: Target, modes: list[Mode], axis: int, fineness: Fineness) -> Stretched:
+    places = np.array([mode.t[axis] for mode in modes])
+    widest = np.inf if target.space.real[axis] else 1.0
+    given = np.minimum([mode.precision[axis, axis] ** -0.5 for mode in modes], 0.7 * widest)
+    alone = min(max(np.linalg.inv(mode.precision)[axis, axis] for mode in modes) ** 0.5, widest)
+    # A light mode can do with coarser steps, since its error counts for less.
+    lighter = modes[0].log_mass - np.array([mode.log_mass for mode in modes])
+    centre, scale = places[0], max(4 * alone, np.ptp(places))
+    steps = fineness.step * given * (1 + lighter / 8) / np.hypot(1, (places - centre) / scale)
+    return Stretched(centre, float(steps.min()), scale)
+
+
+class Lattice(Rule):
+    name = "grid"
+
+    def __init__(
+        self, target: Target, axes: list[Axis], seeds: np.ndarray, modes: list[Mode], drop: float
+    ) -> None:
+        self.axes, self.target, self.space = axes, target, target.space
+        reach = zip(axes, target.space.reach, strict=True)
+        self.low, self.high = np.array([axis.limits(limit) for axis, limit in reach]).T
+        self._digits = _RADIX ** np.arange(len(axes))
+        new = np.clip(np.round(self._per_axis("position", seeds)).astype(int), self.low, self.high)
+        moves = np.vstack([np.eye(len(axes), dtype=int), -np.eye(len(axes), dtype=int)])
+        nodes, index = np.zeros((0, len(axes)), dtype=int), np.zeros(0, dtype=int)
+        log_weights, scores = np.zeros(0), np.zeros(0)
+
+        def unseen(candidates: np.ndarray) -> np.ndarray:
+            inside = candidates[((candidates >= self.low) & (candidates <= self.high)).all(axis=1)]
+            keys, first = np.unique(self._keys(inside), return_index=True)
+            return inside[first[~np.isin(keys, self._keys(nodes))]]
+
+        if target.solver.batched:
+            new = np.vstack([new, *(self._ellipsoid(mode, drop) for mode in modes)])
+        while len(new := unseen(new)):
+            if len(nodes) + len(new) > MOST_NODES:
+                raise ValueError(
+                    f"The grid over the hyperparameters needs more than {MOST_NODES:,} points. "
+                    'Use tighter priors, a coarser grid, integration="ccd" or method="nuts".'
+                )
+            t = self._per_axis("t", new)
+            found = target.evaluate(t)
+            weight = target.log_density[found] + np.log(self._per_axis("width", new)).sum(axis=1)
+            nodes, index = np.vstack([nodes, new]), np.append(index, found)
+            log_weights = np.append(log_weights, weight)
+            scores = np.append(scores, weight + self._tilt(t, modes[0]))
+            alive = scores[-len(new) :] > log_weights.max() - drop
+            new = (new[alive, None] + moves).reshape(-1, len(axes))
+
+        order = np.argsort(self._keys(nodes))
+        self._all = self._keys(nodes)[order], log_weights[order]
+        self._outline = nodes[order]
+        kept = order[scores[order] > log_weights.max() - drop - 3]
+        super().__init__(target, index[kept], log_weights[kept])
+        self.nodes = nodes[kept]
+        self._neighbours = [self._find_neighbours(axis) for axis in range(len(axes))]
+        at_edge = (self.nodes == self.low) | (self.nodes == self.high)
+        self.edge_mass = self.weights @ at_edge
+        adaptive = np.array([isinstance(axis, Stretched) for axis in axes])
+        per_unit = at_edge * adaptive / self._per_axis("width", self.nodes)
+        self._edge_density = self.weights * per_unit.sum(axis=1)
+
+    def _per_axis(self, method: str, values: np.ndarray) -> np.ndarray:
+        return np.column_stack(
+            [getattr(axis, method)(values[:, a]) for a, axis in enumerate(self.axes)]
+        )
+
+    def _keys(self, nodes: np.ndarray) -> np.ndarray:
+        return (nodes - self.low) @ self._digits
+
+    def _tilt(self, t: np.ndarray, mode: Mode) -> np.ndarray:
+        """The log of how much more a node counts in a variance: sigma**2, or 1 / (1 - rho)**2."""
+        towards_pole = (np.abs(t) - np.abs(mode.t)) * self.space.poles
+        upwards = (t - mode.t) * self.space.half * self.target.solver.exact
+        return 2 * np.maximum(np.maximum(towards_pole, upwards), 0).max(axis=1)
+
+    def _ellipsoid(self, mode: Mode, drop: float) -> np.ndarray:
+        """The nodes that a Gaussian would need, so that growth has little left to do."""
+        radius = np.sqrt(2 * drop * np.diag(np.linalg.inv(mode.precision)))
+        box = self._per_axis("position", np.array([mode.t - radius, mode.t + radius]))
+        low, high = np.clip(np.round(box).astype(int), self.low, self.high)
+        if np.prod(high - low + 1.0) > 1e6:
+            return np.zeros((0, len(self.axes)), dtype=int)
+        nodes = np.indices(high - low + 1).reshape(len(low), -1).T + low
+        return nodes[mode.distance2(self._per_axis("t", nodes)) < 2 * drop]
+
+    def _find_neighbours(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """The node before and the node after each one, or the node itself where there is none."""
+        keys, own = self._keys(self.nodes), np.arange(len(self.nodes))
+        before, after = (_lookup(keys, keys + side * self._digits[axis]) for side in (-1, 1))
+        return np.where(before < 0, own, before), np.where(after < 0, own, after)
+
+    def aliasing(self, axis: int) -> float:
+        """The trapezoid rule's error along an axis, from the local curvature of the log weights."""
+        keys, log_weights = self._all
+        before, after = (_lookup(keys, keys + side * self._digits[axis]) for side in (-1, 1))
+        bend = 2 * log_weights - log_weights[before] - log_weights[after]
+        inside = (before >= 0) & (after >= 0) & (bend > 0)
+        weights = np.exp(log_weights[inside] - self.log_marginal_likelihood)
+        return float(weights @ np.exp(-2 * np.pi**2 / bend[inside]))
+
+    def axis_cdf(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        places, group = np.unique(self._outline[:, axis], return_inverse=True)
+        mass = np.bincount(group, np.exp(self._all[1] - self.log_marginal_likelihood))
+        places, log_mass = places[mass > 1e-30], np.log(mass[mass > 1e-30])
+        if len(places) == 1:
+            return self.axes[axis].t(np.repeat(places, 2)), np.array([0.0, 1.0])
+        fine = np.linspace(places[0], places[-1], 16 * (places[-1] - places[0]) + 1)
+        log_density = np.full(len(fine), -np.inf)
+        for run in np.split(np.arange(len(places)), np.flatnonzero(np.diff(places) > 1) + 1):
+            within = (fine >= places[run[0]]) & (fine <= places[run[-1]])
+            log_density[within] = _interpolate(log_mass[run], fine[within] - places[run[0]])
+        density = np.exp(log_density)
+        cdf = np.append(0, np.cumsum(density[1:] + density[:-1]))
+        stride = 2 if len(places) < 25 else 4 if len(places) < 100 else 16
+        return self.axes[axis].t(fine[::stride]), cdf[::stride] / cdf[-1]
+
+    def scatter(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        nodes, _ = super().scatter(count, rng)
+        jitter = rng.uniform(-0.5, 0.5, (count, len(self.axes)))
+        return nodes, self._per_axis("t", self.nodes[nodes] + jitter)
+
+    def _per_step(self, values: np.ndarray, axis: int) -> np.ndarray:
+        before, after = self._neighbours[axis]
+        steps = np.maximum(self.nodes[after, axis] - self.nodes[before, axis], 1)
+        return (values[after] - values[before]) / steps[:, None]
+
+    def slopes(self, values: np.ndarray, axis: int) -> np.ndarray:
+        run = self._per_step(self.straightened(self.t)[:, [axis]], axis)
+        return self._per_step(values, axis) / np.where(run == 0, 1, run)
+
+    def smoothed(self, moments: Moments) -> Moments:
+        # Components narrower than half their spacing are widened to it, and moved up the slope of
+        # the density by the amount that undoes this diffusion.
+        steps = [self._per_step(moments.mean, axis) for axis in range(len(self.axes))]
+        spacing = sum(step**2 for step in steps) / 4
+        share = np.clip(1 - moments.sd**2 / np.maximum(spacing, 1e-300), 0, 1)
+        if not share.any():
+            return moments
+        log_weights = np.log(self.weights + 1e-300)[:, None]
+        uphill = sum(
+            step * np.clip(self._per_step(log_weights, axis), -8, 8)
+            for axis, step in enumerate(steps)
+        )
+        mean = moments.mean + share * uphill / 8 * (1 + share / 16)
+        return Moments(mean, np.sqrt(moments.sd**2 + share * spacing), moments.skew)
+
+    def existing(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # The grid stops short of a bound only by rounding. A moment whose integrand is still
+        # appreciable there, because the values have exploded, would keep growing beyond it.
+        edge = self._edge_density
+        if not edge.any():
+            return super().existing(mean, sd)
+        size = np.hypot(mean - mean[self.weights.argmax()], sd)
+        exploded = edge @ size > 30 * edge.sum() * (self.weights @ size)
+        has_mean, has_variance = (
+            ~exploded | (edge @ size**power < 2e-3 * (self.weights @ size**power))
+            for power in (1, 2)
+        )
+        return has_mean, has_variance & has_mean
+
+
+def _lookup(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    position = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    return np.where(keys[position] == wanted, position, -1)
+
+
+def _interpolate(values: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Local cubic interpolation of values at 0, 1, 2, ..."""
+    order = min(4, len(values))
+    first = np.clip(np.floor(x).astype(int) - 1, 0, len(values) - order)
+    out = np.zeros(len(x))
+    for j in range(order):
+        others = [(x - first - k) / (j - k) for k in range(order) if k != j]
+        out += values[first + j] * np.prod(others, axis=0)
+    return out

@@ -1,0 +1,251 @@
+"""From a latent Gaussian model to its marginals, joint draws and marginal likelihood."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pymc_slm.inla import closed_form, leave_one_out
+from pymc_slm.inla.draws import balanced_normals, respect_limits
+from pymc_slm.inla.integration import RULES, integrate
+from pymc_slm.inla.marginals import divergence, function_marginal, select
+from pymc_slm.inla.memory import require_memory
+from pymc_slm.inla.rule import Rule
+from pymc_slm.inla.search import Mode
+from pymc_slm.inla.solver import Description, Moments, Progress, Request, Solver
+from pymc_slm.inla.sparse_solver import SparseSolver
+from pymc_slm.lgm import Affine, Block, LatentModel, Point, concatenate
+from pymc_slm.linalg import single_threaded_blas
+from pymc_slm.results import Marginal, mixture, stack
+
+STRATEGIES = ("auto", "gaussian", "simplified_laplace", "laplace", "ep")
+# A variable with more numbers than this in its draws (200 MB) keeps only its marginals.
+MOST_STORED = 25_000_000
+# Variables up to this size count as coefficients.
+SHORT = 100
+
+
+@dataclass(frozen=True)
+class Options:
+    strategy: str = "auto"
+    integration: str | Mapping[str, Any] = "auto"
+    draws: int = 4000
+    leave_one_out: bool = False
+    # Variables whose joint covariance at each node is wanted.
+    joint: Sequence[str] = ()
+    threads: int = 2
+    progress: Progress = lambda stage, steps, total: None
+
+    def __post_init__(self) -> None:
+        if self.strategy not in STRATEGIES:
+            raise ValueError(f"strategy must be one of {STRATEGIES}, not {self.strategy!r}.")
+        if not isinstance(self.integration, Mapping) and self.integration not in RULES:
+            raise ValueError(
+                f"integration must be one of {RULES} or a dict of grids, not {self.integration!r}."
+            )
+
+
+@dataclass
+class Posterior:
+    rule: Rule
+    modes: list[Mode]
+    strategy: str
+    description: Description
+    # Draws are in random order: theta is (draws, d), and the others (draws, *shape).
+    theta: np.ndarray
+    draws: dict[str, np.ndarray] = field(default_factory=dict)
+    marginals: dict[str, tuple[Marginal, tuple[int, ...]]] = field(default_factory=dict)
+    divergences: dict[str, np.ndarray] = field(default_factory=dict)
+    left_out: list[tuple[str, leave_one_out.LeftOut]] = field(default_factory=list)
+
+    def at_nodes(self, name: str) -> np.ndarray:
+        """A scalar hyperparameter, or a Deterministic of them, at each node."""
+        model = self.rule.target.model
+        value = ({hyper.name: hyper.value for hyper in model.hypers} | model.affine)[name]
+        return value.value(Point(self.rule.theta))[:, 0]
+
+    def linear_marginal(self, rows: np.ndarray) -> Marginal:
+        """The marginals of rows[node] @ joint, for the variables named in `Options.joint`."""
+        mean = np.einsum("gkm,gm->gk", rows, self.description.joint_mean)
+        variance = np.einsum("gkm,gkm->gk", rows @ self.description.joint_covariance, rows)
+        with np.errstate(all="ignore"):
+            return self.rule.marginal(Moments(mean, np.sqrt(np.maximum(variance, 0))))
+
+
+def approximate(model: LatentModel, options: Options, rng: np.random.Generator) -> Posterior:
+    """Integrate the model. Reasons for doubt are left in `rule.doubts`."""
+    with single_threaded_blas(), np.errstate(all="ignore"):
+        return _Run(model, options).posterior(rng)
+
+
+class _Run:
+    def __init__(self, model: LatentModel, options: Options) -> None:
+        self.model, self.options = model, options
+        self.strategy = _strategy(model, options.strategy)
+        latent = {name: value for name, value in model.affine.items() if value.blocks}
+        self.short = {name: value for name, value in latent.items() if value.size <= SHORT}
+        # Deterministics often merely rename a field, and then share its work.
+        self.fields: list[Affine] = []
+        self.field_of = {n: self._field(v) for n, v in latent.items() if n not in self.short}
+        self.scores = [
+            (response, self._field(response.score_map().take(response.exact)))
+            for response in model.responses
+            if options.leave_one_out and response.exact.size
+        ]
+        self.drawn = [block for block in model.blocks if self._storable(block.size)]
+        sizes = [v.size for v in model.affine.values() if self._storable(v.size)]
+        require_memory(
+            24 * options.draws * (sum(sizes) + model.dimension), "draws", "Lower `draws`."
+        )
+        request = Request(
+            concatenate(list(self.short.values())),
+            self.fields,
+            concatenate([model.affine[name] for name in options.joint]),
+            self.drawn,
+            options.leave_one_out or any(response.limits for response in model.responses),
+        )
+        self.solver: Solver
+        if closed_form.applies(model):
+            self.solver = closed_form.ClosedForm(model, request)
+        else:
+            self.solver = SparseSolver(
+                model, request, self.strategy, options.progress, options.threads
+            )
+
+    def _field(self, value: Affine) -> int:
+        for number, other in enumerate(self.fields):
+            if other.same_as(value.ravel()):
+                return number
+        self.fields.append(value.ravel())
+        return len(self.fields) - 1
+
+    def _storable(self, size: int) -> bool:
+        return size <= SHORT or size * self.options.draws <= MOST_STORED
+
+    def posterior(self, rng: np.random.Generator) -> Posterior:
+        model, options = self.model, self.options
+        rule, modes = integrate(model, self.solver, options.integration, options.leave_one_out)
+        nodes, t = rule.sample(options.draws, rng)
+        description = self.solver.describe(
+            rule.theta,
+            [rule.target.states[index] for index in rule.index],
+            nodes,
+            lambda count: balanced_normals(t, count, rng),
+            rng,
+        )
+        order = rng.permutation(options.draws)
+        strategy = "exact" if self.solver.exact else self.strategy
+        out = Posterior(rule, modes, strategy, description, rule.space.natural(t[order]))
+        cavities = self._cavities(description)
+        moments = self._marginals(out)
+
+        values = rule.interpolate(description.centre, nodes, t)
+        values += description.noise
+        description.noise = values[:0]
+        ends = np.cumsum([block.size for block in self.drawn])
+        blocks = dict(zip(self.drawn, np.split(values, ends, axis=1), strict=False))
+        for response in model.responses:
+            if response.limits is not None:
+                self._limit(out, response, moments, cavities[id(response.limits)], blocks, nodes)
+        self._draws(out, {block: columns[order] for block, columns in blocks.items()})
+        if options.leave_one_out:
+            for response, number in self.scores:
+                left_out = leave_one_out.of_gaussian(response, description.fields[number], rule)
+                out.left_out.append((response.name, left_out))
+            for sites in model.sites:
+                left_out = leave_one_out.of_sites(sites, cavities.get(id(sites)), rule)
+                out.left_out.append((sites.name, left_out))
+        return out
+
+    def _cavities(self, description: Description) -> dict[int, Moments]:
+        """By the id of each group of sites."""
+        found, start = {}, 0
+        for sites in self.model.sites:
+            if description.cavities is not None and sites.eta.blocks:
+                own = slice(start, start := start + sites.eta.size)
+                found[id(sites)] = _columns(description.cavities, own)
+        return found
+
+    def _marginals(self, out: Posterior) -> dict[str, Moments]:
+        rule, description, moments = out.rule, out.description, {}
+        for hyper in self.model.hypers:
+            out.marginals[hyper.name] = function_marginal(hyper.value, rule), hyper.shape
+        short, start = rule.marginal(description.coefficients), 0
+        tables = {n: rule.marginal(description.fields[n]) for n in set(self.field_of.values())}
+        if description.uncorrected is not None:
+            gaps = divergence(description.uncorrected, description.coefficients, rule.weights)
+        for name, value in self.model.affine.items():
+            if name in self.short:
+                own = slice(start, start := start + value.size)
+                table, moments[name] = select(short, own), _columns(description.coefficients, own)
+                if description.uncorrected is not None:
+                    out.divergences[name] = gaps[own].reshape(value.shape)
+            elif name in self.field_of:
+                table = tables[self.field_of[name]]
+                moments[name] = description.fields[self.field_of[name]]
+            else:
+                table = function_marginal(value, rule)
+            out.marginals[name] = table, value.shape
+        return moments
+
+    def _limit(
+        self,
+        out: Posterior,
+        response: Any,
+        moments: dict[str, Moments],
+        cavity: Moments,
+        blocks: dict[Block, np.ndarray],
+        nodes: np.ndarray,
+    ) -> None:
+        """Values known to lie within limits get truncated marginals, and draws to match."""
+        limits = response.limits.likelihood(Point(out.rule.theta[:1]))
+        table = mixture(out.rule.weights, cavity.mean, cavity.sd, None, limits.y, limits.upper)
+        (block,) = response.value.blocks
+        within = np.flatnonzero(
+            np.isin(np.setdiff1d(np.arange(response.value.size), response.exact), response.limited)
+        )
+        if block in blocks:
+            own = _columns(moments[block.name], within)
+            blocks[block][:, within] = respect_limits(
+                blocks[block][:, within], nodes, own, cavity, limits
+            )
+        for name, value in self.model.affine.items():
+            if value.ravel().same_as(response.value) or name == block.name:
+                rows = within if name == block.name else response.limited
+                marginal, shape = out.marginals[name]
+                index = np.arange(len(marginal))
+                index[rows] = len(marginal) + np.arange(len(rows))
+                out.marginals[name] = select(stack([marginal, table]), index), shape
+
+    def _draws(self, out: Posterior, blocks: dict[Block, np.ndarray]) -> None:
+        point, count = Point(out.theta), len(out.theta)
+        for hyper in self.model.hypers:
+            out.draws[hyper.name] = out.theta[:, hyper.span].reshape(count, *hyper.shape)
+        known = {block.name: values for block, values in blocks.items()}
+        shared: dict[int, np.ndarray] = {}
+        for name, variable in (self.model.affine | self.model.derived).items():
+            size = int(np.prod(variable.shape))
+            if self._storable(size) and all(block in blocks for block in variable.blocks):
+                values = known.get(name, shared.get(self.field_of.get(name, -1)))
+                if values is None:
+                    values = variable.value(point, blocks.__getitem__)
+                if name in self.field_of:
+                    shared[self.field_of[name]] = values
+                out.draws[name] = values.reshape(count, *variable.shape)
+            elif name not in out.marginals:
+                out.rule.doubts.append(f"{name!r} is left out: its draws would be too large")
+
+
+def _columns(moments: Moments, columns: slice | np.ndarray) -> Moments:
+    return Moments(*(None if part is None else part[:, columns] for part in moments))  # type: ignore[arg-type]
+
+
+def _strategy(model: LatentModel, asked: str) -> str:
+    limited = [response.name for response in model.responses if response.limits]
+    if limited and asked not in ("auto", "ep"):
+        raise ValueError(
+            f"{limited[0]!r} is known only within limits, which has no Laplace approximation. "
+            'Use strategy="ep" or "auto".'
+        )
+    return "ep" if asked == "auto" else asked

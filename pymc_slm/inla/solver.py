@@ -1,0 +1,80 @@
+"""The contract of a conditional solver: all that integration over theta knows of it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from pymc_slm.lgm import Affine, Block
+
+# Called with the name of a stage, the number of steps just finished, and the total if known.
+Progress = Callable[[str, int, int | None], None]
+
+
+class Evidence(NamedTuple):
+    """For each row of theta: log p(y | theta), a warm start, and whether iteration converged."""
+
+    log_evidence: np.ndarray
+    states: Sequence[Any]
+    converged: np.ndarray
+
+
+class Moments(NamedTuple):
+    """Of each element at each node of the integration rule, as (nodes, elements)."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    skew: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to find out at each node."""
+
+    # Short vectors such as coefficients, joined. They get the most careful treatment.
+    coefficients: Affine
+    fields: list[Affine]
+    # A short vector whose whole covariance is wanted.
+    joint: Affine
+    drawn: list[Block]
+    cavities: bool
+
+
+@dataclass
+class Description:
+    """The answers to a `Request`."""
+
+    coefficients: Moments
+    fields: list[Moments]
+    joint_mean: np.ndarray
+    joint_covariance: np.ndarray
+    # The drawn blocks side by side: their mean at each node, and each draw's offset from it.
+    centre: np.ndarray
+    noise: np.ndarray
+    # Each site's linear predictor without its own observation.
+    cavities: Moments | None = None
+    # The coefficients under the plain Gaussian approximation, where a strategy corrects it.
+    uncorrected: Moments | None = None
+    counts: dict[str, int] = field(default_factory=dict)
+
+
+class Solver(Protocol):
+    # Rough seconds for one theta, from operation counts, so that it is the same on any machine.
+    cost: float
+    # Whether the evidence is exact, and whether a batch costs little more than one point.
+    exact: bool
+    batched: bool
+
+    def evidence(self, theta: np.ndarray, starts: Sequence[Any], rough: bool) -> Evidence: ...
+
+    def describe(
+        self,
+        theta: np.ndarray,
+        states: Sequence[Any],
+        node_of_draw: np.ndarray,
+        normals: Callable[[int], np.ndarray],
+        rng: np.random.Generator,
+    ) -> Description:
+        """`node_of_draw` is sorted. `normals(k)` gives k well-balanced normals for each draw."""
+        ...

@@ -1,0 +1,184 @@
+"""The conditional solver for any latent Gaussian model, under any strategy."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from pymc_slm.inla.laplace import full_marginal, laplace, mean_shift
+from pymc_slm.inla.memory import require_memory
+from pymc_slm.inla.propagation import propagate
+from pymc_slm.inla.queries import SolvedQuery, query
+from pymc_slm.inla.rows import Rows
+from pymc_slm.inla.sites import Approximation, Terms, cavities
+from pymc_slm.inla.solver import Description, Evidence, Moments, Progress, Request
+from pymc_slm.inla.system import Gaussian, Problem, System
+from pymc_slm.lgm import LatentModel, Point
+
+# Beyond this a shifted log-normal stops resembling the marginals that it stands for.
+MOST_SKEW = 2.0
+
+
+class SparseSolver:
+    """Exact for Gaussian data; otherwise by Laplace's method or by expectation propagation."""
+
+    batched = False
+
+    def __init__(
+        self, model: LatentModel, request: Request, strategy: str, progress: Progress, threads: int
+    ) -> None:
+        self.request, self.strategy, self.progress = request, strategy, progress
+        self.system = system = System(model)
+        self.exact = not system.sites
+        layout = system.layout
+        self.queries = [SolvedQuery(Rows(request.coefficients, layout))]
+        self.queries += [query(affine, system) for affine in request.fields]  # type: ignore[misc]
+        self.joint = Rows(request.joint, layout)
+        spans = [layout.span(block) for block in request.drawn]
+        self.drawn = np.concatenate([np.arange(0), *(np.arange(s.start, s.stop) for s in spans)])
+        system.analyse(pairs for each in self.queries for pairs in each.pairs)
+        symbolic = system.symbolic
+        once = 3e-4 + symbolic.flops / 1e10 + 1e-8 * symbolic.nnz + 1e-7 * layout.size
+        self.cost = once if self.exact else 8 * once + 2e-6 * system.eta.size
+        # Small problems spend their time in Python, where threads only get in each other's way.
+        self.threads = min(threads, os.cpu_count() or 1) if once > 2e-3 else 1
+
+    def _approximate(self, point: Point, start: np.ndarray | None) -> Approximation:
+        problem = Problem(self.system, point)
+        if self.exact:
+            none = np.zeros((2, 0))
+            gaussian = problem.gaussian(none)
+            return Approximation(gaussian, gaussian.log_evidence(), none, none, True, none[0])
+        method = propagate if self.strategy == "ep" else laplace
+        if start is not None:
+            try:
+                if (warm := method(problem, Terms(problem), start)).converged:
+                    return warm
+            except np.linalg.LinAlgError:
+                pass
+        return method(problem, Terms(problem), None)
+
+    def _each[T](self, function: Callable[[int], T], count: int) -> Iterator[T]:
+        def quietly(index: int) -> T:
+            with np.errstate(all="ignore"):
+                return function(index)
+
+        if self.threads == 1 or count == 1:
+            yield from map(quietly, range(count))
+            return
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            yield from pool.map(quietly, range(count))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def evidence(self, theta: np.ndarray, starts: Sequence[Any], rough: bool) -> Evidence:
+        def at(index: int) -> tuple[float, np.ndarray | None, bool]:
+            try:
+                found = self._approximate(Point(theta[[index]], rough), starts[index])
+            except np.linalg.LinAlgError:
+                return np.nan, None, False
+            return found.log_evidence, None if self.exact else found.next_sites, found.converged
+
+        results = []
+        for result in self._each(at, len(theta)):
+            results.append(result)
+            self.progress("Exploring the hyperparameters", 1, None)
+        values, states, converged = zip(*results, strict=True)
+        return Evidence(np.array(values), states, np.array(converged))
+
+    def describe(
+        self,
+        theta: np.ndarray,
+        states: Sequence[Any],
+        node_of_draw: np.ndarray,
+        normals: Callable[[int], np.ndarray],
+        rng: np.random.Generator,
+    ) -> Description:
+        count, system = len(theta), self.system
+        sizes = [each.rows.size for each in self.queries]
+        remedy = 'Drop large Deterministics, or pass integration="ccd".'
+        require_memory(24 * count * sum(sizes), "the marginals at each grid point", remedy)
+        skewed = not self.exact and self.strategy != "gaussian"
+        moments = [np.zeros((2 + skewed, count, size)) for size in sizes]
+        plain = np.zeros((2, count, sizes[0]))
+        cavity = np.zeros((2, count, system.eta.size * self.request.cavities))
+        joint_mean = np.zeros((count, self.joint.size))
+        joint_covariance = np.zeros((count, self.joint.size, self.joint.size))
+        centre = np.zeros((count, len(self.drawn)))
+        noise = np.zeros((len(node_of_draw), len(self.drawn)))
+        edges = np.searchsorted(node_of_draw, np.arange(count + 1))
+        leading, generators = normals(system.layout.border), rng.spawn(count)
+
+        def at(node: int) -> None:
+            point = Point(theta[[node]])
+            found = self._approximate(point, states[node])
+            gaussian = found.gaussian
+            corrected = skewed and self.strategy != "ep"
+            mean = gaussian.mean + mean_shift(found) if corrected else gaussian.mean
+            for each, out in zip(self.queries, moments, strict=True):
+                rows = each.rows.at(point)
+                variance, third = each.cumulants(gaussian, rows, found.third if skewed else None)
+                out[:2, node] = rows.value(mean), np.sqrt(variance)
+                if skewed:
+                    skew = np.nan_to_num(third / (variance * out[1, node]))
+                    out[2, node] = np.clip(skew, -MOST_SKEW, MOST_SKEW)
+            rows = self.queries[0].rows.at(point)
+            plain[:, node] = rows.value(gaussian.mean), moments[0][1, node]
+            if skewed and self.strategy == "laplace":
+                terms = Terms(gaussian.problem)
+                for i, row in enumerate(rows.columns(slice(None)).T):
+                    shift, sd, skew = full_marginal(found, terms, row)
+                    skew = np.clip(skew, -MOST_SKEW, MOST_SKEW)
+                    moments[0][:, node, i] = plain[0, node, i] + shift, sd, skew
+            if self.joint.size:
+                rows = self.joint.at(point)
+                joint_mean[node] = rows.value(mean)
+                joint_covariance[node] = rows.times(
+                    gaussian.factor.solve(rows.columns(slice(None)))
+                )
+            if cavity.size:
+                cavity[:, node] = cavities(gaussian, found.sites)
+            centre[node], own = mean[self.drawn], slice(edges[node], edges[node + 1])
+            self._draw(gaussian, leading[own], generators[node], noise[own])
+
+        for _ in self._each(at, count):
+            self.progress("Computing marginals", 1, count)
+        return Description(
+            Moments(*moments[0]),
+            [Moments(*each) for each in moments[1:]],
+            joint_mean,
+            joint_covariance,
+            centre,
+            noise,
+            Moments(cavity[0], np.sqrt(cavity[1])) if cavity.size else None,
+            Moments(*plain) if skewed and self.strategy != "ep" else None,
+            {name: len(calls) for name, calls in system.counts.items()},
+        )
+
+    def _draw(
+        self, gaussian: Gaussian, leading: np.ndarray, rng: np.random.Generator, out: np.ndarray
+    ) -> None:
+        """Fill `out` with centred draws. `leading` holds the normals of the border."""
+        layout, inner = self.system.layout, self.drawn < self.system.layout.inner
+        if not out.size:
+            return
+        if inner.sum() <= 200 and len(self.drawn) < len(out) // 2 + 20 and layout.inner > 2000:
+            # A few values of a large system: their covariance is cheaper than whole draws.
+            wanted = np.concatenate([np.arange(layout.inner, layout.size), self.drawn[inner]])
+            unit = np.zeros((layout.size, len(wanted)))
+            unit[wanted, np.arange(len(wanted))] = 1
+            covariance = gaussian.factor.solve(unit)[wanted]
+            # Constraints can make it singular, hence the slightly raised diagonal.
+            root = np.linalg.cholesky(covariance + np.diag(1e-13 * np.diag(covariance)))
+            draws = np.hstack([leading, rng.standard_normal((len(out), inner.sum()))]) @ root.T
+            out[:, ~inner] = draws[:, self.drawn[~inner] - layout.inner]
+            out[:, inner] = draws[:, layout.border :]
+            return
+        step = max(1, 2_000_000 // layout.size)
+        for start in range(0, len(out), step):
+            some = leading[start : start + step]
+            z = np.vstack([rng.standard_normal((layout.inner, len(some))), some.T])
+            out[start : start + step] = gaussian.factor.draw(z)[self.drawn].T

@@ -1,0 +1,220 @@
+"""The sparse Gaussian given theta and given a quadratic stand-in for each likelihood term.
+
+The matrix is [[Q, C'], [C, 0]] over the latent values and the multipliers of the constraints.
+Its pattern is analysed once. Short blocks such as coefficients form a dense border.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pymc_slm import linalg
+from pymc_slm.inla.memory import require_memory
+from pymc_slm.inla.rows import Evaluated, Layout, Pairs, Rows
+from pymc_slm.lgm import Affine, Block, Factor, LatentModel, Point, Scalar, concatenate
+from pymc_slm.lgm.affine import SMALL_BLOCK
+from pymc_slm.lgm.scalars import times
+from pymc_slm.likelihoods.base import LOG_2PI
+
+
+class System:
+    """What stays the same for every theta. Call `analyse` once the last `Pairs` are made."""
+
+    def __init__(self, model: LatentModel) -> None:
+        self.sites = [sites for sites in model.sites if sites.eta.blocks]
+        self.eta = concatenate([sites.eta for sites in self.sites])
+        pinned = [_pin(factor) for factor in model.factors if len(factor.pins)]
+        self.model = replace(model, factors=[*model.factors, *(factor for _, factor in pinned)])
+        constraints = concatenate([f.constraints for f in model.factors if f.constraints])
+        self.multipliers = Block("multipliers", 0, constraints.size)
+        border = [block for block in model.blocks if _belongs_in_border(block, model)]
+        inner = [block for block in model.blocks if block not in border]
+        self.layout = Layout([*inner, self.multipliers, *(block for block, _ in pinned)], border)
+        self.constraints = Rows(constraints, self.layout)
+        self.predictor = Rows(self.eta, self.layout)
+        require_memory(60 * self.predictor.pair_count, "the precision of the linear predictor")
+        self.pairs = Pairs(self.predictor)
+        self.log_constant = (
+            sum(factor.log_plane for factor in model.factors)
+            + (self.layout.size - 2 * constraints.size) * LOG_2PI / 2
+        )
+        self.counts: dict[str, list[None]] = {"factorisations": [], "selected_inverses": []}
+
+    def analyse(self, queries: Iterable[Pairs]) -> None:
+        layout, size = self.layout, self.layout.inner
+        inner, self._border, self._corner = self._prior_terms()
+        first = layout.start[self.multipliers]
+        planes = (first + self.constraints.row) * size + self.constraints.pattern.indices
+        pairs = [self.pairs, *queries]
+        wanted = [planes, *(keys for keys, _ in inner.values()), *(p.keys for p in pairs)]
+        keys = np.sort(np.concatenate([np.arange(first) * (size + 1), *wanted]))
+        keys = keys[np.diff(keys, prepend=-1) > 0]
+        for pair in pairs:
+            pair.locate(keys)
+        self._planes = np.searchsorted(keys, planes)
+        self._inner = {key: (np.searchsorted(keys, k), data) for key, (k, data) in inner.items()}
+        self.entries, self.lower = len(keys), np.tril_indices(layout.border)
+        last = size + np.arange(layout.border)
+        rows = np.concatenate([keys // max(size, 1), np.tile(last, size), last[self.lower[0]]])
+        cols = [keys % max(size, 1), np.repeat(np.arange(size), len(last)), last[self.lower[1]]]
+        tail = np.arange(first, layout.size)
+        self.symbolic = linalg.analyse(
+            layout.size, rows, np.concatenate(cols), tail, tail[: self.multipliers.size]
+        )
+        require_memory(3 * self.symbolic.bytes, "the Cholesky factor and its selected inverse")
+
+    def _prior_terms(self) -> tuple[dict, dict, dict]:
+        """Expand each r' S r into constant matrices, keyed by their function of theta."""
+        inner: dict = {}
+        border: dict = {}
+        corner: dict = {}
+
+        def add(table: dict, key: tuple, matrix: np.ndarray) -> None:
+            table[key] = table[key] + matrix if key in table else matrix
+
+        for factor in self.model.factors:
+            parts = self.layout.split(factor.residual)
+            for weight, structure in factor.structures:
+                for right, (right_inner, right_border) in parts.items():
+                    on_inner, on_border = structure @ right_inner, structure @ right_border
+                    for left, (left_inner, left_border) in parts.items():
+                        key = times(left, right, (weight,))
+                        add(corner, key, left_border.T @ on_border)
+                        if left_inner.nnz:
+                            add(inner, key, left_inner.T @ on_inner)
+                            if right_border.any():
+                                add(border, key, left_inner.T @ on_border)
+        for key, matrix in inner.items():
+            lower = sparse.tril(matrix, format="coo")
+            inner[key] = lower.row.astype(np.int64) * self.layout.inner + lower.col, lower.data
+        return inner, border, corner
+
+    def prior(self, point: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Inner entries, border and corner. The last column of the latter two is the gradient."""
+        layout = self.layout
+        inner, border = np.zeros(self.entries), np.zeros((layout.inner, layout.border + 1))
+        corner = np.zeros((layout.border + 1, layout.border + 1))
+        for key, (position, data) in self._inner.items():
+            inner[position] += point.product(key)[0] * data
+        for total, terms in ((border, self._border), (corner, self._corner)):
+            for key, matrix in terms.items():
+                total += point.product(key)[0] * matrix
+        if self.multipliers.size:
+            planes = self.constraints.at(point)
+            inner[self._planes] = planes.inner.data
+            border[layout.span(self.multipliers)] = np.column_stack([planes.border, planes.offset])
+        return inner, border, corner[:-1]
+
+
+class Problem:
+    """The system at one theta."""
+
+    def __init__(self, system: System, point: Point) -> None:
+        self.system, self.point = system, point
+        self.prior = system.prior(point)
+        self.predictor = system.predictor.at(point)
+        self.products = system.pairs.products(self.predictor)
+        self.transposed = self.predictor.inner.T
+
+    def pull(self, by_site: np.ndarray) -> np.ndarray:
+        """A' v, for the linear predictor's matrix A."""
+        return np.concatenate([self.transposed @ by_site, by_site @ self.predictor.border])
+
+    def energy(self, u: np.ndarray) -> float:
+        """From the residuals themselves: the expanded form would cancel catastrophically."""
+        point, span = self.point, self.system.layout.span
+        return sum(
+            float(f.energy(point, f.residual.value(point, lambda b: u[None, span(b)]))[0])
+            for f in self.system.model.factors
+        )
+
+    def gaussian(self, sites: np.ndarray) -> "Gaussian":
+        """The prior times exp(linear * eta - precision * eta**2 / 2), given (precision, linear)."""
+        system, predictor = self.system, self.predictor
+        inner, border, corner = self.prior
+        right = -np.concatenate([border[:, -1], corner[:, -1]])
+        border, corner = border[:, :-1], corner[:, :-1]
+        if system.sites:
+            precision, linear = sites
+            weights = precision[system.pairs.row] * self.products
+            inner = inner + np.bincount(system.pairs.position, weights, len(inner))
+            if predictor.border.any():
+                weighted = precision[:, None] * predictor.border
+                border = border + self.transposed @ weighted
+                corner = corner + predictor.border.T @ weighted
+            right += self.pull(linear - precision * predictor.offset)
+        system.counts["factorisations"].append(None)
+        values = np.concatenate([inner, border.ravel(), corner[system.lower]])
+        return Gaussian(self, system.symbolic.factor(values), right)
+
+
+class Gaussian:
+    """A factorised system, with its mean."""
+
+    def __init__(self, problem: Problem, factor: linalg.Factor, right: np.ndarray) -> None:
+        self.problem, self.factor = problem, factor
+        self.mean = factor.solve(right)
+        self.eta = problem.predictor.value(self.mean)
+
+    def log_evidence(self, u: np.ndarray | None = None) -> float:
+        """The Laplace formula at u (by default the mean), without the pointwise likelihood."""
+        problem, system = self.problem, self.problem.system
+        constant = system.model.log_constant(problem.point)[0] + system.log_constant
+        return constant - problem.energy(self.mean if u is None else u) - self.factor.logdet / 2
+
+    @cached_property
+    def _covariance(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        system = self.problem.system
+        system.counts["selected_inverses"].append(None)
+        size, width = system.layout.inner, system.layout.border
+        ends = [system.entries, system.entries + size * width]
+        inner, border, lower = np.split(self.factor.selected_inverse(), ends)
+        corner = np.zeros((width, width))
+        corner[system.lower] = corner.T[system.lower] = lower
+        return inner, border.reshape(size, width), corner
+
+    def variances(self, rows: Evaluated, pairs: Pairs) -> np.ndarray:
+        inner, border, corner = self._covariance
+        terms = pairs.products(rows) * inner[pairs.position] * (1 + (pairs.left != pairs.right))
+        total = np.bincount(pairs.row, terms, pairs.rows).astype(float)
+        if rows.border.any():
+            crossed = 2 * (rows.inner @ border) + rows.border @ corner
+            total += np.einsum("ij,ij->i", crossed, rows.border)
+        return np.maximum(total, 0)
+
+    @cached_property
+    def eta_variance(self) -> np.ndarray:
+        # A row with no latent part has no variance; the floor keeps its arithmetic finite.
+        variances = self.variances(self.problem.predictor, self.problem.system.pairs)
+        return np.maximum(variances, 1e-14 * variances.max())
+
+
+def _belongs_in_border(block: Block, model: LatentModel) -> bool:
+    if any(f.name == block.name and f.constraints is not None for f in model.factors):
+        return False
+    if block.size <= SMALL_BLOCK:
+        return True
+    maps = [*(f.residual for f in model.factors), *(sites.eta for sites in model.sites)]
+    matrices = [m for affine in maps for (_, own), m in affine.terms.items() if own is block]
+    return any(m.shape[0] > block.size and m.nnz > 0.2 * m.shape[0] * block.size for m in matrices)
+
+
+def _pin(factor: Factor) -> tuple[Block, Factor]:
+    """Free unknowns a ~ Normal(-r[pins], 1 / k), which make a singular precision definite.
+
+    They are eliminated after the constraints and integrate out exactly.
+    """
+    count, (weight, matrix) = len(factor.pins), factor.structures[0]
+    diagonal = matrix.diagonal()[factor.pins]
+    diagonal = np.where(diagonal > 0, diagonal, 1.0)
+    block = Block(f"{factor.name} pins", 0, count)
+    constant = np.log(diagonal).sum() - count * LOG_2PI
+    return block, Factor(
+        block.name,
+        factor.residual.take(factor.pins) + Affine.identity(block, (count,)),
+        [(weight, sparse.diags_array(diagonal, format="csr"))],
+        Scalar(lambda point: (count * np.log(weight(point)) + constant) / 2, weight.axes),
+    )

@@ -1,0 +1,30 @@
+"""A latent Gaussian model in NumPy: what the reader writes and what INLA solves."""
+
+from pymc_slm.lgm.affine import Affine, Block, TooDense, concatenate, dense
+from pymc_slm.lgm.model import (
+    Derived,
+    Factor,
+    GaussianResponse,
+    Hyper,
+    Latent,
+    LatentModel,
+    Sites,
+)
+from pymc_slm.lgm.scalars import Point, Scalar
+
+__all__ = [
+    "Affine",
+    "Block",
+    "Derived",
+    "Factor",
+    "GaussianResponse",
+    "Hyper",
+    "Latent",
+    "LatentModel",
+    "Point",
+    "Scalar",
+    "Sites",
+    "TooDense",
+    "concatenate",
+    "dense",
+]

@@ -1,0 +1,122 @@
+"""Elementwise operations on affine maps."""
+
+from functools import reduce
+from operator import add, mul
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+
+from pymc_slm.distributions.graphs import elementwise
+from pymc_slm.lgm import Affine, Point, Scalar, concatenate
+from pymc_slm.reader.values import Pointwise, blocks_of, broadcast, is_constant, positions
+
+# A function of the hyperparameters stays affine if it takes at most this many distinct values
+# across the elements, as sigma[group] does.
+MOST_DISTINCT = 32
+
+
+def combine(op: Any, *arguments: Any) -> Any:
+    """op(*arguments): as an affine map where that is exact, otherwise as a `Pointwise`."""
+    if all(is_constant(argument) for argument in arguments):
+        return np.asarray(elementwise(op)(*(np.asarray(a, dtype=float) for a in arguments)))
+    name = type(op).__name__
+    shape = np.broadcast_shapes(*(argument.shape for argument in arguments))
+    if name in ("Identity", "Second") or (name == "Cast" and op.o_type.dtype.startswith("float")):
+        return broadcast(arguments[-1], shape)
+    result = None
+    if not any(isinstance(argument, Pointwise) for argument in arguments):
+        result = _linear(name, arguments, shape)
+        if result is None and not any(blocks_of(argument) for argument in arguments):
+            result = _separated(op, arguments) or _by_distinct_rows(op, arguments, shape)
+    elif name == "Log":
+        result = logarithm(arguments[0])
+    return Pointwise(op, arguments, shape) if result is None else result.broadcast_to(shape)
+
+
+def logarithm(value: Any) -> Affine | None:
+    """log(value) as an affine map, if value is a product of powers of exponentials."""
+    if is_constant(value):
+        return Affine.of(np.log(np.asarray(value, dtype=float))) if np.all(value > 0) else None
+    if isinstance(value, Affine):
+        log = None if value.blocks else combine(ps.log, value)
+        return log if isinstance(log, Affine) else None
+    name, arguments = value.name, value.arguments
+    if name == "Exp":
+        return arguments[0] if isinstance(arguments[0], Affine) else None
+    if name == "Pow" and is_constant(arguments[1]):
+        powers = [arguments[1]]
+    else:
+        known = {"TrueDiv": [1, -1], "Reciprocal": [-1], "Sqr": [2], "Sqrt": [0.5], "Abs": [1]}
+        powers = [1] * len(arguments) if name == "Mul" else known.get(name, [])
+    logs = [logarithm(argument) for argument in arguments[: len(powers)]]
+    terms = [log * power for log, power in zip(logs, powers, strict=True) if log is not None]
+    return reduce(add, terms).broadcast_to(value.shape) if 0 < len(terms) == len(logs) else None
+
+
+def _linear(name: str, arguments: tuple[Any, ...], shape: tuple[int, ...]) -> Affine | None:
+    if name == "Switch" and is_constant(arguments[0]):
+        both = concatenate([Affine.of(a).broadcast_to(shape) for a in arguments[1:]])
+        return both.take(positions(shape) + both.size // 2 * (np.asarray(arguments[0]) == 0))
+    if name == "TrueDiv" and not blocks_of(arguments[1]):
+        inverse = combine(ps.reciprocal, arguments[1])
+        return None if isinstance(inverse, Pointwise) else Affine.of(arguments[0]) * inverse
+    if name not in ("Add", "Sub", "Neg", "Mul"):
+        return None
+    parts = [Affine.of(argument) for argument in arguments]
+    if name == "Mul":
+        return reduce(mul, parts) if sum(bool(part.blocks) for part in parts) <= 1 else None
+    return reduce(add, parts if name == "Add" else [*parts[:-1], -parts[-1]])
+
+
+def _separated(op: Any, arguments: tuple[Any, ...]) -> Affine | None:
+    """g(f(theta) * b) = g(f(theta)) * g(b), for powers and their kin, and the sum for log."""
+    base, *rest = arguments
+    name = type(op).__name__
+    if is_constant(base) or base.size == 1 or len(base.terms) != 1:
+        return None
+    if not all(is_constant(other) and np.ptp(np.asarray(other, float)) == 0 for other in rest):
+        return None
+    (((monomial, _), column),) = base.terms.items()
+    always = name in ("Abs", "Sign", "Sqr", "Reciprocal")
+    if not (always or (name in ("Sqrt", "Pow", "Log") and (column > 0).all())):
+        return None
+    rest = [np.ravel(other)[0] for other in rest]
+    scalar = combine(op, Affine([((monomial, None), np.ones((1, 1)))], ()), *rest)
+    vector = combine(op, column.reshape(base.shape), *rest)
+    return scalar + vector if name == "Log" else scalar * vector
+
+
+def _by_distinct_rows(op: Any, arguments: tuple[Any, ...], shape: tuple[int, ...]) -> Affine | None:
+    """One new scalar function of theta for each distinct combination of arguments."""
+    parts = [Affine.of(argument).broadcast_to(shape) for argument in arguments]
+    size = parts[0].size
+    columns = np.hstack([np.zeros((size, 1)), *(c for p in parts for c in p.terms.values())])
+    if (columns == columns[0]).all():
+        first, group = np.zeros(1, dtype=int), np.zeros(size, dtype=int)
+    else:
+        _, first, group = np.unique(columns, axis=0, return_index=True, return_inverse=True)
+    if len(first) > MOST_DISTINCT:
+        return None
+    return Affine(
+        (
+            (((_scalar(op, parts, row),), None), (group.reshape(-1, 1) == number).astype(float))
+            for number, row in enumerate(first)
+        ),
+        shape,
+    )
+
+
+def _scalar(op: Any, parts: list[Affine], row: int) -> Scalar:
+    function = elementwise(op)
+    sums = [
+        [(key, column[row, 0]) for (key, _), column in part.terms.items() if column[row, 0] != 0]
+        for part in parts
+    ]
+
+    def value(point: Point) -> np.ndarray:
+        zero = np.zeros(len(point))
+        inputs = (sum((c * point.product(key) for key, c in terms), zero) for terms in sums)
+        return np.asarray(function(*inputs), dtype=float)
+
+    return Scalar(value, (a for terms in sums for key, _ in terms for f in key for a in f.axes))

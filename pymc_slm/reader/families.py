@@ -1,0 +1,110 @@
+"""Recognise the likelihoods that have hand-written derivatives, however they are spelled."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+
+from pymc_slm import likelihoods
+from pymc_slm.lgm import Affine, Sites
+from pymc_slm.reader.elementwise import combine, logarithm
+from pymc_slm.reader.values import (
+    Pointwise,
+    as_affine,
+    blocks_of,
+    broadcast,
+    given_theta,
+    is_constant,
+    leaves,
+)
+
+# Operations without kinks or jumps. Two expressions made of these that agree on an interval
+# agree everywhere, so a link can be proved by comparing values.
+ANALYTIC = {
+    *("Add", "Sub", "Neg", "Mul", "TrueDiv", "Reciprocal"),
+    *("Exp", "Expm1", "Log", "Log1p", "Softplus", "Sigmoid", "Tanh", "Erf", "Erfc"),
+}
+
+
+def recognise(name: str, op: Any, y: np.ndarray, params: Sequence[Any]) -> Sites | None:
+    """The sites of an observed variable, or None if it is not a known family and link."""
+    match = _match(type(op).__name__, params)
+    if match is None:
+        return None
+    family, eta, *others = match
+    if eta is None or isinstance(eta, Pointwise) or any(blocks_of(other) for other in others):
+        return None
+    return Sites(
+        name,
+        as_affine(broadcast(eta, y.shape), f"the linear predictor of {name!r}").ravel(),
+        partial(family, y.ravel()),
+        tuple(_by_row(given_theta(other, name), other.shape, y.shape) for other in others),
+    )
+
+
+def _by_row(function: Callable, shape: tuple[int, ...], full: tuple[int, ...]) -> Callable:
+    padded = (1,) * (len(full) - len(shape)) + shape
+
+    def values(point: Any) -> np.ndarray:
+        batch = function(point).reshape(len(point), *padded)
+        return np.broadcast_to(batch, (len(point), *full)).reshape(len(point), -1)
+
+    return values
+
+
+def _match(kind: str, params: Sequence[Any]) -> tuple | None:
+    """The family, its linear predictor (None if it has none) and its other parameters."""
+    match kind, params:
+        case "NormalRV", (mu, sigma):
+            return likelihoods.Normal, mu, sigma
+        case "StudentTRV", (nu, mu, sigma):
+            return likelihoods.StudentT, mu, sigma, nu
+        case "PoissonRV", (mu,):
+            return likelihoods.Poisson, logarithm(mu)
+        case "GammaRV", (alpha, scale):
+            return likelihoods.Gamma, logarithm(combine(ps.mul, alpha, scale)), alpha
+        case "NegBinomialRV", (alpha, p):
+            (link, odds), log_alpha = _link(p), logarithm(alpha)
+            if link == "logit" and log_alpha is not None:
+                return likelihoods.NegativeBinomial, log_alpha - odds, alpha
+        case "ProbitRV", (trials, eta):
+            return partial(likelihoods.Binomial, link="probit"), eta, trials
+        case "BernoulliRV", (p,):
+            return _match("BinomialRV", (np.ones(()), p))
+        case "BinomialRV", (trials, p):
+            link, eta = _link(p)
+            return partial(likelihoods.Binomial, link=link), eta, trials
+    return None
+
+
+def single_predictor(values: Sequence[Any]) -> Affine | None:
+    """The one affine map through which the values depend on the latent vector, if there is one."""
+    found = [leaf for value in values for leaf in leaves(value)]
+    return found[0] if found and all(found[0].same_as(leaf) for leaf in found) else None
+
+
+def _is_analytic(value: Any) -> bool:
+    if isinstance(value, Pointwise):
+        return value.name in ANALYTIC and all(map(_is_analytic, value.arguments))
+    return is_constant(value) or bool(value.blocks)
+
+
+def _link(p: Any) -> tuple[str, Any]:
+    """A link g and an affine eta for which g(p) = eta; or "" and None."""
+    if not isinstance(p, Pointwise):
+        return "", None
+    if p.name == "Sigmoid":
+        return ("logit", p.arguments[0]) if isinstance(p.arguments[0], Affine) else ("", None)
+    inner = single_predictor([p])
+    if inner is None or not _is_analytic(p):
+        return "", None
+    probes = np.array([0.0, 1.0, -0.83, 0.37, -0.29, 0.71]).reshape(-1, *[1] * len(p.shape))
+    values = p.replay(lambda leaf: np.asarray(leaf, dtype=float) if is_constant(leaf) else probes)
+    for name, link in likelihoods.LINKS.items():
+        linked = link.forward(values)
+        intercept, slope = linked[0], linked[1] - linked[0]
+        if np.abs(linked - intercept - slope * probes).max() < 1e-11:
+            return name, inner * np.round(slope, 13) + np.round(intercept, 13)
+    return "", None

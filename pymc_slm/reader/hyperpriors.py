@@ -1,0 +1,76 @@
+"""Log densities of hyperpriors, without compiling."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.tensor.random.op import RandomVariable
+from scipy.special import betaln, gammaln, xlog1py, xlogy
+
+from pymc_slm.distributions.graphs import Interpreter
+from pymc_slm.lgm import Point
+from pymc_slm.priors.complexity import PCMixingRV
+
+Values = Callable[[Point], np.ndarray]
+
+
+def _normal(x: Any, mu: Any, sigma: Any) -> Any:
+    return -(((x - mu) / sigma) ** 2) / 2 - np.log(sigma * np.sqrt(2 * np.pi))
+
+
+def _gamma(x: Any, alpha: Any, scale: Any) -> Any:
+    return xlogy(alpha - 1, x) - x / scale - alpha * np.log(scale) - gammaln(alpha)
+
+
+def _beta(x: Any, alpha: Any, beta: Any, lower: Any = 0.0, upper: Any = 1.0) -> Any:
+    width = upper - lower
+    unit = (x - lower) / width
+    return xlogy(alpha - 1, unit) + xlog1py(beta - 1, -unit) - betaln(alpha, beta) - np.log(width)
+
+
+# The common priors, by the class of their Op. Asking PyMC for a graph takes several milliseconds.
+DIRECT: dict[str, Callable[..., Any]] = {
+    "NormalRV": _normal,
+    "HalfNormalRV": lambda x, origin, sigma: _normal(x, origin, sigma) + np.log(2),
+    "LogNormalRV": lambda x, mu, sigma: _normal(np.log(x), mu, sigma) - np.log(x),
+    "UniformRV": lambda x, lower, upper: 0 * x - np.log(upper - lower),
+    "GammaRV": _gamma,
+    "ExponentialRV": lambda x, scale: -x / scale - np.log(scale),
+    "BetaRV": _beta,
+    "ScaledBetaRV": _beta,
+}
+
+
+def direct_density(op: Any) -> Callable[..., Any] | None:
+    if isinstance(op, PCMixingRV):
+        return lambda x: op.curve.log_density(x, np)
+    return DIRECT.get(type(op).__name__) if isinstance(op, RandomVariable) else None
+
+
+def graph_density(
+    rv: Variable,
+    shape: tuple[int, ...],
+    own: Values,
+    parents: Sequence[tuple[Variable, Any, Values]],
+) -> Values:
+    """Any other prior, from PyMC's own logp. Parents come with their shape and their values."""
+    inputs = [parent.type() for parent, _, _ in parents]
+    swaps = dict(zip((parent for parent, _, _ in parents), inputs, strict=True))
+    value = rv.type()
+    logp = pm.logp(graph_replace(rv, swaps) if swaps else rv, value, warn_rvs=False)
+    if not parents and not shape:
+        batch = pt.vector(dtype=rv.dtype)
+        at_once = Interpreter([batch], [vectorize_graph(logp, {value: batch})])
+        return lambda point: np.broadcast_to(at_once(own(point)[:, 0])[0], len(point))[:, None]
+    function = Interpreter([value, *inputs], [logp])
+
+    def row_by_row(point: Point) -> np.ndarray:
+        columns = [own(point).reshape(-1, *shape)]
+        columns += [values(point).reshape(-1, *layout) for _, layout, values in parents]
+        return np.array([np.ravel(function(*row)[0]) for row in zip(*columns, strict=True)])
+
+    return row_by_row

@@ -1,0 +1,151 @@
+"""Tensor operations on affine maps: indexing, joining, sums and matrix products."""
+
+from collections.abc import Sequence
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+from pytensor.graph.basic import Apply
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import subtensor
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
+from scipy import sparse
+
+from pymc_slm.distributions.graphs import perform
+from pymc_slm.lgm import Affine, concatenate, dense
+from pymc_slm.reader.elementwise import combine
+from pymc_slm.reader.values import (
+    Unsupported,
+    as_affine,
+    blocks_of,
+    is_constant,
+    names,
+    positions,
+    take,
+)
+
+# Operations that only move the elements of their first input about.
+REARRANGING = {
+    "AdvancedSubtensor",
+    "Alloc",
+    "DeepCopyOp",
+    "DimShuffle",
+    "ExtractDiag",
+    "Repeat",
+    "Reshape",
+    "ScalarFromTensor",
+    "SpecifyShape",
+    "Split",
+    "Subtensor",
+    "TensorFromScalar",
+    "ViewOp",
+}
+
+
+def operate(node: Apply, inputs: Sequence[Any]) -> list[Any]:
+    """The outputs of a node, at least one of whose inputs is not constant."""
+    op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
+    name = type(op).__name__
+    if isinstance(op, Elemwise) and len(node.outputs) == 1:
+        return [combine(op.scalar_op, *inputs)]
+    if name in ("Shape", "Shape_i"):
+        return perform(node, [np.broadcast_to(0.0, inputs[0].shape)])
+    if name in ("Dot", "StructuredDot") and all(len(value.shape) <= 2 for value in inputs):
+        return [_dot(*inputs)]
+    if name in ("Join", "MakeVector"):
+        data = [i for i, v in enumerate(node.inputs) if name == "MakeVector" or v.ndim]
+        return _rearrange(node, inputs, data)
+    if name.endswith("IncSubtensor") and all(is_constant(index) for index in inputs[2:]):
+        return _rearrange(node, inputs, [0, 1]) if op.set_instead_of_inc else [_add_at(op, inputs)]
+    if all(is_constant(other) for other in inputs[1:]):
+        value, role = inputs[0], f"the argument of {op}"
+        if name in REARRANGING:
+            return _rearrange(node, inputs, [0])
+        if isinstance(op, CheckAndRaise):
+            perform(node, [np.zeros(()), *inputs[1:]])
+            return [value]
+        if isinstance(op, CAReduce) and isinstance(op.scalar_op, ps.Add):
+            return [_sum(as_affine(value, role), op.axis)]
+        if name == "CumOp" and op.mode == "add" and len(value.shape) == 1 and value.shape[0] < 3000:
+            return [as_affine(value, role).apply(np.tri(value.shape[0]))]
+        if name == "MatrixInverse" and not blocks_of(value) and len(value.shape) == 2:
+            return [_inverse(as_affine(value, role))]
+    involved = ", ".join(filter(None, map(names, inputs))) or "the hyperparameters"
+    raise Unsupported(f"it applies {op} to {involved}", *inputs)
+
+
+def _rearrange(node: Apply, inputs: Sequence[Any], data: list[int]) -> list[Any]:
+    """Run the operation on the positions of the elements, to see where each one goes."""
+    traced, start = list(inputs), 0
+    for i in data:
+        traced[i] = np.asarray(positions(inputs[i].shape) + float(start))
+        start += traced[i].size
+    source = inputs[data[0]]
+    if len(data) > 1:
+        source = concatenate([as_affine(inputs[i], f"an input of {node.op}") for i in data])
+    return [take(source, np.asarray(moved).astype(int)) for moved in perform(node, traced)]
+
+
+def _add_at(op: Any, inputs: Sequence[Any]) -> Affine:
+    base, update = (as_affine(value, "an incremented array") for value in inputs[:2])
+    index = subtensor.indices_from_subtensor(inputs[2:], op.idx_list)
+    targets = np.asarray(positions(base.shape)[index])
+    return base + _scatter(update.broadcast_to(targets.shape), targets, base.shape)
+
+
+def _scatter(value: Affine, targets: np.ndarray, shape: tuple[int, ...]) -> Affine:
+    entries = (np.ones(value.size), (targets.ravel(), np.arange(value.size)))
+    matrix = sparse.csr_array(entries, shape=(int(np.prod(shape)), value.size))
+    return value.apply(matrix).reshape(*shape)
+
+
+def _sum(value: Affine, axis: tuple[int, ...] | None) -> Affine:
+    summed = range(len(value.shape)) if axis is None else axis
+    kept = tuple(1 if i in summed else length for i, length in enumerate(value.shape))
+    shape = tuple(length for i, length in enumerate(value.shape) if i not in summed)
+    return _scatter(value, np.broadcast_to(positions(kept), value.shape), shape)
+
+
+def _dot(left: Any, right: Any) -> Affine:
+    if blocks_of(left) and blocks_of(right):
+        smaller = sorted((left, right), key=lambda v: sum(block.size for block in blocks_of(v)))
+        raise Unsupported(f"it multiplies {names(left)} by {names(right)}", *smaller)
+    shape = (*left.shape[:-1], *right.shape[1:])
+    if left.shape[-1] != right.shape[0]:
+        raise ValueError(f"Shapes {left.shape} and {right.shape} do not match in a matrix product.")
+    on_left = is_constant(left) or not (blocks_of(left) or is_constant(right))
+    known, other = (left, right) if on_left else (right, left)
+    other = as_affine(other, "a factor of a matrix product")
+    inner = left.shape[-1]
+    copies = other.size // inner
+    if is_constant(known):
+        terms = [((), known if sparse.issparse(known) else np.asarray(known, dtype=float))]
+    else:
+        known = as_affine(known, "a factor of a matrix product")
+        terms = [(key, column.reshape(known.shape)) for (key, _), column in known.terms.items()]
+    products = [Affine([], (int(np.prod(shape)),))]
+    for monomial, matrix in terms:
+        matrix = matrix.reshape(-1, inner) if on_left else matrix.reshape(inner, -1).T
+        if copies > 1:
+            pair = (matrix, sparse.eye_array(copies))
+            matrix = sparse.csr_array(sparse.kron(*(pair if on_left else pair[::-1])))
+        elif sparse.issparse(matrix):
+            matrix = sparse.csr_array(matrix)
+        products.append(other.apply(matrix) * Affine([((monomial, None), np.ones((1, 1)))], ()))
+    return reduce(add, products).reshape(*shape)
+
+
+def scaled_matrix(value: Affine) -> tuple[Affine, np.ndarray]:
+    """Split a matrix into a scalar function of theta and a constant."""
+    if len(value.terms) != 1:
+        raise Unsupported("a covariance matrix depends on the hyperparameters by more than a scale")
+    ((key, column),) = value.terms.items()
+    return Affine([(key, np.ones((1, 1)))], ()), dense(column).reshape(value.shape)
+
+
+def _inverse(value: Affine) -> Affine:
+    scale, matrix = scaled_matrix(value)
+    return combine(ps.reciprocal, scale) * np.linalg.inv(matrix)

@@ -1,0 +1,130 @@
+"""What a node of the graph can be: a constant, an `Affine` map, or a `Pointwise` function."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_slm.distributions.graphs import elementwise
+from pymc_slm.lgm import Affine, Block, Latent, Point, Scalar
+
+
+class UnreadableModel(ValueError):
+    """INLA cannot prove that the model is a latent Gaussian one. NUTS can still fit it."""
+
+
+class Unsupported(Exception):
+    """An expression cannot be read as it stands.
+
+    `candidates` are groups of Gaussian variables, likeliest first, any one of which might make
+    it readable by becoming hyperparameters.
+    """
+
+    def __init__(self, reason: str, *values: Any) -> None:
+        super().__init__(reason)
+        self.candidates = [leaf.blocks for value in values for leaf in leaves(value)]
+
+
+@dataclass(frozen=True, eq=False)
+class Pointwise:
+    """A non-linear scalar operation, applied to each element of its arguments."""
+
+    op: Any
+    arguments: tuple[Any, ...]
+    shape: tuple[int, ...]
+
+    @property
+    def name(self) -> str:
+        return type(self.op).__name__
+
+    def replay(self, leaf: Callable[[Any], Any], apply: Callable[[Any], Any] = elementwise) -> Any:
+        """Compute the expression again, with `leaf(argument)` in place of each plain argument."""
+        return apply(self.op)(
+            *(
+                a.replay(leaf, apply) if isinstance(a, Pointwise) else leaf(a)
+                for a in self.arguments
+            )
+        )
+
+
+def is_constant(value: Any) -> bool:
+    return not isinstance(value, Affine | Pointwise)
+
+
+def leaves(value: Any) -> Iterator[Affine]:
+    """The arguments that involve the latent vector: innermost first, and then smallest first."""
+    if isinstance(value, Affine) and value.blocks:
+        yield value
+    elif isinstance(value, Pointwise):
+        for argument in value.arguments:
+            if isinstance(argument, Pointwise):
+                yield from leaves(argument)
+        direct = [a for a in value.arguments if isinstance(a, Affine) and a.blocks]
+        yield from sorted(direct, key=lambda a: sum(block.size for block in a.blocks))
+
+
+def blocks_of(value: Any) -> list[Block]:
+    return list(dict.fromkeys(block for leaf in leaves(value) for block in leaf.blocks))
+
+
+def take(value: Any, index: np.ndarray) -> Any:
+    """The elements at these flat positions. Indexing goes beneath pointwise functions."""
+    if isinstance(value, Affine):
+        return value.take(index)
+    if not isinstance(value, Pointwise):
+        return np.ravel(value)[index]
+    arguments = tuple(take(broadcast(a, value.shape), index) for a in value.arguments)
+    return Pointwise(value.op, arguments, index.shape)
+
+
+def positions(shape: tuple[int, ...]) -> np.ndarray:
+    return np.arange(int(np.prod(shape))).reshape(shape)
+
+
+def broadcast(value: Any, shape: tuple[int, ...]) -> Any:
+    if value.shape == shape:
+        return value
+    return take(value, np.broadcast_to(positions(value.shape), shape))
+
+
+def evaluate(value: Any, point: Point, latent: Latent | None = None) -> np.ndarray:
+    """The elements for each row of `point`, as (batch, size)."""
+    if not isinstance(value, Pointwise):
+        return Affine.of(value).value(point, latent)
+
+    def leaf(argument: Any) -> np.ndarray:
+        padding = (1,) * (len(value.shape) - len(argument.shape))
+        return evaluate(argument, point, latent).reshape(len(point), *padding, *argument.shape)
+
+    out = np.broadcast_to(value.replay(leaf), (len(point), *value.shape))
+    return out.reshape(len(point), -1).astype(float)
+
+
+def given_theta(value: Any, role: str) -> Callable[[Point], np.ndarray]:
+    """The elements as a function of the hyperparameters, on which alone they must depend."""
+    if blocks_of(value):
+        raise Unsupported(f"{role} depends on {names(value)}", value)
+    return lambda point: evaluate(value, point)
+
+
+def as_affine(value: Any, role: str) -> Affine:
+    if isinstance(value, Pointwise):
+        what = names(value) or "the hyperparameters, differently in every row"
+        raise Unsupported(f"{role} is not linear in {what}", value)
+    affine = Affine.of(value)
+    for matrix in affine.terms.values():
+        if not np.isfinite(matrix if isinstance(matrix, np.ndarray) else matrix.data).all():
+            raise ValueError(f"The data behind {role} hold NaN or infinite values.")
+    return affine
+
+
+def as_scalar(value: Any, role: str) -> Scalar:
+    function = given_theta(value, role)
+    if np.prod(value.shape) != 1:
+        raise Unsupported(f"{role} must be a single number, but has shape {value.shape}")
+    return Scalar(lambda point: function(point)[:, 0], as_affine(value, role).axes)
+
+
+def names(value: Any) -> str:
+    return ", ".join(repr(block.name) for block in blocks_of(value))
