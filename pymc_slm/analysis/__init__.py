@@ -3,5 +3,6 @@
 from pymc_slm.analysis.agreement import agreement
 from pymc_slm.analysis.averaging import average
 from pymc_slm.analysis.comparison import compare
+from pymc_slm.analysis.impacts import fit_impacts
 
-__all__ = ["agreement", "average", "compare"]
+__all__ = ["fit_impacts", "agreement", "average", "compare"]
