@@ -6,6 +6,7 @@ import numpy as np
 from pymc.distributions import transforms
 from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.transforms import _default_transform
+from pymc.distributions.truncated import TruncatedRV
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pytensor.graph.basic import Variable
 
@@ -37,7 +38,15 @@ def transform_limits(transform: Any, rv: Variable) -> tuple[Any, Any] | None:
 
 
 def default_limits(rv: Variable) -> tuple[Any, Any] | None:
-    return transform_limits(_default_transform(rv.owner.op, rv), rv)
+    op = rv.owner.op
+    limits = transform_limits(_default_transform(op, rv), rv)
+    if limits is not None and isinstance(op, TruncatedRV):
+        # Its transform knows only the cuts, and not that a gamma, say, is positive.
+        base = _default_transform(op.base_rv_op, rv)
+        if isinstance(base, LogTransform | LogOddsTransform):
+            lower, upper = transform_limits(base, rv) or limits
+            return np.maximum(limits[0], lower), np.minimum(limits[1], upper)
+    return limits
 
 
 def support(dist: Variable) -> tuple[float, float]:

@@ -31,7 +31,7 @@ def inla_result(model: pm.Model, posterior: Posterior) -> xr.DataTree:
         "doubts": rule.doubts,
     }
     for doubt in rule.doubts:
-        warnings.warn(f'{doubt}. Check the result with method="nuts".', stacklevel=3)
+        warnings.warn(f'{doubt}. method="nuts" gives an independent check.', stacklevel=3)
     _announce_modes(groups["modes"])
     return build_result(
         draws,

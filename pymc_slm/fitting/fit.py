@@ -104,6 +104,6 @@ def fit(
         result.attrs.update(safe_attrs(model_attributes(model, shapes)))
         if criteria:
             add_criteria(result, model, posterior)
-        if design is not None and hasattr(analysis, "fit_impacts"):
+        if design is not None:
             result = analysis.fit_impacts(result, model, posterior)
     return result

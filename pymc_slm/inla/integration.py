@@ -68,12 +68,15 @@ def _choose(size: int, solver: Solver) -> str:
 def _fineness(size: int, solver: Solver) -> Fineness:
     nodes = int(min(BUDGET / 4 / solver.cost, 30_000))
     if solver.batched:
-        return Fineness(0.9 if size <= 2 else 1.1, 11 if size <= 2 else 10, 1e-4, nodes)
+        return Fineness(1.1, 0.5 if size <= 2 else 1.0, 10, 1e-4, nodes)
     if solver.cost > 0.3:
-        return Fineness(1.4, 5.5, 1e-2, nodes)
-    if solver.exact:
-        return Fineness(1.15, 8.5, 5e-4, nodes)
-    return Fineness(1.1 if size == 1 else 1.3, 7, 3e-3, nodes)
+        return Fineness(1.4, 1.4, 5.5, 1e-2, nodes)
+    step = (0.8, 1.15, 1.3)[min(size, 3) - 1]
+    return (
+        Fineness(step, step, 8, 1e-3, nodes)
+        if solver.exact
+        else Fineness(step + 0.1, step, 7, 3e-3, nodes)
+    )
 
 
 def _fails_nearby(target: Target, rule: Rule) -> bool:
@@ -92,7 +95,9 @@ def _check_edges(rule: Lattice, modes: list[Mode], given: dict[int, Given]) -> N
         elif len(points := given[axis].points) > 1:
             heavy = [mode.t[axis] for mode in modes if mode.log_mass > modes[0].log_mass - 5]
             if min(heavy) < points[0] or max(heavy) > points[-1] or rule.edge_mass[axis] > 0.02:
-                rule.doubts.append(f"The given grid for {label} leaves out part of the posterior")
+                rule.doubts.append(
+                    f"The given grid for {label} leaves out part of the posterior. Widen it, or omit it to have it chosen"
+                )
 
 
 def _given_axes(grids: Mapping[str, Any], space: Space) -> dict[int, Given]:

@@ -44,7 +44,10 @@ def laplace(
                 break
         else:
             break
-    log_evidence = gaussian.log_evidence() + terms.log_density(gaussian.eta)
+
+    def log_evidence() -> float:
+        return gaussian.log_evidence() + terms.log_density(gaussian.eta)
+
     third = terms.derivatives(gaussian.eta)[2]
     return Approximation(gaussian, log_evidence, sites, sites, bool(converged), third)
 

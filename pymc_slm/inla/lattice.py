@@ -21,6 +21,7 @@ _RADIX = 1 << 12  # indices along one axis; five such digits fit in an integer k
 
 class Fineness(NamedTuple):
     step: float  # in conditional sds
+    pole_step: float  # the same for rho and lam, along which impacts change fastest
     drop: float  # the fall in log weight at which growth stops
     aliasing: float  # the estimated error of the rule above which a step is halved
     nodes: int  # the size beyond which no step is halved
@@ -105,7 +106,8 @@ def _axis(target: Target, modes: list[Mode], axis: int, fineness: Fineness) -> S
     # A light mode can do with coarser steps, since its error counts for less.
     lighter = modes[0].log_mass - np.array([mode.log_mass for mode in modes])
     centre, scale = places[0], max(4 * alone, np.ptp(places))
-    steps = fineness.step * given * (1 + lighter / 8) / np.hypot(1, (places - centre) / scale)
+    step = fineness.pole_step if target.space.poles[axis] else fineness.step
+    steps = step * given * (1 + lighter / 8) / np.hypot(1, (places - centre) / scale)
     return Stretched(centre, float(steps.min()), scale)
 
 
@@ -149,7 +151,7 @@ class Lattice(Rule):
         order = np.argsort(self._keys(nodes))
         self._all = self._keys(nodes)[order], log_weights[order]
         self._outline = nodes[order]
-        kept = order[scores[order] > log_weights.max() - drop - 3]
+        kept = order[scores[order] > log_weights.max() - drop - 2]
         super().__init__(target, index[kept], log_weights[kept])
         self.nodes = nodes[kept]
         self._neighbours = [self._find_neighbours(axis) for axis in range(len(axes))]
@@ -169,7 +171,8 @@ class Lattice(Rule):
 
     def _tilt(self, t: np.ndarray, mode: Mode) -> np.ndarray:
         """The log of how much more a node counts in a variance: sigma**2, or 1 / (1 - rho)**2."""
-        towards_pole = (np.abs(t) - np.abs(mode.t)) * self.space.poles
+        # The lower bound is seldom a pole, and then only a weak one.
+        towards_pole = np.maximum(t - np.maximum(mode.t, 0), (mode.t - t) / 4) * self.space.poles
         upwards = (t - mode.t) * self.space.half * self.target.solver.exact
         return 2 * np.maximum(np.maximum(towards_pole, upwards), 0).max(axis=1)
 
@@ -251,10 +254,9 @@ class Lattice(Rule):
         if not edge.any():
             return super().existing(mean, sd)
         size = np.hypot(mean - mean[self.weights.argmax()], sd)
-        exploded = edge @ size > 30 * edge.sum() * (self.weights @ size)
+        exploded = size * (size > 30 * (self.weights @ size))
         has_mean, has_variance = (
-            ~exploded | (edge @ size**power < 2e-3 * (self.weights @ size**power))
-            for power in (1, 2)
+            edge @ exploded**power <= 2e-3 * (self.weights @ size**power) for power in (1, 2)
         )
         return has_mean, has_variance & has_mean
 

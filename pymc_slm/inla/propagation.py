@@ -52,10 +52,9 @@ def propagate(problem: Problem, terms: Terms, start: np.ndarray | None) -> Appro
         else:
             break
     log_sites = np.log(cavity_variance / variance) + (mean - cavity_mean) ** 2 / cavity_variance
-    log_evidence = gaussian.log_evidence() + (tilted.log_mass + log_sites / 2).sum()
     return Approximation(
         gaussian,
-        float(log_evidence),
+        lambda: gaussian.log_evidence() + float((tilted.log_mass + log_sites / 2).sum()),
         sites,
         sites + damping * step,
         bool(mismatch < 10 * tolerance),

@@ -1,6 +1,7 @@
 """Affine maps in the coordinates of the sparse system: a sparse part and a dense border."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -41,23 +42,41 @@ class Layout:
         return parts
 
 
-class Evaluated(NamedTuple):
+@dataclass(frozen=True)
+class Evaluated:
     """inner @ u[:inner] + border @ u[inner:] + offset, at one theta."""
 
     inner: sparse.csr_array
     border: np.ndarray
     offset: np.ndarray
 
+    @cached_property
+    def has_border(self) -> bool:
+        return bool(self.border.any())
+
+    @cached_property
+    def transposed(self) -> sparse.csc_array:
+        return self.inner.T
+
     def times(self, u: np.ndarray) -> np.ndarray:
         split = self.inner.shape[1]
-        return self.inner @ u[:split] + self.border @ u[split:]
+        if not self.inner.nnz:
+            return self.border @ u[split:]
+        product = self.inner @ u[:split]
+        return product + self.border @ u[split:] if self.has_border else product
 
     def value(self, u: np.ndarray) -> np.ndarray:
         return self.times(u) + self.offset
 
     def columns(self, rows: slice) -> np.ndarray:
         """The transpose of some rows, dense."""
-        return np.vstack([self.inner[rows].toarray().T, self.border[rows].T])
+        border, split = self.border[rows], self.inner.shape[1]
+        out = np.zeros((split + border.shape[1], len(border)))
+        out[split:] = border.T
+        if self.inner.nnz:
+            whole = len(border) == len(self.border)
+            out[:split] = (self.inner if whole else self.inner[rows]).toarray().T
+        return out
 
 
 class Rows:
@@ -76,7 +95,9 @@ class Rows:
             (monomial, inner[self.row, self.pattern.indices] if len(self.row) else 0.0, border)
             for monomial, (inner, border) in parts.items()
         ]
-        self._constant = None
+        self._fixed_inner = not any(m and inner.nnz for m, (inner, _) in parts.items())
+        self._inner: sparse.csr_array | None = None
+        self._constant: Evaluated | None = None
         if not affine.axes:
             self._constant = self.at(Point(np.zeros((1, 0))))
             self._terms = []
@@ -89,8 +110,10 @@ class Rows:
             scale = point.product(monomial)[0]
             data += scale * own_data
             border += scale * own_border
-        pattern = self.pattern
-        inner = sparse.csr_array((data, pattern.indices, pattern.indptr), shape=pattern.shape)
+        inner, pattern = self._inner, self.pattern
+        if inner is None:
+            inner = sparse.csr_array((data, pattern.indices, pattern.indptr), shape=pattern.shape)
+            self._inner = inner if self._fixed_inner else None
         return Evaluated(inner, np.ascontiguousarray(border[:, :-1]), border[:, -1].copy())
 
     @property
@@ -111,6 +134,7 @@ class Pairs:
         self.row, self.rows = rows.row[self.left], rows.size
         columns = rows.pattern.indices.astype(np.int64)
         self.keys = columns[self.left] * rows.layout.inner + columns[self.right]
+        self.multiplicity = (1 + (self.left != self.right)).astype(np.int8)
         self.position = np.zeros(0, dtype=int)
 
     def locate(self, keys: np.ndarray) -> None:

@@ -19,6 +19,8 @@ class Terms:
         self.log_concave = all(part.log_concave for part in self.parts)
 
     def _joined(self, method: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
+        if len(self.parts) == 1:
+            return np.asarray(method(self.parts[0], *arrays))
         pieces = zip(self.parts, *(np.split(array, self._ends) for array in arrays), strict=True)
         return np.concatenate([np.asarray(method(*piece)) for piece in pieces], axis=-1)
 
@@ -40,7 +42,8 @@ class Approximation(NamedTuple):
     """A Gaussian stand-in for the latent vector's posterior at one theta."""
 
     gaussian: Gaussian
-    log_evidence: float
+    # Computed on demand, since it takes a pass over the residuals.
+    log_evidence: Callable[[], float]
     # The (precision, linear) terms that `gaussian` was built from, and the best to start from.
     sites: np.ndarray
     next_sites: np.ndarray

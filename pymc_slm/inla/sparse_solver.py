@@ -50,7 +50,7 @@ class SparseSolver:
         if self.exact:
             none = np.zeros((2, 0))
             gaussian = problem.gaussian(none)
-            return Approximation(gaussian, gaussian.log_evidence(), none, none, True, none[0])
+            return Approximation(gaussian, gaussian.log_evidence, none, none, True, none[0])
         method = propagate if self.strategy == "ep" else laplace
         if start is not None:
             try:
@@ -75,12 +75,15 @@ class SparseSolver:
             pool.shutdown(cancel_futures=True)
 
     def evidence(self, theta: np.ndarray, starts: Sequence[Any], rough: bool) -> Evidence:
+        batch = Point(theta, rough)
+        self.system.log_constant(batch)  # before the threads, which would each compute it
+
         def at(index: int) -> tuple[float, np.ndarray | None, bool]:
             try:
-                found = self._approximate(Point(theta[[index]], rough), starts[index])
+                found = self._approximate(batch.row(index), starts[index])
             except np.linalg.LinAlgError:
                 return np.nan, None, False
-            return found.log_evidence, None if self.exact else found.next_sites, found.converged
+            return found.log_evidence(), None if self.exact else found.next_sites, found.converged
 
         results = []
         for result in self._each(at, len(theta)):
@@ -97,7 +100,7 @@ class SparseSolver:
         normals: Callable[[int], np.ndarray],
         rng: np.random.Generator,
     ) -> Description:
-        count, system = len(theta), self.system
+        count, system, batch = len(theta), self.system, Point(theta)
         sizes = [each.rows.size for each in self.queries]
         remedy = 'Drop large Deterministics, or pass integration="ccd".'
         require_memory(24 * count * sum(sizes), "the marginals at each grid point", remedy)
@@ -113,19 +116,19 @@ class SparseSolver:
         leading, generators = normals(system.layout.border), rng.spawn(count)
 
         def at(node: int) -> None:
-            point = Point(theta[[node]])
+            point = batch.row(node)
             found = self._approximate(point, states[node])
             gaussian = found.gaussian
             corrected = skewed and self.strategy != "ep"
             mean = gaussian.mean + mean_shift(found) if corrected else gaussian.mean
-            for each, out in zip(self.queries, moments, strict=True):
-                rows = each.rows.at(point)
+            evaluated = [each.rows.at(point) for each in self.queries]
+            for each, rows, out in zip(self.queries, evaluated, moments, strict=True):
                 variance, third = each.cumulants(gaussian, rows, found.third if skewed else None)
                 out[:2, node] = rows.value(mean), np.sqrt(variance)
                 if skewed:
                     skew = np.nan_to_num(third / (variance * out[1, node]))
                     out[2, node] = np.clip(skew, -MOST_SKEW, MOST_SKEW)
-            rows = self.queries[0].rows.at(point)
+            rows = evaluated[0]
             plain[:, node] = rows.value(gaussian.mean), moments[0][1, node]
             if skewed and self.strategy == "laplace":
                 terms = Terms(gaussian.problem)

@@ -37,10 +37,9 @@ class System:
         self.predictor = Rows(self.eta, self.layout)
         require_memory(60 * self.predictor.pair_count, "the precision of the linear predictor")
         self.pairs = Pairs(self.predictor)
-        self.log_constant = (
-            sum(factor.log_plane for factor in model.factors)
-            + (self.layout.size - 2 * constraints.size) * LOG_2PI / 2
-        )
+        volume = sum(factor.log_plane for factor in model.factors)
+        volume += (self.layout.size - 2 * constraints.size) * LOG_2PI / 2
+        self.log_constant = Scalar(lambda point: self.model.log_constant(point) + volume, ())
         self.counts: dict[str, list[None]] = {"factorisations": [], "selected_inverses": []}
 
     def analyse(self, queries: Iterable[Pairs]) -> None:
@@ -117,11 +116,12 @@ class Problem:
         self.prior = system.prior(point)
         self.predictor = system.predictor.at(point)
         self.products = system.pairs.products(self.predictor)
-        self.transposed = self.predictor.inner.T
 
     def pull(self, by_site: np.ndarray) -> np.ndarray:
         """A' v, for the linear predictor's matrix A."""
-        return np.concatenate([self.transposed @ by_site, by_site @ self.predictor.border])
+        return np.concatenate(
+            [self.predictor.transposed @ by_site, by_site @ self.predictor.border]
+        )
 
     def energy(self, u: np.ndarray) -> float:
         """From the residuals themselves: the expanded form would cancel catastrophically."""
@@ -141,9 +141,9 @@ class Problem:
             precision, linear = sites
             weights = precision[system.pairs.row] * self.products
             inner = inner + np.bincount(system.pairs.position, weights, len(inner))
-            if predictor.border.any():
+            if predictor.has_border:
                 weighted = precision[:, None] * predictor.border
-                border = border + self.transposed @ weighted
+                border = border + self.predictor.transposed @ weighted
                 corner = corner + predictor.border.T @ weighted
             right += self.pull(linear - precision * predictor.offset)
         system.counts["factorisations"].append(None)
@@ -162,7 +162,7 @@ class Gaussian:
     def log_evidence(self, u: np.ndarray | None = None) -> float:
         """The Laplace formula at u (by default the mean), without the pointwise likelihood."""
         problem, system = self.problem, self.problem.system
-        constant = system.model.log_constant(problem.point)[0] + system.log_constant
+        constant = system.log_constant(problem.point)[0]
         return constant - problem.energy(self.mean if u is None else u) - self.factor.logdet / 2
 
     @cached_property
@@ -178,9 +178,9 @@ class Gaussian:
 
     def variances(self, rows: Evaluated, pairs: Pairs) -> np.ndarray:
         inner, border, corner = self._covariance
-        terms = pairs.products(rows) * inner[pairs.position] * (1 + (pairs.left != pairs.right))
+        terms = pairs.products(rows) * inner[pairs.position] * pairs.multiplicity
         total = np.bincount(pairs.row, terms, pairs.rows).astype(float)
-        if rows.border.any():
+        if rows.has_border:
             crossed = 2 * (rows.inner @ border) + rows.border @ corner
             total += np.einsum("ij,ij->i", crossed, rows.border)
         return np.maximum(total, 0)

@@ -64,7 +64,7 @@ class Target:
         self._seen: dict[tuple[bool, bytes], int] = {}
 
     def __call__(self, t: np.ndarray) -> np.ndarray:
-        index = self.evaluate(t.reshape(-1, t.shape[-1]))
+        index = self.evaluate(t.reshape(int(np.prod(t.shape[:-1])), t.shape[-1]))
         return self.log_density[index].reshape(t.shape[:-1])
 
     def log_prior(self, t: np.ndarray) -> np.ndarray:

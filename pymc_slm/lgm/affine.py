@@ -162,7 +162,9 @@ class Affine:
             elif latent is not None:
                 values = latent(block)
                 scaled = values * point.product(monomial)[:, None] if monomial else values
-                out += scaled @ matrix.T
+                out += (
+                    scaled @ matrix.T if isinstance(matrix, np.ndarray) else (matrix @ scaled.T).T
+                )
         return out
 
     def jacobian(self, point: Point, size: int) -> np.ndarray:

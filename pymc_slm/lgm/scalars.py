@@ -16,16 +16,32 @@ class Point:
 
     def __init__(self, theta: np.ndarray, rough: bool = False) -> None:
         self.theta, self.rough = theta, rough
-        self.known: dict[Scalar, np.ndarray] = {}
+        self._products: dict[tuple[Scalar, ...], np.ndarray] = {(): np.ones(len(theta))}
 
     def __len__(self) -> int:
         return len(self.theta)
 
-    def product(self, factors: Iterable["Scalar"]) -> np.ndarray:
-        value = np.ones(len(self.theta))
-        for factor in factors:
-            value = value * factor(self)
-        return value
+    def product(self, factors: tuple["Scalar", ...]) -> np.ndarray:
+        """The product of scalar functions, computed once for each point."""
+        if factors not in self._products:
+            *rest, last = factors
+            value = self.product(tuple(rest)) * last(self) if rest else last.function(self)
+            self._products[factors] = value
+        return self._products[factors]
+
+    def row(self, index: int) -> "Point":
+        return _Row(self, index)
+
+
+class _Row(Point):
+    """One row of a batch, which computes each function for all its rows at once."""
+
+    def __init__(self, batch: Point, index: int) -> None:
+        self._batch, self._own = batch, slice(index, index + 1)
+        self.theta, self.rough = batch.theta[self._own], batch.rough
+
+    def product(self, factors: tuple["Scalar", ...]) -> np.ndarray:
+        return self._batch.product(factors)[self._own]
 
 
 class Scalar:
@@ -38,9 +54,7 @@ class Scalar:
         self._serial = next(_serial)
 
     def __call__(self, point: Point) -> np.ndarray:
-        if self not in point.known:
-            point.known[self] = self.function(point)
-        return point.known[self]
+        return point.product((self,))
 
     def __lt__(self, other: "Scalar") -> bool:
         return self._serial < other._serial

@@ -8,12 +8,13 @@ from typing import Any, Self
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_slm.distributions.graphs import Interpreter, is_random
+from pymc_slm.distributions.graphs import Interpreter
 from pymc_slm.lgm import Affine, Sites
 from pymc_slm.likelihoods import Likelihood
 from pymc_slm.reader.families import single_predictor
@@ -157,7 +158,7 @@ def _parameters(rv: Variable, named: set[Variable]) -> Iterator[Variable]:
     """The tensor inputs of a distribution, and of the components that it wraps or mixes."""
     for parent in rv.owner.inputs:
         if isinstance(parent, pt.TensorVariable) and parent.owner is not None:
-            if is_random(parent) and parent not in named:
+            if isinstance(parent.owner.op, MeasurableOp) and parent not in named:
                 yield from _parameters(parent, named)
             else:
                 yield parent

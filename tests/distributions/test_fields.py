@@ -18,10 +18,10 @@ from tests.graphs import PYTHON, contiguity, evaluate, nearest, random_links
 SIGMA = 0.7
 
 
-def definitions(n, seed):
+def definitions(n, seed, density=0.25):
     """name -> (distribution, keywords, mean, covariance), from dense algebra alone."""
     rng = np.random.default_rng(seed)
-    links, eye, mu = random_links(n, seed), np.eye(n), rng.normal(size=n)
+    links, eye, mu = random_links(n, seed, density), np.eye(n), rng.normal(size=n)
     degree = links.sum(axis=1)
     W, R = links / np.maximum(degree, 1)[:, None], np.diag(degree) - links
     M = nearest(n, 2, seed).toarray() / 2

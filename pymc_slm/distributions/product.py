@@ -1,0 +1,69 @@
+"""A constant sparse matrix times a vector, as one PyTensor operation.
+
+PyTensor's own sparse product takes three times as long to compile, and its rewrites print
+tracebacks when they meet a sparse constant.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import grad_undefined
+from pytensor.graph import Apply, Op
+from scipy import sparse
+
+
+def sparse_product(matrix: sparse.sparray, vector: Any) -> Any:
+    _register_kernel()
+    stored = sparse.csr_array(matrix)
+    parts = stored.data.astype(float), stored.indices.astype("u4"), stored.indptr.astype("u4")
+    return SparseProduct()(*parts, pt.specify_shape(vector, matrix.shape[1]))
+
+
+class SparseProduct(Op):
+    """Takes the three arrays of a CSR matrix, and the vector."""
+
+    __props__ = ()
+
+    def make_node(self, *inputs: Any) -> Apply:
+        arrays = [pt.as_tensor_variable(value) for value in inputs]
+        return Apply(self, arrays, [pt.tensor(dtype="float64", shape=(_rows(arrays),))])
+
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        *parts, vector = inputs
+        outputs[0][0] = sparse.csr_array(tuple(parts), (len(parts[2]) - 1, len(vector))) @ vector
+
+    def infer_shape(self, *arguments: Any) -> Any:
+        return [(arguments[-1][2][0] - 1,)]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+        *parts, vector = inputs
+        shape = (_rows(inputs), vector.type.shape[0])
+        matrix = sparse.csr_array(tuple(part.data for part in parts), shape)
+        constants = [grad_undefined(self, place, part) for place, part in enumerate(parts)]
+        return [*constants, sparse_product(matrix.T, cotangents[0])]
+
+
+def _rows(inputs: Any) -> int:
+    return inputs[2].type.shape[0] - 1
+
+
+@cache
+def _register_kernel() -> None:
+    """On first use, since importing numba would slow every start."""
+    from pytensor.link.numba.dispatch import basic
+
+    @basic.register_funcify_default_op_cache_key(SparseProduct)
+    def kernel(op: Op, node: Apply, **kwargs: Any) -> Any:
+        @basic.numba_njit
+        def product(data: Any, indices: Any, starts: Any, vector: Any) -> Any:
+            out = np.empty(len(starts) - 1)
+            for row in range(len(out)):
+                total = 0.0
+                for entry in range(starts[row], starts[row + 1]):
+                    total += data[entry] * vector[indices[entry]]
+                out[row] = total
+            return out
+
+        return product
