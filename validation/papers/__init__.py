@@ -1,0 +1,1 @@
+"""Recompute the tables and redraw the figures of four publications."""
