@@ -3,6 +3,19 @@
 from pymc_slm.analysis.agreement import agreement
 from pymc_slm.analysis.averaging import average
 from pymc_slm.analysis.comparison import compare
-from pymc_slm.analysis.impacts import fit_impacts
+from pymc_slm.analysis.impacts import add_impacts, fit_impacts, impacts, spillover
+from pymc_slm.analysis.prediction import fitted, moran, predict, residuals
 
-__all__ = ["fit_impacts", "agreement", "average", "compare"]
+__all__ = [
+    "add_impacts",
+    "agreement",
+    "average",
+    "compare",
+    "fit_impacts",
+    "fitted",
+    "impacts",
+    "moran",
+    "predict",
+    "residuals",
+    "spillover",
+]

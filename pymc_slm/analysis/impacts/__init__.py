@@ -1,5 +1,6 @@
 """Direct, indirect and total impacts: on average, by area and by order of neighbour."""
 
 from pymc_slm.analysis.impacts.averages import fit_impacts
+from pymc_slm.analysis.impacts.public import add_impacts, impacts, spillover
 
-__all__ = ["fit_impacts"]
+__all__ = ["add_impacts", "fit_impacts", "impacts", "spillover"]

@@ -38,34 +38,44 @@ def fit_impacts(
     if not channels.terms:
         return result
     with single_threaded_blas():
-        linear = posterior is not None and not has_link(regression)
-        marginals = _marginals(regression, channels, posterior) if posterior and linear else None
         try:
-            return attach(regression, channels, has_link(regression), marginals)
+            response = Response(regression, channels) if has_link(regression) else None
         except NoDraws as error:
             warnings.warn(f"Impacts are left out. {error}", stacklevel=3)
             return result
+        if posterior is None or response is not None:
+            return attach(regression, channels, response)
+        return attach(regression, channels, None, _marginals(regression, channels, posterior))
 
 
 def attach(
     regression: Regression,
     channels: Channels,
-    through_link: bool,
+    response: Response | None,
     marginals: dict[str, Marginal] | None = None,
 ) -> xr.DataTree:
     """The regression's result, holding these impacts."""
-    if through_link:
-        multipliers = response_multipliers(regression, channels, Response(regression, channels))
-    else:
-        multipliers = link_multipliers(regression, channels)
-    draws = combine(multipliers, channels.strengths(regression))
-    moments = None
     if marginals is None:
-        pole = pole_index(regression, multipliers if through_link else None)
-        moments = {name: existing_moments(values, pole) for name, values in draws.items()}
+        draws, moments = averages(regression, channels, response)
+    else:  # they know which moments exist
+        multipliers = link_multipliers(regression, channels)
+        draws, moments = combine(multipliers, channels.strengths(regression)), {}
     shape = (*sample_shape(regression.result), len(channels.terms))
     by_chain = {name: values.reshape(shape) for name, values in draws.items()}
     return with_impacts(regression.result, channels.terms, by_chain, marginals, moments)
+
+
+def averages(
+    regression: Regression, channels: Channels, response: Response | None
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """The draws of each impact, on the link scale if there is no `response`, and its moments."""
+    if response is None:
+        multipliers, pole = link_multipliers(regression, channels), pole_index(regression)
+    else:
+        multipliers = response_multipliers(regression, channels, response)
+        pole = pole_index(regression, multipliers)
+    draws = combine(multipliers, channels.strengths(regression))
+    return draws, {name: existing_moments(values, pole) for name, values in draws.items()}
 
 
 def combine(multipliers: np.ndarray, strengths: np.ndarray) -> dict[str, np.ndarray]:
@@ -73,7 +83,7 @@ def combine(multipliers: np.ndarray, strengths: np.ndarray) -> dict[str, np.ndar
     direct, total = np.split(multipliers, 2, axis=1)
     parts = (direct, total - direct, total)
     return {
-        name: np.einsum("sc,sc...->s...", part, strengths)
+        name: np.einsum("sc,sc...->s...", part, strengths) + 0.0  # no negative zeros
         for name, part in zip(IMPACTS, parts, strict=True)
     }
 

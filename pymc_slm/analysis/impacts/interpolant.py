@@ -10,7 +10,7 @@ from numpy.polynomial.chebyshev import chebvander
 
 from pymc_slm.linalg import LogDet
 
-# The largest last Chebyshev coefficient that is accepted. The error is far smaller than that.
+# The largest last Chebyshev coefficient that is accepted. The error is usually far smaller.
 TOLERANCE = 1e-5
 _FEWEST, _MOST = 5, 17  # nodes along an axis; where more are needed, the draws are split
 
@@ -103,7 +103,8 @@ class Interpolant:
         for number, count in enumerate(counts):
             if count > 1:
                 # An odd or even function lacks every other coefficient, so two are looked at.
-                last = np.tensordot(_to_series(count)[-2:] * [[0.05], [1]], grid, (1, number))
+                decay = [[TOLERANCE ** (1 / (count - 1))], [1]]
+                last = np.tensordot(_to_series(count)[-2:] * decay, grid, (1, number))
                 errors[number] = np.nan_to_num(abs(last).max(axis=-1) / size, nan=np.inf).max()
         return errors
 

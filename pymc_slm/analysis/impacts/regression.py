@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_slm.formula import Design
@@ -42,6 +43,11 @@ class Regression:
     @property
     def n(self) -> int:
         return len(self.area)
+
+    @property
+    def ids(self) -> pd.Index:
+        ids = self.W.ids if self.design is None else self.design.ids
+        return pd.Index(ids, name="id", tupleize_cols=False)
 
     @property
     def grouped(self) -> bool:

@@ -6,7 +6,7 @@ from pymc_slm.analysis.impacts.interpolant import axis_of
 from pymc_slm.analysis.impacts.regression import Regression
 
 # Moments exist below the tail index. A pole gives a whole number, so the limits lie between.
-_INDEX_LIMITS = (1.5, 2.5)
+INDEX_LIMITS = (1.5, 2.5)
 
 
 def tail_index(values: np.ndarray) -> np.ndarray:
@@ -35,8 +35,8 @@ def existing_moments(draws: np.ndarray, pole: float) -> np.ndarray:
     count, moments = len(draws), np.full(draws.shape[1], 2)
     centre = np.median(draws[:: 1 + count // 200], axis=0)
     distance = abs(draws - centre)
-    if pole < _INDEX_LIMITS[-1]:
-        moments = np.searchsorted(_INDEX_LIMITS, np.maximum(tail_index(distance), pole))
+    if pole < INDEX_LIMITS[-1]:
+        moments = np.searchsorted(INDEX_LIMITS, np.maximum(tail_index(distance), pole))
     # exp(s**2 / 2) can explode in a draw or two, which are too few for a tail index.
     typical, largest = np.median(distance[:: 1 + count // 200], axis=0), distance.max(axis=0)
     wild = (typical > 0) & (largest > 30 * typical)

@@ -1,0 +1,276 @@
+"""`impacts`, `add_impacts` and `spillover`."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_slm.analysis.impacts.areas import by_area, from_source
+from pymc_slm.analysis.impacts.averages import attach
+from pymc_slm.analysis.impacts.by_hand import has_identity_link, regression_by_hand
+from pymc_slm.analysis.impacts.channels import Channels, chain_rule_channels, plain_channels
+from pymc_slm.analysis.impacts.orders import by_order
+from pymc_slm.analysis.impacts.regression import (
+    Regression,
+    check_fit_of,
+    check_single_model,
+    regression_of,
+)
+from pymc_slm.analysis.impacts.response import Response, has_link
+from pymc_slm.formula import design_of
+from pymc_slm.linalg import single_threaded_blas
+from pymc_slm.results import IMPACTS, check_result, interval_probs, summary
+from pymc_slm.weights import match_ids
+
+Names = str | Sequence[str] | None
+
+
+def impacts(
+    result: xr.DataTree,
+    model: pm.Model | None = None,
+    *,
+    beta: Any = None,
+    gamma: Any = None,
+    W: Any = None,
+    rho: Any = None,
+    wrt: Names = None,
+    terms: Names = None,
+    scale: str = "response",
+    by: str | None = None,
+    max_order: int = 5,
+    ci_prob: float = 0.95,
+    draws: int | None = None,
+) -> pd.DataFrame:
+    """Direct, indirect and total impacts, from the joint posterior.
+
+    S[i, j] is the derivative of E[y_i | X, θ] in the covariate of area j. On the link scale,
+    S = (I − ρW)⁻¹(β I + γ W). The direct impact is the mean of its diagonal, the total impact
+    the mean of its row sums, and the indirect impact their difference.
+
+    Parameters
+    ----------
+    result : DataTree
+        From `fit` or `pm.sample`. With no other argument, its stored impacts are returned.
+    model : pm.Model, optional
+    beta, gamma : name, list of scalars' names, or array (chain, draw, term)
+        For a model written by hand, the coefficients of X and of WX. The default is "beta".
+    W, rho : weights; name, number or array (chain, draw)
+        For a model written by hand. By default, those of its one `SpatialLag` or `SAC`.
+    wrt : str or list of str, optional
+        Columns of the table, whose impacts through all their terms follow by the chain rule.
+    terms : str or list of str, optional
+        Only these terms.
+    scale : "response" or "link"
+        On the response scale, the latent noise is integrated out of E[y].
+    by : "area" or "order", optional
+        Each area's `direct` impact and the spillovers that it has `received` and `emitted`, or
+        the share of each power of W up to `max_order`. The table then has two index levels.
+    ci_prob : float
+    draws : int, optional
+        How many draws `by="area"` uses. By default all, as far as 400 MB hold them.
+
+    Returns
+    -------
+    DataFrame with the columns of `summary`, and rows such as `direct[crime]`.
+
+    Examples
+    --------
+    >>> slm.impacts(result, model, wrt="NOX")  # doctest: +SKIP
+    >>> slm.impacts(result, model, by="area").loc["received[CRIM]"]  # doctest: +SKIP
+    """
+    probs = interval_probs(ci_prob)
+    check_result(result)
+    if by not in (None, "area", "order"):
+        raise ValueError(f'by must be "area", "order" or None, not {by!r}.')
+    if not isinstance(max_order, Integral) or not 1 <= max_order <= 100:
+        raise ValueError(f"max_order must be a whole number from 1 to 100, not {max_order!r}.")
+    given = {"beta": beta, "gamma": gamma, "W": W, "rho": rho}
+    plain = all(value is None for value in (by, wrt, *given.values()))
+    if plain and _holds(result, model, scale):
+        return _stored(result, ci_prob, terms)
+    with single_threaded_blas():
+        parts = _prepare(result, model, given, wrt, terms, scale, needs_areas=by is not None)
+        if by == "area":
+            return by_area(*parts, probs, draws)
+        if by == "order":
+            return by_order(*parts, probs, max_order)
+        return _stored(attach(*parts), ci_prob, None)
+
+
+def add_impacts(
+    result: xr.DataTree,
+    model: pm.Model | None = None,
+    *,
+    beta: Any = None,
+    gamma: Any = None,
+    W: Any = None,
+    rho: Any = None,
+    wrt: Names = None,
+    terms: Names = None,
+    scale: str = "response",
+) -> xr.DataTree:
+    """A copy of `result` that holds these impacts, for `summary`, `agreement` and the plots.
+
+    The arguments are those of `impacts`. Any impacts that the result had are replaced.
+
+    Examples
+    --------
+    >>> slm.summary(slm.add_impacts(pm.sample(model=model), model))  # doctest: +SKIP
+    """
+    check_result(result)
+    given = {"beta": beta, "gamma": gamma, "W": W, "rho": rho}
+    plain = all(value is None for value in (wrt, terms, *given.values()))
+    if plain and _holds(result, model, scale):
+        return result.copy()
+    with single_threaded_blas():
+        out = attach(*_prepare(result, model, given, wrt, terms, scale))
+    out.children["impacts"].attrs.update(scale=scale, chosen=int(not plain))
+    return out
+
+
+def spillover(
+    result: xr.DataTree,
+    model: pm.Model | None = None,
+    *,
+    source: Any,
+    term: str | None = None,
+    wrt: str | None = None,
+    beta: Any = None,
+    gamma: Any = None,
+    W: Any = None,
+    rho: Any = None,
+    scale: str = "response",
+    ci_prob: float = 0.95,
+    draws: int | None = None,
+) -> pd.DataFrame:
+    """The effect on every area of a unit rise of a covariate in one: a column of `impacts`' S.
+
+    Parameters
+    ----------
+    source : an area's id, or a list of them
+        Where the covariate rises. With `area=`, it rises in all the rows of those areas.
+    term, wrt : str
+        The term, or else the table's column. The other arguments are those of `impacts`.
+
+    Returns
+    -------
+    DataFrame by id with the columns of `summary`. The source's own row is its direct effect.
+
+    Examples
+    --------
+    >>> effect = slm.spillover(result, model, source=120, term="CRIM")  # doctest: +SKIP
+    >>> slm.plot_map(effect["mean"].drop(120), tracts)  # doctest: +SKIP
+    """
+    probs = interval_probs(ci_prob)
+    if (term is None) == (wrt is None) or not isinstance(term or wrt, str):
+        raise ValueError("Name one covariate, as term= or as wrt=.")
+    given = {"beta": beta, "gamma": gamma, "W": W, "rho": rho}
+    with single_threaded_blas():
+        parts = _prepare(result, model, given, wrt, term, scale, needs_areas=True)
+        areas = match_ids(source if np.ndim(source) else [source], parts[0].W.ids)
+        rows = np.isin(parts[0].area, areas)
+        if not rows.any():
+            raise ValueError(f"The source {source!r} has no row, and so no covariate to change.")
+        return from_source(*parts, rows, probs, draws)
+
+
+def _holds(result: xr.DataTree, model: pm.Model | None, scale: str) -> bool:
+    """Whether the stored impacts answer a request that names no term or variable."""
+    if scale not in ("response", "link") or "impacts" not in result.children:
+        return False
+    attrs = result.children["impacts"].attrs
+    if model is not None:
+        if attrs.get("chosen") and _design(model) is not None:
+            return False
+        if (design := _design(model)) is not None and "models" not in result.children:
+            check_fit_of(result, design)
+    linear = result.attrs.get("family") in ("gaussian", "student_t")
+    return linear or attrs.get("scale", "response") == scale
+
+
+def _stored(result: xr.DataTree, ci_prob: float, terms: Names) -> pd.DataFrame:
+    known = result.children["impacts"].variables["term"].values.tolist()
+    if terms is None and not set(IMPACTS) & set(result.children["posterior"].variables):
+        return summary(result, ci_prob, IMPACTS)
+    # A model may have a variable of its own that is called "total".
+    groups = {name: node for name, node in result.children.items() if name.startswith("impact")}
+    alone = xr.DataTree(result.to_dataset(), children={"posterior": xr.DataTree(), **groups})
+    chosen = known if terms is None else [known[i] for i in _positions(terms, known)]
+    return summary(alone, ci_prob, [f"{name}[{term}]" for name in IMPACTS for term in chosen])
+
+
+def _design(model: pm.Model | None) -> Any:
+    try:
+        return None if model is None else design_of(model)
+    except ValueError:
+        return None
+
+
+def _listed(names: Any) -> list[str]:
+    return [names] if isinstance(names, str) else list(dict.fromkeys(names))
+
+
+def _positions(terms: Names, known: list[str]) -> list[int]:
+    """Terms are matched whatever their spacing, as formulaic respells I(x**2)."""
+    squeezed = ["".join(name.split()) for name in known]
+    found = []
+    for term in map(str, _listed(terms)):
+        if term not in known and squeezed.count("".join(term.split())) != 1:
+            raise ValueError(
+                f"{term!r} is not among the terms: {', '.join(known)}. For a column that enters "
+                "through other terms, use wrt=."
+            )
+        found.append(known.index(term) if term in known else squeezed.index("".join(term.split())))
+    return found
+
+
+def _prepare(
+    result: xr.DataTree,
+    model: pm.Model | None,
+    given: dict[str, Any],
+    wrt: Names,
+    terms: Names,
+    scale: str,
+    needs_areas: bool = False,
+) -> tuple[Regression, Channels, Response | None]:
+    if scale not in ("response", "link"):
+        raise ValueError(f'scale must be "response" or "link", not {scale!r}.')
+    if model is not None and not isinstance(model, pm.Model):
+        raise TypeError(f"model must be a pm.Model, not {type(model).__name__}. Weights go in W=.")
+    if wrt is not None and terms is not None:
+        raise ValueError("Pass wrt= for columns of the table or terms= for terms, not both.")
+    check_single_model(result)
+    if (design := _design(model)) is not None:
+        if extra := [name for name, value in given.items() if value is not None]:
+            raise ValueError(f"A model from build_model knows its own {extra[0]}. Leave it out.")
+        check_fit_of(result, design)
+        regression = regression_of(result, design)
+    else:
+        if wrt is not None or (model is None and all(value is None for value in given.values())):
+            raise ValueError(
+                "These impacts need the very model that build_model returned (copies lose its "
+                "record). For a model written by hand, pass it or beta= and W=, without wrt=."
+            )
+        regression = regression_by_hand(result, model, **given, needs_areas=needs_areas)
+        if scale == "response" and not has_identity_link(result, model):
+            raise ValueError(
+                "The response is not evidently the Gaussian field itself, and only a model from "
+                'build_model records its link. Pass scale="link" for impacts on the linear '
+                "predictor, which for a Gaussian response are the same."
+            )
+    if wrt is not None and len(wrt):
+        channels = chain_rule_channels(regression, _listed(wrt))
+    else:
+        channels = plain_channels(regression)
+        if wrt is not None or terms is not None:
+            chosen = _positions(terms or (), channels.terms)
+            names = [channels.terms[i] for i in chosen]
+            channels = channels._replace(terms=names, loading=channels.loading[:, chosen])
+    if not channels.terms:
+        raise ValueError("There are no covariates, and an intercept has no impact.")
+    through_link = scale == "response" and has_link(regression)
+    return regression, channels, Response(regression, channels) if through_link else None

@@ -1,0 +1,73 @@
+"""Tables with the summary's columns, from draws that must fit in memory."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_slm.inla.memory import require_memory
+
+# Draws are thinned beyond this many numbers (400 MB), but not below the fewest.
+MOST_HELD = 50_000_000
+_FEWEST_DRAWS = 200
+
+
+def thinned(count: int, width: int, asked: int | None) -> np.ndarray:
+    """Evenly spaced draws out of `count`, when `width` numbers must be held for each."""
+    if asked is not None and (not isinstance(asked, Integral) or asked < 2):
+        raise ValueError(f"draws must be a whole number, at least 2, not {asked!r}.")
+    kept = min(count, asked or max(MOST_HELD // max(width, 1), _FEWEST_DRAWS))
+    require_memory(8 * kept * width, "draws", "Lower `draws`.")
+    if asked is None and kept < count:
+        warnings.warn(
+            f"To save memory, {kept} of the {count} draws are used, which leaves an error of about "
+            f"{2.7 / kept**0.5:.2f} sd in the ends of a 95% interval. draws={count} uses them all "
+            f"and takes {8e-9 * count * width:.1f} GB.",
+            stacklevel=4,
+        )
+    return np.arange(kept) * count // kept
+
+
+def chunks(rows: int, draws: int) -> Iterator[slice]:
+    """The rows a few at a time, so that (draws, rows) arrays stay small."""
+    size = 1 + 2**19 // draws
+    return (slice(start, start + size) for start in range(0, rows, size))
+
+
+def statistics(
+    values: np.ndarray, probs: Sequence[float], moments: Any = 2, whole: bool = False
+) -> np.ndarray:
+    """The mean, sd and quantiles of each column. With `whole`, quantiles are among the draws."""
+    count, out = len(values), np.empty((values.shape[1], 2 + len(probs)))
+    place = np.asarray(probs) * (count - 1)
+    if whole:
+        place = np.ceil(np.asarray(probs) * count - 1e-9).clip(1) - 1
+    low, high = np.floor(place).astype(int), np.ceil(place).astype(int)
+    for rows in chunks(len(out), count):
+        part = np.array(values[:, rows].T, dtype=float, order="C")
+        part.sort(axis=1)
+        constant = part[:, 0] == part[:, -1]
+        out[rows, 0] = np.where(constant, part[:, 0], part.mean(axis=1))
+        out[rows, 1] = np.where(constant, 0, part.std(axis=1, ddof=1))
+        out[rows, 2:] = part[:, low] + (place - low) * (part[:, high] - part[:, low])
+    exists = (np.reshape(moments, (-1, 1)) > [0, 1]) | (out[:, 1:2] == 0)
+    out[:, :2] = np.where(exists, out[:, :2], np.nan)
+    return out
+
+
+def frame(table: np.ndarray, index: pd.Index, probs: Sequence[float]) -> pd.DataFrame:
+    """Label `statistics`, and warn of moments that do not exist."""
+    columns = ["mean", "sd", *(f"{100 * prob:.10g}%" for prob in probs)]
+    out = pd.DataFrame(table, index=index, columns=columns)
+    out.attrs["notes"] = []
+    if lacking := np.isnan(table[:, 1]).sum():
+        note = (
+            f"The posterior has no sd, and perhaps no mean, in {lacking} rows: its tails are too "
+            "heavy. Report the median and the interval."
+        )
+        out.attrs["notes"] = [note]
+        warnings.warn(note, stacklevel=4)
+    return out

@@ -1,0 +1,97 @@
+"""`fitted` and `residuals`."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_slm.analysis.impacts.tables import frame
+from pymc_slm.analysis.prediction.latent import Latent
+from pymc_slm.analysis.prediction.outcomes import Outcome
+from pymc_slm.analysis.prediction.sample import eta_marginal, summarise, summarise_marginals
+from pymc_slm.linalg import single_threaded_blas
+from pymc_slm.results import interval_probs
+
+
+def fitted(
+    result: xr.DataTree, model: pm.Model, *, ci_prob: float = 0.95, draws: int | None = None
+) -> pd.DataFrame:
+    """The fitted value of each row, by id, with the columns of `summary`.
+
+    Where the field is the response, it is y − ε, with ε = (I − λM)((I − ρW)y − Xβ − WXγ): in a
+    lag model, ρWy + Xβ. For the threshold probit it is Φ((x − ε) / σ), with x the field.
+    Otherwise it is E[y | η], with the latent field included in the linear predictor η.
+
+    Parameters
+    ----------
+    result, model : a result, and the model from `build_model` that it is the fit of
+    ci_prob : float
+    draws : int, optional
+        How many draws to use. By default all, as far as 400 MB hold them.
+
+    Examples
+    --------
+    >>> slm.fitted(result, model)["mean"]  # doctest: +SKIP
+    """
+    latent = Latent(result, model)
+    rows = np.arange(latent.regression.n)
+    return _table(latent, rows, lambda outcome, rows: outcome.mean, ci_prob, draws)
+
+
+def residuals(
+    result: xr.DataTree,
+    model: pm.Model,
+    *,
+    standardised: bool = False,
+    ci_prob: float = 0.95,
+    draws: int | None = None,
+) -> pd.DataFrame:
+    """y less its fitted value, for each row whose response is known, with `summary`'s columns.
+
+    Where the field is the response these are its innovations ε, which the model takes to be
+    independent. `standardised` divides each by its sd (Pearson residuals), or by its scale for a
+    Student t. The other arguments are those of `fitted`.
+
+    Examples
+    --------
+    >>> slm.residuals(result, model, standardised=True)["mean"].abs().nlargest()  # doctest: +SKIP
+    """
+    latent = Latent(result, model)
+    y = latent.design.y
+
+    def residual(outcome: Outcome, rows: np.ndarray) -> np.ndarray:
+        return outcome.standardised(y[rows]) if standardised else y[rows] - outcome.mean
+
+    return _table(latent, np.flatnonzero(~np.isnan(y)), residual, ci_prob, draws)
+
+
+def _table(
+    latent: Latent,
+    rows: np.ndarray,
+    quantity: Callable[[Outcome, np.ndarray], np.ndarray],
+    ci_prob: float,
+    asked: int | None,
+) -> pd.DataFrame:
+    probs = interval_probs(ci_prob)
+
+    def given(draws: np.ndarray, rows: np.ndarray, *eta_and_sd: np.ndarray) -> tuple[np.ndarray]:
+        return (
+            quantity(Outcome(latent.design, latent.parameters, draws, rows, *eta_and_sd), rows),
+        )
+
+    def simulate(draws: np.ndarray) -> tuple[np.ndarray]:
+        eta = latent.eta(draws)
+        if latent.has_likelihood:
+            return given(draws, rows, eta[:, rows])
+        signal = eta - latent.innovations(draws)
+        return given(draws, rows, signal[:, rows], latent.innovation_sd(draws)[:, rows])
+
+    with single_threaded_blas():
+        if (marginal := eta_marginal(latent)) is None:
+            table = summarise(latent, simulate, len(rows), probs, asked)
+        else:
+            rng = np.random.default_rng(0)  # it only pairs the strata with the parameters' draws
+            table = summarise_marginals(latent, marginal, given, rows, probs, asked, rng)
+    return frame(table, latent.regression.ids[rows], probs)

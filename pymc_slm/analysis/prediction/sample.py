@@ -1,0 +1,77 @@
+"""Summaries of a quantity that is simulated row by row, in bounded memory."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pymc_slm.analysis.impacts.solves import blocks
+from pymc_slm.analysis.impacts.tables import chunks, statistics, thinned
+from pymc_slm.analysis.impacts.tails import INDEX_LIMITS, existing_moments
+from pymc_slm.analysis.prediction.latent import Latent
+from pymc_slm.analysis.prediction.marginals import Strata
+from pymc_slm.results import Marginal, marginal_of
+
+# Draws of a quantity, alone or followed by its mean and variance given each posterior draw.
+# Those give its moments with less noise.
+Simulated = tuple[np.ndarray, ...]
+
+
+def summarise(
+    latent: Latent,
+    simulate: Callable[[np.ndarray], Simulated],
+    width: int,
+    probs: Sequence[float],
+    asked: int | None,
+    whole: bool = False,
+    pole: float = np.inf,
+) -> np.ndarray:
+    """Statistics of `simulate(draws)`, which needs whole fields and gives `width` columns."""
+    draws = thinned(len(latent.draws), width, asked)
+    held, sums, centre = np.empty((len(draws), width)), np.zeros((2, width)), None
+    for block in blocks(draws, max(width, latent.regression.n), latent.regression.rho):
+        held[np.searchsorted(draws, block)], *given = simulate(block)
+        if given:
+            centre = given[0][0] if centre is None else centre
+            gap = given[0] - centre
+            sums += gap.sum(axis=0), (gap**2 + given[1]).sum(axis=0)
+    table = statistics(held, probs, whole=whole)
+    if centre is not None:
+        first, second = sums / len(draws)
+        table[:, 0], table[:, 1] = centre + first, np.sqrt(np.maximum(second - first**2, 0))
+    if pole < INDEX_LIMITS[-1]:
+        for rows in chunks(width, len(draws)):
+            table[rows, :2][existing_moments(held[:, rows], pole)[:, None] <= [0, 1]] = np.nan
+    return table
+
+
+def eta_marginal(latent: Latent) -> Marginal | None:
+    """The marginals of eta, if they serve better than its draws or there are no draws."""
+    if not latent.has_likelihood:
+        return None
+    # The likelihood's parameters depend on eta, which only joint draws show.
+    if latent.has_eta and {"sigma_noise", "alpha"} & set(latent.parameters):
+        return None
+    return marginal_of(latent.result, "eta", "posterior")
+
+
+def summarise_marginals(
+    latent: Latent,
+    marginal: Marginal,
+    simulate: Callable[[np.ndarray, np.ndarray, np.ndarray], Simulated],
+    rows: np.ndarray,
+    probs: Sequence[float],
+    asked: int | None,
+    rng: np.random.Generator,
+    whole: bool = False,
+) -> np.ndarray:
+    """Statistics of `simulate(draws, rows, eta)`, for a quantity that needs only its own eta."""
+    count = 4000 if asked is None else len(thinned(asked, 0, asked))
+    draws = np.arange(count) * len(latent.draws) // count
+    strata, table = Strata(marginal, count, rng), np.empty((len(rows), 2 + len(probs)))
+    for part in chunks(len(rows), count):
+        values, *given = simulate(draws, rows[part], strata.at(strata.knots(rows[part])))
+        table[part] = statistics(values, probs, whole=whole)
+        if given:
+            table[part, 0] = given[0].mean(axis=0)
+            table[part, 1] = np.sqrt(given[0].var(axis=0) + given[1].mean(axis=0))
+    return table

@@ -1,0 +1,155 @@
+"""Made-up posteriors, and the models' definitions in dense algebra."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import pymc_slm as slm
+from pymc_slm.formula import design_of
+from pymc_slm.results import build_result
+from tests.graphs import contiguity, nearest
+
+N = 24
+RESPONSES = {"gaussian": "y", "student_t": "y", "poisson": "count", "negative_binomial": "count"}
+
+
+def table(n=N, seed=0):
+    rng = np.random.default_rng(seed)
+    columns = {name: rng.normal(size=n) for name in ("x", "z", "y", "shift")}
+    return pd.DataFrame(columns).assign(
+        count=rng.poisson(3, n),
+        flag=rng.integers(0, 2, n),
+        weight=rng.uniform(0.5, 2, n),
+        group=np.arange(n) % 4,
+    )
+
+
+def weights(name, n=N):
+    if name == "knn":
+        return slm.Weights(nearest(n, 3))
+    if name == "raw":
+        links = nearest(n, 4).toarray() * np.random.default_rng(1).uniform(0.1, 2, (n, n))
+        return slm.Weights(links, style="raw")
+    return slm.Weights(contiguity(n, islands=2), style="binary" if name == "binary" else "row")
+
+
+def build(right, data, W, kind, family="gaussian", **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        formula = f"{RESPONSES.get(family, 'flag')} ~ {right}"
+        return slm.build_model(formula, data, W, kind, family, **options)
+
+
+def made_up(model, count=60, width=1.0, seed=0, **given):
+    """A result whose draws are spread over the parameter space, and those draws by name."""
+    design, rng = design_of(model), np.random.default_rng(seed)
+    draws = {}
+    for name, terms in (("beta", design.terms), ("gamma", design.lag_terms)):
+        if terms:
+            draws[name] = rng.normal(0, 0.3, len(terms)) + rng.normal(
+                0, 0.1 * width, (count, len(terms))
+            )
+    for effect in design.effects:
+        draws[effect.name] = rng.normal(0, 0.3, (count, len(effect.levels)))
+    for name in set(design.hyperparameters.values()) - set(design.fixed):
+        draws[name] = None
+    for name in sorted(name for name, values in draws.items() if values is None):
+        matrix, spread = {"rho": design.W, "lam": design.M}.get(name), rng.uniform(-1, 1, count)
+        if matrix is None:
+            draws[name] = 0.5 + 0.4 * width * spread + 8 * (name in ("nu", "alpha"))
+        else:
+            draws[name] = (0.3 + 0.5 * width * spread) / matrix.curve.radius
+    draws |= given
+    result = build_result(
+        {name: values.reshape(2, count // 2, *values.shape[1:]) for name, values in draws.items()},
+        dims=model.named_vars_to_dims,
+        coords=model.coords,
+    )
+    return result, draws
+
+
+def one_draw(design, draws, index):
+    return design.fixed | {name: values[index] for name, values in draws.items()}
+
+
+def intrinsic_covariance(links, scale):
+    islands = links.sum(axis=1) == 0
+    covariance = np.linalg.pinv(np.diag(links.sum(axis=1)) - links, hermitian=True)
+    if scale:
+        covariance /= np.exp(np.log(covariance.diagonal()[~islands]).mean())
+    return covariance + np.diag(islands * 1.0)
+
+
+def covariance(design, p):
+    """Of the field, by area."""
+    eye, links = np.eye(design.W.n), (design.W.sparse.toarray() > 0) * 1.0
+    if not design.latent_noise:
+        return 0 * eye
+    if design.kind == "icar":
+        return p["sigma"] ** 2 * intrinsic_covariance(links, False)
+    if design.kind == "bym":
+        return (
+            p["sigma_spatial"] ** 2 * intrinsic_covariance(links, False) + p["sigma_iid"] ** 2 * eye
+        )
+    if design.kind == "bym2":
+        return p["sigma"] ** 2 * (
+            p["phi"] * intrinsic_covariance(links, True) + (1 - p["phi"]) * eye
+        )
+    if design.kind == "leroux":
+        structure = np.diag(links.sum(axis=1)) - links
+        return p["sigma"] ** 2 * np.linalg.inv((1 - p["lam"]) * eye + p["lam"] * structure)
+    root = p["sigma"] * eye
+    if design.case_weights is not None and not design.grouped:
+        root = root / np.sqrt(design.case_weights)
+    for name, matrix in (("lam", design.M), ("rho", design.W)):
+        if name in p:
+            root = np.linalg.solve(eye - p[name] * matrix.sparse.toarray(), root)
+    return root @ root.T
+
+
+def latent_mean(design, p, X=None, X_unlagged=None):
+    """Without the offset."""
+    X = design.X if X is None else X
+    X_unlagged = design.X_unlagged if X_unlagged is None else X_unlagged
+    W, member = design.W.sparse.toarray(), np.eye(design.W.n)[design.area]
+    mean = X @ p["beta"] + sum(p[effect.name][effect.index] for effect in design.effects)
+    if "gamma" in p:
+        mean = mean + member @ W @ (member / member.sum(axis=0)).T @ X_unlagged @ p["gamma"]
+    return np.linalg.solve(np.eye(len(W)) - p["rho"] * W, mean) if "rho" in p else mean
+
+
+def expected(family, mean, sd):
+    """E[y] by brute quadrature over the latent noise."""
+    if family == "threshold_probit":
+        return special.ndtr(mean / sd)
+    z = np.linspace(-16, 16, 321)
+    eta = mean[:, None] + sd[:, None] * z
+    inverse = {"probit": special.ndtr, "logit": special.expit}.get(family, np.exp)
+    values = eta if RESPONSES.get(family) == "y" else inverse(eta)
+    return values @ np.exp(-(z**2) / 2) * (z[1] - z[0]) / np.sqrt(2 * np.pi)
+
+
+def effects_matrix(design, p, regressors, scale="response", step=1e-5):
+    """S[i, j] by central differences. `regressors(change)` gives X with the covariate moved."""
+    sd = np.sqrt(covariance(design, p).diagonal())[design.area]
+    offset = 0 if design.offset is None else design.offset
+    lagged = [design.terms.index(term) for term in design.lag_terms]
+
+    def mean_response(change):
+        X = regressors(change)
+        mean = latent_mean(design, p, X, X[:, lagged]) + offset
+        return mean if scale == "link" else expected(design.family, mean, sd)
+
+    steps = step * np.eye(len(design.y))
+    return np.column_stack([mean_response(h) - mean_response(-h) for h in steps]) / (2 * step)
+
+
+def moving(design, term):
+    return lambda change: design.X + np.outer(change, np.array(design.terms) == term)
+
+
+def five_numbers(draws):
+    quantiles = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
+    return np.column_stack([draws.mean(axis=0), draws.std(axis=0, ddof=1), *quantiles])
