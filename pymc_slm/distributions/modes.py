@@ -16,7 +16,7 @@ from pymc_slm.fields import Field, Structured
 # Up to these sizes a field gets all its modes, at the cost of dense products.
 ALL_STIFF, ALL_PROPER = 400, 200
 # Larger ones get the smoothest few, as many as keep a product to this many multiplications.
-BUDGET = 40_000
+BUDGET = 16_000
 LARGEST_DECOMPOSED = 2000
 
 

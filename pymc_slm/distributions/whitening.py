@@ -1,7 +1,7 @@
 """The coordinates in which samplers see a latent field."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,20 +11,29 @@ from pytensor.graph.basic import Constant
 from scipy import sparse
 
 from pymc_slm.distributions.algebra import sparse_dot
+from pymc_slm.distributions.modes import Modes
 from pymc_slm.distributions.variable import FieldRV
-from pymc_slm.fields import Structured
+from pymc_slm.fields import Autoregressive, Structured
 
-# Up to this size a stiff field is sampled in its eigenbasis, at the cost of a dense product.
-EIGENBASIS_SIZE = 400
+# With no hint, the data are taken to hold this share of a proper field's pointwise precision.
+ASSUMED_INFORMATION = 0.1
+
+
+class _Frame(NamedTuple):
+    centre: Any
+    scale: Any  # of each value
+    stretch: Any  # of each mode, on top of that
+    mode_variance: Any
 
 
 class Whitening(Transform):
-    """x = project(centre + scale * z), which leaves the posterior unchanged.
+    """x = project(centre + stretch(scale * z)), which leaves the posterior unchanged.
 
-    Centre and scale are those of each value given its prior and the hint. Without a hint this
-    is the non-centred form, which has no funnel as sigma nears zero; under a precise hint it
-    becomes the centred form. The projection enforces the constraints, and the directions that
-    it discards get a Gaussian density of their own.
+    Centre and scale are those of each value given its prior and the hint, and the stretch gives
+    each smooth mode its own scale. Without a hint this is the non-centred form, which has no
+    funnel as sigma nears zero; under a precise hint it becomes the centred form. The projection
+    enforces the constraints, and the directions that it discards get a Gaussian density of their
+    own.
     """
 
     name = "whitened"
@@ -47,36 +56,79 @@ class Whitening(Transform):
         return planes, sparse.csr_array(np.linalg.inv(gram.toarray()))
 
     @cached_property
-    def _basis(self) -> tuple[sparse.csr_array, list[np.ndarray], np.ndarray]:
-        """An orthonormal basis, and the diagonals of the field's matrices in it."""
-        field = self.op.field
-        basis, matrices = sparse.eye_array(field.n, format="csr"), list(field.structures)
-        if isinstance(field, Structured) and field.n <= EIGENBASIS_SIZE:
-            if field.constraints is not None:
-                # Lift the constrained directions, so that they do not mix with a trend.
-                lift = field.constraints.T @ field.constraints
-                matrices = [matrices[0] + lift * (matrices[0].trace() / field.n / lift.max())]
-            basis = sparse.csr_array(np.linalg.eigh(matrices[0].toarray())[1])
-        fixed = 0 * matrices[0] if field.fixed is None else field.fixed
-        *diagonals, unscaled = [
-            np.abs((basis * (matrix @ basis)).sum(axis=0)) for matrix in (*matrices, fixed)
-        ]
-        return basis, diagonals, unscaled
+    def _modes(self) -> Modes:
+        return Modes(self.op.field, self.op.hinted)
 
-    def _centre_and_scale(self, inputs: Any) -> tuple[Any, Any]:
+    @property
+    def _by_modes_alone(self) -> bool:
+        """A stiff field's diagonal says little, so it is best sampled in its eigenbasis."""
+        return self._modes.complete and (
+            isinstance(self.op.field, Structured) or not self.op.hinted
+        )
+
+    def _frame(self, inputs: Any) -> _Frame:
         field, (mu, sigma, shape, hint, _) = self.op.field, self.op.arguments(inputs[2:])
-        basis, diagonals, unscaled = self._basis
-        shape = [value[..., None] for value in shape]
         # The mean must be close only where sigma can shrink towards zero.
-        centre = field.rough_mean(mu, shape, sparse_dot, 1 if isinstance(sigma, Constant) else 6)
-        pairs = zip(field.weights(shape), diagonals, strict=True)
-        precision = sum(w * diagonal for w, diagonal in pairs) / sigma[..., None] ** 2 + unscaled
+        steps = 1 if isinstance(sigma, Constant) else 4
+        sigma, shape = sigma[..., None], [value[..., None] for value in shape]
+        basis, (guess, information) = self._modes.basis, hint or (None, None)
+        centre = self._prior_mean(mu, shape, guess, steps)
+        pairs = zip(field.weights(shape), field.structures, strict=True)
+        precision = sum(weight * matrix.diagonal() for weight, matrix in pairs) / sigma**2
+        if field.fixed is not None:
+            precision = precision + field.fixed.diagonal()
+        if hint and not self._by_modes_alone:
+            precision = precision + information
+            centre = centre + information * (guess - centre) / precision
+        if not basis.size:
+            return _Frame(centre, 1 / pt.sqrt(precision), None, None)
+
+        along = self._modes.precision(sigma, shape)
         if hint:
-            guess, information = hint
-            precision = precision + sparse_dot((basis * basis).T, information)
-            pull = sparse_dot(basis.T, information * (guess - centre)) / precision
-            centre = centre + sparse_dot(basis, pull)
-        return centre, precision**-0.5
+            along = along + pt.dot(information, basis**2)
+            slope = information * (guess - centre)
+            if not self._by_modes_alone:
+                slope = slope - self._prior_pull(centre, mu, sigma, shape)
+            centre = centre + pt.dot(pt.dot(slope, basis) / along, basis.T)
+        elif not isinstance(field, Structured):
+            along = along + ASSUMED_INFORMATION * precision.mean(axis=-1, keepdims=True)
+        elif field.constraints is not None:
+            along = along + ((field.constraints @ basis) ** 2).sum(axis=0) / sigma**2
+        if self._by_modes_alone:
+            return _Frame(centre, 1 / pt.sqrt(along), None, 1 / along)
+        stretch = (along * pt.dot(1 / precision, basis**2)) ** -0.5
+        return _Frame(centre, 1 / pt.sqrt(precision), stretch, 1 / along)
+
+    def _prior_mean(self, mu: Any, shape: Any, guess: Any, steps: int) -> Any:
+        """Roughly E[x]. Where the series is slow to converge, it stays near the guess."""
+        field = self.op.field
+        if not (isinstance(field, Autoregressive) and "rho" in field.filters):
+            return mu
+        lag, rho, mean = field.filters["rho"], shape[0], guess
+        if guess is None:
+            gain = rho * float(lag.curve.radius)
+            mean = mu + mu.mean(axis=-1, keepdims=True) * gain / (1 - gain)
+        for _ in range(steps):
+            mean = mu + rho * sparse_dot(lag.sparse, mean)
+        return mean
+
+    def _prior_pull(self, x: Any, mu: Any, sigma: Any, shape: Any) -> Any:
+        """The gradient of minus the prior's log density."""
+        field = self.op.field
+        residual = field.residual(x, mu, shape, sparse_dot)
+        pairs = zip(field.weights(shape), field.structures, strict=True)
+        force = sum(weight * sparse_dot(matrix, residual) for weight, matrix in pairs) / sigma**2
+        if field.fixed is not None:
+            force = force + sparse_dot(field.fixed, residual)
+        return pt.grad(None, x, known_grads={residual: force})
+
+    def _deviation(self, value: Any, frame: _Frame) -> Any:
+        basis, scaled = self._modes.basis, frame.scale * value
+        if self._by_modes_alone:
+            return pt.dot(scaled, basis.T)
+        if not basis.size:
+            return scaled
+        return scaled + pt.dot((frame.stretch - 1) * pt.dot(scaled, basis), basis.T)
 
     def _project(self, x: Any, inputs: Any) -> Any:
         if self._planes is None:
@@ -89,25 +141,40 @@ class Whitening(Transform):
         return x - sparse_dot(planes.T, sparse_dot(inverse_gram, pt.concatenate(gaps, axis=-1)))
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        centre, scale = self._centre_and_scale(inputs)
-        return self._project(centre + sparse_dot(self._basis[0], scale * value), inputs)
+        frame = self._frame(inputs)
+        return self._project(frame.centre + self._deviation(value, frame), inputs)
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        centre, scale = self._centre_and_scale(inputs)
-        return sparse_dot(self._basis[0].T, value - centre) / scale
+        frame, basis = self._frame(inputs), self._modes.basis
+        scaled = value - frame.centre
+        if self._by_modes_alone:
+            scaled = pt.dot(scaled, basis)
+        elif basis.size:
+            scaled = scaled + pt.dot((1 / frame.stretch - 1) * pt.dot(scaled, basis), basis.T)
+        return scaled / frame.scale
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        _, scale = self._centre_and_scale(inputs)
-        total = (pt.log(scale) + 0 * value).sum(axis=-1)
+        frame = self._frame(inputs)
+        total = (pt.log(frame.scale) + 0 * value).sum(axis=-1)
+        if frame.stretch is not None:
+            total = total + pt.log(frame.stretch).sum(axis=-1)
         if self._planes is None:
             return total
         planes, inverse_gram = self._planes
-        rotated = sparse.csr_array(planes @ self._basis[0])
-        spread = pt.sqrt(sparse_dot(rotated * rotated, scale**2))
-        discarded = sparse_dot(rotated, scale * value) / spread
+        spread = pt.sqrt(self._discarded_variance(planes, frame))
+        discarded = sparse_dot(planes, self._deviation(value, frame)) / spread
         density = -(discarded**2) / 2 - pt.log(spread) - np.log(2 * np.pi) / 2
         # Exact for orthogonal constraints; otherwise off by a constant, which samplers ignore.
         return total + density.sum(axis=-1) - np.log(inverse_gram.diagonal()).sum() / 2
+
+    def _discarded_variance(self, planes: sparse.csr_array, frame: _Frame) -> Any:
+        """Roughly the variance of C @ deviation for a standard normal z. Any value is valid."""
+        squares, overlap = planes * planes, (planes @ self._modes.basis) ** 2
+        variance = pt.dot(frame.mode_variance, overlap.T) if overlap.size else 0.0
+        if self._modes.complete:
+            return variance
+        beyond_modes = np.maximum(1 - overlap.sum(axis=1) / squares.sum(axis=1), 0)
+        return variance + beyond_modes * sparse_dot(squares, frame.scale**2)
 
 
 @_default_transform.register(FieldRV)

@@ -13,6 +13,8 @@ from pymc_slm.formula.design import Design, Effect
 from pymc_slm.formula.families import FAMILIES, centre_and_unit, link, offset_of, trials_of
 from pymc_slm.formula.kinds import KINDS
 
+_PRIOR_EVENTS = 2.0
+
 
 def field_hint(design: Design, parameters: dict[str, Any]) -> tuple[np.ndarray, Any]:
     guess, weight, rows = _pooled(design, design.area, design.W.n)
@@ -36,6 +38,8 @@ def effect_hint(
 
 
 def _with_noise(weight: np.ndarray, rows: np.ndarray, parameters: dict[str, Any]) -> Any:
+    if "nu" in parameters:  # the Fisher information of a t's location
+        weight = weight * ((parameters["nu"] + 1) / (parameters["nu"] + 3))
     if "sigma_noise" in parameters:
         return weight * parameters["sigma_noise"] ** -2
     if "alpha" in parameters:
@@ -51,24 +55,30 @@ def _pooled(design: Design, group: np.ndarray, size: int) -> tuple[np.ndarray, .
     def total(values: Any) -> np.ndarray:
         return np.bincount(group, known * values, size)
 
-    rows = total(1.0)
+    rows, centre = total(1.0), centre_and_unit(design)[0]
     with np.errstate(all="ignore"):  # groups with no response are set below
         if kind == "real":
             weights = 1.0 if design.case_weights is None else design.case_weights
             weight = total(weights)
             guess = total(weights * (y - offset)) / weight
+        # Others expand the log-likelihood about a value that is shrunk to the overall one, so
+        # that a zero count or a single trial says something too.
         elif kind == "count":
-            weight = total(y)
-            guess = np.log((weight + 0.5) / total(np.exp(offset)))
+            count, exposure = total(y), total(np.exp(offset + centre))
+            ratio = (count + _PRIOR_EVENTS) / (exposure + _PRIOR_EVENTS)
+            weight = exposure * ratio
+            guess = centre + np.log(ratio) + count / weight - 1
         else:
             hits, trials = total(y), total(trials_of(design))
-            share = (hits + 0.5) / (trials + 1)
+            overall = hits.sum() / trials.sum()
+            added = _PRIOR_EVENTS / (2 * overall * (1 - overall))
+            share = (hits + added * overall) / (trials + added)
             guess, variance = link(design.family, share), share * (1 - share)
             density = np.exp(-(guess**2) / 2) / np.sqrt(2 * np.pi)
             slope = variance if design.family == "logit" else density
-            weight = ((hits > 0) & (hits < trials)) * trials * slope**2 / variance
-            guess = guess - total(offset) / rows
-    return np.where(np.isfinite(guess), guess, centre_and_unit(design)[0]), weight, rows
+            weight = trials * slope**2 / variance
+            guess = guess + (hits / trials - share) / slope - total(offset) / rows
+    return np.where(np.isfinite(guess), guess, centre), weight, rows
 
 
 def _unexplained(
