@@ -1,0 +1,291 @@
+"""The jobs and their targets. Each turns measurements into rows."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from validation.benchmark.report import Row, duration, memory, row, times
+from validation.benchmark.runner import Failure, Figures, Runner
+
+ML, MCMC, SPREG, NEIGHBAYES = "spatialreg ML", "spatialreg MCMC", "spreg ML", "neighbayes"
+GRAPHS = {"contiguity": "Delaunay", "knn": "6 nearest"}
+
+
+def _peer(runner: Runner, name: str, problem: str, kind: str) -> tuple[str, Figures | None]:
+    """The peer's name with its version and method, or with the reason that it has no figures."""
+    package = name.split()[0]
+    arguments = ["ml" if name == ML else "mcmc", kind] if package == "spatialreg" else []
+    try:
+        figures = runner.peer(package, problem, *arguments)
+    except Failure as failure:
+        return f"{name}: {failure}", None
+    details = [figures["version"], figures.get("method", "default")]
+    return f"{name} ({', '.join(details)})", figures
+
+
+def _largest_gap(ours: Figures, other: dict[str, float]) -> str:
+    """The largest gap between our means and other values, in our posterior sds."""
+    gaps = {name: abs(ours["mean"][name] - other[name]) / ours["sd"][name] for name in other}
+    worst = max((name for name in gaps if gaps[name] == gaps[name]), key=gaps.__getitem__)
+    return f"{gaps[worst]:.2f} sd (`{worst}`)"
+
+
+def _against_peer(runner: Runner, problem: str, ours: Figures, peer: Figures) -> str:
+    folder = str(runner.folder / "inputs" / problem)
+    terms, named = runner.ours("export", problem=problem, folder=folder)["terms"], {}
+    for name, values in peer["mean"].items():
+        if isinstance(values, list):
+            named |= {f"{name}[{term}]": value for term, value in zip(terms, values, strict=True)}
+        else:
+            named[name] = values
+    return _largest_gap(ours, named)
+
+
+def _against_truth(ours: Figures) -> str:
+    return f"truth within {_largest_gap(ours, ours['truth'])}"
+
+
+def _memory_row(title: str, ours: Figures, gigabytes: int) -> Row:
+    accuracy = _against_truth(ours) if ours["truth"] else ""
+    met, peak = ours["bytes"] < gigabytes * 1e9, memory(ours["bytes"])
+    return row(title, duration(ours["seconds"]), "", "", f"< {gigabytes} GB", met, peak, accuracy)
+
+
+def race(
+    runner: Runner,
+    problem: str,
+    kind: str,
+    targets: dict[str, int | None],
+    gigabytes: int | None = None,
+) -> Iterator[Row]:
+    """The whole Gaussian job by INLA, beside each peer's."""
+    title, ours = (
+        f"{problem.title()} {kind.upper()}",
+        runner.ours("inla", problem=problem, kind=kind),
+    )
+    for name, target in targets.items():
+        label, peer = _peer(runner, name, problem, kind)
+        goal = f"≥ {target}× faster" if target else ""
+        if peer is None:
+            yield row(title, duration(ours["seconds"]), label, target=goal)
+            continue
+        ratio, against = peer["seconds"] / ours["seconds"], f"{label}: {duration(peer['seconds'])}"
+        if "fit_seconds" in peer:
+            against += f", of which the fit {duration(peer['fit_seconds'])}"
+        yield row(
+            title,
+            duration(ours["seconds"]),
+            against,
+            times(ratio),
+            goal,
+            ratio >= target if target else None,
+            f"{memory(ours['bytes'])} against {memory(peer['bytes'])}",
+            _against_peer(runner, problem, ours, peer),
+        )
+    if gigabytes:
+        yield _memory_row(title, ours, gigabytes)
+
+
+def katrina(runner: Runner) -> Iterator[Row]:
+    ours = runner.ours("inla", problem="katrina", family="probit")
+    nuts = runner.ours("nuts", problem="katrina", family="probit", fixed_cost=True)
+    drawing = max(nuts["seconds"] - nuts["fixed_seconds"], 0)
+    needed = nuts["fixed_seconds"] + drawing * 1000 / nuts["least_ess"]
+    ratio = needed / ours["seconds"]
+    yield row(
+        "Katrina probit SLM",
+        duration(ours["seconds"]),
+        f"our NUTS to 1,000 effective draws: {duration(needed)}",
+        times(ratio),
+        "≥ 30× faster",
+        ratio >= 30,
+        f"{memory(ours['bytes'])} against {memory(nuts['bytes'])}",
+        _largest_gap(ours, nuts["mean"]),
+    )
+
+
+def sampling(runner: Runner, problem: str) -> Iterator[Row]:
+    ours = runner.ours("nuts", problem=problem)
+    rate = ours["ess"] / ours["seconds"]
+    title, text = f"NUTS, {problem.title()} SLM: effective draws of ρ", f"{rate:,.0f} per s"
+    if ours["sampling_seconds"]:
+        text += f" ({ours['ess'] / ours['sampling_seconds']:,.0f} while sampling)"
+    for name in (MCMC, NEIGHBAYES):
+        label, peer = _peer(runner, name, problem, "slm")
+        if peer is None:
+            yield row(title, text, label, target="> 1×")
+            continue
+        theirs = peer["ess"] / peer["seconds"]
+        yield row(
+            title,
+            text,
+            f"{label}: {theirs:,.0f} per s",
+            times(rate / theirs),
+            "> 1×",
+            rate > theirs,
+            f"{memory(ours['bytes'])} against {memory(peer['bytes'])}",
+            _against_peer(runner, problem, ours, peer),
+        )
+
+
+def against_lu(runner: Runner) -> Iterator[Row]:
+    n = runner.size(250_000)
+    ours, lu = (runner.ours(task, problem=f"contiguity-{n}") for task in ("inla", "lu"))
+    yield row(
+        f"Gaussian SLM, {n:,} areas",
+        duration(ours["seconds"]),
+        f"one SciPy `splu` of I − ρW: {duration(lu['seconds'])}",
+        times(lu["seconds"] / ours["seconds"]),
+        "≥ 1× faster",
+        ours["seconds"] <= lu["seconds"],
+        memory(ours["bytes"]),
+        f"{_against_truth(ours)}; log-determinant within {lu['error']:.0e}, relatively",
+    )
+
+
+def million(runner: Runner) -> Iterator[Row]:
+    n = runner.size(1_000_000)
+    ours = runner.ours("inla", problem=f"contiguity-{n}")
+    yield _memory_row(f"Gaussian SLM, {n:,} areas", ours, 4)
+
+
+def overhead(runner: Runner, kind: str, family: str, gigabytes: int | None = None) -> Iterator[Row]:
+    n = runner.size(100_000)
+    ours = runner.ours("latent", problem=f"contiguity-{n}", kind=kind, family=family)
+    title = f"{family.title()} {kind.upper()}, {n:,} areas"
+    ratio = ours["cpu_seconds"] / ours["kernel_seconds"]
+    yield row(
+        title,
+        f"{duration(ours['seconds'])} ({duration(ours['cpu_seconds'])} of CPU)",
+        f"its {ours['factorisations']} factorisations and {ours['selected_inverses']} selected "
+        f"inverses: {duration(ours['kernel_seconds'])} of CPU",
+        times(ratio),
+        "≤ 2× as long",
+        ratio <= 2,
+        memory(ours["bytes"]),
+        _against_truth(ours),
+    )
+    if gigabytes:
+        yield _memory_row(title, ours, gigabytes)
+
+
+def house_latent(runner: Runner, family: str) -> Iterator[Row]:
+    ours = runner.ours("latent", problem="house", kind="slm", family=family)
+    yield _memory_row(f"{family.title()} SLM on the house graph", ours, 2)
+
+
+def selection(runner: Runner) -> Iterator[Row]:
+    ours, (label, peer) = runner.ours("selection"), _peer(runner, ML, "selection", "slm")
+    ratio = 100 * peer["fit_seconds"] / ours["seconds"] if peer else None
+    yield row(
+        "All 2²⁰ lag models, 500 areas",
+        duration(ours["seconds"]),
+        f"100 × {label}: {duration(100 * peer['fit_seconds'])}" if peer else label,
+        times(ratio) if ratio else "",
+        "≥ 1× faster",
+        ratio >= 1 if ratio else None,
+        memory(ours["bytes"]),
+        f"best model's log marginal likelihood within {ours['error']:.0e} of its own fit",
+    )
+
+
+def startup(runner: Runner) -> Iterator[Row]:
+    ours = runner.ours("startup")
+    ratio = ours["seconds"] / ours["import_seconds"]
+    yield row(
+        "New process to first summary, Boston",
+        duration(ours["seconds"]),
+        f"`import pymc`: {duration(ours['import_seconds'])}",
+        times(ratio),
+        "≤ 2× as long",
+        ratio <= 2,
+    )
+
+
+def first_fit(runner: Runner) -> Iterator[Row]:
+    for problem, family in (("boston", "gaussian"), ("house", "gaussian"), ("katrina", "probit")):
+        with tempfile.TemporaryDirectory() as empty:
+            ours = runner.ours(
+                "first_fit", {"NUMBA_CACHE_DIR": empty}, problem=problem, family=family
+            )
+        yield {
+            "table": "The first fit after installing",
+            "Job": f"{problem.title()} SLM, {family}",
+            "First, with compiling": duration(ours["seconds"]),
+            "Second": duration(ours["warm_seconds"]),
+        }
+
+
+def scaling(runner: Runner, shape: str) -> Iterator[Row]:
+    for n in sorted({runner.size(10**power) for power in range(3, 7)}):
+        ours, once = (
+            runner.ours(task, problem=f"{shape}-{n}") for task in ("inla", "factorisation")
+        )
+        yield {
+            "table": "Growth of the Gaussian SLM",
+            "Graph": GRAPHS[shape],
+            "Areas": f"{n:,}",
+            "Whole job": duration(ours["seconds"]),
+            "Ordering and factoring I − ρW once": duration(once["seconds"]),
+            "Ratio": times(ours["seconds"] / once["seconds"]),
+            "Peak memory, job": memory(ours["bytes"]),
+            "Peak memory, factoring": memory(once["bytes"]),
+            "Accuracy": _against_truth(ours),
+        }
+
+
+def cholmod(runner: Runner) -> Iterator[Row]:
+    for shape, name in GRAPHS.items():
+        n = runner.size(100_000)
+        problem = f"{shape}-{n}"
+        folder = str(runner.folder / "inputs" / problem)
+        ours = runner.ours("cholesky", problem=problem, folder=folder)
+        try:
+            peer = runner.peer("cvxopt", problem)
+            theirs = {step: duration(peer[step]) for step in ("analyse", "factor")}
+            ratio = times(peer["factor"] / ours["factor"])
+            gap = f"{abs(ours['logdet'] / peer['logdet'] - 1):.0e}"
+        except Failure as failure:
+            theirs, ratio, gap = dict.fromkeys(("analyse", "factor"), str(failure)), "", ""
+        yield {
+            "table": "Sparse Cholesky of a lag field's precision, on one thread",
+            "Graph": f"{name}, {n:,} areas",
+            "Analyse": duration(ours["analyse"]),
+            "CHOLMOD analyse": theirs["analyse"],
+            "Factor": duration(ours["factor"]),
+            "CHOLMOD factor": theirs["factor"],
+            "Ratio of factors": ratio,
+            "Selected inverse": duration(ours["inverse"]),
+            "Relative gap in log-determinant": gap,
+        }
+
+
+JOBS: dict[str, Callable[[Runner], Iterator[Row]]] = {
+    "boston-slm": partial(
+        race, problem="boston", kind="slm", targets={MCMC: 20, ML: 5, SPREG: None, NEIGHBAYES: None}
+    ),
+    "boston-sac": partial(race, problem="boston", kind="sac", targets={MCMC: 10}),
+    "house-slm": partial(
+        race,
+        problem="house",
+        kind="slm",
+        targets={MCMC: 30, ML: 5, SPREG: None, NEIGHBAYES: None},
+        gigabytes=1,
+    ),
+    "house-sem": partial(race, problem="house", kind="sem", targets={ML: 1}, gigabytes=1),
+    "katrina": katrina,
+    "splu": against_lu,
+    "million": million,
+    "bym2": partial(overhead, kind="bym2", family="poisson", gigabytes=4),
+    "probit": partial(overhead, kind="slm", family="probit"),
+    "house-poisson": partial(house_latent, family="poisson"),
+    "house-probit": partial(house_latent, family="probit"),
+    "nuts-boston": partial(sampling, problem="boston"),
+    "nuts-house": partial(sampling, problem="house"),
+    "selection": selection,
+    "startup": startup,
+    "first-fit": first_fit,
+    "scaling-contiguity": partial(scaling, shape="contiguity"),
+    "scaling-knn": partial(scaling, shape="knn"),
+    "cholmod": cholmod,
+}

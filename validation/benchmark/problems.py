@@ -1,0 +1,98 @@
+"""What the user starts from: a formula, a table and a 0/1 neighbour matrix."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+from scipy.spatial import Delaunay, KDTree
+
+import pymc_slm as slm
+from validation.papers.models import BOSTON, KATRINA
+
+HOUSE = "log(price) ~ rooms + lotsize + yrbuilt + stories + C(syear) + garage"
+RHO, SLOPES = 0.5, {"a": 0.5, "b": -0.3, "c": 0.1}
+
+
+@dataclass(frozen=True)
+class Problem:
+    formula: str
+    table: pd.DataFrame
+    links: sparse.csr_array
+    truth: dict[str, float] | None = None
+
+    def solve(
+        self, kind: str, family: str, **arguments: object
+    ) -> tuple[xr.DataTree, pd.DataFrame]:
+        """The user's whole job, with default settings."""
+        model = slm.build_model(self.formula, self.table, slm.Weights(self.links), kind, family)
+        result = slm.fit(model, random_seed=0, progressbar=False, **arguments)
+        return result, slm.summary(result)
+
+
+def load(name: str, data: Path, kind: str = "slm", family: str = "gaussian") -> Problem:
+    """ "boston", "katrina", "house", "selection", or a graph and its size, as in "knn-1000"."""
+    if name == "boston":
+        table, W = slm.datasets.boston()
+        return Problem(BOSTON, table, _links(W))
+    if name == "katrina":
+        W = slm.read_weights(data / "data/katrina/katrina_knn11.gal")
+        return Problem(KATRINA, pd.read_csv(data / "data/katrina/katrina.csv"), _links(W))
+    if name == "house":
+        links = _links(slm.read_weights(data / "data/house/house_soi.gal.gz"))
+        if family != "gaussian":
+            return simulate(links, kind, family)
+        return Problem(HOUSE, pd.read_csv(data / "data/house/house.csv.gz"), links)
+    if name == "selection":
+        slopes = {f"x{i}": 0.3 * (i < 5) for i in range(20)}
+        return simulate(graph("contiguity", 500), kind, family, slopes)
+    shape, n = name.split("-")
+    return simulate(graph(shape, int(n)), kind, family)
+
+
+def _links(W: slm.Weights) -> sparse.csr_array:
+    return sparse.csr_array(W.sparse != 0, dtype=float)
+
+
+def graph(shape: str, n: int) -> sparse.csr_array:
+    """The Delaunay ("contiguity") or 6-nearest ("knn") graph of random points, in random order."""
+    points = np.random.default_rng(0).random((n, 2))
+    if shape == "contiguity":
+        starts, neighbours = Delaunay(points).vertex_neighbor_vertices
+    else:
+        starts, neighbours = 6 * np.arange(n + 1), KDTree(points).query(points, 7)[1][:, 1:].ravel()
+    return sparse.csr_array((np.ones(len(neighbours)), neighbours, starts), shape=(n, n))
+
+
+def standardised(links: sparse.csr_array) -> sparse.csr_array:
+    return sparse.diags_array(1 / links.sum(axis=1)) @ links
+
+
+def simulate(
+    links: sparse.csr_array, kind: str, family: str, slopes: dict[str, float] = SLOPES
+) -> Problem:
+    """A lag process, or for "bym2" a regression plus smooth and independent noise."""
+    rng, n, W = np.random.default_rng(1), links.shape[0], standardised(links)
+    table = pd.DataFrame(rng.normal(size=(n, len(slopes))), columns=list(slopes))
+    mean = table.to_numpy() @ list(slopes.values())
+    truth = {f"beta[{name}]": slope for name, slope in slopes.items()}
+
+    def spread(source: np.ndarray, rho: float) -> np.ndarray:
+        field = source
+        for _ in range(int(np.log(1e-9) / np.log(rho))):
+            field = source + rho * (W @ field)
+        return field
+
+    if kind == "bym2":
+        smooth = spread(rng.normal(size=n), 0.95)
+        field = 1.5 + mean + 0.4 * smooth / smooth.std() + 0.2 * rng.normal(size=n)
+    else:
+        noise = rng.normal(size=n) * (0.5 if family == "poisson" else 1.0)
+        field, truth["rho"] = spread(0.2 + mean + noise, RHO), RHO
+    if family == "poisson":
+        table["y"] = rng.poisson(np.exp(field))
+    else:
+        table["y"] = 1 * (field + rng.normal(size=n) > 0) if family == "probit" else field
+    return Problem("y ~ " + " + ".join(slopes), table, links, truth)

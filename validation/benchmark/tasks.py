@@ -1,0 +1,184 @@
+"""Our side of each comparison: python -m validation.benchmark.tasks DATA TASK JSON_ARGUMENTS"""
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import io, sparse
+from scipy.sparse.linalg import splu
+
+import pymc_slm as slm
+from pymc_slm.fitting import select_variables
+from pymc_slm.linalg import Factor, Filter, Symbolic, analyse, single_threaded_blas
+from validation.benchmark.problems import RHO, Problem, graph, load, standardised
+from validation.benchmark.runner import Figures
+from validation.benchmark.timing import announce, best_time, timed
+
+FIRST_SUMMARY = """
+import pymc_slm as slm
+data, W = slm.datasets.boston()
+slm.summary(slm.fit(slm.build_model({formula!r}, data, W)))
+"""
+
+
+def _described(problem: Problem, summary: pd.DataFrame) -> Figures:
+    return {
+        "mean": summary["mean"].to_dict(),
+        "sd": summary["sd"].to_dict(),
+        "truth": problem.truth,
+    }
+
+
+def _warm_up(data: Path, problem: str, kind: str, family: str) -> None:
+    """Load or compile kernels on a small graph, as a long job will not be run twice."""
+    shape = "knn" if problem.startswith("knn") else "contiguity"
+    load(f"{shape}-1200", data, kind, family).solve(kind, family)
+    Filter(standardised(graph(shape, 30_000))).logdet(RHO)
+
+
+def inla(data: Path, problem: str, kind: str = "slm", family: str = "gaussian") -> Figures:
+    given = load(problem, data, kind, family)
+    if len(given.table) > 1000:
+        _warm_up(data, problem, kind, family)
+    seconds, summary = best_time(lambda: given.solve(kind, family)[1])
+    return {"seconds": seconds} | _described(given, summary)
+
+
+def latent(data: Path, problem: str, kind: str, family: str) -> Figures:
+    """One fit, with the CPU time that its threads spend in the two sparse kernels."""
+    given, spent = load(problem, data, kind, family), []
+    _warm_up(data, problem, kind, family)
+
+    def watched(method: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            started = time.thread_time()
+            try:
+                return method(*arguments)
+            finally:
+                spent.append(time.thread_time() - started)
+
+        return call
+
+    Symbolic.factor = watched(Symbolic.factor)
+    Factor.selected_inverse = watched(Factor.selected_inverse)
+    started = time.process_time()
+    seconds, (result, summary) = timed(lambda: given.solve(kind, family))
+    return {
+        "seconds": seconds,
+        "cpu_seconds": time.process_time() - started,
+        "kernel_seconds": sum(spent),
+        **{name: int(result.attrs[name]) for name in ("factorisations", "selected_inverses")},
+        **_described(given, summary),
+    }
+
+
+def nuts(data: Path, problem: str, family: str = "gaussian", fixed_cost: bool = False) -> Figures:
+    """A default run, and if asked the time of one that tunes as long but hardly draws."""
+    import arviz as az
+
+    given = load(problem, data)
+    given.solve("slm", family, method="nuts", tune=10, draws=10)
+    seconds, (result, summary) = timed(lambda: given.solve("slm", family, method="nuts"))
+    ess = az.ess(result, var_names=["rho", "beta"])
+    figures = {
+        "seconds": seconds,
+        "sampling_seconds": result["posterior"].attrs.get("sampling_time"),
+        "ess": float(ess["rho"]),
+        "least_ess": min(float(ess["rho"]), float(ess["beta"].min())),
+    }
+    if fixed_cost:
+        figures["fixed_seconds"] = timed(
+            lambda: given.solve("slm", family, method="nuts", draws=10)
+        )[0]
+    return figures | _described(given, summary)
+
+
+def selection(data: Path) -> Figures:
+    """All sub-models, and the evidence of the best one when it is fitted alone."""
+    given = load("selection", data)
+    seconds, chosen = best_time(
+        lambda: select_variables(
+            given.formula, given.table, slm.Weights(given.links), method="enumerate"
+        )
+    )
+    alone = slm.fit(chosen.model(0), progressbar=False).attrs["log_marginal_likelihood"]
+    error = abs(alone - chosen.models["log_marginal_likelihood"].iloc[0])
+    return {"seconds": seconds, "error": error}
+
+
+def lu(data: Path, problem: str) -> Figures:
+    """SciPy's factorisation of I - rho W, and how far our curve is from its log-determinant."""
+    links = load(problem, data).links
+    matrix = (sparse.eye_array(links.shape[0]) - RHO * standardised(links)).tocsc()
+    seconds, factor = best_time(lambda: splu(matrix))
+    exact = np.log(abs(factor.U.diagonal())).sum()
+    return {"seconds": seconds, "error": abs(slm.Weights(links).logdet(RHO) / exact - 1)}
+
+
+def factorisation(data: Path, problem: str) -> Figures:
+    """Ordering and factoring I - rho W once, the least that an exact method must do."""
+    shape, n = problem.split("-")
+    Filter(standardised(graph(shape, 30_000))).at(RHO)
+    matrix = standardised(graph(shape, int(n)))
+    with single_threaded_blas():
+        return {"seconds": best_time(lambda: Filter(matrix).at(RHO))[0]}
+
+
+def cholesky(data: Path, problem: str, folder: str) -> Figures:
+    """Our kernels on the precision A'A of a lag field, which is saved for CHOLMOD."""
+    shape, n = problem.split("-")
+    A = sparse.eye_array(int(n)) - RHO * standardised(graph(shape, int(n)))
+    K = sparse.tril(A.T @ A).tocoo()
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    lines = (" ".join(map(str, part.tolist())) for part in (K.row, K.col, K.data))
+    (Path(folder) / "precision.txt").write_text("\n".join(lines))
+    with single_threaded_blas():
+        analysis, symbolic = best_time(lambda: analyse(K.shape[0], K.row, K.col))
+        numeric, factor = best_time(lambda: symbolic.factor(K.data))
+        inverse = best_time(factor.selected_inverse)[0]
+    return {"analyse": analysis, "factor": numeric, "inverse": inverse, "logdet": factor.logdet}
+
+
+def startup(data: Path) -> Figures:
+    scripts = {
+        "import_seconds": "import pymc",
+        "seconds": FIRST_SUMMARY.format(formula=load("boston", data).formula),
+    }
+
+    def run(script: str) -> float:
+        return timed(lambda: subprocess.run([sys.executable, "-c", script], check=True))[0]
+
+    rounds = [{name: run(script) for name, script in scripts.items()} for _ in range(4)]
+    return {name: min(times[name] for times in rounds) for name in scripts}
+
+
+def first_fit(data: Path, problem: str, family: str) -> Figures:
+    """Run with an empty numba cache: the first job compiles, and the second does not."""
+    given = load(problem, data, "slm", family)
+    first, second = (timed(lambda: given.solve("slm", family))[0] for _ in range(2))
+    return {"seconds": first, "warm_seconds": second}
+
+
+def export(data: Path, problem: str, folder: str) -> Figures:
+    """Write the links, and the response beside the design matrix without its intercept."""
+    import formulaic
+
+    given = load(problem, data)
+    response, design = formulaic.model_matrix(given.formula.replace("^", "**"), given.table)
+    terms = list(design.columns[1:])
+    table = pd.DataFrame(design[terms].to_numpy(float)).add_prefix("x")
+    table.insert(0, "y", response.to_numpy())
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    table.to_csv(Path(folder) / "table.csv", index=False)
+    io.mmwrite(Path(folder) / "links.mtx", given.links, symmetry="general")
+    return {"terms": terms}
+
+
+if __name__ == "__main__":
+    announce(globals()[sys.argv[2]](Path(sys.argv[1]), **json.loads(sys.argv[3])))
