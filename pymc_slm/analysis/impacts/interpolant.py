@@ -33,7 +33,7 @@ class Axis(NamedTuple):
 def axis_of(draws: np.ndarray, curve: LogDet) -> Axis:
     """The axis of a filter's parameter. True bounds are costly, so are found only if needed."""
     if abs(draws).max() * curve.radius < 1:
-        radius = curve.radius or 0.5 / max(abs(draws).max(), 1.0)
+        radius = curve.radius or 0.5 / max(float(abs(draws).max()), 1.0)
         return Axis(draws, -radius, radius)
     low, high = curve.bounds
     if not (low < draws.min() and draws.max() < high):

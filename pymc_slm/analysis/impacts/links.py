@@ -10,11 +10,12 @@ LARGEST_EXPONENT = 300.0
 
 
 def _normal_density(m: np.ndarray, variance: Any) -> np.ndarray:
+    factor = -0.5 / variance
     out = m * m
-    out /= variance
-    out *= -0.5
+    out *= factor
     np.exp(out, out=out)
-    out /= np.sqrt(2 * np.pi * variance)
+    factor *= -1 / np.pi
+    out *= np.sqrt(factor)
     return out
 
 
@@ -32,7 +33,10 @@ _LOGISTIC = _logistic_mixture()
 
 
 def _logit(m: np.ndarray, variance: Any) -> np.ndarray:
-    return sum(w * _normal_density(m, variance + v) for v, w in zip(*_LOGISTIC, strict=True))
+    out = np.zeros(m.shape)
+    for extra, weight in zip(*_LOGISTIC, strict=True):
+        out += weight * _normal_density(m, variance + extra)
+    return out
 
 
 def _log(m: np.ndarray, variance: Any) -> np.ndarray:

@@ -1,5 +1,8 @@
 """From the link scale to the response scale, draw by draw."""
 
+from functools import reduce
+from typing import Any
+
 import numpy as np
 
 from pymc_slm.analysis.impacts.channels import Channels, Spread
@@ -19,7 +22,7 @@ class Response:
     def __init__(self, regression: Regression, channels: Channels) -> None:
         design = regression.design
         assert design is not None
-        self._regression, self._design, self._effects = regression, design, regression.effects
+        self._design, self._effects = design, regression.effects
         # Whitening the draws spares the interpolation from covariates that nearly cancel.
         centre = regression.coefficients.mean(axis=0)
         deviations = regression.coefficients - centre
@@ -28,7 +31,7 @@ class Response:
         self._scores = np.column_stack([np.ones(len(scores)), scores * scale])
         columns = np.vstack([centre, root / scale]) @ np.hstack([design.X, design.WX]).T
         self.spread = Spread(regression, channels, columns)
-        self._solved = np.ascontiguousarray(self.spread.solved).reshape(-1, regression.n)
+        self._solved = np.ascontiguousarray(self.spread.solved).reshape(-1, columns.size)
         self._variances = [variance_of(n) for n in noise_of(design, regression.hyperparameters)]
         self._filters = None
         if self._effects and regression.rho is not None:
@@ -37,14 +40,21 @@ class Response:
     def slopes(self, draws: np.ndarray) -> np.ndarray:
         """(draws, rows)."""
         design = self._design
-        weights = self.spread.basis[draws, :, None] * self._scores[draws, None, :]
-        mean = weights.reshape(len(draws), -1) @ self._solved
+        basis, solved = self.spread.basis[draws], self._solved
+        if len(draws) > 4 * basis.shape[1] > 20:
+            # Draws come in the order of rho, so a few combinations of the nodes span a block.
+            sizes, vectors = np.linalg.eigh(basis.T @ basis)
+            vectors = vectors[:, sizes > 1e-14 * sizes[-1]]
+            basis, solved = basis @ vectors, vectors.T @ solved
+        weights = basis[:, :, None] * self._scores[draws, None, :]
+        mean = weights.reshape(len(draws), -1) @ solved.reshape(-1, len(design.y))
         if self._effects:
-            effects = sum(values[draws][:, index] for values, index in self._effects)
+            effects: Any = sum(values[draws][:, index] for values, index in self._effects)
             mean += effects if self._filters is None else self._filters.solve(draws, effects)
         if design.offset is not None:
             mean += design.offset
-        variance = sum(part(draws) for part in self._variances)
+        parts = [part(draws) for part in self._variances]
+        variance: Any = reduce(np.add, parts) if parts else 0.0
         if design.grouped and self._variances:
             variance = variance[:, design.area]
         return SLOPES[design.family](mean, variance)

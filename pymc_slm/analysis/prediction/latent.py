@@ -1,6 +1,7 @@
 """The linear predictor of a fitted formula model and its parts, a few draws at a time."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -101,7 +102,7 @@ def gradient(noise: Noise, draws: np.ndarray, residual: np.ndarray) -> np.ndarra
     """Q (x - E[x]) at sigma = 1, from the field's residual, both (draws, areas)."""
     field, shape = noise.field, [values[draws] for values in noise.shape]
     pairs = zip(field.weights(shape), field.structures, strict=True)
-    out = sum(weight * (structure @ residual.T) for weight, structure in pairs)
+    out: Any = sum(weight * (structure @ residual.T) for weight, structure in pairs)
     filters = list(getattr(field, "filters", {}).values())
     for W, value in reversed(list(zip(filters, shape, strict=False))):
         out = out - value * (W.sparse.T @ out)

@@ -221,7 +221,7 @@ def _for_scenario(request: _Request, scenario: Scenario, rows: np.ndarray) -> np
     latent, rng, transform = request.latent, request.rng, request.transform
     if request.what == "change" and scenario.old_rows is None:
         raise ValueError('what="change" needs the fitted rows, with the same labels and areas.')
-    strata = knots = None
+    strata, knots = None, np.empty(0)
     if not (latent.has_eta or scenario.has_new_areas or scenario.old_rows is None):
         # One area in so many is as good as independent of the coefficients, which make the shift.
         marginal = marginal_of(latent.result, "eta", "posterior")
