@@ -1,0 +1,1 @@
+"""Default INLA against long NUTS runs: `python -m validation.accuracy --data FOLDER`."""

@@ -1,0 +1,75 @@
+"""Compare default INLA with long NUTS runs. Exits with 1 on a miss, or if NUTS did not converge."""
+
+import argparse
+import logging
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import pymc as pm
+import xarray as xr
+
+import pymc_slm as slm
+from validation.accuracy.gaps import gaps_by_group
+from validation.accuracy.published import published_cases
+from validation.accuracy.reference import run_nuts
+from validation.accuracy.report import Outcome, gap_rows, markdown, run_row, verdict_line
+from validation.accuracy.simulated import simulated_cases
+
+VALIDATION = Path(__file__).parents[1]
+
+
+def run_length(name: str) -> tuple[int, int]:
+    """Chains and draws. Costly models get two chains, which halves the time spent on tuning."""
+    if name.endswith("_1000"):
+        return 2, 3000
+    return (2, 3000) if name.startswith("boston") else (4, 4000)
+
+
+def check(name: str, model: pm.Model, reuse: bool, longer: int) -> Outcome:
+    path = VALIDATION / "output" / "accuracy" / f"{name}.nc"
+    if not (reuse and path.exists()):
+        chains, draws = run_length(name)
+        run_nuts(model, chains, draws * longer, path)
+    nuts = xr.load_datatree(path)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        start = time.process_time()
+        inla = slm.fit(model, random_seed=1, progressbar=False)
+        seconds = time.process_time() - start
+    with warnings.catch_warnings(action="ignore"):  # the table itself tells of modes
+        gaps = gaps_by_group(inla, nuts)
+    return Outcome(name, dict(nuts.attrs), gaps, seconds, [str(w.message) for w in caught])
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m validation.accuracy", description=__doc__)
+    parser.add_argument("--data", type=Path, required=True, help="the folder of the data sets")
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="names, or patterns with *")
+    parser.add_argument("--reuse", action="store_true", help="take saved NUTS runs where present")
+    parser.add_argument("--longer", type=int, default=1, help="multiply the NUTS draws by this")
+    options = parser.parse_args()
+    folder = options.data / "data" if (options.data / "data").is_dir() else options.data
+    if not (folder / "japanese_pines").is_dir():
+        parser.error(f"{options.data} does not hold the data sets, such as japanese_pines.")
+    cases = simulated_cases() | published_cases(folder)
+    for pattern in options.only or ():
+        if not any(Path(name).match(pattern) for name in cases):
+            parser.error(f"No model matches {pattern}. The models are {', '.join(cases)}.")
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+
+    outcomes = []
+    for name, build in cases.items():
+        if any(Path(name).match(pattern) for pattern in options.only or "*"):
+            outcome = check(name, build(), options.reuse, options.longer)
+            print(run_row(outcome), *gap_rows(outcome), *outcome.warnings, sep="\n", flush=True)
+            outcomes.append(outcome)
+    print(verdict_line(outcomes))
+    if not options.only:
+        (VALIDATION / "accuracy.md").write_text(markdown(outcomes), encoding="utf-8")
+    return int(any(outcome.missed or not outcome.converged for outcome in outcomes))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,61 @@
+"""A long NUTS run, cut down to what a comparison needs."""
+
+import json
+import time
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+import pymc_slm as slm
+
+BATCHES = 50
+LATENT = ("field", "field_spatial", "field_iid", "rw2_NOX", "y_unobserved")
+
+
+def run_nuts(model: pm.Model, chains: int, draws: int, path: Path) -> None:
+    """Save the draws of parameters and impacts, and the moments of latent values."""
+    start = time.process_time()
+    result = slm.fit(
+        model, "nuts", chains=chains, draws=draws, cores=1, random_seed=1, progressbar=False
+    )
+    seconds = time.process_time() - start
+    posterior = result["posterior"].to_dataset()
+    latent = [name for name in LATENT if name in posterior]
+    parameters = posterior.drop_vars(json.loads(result.attrs["latent"]), errors="ignore")
+    groups = {"/": result.to_dataset(), "posterior": parameters}
+    groups |= {name: result[name].to_dataset() for name in ("impacts", "modes") if name in result}
+    if latent:
+        values = np.concatenate([posterior[name].values for name in latent], axis=-1)
+        groups["moments"] = _moments(values).to_xarray().assign_attrs(names=" ".join(latent))
+    kept = xr.DataTree.from_dict(groups)
+    kept.attrs |= _convergence(result, parameters) | {"seconds": seconds}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    kept.to_netcdf(path)
+
+
+def _moments(values: np.ndarray) -> pd.DataFrame:
+    """Means and sds, with their Monte Carlo errors from the spread between batches of draws."""
+    values = values.reshape(-1, values.shape[-1])
+    mean, sd = values.mean(axis=0), values.std(axis=0)
+    batches = np.array_split((values - mean) / sd, BATCHES)
+    first, second = (np.array([(batch**k).mean(axis=0) for batch in batches]) for k in (1, 2))
+    errors = [moment.std(axis=0, ddof=1) / np.sqrt(BATCHES) for moment in (first, second / 2)]
+    return pd.DataFrame({"centre": mean, "sd": sd, "gap_error": errors[0], "sd_error": errors[1]})
+
+
+def _convergence(result: xr.DataTree, parameters: xr.Dataset) -> dict[str, float]:
+    """Chains in different modes are judged each mode apart."""
+    chains, draws = parameters.sizes["chain"], parameters.sizes["draw"]
+    mode = result["modes"]["chain_mode"].values if "modes" in result else np.zeros(chains)
+    parts = [parameters.isel(chain=mode == number) for number in np.unique(mode)]
+    return {
+        "chains": chains,
+        "draws": draws,
+        "divergences": int(result["sample_stats"]["diverging"].sum()),
+        "r_hat": max(float(v.max()) for part in parts for v in az.rhat(part).data_vars.values()),
+        "ess": min(float(v.min()) for part in parts for v in az.ess(part).data_vars.values()),
+    }
