@@ -65,7 +65,10 @@ def fit_many(models: Mapping[Any, pm.Model], executor: Any = None, **fit_argumen
     for name, (result, warned) in outcomes.items():
         for message, category in dict.fromkeys(warned):
             warnings.warn(f"Model {name!r}: {message}", category, stacklevel=2)
-        (results.failed if isinstance(result, Exception) else results)[name] = result
+        if isinstance(result, Exception):
+            results.failed[name] = result
+        else:
+            results[name] = result
     if results.failed and not results:
         name, first = next(iter(results.failed.items()))
         first.add_note(f"This is from model {name!r}. Every model failed: {list(models)}.")

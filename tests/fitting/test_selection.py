@@ -125,6 +125,8 @@ def test_result_is_the_average_of_all_models():
     assert selection.result.attrs["coverage"] >= 0.999
     with pytest.warns(UserWarning, match="1 leading models"):
         short = selection.average(max_models=1)
+    overall = slm.average(fits, terms).attrs["log_marginal_likelihood"]
+    assert short.attrs["log_marginal_likelihood"] == pytest.approx(overall, abs=1e-4)
     assert short.attrs["coverage"] == selection.models["probability"][0]
 
 

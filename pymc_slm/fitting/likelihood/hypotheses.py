@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -107,8 +108,8 @@ def hausman_test(model: MaximumLikelihood | pm.Model, *, bayes_factor: bool = Fa
         )
     log_factor = None
     if bayes_factor:
-        plain = build_model(**design.arguments | {"kind": baseline, "M": None})
-        log_factor = _log_bayes_factor(plain, fitted.model)
+        arguments: dict[str, Any] = design.arguments | {"kind": baseline, "M": None}
+        log_factor = _log_bayes_factor(build_model(**arguments), fitted.model)
     name = f"Spatial Hausman test of {design.kind} against {baseline}, as in spatialreg"
     return Hypothesis(name, statistic, df, p_value, log_factor, corrected)
 

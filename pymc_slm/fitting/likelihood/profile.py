@@ -109,7 +109,8 @@ def _search(profile: Profile, box: np.ndarray) -> list[Mode]:
         if not any((abs(mode.point - other.point) <= 1e-4 * np.ptp(box)).all() for other in modes):
             modes.append(mode)
     # Mirror images tie (SAC with only an intercept); the one with the larger rho comes first.
-    return sorted(modes, key=lambda mode: (-round(mode.log_likelihood, 6), -mode.point[0]))
+    top = max(mode.log_likelihood for mode in modes) - 1e-6
+    return sorted(modes, key=lambda m: (-min(m.log_likelihood, top), *-m.point.round(6)))
 
 
 def _climb(profile: Profile, point: np.ndarray, box: np.ndarray) -> Mode:

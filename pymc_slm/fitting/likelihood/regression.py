@@ -89,7 +89,7 @@ def regression_of(design: Design) -> Regression:
 
 
 def compress(regression: Regression, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Short P and Q such that P - lam Q has the cross-products of the weighted, filtered columns."""
+    """Short P and Q where P - lam Q has the cross-products of the weighted, filtered columns."""
     width, has_errors = columns.shape[1], "lam" in regression.matrices
     if has_errors:
         columns = np.hstack([columns, regression.lag("lam", columns)])

@@ -24,6 +24,10 @@ class Axis:
     log_prior: Callable[[np.ndarray], np.ndarray] = np.zeros_like
     closed: bool = True
 
+    @classmethod
+    def at(cls, value: float) -> "Axis":
+        return cls(value, value)
+
     @property
     def is_fixed(self) -> bool:
         return self.low == self.high

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 from scipy.special import gammaln
 
-from pymc_slm.formula import Design, build_model, design_of, syntax
+from pymc_slm.formula import build_model, design_of, syntax
 from pymc_slm.formula.checks import coefficient_names, constant_block
 from pymc_slm.formula.recipe import INTERCEPT, term_name
 from pymc_slm.formula.tables import some
@@ -43,7 +43,7 @@ class Candidates:
             raise ValueError("There is nothing to select: every term of the formula is kept.")
         parts = [self._parts[term] for term in self.optional]
         self._needs = [(i, j) for i, a in enumerate(parts) for j, b in enumerate(parts) if b < a]
-        self.size = len(self.optional)
+        self.size, self.has_interactions = len(self.optional), bool(self._needs)
         self.log_size_prior = _log_size_prior(size_prior, self.size)
         self._check_priors()
 
@@ -83,7 +83,7 @@ class Candidates:
         return found
 
     def log_prior(self, models: np.ndarray) -> np.ndarray:
-        """Up to a constant, and -inf for those that are not candidates."""
+        """Normalised unless `has_interactions`, and -inf for those that are not candidates."""
         allowed = np.ones(len(models), dtype=bool)
         for term, part in self._needs:
             allowed &= models[:, part] | ~models[:, term]
@@ -110,10 +110,11 @@ class Candidates:
 
     def build(self, model: np.ndarray) -> pm.Model:
         """The full model with absent terms fixed at zero, so rows, codings and priors stay."""
-        return build_model(**self.design.arguments | {"priors": self._priors_for(model)})
+        arguments: dict[str, Any] = self.design.arguments | {"priors": self._priors_for(model)}
+        return build_model(**arguments)
 
     def _priors_for(self, model: np.ndarray) -> dict[str, Any]:
-        design: Design = self.design
+        design = self.design
         absent = set(np.array(self.optional, dtype=object)[~model])
         gone = {j for j, term in enumerate(self.factors) if term in absent}
         priors = dict(design.arguments["priors"] or {})

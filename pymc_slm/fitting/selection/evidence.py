@@ -29,11 +29,11 @@ class Evidence:
         design, latent = candidates.design, read_model(candidates.full)
         self._ridge, self._matrices = ridge, spatial_matrices(design)
         self._axes = {
-            name: axis_of(latent, name) or Axis(*[design.fixed.get(name, 0.0)] * 2)
+            name: axis_of(latent, name) or Axis.at(design.fixed.get(name, 0.0))
             for name in ("rho", "lam")
         }
         if "sigma" in design.fixed:
-            self._axes["sigma"] = Axis(*[np.log(design.fixed["sigma"])] * 2)
+            self._axes["sigma"] = Axis.at(np.log(design.fixed["sigma"]))
         else:
             self._axes["sigma"] = log_sigma_axis(latent, self._limits())
         sigma = self._axes["sigma"]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from scipy.special import softmax
+from scipy.special import log_softmax, softmax
 
 from pymc_slm.analysis import average
 from pymc_slm.fitting.fit import fit
@@ -110,14 +110,26 @@ class Selection:
         # This prior gives each model the probability that it has in the table.
         prior = softmax(np.log(self._probability[:count]) - evidence)
         result = average(results, prior, random_seed=self._seed)
+        del result.attrs["log_marginal_likelihood"]  # which is that of the leading models alone
+        result.attrs.update(self._overall_evidence())
         result.attrs["coverage"] = covered = float(min(mass[count - 1], 1.0))
         if covered < min(coverage, 0.99):
             warnings.warn(
                 f"The average is over the {count} leading models, which hold {covered:.1%} of the "
-                "probability, so it understates rare terms. Call .average(max_models=...) for more.",
+                "probability, so it understates rare terms. Raise max_models in .average().",
                 stacklevel=2,
             )
         return result
+
+    def _overall_evidence(self) -> dict[str, float]:
+        """p(y) = p(y | best) P(best) / P(best | y), if the prior's normaliser is known."""
+        log_prior = self._candidates.log_prior(self._models)
+        if self.method == "enumerate":
+            log_prior = log_softmax(log_prior)
+        elif self._candidates.has_interactions:
+            return {}
+        value = self._scores[0] + log_prior[0] - np.log(self._probability[0])
+        return {"log_marginal_likelihood": float(value)}
 
     def __repr__(self) -> str:
         design, best = self._candidates.design, self._candidates.label(self._models[0])
