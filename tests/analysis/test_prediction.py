@@ -88,6 +88,14 @@ def test_censored_predictions_respect_their_limits(tracts):
     assert predict(result, model, transform=np.exp, rows="all").loc[exact.index].equals(exact)
 
 
+def test_limits_hold_with_noise_on_top_of_a_field():
+    data = table()
+    data.loc[[2, 9], "y"] = np.nan
+    model = build("x", data, weights("islands"), "icar", censoring=(0.5, None))
+    found = predict(slm.fit(model, draws=10, **QUIET), model, ci_prob=0.999)
+    assert found.index.tolist() == [2, 9] and (found["0.05%"] >= 0.5).all()
+
+
 @pytest.mark.parametrize("kind", ["gns", "sem", "slx"])
 def test_observed_rows_are_predicted_from_the_others(kind):
     model = build("x + z", table(), weights("raw"), kind, case_weights="weight", offset="shift")

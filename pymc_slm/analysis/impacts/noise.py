@@ -107,7 +107,7 @@ def variance_of(noise: Noise) -> Callable[[np.ndarray], np.ndarray]:
         with suppress(NotPositiveDefinite):
             variances = symbolic.factor(values).selected_inverse()[diagonal]
             # This sum is about the condition number, and rounding grows with it.
-            if variances @ values[diagonal] < 1e12 or not field.has_poles:
+            if variances @ values[diagonal] < 1e12 or not isinstance(field, fields.Autoregressive):
                 return np.log(variances)[None]
         return np.log(_variances_by_solves(field, shape))[None]
 

@@ -173,9 +173,8 @@ def _in_sample(request: _Request, rows: np.ndarray) -> np.ndarray:
     unknown = np.isnan(latent.design.y)
     imputed = unknown[rows] & (latent.imputes and request.what == "response")
     if imputed.any():
-        if (marginal := marginal_of(latent.result, "y", "posterior")) is not None:
-            own = marginal.take(rows[imputed])
-            table[imputed] = marginal_statistics(own, request.probs, request.transform)
+        if (marginal := marginal_of(latent.result, "y_unobserved", "posterior")) is not None:
+            table[imputed] = marginal_statistics(marginal, request.probs, request.transform)
         else:
             values = transformed(request.transform, latent.stored("y_unobserved"))
             table[imputed] = statistics(values, request.probs)
