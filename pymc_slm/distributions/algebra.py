@@ -1,5 +1,6 @@
 """Sparse products and quadratic forms as PyTensor graphs."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 from scipy import sparse
 
+from pymc_slm.distributions.product import sparse_product
 from pymc_slm.fields import Field, Math
 
 SYMBOLIC = Math(pt, lambda curve, rho: curve.expression(rho, pt))
@@ -20,13 +22,15 @@ SYMBOLIC = Math(pt, lambda curve, rho: curve.expression(rho, pt))
 
 def sparse_dot(matrix: sparse.sparray, vectors: Any) -> Any:
     """matrix @ v for each vector v along the last axis."""
-    import pytensor.sparse as ps
-
     rows, columns = matrix.shape
     if rows == columns and matrix.nnz == np.count_nonzero(matrix.diagonal()):
         return matrix.diagonal() * vectors
     if 4 * matrix.nnz > rows * columns:
         return pt.dot(vectors, matrix.T.toarray())
+    if vectors.ndim == 1 and "jax" not in sys.modules:  # JAX knows only PyTensor's own product
+        return sparse_product(matrix, vectors)
+    import pytensor.sparse as ps
+
     stored = sparse.csr_matrix(matrix, copy=True)
     stored.indices, stored.indptr = stored.indices.astype("int32"), stored.indptr.astype("int32")
     constant = ps.as_sparse_variable(stored)

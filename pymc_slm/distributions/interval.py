@@ -18,7 +18,7 @@ class Limits(Transform):
     """Keeps each value between its limits. The density is not renormalised: they are data."""
 
     name = "limits"
-    ndim_supp = 0
+    ndim_supp = 1
 
     def __init__(self, lower: np.ndarray, upper: np.ndarray) -> None:
         self.lower, self.upper = lower, upper
@@ -42,7 +42,7 @@ class Limits(Transform):
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         both = -pt.softplus(value) - pt.softplus(-value)
-        return self._by_case(both, value, 0.0) + np.log(np.abs(self._extent))
+        return (self._by_case(both, value, 0.0) + np.log(np.abs(self._extent))).sum(axis=-1)
 
 
 def IntervalObserved(name: str, dist: Any, lower: Any, upper: Any, *, dims: Any = None) -> Any:

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
@@ -33,14 +34,15 @@ class Whitening(Transform):
     each smooth mode its own scale. Without a hint this is the non-centred form, which has no
     funnel as sigma nears zero; under a precise hint it becomes the centred form. The projection
     enforces the constraints, and the directions that it discards get a Gaussian density of their
-    own.
+    own. A `hint` serves a field that was given none.
     """
 
     name = "whitened"
     ndim_supp = 1
 
-    def __init__(self, op: FieldRV) -> None:
-        self.op = op
+    def __init__(self, op: FieldRV, hint: tuple[np.ndarray, np.ndarray] | None = None) -> None:
+        self.op, self.hint = op, hint
+        self.hinted = op.hinted or hint is not None
 
     @cached_property
     def _planes(self) -> tuple[sparse.csr_array, sparse.csr_array] | None:
@@ -57,20 +59,19 @@ class Whitening(Transform):
 
     @cached_property
     def _modes(self) -> Modes:
-        return Modes(self.op.field, self.op.hinted)
+        return Modes(self.op.field, self.hinted)
 
     @property
     def _by_modes_alone(self) -> bool:
         """A stiff field's diagonal says little, so it is best sampled in its eigenbasis."""
-        return self._modes.complete and (
-            isinstance(self.op.field, Structured) or not self.op.hinted
-        )
+        return self._modes.complete and (isinstance(self.op.field, Structured) or not self.hinted)
 
     def _frame(self, inputs: Any) -> _Frame:
         field, (mu, sigma, shape, hint, _) = self.op.field, self.op.arguments(inputs[2:])
         # The mean must be close only where sigma can shrink towards zero.
         steps = 1 if isinstance(sigma, Constant) else 4
         sigma, shape = sigma[..., None], [value[..., None] for value in shape]
+        hint = hint or [pt.constant(part) for part in self.hint or ()]
         basis, (guess, information) = self._modes.basis, hint or (None, None)
         centre = self._prior_mean(mu, shape, guess, steps)
         pairs = zip(field.weights(shape), field.structures, strict=True)
@@ -145,6 +146,10 @@ class Whitening(Transform):
         return self._project(frame.centre + self._deviation(value, frame), inputs)
 
     def forward(self, value: Any, *inputs: Any) -> Any:
+        model = pm.Model.get_context(error_if_none=False)
+        if model is not None and value in model.free_RVs and value not in model.rvs_to_values:
+            # PyMC is registering the field and wants only the type. INLA never needs more.
+            return value
         frame, basis = self._frame(inputs), self._modes.basis
         scaled = value - frame.centre
         if self._by_modes_alone:

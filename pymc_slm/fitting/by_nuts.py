@@ -10,6 +10,7 @@ import xarray as xr
 from pymc_slm.distributions.support import default_limits
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.fitting.by_inla import CHAINS
+from pymc_slm.fitting.pilot import with_hints
 from pymc_slm.inla.memory import require_memory
 
 # Chains whose means differ by more than this many sds within chains are in different modes.
@@ -30,6 +31,8 @@ def sample(
     steps = chains * (draws + arguments["tune"])
     require_memory(16 * numbers * steps, "the draws", "Lower `draws`, or use INLA.")
 
+    if "step" not in arguments:  # a step method has already compiled the model as it is
+        model = with_hints(model)
     rivals = _rivals(model)
     starts = [arguments.pop("initvals", None)]
     if rivals and starts[0] is None and chains > 1:

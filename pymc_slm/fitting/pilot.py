@@ -1,0 +1,76 @@
+"""Hints for the fields of a hand-written model, from a quick fit at the hyperparameters' mode.
+
+A hint only chooses the sampler's coordinates, so NUTS inherits none of that fit's errors.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pymc as pm
+from scipy import sparse
+
+from pymc_slm.distributions.whitening import Whitening
+from pymc_slm.inla import Options, approximate
+from pymc_slm.lgm import Affine, Block, LatentModel, Point
+from pymc_slm.lgm.model import Latent
+from pymc_slm.reader import read_model
+
+Hint = tuple[np.ndarray, np.ndarray]
+# A predictor, and the slope and curvature of the log-likelihood in each of its elements.
+Expansion = tuple[Affine, np.ndarray, np.ndarray]
+
+
+def with_hints(model: pm.Model) -> pm.Model:
+    """A view of the model in which its only latent field has a hint, if one can be found.
+
+    Where there are several fields the data may speak only of their sum, so they are left alone.
+    """
+    transforms = model.rvs_to_transforms
+    fields = [rv for rv in model.free_RVs if isinstance(transforms[rv], Whitening)]
+    if len(fields) != 1 or fields[0].ndim != 1 or fields[0].owner.op.hinted:
+        return model
+    try:
+        hint = _hint(read_model(model), fields[0].name)
+    except Exception:  # NUTS is the remedy whenever INLA fails, so it must not fail with it
+        return model
+    if not (np.isfinite(hint).all() and hint[1].any()):
+        return model
+    view = object.__new__(type(model))
+    vars(view).update(vars(model))
+    view.rvs_to_transforms = dict(transforms) | {fields[0]: Whitening(fields[0].owner.op, hint)}
+    return view
+
+
+def _hint(model: LatentModel, name: str) -> Hint:
+    options = Options(integration="mode", draws=4, threads=1)
+    posterior = approximate(model, options, np.random.default_rng(0))
+    point = Point(posterior.rule.theta[:1])
+
+    def means(block: Block) -> np.ndarray:
+        return posterior.marginals[block.name][0].mean[None]
+
+    (field,) = model.affine[name].blocks
+    slope, information = np.zeros((2, field.size))
+    for predictor, first, curvature in _expansions(model, point, means):
+        loading = sparse.csr_array((predictor.size, field.size))
+        for (monomial, block), matrix in predictor.terms.items():
+            if block is field:
+                loading = loading + point.product(monomial)[0] * sparse.csr_array(matrix)
+        # Flat or convex stretches of a likelihood would throw the guess far away.
+        slope += loading.T @ np.clip(first, *np.outer([-3, 3], np.sqrt(curvature)))
+        information += (loading * loading).T @ curvature
+    return means(field)[0] + slope / np.where(information > 0, information, np.inf), information
+
+
+def _expansions(model: LatentModel, point: Point, means: Latent) -> Iterator[Expansion]:
+    for sites in model.sites:
+        likelihood = sites.likelihood(point)
+        if sites.eta.blocks and likelihood.smooth:
+            first, second, _ = likelihood.derivatives(sites.eta.value(point, means)[0])
+            yield sites.eta, first, np.maximum(-second, 0)
+    for response in model.responses:
+        factor = response.factor
+        precision = sum(
+            weight(point)[0] * matrix.diagonal() for weight, matrix in factor.structures
+        )
+        yield factor.residual, -precision * factor.residual.value(point, means)[0], precision

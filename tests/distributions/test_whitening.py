@@ -1,0 +1,69 @@
+"""The sampler's coordinates, with all modes, a few or one, against dense algebra."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from scipy import sparse
+
+from pymc_slm.distributions import modes
+from pymc_slm.distributions.product import sparse_product
+from tests.distributions.test_fields import definitions
+from tests.graphs import PYTHON, evaluate
+
+N = 7
+SIZES = {
+    "all": {},
+    "few": {"ALL_STIFF": 0, "ALL_PROPER": 0, "BUDGET": 3 * N},
+    "level": {"ALL_STIFF": 0, "ALL_PROPER": 0, "LARGEST_DECOMPOSED": 0},
+}
+
+
+@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize("name", ["sac", "icar", "car"])
+def test_the_law_is_unchanged_and_the_map_inverts(name, size, monkeypatch):
+    for constant, value in SIZES[size].items():
+        monkeypatch.setattr(modes, constant, value)
+    dist, keywords, mean, covariance = definitions(N, 3)[name]
+    with pm.Model() as model:
+        x = dist("x", **keywords, hint=(np.arange(N) - 2.0, np.arange(N) ** 2.0))
+    (z,), logp, transform = model.value_vars, model.logp(), model.rvs_to_transforms[x]
+    values = transform.backward(z, *x.owner.inputs)
+    again = transform.backward(transform.forward(values, *x.owner.inputs), *x.owner.inputs)
+    function = pytensor.function([z], [logp, pt.grad(logp, z), values, again], mode=PYTHON)
+    at_zero, gradient, origin, _ = function(np.zeros(N))
+    _, gradients, images, round_trips = map(np.array, zip(*map(function, np.eye(N)), strict=True))
+    precision, jacobian = gradient - gradients, (images - origin).T
+    mode = np.linalg.solve(precision, gradient)
+    log_mass = at_zero + gradient @ mode / 2 - np.linalg.slogdet(precision / 2 / np.pi)[1] / 2
+    assert log_mass == pytest.approx(0, abs=1e-7)
+    np.testing.assert_allclose(origin + jacobian @ mode, mean, atol=1e-7)
+    implied = jacobian @ np.linalg.solve(precision, jacobian.T)
+    np.testing.assert_allclose(implied, covariance, atol=1e-7)
+    np.testing.assert_allclose(round_trips, images, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["sac", "error", "leroux", "rw2"])
+def test_each_mode_has_the_precision_of_dense_algebra(name):
+    dist, keywords, _, covariance = definitions(N, 3)[name]
+    node = dist.dist(**keywords).owner
+    arguments = node.op.arguments(node.inputs[2:])
+    found = modes.Modes(node.op.field, hinted=True)
+    free = np.abs(found.basis.sum(axis=0)) < 1e-9 if name == "rw2" else slice(None)
+    expected = np.diag(found.basis.T @ np.linalg.pinv(covariance, rtol=1e-12) @ found.basis)
+    precision = evaluate(found.precision(arguments.sigma, arguments.shape))
+    assert len(expected[free]) >= N - 1
+    np.testing.assert_allclose(precision[free], expected[free], rtol=1e-6)
+
+
+@pytest.mark.parametrize("mode", [PYTHON, "NUMBA"])
+def test_the_sparse_product_and_its_gradient(mode):
+    rng = np.random.default_rng(0)
+    dense = rng.normal(size=(5, 8)) * (rng.random((5, 8)) < 0.3)
+    dense[2], point, x = 0, rng.normal(size=8), pt.vector()
+    product = sparse_product(sparse.csr_array(dense), x)
+    outputs = [product, pt.grad((product**2).sum() / 2, x)]
+    value, gradient = pytensor.function([x], outputs, mode=mode)(point)
+    np.testing.assert_allclose(value, dense @ point)
+    np.testing.assert_allclose(gradient, dense.T @ dense @ point)
