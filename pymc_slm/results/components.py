@@ -12,11 +12,10 @@ def lognormal_shape(skew: np.ndarray) -> np.ndarray:
     return np.where(np.abs(shape) < 1e-9, 1e-9, shape)
 
 
-def lognormal_score(u: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    """The normal score at u of a shifted log-normal with mean 0 and variance 1."""
-    variance = np.log1p(shape * shape)
-    logarithm = np.log1p(np.maximum(shape * u, -1))
-    return (logarithm + variance / 2) / np.copysign(np.sqrt(variance), shape)
+def lognormal_line(shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The slope and intercept of the normal score in log(1 + shape u), for u in standard units."""
+    spread = np.copysign(np.sqrt(np.log1p(shape * shape)), shape)
+    return 1 / spread, spread / 2
 
 
 def _mirrored(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -82,6 +82,8 @@ def _where_given(cdf_of: RowCDF, active: np.ndarray, points: np.ndarray) -> np.n
 
 def _new_knots(x: np.ndarray, cdf: np.ndarray, scale: np.ndarray, accuracy: Accuracy) -> np.ndarray:
     """Midpoints of the intervals in doubt, and knots further out in heavy tails; else NaN."""
+    # Rows are many and short, so NumPy is much quicker down the columns.
+    x, cdf = np.asfortranarray(x), np.asfortranarray(cdf)
     middle = (x[:, 1:] + x[:, :-1]) / 2
     quantile_error, score_error = _errors(x, cdf, accuracy.tail)
     splittable = (middle > x[:, :-1]) & (middle < x[:, 1:])

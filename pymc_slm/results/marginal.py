@@ -121,7 +121,7 @@ def interval_slopes(u: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """
     width, rise = u[:, 1:] - u[:, :-1], v[:, 1:] - v[:, :-1]
     secant = np.where((width > 0) & (rise > 0), rise / width, np.nan)
-    bend = np.full(u.shape, np.nan)
+    bend = np.full_like(u, np.nan)
     bend[:, 1:-1] = (secant[:, 1:] - secant[:, :-1]) / (width[:, 1:] + width[:, :-1])
     before, after = bend[:, :-1], bend[:, 1:]
     before = np.where(np.isnan(before), np.where(np.isnan(after), 0, after), before)

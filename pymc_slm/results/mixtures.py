@@ -1,6 +1,7 @@
 """Marginals of mixtures: of Gaussians over a grid, and of other marginals over models."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,7 @@ from pymc_slm.results.knots import Accuracy, accuracy_for, tabulate
 from pymc_slm.results.marginal import Marginal, stack
 
 _BLOCK = 1 << 17  # scalars times components handled at once
+_ROWS = 2048  # scalars whose knots fit the processor's cache
 _CACHED = 1 << 15  # CDF terms evaluated at once
 
 
@@ -57,22 +59,24 @@ def mixture(
         raise ValueError("Each lower limit must be at most its upper limit; use ±inf for none.")
 
     used = np.flatnonzero(weights)
-    step = max(1, _BLOCK // len(used))
-    blocks = []
-    for start in range(0, k, step):
+    step = int(np.clip(_BLOCK // len(used), 1, _ROWS))
+
+    def block(start: int) -> Marginal:
         part = slice(start, start + step)
-        blocks.append(
-            _mixture_block(
-                weights[used],
-                mean[used, part].T.copy(),
-                sd[used, part].T.copy(),
-                None if skews is None else skews[used, part].T.copy(),
-                lower[part, None],
-                upper[part, None],
-                accuracy_for(k),
-            )
+        return _mixture_block(
+            weights[used],
+            mean[used, part].T.copy(),
+            sd[used, part].T.copy(),
+            None if skews is None else skews[used, part].T.copy(),
+            lower[part, None],
+            upper[part, None],
+            accuracy_for(k),
         )
-    return stack(blocks)
+
+    if k <= 2 * step:
+        return stack([block(start) for start in range(0, k, step)])
+    with ThreadPoolExecutor(2) as pool:
+        return stack(list(pool.map(block, range(0, k, step))))
 
 
 def _mixture_block(
@@ -91,7 +95,6 @@ def _mixture_block(
     truncated = bool(limited.any())
     if skew is not None and skew[limited[:, 0]].any():
         raise ValueError("A component cannot be both skewed and truncated.")
-    shape = None if skew is None else components.lognormal_shape(skew)
     point = (sd == 0) | (lower == upper)
     has_points = bool(point.any())
     if has_points:
@@ -105,16 +108,26 @@ def _mixture_block(
     if has_points:
         means, variances = np.where(point, mean, means), np.where(point, 0, variances)
     centre, scale = _moments(weights, means, variances)
+    rate = 1 / sd
+    if skew is not None:
+        shape = components.lognormal_shape(skew)
+        rate *= shape
+        slope, intercept = components.lognormal_line(shape)
 
     def block_cdf(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
-        u = points[:, :, None] - mean[rows, None]
+        def own(values: np.ndarray) -> np.ndarray:
+            return values.take(rows, axis=0)[:, None]
+
+        u = points[:, :, None] - own(mean)
         reached = u >= 0 if has_points else None
-        u /= sd[rows, None]
-        if shape is not None:
-            u = components.lognormal_score(u, shape[rows, None])
-        terms = components.truncated_cdf(u, a[rows, None], b[rows, None]) if truncated else ndtr(u)
+        u *= own(rate)
+        if skew is not None:
+            np.log1p(np.maximum(u, -1, out=u), out=u)
+            u *= own(slope)
+            u += own(intercept)
+        terms = components.truncated_cdf(u, own(a), own(b)) if truncated else ndtr(u, out=u)
         if reached is not None:
-            terms = np.where(point[rows, None], reached, terms)
+            terms = np.where(own(point), reached, terms)
         return (terms.reshape(-1, len(weights)) @ weights).reshape(points.shape)
 
     def cdf_of(rows: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -105,15 +105,19 @@ def _candidates(table: pd.DataFrame) -> Iterator[tuple[str, Any, Any]]:
 
 def _positions_if_ids(values: Any, lookup: IdLookup, share: float) -> np.ndarray | None:
     """Where the values stand in W, if they hold at least this share of its ids."""
-    if values.dtype.kind in "bc" or values.dtype.name == "geometry":
+    if values.dtype.kind in "bc" or (values.dtype.kind == "O" and values.dtype.name == "geometry"):
         return None
-    probe = np.asarray(values[:_PROBE_ROWS])
+    first = np.asarray(values[: _PROBE_ROWS**2])
+    probe = first[:_PROBE_ROWS]
     if probe.dtype.kind == "f" and lookup.ids.dtype.kind != "f" and (np.rint(probe) < probe).any():
         return None
+    if probe.dtype.kind in "iuf" and lookup.span is not None:
+        low, high = lookup.span
+        if 2 * np.count_nonzero((low <= probe) & (probe <= high)) < len(probe):
+            return None
     try:
         # Counting repeats among the first rows rules out most columns at little cost.
-        first = np.asarray(values[: _PROBE_ROWS**2]).tolist()
-        if len(set(first)) < len(first) * (1.0 if share == 1 else 0.5):
+        if len(set(first.tolist())) < len(first) * (1.0 if share == 1 else 0.5):
             return None
         if np.mean(lookup.find(as_labels(probe)) >= 0) < 0.5:
             return None

@@ -98,6 +98,11 @@ class IdLookup:
         self.ids = ids
 
     @cached_property
+    def span(self) -> tuple[int, int] | None:
+        """The least and the greatest id, if the ids are integers."""
+        return (self.ids.min(), self.ids.max()) if self.ids.dtype == np.int64 else None
+
+    @cached_property
     def _by_spelling(self) -> tuple[pd.Index, np.ndarray]:
         spelling = _plain_spelling(self.ids)
         positions = np.where(spelling.duplicated(keep=False), AMBIGUOUS, np.arange(len(spelling)))

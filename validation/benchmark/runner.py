@@ -101,13 +101,15 @@ def _rscript() -> str:
 def _measure(
     command: list[str], log: Path, limit: int, environment: dict[str, str] | None
 ) -> Figures | Failure:
+    # Python keeps bytecode by default. Some containers turn that off, which slows every import.
+    bytecode = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(log.parent / "bytecode")}
     with log.open("w") as stream:
         process = subprocess.Popen(
             command,
             stdout=stream,
             stderr=stream,
             cwd=ROOT,
-            env=os.environ | (environment or {}),
+            env=os.environ | bytecode | (environment or {}),
             process_group=0,
         )
     timer = threading.Timer(limit, os.killpg, (process.pid, signal.SIGKILL))
