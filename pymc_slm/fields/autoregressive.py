@@ -16,7 +16,7 @@ class Autoregressive(Field):
     Either filter may be absent.
     """
 
-    has_poles = True
+    pole_order = 2
 
     def __init__(
         self, name: str, lag: Weights | None, error: Weights | None, case_weights: Any = None

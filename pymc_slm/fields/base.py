@@ -48,10 +48,15 @@ class Field:
     constraints: sparse.csr_array | None = None
     # Entries that, once held still, make a singular precision positive definite.
     pins: np.ndarray = np.zeros(0, dtype=int)
-    # Whether the variance grows without limit at the bounds of the shape parameters.
-    has_poles = False
+    # Near a bound of a shape parameter, the variance grows as this power of 1 / distance.
+    pole_order = 0
     # The curves log|I - rho W| that `log_determinant` uses.
     curves: tuple[LogDet, ...] = ()
+
+    @property
+    def has_poles(self) -> bool:
+        """Whether the field passes through a filter (I - rho W)^-1."""
+        return self.pole_order == 2
 
     @property
     def dimension(self) -> int:

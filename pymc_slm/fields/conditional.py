@@ -17,6 +17,7 @@ class LerouxField(Field):
 
     name = "Leroux"
     parameters = ("lam",)
+    pole_order = 1
 
     def __init__(self, links: sparse.csr_array) -> None:
         self.n = links.shape[0]
@@ -57,6 +58,7 @@ class CARField(Field):
 
     name = "CAR"
     parameters = ("alpha",)
+    pole_order = 1
 
     def __init__(self, links: sparse.csr_array, diagonal: np.ndarray | None = None) -> None:
         self.n = links.shape[0]

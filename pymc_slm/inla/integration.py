@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_slm.inla.composite import Composite
 from pymc_slm.inla.lattice import Fineness, Given, Lattice, grow
+from pymc_slm.inla.quasi_random import QuasiRandom
 from pymc_slm.inla.rule import Rule
-from pymc_slm.inla.scattered import Composite, QuasiRandom
 from pymc_slm.inla.search import Mode, find_modes
 from pymc_slm.inla.solver import Solver
 from pymc_slm.inla.target import Space, Target
@@ -39,8 +40,9 @@ def integrate(
     elif name == "ccd":
         rule = Composite(target, modes[0])
     elif name == "qmc":
-        count = 16384 if solver.batched else 4096 if solver.cost < 2e-3 else 2048
-        rule = QuasiRandom(target, modes, count)
+        rule = QuasiRandom(
+            target, modes, 8000 if solver.batched else 2000 if solver.exact else 1200
+        )
     else:
         if size > MOST_GRID_AXES:
             raise ValueError(
@@ -62,7 +64,7 @@ def integrate(
 def _choose(size: int, solver: Solver) -> str:
     if size <= 2 or (size == 3 and 400 * solver.cost < BUDGET) or (size == 4 and solver.batched):
         return "grid"
-    return "qmc" if size > 3 and 3000 * solver.cost < BUDGET else "ccd"
+    return "qmc" if size > 3 and 1500 * solver.cost < BUDGET else "ccd"
 
 
 def _fineness(size: int, solver: Solver) -> Fineness:
@@ -70,12 +72,12 @@ def _fineness(size: int, solver: Solver) -> Fineness:
     if solver.batched:
         return Fineness(1.1, 0.5 if size <= 2 else 1.0, 10, 1e-4, nodes)
     if solver.cost > 0.3:
-        return Fineness(1.4, 1.4, 5.5, 1e-2, nodes)
+        return Fineness(1.4, 1.4, 5.5, 2e-2, nodes)
     step = (0.8, 1.15, 1.3)[min(size, 3) - 1]
     return (
-        Fineness(step, step, 8, 1e-3, nodes)
+        Fineness(step, step, 8, 2e-3, nodes)
         if solver.exact
-        else Fineness(step + 0.1, step, 7, 3e-3, nodes)
+        else Fineness(step + 0.1, step, 7, 1e-2, nodes)
     )
 
 
@@ -114,11 +116,15 @@ def _given_axes(grids: Mapping[str, Any], space: Space) -> dict[int, Given]:
                 f"The grid for {label!r} must have 1 to 4000 values, strictly inside its prior's "
                 f"range ({space.lower[axis]:g}, {space.upper[axis]:g})."
             )
-        widths = np.ones(1)
+        widths, fine = np.ones(1), np.linspace(0, len(t) - 1, 16 * (len(t) - 1) + 1)
+        between = np.interp(fine, np.arange(len(t)), t)
         if len(t) > 1:
             # Cells are measured on whichever scale the grid is more evenly spaced.
-            in_t, natural = np.gradient(t), np.abs(np.gradient(space.natural(t, axis)))
-            even = np.ptp(np.log(natural)) <= np.ptp(np.log(in_t))
-            widths = natural / np.exp(space.log_jacobian(t, axis)) if even else in_t
-        given[axis] = Given(t, widths)
+            theta, widths = space.natural(t, axis), np.gradient(t)
+            natural = np.abs(np.gradient(theta))
+            if np.ptp(np.log(natural)) <= np.ptp(np.log(widths)):
+                widths = natural / np.exp(space.log_jacobian(t, axis))
+                between = space.unbounded(np.interp(fine, np.arange(len(t)), theta), axis)
+                between[::16] = t
+        given[axis] = Given(t, widths, between)
     return given

@@ -58,9 +58,11 @@ class Given:
 
     points: np.ndarray
     widths: np.ndarray
+    # The points, with fifteen more in each gap.
+    between: np.ndarray
 
     def t(self, index: np.ndarray) -> np.ndarray:
-        return np.interp(index, np.arange(len(self.points)), self.points)
+        return np.interp(16 * index, np.arange(len(self.between)), self.between)
 
     def width(self, index: np.ndarray) -> np.ndarray:
         return np.interp(index, np.arange(len(self.points)), self.widths)
@@ -90,7 +92,7 @@ def grow(
         if errors[worst] < fineness.aliasing or isinstance(axis, Given):
             return lattice
         if len(lattice.t) > fineness.nodes or np.ptp(lattice.nodes[:, worst]) > 600:
-            if errors[worst] > 0.02:
+            if errors[worst] > 0.03:
                 lattice.doubts.append(
                     f"The posterior of {target.space.labels[worst]} changes too sharply for the grid"
                 )
@@ -172,7 +174,9 @@ class Lattice(Rule):
     def _tilt(self, t: np.ndarray, mode: Mode) -> np.ndarray:
         """The log of how much more a node counts in a variance: sigma**2, or 1 / (1 - rho)**2."""
         # The lower bound is seldom a pole, and then only a weak one.
-        towards_pole = np.maximum(t - np.maximum(mode.t, 0), (mode.t - t) / 4) * self.space.poles
+        towards_pole = (
+            np.maximum(t - np.maximum(mode.t, 0), (mode.t - t) / 4) * self.space.growth / 2
+        )
         upwards = (t - mode.t) * self.space.half * self.target.solver.exact
         return 2 * np.maximum(np.maximum(towards_pole, upwards), 0).max(axis=1)
 
@@ -199,7 +203,10 @@ class Lattice(Rule):
         bend = 2 * log_weights - log_weights[before] - log_weights[after]
         inside = (before >= 0) & (after >= 0) & (bend > 0)
         weights = np.exp(log_weights[inside] - self.log_marginal_likelihood)
-        return float(weights @ np.exp(-2 * np.pi**2 / bend[inside]))
+        local = weights @ np.exp(-2 * np.pi**2 / bend[inside])
+        # Coarseness shared by all the mass distorts variances more than a sharp corner does.
+        typical = np.exp(-2 * np.pi**2 / (weights @ np.minimum(bend[inside], 8)))
+        return float(max(local, 10 * typical))
 
     def axis_cdf(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         places, group = np.unique(self._outline[:, axis], return_inverse=True)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pymc_slm.inla import closed_form, leave_one_out
-from pymc_slm.inla.draws import balanced_normals, respect_limits
 from pymc_slm.inla.integration import RULES, integrate
+from pymc_slm.inla.limited import Limited
 from pymc_slm.inla.marginals import divergence, function_marginal, select
 from pymc_slm.inla.memory import require_memory
 from pymc_slm.inla.rule import Rule
@@ -17,7 +17,7 @@ from pymc_slm.inla.solver import Description, Moments, Progress, Request, Solver
 from pymc_slm.inla.sparse_solver import SparseSolver
 from pymc_slm.lgm import Affine, Block, LatentModel, Point, concatenate
 from pymc_slm.linalg import single_threaded_blas
-from pymc_slm.results import Marginal, mixture, stack
+from pymc_slm.results import Marginal
 
 STRATEGIES = ("auto", "gaussian", "simplified_laplace", "laplace", "ep")
 # A variable with more numbers than this in its draws (200 MB) keeps only its marginals.
@@ -145,9 +145,11 @@ class _Run:
         description.noise = values[:0]
         ends = np.cumsum([block.size for block in self.drawn])
         blocks = dict(zip(self.drawn, np.split(values, ends, axis=1), strict=False))
-        for response in model.responses:
-            if response.limits is not None:
-                self._limit(out, response, moments, cavities[id(response.limits)], blocks, nodes)
+        for sites in (response.limits for response in model.responses if response.limits):
+            limited = Limited(sites, cavities[id(sites)], rule)
+            out.marginals = limited.marginals(out.marginals, model.affine)
+            if limited.block in blocks:
+                limited.move_draws(blocks[limited.block], nodes, moments[limited.block.name])
         self._draws(out, {block: columns[order] for block, columns in blocks.items()})
         if options.leave_one_out:
             for response, number in self.scores:
@@ -164,7 +166,7 @@ class _Run:
         for sites in self.model.sites:
             if description.cavities is not None and sites.eta.blocks:
                 own = slice(start, start := start + sites.eta.size)
-                found[id(sites)] = _columns(description.cavities, own)
+                found[id(sites)] = description.cavities.columns(own)
         return found
 
     def _marginals(self, out: Posterior) -> dict[str, Moments]:
@@ -178,7 +180,7 @@ class _Run:
         for name, value in self.model.affine.items():
             if name in self.short:
                 own = slice(start, start := start + value.size)
-                table, moments[name] = select(short, own), _columns(description.coefficients, own)
+                table, moments[name] = select(short, own), description.coefficients.columns(own)
                 if description.uncorrected is not None:
                     out.divergences[name] = gaps[own].reshape(value.shape)
             elif name in self.field_of:
@@ -188,35 +190,6 @@ class _Run:
                 table = function_marginal(value, rule)
             out.marginals[name] = table, value.shape
         return moments
-
-    def _limit(
-        self,
-        out: Posterior,
-        response: Any,
-        moments: dict[str, Moments],
-        cavity: Moments,
-        blocks: dict[Block, np.ndarray],
-        nodes: np.ndarray,
-    ) -> None:
-        """Values known to lie within limits get truncated marginals, and draws to match."""
-        limits = response.limits.likelihood(Point(out.rule.theta[:1]))
-        table = mixture(out.rule.weights, cavity.mean, cavity.sd, None, limits.y, limits.upper)
-        (block,) = response.value.blocks
-        within = np.flatnonzero(
-            np.isin(np.setdiff1d(np.arange(response.value.size), response.exact), response.limited)
-        )
-        if block in blocks:
-            own = _columns(moments[block.name], within)
-            blocks[block][:, within] = respect_limits(
-                blocks[block][:, within], nodes, own, cavity, limits
-            )
-        for name, value in self.model.affine.items():
-            if value.ravel().same_as(response.value) or name == block.name:
-                rows = within if name == block.name else response.limited
-                marginal, shape = out.marginals[name]
-                index = np.arange(len(marginal))
-                index[rows] = len(marginal) + np.arange(len(rows))
-                out.marginals[name] = select(stack([marginal, table]), index), shape
 
     def _draws(self, out: Posterior, blocks: dict[Block, np.ndarray]) -> None:
         point, count = Point(out.theta), len(out.theta)
@@ -237,8 +210,17 @@ class _Run:
                 out.rule.doubts.append(f"{name!r} is left out: its draws would be too large")
 
 
-def _columns(moments: Moments, columns: slice | np.ndarray) -> Moments:
-    return Moments(*(None if part is None else part[:, columns] for part in moments))  # type: ignore[arg-type]
+def balanced_normals(t: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Normals with exactly zero mean, unit covariance, and no correlation with t.
+
+    This removes most of the Monte Carlo error from whatever is computed from the draws.
+    """
+    z = rng.standard_normal((len(t), count))
+    if count == 0 or len(t) < 10 * (count + t.shape[1]):
+        return z
+    known = np.column_stack([np.ones(len(t)), t - t.mean(axis=0)])
+    z -= known @ (np.linalg.pinv(known.T @ known, hermitian=True) @ (known.T @ z))
+    return z @ np.linalg.inv(np.linalg.cholesky(z.T @ z / len(t))).T
 
 
 def _strategy(model: LatentModel, asked: str) -> str:

@@ -98,3 +98,13 @@ class Rule:
         return replace(
             table, mean=np.where(has_mean, mean, np.nan), sd=np.where(has_variance, sd, np.nan)
         )
+
+
+class Scattered(Rule):
+    """Nodes without neighbours, whose slopes come from one regression on all of them."""
+
+    def slopes(self, values: np.ndarray, axis: int) -> np.ndarray:
+        x = self.straightened(self.t)
+        root = np.sqrt(self.weights)
+        row = np.linalg.pinv(root[:, None] * (x - self.weights @ x))[axis] * root
+        return np.broadcast_to(row @ values, values.shape)

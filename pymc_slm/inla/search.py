@@ -136,11 +136,16 @@ def _climb(
         broken = ~np.isfinite(curvature).all(axis=(1, 2))
         gradient[broken], curvature[broken] = 0, np.eye(len(space))
         values, vectors = np.linalg.eigh(curvature)
+        saddle = values[:, 0] < -0.02 * span**2
         # A direction that is flat or convex still gets a finite step uphill.
         values = np.maximum(np.abs(values), 1e-4 * span**2)
         definite = (vectors * values[:, None]) @ vectors.transpose(0, 2, 1)
         step = np.linalg.solve(definite, gradient[..., None])[..., 0]
         gain = (step * gradient).sum(axis=1) / 2
+        # A start on a line of symmetry climbs to the saddle between two modes: push it off.
+        stuck = saddle & (gain < 0.1)
+        uphill = np.where((vectors[:, :, 0] * gradient).sum(axis=1) < 0, -1, 1)
+        step += (stuck * uphill / span)[:, None] * vectors[:, :, 0]
 
         wanted = np.sqrt(np.maximum(span**2, 1e-8 * np.abs(level)))[:, None]
         bend = np.abs(np.diagonal(curvature, axis1=1, axis2=2))
@@ -148,7 +153,7 @@ def _climb(
         better = np.where(target.free, np.where(space.real, better, np.minimum(better, 0.5)), 1.0)
         better[broken] = h[broken] / 4
         scaled = (np.abs(np.log(better / h))[:, target.free] < 1.2).all(axis=1) & ~broken
-        done = scaled & (gain < tolerance)
+        done = scaled & (gain < tolerance) & ~stuck
         moved, new_level = _line_search(target, t, level, step * h, gain, ~done & ~broken)
         done |= (scaled & (new_level <= level)) | (iteration == MOST_ITERATIONS - 1)
         for row in np.flatnonzero(done):

@@ -27,6 +27,10 @@ class Moments(NamedTuple):
     sd: np.ndarray
     skew: np.ndarray | None = None
 
+    def columns(self, chosen: slice | np.ndarray) -> "Moments":
+        skew = None if self.skew is None else self.skew[:, chosen]
+        return Moments(self.mean[:, chosen], self.sd[:, chosen], skew)
+
 
 @dataclass(frozen=True)
 class Request:

@@ -18,7 +18,9 @@ class Space:
         self.labels = [label for hyper in model.hypers for label in hyper.labels]
         below, above = np.isfinite(self.lower), np.isfinite(self.upper)
         self.bounded, self.half, self.real = below & above, below ^ above, ~(below | above)
-        self.poles = self.bounded & np.isin(np.arange(len(below)), list(model.poles))
+        # Variances grow as this power of 1 / (distance to a bound).
+        self.growth = self.bounded * [model.poles.get(axis, 0) for axis in range(len(below))]
+        self.poles = self.growth == 2
         self._origin = np.where(below, self.lower, np.where(above, self.upper, 0.0))
         self._extent = np.where(self.bounded, self.upper - self.lower, np.where(above, -1.0, 1.0))
         # How far t may go. Nearer to a bound than this, rounding takes over.

@@ -162,8 +162,8 @@ class LatentModel:
     derived: dict[str, Derived] = field(default_factory=dict)
     # Further terms of the log density that involve theta alone.
     potentials: list[Scalar] = field(default_factory=list)
-    # Axes of theta at whose bounds a field's variance, and so an impact, has a pole.
-    poles: set[int] = field(default_factory=set)
+    # Axes of theta at whose bounds a field's variance has a pole, and the order of that pole.
+    poles: dict[int, int] = field(default_factory=dict)
     # Variables that no observation depends on and that are not Gaussian: drawn afterwards.
     predicted: list[str] = field(default_factory=list)
     # Whether exact log-determinants cost a factorisation, so that rough ones are worth using.

@@ -115,7 +115,8 @@ def _field(name: str, op: FieldRV, x: Affine, params: Sequence[Any], model: Late
     for parameter, value in zip(field.parameters, arguments.shape, strict=True):
         shape.append(as_scalar(value, f"{parameter} of {name!r}"))
         field.check(parameter, *_range(shape[-1], model))
-        model.poles |= shape[-1].axes if field.has_poles else set()
+        for axis in shape[-1].axes:
+            model.poles[axis] = max(model.poles.get(axis, 0), field.pole_order)
     model.has_costly_determinant |= any(curve.is_costly for curve in field.curves)
     axes = sigma.axes.union(*(scalar.axes for scalar in shape))
 
