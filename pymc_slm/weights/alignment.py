@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -103,6 +104,17 @@ def _candidates(table: pd.DataFrame) -> Iterator[tuple[str, Any, Any]]:
         yield f"Column {name!r}", name, column.array
 
 
+def _count_plausible(probe: np.ndarray, lookup: IdLookup) -> int:
+    """How many values may be ids. A range test spares writing every integer id out as text."""
+    if lookup.span is None:
+        return int(np.count_nonzero(lookup.find(as_labels(probe)) >= 0))
+    low, high, count = *map(float, lookup.span), 0
+    for value in probe.tolist():
+        with suppress(TypeError, ValueError, OverflowError):
+            count += low <= float(value) <= high
+    return count
+
+
 def _positions_if_ids(values: Any, lookup: IdLookup, share: float) -> np.ndarray | None:
     """Where the values stand in W, if they hold at least this share of its ids."""
     if values.dtype.kind in "bc" or (values.dtype.kind == "O" and values.dtype.name == "geometry"):
@@ -111,15 +123,11 @@ def _positions_if_ids(values: Any, lookup: IdLookup, share: float) -> np.ndarray
     probe = first[:_PROBE_ROWS]
     if probe.dtype.kind == "f" and lookup.ids.dtype.kind != "f" and (np.rint(probe) < probe).any():
         return None
-    if probe.dtype.kind in "iuf" and lookup.span is not None:
-        low, high = lookup.span
-        if 2 * np.count_nonzero((low <= probe) & (probe <= high)) < len(probe):
-            return None
     try:
         # Counting repeats among the first rows rules out most columns at little cost.
         if len(set(first.tolist())) < len(first) * (1.0 if share == 1 else 0.5):
             return None
-        if np.mean(lookup.find(as_labels(probe)) >= 0) < 0.5:
+        if 2 * _count_plausible(probe, lookup) < len(probe):
             return None
         positions = lookup.find(as_labels(values))
     except (TypeError, ValueError, NotImplementedError):

@@ -264,7 +264,7 @@ JOBS: dict[str, Callable[[Runner], Iterator[Row]]] = {
     "boston-slm": partial(
         race, problem="boston", kind="slm", targets={MCMC: 20, ML: 5, SPREG: None, NEIGHBAYES: None}
     ),
-    "boston-sac": partial(race, problem="boston", kind="sac", targets={MCMC: 10}),
+    "boston-sac": partial(race, problem="boston", kind="sac", targets={MCMC: 10, ML: None}),
     "house-slm": partial(
         race,
         problem="house",

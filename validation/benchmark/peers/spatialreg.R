@@ -19,6 +19,7 @@ job <- function(method) {
   fit <- switch(paste(estimator, kind),
     "ml slm" = lagsarlm(formula, table, listw, method = method, tol.solve = 1e-30),
     "ml sem" = errorsarlm(formula, table, listw, method = method, tol.solve = 1e-30),
+    "ml sac" = sacsarlm(formula, table, listw, method = method, tol.solve = 1e-30),
     "mcmc slm" = spBreg_lag(formula, table, listw),
     "mcmc sac" = spBreg_sac(formula, table, listw)
   )
