@@ -74,7 +74,8 @@ def build_result(
     nodes = {name: xr.DataTree(data) for name, data in children.items()}
     for node in nodes.values():
         node.attrs = safe_attrs(node.attrs)
-    result = xr.DataTree(children=nodes)
+    result = xr.DataTree()
+    result.children = nodes  # the constructor would copy each one
     result.attrs = safe_attrs({**(attrs or {}), "pymc_slm_format": FORMAT})
     return result
 

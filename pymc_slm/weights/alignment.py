@@ -120,14 +120,15 @@ def _positions_if_ids(values: Any, lookup: IdLookup, share: float) -> np.ndarray
     if values.dtype.kind in "bc" or (values.dtype.kind == "O" and values.dtype.name == "geometry"):
         return None
     first = np.asarray(values[: _PROBE_ROWS**2])
-    probe = first[:_PROBE_ROWS]
+    probe = first[:: 1 + len(first) // _PROBE_ROWS]
     if probe.dtype.kind == "f" and lookup.ids.dtype.kind != "f" and (np.rint(probe) < probe).any():
         return None
+    needed = 1.0 if share == 1 else 0.5
     try:
         # Counting repeats among the first rows rules out most columns at little cost.
-        if len(set(first.tolist())) < len(first) * (1.0 if share == 1 else 0.5):
+        if len(set(first.tolist())) < len(first) * needed:
             return None
-        if 2 * _count_plausible(probe, lookup) < len(probe):
+        if _count_plausible(probe, lookup) < len(probe) * needed:
             return None
         positions = lookup.find(as_labels(values))
     except (TypeError, ValueError, NotImplementedError):
