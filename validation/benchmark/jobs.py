@@ -1,5 +1,6 @@
 """The jobs and their targets. Each turns measurements into rows."""
 
+import math
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -26,7 +27,8 @@ def _peer(runner: Runner, name: str, problem: str, kind: str) -> tuple[str, Figu
 def _largest_gap(ours: Figures, other: dict[str, float]) -> str:
     """The largest gap between our means and other values, in our posterior sds."""
     gaps = {name: abs(ours["mean"][name] - other[name]) / ours["sd"][name] for name in other}
-    worst = max((name for name in gaps if gaps[name] == gaps[name]), key=gaps.__getitem__)
+    # Where a moment does not exist, the summary has NaN.
+    worst = max((name for name in gaps if not math.isnan(gaps[name])), key=gaps.__getitem__)
     return f"{gaps[worst]:.2f} sd (`{worst}`)"
 
 
@@ -88,9 +90,8 @@ def race(
 
 def katrina(runner: Runner) -> Iterator[Row]:
     ours = runner.ours("inla", problem="katrina", family="probit")
-    nuts = runner.ours("nuts", problem="katrina", family="probit", fixed_cost=True)
-    drawing = max(nuts["seconds"] - nuts["fixed_seconds"], 0)
-    needed = nuts["fixed_seconds"] + drawing * 1000 / nuts["least_ess"]
+    nuts = runner.ours("nuts", problem="katrina", family="probit")
+    needed = nuts["seconds"] + nuts["drawing_seconds"] * (1000 / nuts["least_ess"] - 1)
     ratio = needed / ours["seconds"]
     yield row(
         "Katrina probit SLM",
@@ -108,8 +109,7 @@ def sampling(runner: Runner, problem: str) -> Iterator[Row]:
     ours = runner.ours("nuts", problem=problem)
     rate = ours["ess"] / ours["seconds"]
     title, text = f"NUTS, {problem.title()} SLM: effective draws of ρ", f"{rate:,.0f} per s"
-    if ours["sampling_seconds"]:
-        text += f" ({ours['ess'] / ours['sampling_seconds']:,.0f} while sampling)"
+    text += f" ({ours['ess'] / ours['sampling_seconds']:,.0f} while sampling)"
     for name in (MCMC, NEIGHBAYES):
         label, peer = _peer(runner, name, problem, "slm")
         if peer is None:

@@ -15,7 +15,8 @@ from typing import Any
 
 ROOT = Path(__file__).parents[2]
 PEERS = Path(__file__).parent / "peers"
-OUR_LIMIT, PEER_LIMIT = 400, 75
+# Seconds after which a process is stopped. spreg inverts I - rho W, which a large n rules out.
+OUR_LIMIT, PEER_LIMITS = 400, {"spatialreg": 90, "neighbayes": 90, "spreg": 30, "cvxopt": 60}
 
 Figures = dict[str, Any]
 
@@ -52,7 +53,7 @@ class Runner:
         if name != "cvxopt":
             self.ours("export", problem=problem, folder=str(folder))
         label = "-".join([name, problem, *arguments])
-        return self._run(label, [*command, str(folder), *arguments], PEER_LIMIT)
+        return self._run(label, [*command, str(folder), *arguments], PEER_LIMITS[name])
 
     def _run(
         self, label: str, command: list[str], limit: int, environment: dict[str, str] | None = None

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +47,8 @@ def inla(data: Path, problem: str, kind: str = "slm", family: str = "gaussian") 
     given = load(problem, data, kind, family)
     if len(given.table) > 1000:
         _warm_up(data, problem, kind, family)
+    else:
+        given.solve(kind, family)
     seconds, summary = best_time(lambda: given.solve(kind, family)[1])
     return {"seconds": seconds} | _described(given, summary)
 
@@ -78,25 +81,27 @@ def latent(data: Path, problem: str, kind: str, family: str) -> Figures:
     }
 
 
-def nuts(data: Path, problem: str, family: str = "gaussian", fixed_cost: bool = False) -> Figures:
-    """A default run, and if asked the time of one that tunes as long but hardly draws."""
+def nuts(data: Path, problem: str, family: str = "gaussian") -> Figures:
+    """A default run. Its time is shared between tuning and drawing by their leapfrog steps."""
     import arviz as az
 
-    given = load(problem, data)
-    given.solve("slm", family, method="nuts", tune=10, draws=10)
-    seconds, (result, summary) = timed(lambda: given.solve("slm", family, method="nuts"))
+    job = partial(load(problem, data).solve, "slm", family, method="nuts")
+    job(tune=10, draws=10)
+    seconds, (result, summary) = timed(lambda: job(discard_tuned_samples=False))
     ess = az.ess(result, var_names=["rho", "beta"])
-    figures = {
+    sampling = result["posterior"].attrs["sampling_time"]
+    tuning, drawing = (
+        float(result[group]["n_steps"].sum()) for group in ("warmup_sample_stats", "sample_stats")
+    )
+    return {
         "seconds": seconds,
-        "sampling_seconds": result["posterior"].attrs.get("sampling_time"),
+        "sampling_seconds": sampling,
+        "drawing_seconds": sampling * drawing / (tuning + drawing),
         "ess": float(ess["rho"]),
         "least_ess": min(float(ess["rho"]), float(ess["beta"].min())),
+        "mean": summary["mean"].to_dict(),
+        "sd": summary["sd"].to_dict(),
     }
-    if fixed_cost:
-        figures["fixed_seconds"] = timed(
-            lambda: given.solve("slm", family, method="nuts", draws=10)
-        )[0]
-    return figures | _described(given, summary)
 
 
 def selection(data: Path) -> Figures:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-MOST_RUNS, ENOUGH_SECONDS, LONG_SECONDS = 10, 3.0, 15.0
+MOST_RUNS, ENOUGH_SECONDS, LONG_SECONDS = 10, 1.5, 6.0
 
 
 def timed[T](job: Callable[[], T]) -> tuple[float, T]:

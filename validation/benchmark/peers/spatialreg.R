@@ -43,7 +43,7 @@ best_time <- function(method) {
   repeat {
     runs <- c(runs, list(job(method)))
     times <- sapply(runs, `[[`, "seconds")
-    if (tail(times, 1) > 15 || length(times) == 10 || sum(times[-1]) > 3) return(runs[[which.min(times)]])
+    if (tail(times, 1) > 6 || length(times) == 10 || sum(times[-1]) > 1.5) return(runs[[which.min(times)]])
   }
 }
 
