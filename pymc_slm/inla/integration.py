@@ -34,16 +34,19 @@ def integrate(
         name = _choose(size, solver)
     modes = find_modes(target, 1e-5 if name == "mode" and solver.exact else 0.02)
 
+    rule: Rule | None = None
     if name == "mode" or size == 0:
         log_mass = modes[0].log_mass + size * LOG_2PI / 2
         rule = Rule(target, target.evaluate(modes[0].t[None]), np.array([log_mass]))
     elif name == "ccd":
         rule = Composite(target, modes[0])
     elif name == "qmc":
-        rule = QuasiRandom(
-            target, modes, 8000 if solver.batched else 2000 if solver.exact else 1200
-        )
-    else:
+        wanted = 8000 if solver.batched else 2000 if solver.exact else 1200
+        # A shape that resists the first points is left to a grid, where one is affordable.
+        can_grid = integration == "auto" and size == 4 and 6000 * solver.cost < BUDGET
+        rule = QuasiRandom(target, modes, wanted, 800 if can_grid else 4 * wanted)
+        rule = None if can_grid and not rule.is_refined else rule
+    if rule is None:
         if size > MOST_GRID_AXES:
             raise ValueError(
                 f"A grid takes at most {MOST_GRID_AXES} hyperparameters, and this model has "

@@ -8,7 +8,7 @@ from scipy.special import log_softmax, logsumexp, ndtr
 from pymc_slm.inla.rule import Rule
 from pymc_slm.inla.solver import Moments
 from pymc_slm.lgm import GaussianResponse, Point, Sites
-from pymc_slm.likelihoods.base import LOG_2PI
+from pymc_slm.likelihoods.base import LOG_2PI, Tilted
 
 
 class LeftOut(NamedTuple):
@@ -31,6 +31,17 @@ def of_gaussian(response: GaussianResponse, score: Moments, rule: Rule) -> LeftO
     return _over_nodes(rule, (np.log(precision) - z**2 - LOG_2PI) / 2, ndtr(z))
 
 
+def _skew_correction(tilted: Tilted, cavity: Moments, node: int) -> np.ndarray:
+    """The first Edgeworth term: the other sites multiply a cavity by 1 + skew He3(z) / 6."""
+    if cavity.skew is None:
+        return np.zeros(len(tilted.mean))
+    shift = (cavity.mean[node] - tilted.mean) / np.sqrt(tilted.variance)
+    under_cavity = shift**3 + 3 * shift * (cavity.sd[node] ** 2 / tilted.variance - 1)
+    term = cavity.skew[node] * (tilted.third / tilted.variance**1.5 - under_cavity) / 6
+    # An expansion says nothing where it is large, so it fades out there.
+    return term / (1 + (term / 0.2) ** 2)
+
+
 def of_sites(sites: Sites, cavity: Moments | None, rule: Rule) -> LeftOut:
     """Pointwise observations. Those that involve no latent value have no cavity."""
     log_density, cdf = np.zeros((2, len(rule.theta), sites.eta.size))
@@ -45,7 +56,8 @@ def of_sites(sites: Sites, cavity: Moments | None, rule: Rule) -> LeftOut:
             near, precision = likelihood.start()
             pooled = 1 / (1 / variance + precision)
             guess = pooled * (mean / variance + precision * near)
-            log_density[node] = likelihood.tilted(mean, variance, guess, np.sqrt(pooled)).log_mass
+            tilted = likelihood.tilted(mean, variance, guess, np.sqrt(pooled))
+            log_density[node] = tilted.log_mass + _skew_correction(tilted, cavity, node)
     if cavity is not None:
         # The PIT is a mean of bounded terms, so light nodes can be left out of its quadrature.
         share = np.exp(log_softmax(np.log(rule.weights)[:, None] - log_density, 0))

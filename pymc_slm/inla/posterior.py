@@ -103,7 +103,7 @@ class _Run:
             self.fields,
             concatenate([model.affine[name] for name in options.joint]),
             self.drawn,
-            options.leave_one_out or any(response.limits for response in model.responses),
+            options.leave_one_out,
         )
         self.solver: Solver
         if closed_form.applies(model):

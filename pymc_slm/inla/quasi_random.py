@@ -95,7 +95,7 @@ class QuasiRandom(Scattered):
 
     name = "qmc"
 
-    def __init__(self, target: Target, modes: list[Mode], wanted: int) -> None:
+    def __init__(self, target: Target, modes: list[Mode], wanted: int, most: int) -> None:
         proposals = [_around(mode, target) for mode in modes]
         index = np.concatenate([_visit(target, p, seed) for seed, p in enumerate(proposals)])
         interpolant = None
@@ -104,16 +104,28 @@ class QuasiRandom(Scattered):
             log_weights = log_density - _log_intensity(proposals, t)
             weights = special.softmax(log_weights)
             effective = 1 / (weights @ weights)
-            if 700 < len(t) < _MOST_INTERPOLATED and effective > 150 and not target.solver.batched:
+            if (
+                700 < len(t) < _MOST_INTERPOLATED
+                and effective > 0.3 * len(t)
+                and not target.solver.batched
+            ):
                 interpolant = _Interpolant(target, index, weights)
                 interpolant = interpolant if interpolant.error < _TRUSTED * effective**0.5 else None
-            if interpolant or effective > wanted or len(t) > 4 * wanted:
+            if interpolant or effective > wanted or len(t) > most:
                 break
-            proposals.append(_fitted(t, weights, 1 << max(8, len(t).bit_length() - 2)))
-            index = np.append(index, _visit(target, proposals[-1], len(proposals)))
+            size = 1 << max(7, len(t).bit_length() - 3)
+            tails = [
+                _tail(t, weights, axis, size // 2) for axis in np.flatnonzero(target.space.half)
+            ]
+            for proposal in [
+                _fitted(t, weights, size),
+                *_least_covered(tails, proposals, t, weights),
+            ]:
+                proposals.append(proposal)
+                index = np.append(index, _visit(target, proposal, len(proposals)))
         kept = log_weights > log_weights.max() - 12
         super().__init__(target, index[kept], log_weights[kept])
-        self._cloud = self.t, self.weights
+        self._cloud, self.is_refined = (self.t, self.weights), interpolant is not None
         if interpolant is not None:
             self._refine(interpolant, proposals, log_weights.max())
         elif effective < wanted / 2:
@@ -158,6 +170,29 @@ def _fitted(t: np.ndarray, weights: np.ndarray, count: int) -> _Proposal:
     warp = Warp.through(*np.transpose([quantiles(x, weights) for x in t.T]))
     covariance = np.atleast_2d(np.cov(warp.inverse(t).T, aweights=weights, ddof=0))
     return _Proposal(warp, np.linalg.cholesky(0.95 * covariance + 0.05 * np.eye(t.shape[1])), count)
+
+
+def _tail(t: np.ndarray, weights: np.ndarray, axis: int, count: int) -> _Proposal:
+    """A proposal for where one scale is small.
+
+    Variances that compete give an L-shaped posterior, and a single ellipse misses one arm of it.
+    """
+    order = np.argsort(t[:, axis])
+    low = order[: max(np.searchsorted(np.cumsum(weights[order]), 0.06), 12 * t.shape[1])]
+    # Flattened, since few of these points carry weight until the arm has been found.
+    inner = _fitted(t[low], np.sqrt(weights[low]) + 1e-12, count)
+    scale, lean = inner.warp.scale.copy(), inner.warp.lean.copy()
+    scale[axis], lean[axis] = 1.5 * scale[axis], -0.6
+    return replace(inner, warp=replace(inner.warp, scale=scale, lean=lean))
+
+
+def _least_covered(
+    candidates: list[_Proposal], proposals: list[_Proposal], t: np.ndarray, weights: np.ndarray
+) -> list[_Proposal]:
+    """The three candidates that would most reduce the variance of the weights."""
+    present = _log_intensity(proposals, t)
+    gains = [weights**2 @ special.expit(each.log_intensity(t) - present) for each in candidates]
+    return [candidates[number] for number in np.argsort(gains)[::-1][:3]]
 
 
 def _visit(target: Target, proposal: _Proposal, seed: int) -> np.ndarray:

@@ -8,6 +8,8 @@ import numpy as np
 from pymc_slm.inla.system import Gaussian, Problem
 from pymc_slm.likelihoods import Tilted
 
+MOST_SKEWED = 400
+
 
 class Terms:
     """The likelihoods of several observed variables at one theta, end to end."""
@@ -57,6 +59,22 @@ def cavities(gaussian: Gaussian, sites: np.ndarray) -> tuple[np.ndarray, np.ndar
     precision, linear = sites
     variance = gaussian.eta_variance / np.maximum(1 - precision * gaussian.eta_variance, 1e-10)
     return gaussian.eta - variance * (linear - precision * gaussian.eta), variance
+
+
+def cavity_skews(found: Approximation) -> np.ndarray:
+    """The skewness that the other sites give each linear predictor.
+
+    It takes one solve for each site, so beyond `MOST_SKEWED` sites it is taken as zero.
+    """
+    gaussian, predictor = found.gaussian, found.gaussian.problem.predictor
+    variance, third = gaussian.eta_variance, np.zeros(len(found.third))
+    if len(third) > MOST_SKEWED:
+        return third
+    for start in range(0, len(third), 128):
+        some = slice(start, start + 128)
+        covariance = predictor.times(gaussian.factor.solve(predictor.columns(some)))
+        third[some] = found.third @ (covariance * covariance * covariance)
+    return (third - found.third * variance**3) / variance**1.5
 
 
 def first_gaussian(

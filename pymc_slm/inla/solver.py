@@ -42,7 +42,7 @@ class Request:
     # A short vector whose whole covariance is wanted.
     joint: Affine
     drawn: list[Block]
-    cavities: bool
+    left_out: bool
 
 
 @dataclass
@@ -56,7 +56,8 @@ class Description:
     # The drawn blocks side by side: their mean at each node, and each draw's offset from it.
     centre: np.ndarray
     noise: np.ndarray
-    # Each site's linear predictor without its own observation.
+    # Each site's linear predictor without its own observation. The skewness is that which the
+    # other sites give it, on the scale of its posterior sd.
     cavities: Moments | None = None
     # The coefficients under the plain Gaussian approximation, where a strategy corrects it.
     uncorrected: Moments | None = None

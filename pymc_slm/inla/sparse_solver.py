@@ -12,7 +12,7 @@ from pymc_slm.inla.memory import require_memory
 from pymc_slm.inla.propagation import propagate
 from pymc_slm.inla.queries import SolvedQuery, query
 from pymc_slm.inla.rows import Rows
-from pymc_slm.inla.sites import Approximation, Terms, cavities
+from pymc_slm.inla.sites import Approximation, Terms, cavities, cavity_skews
 from pymc_slm.inla.solver import Description, Evidence, Moments, Progress, Request
 from pymc_slm.inla.system import Gaussian, Problem, System
 from pymc_slm.lgm import LatentModel, Point
@@ -107,7 +107,8 @@ class SparseSolver:
         skewed = not self.exact and self.strategy != "gaussian"
         moments = [np.zeros((2 + skewed, count, size)) for size in sizes]
         plain = np.zeros((2, count, sizes[0]))
-        cavity = np.zeros((2, count, system.eta.size * self.request.cavities))
+        wants_cavities = self.request.left_out or any(r.limits for r in system.model.responses)
+        cavity = np.zeros((3, count, system.eta.size * wants_cavities))
         joint_mean = np.zeros((count, self.joint.size))
         joint_covariance = np.zeros((count, self.joint.size, self.joint.size))
         centre = np.zeros((count, len(self.drawn)))
@@ -143,7 +144,9 @@ class SparseSolver:
                     gaussian.factor.solve(rows.columns(slice(None)))
                 )
             if cavity.size:
-                cavity[:, node] = cavities(gaussian, found.sites)
+                cavity[:2, node] = cavities(gaussian, found.sites)
+            if cavity.size and self.request.left_out and self.strategy == "ep":
+                cavity[2, node] = cavity_skews(found)
             centre[node], own = mean[self.drawn], slice(edges[node], edges[node + 1])
             self._draw(gaussian, leading[own], generators[node], noise[own])
 
@@ -156,7 +159,7 @@ class SparseSolver:
             joint_covariance,
             centre,
             noise,
-            Moments(cavity[0], np.sqrt(cavity[1])) if cavity.size else None,
+            Moments(cavity[0], np.sqrt(cavity[1]), cavity[2]) if cavity.size else None,
             Moments(*plain) if skewed and self.strategy != "ep" else None,
             {name: len(calls) for name, calls in system.counts.items()},
         )

@@ -130,21 +130,28 @@ def gaps(result, draws, log_weights):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_default_strategy_matches_importance_sampling(family, prior_draws):
     terms = FAMILIES[family][1](prior_draws[:, 3:])
-    total, result = terms.sum(axis=1), slm.fit(small_model(family), criteria=True, random_seed=0)
+    total, result = terms.sum(axis=1), slm.fit(small_model(family), random_seed=0)
     evidence = special.logsumexp(total)
     assert result.attrs["log_marginal_likelihood"] == pytest.approx(
         evidence - np.log(len(total)), abs=0.05
     )
     means, sds = gaps(result, prior_draws, total)
     assert means.max() < 0.05 and sds.max() < 0.05
+    if family == "interval":
+        x = result["posterior"]["x"].values
+        assert ((x >= LOWER) & (x <= UPPER)).all()
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_cpo_matches_importance_sampling(family, prior_draws):
+    terms = FAMILIES[family][1](prior_draws[:, 3:])
+    evidence = special.logsumexp(terms.sum(axis=1))
+    result = slm.fit(small_model(family), criteria=True, draws=5)
     without = [special.logsumexp(np.delete(terms, i, axis=1).sum(axis=1)) for i in range(N)]
     name = "x" if family == "interval" else "y"
     np.testing.assert_allclose(
         result["criteria"][f"{name}_log_cpo"], evidence - np.array(without), atol=0.05
     )
-    if family == "interval":
-        x = result["posterior"]["x"].values
-        assert ((x >= LOWER) & (x <= UPPER)).all()
 
 
 def test_laplace_strategies_improve_on_the_gaussian_one_and_report_by_how_much(prior_draws):
