@@ -213,3 +213,11 @@ def test_no_start_finds_a_higher_maximum():
     starts = [(0.8, -0.8), (-0.8, 0.8), (0, 0), (0.8, 0.8), (-0.8, -0.8)]
     best = min(optimize.minimize(loss, start, bounds=bounds).fun for start in starts)
     assert fitted.log_likelihood == pytest.approx(-best, abs=1e-6)
+
+
+def test_a_negative_hausman_statistic_is_kept_and_flagged():
+    model = slm.build_model("log(CMEDV) ~ CRIM + RM + log(LSTAT)", *slm.datasets.boston(), "sem")
+    with pytest.warns(UserWarning, match="Rely on the latter"):
+        found = hausman_test(model)
+    assert found.statistic == pytest.approx(-4165.865, rel=1e-4)  # from spatialreg 1.2-6
+    assert 0 < found.corrected.statistic < 506

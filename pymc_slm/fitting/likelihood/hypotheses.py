@@ -77,7 +77,7 @@ def hausman_test(model: MaximumLikelihood | pm.Model, *, bayes_factor: bool = Fa
     `.statistic` and `.p_value` are those of spatialreg 1.2-6, which in V_ols takes the errors'
     covariance to be B^-1 B^-1, for B = I - lam M. It is B^-1 B^-T, and the two agree only if M is
     symmetric. `.corrected` uses the latter, with a p-value that is exact given lam. There is a
-    warning when the two fall on opposite sides of 5%.
+    warning when the two fall on opposite sides of 5%, or spatialreg's statistic is negative.
 
     Parameters
     ----------
@@ -98,12 +98,12 @@ def hausman_test(model: MaximumLikelihood | pm.Model, *, bayes_factor: bool = Fa
             "the least squares fit itself."
         )
     statistic, df, corrected = _hausman(regression_of(design), fitted.modes["lam"][0])
-    p_value = float(chdtrc(df, statistic))
-    if (p_value < 0.05) != (corrected.p_value < 0.05):
+    p_value = float(chdtrc(df, abs(statistic)))
+    if statistic < 0 or (p_value < 0.05) != (corrected.p_value < 0.05):
         warnings.warn(
-            f"spatialreg's form of the Hausman test gives p = {p_value:.3g}, but the form that "
-            f"allows for asymmetric weights and the sample's size gives {corrected.p_value:.3g}. "
-            "Rely on the latter, in .corrected.",
+            f"spatialreg's form of the Hausman test gives {statistic:.4g} (p = {p_value:.3g}), but "
+            "the form that allows for asymmetric weights and the sample's size gives "
+            f"p = {corrected.p_value:.3g}. Rely on the latter, in .corrected.",
             stacklevel=2,
         )
     log_factor = None
@@ -142,7 +142,7 @@ def _hausman(regression: Regression, lam: float) -> tuple[float, int, Hypothesis
     twice = regression.solve("lam", lam, regression.solve("lam", lam, basis))
     gap, spread = (ordinary - efficient).T @ y, basis.T @ twice - efficient.T @ efficient
     published = gap.T @ np.linalg.lstsq(spread, gap, rcond=1e-12)[0]
-    return abs(published.item()) / variance, k, corrected
+    return published.item() / variance, k, corrected
 
 
 def _fitted(model: MaximumLikelihood | pm.Model) -> MaximumLikelihood:
