@@ -40,7 +40,6 @@ def _warm_up(data: Path, problem: str, kind: str, family: str) -> None:
     """Load or compile kernels on a small graph, as a long job will not be run twice."""
     shape = "knn" if problem.startswith("knn") else "contiguity"
     load(f"{shape}-1200", data, kind, family).solve(kind, family)
-    Filter(standardised(graph(shape, 30_000))).logdet(RHO)
 
 
 def inla(data: Path, problem: str, kind: str = "slm", family: str = "gaussian") -> Figures:
@@ -129,7 +128,6 @@ def lu(data: Path, problem: str) -> Figures:
 def factorisation(data: Path, problem: str) -> Figures:
     """Ordering and factoring I - rho W once, the least that an exact method must do."""
     shape, n = problem.split("-")
-    Filter(standardised(graph(shape, 30_000))).at(RHO)
     matrix = standardised(graph(shape, int(n)))
     with single_threaded_blas():
         return {"seconds": best_time(lambda: Filter(matrix).at(RHO))[0]}
