@@ -7,14 +7,18 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_slm.distributions.graphs import fixed_value
 from pymc_slm.distributions.support import default_limits
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.fitting.by_inla import CHAINS
-from pymc_slm.fitting.pilot import with_hints
+from pymc_slm.fitting.pilot import hinted_fields
+from pymc_slm.fitting.scales import competing_scales
 from pymc_slm.inla.memory import require_memory
 
 # Chains whose means differ by more than this many sds within chains are in different modes.
 APART = 3.0
+# Beyond this many latent values, a metric with correlations costs too much to learn.
+LARGEST_LOW_RANK = 400
 
 
 def sample(
@@ -32,7 +36,7 @@ def sample(
     require_memory(16 * numbers * steps, "the draws", "Lower `draws`, or use INLA.")
 
     if "step" not in arguments:  # a step method has already compiled the model as it is
-        model = with_hints(model)
+        model = _with_transforms(model, hinted_fields(model) | competing_scales(model))
     rivals = _rivals(model)
     starts = [arguments.pop("initvals", None)]
     if rivals and starts[0] is None and chains > 1:
@@ -56,6 +60,20 @@ def sample(
     return result
 
 
+def _with_transforms(model: pm.Model, transforms: dict[Any, Any]) -> pm.Model:
+    """A view of the model in other coordinates. The user's model is left as it is."""
+    if not transforms:
+        return model
+    view = object.__new__(type(model))
+    vars(view).update(vars(model))
+    for name in ("rvs_to_transforms", "rvs_to_values", "values_to_rvs"):
+        setattr(view, name, dict(getattr(model, name)))
+    for rv, transform in transforms.items():
+        del view.values_to_rvs[view.rvs_to_values[rv]]
+        view.create_value_var(rv, default_transform=None, transform=transform)
+    return view
+
+
 def _with_defaults(model: pm.Model, given: dict[str, Any]) -> dict[str, Any]:
     """Small steps for latent fields, and a dense metric for a handful of correlated parameters."""
     arguments = {"tune": 1000, "compute_convergence_checks": False} | given
@@ -69,9 +87,20 @@ def _with_defaults(model: pm.Model, given: dict[str, Any]) -> dict[str, Any]:
         {"init", "callback", "trace", "backend"} & set(given)
         or isinstance(given.get("initvals"), list)
     )
-    if by_nutpie and not has_field:
+    if by_nutpie and (not has_field or _level_is_shared(model)):
         nuts.setdefault("adaptation", "low_rank")
     return arguments | {"nuts": nuts}
+
+
+def _level_is_shared(model: pm.Model) -> bool:
+    """Whether a small hand-written field has a free level, which an intercept beside it rivals."""
+    fields = [rv.owner for rv in model.free_RVs if isinstance(rv.owner.op, FieldRV)]
+    if len(fields) != 1:
+        return False
+    op = fields[0].op
+    has_fixed_mean = fixed_value(op.arguments(op.dist_params(fields[0])).mu) is not None
+    free_level = op.field.constraints is None and not op.hinted
+    return has_fixed_mean and free_level and op.field.n <= LARGEST_LOW_RANK
 
 
 def _rivals(model: pm.Model) -> list[str]:

@@ -4,6 +4,7 @@ A hint only chooses the sampler's coordinates, so NUTS inherits none of that fit
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -20,25 +21,22 @@ Hint = tuple[np.ndarray, np.ndarray]
 Expansion = tuple[Affine, np.ndarray, np.ndarray]
 
 
-def with_hints(model: pm.Model) -> pm.Model:
-    """A view of the model in which its only latent field has a hint, if one can be found.
+def hinted_fields(model: pm.Model) -> dict[Any, Whitening]:
+    """A new transform for the model's only latent field, if it lacks a hint and one is found.
 
     Where there are several fields the data may speak only of their sum, so they are left alone.
     """
     transforms = model.rvs_to_transforms
     fields = [rv for rv in model.free_RVs if isinstance(transforms[rv], Whitening)]
     if len(fields) != 1 or fields[0].ndim != 1 or fields[0].owner.op.hinted:
-        return model
+        return {}
     try:
         hint = _hint(read_model(model), fields[0].name)
     except Exception:  # NUTS is the remedy whenever INLA fails, so it must not fail with it
-        return model
+        return {}
     if not (np.isfinite(hint).all() and hint[1].any()):
-        return model
-    view = object.__new__(type(model))
-    vars(view).update(vars(model))
-    view.rvs_to_transforms = dict(transforms) | {fields[0]: Whitening(fields[0].owner.op, hint)}
-    return view
+        return {}
+    return {fields[0]: Whitening(fields[0].owner.op, hint)}
 
 
 def _hint(model: LatentModel, name: str) -> Hint:

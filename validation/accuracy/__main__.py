@@ -1,4 +1,4 @@
-"""Compare default INLA with long NUTS runs. Exits with 1 on a miss, or if NUTS did not converge."""
+"""Compare default INLA with long NUTS runs. Exits with 1 on a miss, a failed run or a skip."""
 
 import argparse
 import logging
@@ -18,6 +18,7 @@ from validation.accuracy.report import Outcome, gap_rows, markdown, run_row, ver
 from validation.accuracy.simulated import simulated_cases
 
 VALIDATION = Path(__file__).parents[1]
+SAVED = VALIDATION / "output" / "accuracy"
 
 
 def run_length(name: str) -> tuple[int, int]:
@@ -28,7 +29,7 @@ def run_length(name: str) -> tuple[int, int]:
 
 
 def check(name: str, model: pm.Model, reuse: bool, longer: int) -> Outcome:
-    path = VALIDATION / "output" / "accuracy" / f"{name}.nc"
+    path = SAVED / f"{name}.nc"
     if not (reuse and path.exists()):
         chains, draws = run_length(name)
         run_nuts(model, chains, draws * longer, path)
@@ -48,6 +49,7 @@ def main() -> int:
     parser.add_argument("--data", type=Path, required=True, help="the folder of the data sets")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="names, or patterns with *")
     parser.add_argument("--reuse", action="store_true", help="take saved NUTS runs where present")
+    parser.add_argument("--no-nuts", action="store_true", help="skip models with no saved run")
     parser.add_argument("--longer", type=int, default=1, help="multiply the NUTS draws by this")
     options = parser.parse_args()
     folder = options.data / "data" if (options.data / "data").is_dir() else options.data
@@ -59,16 +61,20 @@ def main() -> int:
             parser.error(f"No model matches {pattern}. The models are {', '.join(cases)}.")
     logging.getLogger("pymc").setLevel(logging.ERROR)
 
+    chosen = [name for name in cases if any(map(Path(name).match, options.only or ["*"]))]
+    skipped = [name for name in chosen if options.no_nuts and not (SAVED / f"{name}.nc").exists()]
     outcomes = []
-    for name, build in cases.items():
-        if any(Path(name).match(pattern) for pattern in options.only or "*"):
-            outcome = check(name, build(), options.reuse, options.longer)
+    for name in chosen:
+        if name not in skipped:
+            outcome = check(name, cases[name](), options.reuse or options.no_nuts, options.longer)
             print(run_row(outcome), *gap_rows(outcome), *outcome.warnings, sep="\n", flush=True)
             outcomes.append(outcome)
-    print(verdict_line(outcomes))
+    print(verdict_line(outcomes, skipped))
     if not options.only:
-        (VALIDATION / "accuracy.md").write_text(markdown(outcomes), encoding="utf-8")
-    return int(any(outcome.missed or not outcome.converged for outcome in outcomes))
+        (VALIDATION / "accuracy.md").write_text(markdown(outcomes, skipped), encoding="utf-8")
+    return int(
+        bool(skipped) or any(outcome.missed or not outcome.converged for outcome in outcomes)
+    )
 
 
 if __name__ == "__main__":

@@ -52,7 +52,7 @@ def gap_rows(outcome: Outcome) -> list[str]:
     rows = []
     for group, (mean, sd) in outcome.gaps.items():
         verdict = max(mean.verdict, sd.verdict, key=["met", "within error", "MISSED"].index)
-        culprits = {gap.row: None for gap in (mean, sd) if gap.verdict == "MISSED"}
+        culprits = {gap.row: None for gap in (mean, sd) if gap.verdict != "met"}
         rows.append(
             f"| {outcome.name} | {group} | {mean.value:+.3f} ± {mean.error:.3f} "
             f"| {100 * sd.value:+.1f} ± {100 * sd.error:.1f} "
@@ -70,17 +70,18 @@ def run_row(outcome: Outcome) -> str:
     )
 
 
-def verdict_line(outcomes: list[Outcome]) -> str:
+def verdict_line(outcomes: list[Outcome], skipped: list[str]) -> str:
     missed = ", ".join(outcome.name for outcome in outcomes if outcome.missed) or "none"
     stuck = ", ".join(outcome.name for outcome in outcomes if not outcome.converged) or "none"
-    return f"Of {len(outcomes)} models, INLA missed a target in: {missed}. NUTS failed in: {stuck}."
+    line = f"Of {len(outcomes)} models, INLA missed a target in: {missed}. NUTS failed in: {stuck}."
+    return line + bool(skipped) * f"\n\n**Not run:** {', '.join(skipped)}."
 
 
-def markdown(outcomes: list[Outcome]) -> str:
+def markdown(outcomes: list[Outcome], skipped: list[str]) -> str:
     lines = [
         INTRODUCTION,
         "## Gaps\n",
-        verdict_line(outcomes) + "\n",
+        verdict_line(outcomes, skipped) + "\n",
         "| Model | Group | Worst mean (sds) | Worst sd (%) | Typical | Verdict |",
         "|---|---|---|---|---|---|",
         *(row for outcome in outcomes for row in gap_rows(outcome)),

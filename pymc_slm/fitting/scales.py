@@ -1,0 +1,49 @@
+"""The coordinates in which NUTS sees sds that compete for the same variation.
+
+The data fix the sum of their squares, an arc. Logarithms would bend that arc into two long,
+narrow legs, which NUTS rarely enters, and so it would understate their sds without diverging.
+"""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import LogTransform, Transform
+
+from pymc_slm.fitting.describe import find_design
+from pymc_slm.formula.families import centre_and_unit
+
+SDS = ("sigma", "sigma_noise", "sigma_spatial", "sigma_iid")
+KNEE = 0.2  # in the units of the linear predictor
+
+
+class Softplus(Transform):
+    """sd = knee * log(1 + exp(z)): logarithmic below the knee, and straight above it."""
+
+    name = "softplus"
+    ndim_supp = 0
+
+    def __init__(self, knee: float) -> None:
+        self.knee = knee
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return self.knee * pt.softplus(value)
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return value / self.knee + pt.log1mexp(-value / self.knee)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return np.log(self.knee) - pt.softplus(-value)
+
+
+def competing_scales(model: pm.Model) -> dict[Any, Transform]:
+    """New transforms for the sds of a formula model that has several sources of noise."""
+    design = find_design(model)
+    rivals = [rv for rv in model.free_RVs if rv.name in (*SDS, "alpha")]
+    if design is None or len(rivals) < 2:
+        return {}
+    weight = 1.0 if design.case_weights is None else max(design.case_weights.mean(), 1.0)
+    transform = Softplus(KNEE * centre_and_unit(design)[1] * np.sqrt(weight))
+    logged = [rv for rv in rivals if isinstance(model.rvs_to_transforms[rv], LogTransform)]
+    return {rv: transform for rv in logged if rv.name in SDS}
