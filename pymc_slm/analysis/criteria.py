@@ -1,7 +1,7 @@
 """Pointwise log-likelihoods, DIC, WAIC and leave-one-out measures, from either back-end."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +10,7 @@ from scipy.special import logsumexp, ndtr
 from pymc_slm.inla.leave_one_out import LeftOut
 from pymc_slm.lgm import GaussianResponse, Latent, LatentModel, Point, Sites
 from pymc_slm.likelihoods.base import LOG_2PI
-from pymc_slm.likelihoods.interval import log_normal_mass
+from pymc_slm.likelihoods.interval import Interval, log_normal_mass
 
 # Draws handled at once, which bounds the temporary arrays.
 _NUMBERS_AT_ONCE = 2_000_000
@@ -48,7 +48,10 @@ def pointwise(
     not sum. Its plug-in value is at the posterior means of theta and of the linear predictors.
     """
     limits = [response.limits for response in model.responses]
-    groups = [*model.responses, *(s for s in model.sites if not any(s is own for own in limits))]
+    groups: list[Sites | GaussianResponse] = [
+        *model.responses,
+        *(s for s in model.sites if not any(s is own for own in limits)),
+    ]
     parts, mean_deviance, plug_in = [], 0.0, 0.0
     for group in groups:
         carrier = group.eta if isinstance(group, Sites) else group.factor.residual
@@ -96,7 +99,7 @@ def _evaluate(
     terms = ((np.log(precision) - z**2 - LOG_2PI) / 2)[:, group.exact]
     upper, joint = z[:, group.exact], _exact_log_density(group, point, values, scores)
     if group.limits is not None:
-        limits = group.limits.likelihood(point)
+        limits = cast(Interval, group.limits.likelihood(point))
         x, root = group.limits.eta.value(point, latent), np.sqrt(precision[:, group.limited])
         low, high = (z[:, group.limited] + (limit - x) * root for limit in (limits.y, limits.upper))
         masses = log_normal_mass(low, high)
@@ -120,10 +123,9 @@ def _exact_log_density(
 
     terms = [(key, matrix[others][:, others]) for key, matrix in response.precision_terms]
     scales = np.array([point.product(key) for key, _ in terms]).T
+    stacked = np.array([matrix.toarray() for _, matrix in terms if len(others) <= 300])
     for row, score in enumerate(scores[:, others]):
-        if len(others) <= 300:
-            if row == 0:
-                stacked = np.array([matrix.toarray() for _, matrix in terms])
+        if stacked.size:
             block = np.tensordot(scales[row], stacked, 1)
             logdet, solved = np.linalg.slogdet(block)[1], np.linalg.solve(block, score)
         else:

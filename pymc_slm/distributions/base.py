@@ -34,12 +34,12 @@ class FieldDistribution(Continuous):
 
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
         observed = kwargs.get("observed")
-        if observed is not None and not isinstance(observed, Variable):
-            if np.isinf(convert_observed_data(observed)).any():
-                raise ValueError(
-                    f"The observed values of {name} include infinities, as from log(0). "
-                    "Correct them, or set them to NaN to have them predicted."
-                )
+        is_array = observed is not None and not isinstance(observed, Variable)
+        if is_array and np.isinf(convert_observed_data(observed)).any():
+            raise ValueError(
+                f"The observed values of {name} include infinities, as from log(0). "
+                "Correct them, or set them to NaN to have them predicted."
+            )
         return super().__new__(cls, name, *args, **kwargs)
 
 

@@ -38,10 +38,11 @@ def add_criteria(result: xr.DataTree, model: pm.Model, posterior: Posterior | No
         str(name): values.values.reshape(chains * length, *values.shape[2:])
         for name, values in group.data_vars.items()
     }
+    scores: dict[str, float] = {}
     try:
         latent = read_model(model) if posterior is None else posterior.rule.target.model
     except UnreadableModel:
-        terms, scores = _by_pymc(result, model), {}
+        terms = _by_pymc(result, model)
     else:
         columns = [draws[hyper.name].reshape(chains * length, -1) for hyper in latent.hypers]
         theta = np.hstack([np.zeros((chains * length, 0)), *columns])
@@ -49,7 +50,8 @@ def add_criteria(result: xr.DataTree, model: pm.Model, posterior: Posterior | No
             terms, scores = criteria.pointwise(latent, theta, draws, with_cdf=posterior is None)
     integrated = {} if posterior is None else criteria.by_response(posterior.left_out)
 
-    log_likelihood, table, coords, log_cpo = {}, {}, {}, 0.0
+    table: dict[str, Any] = {}
+    log_likelihood, coords, log_cpo = {}, {}, 0.0
     for name, term in terms.items():
         columns_by_name = {}
         if name in integrated:
@@ -86,7 +88,7 @@ def _rows(model: pm.Model, name: str, size: int) -> tuple[str, str, Any, np.ndar
     )
     if labels is None or len(labels) != size:
         return name, f"{name}_observation", slice(None), np.arange(size)
-    return name, dims[0], slice(None), safe_labels(labels)
+    return name, str(dims[0]), slice(None), safe_labels(labels)
 
 
 def _by_pymc(result: xr.DataTree, model: pm.Model) -> dict[str, criteria.Pointwise]:
@@ -103,7 +105,7 @@ def _by_pymc(result: xr.DataTree, model: pm.Model) -> dict[str, criteria.Pointwi
 def _warn_of_pareto_k(pareto_k: np.ndarray) -> None:
     if bad := int((pareto_k > WORST_PARETO_K).sum()):
         warnings.warn(
-            f"Pareto k exceeds {WORST_PARETO_K} for {bad} of {len(pareto_k)} observations, so their "
-            'CPO and PIT are unreliable. method="inla" computes them without weighting draws.',
+            f"Pareto k exceeds {WORST_PARETO_K} for {bad} of {len(pareto_k)} observations, so "
+            'their CPO and PIT are unreliable. method="inla" does without weighting draws.',
             stacklevel=4,
         )

@@ -51,7 +51,7 @@ def draw_forward(
     # In graph order, which unlike the order of a set is the same in every run.
     seeds = [v for v in ancestors(outputs, given) if isinstance(v.type, RandomType) and not v.owner]
     function = Interpreter([*parents, *seeds], outputs)
-    stored = {rv.name: posterior[rv.name].values for rv in parents if rv.name not in data}
+    stored = {rv.name: np.asarray(posterior[rv.name]) for rv in parents if rv.name not in data}
     sample = (posterior.sizes["chain"], posterior.sizes["draw"])
     draws = [
         function(

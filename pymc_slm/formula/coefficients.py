@@ -50,8 +50,8 @@ def regression_mean(
 
     `rho` is None without a lag. With `offset`, the result has (I - rho W) @ offset added.
     """
-    priors = _sort_priors(chosen)
-    basis = _standardise(design, priors, has_lag=rho is not None)
+    priors = sort_priors(chosen)
+    basis = standardise(design, priors, has_lag=rho is not None)
     Z, T, start, drift = basis[:4]
     if offset is not None:
         extra = [offset] if rho is None else [offset, design.W.sparse @ offset]
@@ -123,7 +123,7 @@ def _tied_block(
     return pm.Normal("level_raw", mean, sd, shape=len(tied)), tied
 
 
-def _sort_priors(chosen: list[Prior | None]) -> _Priors:
+def sort_priors(chosen: list[Prior | None]) -> _Priors:
     default = np.array([prior is None for prior in chosen], dtype=bool)
     flat, normal = np.zeros((2, len(chosen)), dtype=bool)
     mean, sd = np.zeros((2, len(chosen)))
@@ -165,7 +165,7 @@ def _normal_moments(prior: Prior, columns: np.ndarray) -> tuple[np.ndarray, np.n
     return mean[used], sd[used]
 
 
-def _standardise(design: Design, priors: _Priors, has_lag: bool) -> _Basis:
+def standardise(design: Design, priors: _Priors, has_lag: bool) -> _Basis:
     Z = np.hstack([design.X, design.WX])
     p, k = design.X.shape[1], Z.shape[1]
     T, start, drift = np.eye(k), np.zeros(k), np.zeros(k)

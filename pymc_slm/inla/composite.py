@@ -41,7 +41,9 @@ class Composite(Scattered):
         kept = np.isfinite(ratio)
         super().__init__(target, index[kept], (np.log(base) + ratio)[kept])
         self._z = z[kept]
-        if not kept.all() or np.sqrt(np.cov(ratio, aweights=base, ddof=0)) > 0.4:
+        misfit = np.sqrt(np.cov(ratio, aweights=base, ddof=0)) if kept.all() else np.inf
+        self.is_near_gaussian = bool(misfit < 0.1 and np.abs(self._warp.lean).max() < 0.1)
+        if misfit > 0.4:
             self.doubts.append("The hyperparameters are too far from Gaussian for a CCD")
 
     def _profile(self, target: Target, direction: np.ndarray) -> np.ndarray:

@@ -34,27 +34,10 @@ def integrate(
         name = _choose(size, solver)
     modes = find_modes(target, 1e-5 if name == "mode" and solver.exact else 0.02)
 
-    rule: Rule | None = None
-    if name == "mode" or size == 0:
-        log_mass = modes[0].log_mass + size * LOG_2PI / 2
-        rule = Rule(target, target.evaluate(modes[0].t[None]), np.array([log_mass]))
-    elif name == "ccd":
-        rule = Composite(target, modes[0])
-    elif name == "qmc":
-        wanted = 8000 if solver.batched else 2000 if solver.exact else 1200
-        # A shape that resists the first points is left to a grid, where one is affordable.
-        can_grid = integration == "auto" and size == 4 and 6000 * solver.cost < BUDGET
-        rule = QuasiRandom(target, modes, wanted, 800 if can_grid else 4 * wanted)
-        rule = None if can_grid and not rule.is_refined else rule
+    is_auto = isinstance(integration, str) and integration == "auto"
+    rule = _shortcut(target, modes) if is_auto else None
     if rule is None:
-        if size > MOST_GRID_AXES:
-            raise ValueError(
-                f"A grid takes at most {MOST_GRID_AXES} hyperparameters, and this model has "
-                f'{size}. Use integration="auto", "qmc" or "ccd".'
-            )
-        fineness = _fineness(size, solver)
-        rule = grow(target, modes, fineness._replace(drop=fineness.drop + 4 * thorough), given)
-        _check_edges(rule, modes, given)
+        rule = _build(name, target, modes, given, thorough)
     if name in ("mode", "ccd") and len(modes) > 1 and modes[1].log_mass > modes[0].log_mass - 5:
         rule.doubts.append(f'The posterior has several modes, and integration="{name}" sees one')
     if rule.weights @ ~target.converged[rule.index] > 1e-3:
@@ -64,8 +47,46 @@ def integrate(
     return rule, modes
 
 
+def _shortcut(target: Target, modes: list[Mode]) -> Rule | None:
+    """A rule that is far cheaper than a grid, if it proves adequate for this posterior."""
+    size, solver = len(target.space), target.solver
+    if size > 1 and len(modes) == 1 and solver.cost > 0.1 and not solver.exact:
+        # So much data usually make the hyperparameters Gaussian.
+        design = Composite(target, modes[0])
+        if design.is_near_gaussian:
+            return design
+    if size == 4 and not solver.batched and _choose(size, solver) == "grid":
+        points = QuasiRandom(target, modes, wanted=1200, most=800)
+        if points.is_refined:
+            return points
+    return None
+
+
+def _build(
+    name: str, target: Target, modes: list[Mode], given: dict[int, Given], thorough: bool
+) -> Rule:
+    size, solver = len(target.space), target.solver
+    if name == "mode" or size == 0:
+        log_mass = modes[0].log_mass + size * LOG_2PI / 2
+        return Rule(target, target.evaluate(modes[0].t[None]), np.array([log_mass]))
+    if name == "ccd":
+        return Composite(target, modes[0])
+    if name == "qmc":
+        wanted = 8000 if solver.batched else 2000 if solver.exact else 1200
+        return QuasiRandom(target, modes, wanted, 4 * wanted)
+    if size > MOST_GRID_AXES:
+        raise ValueError(
+            f"A grid takes at most {MOST_GRID_AXES} hyperparameters, and this model has "
+            f'{size}. Use integration="auto", "qmc" or "ccd".'
+        )
+    fineness = _fineness(size, solver)
+    lattice = grow(target, modes, fineness._replace(drop=fineness.drop + 4 * thorough), given)
+    _check_edges(lattice, modes, given)
+    return lattice
+
+
 def _choose(size: int, solver: Solver) -> str:
-    if size <= 2 or (size == 3 and 400 * solver.cost < BUDGET) or (size == 4 and solver.batched):
+    if size <= 2 or (size <= 4 and (400, 6000)[size - 3] * solver.cost < BUDGET):
         return "grid"
     return "qmc" if size > 3 and 1500 * solver.cost < BUDGET else "ccd"
 
@@ -101,7 +122,8 @@ def _check_edges(rule: Lattice, modes: list[Mode], given: dict[int, Given]) -> N
             heavy = [mode.t[axis] for mode in modes if mode.log_mass > modes[0].log_mass - 5]
             if min(heavy) < points[0] or max(heavy) > points[-1] or rule.edge_mass[axis] > 0.02:
                 rule.doubts.append(
-                    f"The given grid for {label} leaves out part of the posterior. Widen it, or omit it to have it chosen"
+                    f"The given grid for {label} leaves out part of the posterior. "
+                    "Widen it, or omit it to have it chosen"
                 )
 
 

@@ -94,7 +94,7 @@ def grow(
         if len(lattice.t) > fineness.nodes or np.ptp(lattice.nodes[:, worst]) > 600:
             if errors[worst] > 0.03:
                 lattice.doubts.append(
-                    f"The posterior of {target.space.labels[worst]} changes too sharply for the grid"
+                    f"The posterior of {target.space.labels[worst]} is too sharp for the grid"
                 )
             return lattice
         axes[worst], seeds = replace(axis, step=axis.step / 2), lattice.t

@@ -139,6 +139,7 @@ class _Run:
         out = Posterior(rule, modes, strategy, description, rule.space.natural(t[order]))
         cavities = self._cavities(description)
         moments = self._marginals(out)
+        self._doubt_skewed(rule, moments)
 
         values = rule.interpolate(description.centre, nodes, t)
         values += description.noise
@@ -190,6 +191,22 @@ class _Run:
                 table = function_marginal(value, rule)
             out.marginals[name] = table, value.shape
         return moments
+
+    def _doubt_skewed(self, rule: Rule, moments: dict[str, Moments]) -> None:
+        """Many observations inform a coefficient, so it is near Gaussian unless they separate."""
+        pooled = {factor.name for factor in self.model.factors if factor.log_normaliser.axes}
+        rows = sum(sites.eta.size for sites in self.model.sites)
+        for name, value in reversed(self.short.items()):
+            skew = moments[name].skew
+            is_effect = any(b.name in pooled or 4 * b.size > rows for b in value.blocks)
+            if skew is None or is_effect or value.size > sum(b.size for b in value.blocks):
+                continue
+            if np.abs(rule.weights @ skew).max() > 0.5:
+                rule.doubts.append(
+                    f"The posterior of {name!r} is strongly skewed, as under separation or with "
+                    "very few events, where INLA is less accurate"
+                )
+                return
 
     def _draws(self, out: Posterior, blocks: dict[Block, np.ndarray]) -> None:
         point, count = Point(out.theta), len(out.theta)

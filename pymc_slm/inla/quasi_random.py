@@ -115,7 +115,8 @@ class QuasiRandom(Scattered):
                 break
             size = 1 << max(7, len(t).bit_length() - 3)
             tails = [
-                _tail(t, weights, axis, size // 2) for axis in np.flatnonzero(target.space.half)
+                _tail(t, weights, axis, size // 2)
+                for axis in np.flatnonzero(target.space.half).tolist()
             ]
             for proposal in [
                 _fitted(t, weights, size),

@@ -94,7 +94,8 @@ class Rule:
         # Quantiles do not feel the far nodes, which are there for the moments.
         order = np.argsort(self.weights)
         felt = np.sort(order[np.cumsum(self.weights[order]) > 2e-5])
-        table = mixture(self.weights[felt], *(m if m is None else m[felt] for m in moments))
+        skew = None if moments.skew is None else moments.skew[felt]
+        table = mixture(self.weights[felt], moments.mean[felt], moments.sd[felt], skew)
         return replace(
             table, mean=np.where(has_mean, mean, np.nan), sd=np.where(has_variance, sd, np.nan)
         )

@@ -38,6 +38,7 @@ def find_modes(target: Target, tolerance: float) -> list[Mode]:
         target.rough = False
         widths = np.array([np.diag(mode.precision) ** -0.5 for mode in close])
         modes = _distinct(_climb(target, np.array([m.t for m in close]), tolerance, [], widths))
+    modes = [mode for mode in modes if abs(mode.log_mass) < 1e14]
     if not modes:
         raise ValueError(
             "The posterior density is not finite at any starting value. Usually a coefficient "
@@ -70,16 +71,16 @@ def _starts(target: Target) -> np.ndarray:
         ):
             add(poles, values)
     elif len(poles) > 1:
-        for axis in poles[:4]:
+        for axis in poles[:4].tolist():
             add(poles, np.where(poles == axis, 2.5, -0.5))
     if target.solver.cost < 0.1 and 1 < len(scales) <= 3:
-        for axis in scales:
+        for axis in scales.tolist():
             add(scales, centre[scales] + np.where(scales == axis, 1.0, -3.0))
     # A vague prior on a precision peaks where the field vanishes, which is a mode of its own.
     vague = scales[np.abs(centre[scales]) > 3]
     if vague.size and (target.solver.cost < 0.1 or not target.solver.exact):
         add(vague, 0.0)
-        for axis in vague[: 3 * (len(vague) > 1)]:
+        for axis in vague[: 3 * (len(vague) > 1)].tolist():
             add(np.array([axis]), 0.0)
     return np.array(list({start.tobytes(): start for start in starts}.values()))
 
@@ -156,7 +157,7 @@ def _climb(
         done = scaled & (gain < tolerance) & ~stuck
         moved, new_level = _line_search(target, t, level, step * h, gain, ~done & ~broken)
         done |= (scaled & (new_level <= level)) | (iteration == MOST_ITERATIONS - 1)
-        for row in np.flatnonzero(done):
+        for row in np.flatnonzero(done & ~broken):
             modes.append(Mode(t[row], level[row], definite[row] / np.outer(h[row], h[row])))
         t, level, h, alive = moved, new_level, better, ~done
     return modes

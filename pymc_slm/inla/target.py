@@ -76,7 +76,8 @@ class Target:
 
     def evaluate(self, t: np.ndarray) -> np.ndarray:
         """The positions of these points in the record, after solving those that are new."""
-        known, fresh, index = len(self.t), [], []
+        fresh: list[int] = []
+        known, index = len(self.t), []
         for row, point in enumerate(t):
             position = self._seen.setdefault((self.rough, point.tobytes()), known + len(fresh))
             index.append(position)

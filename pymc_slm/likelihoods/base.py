@@ -145,7 +145,7 @@ def _expected_step(
     edges = ndtr(low + 0.2 * np.sinh(edges))
     mass, centre = np.diff(edges, axis=0), (edges[1:] + edges[:-1]) / 2
     points = [np.clip(ndtri(centre + side * mass / np.sqrt(12)), -8, 8) for side in (-1, 1)]
-    return sum((mass * function(mean + sd * z)).sum(axis=0) for z in points) / 2
+    return (mass * np.mean([function(mean + sd * z) for z in points], axis=0)).sum(axis=0)
 
 
 def require(valid: np.ndarray, values: np.ndarray, name: str, rule: str) -> None:

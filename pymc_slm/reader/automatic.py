@@ -168,7 +168,7 @@ def _check_pointwise(graphs: _Graphs, latent: list[Any]) -> None:
     """A custom logp can claim to be pointwise and not be: move some eta, and watch the rest."""
     rng, shape = np.random.default_rng(0), graphs.y.shape
     moved = rng.random((12, *shape)) < 0.5
-    eta = rng.uniform(0.2, 0.5, shape) + 0.3 * np.concatenate([np.zeros((1, *shape)), moved])
+    eta = rng.uniform(0.2, 0.5, shape) + np.concatenate([np.zeros((1, *shape)), 0.3 * moved])
     parameters = [np.full(given.type.shape, 0.5) for given in graphs.inputs]
     logp = np.broadcast_to(graphs.density(eta, *parameters)[0], eta.shape)
     if not np.isclose(logp[1:], logp[0], rtol=1e-10, equal_nan=True)[~moved].all():

@@ -47,7 +47,13 @@ def logarithm(value: Any) -> Affine | None:
     if name == "Pow" and is_constant(arguments[1]):
         powers = [arguments[1]]
     else:
-        known = {"TrueDiv": [1, -1], "Reciprocal": [-1], "Sqr": [2], "Sqrt": [0.5], "Abs": [1]}
+        known: dict[str, list[float]] = {
+            "TrueDiv": [1, -1],
+            "Reciprocal": [-1],
+            "Sqr": [2],
+            "Sqrt": [0.5],
+            "Abs": [1],
+        }
         powers = [1] * len(arguments) if name == "Mul" else known.get(name, [])
     logs = [logarithm(argument) for argument in arguments[: len(powers)]]
     terms = [log * power for log, power in zip(logs, powers, strict=True) if log is not None]

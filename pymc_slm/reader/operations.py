@@ -121,6 +121,7 @@ def _dot(left: Any, right: Any) -> Affine:
     other = as_affine(other, "a factor of a matrix product")
     inner = left.shape[-1]
     copies = other.size // inner
+    terms: list[tuple[Any, Any]]
     if is_constant(known):
         terms = [((), known if sparse.issparse(known) else np.asarray(known, dtype=float))]
     else:

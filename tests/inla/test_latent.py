@@ -1,5 +1,7 @@
 """The sparse solver against dense algebra, and its approximations against importance sampling."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -173,3 +175,18 @@ def test_failure_to_converge_warns(monkeypatch):
 def test_limits_have_no_laplace_approximation():
     with pytest.raises(ValueError, match="no Laplace"):
         slm.fit(small_model("interval"), strategy="laplace")
+
+
+@pytest.mark.parametrize(
+    "prior", [pm.Flat, lambda name, shape: pm.Normal(name, 0, 30, shape=shape)]
+)
+def test_separation_is_never_silent(prior):
+    x = np.linspace(-2, 2, 60)
+    with pm.Model(), pytest.raises((ValueError, UserWarning), match="separation|not converge"):
+        beta = prior("beta", shape=2)
+        field = slm.SpatialLag(
+            "x", mu=beta[0] + beta[1] * x, rho=pm.Uniform("rho"), W=contiguity(60)
+        )
+        slm.Probit("y", field, observed=x > 0)
+        with warnings.catch_warnings(action="error"):
+            slm.fit(draws=5)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_slm.fitting.likelihood.regression import compress, obstacle, regression_of
 from pymc_slm.fitting.selection.candidates import Candidates
-from pymc_slm.formula.coefficients import _sort_priors, _standardise
+from pymc_slm.formula.coefficients import sort_priors, standardise
 
 
 class Ridge(NamedTuple):
@@ -25,11 +25,11 @@ class Ridge(NamedTuple):
 
 def as_ridge(candidates: Candidates) -> Ridge | None:
     """None for a model that is not such a regression."""
-    design, priors = candidates.design, _sort_priors(candidates.priors)
+    design, priors = candidates.design, sort_priors(candidates.priors)
     if obstacle(design) or priors.others:
         return None
     regression = regression_of(design)
-    basis = _standardise(design, priors, has_lag="rho" in regression.matrices)
+    basis = standardise(design, priors, has_lag="rho" in regression.matrices)
     Z, rows = basis.Z, ~np.isnan(design.y)
     mean, sd, drift = basis.start + basis.mean * priors.normal, basis.sd.copy(), basis.drift.copy()
     if (tied := basis.tied).any():
