@@ -32,7 +32,7 @@ def inla_result(model: pm.Model, posterior: Posterior) -> xr.DataTree:
     }
     for doubt in rule.doubts:
         warnings.warn(f'{doubt}. method="nuts" gives an independent check.', stacklevel=3)
-    _announce_modes(groups["modes"])
+    _announce_modes(groups["modes"], rule.space.labels)
     return build_result(
         draws,
         dims=model.named_vars_to_dims,
@@ -94,10 +94,9 @@ def _divergences(model: pm.Model, posterior: Posterior) -> xr.Dataset:
     return (xr.Dataset() if vectors is None else vectors.to_dataset()).assign(scalars)
 
 
-def _announce_modes(modes: xr.Dataset) -> None:
+def _announce_modes(modes: xr.Dataset, names: list[str]) -> None:
     mass = modes.variables["mass"].values
     if (mass > 5e-3).sum() > 1:
-        names = [name for name in modes.data_vars if name != "mass"]
         places = [
             f"{share:.0%} near "
             + ", ".join(f"{name} = {modes[name].values[number]:.3g}" for name in names)

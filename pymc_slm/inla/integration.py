@@ -50,7 +50,7 @@ def integrate(
 def _shortcut(target: Target, modes: list[Mode]) -> Rule | None:
     """A rule that is far cheaper than a grid, if it proves adequate for this posterior."""
     size, solver = len(target.space), target.solver
-    if size > 1 and len(modes) == 1 and solver.cost > 0.1 and not solver.exact:
+    if size > 1 and len(modes) == 1 and solver.cost > 0.02 and not solver.exact:
         # So much data usually make the hyperparameters Gaussian.
         design = Composite(target, modes[0])
         if design.is_near_gaussian:

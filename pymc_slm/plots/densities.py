@@ -155,7 +155,12 @@ def _draw(panel: Axes, scalar: Quantity, style: dict[str, Any]) -> list[tuple[fl
     masses = marginal.point_masses()[0]
     places, masses = marginal.x[0, masses > 0], masses[masses > 0]
     if masses.sum() < 1 - 1e-9:
-        panel.plot(*_stored_density(marginal, _span(scalar)), **style)
+        x, density = _stored_density(marginal, _span(scalar))
+        # An average of models that know a quantity only by draws tabulates their noise too.
+        turns = np.diff(np.sign(np.diff(density[density > 0.05 * density.max()]))) < 0
+        if turns.sum() > 4 and scalar.draws is not None and not masses.size:
+            x, density = _kernel_density(scalar.draws.ravel(), _span(scalar))
+        panel.plot(x, density, **style)
     elif len(places) > 1:
         # Over the spacing of its values, a discrete posterior is on the scale of a density.
         visible = masses > 1e-4 * masses.max()

@@ -91,7 +91,7 @@ def plot_map(
                 values[origin] = np.nan  # its own effect would flatten the colours of the rest
                 layers[name] = values, W.ids
         title = (
-            f"P({what} > {threshold:g})" if statistic == "exceedance" else f"{what}: {statistic}"
+            f"P({what} > {threshold:.3g})" if statistic == "exceedance" else f"{what}: {statistic}"
         )
 
     places = [_place(values, ids, geometry, id) for values, ids in layers.values()]
