@@ -55,6 +55,9 @@ def sample(
         for start, share in zip(starts, np.array_split(range(chains), len(starts)), strict=True)
     ]
     result = runs[0] if len(runs) == 1 else _join_chains(runs)
+    for group in result.subtree:
+        # Saving turns this list into text, which ArviZ misreads. Its default is the same.
+        group.attrs.pop("sample_dims", None)
     if not (rivals and _record_modes(result, rivals)):
         _warn_of_trouble(result, model)
     return result

@@ -1,0 +1,81 @@
+"""NUTS through `fit`, against INLA on the same model."""
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_slm as slm
+from tests.graphs import contiguity
+
+QUIET = {"random_seed": 0, "progressbar": False, "criteria": True}
+
+
+def both_fits(model):
+    return slm.fit(model, **QUIET), slm.fit(model, "nuts", cores=1, **QUIET)
+
+
+@pytest.fixture(scope="module")
+def gaussian():
+    data, W = slm.datasets.boston()
+    return both_fits(slm.build_model("log(CMEDV) ~ CRIM + RM", data, W, "sdm"))
+
+
+@pytest.fixture(scope="module")
+def counts():
+    """The counts with two left out, and their fits."""
+    rng, W = np.random.default_rng(0), slm.Weights(contiguity(60))
+    field = np.linalg.solve(np.eye(60) - 0.5 * W.sparse.toarray(), rng.normal(1, 0.5, 60))
+    y = rng.poisson(np.exp(field)).astype(float)
+    y[[3, 40]] = np.nan
+    with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
+        level, lam = pm.Normal("level", 0, 3), pm.Uniform("lam", -1, 1)
+        x = slm.SpatialError("x", mu=level, lam=lam, sigma=pm.HalfNormal("sigma"), W=W)
+        pm.Poisson("y", pm.math.exp(x), observed=y)
+    return y, *both_fits(model)
+
+
+def test_a_gaussian_formula_model_agrees_with_inla(gaussian):
+    table = slm.agreement(*gaussian)
+    assert {"rho", "sigma", "gamma[RM]", "indirect[CRIM]"} <= set(table.index)
+    assert (table["verdict"] == "agrees").all()
+    assert not gaussian[1]["sample_stats"]["diverging"].any()
+
+
+def test_arviz_reads_both_results(gaussian):
+    plt.switch_backend("agg")
+    for result in gaussian:
+        table, ours = az.summary(result, var_names=["rho"], round_to="none"), slm.summary(result)
+        assert abs(table.loc["rho", "mean"] - ours.loc["rho", "mean"]) < 0.1 * ours.loc["rho", "sd"]
+        assert table.loc["rho", "r_hat"] < 1.01
+        figure = az.plot_dist(result, var_names=["rho"], backend="matplotlib").viz["figure"].item()
+        curve = max(figure.axes[0].lines, key=lambda line: len(line.get_xdata())).get_xdata()
+        assert curve.min() < ours.loc["rho", "2.5%"] < ours.loc["rho", "97.5%"] < curve.max() < 1
+        plt.close(figure)
+
+
+def test_missing_counts_are_predicted_alike(counts):
+    y, inla, nuts = counts
+    table = slm.agreement(inla, nuts, ["level", "lam", "sigma", "x", "y_unobserved"])
+    assert len(table) == 65 and (table["verdict"] == "agrees").all()
+    assert not nuts["sample_stats"]["diverging"].any()
+    filled, known = nuts["posterior"]["y"].values, ~np.isnan(y)
+    assert (filled[..., known] == y[known]).all()
+    assert (filled[..., ~known].std(axis=(0, 1)) > 1).all()
+
+
+def check_criteria(inla, nuts):
+    for name in ("waic", "dic"):
+        assert nuts.attrs[name] == pytest.approx(inla.attrs[name], abs=2)
+
+
+def test_criteria_agree_for_a_gaussian_response(gaussian):
+    inla, nuts = gaussian
+    check_criteria(inla, nuts)
+    np.testing.assert_allclose(nuts["criteria"]["y_pit"], inla["criteria"]["y_pit"], atol=0.01)
+
+
+@pytest.mark.xfail(reason="INLA's joint draws lack skew, which raises its WAIC by 2.4 here")
+def test_criteria_agree_for_counts(counts):
+    check_criteria(*counts[1:])
