@@ -79,7 +79,7 @@ def _with_transforms(model: pm.Model, transforms: dict[Any, Any]) -> pm.Model:
 
 def _with_defaults(model: pm.Model, given: dict[str, Any]) -> dict[str, Any]:
     """Small steps for latent fields, and a dense metric for a handful of correlated parameters."""
-    arguments = {"tune": 1000, "compute_convergence_checks": False} | given
+    arguments: dict[str, Any] = {"tune": 1000, "compute_convergence_checks": False} | given
     if "step" in given:
         return arguments
     nuts = dict(arguments.get("nuts") or {})
@@ -137,7 +137,7 @@ def _record_modes(result: xr.DataTree, names: list[str]) -> bool:
     """If chains have settled apart, add the group `modes`, warn, and return True."""
     if not all(name in result["posterior"] for name in names):
         return False
-    draws = np.stack([result["posterior"][name].values for name in names], axis=-1)
+    draws = np.stack([np.asarray(result["posterior"][name]) for name in names], axis=-1)
     means, within = draws.mean(axis=1), np.median(draws.std(axis=1), axis=0)
     near = (np.abs(means[:, None] - means) < APART * within).all(axis=-1)
     _, chain_mode, counts = np.unique(near.argmax(axis=1), return_inverse=True, return_counts=True)

@@ -68,7 +68,6 @@ def _expansions(model: LatentModel, point: Point, means: Latent) -> Iterator[Exp
             yield sites.eta, first, np.maximum(-second, 0)
     for response in model.responses:
         factor = response.factor
-        precision = sum(
-            weight(point)[0] * matrix.diagonal() for weight, matrix in factor.structures
-        )
+        parts = [weight(point)[0] * matrix.diagonal() for weight, matrix in factor.structures]
+        precision = np.sum(parts, axis=0)
         yield factor.residual, -precision * factor.residual.value(point, means)[0], precision
