@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_slm.inla import closed_form, leave_one_out
+from pymc_slm.inla.draws import balanced_normals
 from pymc_slm.inla.integration import RULES, integrate
 from pymc_slm.inla.limited import Limited
 from pymc_slm.inla.marginals import divergence, function_marginal, select
@@ -225,19 +226,6 @@ class _Run:
                 out.draws[name] = values.reshape(count, *variable.shape)
             elif name not in out.marginals:
                 out.rule.doubts.append(f"{name!r} is left out: its draws would be too large")
-
-
-def balanced_normals(t: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Normals with exactly zero mean, unit covariance, and no correlation with t.
-
-    This removes most of the Monte Carlo error from whatever is computed from the draws.
-    """
-    z = rng.standard_normal((len(t), count))
-    if count == 0 or len(t) < 10 * (count + t.shape[1]):
-        return z
-    known = np.column_stack([np.ones(len(t)), t - t.mean(axis=0)])
-    z -= known @ (np.linalg.pinv(known.T @ known, hermitian=True) @ (known.T @ z))
-    return z @ np.linalg.inv(np.linalg.cholesky(z.T @ z / len(t))).T
 
 
 def _strategy(model: LatentModel, asked: str) -> str:

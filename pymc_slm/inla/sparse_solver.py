@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_slm.inla.draws import fill_draws
 from pymc_slm.inla.laplace import full_marginal, laplace, mean_shift
 from pymc_slm.inla.memory import require_memory
 from pymc_slm.inla.propagation import propagate
@@ -14,7 +15,7 @@ from pymc_slm.inla.queries import SolvedQuery, query
 from pymc_slm.inla.rows import Rows
 from pymc_slm.inla.sites import Approximation, Terms, cavities, cavity_skews
 from pymc_slm.inla.solver import Description, Evidence, Moments, Progress, Request
-from pymc_slm.inla.system import Gaussian, Problem, System
+from pymc_slm.inla.system import Problem, System
 from pymc_slm.lgm import LatentModel, Point
 
 # Beyond this a shifted log-normal stops resembling the marginals that it stands for.
@@ -107,7 +108,8 @@ class SparseSolver:
         skewed = not self.exact and self.strategy != "gaussian"
         moments = [np.zeros((2 + skewed, count, size)) for size in sizes]
         plain = np.zeros((2, count, sizes[0]))
-        wants_cavities = self.request.left_out or any(r.limits for r in system.model.responses)
+        has_limits = any(response.limits for response in system.model.responses)
+        wants_cavities = self.request.left_out or has_limits
         cavity = np.zeros((3, count, system.eta.size * wants_cavities))
         joint_mean = np.zeros((count, self.joint.size))
         joint_covariance = np.zeros((count, self.joint.size, self.joint.size))
@@ -148,7 +150,8 @@ class SparseSolver:
             if cavity.size and self.request.left_out and self.strategy == "ep":
                 cavity[2, node] = cavity_skews(found)
             centre[node], own = mean[self.drawn], slice(edges[node], edges[node + 1])
-            self._draw(gaussian, leading[own], generators[node], noise[own])
+            third = found.third if skewed and not has_limits else None
+            fill_draws(noise[own], gaussian, third, self.drawn, leading[own], generators[node])
 
         for _ in self._each(at, count):
             self.progress("Computing marginals", 1, count)
@@ -163,28 +166,3 @@ class SparseSolver:
             Moments(*plain) if skewed and self.strategy != "ep" else None,
             {name: len(calls) for name, calls in system.counts.items()},
         )
-
-    def _draw(
-        self, gaussian: Gaussian, leading: np.ndarray, rng: np.random.Generator, out: np.ndarray
-    ) -> None:
-        """Fill `out` with centred draws. `leading` holds the normals of the border."""
-        layout, inner = self.system.layout, self.drawn < self.system.layout.inner
-        if not out.size:
-            return
-        if inner.sum() <= 200 and len(self.drawn) < len(out) // 2 + 20 and layout.inner > 2000:
-            # A few values of a large system: their covariance is cheaper than whole draws.
-            wanted = np.concatenate([np.arange(layout.inner, layout.size), self.drawn[inner]])
-            unit = np.zeros((layout.size, len(wanted)))
-            unit[wanted, np.arange(len(wanted))] = 1
-            covariance = gaussian.factor.solve(unit)[wanted]
-            # Constraints can make it singular, hence the slightly raised diagonal.
-            root = np.linalg.cholesky(covariance + np.diag(1e-13 * np.diag(covariance)))
-            draws = np.hstack([leading, rng.standard_normal((len(out), inner.sum()))]) @ root.T
-            out[:, ~inner] = draws[:, self.drawn[~inner] - layout.inner]
-            out[:, inner] = draws[:, layout.border :]
-            return
-        step = max(1, 2_000_000 // layout.size)
-        for start in range(0, len(out), step):
-            some = leading[start : start + step]
-            z = np.vstack([rng.standard_normal((layout.inner, len(some))), some.T])
-            out[start : start + step] = gaussian.factor.draw(z)[self.drawn].T

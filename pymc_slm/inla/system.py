@@ -120,7 +120,7 @@ class Problem:
     def pull(self, by_site: np.ndarray) -> np.ndarray:
         """A' v, for the linear predictor's matrix A."""
         return np.concatenate(
-            [self.predictor.transposed @ by_site, by_site @ self.predictor.border]
+            [self.predictor.transposed @ by_site, self.predictor.border.T @ by_site]
         )
 
     def energy(self, u: np.ndarray) -> float:

@@ -91,12 +91,32 @@ def _is_analytic(value: Any) -> bool:
     return is_constant(value) or bool(value.blocks)
 
 
+def _log_odds(p: Pointwise) -> Affine | None:
+    """log(a / b), if p is written a / (a + b) and that logarithm is affine."""
+    if p.name != "TrueDiv" or getattr(p.arguments[1], "name", None) != "Add":
+        return None
+    share, terms = p.arguments[0], p.arguments[1].arguments
+    others = [term for term in terms if not _same(term, share)]
+    if len(terms) != 2 or len(others) != 1:
+        return None
+    top, bottom = logarithm(share), logarithm(others[0])
+    return None if top is None or bottom is None else top - bottom
+
+
+def _same(first: Any, second: Any) -> bool:
+    if isinstance(first, Pointwise) or isinstance(second, Pointwise):
+        return first is second
+    return Affine.of(first).same_as(Affine.of(second))
+
+
 def _link(p: Any) -> tuple[str, Any]:
     """A link g and an affine eta for which g(p) = eta; or "" and None."""
     if not isinstance(p, Pointwise):
         return "", None
     if p.name == "Sigmoid":
         return ("logit", p.arguments[0]) if isinstance(p.arguments[0], Affine) else ("", None)
+    if (odds := _log_odds(p)) is not None:
+        return "logit", odds
     inner = single_predictor([p])
     if inner is None or not _is_analytic(p):
         return "", None

@@ -190,3 +190,12 @@ def test_separation_is_never_silent(prior):
         slm.Probit("y", field, observed=x > 0)
         with warnings.catch_warnings(action="error"):
             slm.fit(draws=5)
+
+
+def test_joint_draws_carry_the_skewness_of_small_counts(prior_draws):
+    weights = special.softmax(FAMILIES["poisson"][1](prior_draws[:, 3:]).sum(axis=1))
+    x = prior_draws[:, 3:] - weights @ prior_draws[:, 3:]
+    expected = weights @ x**3 / (weights @ x**2) ** 1.5
+    draws = slm.fit(small_model("poisson"), draws=5000, random_seed=0)["posterior"]["x"].values
+    assert expected.mean() < -0.15
+    assert stats.skew(draws.reshape(-1, N)).mean() == pytest.approx(expected.mean(), abs=0.04)

@@ -166,6 +166,12 @@ OTHERS = {
         ),
         "NegativeBinomial",
     ),
+    "success_chance": (
+        lambda: (
+            lambda a: pm.NegativeBinomial("y", n=a, p=a / (a + pt.exp(lag())), observed=COUNTS)
+        )(pm.Gamma("a", 2, 1)),
+        "NegativeBinomial",
+    ),
     "student": (
         lambda: pm.StudentT("y", nu=pm.Gamma("nu", 2, 0.1), mu=lag(), sigma=0.4, observed=REAL),
         "StudentT",
