@@ -78,14 +78,14 @@ def _with_transforms(model: pm.Model, transforms: dict[Any, Any]) -> pm.Model:
 
 
 def _with_defaults(model: pm.Model, given: dict[str, Any]) -> dict[str, Any]:
-    """Small steps for latent fields, and a dense metric for a handful of correlated parameters."""
+    """Small steps for latent fields and curved ridges, and a dense metric for few parameters."""
     arguments: dict[str, Any] = {"tune": 1000, "compute_convergence_checks": False} | given
     if "step" in given:
         return arguments
     nuts = dict(arguments.get("nuts") or {})
     has_field = any(isinstance(rv.owner.op, FieldRV) for rv in model.free_RVs)
     if "target_accept" not in arguments:
-        nuts.setdefault("target_accept", 0.95 if has_field else 0.85)
+        nuts.setdefault("target_accept", 0.95 if has_field or _rivals(model) else 0.85)
     by_nutpie = given.get("nuts_sampler", "nutpie") == "nutpie" and not (
         {"init", "callback", "trace", "backend"} & set(given)
         or isinstance(given.get("initvals"), list)

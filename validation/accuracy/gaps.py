@@ -60,6 +60,9 @@ def judge(gaps: pd.Series, errors: pd.Series) -> Gap:
     excess = np.nan_to_num(size - TARGET - allowance * error, nan=np.inf)
     typical = np.sqrt(max(np.mean(size**2 - error**2), 0))
     missed = excess.max() > 0 or (len(size) >= 100 and typical > TARGET)
-    row = excess.argmax() if excess.max() > 0 else size.argmax()
-    verdict = "MISSED" if missed else "met" if size.max() <= TARGET else "within error"
+    doubt = np.maximum(size, error)  # a small gap with a large error shows nothing
+    row = (
+        excess.argmax() if excess.max() > 0 else (doubt if doubt.max() > TARGET else size).argmax()
+    )
+    verdict = "MISSED" if missed else "met" if doubt.max() <= TARGET else "within error"
     return Gap(gaps.index[row], gaps.iloc[row], error[row], typical, verdict)

@@ -22,8 +22,8 @@ The worst of many noisy rows overstates the gap: of 1,000 rows with no gap at al
 
 | Verdict | Meaning |
 |---|---|
-| met | Every row is inside the target as measured. |
-| within error | A row is outside, but Monte Carlo error explains it. This run cannot tell. |
+| met | Every row's gap, and its error, is inside the target. |
+| within error | A gap or its error is outside, yet no miss is shown. This run cannot tell. |
 | MISSED | A row is outside by more than 2.7 errors (one row) to 4.9 (1,000 rows): a 1% test. |
 
 "Typical" is the root mean square gap over the group, with the Monte Carlo variance taken out. Among
