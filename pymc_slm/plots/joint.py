@@ -64,7 +64,9 @@ def plot_joint(
         for index in np.unique(mode):
             _shade(panel, points[mode == index])
         if grid and (nodes := _places(fit, "grid", x, y)) is not None:
-            panel.plot(*np.unique(nodes, axis=0).T, alpha=0.6, **_GRID)
+            nodes = np.unique(nodes, axis=0)
+            # A fine grid is drawn faintly, or it would hide the shading.
+            panel.plot(*nodes.T, alpha=np.clip(300 / len(nodes), 0.08, 0.6), **_GRID)
             entries["grid"] = _GRID | {"markersize": 4}
         if (peaks := _places(fit, "modes", x, y)) is not None:
             panel.plot(*peaks.T, **_MODE)

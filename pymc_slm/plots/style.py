@@ -68,7 +68,7 @@ def panels(count: int, columns: int, each: Size, figsize: Size | None) -> tuple[
 
 
 def add_legend(figure: Figure, entries: list[tuple[Any, dict[str, Any]]]) -> None:
-    """One legend above all panels, from names and line styles. The empty name is left out."""
+    """One legend below all panels, from names and line styles. The empty name is left out."""
     from matplotlib.lines import Line2D
 
     if entries := [(literal(name, 24), style) for name, style in entries if name != ""]:
@@ -76,7 +76,7 @@ def add_legend(figure: Figure, entries: list[tuple[Any, dict[str, Any]]]) -> Non
         figure.legend(
             [Line2D([], [], **style) for _, style in entries],
             [name for name, _ in entries],
-            loc="outside upper center",
+            loc="outside lower center",
             ncols=max(1, min(len(entries), int(figure.get_figwidth() / inches))),
             frameon=False,
             fontsize=9,
