@@ -67,7 +67,7 @@ def _besag(sources: Sources, report: Report, result: xr.DataTree) -> None:
         "bgr2015_boston_besag",
         f"printed digits plus {R_INLA}, as R-INLA saw one mode of two; recomputed {QUADRATURE}",
         "The spatial precision is 12.7 (sd 1.4), not 12.22 (0.78): the printed values miss a "
-        "second mode, with more noise and 23% of the mass. The noise precision is mostly its prior.",
+        "second mode, with more noise and 23% of the mass. The noise precision is mostly prior.",
         "The coefficients' prior precision is 0.001, not the stated 0.01.",
     )
     ours, exact = summarise(result), recomputed(sources, "besag")

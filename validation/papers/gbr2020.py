@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 
 import pymc_slm as slm
-from pymc_slm.fitting import maximum_likelihood
 from validation.papers import models
 from validation.papers.posteriors import QUADRATURE, SAMPLER, Accuracy, evidence, fit, summarise
 from validation.papers.report import Report, Table, Target, printed, relative, shown
@@ -68,7 +67,7 @@ def recomputed(sources: Sources, name: str, way: str) -> tuple[pd.DataFrame, dic
 def _estimate(sources: Sources, name: str) -> pd.DataFrame:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*second maximum")
-        table = maximum_likelihood(models.italy(sources, name)).table.copy()
+        table = slm.maximum_likelihood(models.italy(sources, name)).table.copy()
     table.loc["sigma2", "estimate"] = table["estimate"]["sigma"] ** 2
     return table
 
@@ -105,6 +104,8 @@ def _add_posterior(
     accuracy = SAMPLER if method == "MCMC" else R_INLA
     for statistic, text in {"mean": mean, "sd": sd}.items():
         published = printed(text, accuracy.target(right, statistic).tolerance)
+        if item == "intercept BMA (Intercept)":
+            published = shown(text)
         table.add(
             f"{item} {statistic}", own[statistic], published, QUADRATURE.target(right, statistic)
         )
@@ -122,6 +123,8 @@ def _parameters(
         'The coefficients\' prior "precision 1000" is a variance.',
         "The posterior has two modes, and the printed columns describe one. Without GDP the other "
         "holds 47% of the mass. Rows named whole_square cover both.",
+        "Without GDP the BMA intercept is 6.47 (sd 1.69) on the published grid, by quadrature too, "
+        "not 6.39 (1.59). The paper's MCMC has 6.56 (1.95).",
         "The weights are contiguity, not the stated 50 km rule.",
     )
     for name, method, term, mean, sd in sources.published(table.source).to_numpy():
@@ -178,7 +181,8 @@ def _evidence(sources: Sources, report: Report, results: Results) -> None:
     table = report.table(
         "GBR 2020, Italy marginal likelihoods",
         "gbr2020_italy_marginal_likelihood",
-        "recomputed 0.01; at the corner 0.2, R-INLA's distance from quadrature there",
+        "recomputed 0.01; at the corner 0.2, R-INLA's distance from quadrature there, plus the "
+        "effect of a 0.3% error in the grid's width, which the printed 1.54 leaves open",
         "The printed values are conditional on the first corner of each grid. Integrating over "
         "rho and lam reverses the conclusion: the GDP model has probability 0.91, not 0.",
     )
@@ -191,7 +195,10 @@ def _evidence(sources: Sources, report: Report, results: Results) -> None:
             )
         grid = integrations(sources, name)["published_grid"]
         corner = fit(models.italy(sources, name), integration={a: x[:1] for a, x in grid.items()})
-        table.add(f"{name} first corner", evidence(corner), printed(text, 0.2))
+        # The fall from the peak is quadratic in the width.
+        fall = evidence(results[name]["at_ml"]) - evidence(corner)
+        slack = 0.2 + 2 * 0.003 * fall * (name == "intercept")
+        table.add(f"{name} first corner", evidence(corner), printed(text, slack))
     compared = slm.compare({name: fits["whole_square"] for name, fits in results.items()})
     table.add("probability of gdp", compared["probability"]["gdp"], None, printed("0.91"))
 

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 import pymc_slm as slm
-from pymc_slm.fitting import hausman_test, lr_test, maximum_likelihood
 from validation.papers import models
 from validation.papers.posteriors import design_matrix, fit, trend
 from validation.papers.report import Report, Table, Target, printed, relative, shown
@@ -38,7 +37,7 @@ def _estimate(sources: Sources, n: str, weighted: str, kind: str) -> Any:
         model = slm.build_model(
             models.BOSTON_MEDIAN, data, W, kind.lower(), id="id", case_weights=weights
         )
-    return maximum_likelihood(model)
+    return slm.maximum_likelihood(model)
 
 
 def _spatialreg(sources: Sources, n: str, weighted: str = "false") -> dict[str, Any]:
@@ -47,9 +46,12 @@ def _spatialreg(sources: Sources, n: str, weighted: str = "false") -> dict[str, 
 
 def _add_test(table: Table, item: str, test: Any, row: Any, right: dict[str, float]) -> None:
     statistic = relative(right["statistic"], 1e-4)
-    table.add(f"{item} statistic", test.statistic, printed(row.statistic), statistic)
+    exact = test.corrected or test
+    table.add(
+        f"{item} statistic", test.statistic, printed(row.statistic), statistic, exact.statistic
+    )
     table.add(f"{item} df", test.df, printed(row.df))
-    table.add(f"{item} p", test.p_value, printed(row.p_value))
+    table.add(f"{item} p", test.p_value, printed(row.p_value), exact=exact.p_value)
 
 
 def _likelihood_ratios(sources: Sources, report: Report, fits: Fits) -> None:
@@ -69,17 +71,27 @@ def _likelihood_ratios(sources: Sources, report: Report, fits: Fits) -> None:
             right = Target(reference["models"][kind]["loglik"], 1e-4)
             table.add(f"{item} log-likelihood", ours.log_likelihood, published, right)
             table.add(f"{item} parameters", ours.n_parameters, printed(df))
-        test = lr_test(*(fits[row.n, row.weighted, kind] for kind, _, _ in pair))
+        test = slm.lr_test(*(fits[row.n, row.weighted, kind] for kind, _, _ in pair))
         right = reference["tests"][f"lr_{row.model1}_{row.model2}"]
         _add_test(table, f"{label} {row.model1} against {row.model2}", test, row, right)
 
 
 def _tests(sources: Sources, report: Report, fits: Fits) -> None:
-    table = report.table("PB 2023, Hausman and lambda tests", "pb2023_boston_tests", TOLERANCES)
+    table = report.table(
+        "PB 2023, Hausman and lambda tests",
+        "pb2023_boston_tests",
+        TOLERANCES,
+        "spatialreg's Hausman statistic omits a transpose, so it holds only for a symmetric W. "
+        "`ours` repeats it. `exact` is the corrected test, which rejects for 94 zones too.",
+    )
     for row in sources.published(table.source).itertuples():
         fitted = fits[row.n, "false", row.model]
         baseline = fits[row.n, "false", {"SEM": "iid", "SDEM": "SLX"}[row.model]]
-        test = hausman_test(fitted) if row.test == "hausman" else lr_test(baseline, fitted)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "spatialreg's form")
+            test = (
+                slm.hausman_test(fitted) if row.test == "hausman" else slm.lr_test(baseline, fitted)
+            )
         right = _spatialreg(sources, row.n)["tests"][f"{row.test}_{row.model}"]
         _add_test(table, f"{row.test} {row.n} {row.model}", test, row, right)
 

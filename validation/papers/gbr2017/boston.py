@@ -6,7 +6,6 @@ import pymc as pm
 import xarray as xr
 
 import pymc_slm as slm
-from pymc_slm.fitting import maximum_likelihood
 from validation.papers import models
 from validation.papers.gbr2017.approximation import independent_impacts, normal_total
 from validation.papers.posteriors import QUADRATURE, design_matrix, evidence, fit, summarise, trend
@@ -71,7 +70,6 @@ def _criteria(sources: Sources, report: Report, results: Results) -> None:
     for kind, _, text in sources.published(table.source).to_numpy():
         aic = 2 * (classical[kind]["df"] - classical[kind]["loglik"])
         table.add(f"{kind} DIC", results[kind].attrs["dic"], shown(text), Target(aic, 3))
-        table.add(f"{kind} DIC of the dummy noise", 490 * (np.log(2 * np.pi) - 23), printed(text))
         right = Target(reference[kind]["log_marginal_likelihood"], QUADRATURE.evidence)
         table.add(f"{kind} log marginal likelihood", evidence(results[kind]), None, right)
 
@@ -94,7 +92,9 @@ def _impacts(
         f"{ratios.max():.2f} times the true ones.",
     )
     classical = sources.reference("spatialreg/boston_490")["models"]
-    estimates = {k: maximum_likelihood(models.boston_490(sources, k)).table for k in ("SLM", "SDM")}
+    estimates = {
+        k: slm.maximum_likelihood(models.boston_490(sources, k)).table for k in ("SLM", "SDM")
+    }
     for _, method, kind, term, impact, text in sources.published(table.source).to_numpy():
         item, row = f"{method} {kind} {impact} {term}", f"{impact}[{term_name(term)}]"
         if method == "ML":
@@ -127,10 +127,14 @@ def _figures(
     }
     report.figure("gbr2017_figure3", "Boston: smooth effect of NOX", slm.plot_smooth(smooths))
 
-    curves = results | {
-        f"{kind}, independent": normal_total(approximate[kind], NOX) for kind in ("SLM", "SDM")
+    curves = {
+        "INLA": results["SDM"],
+        "NUTS": fit(models.boston_490(sources, "SDM"), method="nuts", cores=1),
+        "independent": normal_total(approximate["SDM"], NOX),
     }
-    figure = slm.plot_marginals(curves, f"total[{NOX}]", figsize=(8, 4))
+    figure = slm.plot_marginals(curves, f"total[{NOX}]", figsize=(6, 3.5))
+    report.figure("gbr2017_figure4_sdm", "Boston, SDM: total impact of NOX squared", figure)
+    figure = slm.plot_marginals(results, f"total[{NOX}]", figsize=(8, 4))
     report.figure("gbr2017_figure4", "Boston: total impact of NOX squared", figure)
 
     capped = {kind: fit(models.boston_capped(sources, kind)) for kind in models.KINDS}

@@ -124,14 +124,20 @@ def _impacts(
     table = report.table(
         "GBR 2017 Tables 4, B.10 and B.11, Katrina impacts",
         "gbr2017_tables4_B10_B11_katrina_impacts",
-        f"printed digits plus {LAPLACE_ERROR} sd, as for the coefficients; mean densities 1%",
+        f"printed digits, plus {LAPLACE_ERROR} of the approximation's sd as for the coefficients, "
+        "plus the share by which Laplace and EP densities differ; mean densities 1%",
         "`ours` puts posterior means into the link's density and multiplies posterior means, as "
         "the paper does. `exact` is the posterior mean of the effect on the probability.",
+        "The authors' script cuts traces at order 10 and gives the SDM the SLM's densities. We do "
+        "neither.",
         "The SLX's direct impacts were printed without the density, which spoils its indirect "
         "ones too. They are checked against the printed values with that factor restored.",
     )
-    reference = sources.reference("recomputed/katrina")["ep"]
-    density = {kind: entry["mean_density_at_posterior_mean"] for kind, entry in reference.items()}
+    reference = sources.reference("recomputed/katrina")
+    density, laplace = (
+        {kind: entry["mean_density_at_posterior_mean"] for kind, entry in reference[name].items()}
+        for name in ("ep", "laplace")
+    )
     exact = {kind: summarise(result) for kind, result in results.items()}
     for kind, result in results.items():
         ours = link_densities(result).mean()
@@ -139,13 +145,13 @@ def _impacts(
     rows = sources.published(table.source).set_index(["model", "term", "impact"])["value"]
     for (kind, term, impact), text in rows.items():
         row = f"{impact}[{term}]"
-        slack = LAPLACE_ERROR * exact[kind]["sd"][row]
+        ours, sd = approximate[kind].loc[row, ["mean", "sd"]]
+        slack = LAPLACE_ERROR * sd + abs(ours * (laplace[kind] / density[kind] - 1))
         targets = printed(text, slack), None
         if kind == "SLX" and impact != "total":
             direct = density[kind] * float(rows[kind, term, "direct"])
             right = direct if impact == "direct" else float(rows[kind, term, "total"]) - direct
             targets = shown(text), Target(right, slack)
-        ours = approximate[kind]["mean"][row]
         table.add(f"{kind} {impact} {term}", ours, *targets, exact=exact[kind]["mean"][row])
 
 
