@@ -40,7 +40,8 @@ def agreement(
     central 68% interval stand in (`basis` is "quantiles").
 
     The verdict is "differs" if |gap| or |log sd_ratio| exceeds `tolerance` plus three Monte Carlo
-    errors, "inconclusive" with fewer than 100 effective draws, and else "agrees".
+    errors. It is "inconclusive" with fewer than 100 effective draws, or if the ratio of sds is
+    uncertain by over 10%, and else "agrees".
 
     If the chains do not move freely between the posterior's modes, the fits are compared within
     each mode that the chains reached, and a column `mode` says which.
@@ -169,6 +170,7 @@ def _compare(
         )
         ratio_error = ratio * log_ratio_error
     verdict = np.where(close, "agrees", "differs")
+    vague = (verdict == "agrees") & (ratio_error > 0.1 * ratio)
     columns = {
         "inla": a.centre,
         "nuts": b.centre,
@@ -178,7 +180,7 @@ def _compare(
         "sd_ratio_mcse": ratio_error,
         "ess": ess,
         "basis": np.where(robust, "quantiles", "moments"),
-        "verdict": np.where(constant | (ess >= _MIN_ESS), verdict, "inconclusive"),
+        "verdict": np.where(constant | ((ess >= _MIN_ESS) & ~vague), verdict, "inconclusive"),
     }
     return pd.DataFrame(columns, index=ours.labels)
 

@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
-from pymc.distributions.shape_utils import convert_shape, convert_size
+from pymc.distributions.shape_utils import convert_dims, convert_shape, convert_size
 from pymc.pytensorf import convert_observed_data
 from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
@@ -16,6 +18,8 @@ from pymc_slm.distributions.graphs import fixed_value, is_random
 from pymc_slm.distributions.support import default_limits
 from pymc_slm.distributions.variable import Benchmark, FieldRV
 from pymc_slm.fields import Field
+from pymc_slm.weights import as_weights
+from pymc_slm.weights.alignment import is_reordering_of
 
 
 class FieldDistribution(Continuous):
@@ -40,7 +44,28 @@ class FieldDistribution(Continuous):
                 f"The observed values of {name} include infinities, as from log(0). "
                 "Correct them, or set them to NaN to have them predicted."
             )
+        if "W" in kwargs:
+            kwargs["W"] = as_weights(kwargs["W"])
+            _check_order(name, kwargs)
         return super().__new__(cls, name, *args, **kwargs)
+
+
+def _check_order(name: str, arguments: dict[str, Any]) -> None:
+    """Values are taken in the order of W, so labels that show another order are an error."""
+    labels = {
+        f"The index of {key}": value.index
+        for key, value in arguments.items()
+        if isinstance(value, pd.Series)
+    }
+    model, dims = pm.Model.get_context(error_if_none=False), convert_dims(arguments.get("dims"))
+    if model is not None and dims and model.coords.get(dims[-1]) is not None:
+        labels[f"The coordinate {dims[-1]!r}"] = model.coords[dims[-1]]
+    for what, values in labels.items():
+        if is_reordering_of(values, arguments["W"].ids):
+            raise ValueError(
+                f"{what} holds W's ids in another order, but the values of {name} are taken in "
+                "the order of W. Sort the data by W.ids, or pass W.subset(ids in the data's order)."
+            )
 
 
 def field_variable(

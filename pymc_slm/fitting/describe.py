@@ -47,6 +47,7 @@ def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dic
             y = np.where(limited, np.arctan(lower) + np.pi * np.arctan(upper), y)
         attributes |= {"kind": design.kind, "family": design.family, "fixed": dict(design.fixed)}
         attributes["response_digest"] = response_digest(y, ids)
+        attributes["design_checksums"] = design.checksums()
     return attributes
 
 

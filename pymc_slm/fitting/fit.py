@@ -1,5 +1,6 @@
 """`fit`: one model, either back-end, the same result."""
 
+import warnings
 from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
@@ -73,6 +74,13 @@ def fit(
         raise ValueError(f"draws must be a positive whole number, not {draws!r}.")
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     design, posterior = find_design(model), None
+    if design is None and {"coefficients_raw", "level_raw", "flat_raw"} & set(model.named_vars):
+        warnings.warn(
+            "This looks like a copy of a formula model (model.copy(), pm.do), which has lost the "
+            "record of its design, so the result has no impacts. To fix a parameter, pass "
+            "priors={name: value} to build_model.",
+            stacklevel=2,
+        )
 
     if method == "nuts":
         if (strategy, integration) != ("auto", "auto"):

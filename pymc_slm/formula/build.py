@@ -144,7 +144,11 @@ def _read_design(arguments: dict[str, Any], context: Mapping[str, Any]) -> Desig
     texts = [v for v in (*values, *(arguments["censoring"] or ())) if isinstance(v, str)]
     reserved = {text for text in texts if text in table.columns}
     reserved |= {v.name for v in values if isinstance(getattr(v, "name", None), str)}
-    codes = [syntax.translate(text, table.columns) for text in texts if text not in table.columns]
+    codes = [
+        syntax.translate(text, table.columns)
+        for text in texts
+        if text not in (*table.columns, *table.index.names)
+    ]
     recipe = read_formula(arguments["formula"], durbin, table, context, reserved, codes)
     arguments["context"] = FrozenDict(recipe.context)
 

@@ -117,6 +117,12 @@ class Design(_ReadOnly):
             f"{len(self.y)} rows, {self.W.n} areas)"
         )
 
+    def checksums(self) -> list[float]:
+        """Numbers that tell these weights and covariates from others, up to rounding."""
+        rows, areas = (np.sqrt(np.arange(1, n + 1) % 97 + 1) for n in (len(self.y), self.W.n))
+        sums = [0.0 if w is None else areas @ (w.sparse @ areas**2) for w in (self.W, self.M)]
+        return [float(value) for value in (*sums, np.log1p(rows @ np.abs(self.X)).sum())]
+
     def for_data(self, data: Any, W: Any = None, **per_row: Any) -> Design:
         """The design for changed covariates or, with an extended `W`, for added areas.
 

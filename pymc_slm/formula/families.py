@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -100,6 +101,15 @@ def check_response(design: Design) -> None:
             f"family={family!r} needs counts, but {name} is negative or fractional in "
             f"{rows_of(labels, not_counts)}. For rates, give the counts and offset='log(exposure)'."
         )
+    if kind == "count" and design.offset is not None and design.offset.min() >= 0:
+        message = (
+            f"The offset runs from {design.offset.min():.3g} to {design.offset.max():.3g}, but is "
+            "added on the log scale. For an exposure E, pass offset='log(E)'."
+        )
+        if design.offset.max() > 60:
+            raise ValueError(message)
+        if np.ptp(design.offset) > 15:
+            warnings.warn(message, stacklevel=3)
     if kind == "binary" and (bad := not_counts | (y > trials_of(design))).any():
         allowed = "0 or 1" if design.trials is None else "a whole number from 0 to trials"
         raise ValueError(

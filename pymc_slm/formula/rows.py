@@ -167,7 +167,7 @@ def _response(recipe: Recipe, table: pd.DataFrame) -> np.ndarray:
         if not isinstance(numbers, np.ndarray):
             raise TypeError(
                 f"The response {name} holds labels ({some(values.unique())}), not numbers. Convert "
-                f"it, or for a binary response write I({name} == {values.iloc[0]!r})."
+                f"it, or for a binary response write I({name} == {max(values.unique(), key=str)!r})."
             )
         _refuse_infinite([(f"the response {name}", numbers)], table.index[present])
         y[present] = numbers

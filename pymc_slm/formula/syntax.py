@@ -71,7 +71,8 @@ def sides(text: str, available: Collection[str]) -> tuple[Any, list]:
             f"The formula {text!r} has several parts. For lagged terms pass durbin=, and for "
             "group effects write iid(group)."
         )
-    if len(left) != 1 or len(left[0].factors) != 1 or left[0].factors[0].expr.startswith("cbind("):
+    single = len(left) == 1 and len(left[0].factors) == 1 and not _subtracts(text)
+    if not single or left[0].factors[0].expr.startswith("cbind("):
         raise ValueError(
             f"The left side of {text!r} must be one column or expression. Wrap arithmetic in "
             "I(...), as in I(a / b), and give a binomial's totals as trials=."
@@ -80,6 +81,15 @@ def sides(text: str, available: Collection[str]) -> tuple[Any, list]:
         if any(factor.eval_method.value == "literal" for factor in term.factors):
             raise ValueError(f"The term {term} multiplies by a number. Write it as I(2 * x).")
     return left[0].factors[0], list(right)
+
+
+def _subtracts(formula: str) -> bool:
+    """Whether the left side has a bare minus, which formulaic reads as removing a term."""
+    left = "".join(_QUOTED.split(formula)[::2]).partition("~")[0]
+    while (shorter := re.sub(r"(?<=\w)\([^()]*\)|\{[^{}]*\}|\[[^][]*\]", "", left)) != left:
+        left = shorter
+    # What remains after a function's name is inside a call, whatever brackets it has.
+    return "-" in re.split(r"\w\(", left)[0]
 
 
 def code_of(factor: Any) -> str:

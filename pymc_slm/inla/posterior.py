@@ -127,6 +127,7 @@ class _Run:
     def posterior(self, rng: np.random.Generator) -> Posterior:
         model, options = self.model, self.options
         rule, modes = integrate(model, self.solver, options.integration, options.leave_one_out)
+        rule.doubts += model.doubts
         nodes, t = rule.sample(options.draws, rng)
         description = self.solver.describe(
             rule.theta,

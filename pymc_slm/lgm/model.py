@@ -166,6 +166,8 @@ class LatentModel:
     poles: dict[int, int] = field(default_factory=dict)
     # Variables that no observation depends on and that are not Gaussian: drawn afterwards.
     predicted: list[str] = field(default_factory=list)
+    # Reasons to expect the approximation to be poor.
+    doubts: list[str] = field(default_factory=list)
     # Whether exact log-determinants cost a factorisation, so that rough ones are worth using.
     has_costly_determinant: bool = False
 

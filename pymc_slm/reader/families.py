@@ -85,6 +85,17 @@ def single_predictor(values: Sequence[Any]) -> Affine | None:
     return found[0] if found and all(found[0].same_as(leaf) for leaf in found) else None
 
 
+def has_kink(value: Any) -> bool:
+    """Whether a value is a kinked function of a linear predictor, as a clipped rate is."""
+    kinked = ("Clip", "Switch", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Abs")
+    return (
+        isinstance(value, Pointwise)
+        and value.name in kinked
+        and bool(blocks_of(value))
+        and logarithm(value) is None
+    )
+
+
 def _is_analytic(value: Any) -> bool:
     if isinstance(value, Pointwise):
         return value.name in ANALYTIC and all(map(_is_analytic, value.arguments))

@@ -78,7 +78,7 @@ class GraphReader:
         if None not in rv.type.shape:
             return rv.type.shape
         op = rv.owner.op
-        size = op.size_param(rv.owner) if hasattr(op, "size_param") else None
+        size = op.size_param(rv.owner) if getattr(op, "signature", None) else None
         core = rv.type.shape[rv.ndim - getattr(op, "ndim_supp", 0) :]
         if isinstance(size, pt.TensorVariable) and None not in core:
             shape = (*self.value(size).tolist(), *core)

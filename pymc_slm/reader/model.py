@@ -29,7 +29,7 @@ from pymc_slm.lgm import (
 )
 from pymc_slm.likelihoods import Interval
 from pymc_slm.reader.automatic import automatic_sites
-from pymc_slm.reader.families import recognise
+from pymc_slm.reader.families import has_kink, recognise
 from pymc_slm.reader.gaussians import is_gaussian, read_gaussian
 from pymc_slm.reader.graph import GraphReader
 from pymc_slm.reader.hyperpriors import direct_density, graph_density
@@ -44,6 +44,11 @@ from pymc_slm.reader.values import (
 )
 
 MOST_HYPERPARAMETERS = 15
+_INSTEAD = {
+    "CARRV": " (slm.CAR is the same model)",
+    "ICARRV": " (use slm.ICAR)",
+    "RandomWalkRV": " (use slm.RW1)",
+}
 
 
 class _Refusal(Exception):
@@ -208,7 +213,12 @@ class _ModelReader(GraphReader):
                     raise
         known = type(op).__module__.startswith(("pytensor", "pymc_slm"))
         sites = recognise(rv.name, op, y, self.parameters(rv)) if known else None
-        sites = sites or automatic_sites(rv, y, self.value, self.named)
+        if sites is None:
+            sites = automatic_sites(rv, y, self.value, self.named)
+            if any(has_kink(self.known.get(v)) for v in ancestors(rv.owner.inputs, self.named)):
+                self.out.doubts.append(
+                    f"The link of {rv.name!r} has a kink, which INLA smooths over"
+                )
         sites.likelihood(Point(np.full((1, self.out.dimension), 0.5))).validate(repr(rv.name))
         self.out.sites.append(sites)
 
@@ -260,6 +270,7 @@ class _ModelReader(GraphReader):
             raise Unsupported(
                 f"it is not one of the Gaussian distributions that INLA knows, and with {size} "
                 f"values it cannot be among the {MOST_HYPERPARAMETERS} scalar hyperparameters"
+                + _INSTEAD.get(type(op).__name__, "")
             )
         given = [(p, value.shape, given_theta(value, "its prior")) for p, value in parents]
         natural = default_limits(rv)

@@ -83,9 +83,20 @@ def _row_labels(table: pd.DataFrame, id: Any) -> pd.Index:
 
 
 def _is_reordering(one: pd.Index, other: pd.Index) -> bool:
-    if one.equals(other) or _is_row_counter(one) or _is_row_counter(other):
+    if one.equals(other) or _is_row_counter(other):
         return False
     return bool(one.isin(other).all())
+
+
+def is_reordering_of(labels: Any, ids: pd.Index) -> bool:
+    """Whether the labels are exactly these ids, in another order."""
+    if len(labels) != len(ids):
+        return False
+    index = pd.Index(labels, tupleize_cols=False)
+    if index.equals(ids) or _is_row_counter(index):
+        return False
+    positions = _positions_if_ids(index, IdLookup(ids), share=1.0)
+    return positions is not None and not np.array_equal(positions, np.arange(len(ids)))
 
 
 def _is_row_counter(index: pd.Index) -> bool:
@@ -163,6 +174,19 @@ def _check_row_order(table: pd.DataFrame, ids: pd.Index) -> None:
         warnings.warn(message, stacklevel=3)
     else:
         _check_row_numbers(table.index, ids)
+        if first_number(ids) == 0:
+            _check_numbers_from_one(table, ids)
+
+
+def _check_numbers_from_one(table: pd.DataFrame, ids: pd.Index) -> None:
+    """A bare matrix numbers its areas from 0, where tables usually start from 1."""
+    for name in (name for name in table.columns if _ID_LIKE.search(str(name))):
+        if table[name].ndim == 1 and is_reordering_of(table[name].array, ids + 1):
+            warnings.warn(
+                f"Column {name!r} numbers the rows from 1 in another order than W's, which start "
+                f"from 0. Pass id=data[{name!r}] - 1 {_REMEDY}",
+                stacklevel=5,
+            )
 
 
 def _check_row_numbers(index: pd.Index, ids: pd.Index) -> None:

@@ -117,7 +117,7 @@ def test_mistakes_are_named(formula, options, message):
 
 
 def test_a_response_of_labels_gets_a_remedy():
-    with pytest.raises(TypeError, match=r"I\(g == 'b'\)"):
+    with pytest.raises(TypeError, match=r"I\(g == 'c'\)"):
         design("g ~ x", family="logit")
     assert_array_equal(design("I(g == 'b') ~ x", family="logit").y, DATA.g == "b")
 

@@ -182,6 +182,10 @@ OTHERS = {
         lambda: pm.ZeroInflatedPoisson("y", pm.Beta("psi", 4, 2), pt.exp(lag()), observed=COUNTS),
         "Automatic",
     ),
+    "zero_truncated": (
+        lambda: pm.Truncated("y", pm.Poisson.dist(pt.exp(lag())), lower=1, observed=COUNTS + 1),
+        "Automatic",
+    ),
     "lognormal": (lambda: pm.LogNormal("y", lag(), 0.5, observed=EXPOSURE), "Automatic"),
     "volatility": (lambda: pm.Normal("y", 0, pt.exp(lag()), observed=REAL), "Automatic"),
     "known_errors": (lambda: pm.Normal("y", lag(), EXPOSURE, observed=REAL), None),
@@ -357,3 +361,8 @@ def test_reading_compiles_nothing(monkeypatch):
     for module in (pytensor, pm.pytensorf.pytensor):
         monkeypatch.setattr(module, "function", None)
     assert slm.fit(model, draws=10)["posterior"]["x"].shape == (4, 10, N)
+
+
+def test_a_kinked_link_is_a_reason_for_doubt():
+    assert "kink" in read_model(build(OTHERS["clipped"][0])).doubts[0]
+    assert not read_model(build(OTHERS["gamma_moments"][0])).doubts

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_slm.formula import Design
-from pymc_slm.results import check_result, response_digest
+from pymc_slm.results import check_result, json_attr, response_digest
 from pymc_slm.weights import Weights
 
 
@@ -128,6 +128,7 @@ def check_fit_of(result: xr.DataTree, design: Design) -> None:
     def labels(dim: str) -> tuple[str, ...]:
         return tuple(stored[dim].values.tolist()) if dim in stored else ()
 
+    checksums = design.checksums()
     same = {
         "kind": attrs.get("kind", design.kind) == design.kind,
         "family": attrs.get("family", design.family) == design.family,
@@ -135,6 +136,9 @@ def check_fit_of(result: xr.DataTree, design: Design) -> None:
         "spatial parameters": all(
             (name in stored) == (name in design.hyperparameters and name not in design.fixed)
             for name in ("rho", "lam")
+        ),
+        "weights, covariates or row order": np.allclose(
+            json_attr(result, "design_checksums", checksums), checksums, rtol=1e-11, atol=0
         ),
         "response": design.censoring is not None
         or "kind" not in attrs
