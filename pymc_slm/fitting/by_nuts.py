@@ -138,12 +138,18 @@ def _record_modes(result: xr.DataTree, names: list[str]) -> bool:
     if not all(name in result["posterior"] for name in names):
         return False
     draws = np.stack([np.asarray(result["posterior"][name]) for name in names], axis=-1)
-    means, within = draws.mean(axis=1), np.median(draws.std(axis=1), axis=0)
+    # A chain that crossed between modes has its mean in neither. Its `chain_mode` is -1.
+    sds = draws.std(axis=1)
+    widths = np.linalg.norm(sds, axis=1)
+    settled = widths <= APART * np.quantile(widths, 0.25)
+    means, within = draws[settled].mean(axis=1), np.median(sds[settled], axis=0)
     near = (np.abs(means[:, None] - means) < APART * within).all(axis=-1)
-    _, chain_mode, counts = np.unique(near.argmax(axis=1), return_inverse=True, return_counts=True)
+    _, own, counts = np.unique(near.argmax(axis=1), return_inverse=True, return_counts=True)
     if len(counts) == 1:
         return False
-    centres = np.array([means[chain_mode == mode].mean(axis=0) for mode in range(len(counts))])
+    centres = np.array([means[own == mode].mean(axis=0) for mode in range(len(counts))])
+    chain_mode = np.full(len(draws), -1)
+    chain_mode[settled] = own
     result["modes"] = xr.Dataset(
         {name: ("mode", values) for name, values in zip(names, centres.T, strict=True)}
         | {"mass": ("mode", counts / counts.sum()), "chain_mode": ("chain", chain_mode)}

@@ -48,10 +48,12 @@ def _moments(values: np.ndarray) -> pd.DataFrame:
 
 
 def _convergence(result: xr.DataTree, parameters: xr.Dataset) -> dict[str, float]:
-    """Chains in different modes are judged each mode apart."""
+    """Chains in different modes are judged each mode apart, without any that crossed."""
     chains, draws = parameters.sizes["chain"], parameters.sizes["draw"]
     mode = result["modes"]["chain_mode"].values if "modes" in result else np.zeros(chains)
-    parts = [parameters.isel(chain=mode == number) for number in np.unique(mode)]
+    parts = [parameters.isel(chain=mode == number) for number in np.unique(mode[mode >= 0])]
+    # R-hat needs two chains, so a lone one is cut in half.
+    parts = [part if part.sizes["chain"] > 1 else _halves(part) for part in parts]
     return {
         "chains": chains,
         "draws": draws,
@@ -59,3 +61,8 @@ def _convergence(result: xr.DataTree, parameters: xr.Dataset) -> dict[str, float
         "r_hat": max(float(v.max()) for part in parts for v in az.rhat(part).data_vars.values()),
         "ess": min(float(v.min()) for part in parts for v in az.ess(part).data_vars.values()),
     }
+
+
+def _halves(chain: xr.Dataset) -> xr.Dataset:
+    half, chain = chain.sizes["draw"] // 2, chain.drop_vars(["chain", "draw"])
+    return xr.concat([chain.head(draw=half), chain.tail(draw=half)], "chain")
