@@ -1,7 +1,6 @@
 """Fit a spatial lag model of Boston house values by INLA and by NUTS: python -m pymc_slm.demo."""
 
 import argparse
-import logging
 import time
 
 import pandas as pd
@@ -15,7 +14,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--figure", metavar="PATH", help="also save the marginals as an image")
     figure = parser.parse_args().figure
-    logging.getLogger("pymc").setLevel(logging.WARNING)
 
     data, W = slm.datasets.boston()
     model = slm.build_model(FORMULA, data, W, kind="slm")

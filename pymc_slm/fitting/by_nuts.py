@@ -11,6 +11,7 @@ from pymc_slm.distributions.graphs import fixed_value
 from pymc_slm.distributions.support import default_limits
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.fitting.by_inla import CHAINS
+from pymc_slm.fitting.forward import view_of
 from pymc_slm.fitting.pilot import hinted_fields
 from pymc_slm.fitting.scales import competing_scales
 from pymc_slm.inla.memory import require_memory
@@ -29,6 +30,7 @@ def sample(
     arguments: dict[str, Any],
 ) -> xr.DataTree:
     arguments = _with_defaults(model, arguments)
+    arguments.setdefault("quiet", not progressbar)
     chains = arguments.pop("chains", CHAINS)
     variables = (*model.free_RVs, *model.deterministics)
     numbers = sum(int(np.prod([size or 1 for size in v.type.shape])) for v in variables)
@@ -55,9 +57,6 @@ def sample(
         for start, share in zip(starts, np.array_split(range(chains), len(starts)), strict=True)
     ]
     result = runs[0] if len(runs) == 1 else _join_chains(runs)
-    for group in result.subtree:
-        # Saving turns this list into text, which ArviZ misreads. Its default is the same.
-        group.attrs.pop("sample_dims", None)
     if not (rivals and _record_modes(result, rivals)):
         _warn_of_trouble(result, model)
     return result
@@ -67,8 +66,7 @@ def _with_transforms(model: pm.Model, transforms: dict[Any, Any]) -> pm.Model:
     """A view of the model in other coordinates. The user's model is left as it is."""
     if not transforms:
         return model
-    view = object.__new__(type(model))
-    vars(view).update(vars(model))
+    view = view_of(model)
     for name in ("rvs_to_transforms", "rvs_to_values", "values_to_rvs"):
         setattr(view, name, dict(getattr(model, name)))
     for rv, transform in transforms.items():

@@ -13,6 +13,13 @@ from pymc_slm.fitting.describe import observed_data
 from pymc_slm.reader import data_variables
 
 
+def view_of(model: pm.Model) -> pm.Model:
+    """A model with the very same variables. PyMC's own copy clones them, and refuses initvals."""
+    view = object.__new__(type(model))
+    vars(view).update(vars(model))
+    return view
+
+
 def without_discrete_leaves(model: pm.Model) -> tuple[pm.Model, list[str]]:
     """A view of the model that NUTS can sample, and the names of the variables that it lacks."""
     informed = set(ancestors(data_variables(model)))
@@ -26,8 +33,7 @@ def without_discrete_leaves(model: pm.Model) -> tuple[pm.Model, list[str]]:
         for variable in (*model.free_RVs, *model.deterministics)
         if leaves.intersection(ancestors([variable]))
     ]
-    view = object.__new__(type(model))
-    vars(view).update(vars(model))
+    view = view_of(model)
     view.free_RVs = [rv for rv in model.free_RVs if rv not in removed]
     view.deterministics = [variable for variable in model.deterministics if variable not in removed]
     return view, [variable.name for variable in removed]

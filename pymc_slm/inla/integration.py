@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from pymc_slm.inla.axes import Given
 from pymc_slm.inla.composite import Composite
-from pymc_slm.inla.lattice import Fineness, Given, Lattice, grow
+from pymc_slm.inla.lattice import Fineness, Lattice, grow
 from pymc_slm.inla.quasi_random import QuasiRandom
 from pymc_slm.inla.rule import Rule
 from pymc_slm.inla.search import Mode, find_modes
@@ -97,6 +98,9 @@ def _fineness(size: int, solver: Solver) -> Fineness:
         return Fineness(1.1, 0.5 if size <= 2 else 1.0, 10, 1e-4, nodes)
     if solver.cost > 0.3:
         return Fineness(1.4, 1.4, 5.5, 2e-2, nodes)
+    if size > 3 and not solver.exact:
+        # Each further axis multiplies the cost, and the strategy's own error is larger than this.
+        return Fineness(1.5, 1.5, 5.5, 2e-2, 4500)
     step = (0.8, 1.15, 1.3)[min(size, 3) - 1]
     return (
         Fineness(step, step, 8, 2e-3, nodes)

@@ -5,18 +5,18 @@ conditional sd suffices. The grid follows the axes, so marginals are sums, and a
 is needed at only a few values of rho.
 """
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from pymc_slm.inla.axes import RADIX, Axis, Given, Stretched, aliasing, refitted
 from pymc_slm.inla.rule import Rule
 from pymc_slm.inla.search import Mode
 from pymc_slm.inla.solver import Moments
 from pymc_slm.inla.target import Target
 
 MOST_NODES = 400_000
-_RADIX = 1 << 12  # indices along one axis; five such digits fit in an integer key
 
 
 class Fineness(NamedTuple):
@@ -27,77 +27,35 @@ class Fineness(NamedTuple):
     nodes: int  # the size beyond which no step is halved
 
 
-@dataclass(frozen=True)
-class Stretched:
-    """An axis whose steps lengthen away from the centre, to cross long tails quickly."""
-
-    centre: float
-    step: float
-    scale: float
-
-    def t(self, index: np.ndarray) -> np.ndarray:
-        return self.centre + self.scale * np.sinh(index * self.step / self.scale)
-
-    def width(self, index: np.ndarray) -> np.ndarray:
-        return self.step * np.cosh(index * self.step / self.scale)
-
-    def position(self, t: np.ndarray) -> np.ndarray:
-        return np.arcsinh((t - self.centre) / self.scale) * self.scale / self.step
-
-    def limits(self, reach: float) -> tuple[int, int]:
-        reach = min(reach, abs(self.centre) + 1e6 * self.scale)
-        low, high = np.clip(
-            self.position(np.array([-reach, reach])), 2 - _RADIX / 2, _RADIX / 2 - 2
-        )
-        return int(np.ceil(low)), int(np.floor(high))
-
-
-@dataclass(frozen=True)
-class Given:
-    """The user's own points, with the width in t of the cell around each."""
-
-    points: np.ndarray
-    widths: np.ndarray
-    # The points, with fifteen more in each gap.
-    between: np.ndarray
-
-    def t(self, index: np.ndarray) -> np.ndarray:
-        return np.interp(16 * index, np.arange(len(self.between)), self.between)
-
-    def width(self, index: np.ndarray) -> np.ndarray:
-        return np.interp(index, np.arange(len(self.points)), self.widths)
-
-    def position(self, t: np.ndarray) -> np.ndarray:
-        return np.interp(t, self.points, np.arange(len(self.points)))
-
-    def limits(self, reach: float) -> tuple[int, int]:
-        return 0, len(self.points) - 1
-
-
-Axis = Stretched | Given
-
-
 def grow(
     target: Target, modes: list[Mode], fineness: Fineness, given: dict[int, Given]
 ) -> "Lattice":
     """A grid over all modes, with its steps halved wherever the density turns out sharper."""
     modes = [mode for mode in modes if mode.log_mass > modes[0].log_mass - fineness.drop]
     axes = [given.get(a) or _axis(target, modes, a, fineness) for a in range(len(target.space))]
-    seeds = np.array([mode.t for mode in modes])
+    seeds, rounds = np.array([mode.t for mode in modes]), 0
     while True:
         lattice = Lattice(target, axes, seeds, modes, fineness.drop)
-        errors = [0.0 if a in given else lattice.aliasing(a) for a in range(len(axes))]
-        worst = int(np.argmax(errors))
-        axis = axes[worst]
-        if errors[worst] < fineness.aliasing or isinstance(axis, Given):
+        bends = {a: lattice.bends(a) for a in range(len(axes)) if a not in given}
+        errors = {a: aliasing(*bend[1:]) for a, bend in bends.items()}
+        coarse = [a for a in errors if errors[a] > fineness.aliasing]
+        if not coarse:
             return lattice
-        if len(lattice.t) > fineness.nodes or np.ptp(lattice.nodes[:, worst]) > 600:
+        worst = max(coarse, key=errors.__getitem__)
+        rounds += 1
+        if len(lattice.t) > fineness.nodes or np.ptp(lattice.nodes[:, worst]) > 600 or rounds > 20:
             if errors[worst] > 0.03:
                 lattice.doubts.append(
                     f"The posterior of {target.space.labels[worst]} is too sharp for the grid"
                 )
             return lattice
-        axes[worst], seeds = replace(axis, step=axis.step / 2), lattice.t
+        # Halving a step reuses every node, but with three axes it soon costs more than it saves.
+        afresh = len(axes) > 2 and not target.solver.batched and rounds < 3
+        for a in coarse if afresh else [worst]:
+            axis = cast(Stretched, axes[a])
+            halved = replace(axis, step=axis.step / 2)
+            axes[a] = refitted(axis, *bends[a], fineness.aliasing) if afresh else halved
+        seeds = lattice.t[lattice.weights > 1e-2 * lattice.weights.max()] if afresh else lattice.t
 
 
 def _axis(target: Target, modes: list[Mode], axis: int, fineness: Fineness) -> Stretched:
@@ -122,7 +80,7 @@ class Lattice(Rule):
         self.axes, self.target, self.space = axes, target, target.space
         reach = zip(axes, target.space.reach, strict=True)
         self.low, self.high = np.array([axis.limits(limit) for axis, limit in reach]).T
-        self._digits = _RADIX ** np.arange(len(axes))
+        self._digits = RADIX ** np.arange(len(axes))
         new = np.clip(np.round(self._per_axis("position", seeds)).astype(int), self.low, self.high)
         moves = np.vstack([np.eye(len(axes), dtype=int), -np.eye(len(axes), dtype=int)])
         nodes, index = np.zeros((0, len(axes)), dtype=int), np.zeros(0, dtype=int)
@@ -196,17 +154,14 @@ class Lattice(Rule):
         before, after = (_lookup(keys, keys + side * self._digits[axis]) for side in (-1, 1))
         return np.where(before < 0, own, before), np.where(after < 0, own, after)
 
-    def aliasing(self, axis: int) -> float:
-        """The trapezoid rule's error along an axis, from the local curvature of the log weights."""
+    def bends(self, axis: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Where the log weights are concave along an axis: the index, weight and curvature."""
         keys, log_weights = self._all
         before, after = (_lookup(keys, keys + side * self._digits[axis]) for side in (-1, 1))
         bend = 2 * log_weights - log_weights[before] - log_weights[after]
         inside = (before >= 0) & (after >= 0) & (bend > 0)
         weights = np.exp(log_weights[inside] - self.log_marginal_likelihood)
-        local = weights @ np.exp(-2 * np.pi**2 / bend[inside])
-        # Coarseness shared by all the mass distorts variances more than a sharp corner does.
-        typical = np.exp(-2 * np.pi**2 / (weights @ np.minimum(bend[inside], 8)))
-        return float(max(local, 10 * typical))
+        return self._outline[inside, axis], weights, bend[inside]
 
     def axis_cdf(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         places, group = np.unique(self._outline[:, axis], return_inverse=True)

@@ -71,7 +71,12 @@ def response_digest(values: ArrayLike, ids: ArrayLike | None = None) -> str:
 
 def safe_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     """Attributes in the types that netCDF stores and returns unchanged."""
-    return {str(name): _safe_value(value) for name, value in attrs.items() if value is not None}
+    # ArviZ would misread the list `sample_dims` once it is text, and its default is the same.
+    return {
+        str(name): _safe_value(value)
+        for name, value in attrs.items()
+        if value is not None and name != "sample_dims"
+    }
 
 
 def _safe_value(value: Any) -> Any:

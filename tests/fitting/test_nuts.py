@@ -76,6 +76,5 @@ def test_criteria_agree_for_a_gaussian_response(gaussian):
     np.testing.assert_allclose(nuts["criteria"]["y_pit"], inla["criteria"]["y_pit"], atol=0.01)
 
 
-@pytest.mark.xfail(reason="INLA's joint draws lack skew, which raises its WAIC by 2.4 here")
 def test_criteria_agree_for_counts(counts):
     check_criteria(*counts[1:])
