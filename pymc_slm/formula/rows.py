@@ -165,9 +165,10 @@ def _response(recipe: Recipe, table: pd.DataFrame) -> np.ndarray:
         if isinstance(numbers, pd.Categorical) and numbers.categories.dtype.kind in "biuf":
             numbers = np.asarray(numbers, dtype=float)
         if not isinstance(numbers, np.ndarray):
+            last = max(values.unique(), key=str)  # "yes" rather than "no"
             raise TypeError(
                 f"The response {name} holds labels ({some(values.unique())}), not numbers. Convert "
-                f"it, or for a binary response write I({name} == {max(values.unique(), key=str)!r})."
+                f"it, or for a binary response write I({name} == {last!r})."
             )
         _refuse_infinite([(f"the response {name}", numbers)], table.index[present])
         y[present] = numbers

@@ -150,8 +150,8 @@ class SparseSolver:
             if cavity.size and self.request.left_out and self.strategy == "ep":
                 cavity[2, node] = cavity_skews(found)
             centre[node], own = mean[self.drawn], slice(edges[node], edges[node + 1])
-            third = found.third if skewed and not has_limits else None
-            fill_draws(noise[own], gaussian, third, self.drawn, leading[own], generators[node])
+            skewing = found.third if skewed and not has_limits else None
+            fill_draws(noise[own], gaussian, skewing, self.drawn, leading[own], generators[node])
 
         for _ in self._each(at, count):
             self.progress("Computing marginals", 1, count)
