@@ -34,8 +34,13 @@ def combine(op: Any, *arguments: Any) -> Any:
     return Pointwise(op, arguments, shape) if result is None else result.broadcast_to(shape)
 
 
-def logarithm(value: Any) -> Affine | None:
-    """log(value) as an affine map, if value is a product of powers of exponentials."""
+def logarithm(value: Any, unsigned: bool = False) -> Affine | None:
+    """log(value) as an affine map, if value is a product of powers of exponentials.
+
+    With `unsigned` it is log|value|, as beneath a square, where factors may be negative.
+    """
+    if unsigned and not blocks_of(value):
+        value = combine(ps.abs, value)
     if is_constant(value):
         return Affine.of(np.log(np.asarray(value, dtype=float))) if np.all(value > 0) else None
     if isinstance(value, Affine):
@@ -55,7 +60,8 @@ def logarithm(value: Any) -> Affine | None:
             "Abs": [1],
         }
         powers = [1] * len(arguments) if name == "Mul" else known.get(name, [])
-    logs = [logarithm(argument) for argument in arguments[: len(powers)]]
+    unsigned |= name == "Abs" or (len(powers) == 1 and bool(np.all(np.mod(powers[0], 2) == 0)))
+    logs = [logarithm(argument, unsigned) for argument in arguments[: len(powers)]]
     terms = [log * power for log, power in zip(logs, powers, strict=True) if log is not None]
     return reduce(add, terms).broadcast_to(value.shape) if 0 < len(terms) == len(logs) else None
 

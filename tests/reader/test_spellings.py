@@ -186,6 +186,10 @@ OTHERS = {
         lambda: pm.Truncated("y", pm.Poisson.dist(pt.exp(lag())), lower=1, observed=COUNTS + 1),
         "Automatic",
     ),
+    "negative_factor": (
+        lambda: pm.Poisson("y", (pm.Uniform("a", -2, -1) * pt.exp(lag())) ** 2, observed=COUNTS),
+        "Poisson",
+    ),
     "lognormal": (lambda: pm.LogNormal("y", lag(), 0.5, observed=EXPOSURE), "Automatic"),
     "volatility": (lambda: pm.Normal("y", 0, pt.exp(lag()), observed=REAL), "Automatic"),
     "known_errors": (lambda: pm.Normal("y", lag(), EXPOSURE, observed=REAL), None),
