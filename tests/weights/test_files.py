@@ -76,7 +76,11 @@ def test_however_a_file_is_saved(read, name, rename, save):
         ("w.gwt", "1" + GWT[1:], range(1, 6)),
         ("w.gwt", GWT.replace("5 3 1", "4 4 0.0\n5 3 1"), range(1, 6)),
         ("w.txt", "TRACT" + GWT[10:].replace("5 3 1", "4 4 0\n5 3 1"), range(1, 6)),
-        ("w.dat", gzip.compress(struct.pack("<18i", -1, *map(int, GRAPH.split()))), range(1, 6)),
+        (
+            "w.dat",
+            gzip.compress(struct.pack("<18i", -1, *map(int, GRAPH.split())), mtime=0),
+            range(1, 6),
+        ),
     ],
 )
 def test_dialects(read, name, content, ids):
@@ -149,7 +153,7 @@ def test_islands_that_are_left_out(read):
         ("w.mtx", MTX.replace("3 2", "1 2"), "line [45]: .*duplicate"),
         ("w.mtx", MTX.replace("5 5", "5 6"), "line 3: .*square"),
         ("w.mtx", MTX.replace("pattern", "complex"), "line 1"),
-        ("w.gal.gz", gzip.compress(GAL.encode())[:-9], "truncated"),
+        ("w.gal.gz", gzip.compress(GAL.encode(), mtime=0)[:-9], "truncated"),
         ("w.swm", b"ID;Unknown\n" + struct.pack("<4i", 2, 0, 1, 2**30), "truncated"),
     ],
 )
