@@ -16,9 +16,12 @@ from scipy import sparse
 
 def sparse_product(matrix: sparse.sparray, vector: Any) -> Any:
     _register_kernel()
+    return SparseProduct()(*csr_arrays(matrix), pt.specify_shape(vector, matrix.shape[1]))
+
+
+def csr_arrays(matrix: sparse.sparray) -> tuple[np.ndarray, ...]:
     stored = sparse.csr_array(matrix)
-    parts = stored.data.astype(float), stored.indices.astype("u4"), stored.indptr.astype("u4")
-    return SparseProduct()(*parts, pt.specify_shape(vector, matrix.shape[1]))
+    return stored.data.astype(float), stored.indices.astype("u4"), stored.indptr.astype("u4")
 
 
 class SparseProduct(Op):

@@ -20,11 +20,12 @@ from pymc_slm.fields import Autoregressive, Structured
 ASSUMED_INFORMATION = 0.1
 
 
-class _Frame(NamedTuple):
+class Frame(NamedTuple):
     centre: Any
     scale: Any  # of each value
     stretch: Any  # of each mode, on top of that
     mode_variance: Any
+    prior_share: Any  # of each value's precision
 
 
 class Whitening(Transform):
@@ -66,7 +67,7 @@ class Whitening(Transform):
         """A stiff field's diagonal says little, so it is best sampled in its eigenbasis."""
         return self._modes.complete and (isinstance(self.op.field, Structured) or not self.hinted)
 
-    def _frame(self, inputs: Any) -> _Frame:
+    def _frame(self, inputs: Any) -> Frame:
         field, (mu, sigma, shape, hint, _) = self.op.field, self.op.arguments(inputs[2:])
         # The mean must be close only where sigma can shrink towards zero.
         steps = 1 if isinstance(sigma, Constant) else 4
@@ -78,11 +79,14 @@ class Whitening(Transform):
         precision = sum(weight * matrix.diagonal() for weight, matrix in pairs) / sigma**2
         if field.fixed is not None:
             precision = precision + field.fixed.diagonal()
+        share = 1.0
         if hint and not self._by_modes_alone:
-            precision = precision + information
-            centre = centre + information * (guess - centre) / precision
+            share, precision = precision / (precision + information), precision + information
+            root = pt.sqrt(precision)
+            pull = information * (guess - centre) / root
+            centre = centre + self._spread(pull, share, inputs) / root
         if not basis.size:
-            return _Frame(centre, 1 / pt.sqrt(precision), None, None)
+            return Frame(centre, 1 / pt.sqrt(precision), None, None, share)
 
         along = self._modes.precision(sigma, shape)
         if hint:
@@ -96,9 +100,13 @@ class Whitening(Transform):
         elif field.constraints is not None:
             along = along + ((field.constraints @ basis) ** 2).sum(axis=0) / sigma**2
         if self._by_modes_alone:
-            return _Frame(centre, 1 / pt.sqrt(along), None, 1 / along)
+            return Frame(centre, 1 / pt.sqrt(along), None, 1 / along, share)
         stretch = (along * pt.dot(1 / precision, basis**2)) ** -0.5
-        return _Frame(centre, 1 / pt.sqrt(precision), stretch, 1 / along)
+        return Frame(centre, 1 / pt.sqrt(precision), stretch, 1 / along, share)
+
+    def _spread(self, pull: Any, prior_share: Any, inputs: Any) -> Any:
+        """Roughly the correlation matrix times the data's pull on each value."""
+        return pull
 
     def _prior_mean(self, mu: Any, shape: Any, guess: Any, steps: int) -> Any:
         """Roughly E[x]. Where the series is slow to converge, it stays near the guess."""
@@ -123,7 +131,7 @@ class Whitening(Transform):
             force = force + sparse_dot(field.fixed, residual)
         return pt.grad(None, x, known_grads={residual: force})
 
-    def _deviation(self, value: Any, frame: _Frame) -> Any:
+    def _deviation(self, value: Any, frame: Frame) -> Any:
         basis, scaled = self._modes.basis, frame.scale * value
         if self._by_modes_alone:
             return pt.dot(scaled, basis.T)
@@ -172,7 +180,7 @@ class Whitening(Transform):
         # Exact for orthogonal constraints; otherwise off by a constant, which samplers ignore.
         return total + density.sum(axis=-1) - np.log(inverse_gram.diagonal()).sum() / 2
 
-    def _discarded_variance(self, planes: sparse.csr_array, frame: _Frame) -> Any:
+    def _discarded_variance(self, planes: sparse.csr_array, frame: Frame) -> Any:
         """Roughly the variance of C @ deviation for a standard normal z. Any value is valid."""
         squares, overlap = planes * planes, (planes @ self._modes.basis) ** 2
         variance = pt.dot(frame.mode_variance, overlap.T) if overlap.size else 0.0

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_slm.distributions.filtering import filtered
 from pymc_slm.distributions.graphs import fixed_value
 from pymc_slm.distributions.support import default_limits
 from pymc_slm.distributions.variable import FieldRV
@@ -38,7 +39,7 @@ def sample(
     require_memory(16 * numbers * steps, "the draws", "Lower `draws`, or use INLA.")
 
     if "step" not in arguments:  # a step method has already compiled the model as it is
-        model = _with_transforms(model, hinted_fields(model) | competing_scales(model))
+        model = _with_transforms(model, _better_transforms(model, arguments))
     rivals = _rivals(model)
     starts = [arguments.pop("initvals", None)]
     if rivals and starts[0] is None and chains > 1:
@@ -60,6 +61,20 @@ def sample(
     if not (rivals and _record_modes(result, rivals)):
         _warn_of_trouble(result, model)
     return result
+
+
+def _better_transforms(model: pm.Model, arguments: dict[str, Any]) -> dict[Any, Any]:
+    own = {rv: model.rvs_to_transforms[rv] for rv in model.free_RVs}
+    chosen = own | hinted_fields(model) | competing_scales(model)
+    if not _may_use_jax(arguments):
+        chosen = {rv: filtered(rv, transform) for rv, transform in chosen.items()}
+    return {rv: transform for rv, transform in chosen.items() if transform is not own[rv]}
+
+
+def _may_use_jax(arguments: dict[str, Any]) -> bool:
+    """JAX has no form of the sparse solve."""
+    by_jax = arguments.get("nuts_sampler") in ("numpyro", "blackjax")
+    return by_jax or "backend" in arguments or "compile_kwargs" in arguments
 
 
 def _with_transforms(model: pm.Model, transforms: dict[Any, Any]) -> pm.Model:

@@ -14,13 +14,18 @@ from pymc_slm.formula.families import FAMILIES, centre_and_unit, link, offset_of
 from pymc_slm.formula.kinds import KINDS
 
 _PRIOR_EVENTS = 2.0
+_USUAL = 2.5  # the size of a residual that is no outlier, in median absolute residuals
 
 
 def field_hint(design: Design, parameters: dict[str, Any]) -> tuple[np.ndarray, Any]:
     guess, weight, rows = _pooled(design, design.area, design.W.n)
     if design.grouped:  # the field is then only what the regression leaves
         guess = _unexplained(design, design.area, guess, weight)
-    return guess, _with_noise(weight, rows, parameters)
+    precision = _with_noise(weight, rows, parameters)
+    if "nu" in parameters and not design.grouped:
+        excess = _outlying(design, guess, weight)
+        precision = precision / (1 + precision * excess / (parameters["nu"] + 1))
+    return guess, precision
 
 
 def effect_hint(
@@ -45,6 +50,14 @@ def _with_noise(weight: np.ndarray, rows: np.ndarray, parameters: dict[str, Any]
     if "alpha" in parameters:
         return weight / (1 + weight / np.maximum(rows, 1) / parameters["alpha"])
     return weight
+
+
+def _outlying(design: Design, guess: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """How far each squared residual passes the usual. Under a t, such a response says little."""
+    left = _unexplained(design, design.area, guess, weight)
+    nearby = design.W.sparse @ left
+    left = left - nearby * (nearby @ left) / max(nearby @ nearby, np.finfo(float).tiny)
+    return np.maximum(left**2 - (_USUAL * np.median(np.abs(left[weight > 0]))) ** 2, 0)
 
 
 def _pooled(design: Design, group: np.ndarray, size: int) -> tuple[np.ndarray, ...]:

@@ -8,7 +8,10 @@ import pytest
 from scipy import sparse
 
 from pymc_slm.distributions import modes
+from pymc_slm.distributions.filtering import FilteredWhitening
 from pymc_slm.distributions.product import sparse_product
+from pymc_slm.distributions.solve import filter_solve
+from pymc_slm.fitting.by_nuts import _with_transforms
 from tests.distributions.test_fields import definitions
 from tests.graphs import PYTHON, evaluate
 
@@ -21,13 +24,17 @@ SIZES = {
 
 
 @pytest.mark.parametrize("size", SIZES)
-@pytest.mark.parametrize("name", ["sac", "icar", "car"])
-def test_the_law_is_unchanged_and_the_map_inverts(name, size, monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "solves"), [("sac", False), ("icar", False), ("car", False), ("sac", True)]
+)
+def test_the_law_is_unchanged_and_the_map_inverts(name, solves, size, monkeypatch):
     for constant, value in SIZES[size].items():
         monkeypatch.setattr(modes, constant, value)
     dist, keywords, mean, covariance = definitions(N, 3)[name]
     with pm.Model() as model:
         x = dist("x", **keywords, hint=(np.arange(N) - 2.0, np.arange(N) ** 2.0))
+    if solves:
+        model = _with_transforms(model, {x: FilteredWhitening(x.owner.op)})
     (z,), logp, transform = model.value_vars, model.logp(), model.rvs_to_transforms[x]
     values = transform.backward(z, *x.owner.inputs)
     again = transform.backward(transform.forward(values, *x.owner.inputs), *x.owner.inputs)
@@ -67,3 +74,20 @@ def test_the_sparse_product_and_its_gradient(mode):
     value, gradient = pytensor.function([x], outputs, mode=mode)(point)
     np.testing.assert_allclose(value, dense @ point)
     np.testing.assert_allclose(gradient, dense.T @ dense @ point)
+
+
+@pytest.mark.parametrize("mode", [PYTHON, "NUMBA"])
+@pytest.mark.parametrize("gain", [-0.85, 0.0, 0.85])
+def test_the_solve_and_its_gradients(mode, gain):
+    rng = np.random.default_rng(0)
+    dense = rng.random((8, 8)) * (rng.random((8, 8)) < 0.4)
+    dense[2] = 0
+    dense, point = dense / np.abs(np.linalg.eigvals(dense)).max(), rng.normal(size=8)
+    rho, x = pt.scalar(), pt.vector()
+    solution = filter_solve(sparse.csr_array(dense), rho, x)
+    outputs = [solution, *pt.grad((solution**2).sum() / 2, [rho, x])]
+    value, by_rho, by_x = pytensor.function([rho, x], outputs, mode=mode)(gain, point)
+    inverse = np.linalg.inv(np.eye(8) - gain * dense)
+    np.testing.assert_allclose(value, inverse @ point, atol=1e-8)
+    np.testing.assert_allclose(by_x, inverse.T @ inverse @ point, atol=1e-7)
+    np.testing.assert_allclose(by_rho, value @ inverse @ dense @ value, rtol=1e-8)

@@ -1,0 +1,80 @@
+"""Sampler's coordinates that also take the correlation out of an autoregressive field."""
+
+from typing import Any
+
+import pytensor.tensor as pt
+
+from pymc_slm.distributions.algebra import sparse_dot
+from pymc_slm.distributions.modes import ALL_PROPER
+from pymc_slm.distributions.solve import filter_solve
+from pymc_slm.distributions.whitening import Frame, Whitening
+from pymc_slm.fields import Autoregressive
+from pymc_slm.weights import Weights
+
+# Nearer to a pole the solve would be slow. The smooth modes have their own scales there.
+LARGEST_GAIN = 0.85
+
+
+def filtered(rv: Any, transform: Any) -> Any:
+    """The filtered form of a variable's transform, if it has one, or else that transform."""
+    if not (isinstance(transform, Whitening) and transform.hinted and rv.ndim == 1):
+        return transform
+    field = transform.op.field
+    suits = isinstance(field, Autoregressive) and field.n > ALL_PROPER
+    if suits and all(curve.radius > 0 for curve in field.curves):
+        return FilteredWhitening(transform.op, transform.hint)
+    return transform
+
+
+class FilteredWhitening(Whitening):
+    """`Whitening` of (I - share * rho W)^-1 z, for each filter of a hinted field.
+
+    Many correlated values would pin rho down far more tightly than weak data do, and NUTS would
+    crawl along it. `share` is the prior's part of the precision, so precise data switch this off.
+    """
+
+    def _gains(self, prior_share: Any, inputs: Any) -> list[tuple[Weights, Any]]:
+        field, shape, gains = self.op.field, self.op.arguments(inputs[2:]).shape, []
+        assert isinstance(field, Autoregressive)
+        for W, rho in zip(field.filters.values(), shape, strict=True):
+            limit = LARGEST_GAIN / float(W.curve.radius)
+            gains.append((W, pt.clip(prior_share.mean() * rho, -limit, limit)))
+        return gains
+
+    def _frame(self, inputs: Any) -> Frame:
+        frame, basis = super()._frame(inputs), self._modes.basis
+        if frame.stretch is None:
+            return frame
+        stretch = frame.stretch
+        for W, gain in self._gains(frame.prior_share, inputs):
+            stretch = stretch * (1 - gain * (basis * (W.sparse @ basis)).sum(axis=0))
+        return frame._replace(stretch=stretch)
+
+    def _spread(self, pull: Any, prior_share: Any, inputs: Any) -> Any:
+        # A rough centre is valid too, so two terms of each series stand in for a solve.
+        gains = self._gains(prior_share, inputs)
+        transposed = [(W.sparse.T, gain) for W, gain in gains]
+        for matrix, gain in transposed + [(W.sparse, gain) for W, gain in gains[::-1]]:
+            source = pull
+            for _ in range(2):
+                pull = source + gain * sparse_dot(matrix, pull)
+        return pull
+
+    def _correlated(self, value: Any, inputs: Any) -> Any:
+        for W, gain in self._gains(self._frame(inputs).prior_share, inputs)[::-1]:
+            value = filter_solve(W.sparse, gain, value)
+        return value
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return super().backward(self._correlated(value, inputs), *inputs)
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        value = super().forward(value, *inputs)
+        for W, gain in self._gains(self._frame(inputs).prior_share, inputs):
+            value = value - gain * sparse_dot(W.sparse, value)
+        return value
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        gains = self._gains(self._frame(inputs).prior_share, inputs)
+        filters = sum(W.curve.expression(gain, pt) for W, gain in gains)
+        return super().log_jac_det(self._correlated(value, inputs), *inputs) - filters
