@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 
 from pymc_slm.distributions.algebra import sparse_dot
+from pymc_slm.distributions.graphs import fixed_value
 from pymc_slm.distributions.modes import ALL_PROPER
 from pymc_slm.distributions.solve import filter_solve
 from pymc_slm.distributions.whitening import Frame, Whitening
@@ -13,17 +15,30 @@ from pymc_slm.weights import Weights
 
 # Nearer to a pole the solve would be slow. The smooth modes have their own scales there.
 LARGEST_GAIN = 0.85
+# Below this share of the precision from the prior, the solves cost more time than they save.
+LEAST_SHARE = 0.75
+TYPICAL_SIGMA = 0.5  # on the scale of a link
 
 
 def filtered(rv: Any, transform: Any) -> Any:
-    """The filtered form of a variable's transform, if it has one, or else that transform."""
+    """The filtered form of a variable's transform where that pays, or else the transform."""
     if not (isinstance(transform, Whitening) and transform.hinted and rv.ndim == 1):
         return transform
     field = transform.op.field
     suits = isinstance(field, Autoregressive) and field.n > ALL_PROPER
-    if suits and all(curve.radius > 0 for curve in field.curves):
+    if suits and all(curve.radius > 0 for curve in field.curves) and _is_weak(rv, transform):
         return FilteredWhitening(transform.op, transform.hint)
     return transform
+
+
+def _is_weak(rv: Any, transform: Whitening) -> bool:
+    arguments = transform.op.arguments(rv.owner.inputs[2:])
+    information = transform.hint[1] if transform.hint else fixed_value(arguments.hint[1])
+    if information is None:  # an estimated noise competes with the field, and may outweigh it
+        return True
+    sigma = fixed_value(arguments.sigma)
+    variance = (TYPICAL_SIGMA if sigma is None else sigma) ** 2
+    return bool(np.mean(1 / (1 + information * variance)) > LEAST_SHARE)
 
 
 class FilteredWhitening(Whitening):

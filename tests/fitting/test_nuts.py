@@ -3,6 +3,7 @@
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 
@@ -63,6 +64,16 @@ def test_missing_counts_are_predicted_alike(counts):
     filled, known = nuts["posterior"]["y"].values, ~np.isnan(y)
     assert (filled[..., known] == y[known]).all()
     assert (filled[..., ~known].std(axis=(0, 1)) > 1).all()
+
+
+def test_lam_mixes_when_events_are_rare():
+    rng, W = np.random.default_rng(0), slm.Weights(contiguity(300))
+    table = pd.DataFrame({"y": rng.binomial(1, 0.06, 300)})
+    model = slm.build_model("y ~ 1", table, W, "sem", "logit")
+    quiet = {"random_seed": 0, "progressbar": False}
+    nuts = slm.fit(model, "nuts", chains=2, tune=500, cores=1, **quiet)
+    assert az.ess(nuts, var_names=["lam"])["lam"] > 200
+    assert (slm.agreement(slm.fit(model, **quiet), nuts)["verdict"] == "agrees").all()
 
 
 def check_criteria(inla, nuts):
