@@ -255,6 +255,9 @@ def cholmod(runner: Runner) -> Iterator[Row]:
             "Factor": duration(ours["factor"]),
             "CHOLMOD factor": theirs["factor"],
             "Ratio of factors": ratio,
+            "Minimum degree alone: analyse, factor": ", ".join(
+                duration(ours[f"plain_{step}"]) for step in ("analyse", "factor")
+            ),
             "Selected inverse": duration(ours["inverse"]),
             "Relative gap in log-determinant": gap,
         }

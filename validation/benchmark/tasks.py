@@ -145,7 +145,17 @@ def cholesky(data: Path, problem: str, folder: str) -> Figures:
         analysis, symbolic = best_time(lambda: analyse(K.shape[0], K.row, K.col))
         numeric, factor = best_time(lambda: symbolic.factor(K.data))
         inverse = best_time(factor.selected_inverse)[0]
-    return {"analyse": analysis, "factor": numeric, "inverse": inverse, "logdet": factor.logdet}
+        # With no factorisation to come, dissection is never worth its cost.
+        plain_analysis, plain = best_time(lambda: analyse(K.shape[0], K.row, K.col, uses=0))
+        plain_numeric = best_time(lambda: plain.factor(K.data))[0]
+    return {
+        "analyse": analysis,
+        "factor": numeric,
+        "inverse": inverse,
+        "logdet": factor.logdet,
+        "plain_analyse": plain_analysis,
+        "plain_factor": plain_numeric,
+    }
 
 
 def startup(data: Path) -> Figures:
