@@ -11,6 +11,7 @@ from pymc_slm.distributions.interval import Limits
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.formula import Design, design_of
 from pymc_slm.results import response_digest
+from pymc_slm.weights.checksum import weights_checksum
 
 # Variables longer than this appear in summaries only on request.
 LONGEST_LISTED = 100
@@ -48,6 +49,7 @@ def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dic
         attributes |= {"kind": design.kind, "family": design.family, "fixed": dict(design.fixed)}
         attributes["response_digest"] = response_digest(y, ids)
         attributes["design_checksums"] = design.checksums()
+        attributes["weights_checksum"] = weights_checksum(design.W)
     return attributes
 
 

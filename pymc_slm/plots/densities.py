@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_slm.analysis.impacts.links import SLOPES
 from pymc_slm.plots.style import Results, Size, add_legend, line_style, literal, named, panels
 from pymc_slm.results import IMPACTS, Marginal, Quantity, discrete, quantities, variable_names
 
@@ -59,7 +61,7 @@ def plot_marginals(
             if not found:
                 quantities(next(iter(fits.values())), wanted)  # raises, listing what there is
             rows |= found
-    return _overlay(list(fits), rows, reference, columns, figsize)
+    return _overlay(fits, rows, reference, columns, figsize)
 
 
 def plot_impacts(
@@ -86,10 +88,16 @@ def plot_impacts(
     chosen = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
     if unknown := [term for term in chosen if term not in known]:
         raise ValueError(f"There are no impacts of {unknown}. The terms are {known}.")
+    linked = [fit for fit in fits.values() if fit.attrs.get("family") in SLOPES]
+    groups = [fit["impacts"] for fit in linked if "impacts" in fit.children]
+    if len({group.attrs.get("scale", "response") for group in groups}) > 1:
+        warnings.warn(
+            "Some impacts are on the link scale and some on the response's.", stacklevel=2
+        )
     found = _rows(impacts)
     labels = [f"{impact}[{term}]" for term in chosen for impact in IMPACTS]
     rows = {label: found[label] for label in labels if label in found}
-    return _overlay(list(fits), rows, reference, len(IMPACTS), figsize)
+    return _overlay(fits, rows, reference, len(IMPACTS), figsize)
 
 
 def _matching(result: Any, wanted: str) -> list[Quantity]:
@@ -111,13 +119,9 @@ def _rows(parts_by_result: list[list[Quantity]]) -> Rows:
 
 
 def _overlay(
-    names: list[Any], rows: Rows, reference: Reference, columns: int, figsize: Size | None
+    fits: dict[Any, Any], rows: Rows, reference: Reference, columns: int, figsize: Size | None
 ) -> Figure:
-    marks = {} if reference is None else {row: float(value) for row, value in reference.items()}
-    if marks and not marks.keys() & rows.keys():
-        raise ValueError(
-            f"No key of reference is a row of this plot. Rows are named like {list(rows)[:3]}."
-        )
+    names, marks = list(fits), _marks(reference, rows, fits)
     figure, axes = panels(len(rows), columns, (2.7, 1.75), figsize)
     for panel, (label, found) in zip(axes, rows.items(), strict=True):
         scalars = {index: part.take([row]) for index, (part, row) in found.items()}
@@ -137,6 +141,24 @@ def _overlay(
     entries = [(names[index], line_style(index)) for index in shown]
     add_legend(figure, entries + [("reference", _REFERENCE)] * bool(marks))
     return figure
+
+
+def _marks(reference: Reference, rows: Rows, fits: dict[Any, Any]) -> dict[str, float]:
+    if reference is None:
+        return {}
+    if not isinstance(reference, Mapping | pd.Series):
+        raise TypeError(
+            'reference must be a dict or a Series of values by row, such as ml.table["estimate"].'
+        )
+    marks = {str(row): float(value) for row, value in reference.items()}
+    if marks and not marks.keys() & rows.keys():
+        raise ValueError(
+            f"No key of reference is a row of this plot. Rows are named like {list(rows)[:3]}."
+        )
+    unplotted = [row for row in marks if row not in rows]
+    if unknown := [row for row in unplotted if not any(_matching(f, row) for f in fits.values())]:
+        warnings.warn(f"These keys of reference are in no result: {unknown}.", stacklevel=4)
+    return marks
 
 
 def _draw(panel: Axes, scalar: Quantity, style: dict[str, Any]) -> list[tuple[float, float]]:

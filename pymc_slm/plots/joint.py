@@ -47,7 +47,7 @@ def plot_joint(
     >>> slm.plot_joint({"INLA": inla, "NUTS": nuts})  # doctest: +SKIP
     """
     fits = named(results)
-    draws = [np.column_stack([_draws(fit, x), _draws(fit, y)]) for fit in fits.values()]
+    draws = [np.column_stack([_draws(fit, r, name) for r in (x, y)]) for name, fit in fits.items()]
     figure, axes = panels(len(fits), 3, (4.6, 4.0), figsize)
     entries: dict[str, dict[str, Any]] = {
         f"{share:.0%}": {"color": colour, "linewidth": 7} for share, colour in _REGIONS.items()
@@ -81,8 +81,11 @@ def plot_joint(
     return figure
 
 
-def _draws(result: xr.DataTree, row: str) -> np.ndarray:
-    part = quantities(result, row)[0]
+def _draws(result: xr.DataTree, row: str, name: Any) -> np.ndarray:
+    try:
+        part = quantities(result, row)[0]
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}".removeprefix(": ")) from None
     if part.draws is None or len(part.rows) != 1:
         raise ValueError(f"{row!r} must be one scalar with draws, such as 'rho' or 'beta[x]'.")
     return part.draws.ravel().astype(float)

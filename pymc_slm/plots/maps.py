@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_slm.analysis.impacts.links import SLOPES
+from pymc_slm.plots.placing import place_values
 from pymc_slm.plots.spillover import spillover
 from pymc_slm.plots.style import Results, Size, literal, named, panels
-from pymc_slm.results import Quantity, quantities
-from pymc_slm.weights import as_weights, match_ids
+from pymc_slm.results import Quantity, quantities, variable_names
+from pymc_slm.weights import Weights, as_weights, match_ids
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +29,7 @@ def plot_map(
     var_name: str = "field",
     *,
     statistic: str = "mean",
-    threshold: float = 0.0,
+    threshold: float | None = None,
     source: Any = None,
     term: str | None = None,
     W: Any = None,
@@ -47,12 +48,13 @@ def plot_map(
     var_name : str
         The variable to map.
     statistic : "mean", "sd", "median" or "exceedance"
-        The last is P(value > `threshold`).
+        The last is P(value > `threshold`), by default 0. A field is on the scale of the link.
     source, term, W : area id, str, weights
         Map instead the effect everywhere of a unit rise of `term` in the area `source`: that
         column of (I − ρW)⁻¹(β I + γ W), on the scale of the linear predictor. The source is black.
-    id : str or array, optional
-        The shapes' ids. By default, the column or index that holds the areas' ids.
+    id : str, array or False, optional
+        The shapes' ids. By default, the column or index that holds the areas' ids. With False,
+        the shapes are in the order of the values.
     cmap : str, optional
     figsize : (width, height) in inches, optional
 
@@ -63,6 +65,11 @@ def plot_map(
     """
     if statistic not in _STATISTICS:
         raise ValueError(f"statistic must be one of {_STATISTICS}, not {statistic!r}.")
+    if threshold is not None and statistic != "exceedance":
+        raise ValueError('threshold applies only with statistic="exceedance".')
+    threshold = threshold or 0.0
+    if isinstance(results, pd.DataFrame | np.ndarray):
+        raise TypeError('Pass one Series, indexed by area id, such as table["mean"].')
     given = [value is not None for value in (source, term, W)]
     if any(given) and not all(given):
         raise ValueError("A spillover needs all of source (an area's id), term and W.")
@@ -81,7 +88,9 @@ def plot_map(
         what, layers = var_name, {}
         if all(given):
             W, what = as_weights(W), f"effect of {term} in {source}"
-            origin = int(match_ids([source], W.ids)[0])
+            origin = _position(source, W)
+            if any(fit.attrs.get("family") in SLOPES for fit in named(inputs).values()):
+                what += ", on the link scale"
         for name, fit in named(inputs).items():
             if origin is None:
                 layers[name] = _field(fit, var_name, statistic, threshold)
@@ -94,10 +103,10 @@ def plot_map(
             f"P({what} > {threshold:.3g})" if statistic == "exceedance" else f"{what}: {statistic}"
         )
 
-    places = [_place(values, ids, geometry, id) for values, ids in layers.values()]
+    places = [place_values(values, ids, geometry, id) for values, ids in layers.values()]
     everything = np.concatenate([values.ravel() for values, _ in layers.values()])
     colours = _colours(everything, statistic, cmap, centred=origin is not None)
-    figure, axes = panels(len(layers), 3, (5.2, 4.2), figsize)
+    figure, axes = panels(len(layers), 2 if len(layers) == 4 else 3, (5.2, 4.2), figsize)
     for panel, (name, (values, _)), place in zip(axes, layers.items(), places, strict=True):
         if place.ndim == 2:
             _draw_lattice(panel, values.ravel()[place], origin, colours)
@@ -109,9 +118,24 @@ def plot_map(
     return figure
 
 
+def _position(source: Any, W: Weights) -> int:
+    if not np.isscalar(source):
+        raise TypeError("source is one area's id. For several, map slm.spillover(...)['mean'].")
+    try:
+        return int(match_ids([source], W.ids)[0])
+    except ValueError:
+        examples = ", ".join(map(str, W.ids[:3]))
+        raise ValueError(f"source={source!r} is not one of W's ids ({examples}, ...).") from None
+
+
 def _field(
     result: xr.DataTree, name: str, statistic: str, threshold: float
 ) -> tuple[np.ndarray, pd.Index | None]:
+    if name == "field" and "kind" in result.attrs and name not in variable_names(result):
+        raise ValueError(
+            "This model has no latent field. Map a column of slm.fitted or slm.residuals, or a "
+            "spillover with source=."
+        )
     part = quantities(result, name)[0]
     axes = list(part.coords.values())
     if len(axes) not in (1, 2) or part.name != name:
@@ -130,57 +154,6 @@ def _statistic(part: Quantity, statistic: str, threshold: float) -> np.ndarray:
     if statistic != "median" and (part.moments <= column).any():
         raise ValueError(f"This posterior has no {statistic}. Map statistic='median' instead.")
     return part.statistics([0.5])[:, column]
-
-
-def _place(values: np.ndarray, ids: pd.Index | None, geometry: Any, id: Any) -> np.ndarray:
-    """A lattice (rows, columns) of positions among the values, or each value's shape (k,)."""
-    if ids is None:
-        if geometry is not None and not (isinstance(geometry, tuple) and geometry == values.shape):
-            raise ValueError(f"This variable is a {values.shape} lattice. Leave out geometry.")
-        return np.arange(values.size).reshape(values.shape)
-    if isinstance(geometry, tuple | list):
-        if len(geometry) != 2 or np.prod(geometry) != len(values):
-            raise ValueError(f"A lattice of shape {geometry} cannot hold {len(values)} areas.")
-        if ids.dtype.kind in "iuf" and not ids.is_monotonic_increasing:
-            raise ValueError(
-                "The areas' ids are out of order, so their cells are in doubt. Pass a Series in "
-                "the lattice's order, with its index reset."
-            )
-        return np.arange(len(values)).reshape(geometry)
-    if not hasattr(geometry, "geometry"):
-        raise TypeError("geometry must be a GeoDataFrame, or the (rows, columns) of a lattice.")
-    if id is not None:
-        if isinstance(id, str) and id not in getattr(geometry, "columns", []):
-            raise ValueError(f"geometry has no column {id!r}.")
-        labels = geometry[id] if isinstance(id, str) else id
-        if len(labels) != len(geometry):
-            raise ValueError(f"id has {len(labels)} values for {len(geometry)} shapes.")
-        places = match_ids(ids, labels)
-    else:
-        places = _find_shapes(ids, geometry)
-    if len(np.unique(places)) < len(places):
-        raise ValueError("Some areas have several values. Aggregate them, and map that Series.")
-    return places
-
-
-def _find_shapes(ids: pd.Index, geometry: Any) -> np.ndarray:
-    """Match ids to whatever holds them all, provided that leaves no doubt."""
-    candidates = [values for _, values in pd.DataFrame(geometry).items()]
-    # A plain row count is no id, unless the areas too are only counted.
-    counted = geometry.index.equals(pd.RangeIndex(len(geometry)))
-    if not counted or ids.equals(geometry.index):
-        candidates.append(geometry.index)
-    found = []
-    for labels in candidates:
-        if labels.dtype.name != "geometry":
-            with suppress(ValueError, TypeError):
-                found.append(match_ids(ids, labels))
-    if not found or any(not np.array_equal(found[0], other) for other in found):
-        raise ValueError(
-            f"{'Several columns' if found else 'No column'} of geometry could match the areas' ids "
-            f"({', '.join(map(str, ids[:3]))}, ...). Give each shape's id with id=."
-        )
-    return found[0]
 
 
 def _colours(values: np.ndarray, statistic: str, cmap: str | None, *, centred: bool) -> Any:
@@ -221,9 +194,9 @@ def _draw_shapes(
     colours: Any,
 ) -> None:
     faces = np.tile([0.8, 0.8, 0.8, 1.0], (len(geometry), 1))
-    known = np.isfinite(values)
+    known = np.isfinite(values) & (place >= 0)
     faces[place[known]] = colours.to_rgba(values[known])
-    if origin is not None:
+    if origin is not None and place[origin] >= 0:
         faces[place[origin]] = 0, 0, 0, 1
     outline = 0.15 if len(geometry) < 3000 else 0
     geometry.geometry.plot(ax=panel, color=faces, edgecolor="0.5", linewidth=outline)

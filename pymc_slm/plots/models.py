@@ -78,12 +78,13 @@ def plot_compare(
             mark(table["prior"].to_numpy(), **_PRIOR)
             bar = {"color": COLOURS[5], "linewidth": 7}
             add_legend(figure, [("posterior", bar), ("prior", _PRIOR)])
+    title = f"{column} (lower is better)" if column in ("dic", "waic") else literal(column)
     if numeric:
-        panel.set(xlabel=literal(label, 60), ylabel=literal(column))
+        panel.set(xlabel=literal(label, 60), ylabel=title)
         panel.locator_params(axis="x", integer=table.index.dtype.kind != "f")
     else:
         panel.set_yticks(places, [literal(name, 36) for name in table.index])
-        panel.set(xlabel=literal(column), ylabel=literal(label), ylim=(len(table) - 0.4, -0.6))
+        panel.set(xlabel=title, ylabel=literal(label), ylim=(len(table) - 0.4, -0.6))
     return figure
 
 

@@ -43,7 +43,11 @@ def plot_smooth(
     if var_names is None:
         var_names = [n for n in known if n.startswith(("rw1_", "rw2_")) and not n.endswith("_raw")]
     chosen = [var_names] if isinstance(var_names, str) else list(var_names)
-    if not chosen or not set(chosen) <= set(known):
+    if not chosen:
+        raise ValueError(
+            "There is no smooth. Add rw1(x) or rw2(x) to the formula, or give var_names."
+        )
+    if not set(chosen) <= set(known):
         raise ValueError(f"Found no such smooth. Name one of these in var_names: {known}.")
     curves = [
         {

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from pymc_slm.results import Quantity, json_attr, quantity, variable_names
 from pymc_slm.weights import Weights
+from pymc_slm.weights.checksum import weights_checksum
 
 _BLOCK = 1000  # areas whose draws are held at once
 
@@ -19,6 +20,12 @@ def spillover(result: xr.DataTree, W: Weights, source: int, term: str) -> Iterat
     from scipy.interpolate import CubicSpline
     from scipy.sparse.linalg import spsolve
 
+    stored = result.attrs.get("weights_checksum")
+    if stored is not None and not np.isclose(stored, weights_checksum(W), rtol=1e-11, atol=0):
+        raise ValueError(
+            "W is not the matrix of this fit: its ids, links or weights differ. Pass the fit's "
+            "own, or map slm.spillover(result, model, ...)['mean'], which takes W from the model."
+        )
     beta, gamma = _draws(result, "beta", term), _draws(result, "gamma", term)
     if beta is None:
         raise ValueError(f"The result has no row beta[{term}]. Name a term of its summary.")

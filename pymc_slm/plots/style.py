@@ -25,6 +25,8 @@ _MAX_PANELS = 150
 
 def named(results: Results) -> dict[Any, xr.DataTree]:
     """Results by name. A lone one has the empty name."""
+    if isinstance(results, list | tuple):
+        raise TypeError('Give several results as a dict, such as {"lag": first, "error": second}.')
     if isinstance(results, xr.DataTree) or not isinstance(results, Mapping):
         results = {"": results}
     if not results:

@@ -12,7 +12,7 @@ import pandas as pd
 from pymc_slm.weights.core import as_weights
 from pymc_slm.weights.ids import IdLookup, as_labels, first_number, match_ids, show
 
-_ID_LIKE = re.compile(r"(?i)^(index|level_0|unnamed: 0|area|region)$|^id|id$|code|fips")
+ID_LIKE = re.compile(r"(?i)^(index|level_0|unnamed: 0|area|region)$|^id|id$|code|fips")
 _PROBE_ROWS = 16
 _REMEDY = "to match rows to areas by id, or id=False if the rows are already in W's order."
 
@@ -167,7 +167,7 @@ def _check_row_order(table: pd.DataFrame, ids: pd.Index) -> None:
         argument = "id=data.index" if name is None else f"id={name!r}"
         holds = "most, but not all, of W's ids" if partly else "W's ids in another order"
         message = f"{description} of the data holds {holds}. Pass {argument} {_REMEDY}"
-        if not counter_agrees or _ID_LIKE.search(str(name)):
+        if not counter_agrees or ID_LIKE.search(str(name)):
             raise ValueError(message)
     if reordered:
         # W has no ids of its own, so this column may be no more than a ranking.
@@ -180,7 +180,7 @@ def _check_row_order(table: pd.DataFrame, ids: pd.Index) -> None:
 
 def _check_numbers_from_one(table: pd.DataFrame, ids: pd.Index) -> None:
     """A bare matrix numbers its areas from 0, where tables usually start from 1."""
-    for name in (name for name in table.columns if _ID_LIKE.search(str(name))):
+    for name in (name for name in table.columns if ID_LIKE.search(str(name))):
         if table[name].ndim == 1 and is_reordering_of(table[name].array, ids + 1):
             warnings.warn(
                 f"Column {name!r} numbers the rows from 1 in another order than W's, which start "

@@ -110,7 +110,8 @@ def test_smooths_are_sorted_and_banded():
         (plot_joint, "no variable or row 'lam'"),
         (lambda r: plot_joint(r, "beta", "rho"), "one scalar"),
         (plot_compare, "no comparison"),
-        (plot_smooth, "no such smooth"),
+        (plot_smooth, "no smooth"),
+        (lambda r: plot_smooth(r, "rw2_x"), "no such smooth"),
         (lambda r: plot_smooth(r, "beta"), "numbers or dates"),
     ],
 )

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+import pymc_slm as slm
 from pymc_slm.plots import plot_map
 from pymc_slm.results import build_result
 from pymc_slm.weights import Weights
@@ -45,7 +46,8 @@ def cells(figure):
 )
 def test_statistics_on_a_lattice(statistic, expected):
     for result, shape in [(field(), (2, 2)), (field(shape=(2, 2)), None)]:
-        figure = plot_map(result, shape, statistic=statistic, threshold=1)
+        threshold = 1 if statistic == "exceedance" else None
+        figure = plot_map(result, shape, statistic=statistic, threshold=threshold)
         np.testing.assert_allclose(cells(figure), np.reshape(expected, (2, 2)), atol=1e-12)
 
 
@@ -98,3 +100,44 @@ def test_spillover_matches_dense_algebra(rho_shape):
         expected[4] = np.nan
         figure = plot_map(result, (3, 4), source=105, term="x", W=W, statistic=statistic)
         np.testing.assert_allclose(cells(figure).ravel(), expected, rtol=1e-3)
+
+
+def faces(figure):
+    return figure.axes[0].collections[0].get_facecolor()
+
+
+def test_a_part_of_the_region_keeps_its_colours():
+    frame = squares(code=[3, 1, 4, 2])
+    whole, part = (plot_map(field(), shapes, id="code") for shapes in (frame, frame.iloc[[2, 0]]))
+    np.testing.assert_array_equal(faces(part), faces(whole)[[2, 0]])
+    with pytest.raises(ValueError, match="7"):
+        plot_map(field(), squares(code=[3, 7]), id="code")
+
+
+@pytest.mark.filterwarnings("error")
+def test_values_without_ids_warn_of_reordered_shapes():
+    shuffled = squares(id=[30, 10, 40, 20])
+    for values in (field(range(4)), pd.Series(MEANS)):
+        with pytest.warns(UserWarning, match="no ids.*'id'"):
+            plot_map(values, shuffled)
+        with pytest.raises(ValueError, match="only numbered"):
+            plot_map(values, shuffled, id="id")
+        in_order = plot_map(values, squares(id=[10, 20, 30, 40]))
+        np.testing.assert_array_equal(faces(plot_map(values, shuffled, id=False)), faces(in_order))
+
+
+def test_a_spillover_takes_only_the_matrix_of_the_fit():
+    data, W = slm.datasets.boston()
+    model = slm.build_model("CMEDV ~ RM", data.sample(frac=1, random_state=0), W, id="id")
+    result, arguments = slm.fit(model, random_seed=0), {"source": 420, "term": "RM"}
+    shown = cells(plot_map(result, (22, 23), W=W, **arguments)).ravel()
+    expected = slm.spillover(result, model, **arguments)["mean"][W.ids].mask(W.ids == 420)
+    np.testing.assert_allclose(shown, expected, rtol=0.02, atol=1e-4)
+    with pytest.raises(ValueError, match="not the matrix of this fit"):
+        plot_map(result, (22, 23), W=Weights(W.sparse > 0, ids=W.ids, style="binary"), **arguments)
+    with pytest.raises(ValueError, match="no latent field"):
+        plot_map(result, (22, 23))
+    with pytest.raises(ValueError, match="exceedance"):
+        plot_map(field(), (2, 2), threshold=1)
+    with pytest.warns(UserWarning, match="sgima"):
+        slm.plot_marginals(result, "rho", reference={"rho": 0.5, "sigma": 1, "sgima": 1})

@@ -17,6 +17,7 @@ from scipy.sparse.linalg import splu
 import pymc_slm as slm
 from pymc_slm.fitting import select_variables
 from pymc_slm.linalg import Factor, Filter, Symbolic, analyse, single_threaded_blas
+from pymc_slm.linalg.supernodes import Supernodes
 from validation.benchmark.problems import RHO, Problem, graph, load, standardised
 from validation.benchmark.runner import Figures
 from validation.benchmark.timing import announce, best_time, timed
@@ -146,7 +147,9 @@ def cholesky(data: Path, problem: str, folder: str) -> Figures:
         numeric, factor = best_time(lambda: symbolic.factor(K.data))
         inverse = best_time(factor.selected_inverse)[0]
         # With no factorisation to come, dissection is never worth its cost.
-        plain_analysis, plain = best_time(lambda: analyse(K.shape[0], K.row, K.col, uses=0))
+        plain_analysis, plain = best_time(
+            lambda: Symbolic(Supernodes(K.shape[0], K.row, K.col, K.row[:0], K.row[:0], uses=0))
+        )
         plain_numeric = best_time(lambda: plain.factor(K.data))[0]
     return {
         "analyse": analysis,
