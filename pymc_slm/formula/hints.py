@@ -14,7 +14,7 @@ from pymc_slm.formula.families import FAMILIES, centre_and_unit, link, offset_of
 from pymc_slm.formula.kinds import KINDS
 
 _PRIOR_EVENTS = 2.0
-_USUAL = 2.5  # the size of a residual that is no outlier, in median absolute residuals
+_USUAL = 4.0  # the size of a residual that is no outlier, in median absolute residuals
 
 
 def field_hint(design: Design, parameters: dict[str, Any]) -> tuple[np.ndarray, Any]:

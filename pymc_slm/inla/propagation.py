@@ -52,9 +52,11 @@ def propagate(problem: Problem, terms: Terms, start: np.ndarray | None) -> Appro
         else:
             break
     log_sites = np.log(cavity_variance / variance) + (mean - cavity_mean) ** 2 / cavity_variance
+    # Far from a fixed point the formula can be hundreds too high, and would pass for the mode.
+    correction = (tilted.log_mass + log_sites / 2).sum() if mismatch < 1000 * tolerance else np.nan
     return Approximation(
         gaussian,
-        lambda: gaussian.log_evidence() + float((tilted.log_mass + log_sites / 2).sum()),
+        lambda: gaussian.log_evidence() + float(correction),
         sites,
         sites + damping * step,
         bool(mismatch < 10 * tolerance),

@@ -43,7 +43,8 @@ def find_modes(target: Target, tolerance: float) -> list[Mode]:
         raise ValueError(
             "The posterior density is not finite at any starting value. Usually a coefficient "
             "with a flat prior is not identified (collinear columns, or separation), or a "
-            "parameter is outside its valid range. Use proper priors, and check their support."
+            "parameter is outside its valid range. Use proper priors, and check their support. "
+            'If they are sound, the approximation did not converge: use method="nuts".'
         )
     target.scale = np.diag(modes[0].precision) ** -0.5
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - 15]

@@ -167,8 +167,14 @@ def test_laplace_strategies_improve_on_the_gaussian_one_and_report_by_how_much(p
 
 
 def test_failure_to_converge_warns(monkeypatch):
-    monkeypatch.setattr(propagation, "MOST_SWEEPS", 1)
+    monkeypatch.setattr(propagation, "MOST_SWEEPS", 2)
     with pytest.warns(UserWarning, match="did not converge"):
+        slm.fit(small_model("interval"))
+
+
+def test_the_evidence_far_from_convergence_is_not_used(monkeypatch):
+    monkeypatch.setattr(propagation, "MOST_SWEEPS", 1)
+    with pytest.raises(ValueError, match="did not converge"):
         slm.fit(small_model("interval"))
 
 
