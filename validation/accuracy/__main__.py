@@ -19,13 +19,24 @@ from validation.accuracy.simulated import simulated_cases
 
 VALIDATION = Path(__file__).parents[1]
 SAVED = VALIDATION / "output" / "accuracy"
+# Slow mixing or a heavy tail leaves too large an error after the usual number of draws.
+LONGER = {
+    "gamma_leroux_100": 10,
+    "gamma_leroux_1000": 6,
+    "poisson_small_bym2_100": 4,
+    "poisson_small_bym2_1000": 8,
+    "student_t_sem_1000": 4,
+    "rongelap_matern2d": 12,
+    "boston_smooth_*": 8,
+    "italy_gdp": 10,
+}
 
 
 def run_length(name: str) -> tuple[int, int]:
     """Chains and draws. Costly models get two chains, which halves the time spent on tuning."""
-    if name.endswith("_1000"):
-        return 2, 3000
-    return (2, 3000) if name.startswith("boston") else (4, 4000)
+    chains, draws = (2, 3000) if name.endswith("_1000") or name.startswith("boston") else (4, 4000)
+    factor = next((LONGER[pattern] for pattern in LONGER if Path(name).match(pattern)), 1)
+    return chains, draws * factor
 
 
 def check(name: str, model: pm.Model, reuse: bool, longer: int) -> Outcome:
