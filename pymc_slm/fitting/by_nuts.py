@@ -19,8 +19,8 @@ from pymc_slm.inla.memory import require_memory
 
 # Chains whose means differ by more than this many sds within chains are in different modes.
 APART = 3.0
-# Beyond this many latent values, a metric with correlations costs too much to learn.
-LARGEST_LOW_RANK = 400
+# Beyond this many unknowns, learning a metric with correlations takes nutpie minutes.
+LARGEST_LOW_RANK = 120
 
 
 def sample(
@@ -103,20 +103,28 @@ def _with_defaults(model: pm.Model, given: dict[str, Any]) -> dict[str, Any]:
         {"init", "callback", "trace", "backend"} & set(given)
         or isinstance(given.get("initvals"), list)
     )
-    if by_nutpie and (not has_field or _level_is_shared(model)):
+    if by_nutpie and (not has_field or _level_is_shared(model)) and _is_small(model):
         nuts.setdefault("adaptation", "low_rank")
     return arguments | {"nuts": nuts}
 
 
 def _level_is_shared(model: pm.Model) -> bool:
-    """Whether a small hand-written field has a free level, which an intercept beside it rivals."""
+    """Whether a hand-written field has a free level, which an intercept beside it rivals."""
     fields = [rv.owner for rv in model.free_RVs if isinstance(rv.owner.op, FieldRV)]
     if len(fields) != 1:
         return False
     op = fields[0].op
     has_fixed_mean = fixed_value(op.arguments(op.dist_params(fields[0])).mu) is not None
     free_level = op.field.constraints is None and not op.hinted
-    return has_fixed_mean and free_level and op.field.n <= LARGEST_LOW_RANK
+    return has_fixed_mean and free_level
+
+
+def _is_small(model: pm.Model) -> bool:
+    shapes = [rv.type.shape for rv in model.free_RVs]
+    if any(None in shape for shape in shapes):
+        evaluated = model.eval_rv_shapes()
+        shapes = [evaluated[rv.name] for rv in model.free_RVs]
+    return sum(np.prod(shape) for shape in shapes) <= LARGEST_LOW_RANK
 
 
 def _rivals(model: pm.Model) -> list[str]:

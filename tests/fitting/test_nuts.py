@@ -8,6 +8,7 @@ import pymc as pm
 import pytest
 
 import pymc_slm as slm
+from pymc_slm.fitting.by_nuts import _with_defaults
 from tests.graphs import contiguity
 
 QUIET = {"random_seed": 0, "progressbar": False, "criteria": True}
@@ -74,6 +75,14 @@ def test_lam_mixes_when_events_are_rare():
     nuts = slm.fit(model, "nuts", chains=2, tune=500, cores=1, **quiet)
     assert az.ess(nuts, var_names=["lam"])["lam"] > 200
     assert (slm.agreement(slm.fit(model, **quiet), nuts)["verdict"] == "agrees").all()
+
+
+@pytest.mark.parametrize(("unknown", "adaptation"), [(20, "low_rank"), (300, None)])
+def test_a_metric_with_correlations_is_only_for_few_unknowns(unknown, adaptation):
+    data, W = slm.datasets.boston()
+    data.loc[data.index[:unknown], "CMEDV"] = np.nan
+    model = slm.build_model("CMEDV ~ RM", data, W, censoring=(None, 50.0))
+    assert _with_defaults(model, {})["nuts"].get("adaptation") == adaptation
 
 
 def check_criteria(inla, nuts):
