@@ -146,9 +146,10 @@ def cholesky(data: Path, problem: str, folder: str) -> Figures:
         analysis, symbolic = best_time(lambda: analyse(K.shape[0], K.row, K.col))
         numeric, factor = best_time(lambda: symbolic.factor(K.data))
         inverse = best_time(factor.selected_inverse)[0]
+        rows, cols = K.row.astype(np.int32), K.col.astype(np.int32)
         # With no factorisation to come, dissection is never worth its cost.
         plain_analysis, plain = best_time(
-            lambda: Symbolic(Supernodes(K.shape[0], K.row, K.col, K.row[:0], K.row[:0], uses=0))
+            lambda: Symbolic(Supernodes(K.shape[0], rows, cols, rows[:0], rows[:0], uses=0))
         )
         plain_numeric = best_time(lambda: plain.factor(K.data))[0]
     return {
