@@ -75,13 +75,9 @@ class FilteredWhitening(Whitening):
                 pull = source + gain * sparse_dot(matrix, pull)
         return pull
 
-    def _correlated(self, value: Any, inputs: Any) -> Any:
-        for W, gain in self._gains(self._frame(inputs).prior_share, inputs)[::-1]:
-            value = filter_solve(W.sparse, gain, value)
-        return value
-
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return super().backward(self._correlated(value, inputs), *inputs)
+        gains = self._gains(self._frame(inputs).prior_share, inputs)
+        return super().backward(_correlated(value, gains), *inputs)
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         value = super().forward(value, *inputs)
@@ -92,4 +88,10 @@ class FilteredWhitening(Whitening):
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         gains = self._gains(self._frame(inputs).prior_share, inputs)
         filters = sum(W.curve.expression(gain, pt) for W, gain in gains)
-        return super().log_jac_det(self._correlated(value, inputs), *inputs) - filters
+        return super().log_jac_det(_correlated(value, gains), *inputs) - filters
+
+
+def _correlated(value: Any, gains: list[tuple[Weights, Any]]) -> Any:
+    for W, gain in gains[::-1]:
+        value = filter_solve(W.sparse, gain, value)
+    return value

@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_slm.analysis import criteria
-from pymc_slm.fitting.describe import find_design
+from pymc_slm.formula import find_design
 from pymc_slm.inla import Posterior
 from pymc_slm.inla.memory import require_memory
 from pymc_slm.lgm import LatentModel

@@ -9,19 +9,12 @@ from pymc.distributions.continuous import FlatRV, HalfFlatRV
 from pymc_slm.distributions.graphs import fixed_value
 from pymc_slm.distributions.interval import Limits
 from pymc_slm.distributions.variable import FieldRV
-from pymc_slm.formula import Design, design_of
+from pymc_slm.formula import Design, find_design
 from pymc_slm.results import response_digest
 from pymc_slm.weights.checksum import weights_checksum
 
 # Variables longer than this appear in summaries only on request.
 LONGEST_LISTED = 100
-
-
-def find_design(model: pm.Model) -> Design | None:
-    try:
-        return design_of(model)
-    except ValueError:
-        return None
 
 
 def observed_data(model: pm.Model) -> dict[str, np.ndarray]:
@@ -38,16 +31,17 @@ def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dic
     attributes: dict[str, Any] = {
         "latent": _latent(model, shapes, design, [array.size for array in values]),
         "improper_priors": _improper(model, design),
-        "response_digest": response_digest(np.concatenate([np.zeros(0), *values])),
     }
-    if design is not None:
+    if design is None:
+        attributes["response_digest"] = response_digest(np.concatenate([np.zeros(0), *values]))
+    else:
         y, ids = design.y, design.ids
         if design.censoring is not None:
             lower, upper = design.censoring
             limited = np.isnan(y) & (np.isfinite(lower) | np.isfinite(upper))
             y = np.where(limited, np.arctan(lower) + np.pi * np.arctan(upper), y)
-        attributes |= {"kind": design.kind, "family": design.family, "fixed": dict(design.fixed)}
         attributes["response_digest"] = response_digest(y, ids)
+        attributes |= {"kind": design.kind, "family": design.family, "fixed": dict(design.fixed)}
         attributes["design_checksums"] = design.checksums()
         attributes["weights_checksum"] = weights_checksum(design.W)
     return attributes

@@ -13,9 +13,10 @@ from pymc_slm import analysis
 from pymc_slm.fitting import by_nuts
 from pymc_slm.fitting.by_inla import CHAINS, inla_result
 from pymc_slm.fitting.criteria import add_criteria, check_room
-from pymc_slm.fitting.describe import find_design, model_attributes
+from pymc_slm.fitting.describe import model_attributes
 from pymc_slm.fitting.forward import draw_forward, without_discrete_leaves
 from pymc_slm.fitting.progress import ProgressBar
+from pymc_slm.formula import find_design
 from pymc_slm.inla import Options, approximate
 from pymc_slm.inla.posterior import MOST_STORED
 from pymc_slm.linalg import single_threaded_blas

@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import LogTransform, Transform
 
-from pymc_slm.fitting.describe import find_design
+from pymc_slm.formula import find_design
 from pymc_slm.formula.families import centre_and_unit
 
 SDS = ("sigma", "sigma_noise", "sigma_spatial", "sigma_iid")

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_slm.formula.tables import some
 from pymc_slm.weights import Weights, align, as_weights
+from pymc_slm.weights.ids import show
 
 
 class Areas(NamedTuple):
@@ -47,7 +47,7 @@ def _on_same_areas(M: Weights, W: Weights) -> Weights:
         return Weights(M.subset(W.ids), ids=W.ids)
     except ValueError:
         raise ValueError(
-            f"M's ids ({some(M.ids, 3)}) are not W's ({some(W.ids, 3)}). Give both the same "
+            f"M's ids ({show(M.ids, 3)}) are not W's ({show(W.ids, 3)}). Give both the same "
             "ones, with Weights(source, ids=...)."
         ) from None
 
@@ -58,7 +58,7 @@ def _subset(W: Weights, position: np.ndarray, name: str) -> Weights:
     if len(stranded):
         warnings.warn(
             f"Dropping rows with missing values left these areas with no neighbour in {name}: "
-            f"{some(stranded)}. They stay in the model as islands, with a spatial lag of zero.",
+            f"{show(stranded)}. They stay in the model as islands, with a spatial lag of zero.",
             stacklevel=6,
         )
     return part
@@ -73,7 +73,7 @@ def lag(values: np.ndarray, areas: Areas) -> np.ndarray:
     needed = abs(matrix).T @ counts > 0
     if (needed & (counts == 0)).any():
         raise ValueError(
-            f"The areas {some(areas.W.ids[needed & (counts == 0)])} have no row, so there are no "
+            f"The areas {show(areas.W.ids[needed & (counts == 0)])} have no row, so there are no "
             "covariates to lag for their neighbours. Give each a row with a missing response, "
             "leave them out with W.subset, or choose a kind without lagged covariates."
         )

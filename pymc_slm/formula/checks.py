@@ -12,7 +12,7 @@ from pymc_slm.formula.design import Design
 from pymc_slm.formula.families import FAMILIES, offset_of, stand_in_response, trials_of
 from pymc_slm.formula.kinds import KINDS
 from pymc_slm.formula.recipe import INTERCEPT
-from pymc_slm.formula.tables import some
+from pymc_slm.weights.ids import show
 
 _COLLINEAR = 1e-7  # the share of a column's length that the others leave unexplained
 
@@ -72,7 +72,7 @@ def check_identified(design: Design) -> None:
         raise ValueError(_collinear_message(list(names[dependent])))
     if not known.all() and (dependent := _dependent(Z[known])):
         warnings.warn(
-            f"In the rows that have a response, the columns of {some(names[dependent], 8)} are "
+            f"In the rows that have a response, the columns of {show(names[dependent], 8)} are "
             "zero or collinear, so predictions for the other rows may rest on the prior alone.",
             stacklevel=3,
         )
@@ -114,7 +114,7 @@ def _collinear_message(names: list[str]) -> str:
     if len(names) == 1:
         return f"The column of {names[0]} is constant, so collinear with the intercept. {remedy}"
     return (
-        f"The column of {names[-1]} is collinear with {some(names[:-1], 8)} and, if there is one, "
+        f"The column of {names[-1]} is collinear with {show(names[:-1], 8)} and, if there is one, "
         f"the intercept: the data cannot tell their coefficients apart. {remedy}"
     )
 
@@ -130,7 +130,7 @@ def _warn_of_separation(
     if direction is not None:
         involved = names[np.abs(direction) > 0.01 * np.abs(direction).max()]
         warnings.warn(
-            f"Complete or quasi-complete separation: {some(involved, 8)} can predict "
+            f"Complete or quasi-complete separation: {show(involved, 8)} can predict "
             f"{design.response} perfectly in some or all rows. The data set no limit on such "
             "coefficients, so their size reflects the prior. Merge or remove those terms, or give "
             "them a considered prior.",

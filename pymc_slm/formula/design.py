@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from pymc_slm.formula.kinds import KINDS
+
 if TYPE_CHECKING:
     import pandas as pd
     import pymc as pm
@@ -117,6 +119,11 @@ class Design(_ReadOnly):
             f"{len(self.y)} rows, {self.W.n} areas)"
         )
 
+    @property
+    def has_own_noise(self) -> bool:
+        """Whether the field's innovations are each row's own noise, as in a lag or error model."""
+        return not (KINDS[self.kind].conditional or self.grouped)
+
     def checksums(self) -> list[float]:
         """Numbers that tell these weights and covariates from others, up to rounding."""
         rows, areas = (np.sqrt(np.arange(1, n + 1) % 97 + 1) for n in (len(self.y), self.W.n))
@@ -146,9 +153,13 @@ def attach(model: pm.Model, design: Design) -> None:
     setattr(model, _ATTRIBUTE, design)
 
 
+def find_design(model: pm.Model | None) -> Design | None:
+    return getattr(model, _ATTRIBUTE, None)
+
+
 def design_of(model: pm.Model) -> Design:
     """The `Design` of a model that `build_model` returned."""
-    design = getattr(model, _ATTRIBUTE, None)
+    design = find_design(model)
     if design is None:
         raise ValueError(
             "This model has no record of its formula, data and weights. Only the very model that "

@@ -13,7 +13,8 @@ import pandas as pd
 from pymc_slm.fields.walks import SMALLEST_GAP
 from pymc_slm.formula.design import Effect
 from pymc_slm.formula.expressions import whole_as_integers
-from pymc_slm.formula.tables import clean, some
+from pymc_slm.formula.tables import clean
+from pymc_slm.weights.ids import show
 
 FEWEST_LEVELS = {"iid": 2, "rw1": 2, "rw2": 3}
 _AUTOMATIC_BINS = 100
@@ -59,7 +60,7 @@ def make_effect(term: EffectTerm, values: pd.Series, fitted: Effect | None) -> E
     index = _bin_of(column, levels) if binned else pd.Index(levels).get_indexer(column)
     if (index < 0).any():
         raise ValueError(
-            f"{term.term} was not fitted at {some(pd.unique(column[index < 0]))}. Add those rows "
+            f"{term.term} was not fitted at {show(pd.unique(column[index < 0]))}. Add those rows "
             "to the table with a missing response, and fit again."
         )
     dim = f"{term.name}_{'level' if term.kind == 'iid' else 'location'}"

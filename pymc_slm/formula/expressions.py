@@ -16,7 +16,8 @@ from formulaic.transforms import TRANSFORMS, C
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from pymc_slm.formula.syntax import names_in
-from pymc_slm.formula.tables import read_column, some
+from pymc_slm.formula.tables import read_column
+from pymc_slm.weights.ids import show
 
 
 def whole_as_integers(values: Any) -> Any:
@@ -104,7 +105,7 @@ def _has_rows(value: Any, rows: int) -> bool:
 def _unknown(name: str, table: pd.DataFrame) -> ValueError:
     by_case = {column.lower(): column for column in table.columns}
     close = [by_case[c] for c in difflib.get_close_matches(name.lower(), by_case, 3)]
-    advice = f"Did you mean {some(close)}?" if close else f"It has {some(table.columns, 12)}."
+    advice = f"Did you mean {show(close)}?" if close else f"It has {show(table.columns, 12)}."
     return ValueError(f"The table has no column {name!r}. {advice}")
 
 

@@ -72,7 +72,7 @@ def _add_effect(effect: Effect, design: Design, parameters: dict[str, Any]) -> A
 def _field(design: Design, parameters: dict[str, Any], mean: Any) -> tuple[Any, dict[str, Any]]:
     """The field's distribution and its arguments."""
     kind = KINDS[design.kind]
-    weights = None if design.grouped or kind.conditional else design.case_weights
+    weights = design.case_weights if design.has_own_noise else None
     options = {name: parameters[name] for name in kind.parameters} | {"mu": mean}
     if kind.field == "Normal":
         sigma = noise_sd(options["sigma"], weights)

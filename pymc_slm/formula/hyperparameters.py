@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,8 +25,7 @@ class Layout(NamedTuple):
 
 
 def layout_of(design: Design) -> Layout:
-    has_own_noise = not (KINDS[design.kind].conditional or design.grouped)
-    observed = has_own_noise and design.family in ("gaussian", "threshold_probit")
+    observed = design.has_own_noise and design.family in ("gaussian", "threshold_probit")
     return Layout(design.latent_noise, not observed, observed)
 
 
@@ -47,8 +45,7 @@ def fixed_values(design: Design, priors: dict[str, Any]) -> dict[str, float]:
             _check_range(name, key, priors[key], priors[key], design)
             fixed[name] = priors[key] if key == name else priors[key] ** -0.5
     zero_one = FAMILIES[design.family].response == "binary" and trials_of(design).max() == 1
-    one_each = not (KINDS[design.kind].conditional or design.grouped)
-    if zero_one and one_each and design.latent_noise and "sigma" not in fixed:
+    if zero_one and design.has_own_noise and design.latent_noise and "sigma" not in fixed:
         fixed["sigma"] = 1.0
         if (key := _key_of("sigma", priors)) in priors:
             warnings.warn(
@@ -76,7 +73,7 @@ def add_hyperparameters(design: Design, priors: dict[str, Any]) -> dict[str, Any
             variable = pm.modelcontext(None).register_rv(dist, key)
             values[name] = variable if key == name else pm.Deterministic(name, variable**-0.5)
         else:
-            values[name] = _default(name, design)(name)
+            values[name] = _default(name, design)
     return values
 
 
@@ -112,7 +109,7 @@ def _check_range(name: str, key: str, lower: float, upper: float, design: Design
         )
 
 
-def _default(name: str, design: Design) -> Callable[[str], Any]:
+def _default(name: str, design: Design) -> Any:
     if (matrix := _matrix_of(name, design)) is not None:
         radius = matrix.curve.radius
         if radius == 0:
@@ -120,26 +117,26 @@ def _default(name: str, design: Design) -> Callable[[str], Any]:
                 f"No chain of links in the weights returns to its start, so {name} has no bounds "
                 "and no default prior. Check the weights, or give it a prior."
             )
-        return lambda name: pm.Uniform(name, -1 / radius, 1 / radius)
+        return pm.Uniform(name, -1 / radius, 1 / radius)
     if name in ("lam", "phi"):
-        return lambda name: pm.Uniform(name, 0.0, 1.0)
+        return pm.Uniform(name, 0.0, 1.0)
     if name == "nu":
-        return lambda name: pm.Gamma(name, 2.0, 0.1)
+        return pm.Gamma(name, 2.0, 0.1)
     if name == "alpha":
-        return lambda name: pm.LogNormal(name, np.log(10), 1.0)
+        return pm.LogNormal(name, np.log(10), 1.0)
 
     unit = centre_and_unit(design)[1]
     effect = next((e for e in design.effects if name == f"sigma_{e.name}"), None)
     if effect is not None:
-        return lambda name: pm.HalfNormal(name, unit / _typical_sd(effect))
-    weighted = name == "sigma_noise" or not (design.grouped or KINDS[design.kind].conditional)
+        return pm.HalfNormal(name, unit / _typical_sd(effect))
+    weighted = name == "sigma_noise" or design.has_own_noise
     if weighted and design.case_weights is not None:
         unit *= np.sqrt(design.case_weights.mean())
     if name == "sigma_noise":
         # Its density falls to nothing at zero, where the field alone would fit every row.
-        return lambda name: pm.Gamma(name, 2.0, 4 / unit)
+        return pm.Gamma(name, 2.0, 4 / unit)
     is_real = FAMILIES[design.family].response == "real"
-    return lambda name: pm.HalfNormal(name, unit * (2.5 if is_real else 1.0))
+    return pm.HalfNormal(name, unit * (2.5 if is_real else 1.0))
 
 
 def _typical_sd(effect: Effect) -> float:

@@ -12,8 +12,9 @@ from pymc_slm.formula.design import Design
 from pymc_slm.formula.expressions import read_columns
 from pymc_slm.formula.recipe import INTERCEPT, regressors
 from pymc_slm.formula.rows import PER_ROW, read_rows
-from pymc_slm.formula.tables import as_table, some
+from pymc_slm.formula.tables import as_table
 from pymc_slm.weights import align, as_weights
+from pymc_slm.weights.ids import show
 
 _STEP = 1e-5  # near the cube root of the machine precision, which suits central differences
 
@@ -21,7 +22,7 @@ _STEP = 1e-5  # near the cube root of the machine precision, which suits central
 def fields_for_data(design: Design, data: Any, W: Any, changes: dict[str, Any]) -> dict[str, Any]:
     unknown = sorted(set(changes) - {*PER_ROW, "id", "area", "M"})
     if unknown:
-        raise TypeError(f"for_data cannot replace {some(unknown)}. Build a new model instead.")
+        raise TypeError(f"for_data cannot replace {show(unknown)}. Build a new model instead.")
     _require_row_by_row(design)
     table, given = as_table(data), design.recipe.given
     # The new table may have the rows that were dropped for missing values, or lack them.
@@ -99,7 +100,7 @@ def _require_row_by_row(design: Design) -> None:
         same = np.abs(X - design.X[rows]) <= 1e-9 * np.abs(design.X).max(axis=0)
         if not same.all():
             raise ValueError(
-                f"The value of {some(np.array(design.terms)[~same.all(axis=0)])} in one row "
+                f"The value of {show(np.array(design.terms)[~same.all(axis=0)])} in one row "
                 "depends on the other rows, so it would change its meaning with the data. Use "
                 "center(x) or scale(x), which remember their constants, or compute it in the table."
             )
@@ -119,7 +120,7 @@ def slopes(design: Design, wrt: str) -> tuple[np.ndarray, np.ndarray]:
         )
     if wrt not in recipe.columns:
         raise ValueError(
-            f"wrt={wrt!r} is not among the formula's columns: {some(list(recipe.columns), 20)}."
+            f"wrt={wrt!r} is not among the formula's columns: {show(list(recipe.columns), 20)}."
         )
     _require_row_by_row(design)
     columns = read_columns(design.table, recipe.columns)

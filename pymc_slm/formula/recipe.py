@@ -16,7 +16,7 @@ from formulaic.materializers import PandasMaterializer
 from pymc_slm.formula import syntax
 from pymc_slm.formula.effects import FEWEST_LEVELS, EffectTerm, read_effect
 from pymc_slm.formula.expressions import namespace, resolve
-from pymc_slm.formula.tables import some
+from pymc_slm.weights.ids import show
 
 INTERCEPT = "Intercept"
 _SPECIAL = ("rw1(", "rw2(", "iid(", "offset(")
@@ -41,6 +41,11 @@ class Recipe:
 
 def term_name(term: Any) -> str:
     return ":".join(factor.expr for factor in term.factors) if term.degree else INTERCEPT
+
+
+def term_parts(term: Any) -> frozenset[str]:
+    """What identifies a term, whatever the order and spelling of its factors."""
+    return frozenset(syntax.spelling(factor.expr) for factor in term.factors)
 
 
 def read_formula(
@@ -119,10 +124,7 @@ def _check_effects(effects: list[EffectTerm], linear: list) -> None:
 
 
 def _lagged_terms(durbin: Any, linear: list, table: pd.DataFrame) -> frozenset[str]:
-    def key(term: Any) -> frozenset[str]:
-        return frozenset(syntax.spelling(factor.expr) for factor in term.factors)
-
-    main = {key(term): term_name(term) for term in linear if term.degree}
+    main = {term_parts(term): term_name(term) for term in linear if term.degree}
     if isinstance(durbin, bool):
         return frozenset(main.values() if durbin else ())
     if not isinstance(durbin, str):
@@ -132,14 +134,14 @@ def _lagged_terms(durbin: Any, linear: list, table: pd.DataFrame) -> frozenset[s
         raise ValueError(f"durbin must list terms of the formula, as in 'a + b', not {durbin!r}.")
     wanted = [term for term in parsed if term.degree]
     for term in wanted:
-        if key(term) not in main:
+        if term_parts(term) not in main:
             name = term_name(term)
             raise ValueError(
                 f"durbin lags {name}, which is not among the formula's ordinary terms "
-                f"({some(list(main.values()), 12)}). Add it to the formula. To keep only its lag, "
+                f"({show(list(main.values()), 12)}). Add it to the formula. To keep only its lag, "
                 f"also pass priors={{'beta[{name}]': 0}}. Smooths and group effects have no lag."
             )
-    return frozenset(main[key(term)] for term in wanted)
+    return frozenset(main[term_parts(term)] for term in wanted)
 
 
 def regressors(recipe: Recipe, columns: Mapping[str, Any], rows: int) -> tuple[np.ndarray, Any]:
@@ -169,11 +171,11 @@ def _check_levels(code: str, values: Any, levels: list) -> None:
     unknown = [value for value in pd.Series(values).unique() if value not in known]
     if unknown:
         raise ValueError(
-            f"The factor {code} has values ({some(unknown)}) that are not among its levels "
-            f"({some(levels, 12)}), and so have no coefficient. Recode those rows."
+            f"The factor {code} has values ({show(unknown)}) that are not among its levels "
+            f"({show(levels, 12)}), and so have no coefficient. Recode those rows."
         )
     if len(levels) < 2:
-        raise ValueError(f"The factor {code} has only the level {some(levels)}. Remove it.")
+        raise ValueError(f"The factor {code} has only the level {show(levels)}. Remove it.")
 
 
 def column_names(spec: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -182,5 +184,5 @@ def column_names(spec: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
     names = tuple(name for name, _ in pairs)
     if len(set(names)) < len(names):
         twice = sorted({name for name in names if names.count(name) > 1})
-        raise ValueError(f"Two regressors would be called {some(twice)}. Rename that column.")
+        raise ValueError(f"Two regressors would be called {show(twice)}. Rename that column.")
     return names, tuple(term for _, term in pairs)

@@ -16,7 +16,8 @@ from pymc_slm.formula.effects import make_effect
 from pymc_slm.formula.expressions import evaluate, read_columns, resolve, take
 from pymc_slm.formula.kinds import KINDS
 from pymc_slm.formula.recipe import INTERCEPT, Recipe, column_names, regressors
-from pymc_slm.formula.tables import as_numbers, clean, rows_of, some
+from pymc_slm.formula.tables import as_numbers, clean, rows_of
+from pymc_slm.weights.ids import show
 
 PER_ROW = ("offset", "trials", "case_weights")
 
@@ -167,7 +168,7 @@ def _response(recipe: Recipe, table: pd.DataFrame) -> np.ndarray:
         if not isinstance(numbers, np.ndarray):
             last = max(values.unique(), key=str)  # "yes" rather than "no"
             raise TypeError(
-                f"The response {name} holds labels ({some(values.unique())}), not numbers. Convert "
+                f"The response {name} holds labels ({show(values.unique())}), not numbers. Convert "
                 f"it, or for a binary response write I({name} == {last!r})."
             )
         _refuse_infinite([(f"the response {name}", numbers)], table.index[present])

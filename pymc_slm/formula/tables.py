@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_slm.weights.ids import show
+
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _LOOKS_NUMERIC = re.compile(r"[-+−<>$€£(\s]*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[%€)\s]*")
 _MOST_LEVELS = 100  # of a text column that nobody declared a factor
@@ -48,15 +50,9 @@ def _from_polars(series: Any) -> Any:
     return values if values.ndim == 1 else list(values)
 
 
-def some(values: Any, most: int = 5) -> str:
-    """The first few of `values`, for a message."""
-    shown = ", ".join(repr(v.item() if isinstance(v, np.generic) else v) for v in values[:most])
-    return shown + (f" and {len(values) - most} more" if len(values) > most else "")
-
-
 def rows_of(labels: Any, mask: np.ndarray) -> str:
     count = int(mask.sum())
-    return f"{count} row{'s' * (count != 1)} ({some(np.asarray(labels)[mask])})"
+    return f"{count} row{'s' * (count != 1)} ({show(np.asarray(labels)[mask])})"
 
 
 def read_column(table: pd.DataFrame, name: str, as_labels: bool = False) -> Any:
@@ -131,14 +127,14 @@ def _refuse_false_factor(name: str, levels: np.ndarray, rows: int) -> None:
         if any("," in level for level in numbers):
             remedy = "read_csv(..., decimal=',') for decimal commas, or thousands=','"
         raise ValueError(
-            f"Column {name!r} holds numbers stored as text or as categories ({some(numbers, 3)})"
-            + (f", beside other entries ({some(others, 3)})" if others else "")
+            f"Column {name!r} holds numbers stored as text or as categories ({show(numbers, 3)})"
+            + (f", beside other entries ({show(others, 3)})" if others else "")
             + f". If they are quantities, convert them: {remedy}. If they are codes, write "
             f"C({name}) in the formula."
         )
     if len(levels) > min(_MOST_LEVELS, max(20, rows // 2)):
         raise ValueError(
-            f"Column {name!r} has {len(levels)} different labels ({some(text, 3)}), and each would "
+            f"Column {name!r} has {len(levels)} different labels ({show(text, 3)}), and each would "
             f"get a coefficient. Write C({name}) if you mean that, or iid({name}) to pool them."
         )
 
@@ -168,6 +164,6 @@ def as_numbers(values: Any, table: pd.DataFrame, name: str) -> np.ndarray:
     numbers = clean(pd.Series(values), name, as_labels=False)
     if not isinstance(numbers, np.ndarray):
         raise TypeError(
-            f"{name} must be numbers, not labels such as {some(numbers.categories, 3)}."
+            f"{name} must be numbers, not labels such as {show(numbers.categories, 3)}."
         )
     return numbers

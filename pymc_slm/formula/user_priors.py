@@ -17,7 +17,7 @@ from pymc_slm.distributions.graphs import is_random
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.recipe import INTERCEPT
 from pymc_slm.formula.syntax import spelling
-from pymc_slm.formula.tables import some
+from pymc_slm.weights.ids import show
 
 _SCALES = ("sigma", "sigma_spatial", "sigma_iid", "sigma_noise")
 _OTHERS = ("beta", "gamma", "rho", "lam", "phi", "nu", "alpha")
@@ -112,7 +112,7 @@ def coefficient_priors(priors: dict[str, Any], design: Design) -> list[Prior | N
         if name and not (found or lag_absent or _matching(name, design.terms, design.factors)[0]):
             raise ValueError(
                 f"priors has {key!r}, but the formula has no such term. Its columns are "
-                f"{some(design.terms, 30)}."
+                f"{show(design.terms, 30)}."
             )
         prior = Prior(key, value, tuple(start + j for j in found))
         for j in prior.columns:

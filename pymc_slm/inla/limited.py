@@ -5,7 +5,6 @@ from typing import cast
 import numpy as np
 from scipy import sparse
 
-from pymc_slm.inla.marginals import select
 from pymc_slm.inla.rule import Rule
 from pymc_slm.inla.solver import Moments
 from pymc_slm.lgm import Affine, Block, Point, Sites
@@ -37,7 +36,7 @@ class Limited:
             if ((), self.block) in value.terms:
                 source = place[_copied_entries(value, self.block)]
                 rows = np.where(source < 0, np.arange(value.size), value.size + source)
-                out[name] = select(stack([out[name][0], table]), rows), value.shape
+                out[name] = stack([out[name][0], table]).take(rows), value.shape
         return out
 
     def move_draws(self, draws: np.ndarray, nodes: np.ndarray, own: Moments) -> None:

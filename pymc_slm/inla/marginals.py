@@ -45,10 +45,6 @@ def _monotone(element: Affine, rule: Rule) -> Marginal | None:
     return Marginal(unknown, unknown, x[None], cdf[None]) if (np.diff(x) >= 0).all() else None
 
 
-def select(marginal: Marginal, rows: slice | np.ndarray) -> Marginal:
-    return Marginal(marginal.mean[rows], marginal.sd[rows], marginal.x[rows], marginal.cdf[rows])
-
-
 def divergence(first: Moments, second: Moments, weights: np.ndarray) -> np.ndarray:
     """The symmetric Kullback-Leibler divergence (the mean of both directions) of two mixtures.
 

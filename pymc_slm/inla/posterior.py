@@ -10,7 +10,7 @@ from pymc_slm.inla import closed_form, leave_one_out
 from pymc_slm.inla.draws import balanced_normals
 from pymc_slm.inla.integration import RULES, integrate
 from pymc_slm.inla.limited import Limited
-from pymc_slm.inla.marginals import divergence, function_marginal, select
+from pymc_slm.inla.marginals import divergence, function_marginal
 from pymc_slm.inla.memory import require_memory
 from pymc_slm.inla.rule import Rule
 from pymc_slm.inla.search import Mode
@@ -183,7 +183,7 @@ class _Run:
         for name, value in self.model.affine.items():
             if name in self.short:
                 own = slice(start, start := start + value.size)
-                table, moments[name] = select(short, own), description.coefficients.columns(own)
+                table, moments[name] = short.take(own), description.coefficients.columns(own)
                 if description.uncorrected is not None:
                     out.divergences[name] = gaps[own].reshape(value.shape)
             elif name in self.field_of:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymc_slm.analysis.impacts.links import SLOPES
 from pymc_slm.plots.style import Results, Size, add_legend, line_style, literal, named, panels
-from pymc_slm.results import IMPACTS, Marginal, Quantity, discrete, quantities, variable_names
+from pymc_slm.results import IMPACTS, Marginal, Quantity, discrete, matching, quantities
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,7 +57,7 @@ def plot_marginals(
     else:
         rows = {}
         for wanted in [var_names] if isinstance(var_names, str) else var_names:
-            found = _rows([_matching(fit, wanted) for fit in fits.values()])
+            found = _rows([matching(fit, wanted) for fit in fits.values()])
             if not found:
                 quantities(next(iter(fits.values())), wanted)  # raises, listing what there is
             rows |= found
@@ -98,15 +98,6 @@ def plot_impacts(
     labels = [f"{impact}[{term}]" for term in chosen for impact in IMPACTS]
     rows = {label: found[label] for label in labels if label in found}
     return _overlay(fits, rows, reference, len(IMPACTS), figsize)
-
-
-def _matching(result: Any, wanted: str) -> list[Quantity]:
-    """A variable or row, or nothing if this result lacks it."""
-    names = variable_names(result) + variable_names(result, "impacts")
-    if wanted in names:
-        return quantities(result, wanted)
-    wholes = quantities(result, [name for name in names if str(wanted).startswith(name + "[")])
-    return [whole.take([whole.labels.index(wanted)]) for whole in wholes if wanted in whole.labels]
 
 
 def _rows(parts_by_result: list[list[Quantity]]) -> Rows:
@@ -156,7 +147,7 @@ def _marks(reference: Reference, rows: Rows, fits: dict[Any, Any]) -> dict[str, 
             f"No key of reference is a row of this plot. Rows are named like {list(rows)[:3]}."
         )
     unplotted = [row for row in marks if row not in rows]
-    if unknown := [row for row in unplotted if not any(_matching(f, row) for f in fits.values())]:
+    if unknown := [row for row in unplotted if not any(matching(f, row) for f in fits.values())]:
         warnings.warn(f"These keys of reference are in no result: {unknown}.", stacklevel=4)
     return marks
 

@@ -85,13 +85,13 @@ def plot_map(
         layers = {name: (s.to_numpy(float, na_value=np.nan), s.index) for name, s in inputs.items()}
         title = next(iter(inputs.values())).name or ""
     else:
-        what, layers = var_name, {}
+        fits, what, layers = named(inputs), var_name, {}
         if all(given):
             W, what = as_weights(W), f"effect of {term} in {source}"
             origin = _position(source, W)
-            if any(fit.attrs.get("family") in SLOPES for fit in named(inputs).values()):
+            if any(fit.attrs.get("family") in SLOPES for fit in fits.values()):
                 what += ", on the link scale"
-        for name, fit in named(inputs).items():
+        for name, fit in fits.items():
             if origin is None:
                 layers[name] = _field(fit, var_name, statistic, threshold)
             else:

@@ -4,9 +4,9 @@ from pymc_slm.results.layout import IMPACTS, build_result, marginal_of, with_imp
 from pymc_slm.results.marginal import Marginal, stack
 from pymc_slm.results.mixtures import discrete, mix_marginals, mixture
 from pymc_slm.results.modes import nearest_modes
-from pymc_slm.results.reading import Quantity, quantities, quantity, variable_names
+from pymc_slm.results.reading import Quantity, matching, quantities, quantity, variable_names
 from pymc_slm.results.storage import check_result, finish, json_attr, response_digest, safe_labels
-from pymc_slm.results.tables import interval_probs, summary
+from pymc_slm.results.tables import interval_probs, quantile_labels, summary
 
 __all__ = [
     "IMPACTS",
@@ -19,9 +19,11 @@ __all__ = [
     "interval_probs",
     "json_attr",
     "marginal_of",
+    "matching",
     "mix_marginals",
     "mixture",
     "nearest_modes",
+    "quantile_labels",
     "quantities",
     "quantity",
     "response_digest",

@@ -89,9 +89,26 @@ def variable_names(result: xr.DataTree, group: str = "posterior") -> list[str]:
     return [n for n in _LEADING if n in names] + [n for n in names if n not in _LEADING]
 
 
+def _variables(result: xr.DataTree) -> list[tuple[str, str]]:
+    return [(name, group) for group in MARGINAL_GROUPS for name in variable_names(result, group)]
+
+
+def matching(result: xr.DataTree, wanted: str) -> list[Quantity]:
+    """A variable or a row of the summary, or nothing if the result lacks it."""
+    known = _variables(result)
+    if matches := [quantity(result, name, group) for name, group in known if name == wanted]:
+        return matches
+    for name, group in known:
+        if str(wanted).startswith(name + "["):
+            whole = quantity(result, name, group)
+            if wanted in (labels := whole.labels):
+                return [whole.take([labels.index(wanted)])]
+    return []
+
+
 def quantities(result: xr.DataTree, var_names: str | Iterable[str] | None = None) -> list[Quantity]:
     """The parameters and impacts of a result, or the variables and rows in `var_names`."""
-    known = [(name, group) for group in MARGINAL_GROUPS for name in variable_names(result, group)]
+    known = _variables(result)
     if var_names is None:
         latent = set(json_attr(result, "latent", []))
         return [
@@ -101,12 +118,7 @@ def quantities(result: xr.DataTree, var_names: str | Iterable[str] | None = None
         ]
     found = []
     for wanted in [var_names] if isinstance(var_names, str) else var_names:
-        matches = [quantity(result, name, group) for name, group in known if name == wanted]
-        for name, group in known:
-            if not matches and str(wanted).startswith(name + "["):
-                whole = quantity(result, name, group)
-                if wanted in (labels := whole.labels):
-                    matches = [whole.take([labels.index(wanted)])]
+        matches = matching(result, wanted)
         if not matches:
             raise ValueError(
                 f"The result has no variable or row {wanted!r}. Its variables are "

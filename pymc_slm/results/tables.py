@@ -42,7 +42,7 @@ def summary(
     table = pd.DataFrame(
         np.concatenate([np.empty((0, 5)), *(part.statistics(probs) for part in chosen)]),
         index=labels,
-        columns=["mean", "sd", *(f"{100 * prob:.10g}%" for prob in probs)],
+        columns=["mean", "sd", *quantile_labels(probs)],
     )
     moments = np.concatenate([np.empty(0), *(part.moments for part in chosen)])
     notes = [
@@ -55,6 +55,10 @@ def summary(
     if notes:
         warnings.warn(" ".join(notes), stacklevel=2)
     return table
+
+
+def quantile_labels(probs: Iterable[float]) -> list[str]:
+    return [f"{100 * prob:.10g}%" for prob in probs]
 
 
 def interval_probs(ci_prob: float) -> list[float]:

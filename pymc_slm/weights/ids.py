@@ -12,8 +12,7 @@ AMBIGUOUS = -2
 
 def show(values: Any, limit: int = 5) -> str:
     """The first few values, for a message."""
-    first = values[:limit]
-    text = ", ".join(map(repr, first.tolist() if hasattr(first, "tolist") else first))
+    text = ", ".join(repr(v.item() if isinstance(v, np.generic) else v) for v in values[:limit])
     return text if len(values) <= limit else f"{text} and {len(values) - limit:,} more"
 
 

@@ -21,7 +21,7 @@ from pymc_slm.analysis.impacts.regression import (
     regression_of,
 )
 from pymc_slm.analysis.impacts.response import Response, has_link
-from pymc_slm.formula import design_of
+from pymc_slm.formula import find_design
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import IMPACTS, check_result, interval_probs, summary
 from pymc_slm.weights import match_ids
@@ -183,10 +183,10 @@ def _holds(result: xr.DataTree, model: pm.Model | None, scale: str) -> bool:
     if scale not in ("response", "link") or "impacts" not in result.children:
         return False
     attrs = result.children["impacts"].attrs
-    if model is not None:
-        if attrs.get("chosen") and _design(model) is not None:
+    if (design := find_design(model)) is not None:
+        if attrs.get("chosen"):
             return False
-        if (design := _design(model)) is not None and "models" not in result.children:
+        if "models" not in result.children:
             check_fit_of(result, design)
     linear = result.attrs.get("family") in ("gaussian", "student_t")
     return linear or attrs.get("scale", "response") == scale
@@ -201,13 +201,6 @@ def _stored(result: xr.DataTree, ci_prob: float, terms: Names) -> pd.DataFrame:
     alone = xr.DataTree(result.to_dataset(), children={"posterior": xr.DataTree(), **groups})
     chosen = known if terms is None else [known[i] for i in _positions(terms, known)]
     return summary(alone, ci_prob, [f"{name}[{term}]" for name in IMPACTS for term in chosen])
-
-
-def _design(model: pm.Model | None) -> Any:
-    try:
-        return None if model is None else design_of(model)
-    except ValueError:
-        return None
 
 
 def _listed(names: Any) -> list[str]:
@@ -244,7 +237,7 @@ def _prepare(
     if wrt is not None and terms is not None:
         raise ValueError("Pass wrt= for columns of the table or terms= for terms, not both.")
     check_single_model(result)
-    if (design := _design(model)) is not None:
+    if (design := find_design(model)) is not None:
         if extra := [name for name, value in given.items() if value is not None]:
             raise ValueError(f"A model from build_model knows its own {extra[0]}. Leave it out.")
         check_fit_of(result, design)

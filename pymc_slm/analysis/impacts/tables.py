@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_slm.inla.memory import require_memory
+from pymc_slm.results import quantile_labels
 
 # Draws are thinned beyond this many numbers (400 MB), but not below the fewest.
 MOST_HELD = 50_000_000
@@ -60,7 +61,7 @@ def statistics(
 
 def frame(table: np.ndarray, index: pd.Index, probs: Sequence[float]) -> pd.DataFrame:
     """Label `statistics`, and warn of moments that do not exist."""
-    columns = ["mean", "sd", *(f"{100 * prob:.10g}%" for prob in probs)]
+    columns = ["mean", "sd", *quantile_labels(probs)]
     out = pd.DataFrame(table, index=index, columns=columns)
     out.attrs["notes"] = []
     if lacking := np.isnan(table[:, 1]).sum():

@@ -13,7 +13,7 @@ from pymc_slm.analysis.impacts.tables import thinned
 from pymc_slm.analysis.prediction.latent import Latent
 from pymc_slm.analysis.prediction.outcomes import Outcome
 from pymc_slm.formula.kinds import KINDS
-from pymc_slm.results import interval_probs
+from pymc_slm.results import interval_probs, quantile_labels
 from pymc_slm.weights import as_weights, match_ids
 
 
@@ -96,7 +96,7 @@ def moran(
         seen, replica = np.concatenate(pairs, axis=1)
         interval = np.quantile(replica, probs)
         table[name] = [seen.mean(), replica.mean(), *interval, (replica >= seen).mean()]
-    columns = ["I", "replicated", *(f"{100 * prob:.10g}%" for prob in probs), "p"]
+    columns = ["I", "replicated", *quantile_labels(probs), "p"]
     return pd.DataFrame.from_dict(table, orient="index", columns=columns)
 
 

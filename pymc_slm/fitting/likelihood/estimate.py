@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_slm.fitting.describe import find_design
 from pymc_slm.fitting.likelihood.information import covariance, curve_slope
 from pymc_slm.fitting.likelihood.profile import AXES, Mode, Profile, find_modes
 from pymc_slm.fitting.likelihood.regression import Regression, obstacle, regression_of
-from pymc_slm.formula import Design, design_of
+from pymc_slm.formula import Design, design_of, find_design
 from pymc_slm.formula.checks import coefficient_names
 
 

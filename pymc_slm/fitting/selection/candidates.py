@@ -10,9 +10,9 @@ from scipy.special import gammaln
 
 from pymc_slm.formula import build_model, design_of, syntax
 from pymc_slm.formula.checks import coefficient_names, constant_block
-from pymc_slm.formula.recipe import INTERCEPT, term_name
-from pymc_slm.formula.tables import some
+from pymc_slm.formula.recipe import INTERCEPT, term_name, term_parts
 from pymc_slm.formula.user_priors import coefficient_priors, read_priors
+from pymc_slm.weights.ids import show
 
 type Terms = str | Iterable[str]
 type SizePrior = float | str | Sequence[float]
@@ -27,7 +27,7 @@ class Candidates:
         self.priors = coefficient_priors(read_priors(design.arguments["priors"], design), design)
         self.factors = np.array(design.factors + design.lag_factors, dtype=object)
         self._parts = {
-            term_name(term): frozenset(syntax.spelling(f.expr) for f in term.factors)
+            term_name(term): term_parts(term)
             for term in design.recipe.spec.formula
             if term.degree and term_name(term) in design.factors
         }
@@ -72,13 +72,13 @@ class Candidates:
                 found += [text] * (text in self._parts)
                 continue
             for term in syntax.parse(syntax.translate(text, columns).lstrip("~")):
-                parts = frozenset(syntax.spelling(factor.expr) for factor in term.factors)
+                parts = term_parts(term)
                 if parts in by_parts:
                     found.append(by_parts[parts])
                 elif term.degree and term_name(term) not in exact:
                     raise ValueError(
                         f"{term_name(term)} is not a term of the formula. Its terms are "
-                        f"{some(list(self._parts), 30)}."
+                        f"{show(list(self._parts), 30)}."
                     )
         return found
 
