@@ -1,0 +1,91 @@
+"""Results that release 0.1.0 saved still give its answers, with their models built afresh."""
+
+import functools
+import json
+import tarfile
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import pymc_slm as slm
+from tests.release import cases
+
+# Twenty-five areas leave some impacts without a variance, which is said each time.
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+each_case = pytest.mark.parametrize("name", cases.NAMES)
+# Impacts are interpolated in rho until the last Chebyshev coefficient is below this share.
+INTERPOLATION = 1e-5
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("release")
+    with tarfile.open(Path(__file__).with_name("saved.tar.xz")) as archive:
+        archive.extractall(folder, filter="data")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def reopen(folder):
+    data = pd.read_csv(folder / "data.csv")
+
+    @functools.cache
+    def reopen(name):
+        with xr.open_datatree(folder / f"{name}.nc") as file:
+            given = (name, file.load(), cases.build(name, data), data)
+        return given, json.loads((folder / f"{name}.json").read_text())
+
+    return reopen
+
+
+def beside(table, recorded):
+    """A table's values in the recorded columns, and the recorded values."""
+    recorded = pd.DataFrame(recorded).set_index("index")
+    assert [str(row) for row in table.index] == list(recorded.index)
+    return table[recorded.columns].to_numpy(float), recorded.to_numpy(float)
+
+
+@each_case
+def test_summaries_impacts_and_fitted_values_are_the_same(name, reopen):
+    given, answers = reopen(name)
+    for key, table in cases.exact_tables(*given).items():
+        got, expected = beside(table, answers["exact"][key])
+        share = 1e-10 if key in ("summary", "impacts") else INTERPOLATION
+        margin = share * np.nanmedian(abs(expected))
+        np.testing.assert_allclose(got, expected, rtol=share, atol=margin, err_msg=key)
+
+
+@pytest.mark.parametrize("name", cases.FORMULAS)
+def test_predictions_agree_within_monte_carlo_error(name, reopen):
+    given, answers = reopen(name)
+    for key, table in cases.simulated_tables(*given, seed=1000).items():
+        (got, centre), (_, spread) = (beside(table, part) for part in answers["simulated"][key])
+        np.testing.assert_array_equal(np.isnan(got), np.isnan(centre), err_msg=key)
+        error = spread + INTERPOLATION * (1 + abs(centre))
+        if key == "predict" and cases.FORMULAS[name][2] not in ("gaussian", "student_t"):
+            error[:, 2:] += 0.25  # a quantile of whole numbers can step without ever having done so
+        # The gaps are in sds between seeds, so their root mean square should be near 1.
+        assert np.sqrt(np.nanmean(((got - centre) / error) ** 2)) < 2, key
+
+
+@each_case
+def test_figures_show_the_same_numbers(name, reopen):
+    plt.switch_backend("Agg")
+    (_, result, *_), answers = reopen(name)
+    for key, figure in cases.figures(name, result).items():
+        got = cases.plotted(figure)
+        plt.close(figure)
+        np.testing.assert_allclose(got, answers["figures"][key], 1e-5, 1e-8, err_msg=key)
+
+
+def test_saved_results_compare_and_average_as_they_did(folder, reopen):
+    results = {name: reopen(name)[0][1] for name in cases.AVERAGED}
+    expected = pd.read_csv(folder / "compare.csv", index_col=0)
+    np.testing.assert_allclose(slm.compare(results)[expected.columns], expected)
+    rows = ["total[x]", "direct[z]", "rho"]
+    saved = slm.summary(reopen("average")[0][1], var_names=rows)
+    pd.testing.assert_frame_equal(slm.summary(slm.average(results), var_names=rows), saved)
