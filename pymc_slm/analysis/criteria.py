@@ -1,16 +1,14 @@
-"""Pointwise log-likelihoods, DIC, WAIC and leave-one-out measures, from either back-end."""
+"""Pointwise log-likelihoods, DIC, WAIC and leave-one-out measures, from draws."""
 
 from collections.abc import Mapping
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.special import logsumexp, ndtr
+from scipy.special import logsumexp
 
-from pymc_slm.inla.leave_one_out import LeftOut
-from pymc_slm.lgm import GaussianResponse, Latent, LatentModel, Point, Sites
-from pymc_slm.likelihoods.base import LOG_2PI
-from pymc_slm.likelihoods.interval import Interval, log_normal_mass
+from pymc_slm.inla.criteria import LeftOut
+from pymc_slm.inla.criteria.densities import carrier_of, densities, groups_of
+from pymc_slm.lgm import Latent, LatentModel, Point
 
 # Draws handled at once, which bounds the temporary arrays.
 _NUMBERS_AT_ONCE = 2_000_000
@@ -47,14 +45,9 @@ def pointwise(
     DIC uses the joint density of the data, to which the conditional terms of a spatial field do
     not sum. Its plug-in value is at the posterior means of theta and of the linear predictors.
     """
-    limits = [response.limits for response in model.responses]
-    groups: list[Sites | GaussianResponse] = [
-        *model.responses,
-        *(s for s in model.sites if not any(s is own for own in limits)),
-    ]
     parts, mean_deviance, plug_in = [], 0.0, 0.0
-    for group in groups:
-        carrier = group.eta if isinstance(group, Sites) else group.factor.residual
+    for group in groups_of(model):
+        carrier = carrier_of(group)
         chunks = np.array_split(
             np.arange(len(theta)), 1 + len(theta) * carrier.size // _NUMBERS_AT_ONCE
         )
@@ -64,7 +57,7 @@ def pointwise(
             latent = _latent(draws, rows)
             values = carrier.value(point, latent)
             average += values.sum(axis=0) / len(theta)
-            *term, joint = _evaluate(group, point, values, latent, with_cdf)
+            *term, joint = densities(group, point, values, latent, with_cdf)
             terms.append(term)
             mean_deviance -= 2 * joint.sum() / len(theta)
         parts.append(
@@ -72,68 +65,13 @@ def pointwise(
         )
         means = {b.name: draws[b.name].mean(axis=0, keepdims=True) for b in carrier.blocks}
         centre = Point(theta.mean(axis=0, keepdims=True))
-        plug_in -= 2 * _evaluate(group, centre, average, _latent(means, slice(None)), False)[2][0]
+        plug_in -= 2 * densities(group, centre, average, _latent(means, slice(None))).joint[0]
     effective = mean_deviance - plug_in
     return by_response(parts), {"dic": mean_deviance + effective, "dic_parameters": effective}
 
 
 def _latent(draws: Mapping[str, np.ndarray], rows: np.ndarray | slice) -> Latent:
     return lambda block: draws[block.name][rows].reshape(-1, block.size)
-
-
-def _evaluate(
-    group: Sites | GaussianResponse,
-    point: Point,
-    values: np.ndarray,
-    latent: Latent,
-    with_cdf: bool,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Pointwise log densities, their CDFs and the joint log density, given eta or the residuals."""
-    if isinstance(group, Sites):
-        likelihood = group.likelihood(point)
-        terms = likelihood.log_density(values)
-        return terms, likelihood.cdf(values) if with_cdf else values[:, :0], terms.sum(axis=1)
-
-    precision, scores = group.precisions.value(point), group.scores(point, values)
-    z = scores / np.sqrt(precision)
-    terms = ((np.log(precision) - z**2 - LOG_2PI) / 2)[:, group.exact]
-    upper, joint = z[:, group.exact], _exact_log_density(group, point, values, scores)
-    if group.limits is not None:
-        limits = cast(Interval, group.limits.likelihood(point))
-        x, root = group.limits.eta.value(point, latent), np.sqrt(precision[:, group.limited])
-        low, high = (z[:, group.limited] + (limit - x) * root for limit in (limits.y, limits.upper))
-        masses = log_normal_mass(low, high)
-        terms, upper = np.hstack([terms, masses]), np.hstack([upper, high])
-        # The joint probability of the limits has no closed form, so their conditionals stand in.
-        joint = joint + masses.sum(axis=1)
-    return terms, ndtr(upper) if with_cdf else upper[:, :0], joint
-
-
-def _exact_log_density(
-    response: GaussianResponse, point: Point, residuals: np.ndarray, scores: np.ndarray
-) -> np.ndarray:
-    """The joint log density of the exactly known entries, with the others integrated out."""
-    if not response.exact.size:
-        return np.zeros(len(point))
-    total = response.factor.log_normaliser(point) - response.factor.energy(point, residuals)
-    others = np.setdiff1d(np.arange(response.value.size), response.exact)
-    if not others.size:
-        return total
-    from scipy.sparse.linalg import splu
-
-    terms = [(key, matrix[others][:, others]) for key, matrix in response.precision_terms]
-    scales = np.array([point.product(key) for key, _ in terms]).T
-    stacked = np.array([matrix.toarray() for _, matrix in terms if len(others) <= 300])
-    for row, score in enumerate(scores[:, others]):
-        if stacked.size:
-            block = np.tensordot(scales[row], stacked, 1)
-            logdet, solved = np.linalg.slogdet(block)[1], np.linalg.solve(block, score)
-        else:
-            pairs = zip(scales[row], terms, strict=True)
-            factor = splu(sparse.csc_array(sum(scale * matrix for scale, (_, matrix) in pairs)))
-            logdet, solved = np.log(np.abs(factor.U.diagonal())).sum(), factor.solve(score)
-        total[row] += (score @ solved - logdet + len(others) * LOG_2PI) / 2
-    return total
 
 
 def waic(log_densities: list[np.ndarray]) -> dict[str, float]:

@@ -1,7 +1,6 @@
 """Attach pointwise log-likelihoods and information criteria to a result."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -9,70 +8,95 @@ import xarray as xr
 
 from pymc_slm.analysis import criteria
 from pymc_slm.formula import find_design
-from pymc_slm.inla import Posterior
-from pymc_slm.inla.memory import require_memory
+from pymc_slm.inla.criteria import Assessment
 from pymc_slm.lgm import LatentModel
 from pymc_slm.reader import UnreadableModel, read_model
 from pymc_slm.results import safe_labels
 
 WORST_PARETO_K = 0.7
+# INLA's criteria need no draws, so it keeps the group `log_likelihood` only up to 64 MB.
+MOST_LOG_LIKELIHOODS = 8_000_000
 
 
-def check_room(latent: LatentModel, draws: int, most_stored: float) -> None:
-    """Criteria keep a number for every draw and observation: refuse early if that cannot be."""
-    largest = max((block.size for block in latent.blocks), default=0)
-    if largest * draws > most_stored:
-        raise ValueError(
-            f"criteria=True needs draws of all {largest:,} latent values, which are too many to "
-            f"store. Pass draws={max(int(most_stored / largest / 4), 1)} or fewer."
-        )
-    rows = sum(s.eta.size for s in latent.sites) + sum(r.value.size for r in latent.responses)
-    require_memory(24 * rows * draws, "the pointwise log-likelihood", "Lower `draws`.")
+def add_criteria(
+    result: xr.DataTree, model: pm.Model, latent: LatentModel, assessment: Assessment
+) -> None:
+    """INLA's criteria, and the log-likelihood of each draw unless that would be too large."""
+    left_out, posterior = criteria.by_response(assessment.left_out), result["posterior"]
+    numbers = sum(len(each.pit) for each in left_out.values()) * _sample_size(result)
+    if numbers <= MOST_LOG_LIKELIHOODS and all(block.name in posterior for block in latent.blocks):
+        _add_log_likelihood(result, model, _from_draws(result, latent, with_cdf=False)[0])
+    columns = {name: each._asdict() for name, each in left_out.items()}
+    _add_table(result, model, columns, assessment.scores)
 
 
-def add_criteria(result: xr.DataTree, model: pm.Model, posterior: Posterior | None) -> None:
-    """INLA brings its own leave-one-out integrals. For NUTS they come from weighting draws."""
-    group = result["posterior"]
-    chains, length = group.sizes["chain"], group.sizes["draw"]
-    draws = {
-        str(name): values.values.reshape(chains * length, *values.shape[2:])
-        for name, values in group.data_vars.items()
-    }
+def add_sampled_criteria(result: xr.DataTree, model: pm.Model) -> None:
+    """For NUTS all come from the draws, and the leave-one-out measures from weighting them."""
     scores: dict[str, float] = {}
     try:
-        latent = read_model(model) if posterior is None else posterior.rule.target.model
+        latent = read_model(model)
     except UnreadableModel:
         terms = _by_pymc(result, model)
     else:
-        columns = [draws[hyper.name].reshape(chains * length, -1) for hyper in latent.hypers]
-        theta = np.hstack([np.zeros((chains * length, 0)), *columns])
-        with np.errstate(all="ignore"):
-            terms, scores = criteria.pointwise(latent, theta, draws, with_cdf=posterior is None)
-    integrated = {} if posterior is None else criteria.by_response(posterior.left_out)
-
-    table: dict[str, Any] = {}
-    log_likelihood, coords, log_cpo = {}, {}, 0.0
+        terms, scores = _from_draws(result, latent, with_cdf=True)
+    columns = {}
     for name, term in terms.items():
-        columns_by_name = {}
-        if name in integrated:
-            left_out = integrated[name]
-        else:
-            left_out, columns_by_name["pareto_k"] = criteria.importance_left_out(term)
-            _warn_of_pareto_k(columns_by_name["pareto_k"])
-        columns_by_name |= {"cpo": np.exp(left_out.log_cpo), **left_out._asdict()}
-        log_cpo += left_out.log_cpo.sum()
-        name, dim, order, coords[dim] = _rows(model, name, len(left_out.pit))
-        values = term.log_density[:, order].reshape(chains, length, -1)
-        log_likelihood[name] = (("chain", "draw", dim), values)
-        table |= {f"{name}_{key}": (dim, value[order]) for key, value in columns_by_name.items()}
-    sample = {dim: group[dim].values for dim in ("chain", "draw")}
-    result["log_likelihood"] = xr.Dataset(log_likelihood, sample | coords)
+        left_out, pareto_k = criteria.importance_left_out(term)
+        _warn_of_pareto_k(pareto_k)
+        columns[name] = {"pareto_k": pareto_k, **left_out._asdict()}
+    _add_log_likelihood(result, model, terms)
+    scores |= criteria.waic([term.log_density for term in terms.values()])
+    _add_table(result, model, columns, scores)
+
+
+def _sample_size(result: xr.DataTree) -> int:
+    return result["posterior"].sizes["chain"] * result["posterior"].sizes["draw"]
+
+
+def _from_draws(
+    result: xr.DataTree, latent: LatentModel, with_cdf: bool
+) -> tuple[dict[str, criteria.Pointwise], dict[str, float]]:
+    count = _sample_size(result)
+    draws = {
+        str(name): values.values.reshape(count, *values.shape[2:])
+        for name, values in result["posterior"].data_vars.items()
+    }
+    columns = [draws[hyper.name].reshape(count, -1) for hyper in latent.hypers]
+    with np.errstate(all="ignore"):
+        return criteria.pointwise(
+            latent, np.hstack([np.zeros((count, 0)), *columns]), draws, with_cdf
+        )
+
+
+def _add_log_likelihood(
+    result: xr.DataTree, model: pm.Model, terms: dict[str, criteria.Pointwise]
+) -> None:
+    coords = {dim: np.asarray(result["posterior"][dim]) for dim in ("chain", "draw")}
+    shape, variables = (len(coords["chain"]), len(coords["draw"]), -1), {}
+    for name, term in terms.items():
+        name, dim, order, coords[dim] = _rows(model, name, term.log_density.shape[1])
+        variables[name] = ("chain", "draw", dim), term.log_density[:, order].reshape(shape)
+    result["log_likelihood"] = xr.Dataset(variables, coords)
+
+
+def _add_table(
+    result: xr.DataTree,
+    model: pm.Model,
+    columns: dict[str, dict[str, np.ndarray]],
+    scores: dict[str, float],
+) -> None:
+    table: dict[str, tuple[str, np.ndarray]] = {}
+    coords = {}
+    for name, own in columns.items():
+        name, dim, order, coords[dim] = _rows(model, name, len(own["pit"]))
+        own = {"cpo": np.exp(own["log_cpo"])} | own
+        table |= {f"{name}_{key}": (dim, values[order]) for key, values in own.items()}
     result["criteria"] = xr.Dataset(table, coords)
-    scores |= criteria.waic([term.log_density for term in terms.values()]) | {"log_cpo": log_cpo}
+    scores = scores | {"log_cpo": sum(own["log_cpo"].sum() for own in columns.values())}
     result.attrs.update({key: float(value) for key, value in scores.items()})
 
 
-def _rows(model: pm.Model, name: str, size: int) -> tuple[str, str, Any, np.ndarray]:
+def _rows(model: pm.Model, name: str, size: int) -> tuple[str, str, np.ndarray | slice, np.ndarray]:
     """A response's name and dimension, and the order and labels of its observations."""
     design = find_design(model)
     if design is not None:

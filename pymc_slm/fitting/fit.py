@@ -12,13 +12,13 @@ import xarray as xr
 from pymc_slm import analysis
 from pymc_slm.fitting import by_nuts
 from pymc_slm.fitting.by_inla import CHAINS, inla_result
-from pymc_slm.fitting.criteria import add_criteria, check_room
+from pymc_slm.fitting.criteria import add_criteria, add_sampled_criteria
 from pymc_slm.fitting.describe import model_attributes
 from pymc_slm.fitting.forward import draw_forward, without_discrete_leaves
 from pymc_slm.fitting.progress import ProgressBar
 from pymc_slm.formula import find_design
 from pymc_slm.inla import Options, approximate
-from pymc_slm.inla.posterior import MOST_STORED
+from pymc_slm.inla.criteria import assess
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.reader import read_model
 from pymc_slm.results import finish
@@ -53,7 +53,7 @@ def fit(
         How INLA integrates over theta. Hyperparameters that a dict omits get an adaptive grid,
         and a single value conditions on it.
     criteria : bool
-        Add the pointwise log-likelihood, CPO, PIT, DIC and WAIC.
+        Add CPO, PIT, DIC and WAIC, and for all but large models the pointwise log-likelihood.
     draws : int
         Joint draws in each of four chains.
     random_seed : int or Generator, optional
@@ -95,13 +95,14 @@ def fit(
             raise TypeError(f'{sorted(sample_arguments)} apply to method="nuts" only.')
         with ProgressBar(progressbar) as progress:
             latent = read_model(model)
-            if criteria:
-                check_room(latent, CHAINS * draws, MOST_STORED)
             joint = [name for name in ("beta", "gamma") if design and name in latent.affine]
             options = Options(
                 strategy, integration, CHAINS * draws, criteria, joint, threads, progress
             )
             posterior, predicted = approximate(latent, options, rng), latent.predicted
+            if criteria:
+                assessment = assess(latent, posterior, options)
+                posterior.rule.doubts += assessment.doubts
         result = inla_result(model, posterior)
 
     with single_threaded_blas():
@@ -111,8 +112,10 @@ def fit(
         if posterior is not None:
             shapes |= {name: shape for name, (_, shape) in posterior.marginals.items()}
         result.attrs.update(safe_attrs(model_attributes(model, shapes)))
-        if criteria:
-            add_criteria(result, model, posterior)
+        if criteria and posterior is None:
+            add_sampled_criteria(result, model)
+        elif criteria:
+            add_criteria(result, model, latent, assessment)
         if design is not None:
             result = analysis.fit_impacts(result, model, posterior)
     return result

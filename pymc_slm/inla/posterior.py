@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_slm.inla import closed_form, leave_one_out
+from pymc_slm.inla import closed_form, shapes
 from pymc_slm.inla.draws import balanced_normals
 from pymc_slm.inla.integration import RULES, integrate
 from pymc_slm.inla.limited import Limited
@@ -58,7 +58,11 @@ class Posterior:
     draws: dict[str, np.ndarray] = field(default_factory=dict)
     marginals: dict[str, tuple[Marginal, tuple[int, ...]]] = field(default_factory=dict)
     divergences: dict[str, np.ndarray] = field(default_factory=dict)
-    left_out: list[tuple[str, leave_one_out.LeftOut]] = field(default_factory=list)
+
+    @property
+    def states(self) -> list[Any]:
+        """The solver's warm start at each node."""
+        return [self.rule.target.states[index] for index in self.rule.index]
 
     def at_nodes(self, name: str) -> np.ndarray:
         """A scalar hyperparameter, or a Deterministic of them, at each node."""
@@ -89,10 +93,11 @@ class _Run:
         # Deterministics often merely rename a field, and then share its work.
         self.fields: list[Affine] = []
         self.field_of = {n: self._field(v) for n, v in latent.items() if n not in self.short}
-        self.scores = [
-            (response, self._field(response.score_map().take(response.exact)))
-            for response in model.responses
-            if options.leave_one_out and response.exact.size
+        limits = {id(response.limits) for response in model.responses}
+        self.predictors = [
+            (sites, self._field(shapes.varying_part(sites.eta)))
+            for sites in model.sites
+            if self.strategy == "ep" and sites.eta.blocks and id(sites) not in limits
         ]
         self.drawn = [block for block in model.blocks if self._storable(block.size)]
         sizes = [v.size for v in model.affine.values() if self._storable(v.size)]
@@ -104,15 +109,9 @@ class _Run:
             self.fields,
             concatenate([model.affine[name] for name in options.joint]),
             self.drawn,
-            options.leave_one_out,
+            False,
         )
-        self.solver: Solver
-        if closed_form.applies(model):
-            self.solver = closed_form.ClosedForm(model, request)
-        else:
-            self.solver = SparseSolver(
-                model, request, self.strategy, options.progress, options.threads
-            )
+        self.solver = solver_for(model, request, options)
 
     def _field(self, value: Affine) -> int:
         for number, other in enumerate(self.fields):
@@ -139,7 +138,7 @@ class _Run:
         order = rng.permutation(options.draws)
         strategy = "exact" if self.solver.exact else self.strategy
         out = Posterior(rule, modes, strategy, description, rule.space.natural(t[order]))
-        cavities = self._cavities(description)
+        cavities = shapes.cavities_of(model, description)
         moments = self._marginals(out)
         self._doubt_skewed(rule, moments)
 
@@ -153,24 +152,29 @@ class _Run:
             out.marginals = limited.marginals(out.marginals, model.affine)
             if limited.block in blocks:
                 limited.move_draws(blocks[limited.block], nodes, moments[limited.block.name])
+        self._shape(out, cavities, blocks, rule.space.natural(t), rng)
         self._draws(out, {block: columns[order] for block, columns in blocks.items()})
-        if options.leave_one_out:
-            for response, number in self.scores:
-                left_out = leave_one_out.of_gaussian(response, description.fields[number], rule)
-                out.left_out.append((response.name, left_out))
-            for sites in model.sites:
-                left_out = leave_one_out.of_sites(sites, cavities.get(id(sites)), rule)
-                out.left_out.append((sites.name, left_out))
         return out
 
-    def _cavities(self, description: Description) -> dict[int, Moments]:
-        """By the id of each group of sites."""
-        found, start = {}, 0
-        for sites in self.model.sites:
-            if description.cavities is not None and sites.eta.blocks:
-                own = slice(start, start := start + sites.eta.size)
-                found[id(sites)] = description.cavities.columns(own)
-        return found
+    def _shape(
+        self,
+        out: Posterior,
+        cavities: dict[int, Moments],
+        blocks: dict[Block, np.ndarray],
+        theta: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        """Where three moments describe a linear predictor badly, mend its marginal and draws."""
+        if not isinstance(self.solver, SparseSolver):
+            return
+        found = (
+            shapes.shaped_by(sites, cavities[id(sites)], out.description.fields[number], out.rule)
+            for sites, number in self.predictors
+        )
+        shaped = [each for each in found if each is not None]
+        for each in shaped:
+            out.marginals = shapes.reshaped(out.marginals, self.model.affine, each, out.rule)
+        shapes.move_draws(blocks, theta, shaped, self.solver.system, out.rule, rng)
 
     def _marginals(self, out: Posterior) -> dict[str, Moments]:
         rule, description, moments = out.rule, out.description, {}
@@ -227,6 +231,13 @@ class _Run:
                 out.draws[name] = values.reshape(count, *variable.shape)
             elif name not in out.marginals:
                 out.rule.doubts.append(f"{name!r} is left out: its draws would be too large")
+
+
+def solver_for(model: LatentModel, request: Request, options: Options) -> Solver:
+    if closed_form.applies(model):
+        return closed_form.ClosedForm(model, request)
+    strategy = _strategy(model, options.strategy)
+    return SparseSolver(model, request, strategy, options.progress, options.threads)
 
 
 def _strategy(model: LatentModel, asked: str) -> str:

@@ -109,7 +109,7 @@ class SparseSolver:
         moments = [np.zeros((2 + skewed, count, size)) for size in sizes]
         plain = np.zeros((2, count, sizes[0]))
         has_limits = any(response.limits for response in system.model.responses)
-        wants_cavities = self.request.left_out or has_limits
+        wants_cavities = self.request.left_out or self.strategy == "ep"
         cavity = np.zeros((3, count, system.eta.size * wants_cavities))
         joint_mean = np.zeros((count, self.joint.size))
         joint_covariance = np.zeros((count, self.joint.size, self.joint.size))

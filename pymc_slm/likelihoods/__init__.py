@@ -4,7 +4,7 @@ from pymc_slm.likelihoods.base import Likelihood, Tilted
 from pymc_slm.likelihoods.binomial import LINKS, Binomial
 from pymc_slm.likelihoods.counts import NegativeBinomial, Poisson
 from pymc_slm.likelihoods.gamma import Gamma
-from pymc_slm.likelihoods.interval import Interval
+from pymc_slm.likelihoods.interval import Interval, NoisyInterval
 from pymc_slm.likelihoods.location import Normal, StudentT
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "Interval",
     "Likelihood",
     "NegativeBinomial",
+    "NoisyInterval",
     "Normal",
     "Poisson",
     "StudentT",

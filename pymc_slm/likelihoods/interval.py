@@ -59,3 +59,34 @@ class Interval(Likelihood):
         below = special.log_ndtr(np.minimum(a, -b))
         level = np.logaddexp(below, special.log_ndtr(side * z) + log_normal_mass(a, b))
         return np.clip(mean + sd * side * special.ndtri_exp(level), self.y, self.upper)
+
+
+@dataclass(frozen=True)
+class NoisyInterval(Likelihood):
+    """The probability that eta plus Normal(0, sigma) noise lies between `y` and `upper`."""
+
+    upper: np.ndarray
+    sigma: np.ndarray
+
+    def log_density(self, eta: np.ndarray) -> np.ndarray:
+        return log_normal_mass((self.y - eta) / self.sigma, (self.upper - eta) / self.sigma)
+
+    def start(self) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = (np.where(np.isfinite(x), x, np.nan) for x in (self.y, self.upper))
+        width = np.nan_to_num(upper - lower)
+        return np.fmin(lower, upper) + width / 2, 1 / (self.sigma**2 + width**2 / 12)
+
+    def tilted(
+        self, mean: np.ndarray, variance: np.ndarray, near: np.ndarray, spread: np.ndarray
+    ) -> Tilted:
+        total = variance + self.sigma**2
+        noisy, gain = (
+            Interval(self.y, self.upper).tilted(mean, total, near, spread),
+            variance / total,
+        )
+        return Tilted(
+            noisy.log_mass,
+            mean + gain * (noisy.mean - mean),
+            gain * self.sigma**2 + gain**2 * noisy.variance,
+            gain**3 * noisy.third,
+        )

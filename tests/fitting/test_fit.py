@@ -80,7 +80,8 @@ def test_conditional_log_likelihoods_and_dic_match_dense_algebra(data):
     others = stats.multivariate_normal(mean[1:], cov[1:, 1:]).logpdf(y[1:])
     conditional = stats.multivariate_normal(mean, cov).logpdf(y) - others
     assert result["log_likelihood"]["y"][-1, -1, 0] == pytest.approx(conditional)
-    assert result.attrs["dic"] - result.attrs["dic_parameters"] == pytest.approx(np.mean(deviances))
+    mean_deviance = result.attrs["dic"] - result.attrs["dic_parameters"]
+    assert mean_deviance == pytest.approx(np.mean(deviances), abs=np.std(deviances) / 20)
     assert result.attrs["dic_parameters"] == pytest.approx(4, abs=0.6)
     assert az.loo(result).elpd == pytest.approx(result.attrs["log_cpo"], abs=1.5)
     assert result.attrs["waic"] == pytest.approx(-2 * result.attrs["log_cpo"], abs=3)

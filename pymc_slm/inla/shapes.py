@@ -1,0 +1,211 @@
+"""Marginals and draws with the shape that an observation gives its own linear predictor.
+
+A zero count under a wide prior cuts one tail off like a wall, which three moments cannot
+describe. Given theta, such a marginal is the cavity times the likelihood itself.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri, softmax
+
+from pymc_slm.inla.condense import condensed
+from pymc_slm.inla.rule import Rule
+from pymc_slm.inla.solver import Description, Moments
+from pymc_slm.inla.sparse_solver import MOST_SKEW
+from pymc_slm.inla.system import Problem, System
+from pymc_slm.lgm import Affine, Block, LatentModel, Point, Sites
+from pymc_slm.likelihoods import Likelihood, Tilted
+from pymc_slm.results import Marginal, stack
+from pymc_slm.results.components import lognormal_line, lognormal_shape
+
+Marginals = dict[str, tuple[Marginal, tuple[int, ...]]]
+
+# Below this skewness, three moments give the sd of exp(eta) to about 2%.
+LEAST_SKEW = 0.12
+# Nodes times rows, as in the criteria.
+_BUDGET, _FEWEST_NODES = 50_000, 30
+# Where a density is tabulated, in sds from its mean: finely near it, and out to 12.
+_STEPS = np.linspace(-2.5, 2.5, 61)
+_GRID = 2 * np.sinh(_STEPS)
+# The normal scores of the knots that are kept.
+_SCORES = np.linspace(-4.5, 4.5, 19)
+# A table whose mean or sd is further off than this many sds has missed a narrow peak.
+_MOST_MISFIT = 0.05
+# Any more skewness in the normal score would end the support within the knots.
+_MOST_FROM_OTHERS = 1.0
+# Sites this many times as precise as the marginals hold the linear predictors still.
+_STIFFNESS = 1e4
+_NUMBERS_AT_ONCE = 1_000_000
+
+
+def cavities_of(model: LatentModel, description: Description) -> dict[int, Moments]:
+    """By the id of each group of sites."""
+    found, start = {}, 0
+    for sites in model.sites:
+        if description.cavities is not None and sites.eta.blocks:
+            own = slice(start, start := start + sites.eta.size)
+            found[id(sites)] = description.cavities.columns(own)
+    return found
+
+
+def tilted_at(likelihood: Likelihood, mean: np.ndarray, sd: np.ndarray) -> Tilted:
+    """The tilted moments under a cavity, with no earlier guess of them."""
+    near, precision = likelihood.start()
+    pooled = 1 / (sd**-2 + precision)
+    return likelihood.tilted(mean, sd**2, pooled * (mean / sd**2 + precision * near), pooled**0.5)
+
+
+class Shaped(NamedTuple):
+    """Some linear predictors of one group of sites, and their marginals."""
+
+    sites: Sites
+    rows: np.ndarray
+    table: Marginal
+
+
+def shaped_by(sites: Sites, cavity: Moments, moments: Moments, rule: Rule) -> Shaped | None:
+    """The marginals of those predictors that their own observation skews, if there are any."""
+    heaviest = int(rule.weights.argmax())
+    likelihood = sites.likelihood(Point(rule.theta[[heaviest]]))
+    typical = tilted_at(likelihood, cavity.mean[heaviest], cavity.sd[heaviest])
+    rows = np.flatnonzero(np.abs(typical.third) > LEAST_SKEW * typical.variance**1.5)
+    if not rows.size or moments.skew is None:
+        return None
+    nodes, weights = condensed(rule, max(_BUDGET // len(rows), _FEWEST_NODES))
+    means, sds = cavity.mean[np.ix_(nodes, rows)], cavity.sd[np.ix_(nodes, rows)]
+    likelihoods = [sites.likelihood(Point(theta[None])).subset(rows) for theta in rule.theta[nodes]]
+    given = list(zip(likelihoods, means, sds, strict=True))
+    tilted = Tilted(*np.stack([tilted_at(*node) for node in given], axis=1))
+    mean = weights @ tilted.mean
+    sd = np.sqrt(weights @ (tilted.variance + (tilted.mean - mean) ** 2))
+    eta = mean + sd * _GRID[:, None]
+    density = np.zeros_like(eta)
+    for (own, centre, spread), weight, log_mass in zip(
+        given, weights, tilted.log_mass, strict=True
+    ):
+        log_density = own.log_density(eta) - ((eta - centre) / spread) ** 2 / 2 - log_mass
+        density += weight / spread * np.exp(np.fmax(log_density, -700))
+    density *= np.cosh(_STEPS)[:, None]
+    first, second = np.array([_GRID, _GRID**2]) @ density / density.sum(axis=0)
+    sound = np.maximum(np.abs(first), np.abs(second - 1) / 2) < _MOST_MISFIT
+    if not sound.any():
+        return None
+    own_skew = np.clip(tilted.third / tilted.variance**1.5, -MOST_SKEW, MOST_SKEW)
+    others = weights @ ((moments.skew[nodes][:, rows] - own_skew) * tilted.variance**1.5) / sd**3
+    fine = Marginal(mean, sd, eta.T, _cumulative(density).T)
+    return Shaped(sites, rows[sound], _skewed(fine.take(sound), others[sound]))
+
+
+def _cumulative(density: np.ndarray) -> np.ndarray:
+    """The CDF down evenly spaced points, with the log density a parabola in each cell."""
+    log = np.log(density)
+    rise, bend = np.diff(log, axis=0), np.pad(np.diff(log, 2, axis=0), ((1, 1), (0, 0)), "edge")
+    gap = np.maximum(np.abs(rise), 1e-8)
+    cells = np.maximum(density[1:], density[:-1]) * -np.expm1(-gap) / gap
+    cells *= np.exp(np.clip(-(bend[1:] + bend[:-1]) / 24, -0.2, 0.2))
+    total = np.vstack([np.zeros(density.shape[1]), cells.cumsum(axis=0)])
+    return total / total[-1]
+
+
+def _skewed(table: Marginal, skew: np.ndarray) -> Marginal:
+    """With this further skewness in the normal score, and with the mean and sd as they were."""
+    shape = lognormal_shape(np.clip(skew, -_MOST_FROM_OTHERS, _MOST_FROM_OTHERS))[:, None]
+    slope, intercept = lognormal_line(shape)
+    x = table.quantile(ndtr(np.clip(np.expm1((_SCORES - intercept) / slope) / shape, -7, 7)))
+    weights = softmax(-(_SCORES**2) / 2)
+    x -= (x @ weights)[:, None]
+    x = table.mean[:, None] + x * (table.sd / np.sqrt(x**2 @ weights))[:, None]
+    return Marginal(table.mean, table.sd, x, np.tile(ndtr(_SCORES), (len(x), 1)))
+
+
+def varying_part(affine: Affine) -> Affine:
+    return Affine(((key, m) for key, m in affine.terms.items() if key != ((), None)), affine.shape)
+
+
+def reshaped(
+    marginals: Marginals, variables: dict[str, Affine], shaped: Shaped, rule: Rule
+) -> Marginals:
+    """The marginals, with new knots for each element that is such a predictor less a constant."""
+    eta, out = shaped.sites.eta.take(shaped.rows), dict(marginals)
+    for name, value in variables.items():
+        if set(value.blocks) == set(eta.blocks):
+            source, shift = _same_but_for_a_constant(value, eta, rule)
+            old, rows = out[name][0], np.flatnonzero(source >= 0)
+            new = shaped.table.take(source[rows])
+            new = Marginal(old.mean[rows], old.sd[rows], new.x + shift[rows, None], new.cdf)
+            order = np.arange(value.size)
+            order[rows] = value.size + np.arange(len(rows))
+            out[name] = stack([old, new]).take(order), value.shape
+    return out
+
+
+def _same_but_for_a_constant(
+    value: Affine, eta: Affine, rule: Rule
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each element, a row of eta that it equals less a constant (or -1), and the constant.
+
+    Linear maps that agree at random arguments are the same map.
+    """
+    rng = np.random.default_rng(0)
+    point = Point(rule.theta[rng.choice(len(rule.theta), 3, p=rule.weights)])
+    probes = {block: rng.uniform(1, 2, (len(point), block.size)) for block in eta.blocks}
+
+    def varying(affine: Affine) -> tuple[np.ndarray, np.ndarray]:
+        constant = affine.terms.get(((), None), np.zeros((affine.size, 1)))[:, 0]
+        return varying_part(affine).value(point, probes.__getitem__), constant
+
+    (own, own_constant), (other, other_constant) = varying(value), varying(eta)
+    order = np.argsort(other[0])
+    middles = (other[0, order[1:]] + other[0, order[:-1]]) / 2
+    nearest = order[np.searchsorted(middles, own[0])]
+    same = np.isclose(own, other[:, nearest], rtol=1e-12, atol=0).all(axis=0)
+    return np.where(same, nearest, -1), own_constant - other_constant[nearest]
+
+
+def move_draws(
+    blocks: dict[Block, np.ndarray],
+    theta: np.ndarray,
+    shaped: list[Shaped],
+    system: System,
+    rule: Rule,
+    rng: np.random.Generator,
+) -> None:
+    """Map the predictors' draws by rank onto their marginals, and let the latent vector follow.
+
+    Given the predictors the observations say nothing more, so it follows by its Gaussian prior,
+    which also keeps the constraints.
+    """
+    if not shaped or not all(block in blocks for block in system.eta.blocks):
+        return
+    count, eta = len(theta), system.eta.value(Point(theta), blocks.__getitem__)
+    variance = eta.var(axis=0) + np.finfo(float).tiny
+    precision = _STIFFNESS / np.maximum(variance, 1e-12 * variance.max())
+    moves, start = np.zeros((system.eta.size, count)), 0
+    for sites in system.sites:
+        for each in (each for each in shaped if each.sites is sites):
+            step = max(1, _NUMBERS_AT_ONCE // count)
+            for some in (slice(first, first + step) for first in range(0, len(each.rows), step)):
+                rows = start + each.rows[some]
+                moves[rows] = _onto(each.table.take(some), eta[:, rows].T.copy(), rng)
+        start += sites.eta.size
+    problem = Problem(system, Point(rule.theta[[rule.weights.argmax()]]))
+    factor = problem.gaussian(np.array([precision, 0 * precision])).factor
+    step = max(1, _NUMBERS_AT_ONCE // system.layout.size)
+    for some in (slice(first, first + step) for first in range(0, count, step)):
+        change = factor.solve(problem.pull(precision[:, None] * moves[:, some]))
+        for block, draws in blocks.items():
+            draws[some] += change[system.layout.span(block)].T
+
+
+def _onto(table: Marginal, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """How far each of the draws (rows, count) must move to keep its rank in the marginal."""
+    count = draws.shape[1]
+    scores = np.linspace(-6, 6, 97)
+    place = np.interp(ndtri((np.arange(count) + rng.random(count)) / count), scores, range(97))
+    low = np.minimum(place.astype(int), len(scores) - 2)
+    knots, share = table.quantile(ndtr(scores)), place - low
+    moved = np.empty_like(draws)
+    targets = knots[:, low] * (1 - share) + knots[:, low + 1] * share
+    np.put_along_axis(moved, np.argsort(draws, axis=1), targets, axis=1)
+    return moved - draws
