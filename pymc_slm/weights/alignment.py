@@ -2,22 +2,27 @@
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_slm.weights.core import as_weights
-from pymc_slm.weights.ids import IdLookup, as_labels, first_number, match_ids, show
+from pymc_slm.weights.ids import IdLookup, Labels, as_labels, first_number, match_ids, show
+from pymc_slm.weights.sources import Source
+
+type RowIds = Hashable | Labels  # a column's name, an id for each row, False or None
+type Column = pd.Index | pd.api.extensions.ExtensionArray
 
 ID_LIKE = re.compile(r"(?i)^(index|level_0|unnamed: 0|area|region)$|^id|id$|code|fips")
 _PROBE_ROWS = 16
 _REMEDY = "to match rows to areas by id, or id=False if the rows are already in W's order."
 
 
-def align(table: pd.DataFrame, W: Any, id: Any = None, *, repeats: bool = False) -> np.ndarray:
+def align(
+    table: pd.DataFrame, W: Source, id: RowIds = None, *, repeats: bool = False
+) -> np.ndarray:
     """For each row of `table`, the position of its area in `W`.
 
     `id` is a column name, or one id for each row. With None, rows are taken in order unless the
@@ -57,7 +62,7 @@ def align(table: pd.DataFrame, W: Any, id: Any = None, *, repeats: bool = False)
     return area
 
 
-def _row_labels(table: pd.DataFrame, id: Any) -> pd.Index:
+def _row_labels(table: pd.DataFrame, id: RowIds) -> pd.Index:
     if id is True:
         raise TypeError('id=True names no ids. Pass id="column" or id=data.index.')
     if not np.isscalar(id):
@@ -88,7 +93,7 @@ def _is_reordering(one: pd.Index, other: pd.Index) -> bool:
     return bool(one.isin(other).all())
 
 
-def is_reordering_of(labels: Any, ids: pd.Index) -> bool:
+def is_reordering_of(labels: Labels, ids: pd.Index) -> bool:
     """Whether the labels are exactly these ids, in another order."""
     if len(labels) != len(ids):
         return False
@@ -104,7 +109,7 @@ def _is_row_counter(index: pd.Index) -> bool:
     return index.name is None and index.equals(pd.RangeIndex(len(index)))
 
 
-def _candidates(table: pd.DataFrame) -> Iterator[tuple[str, Any, Any]]:
+def _candidates(table: pd.DataFrame) -> Iterator[tuple[str, Hashable, Column]]:
     """Whatever might hold ids: how to describe it, its name, and its values."""
     if isinstance(table.index, pd.MultiIndex):
         for level, name in enumerate(table.index.names):
@@ -126,7 +131,7 @@ def _count_plausible(probe: np.ndarray, lookup: IdLookup) -> int:
     return count
 
 
-def _positions_if_ids(values: Any, lookup: IdLookup, share: float) -> np.ndarray | None:
+def _positions_if_ids(values: Column, lookup: IdLookup, share: float) -> np.ndarray | None:
     """Where the values stand in W, if they hold at least this share of its ids."""
     if values.dtype.kind in "bc" or (values.dtype.kind == "O" and values.dtype.name == "geometry"):
         return None

@@ -6,18 +6,19 @@ import warnings
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from pymc_slm.weights import geometry
+from pymc_slm.weights import edges, geometry
 from pymc_slm.weights import links as matrices
 from pymc_slm.weights.files import writing
-from pymc_slm.weights.ids import as_labels, make_ids, match_ids, show
+from pymc_slm.weights.ids import Labels, Table, as_labels, make_ids, match_ids, show
 from pymc_slm.weights.limits import check_size
-from pymc_slm.weights.sources import read_source, rename
+from pymc_slm.weights.sources import Source, read_source, rename
 
 if TYPE_CHECKING:
     from pymc_slm.linalg import LogDet
@@ -37,6 +38,8 @@ class Weights:
         "row" divides each row by its sum, "binary" sets every link to one, and "raw" keeps the
         values. By default a neighbour list (all ones) is "row", as are rows that already sum to
         one, and other weights are "raw".
+    self_links
+        "error", or "drop" to empty the diagonal before the style is applied.
 
     Examples
     --------
@@ -50,7 +53,15 @@ class Weights:
     _ids: pd.Index
     _style: str
 
-    def __init__(self, source: Any, ids: Any = None, style: str | None = None) -> None:
+    def __init__(
+        self,
+        source: Source,
+        ids: Labels | None = None,
+        style: str | None = None,
+        *,
+        self_links: str = "error",
+    ) -> None:
+        drops = matrices.drops_self_links(self_links)
         if style is not None and style not in matrices.STYLES:
             raise ValueError(f'style must be "row", "binary" or "raw", not {style!r}.')
         if isinstance(source, Weights):
@@ -58,6 +69,10 @@ class Weights:
             return
         links, ids = read_source(source, ids)
         links.eliminate_zeros()
+        if drops:
+            if matrices.is_standardised(links):
+                style = style or "row"
+            matrices.drop_self_links(links)
         matrices.check_values(links, ids)
         if matrices.is_plain(links) or matrices.is_standardised(links):
             style = style or "row"
@@ -77,19 +92,60 @@ class Weights:
         return weights
 
     @classmethod
-    def from_geometry(
-        cls, frame: Any, rule: str = "queen", *, ids: Any = None, style: str | None = None
+    def from_edges(
+        cls,
+        table: Table,
+        source: str,
+        target: str,
+        weight: str | None = None,
+        *,
+        ids: Labels | None = None,
+        style: str | None = None,
+        self_links: str = "error",
     ) -> "Weights":
-        """Link the polygons of a GeoDataFrame that share a vertex ("queen") or an edge ("rook").
+        """Weights from a table with a row for each link: W[source, target] = weight, or 1.
 
-        `ids` is a column name or one id for each row, and the index by default. Needs libpysal.
+        `source`, `target` and `weight` name columns. A row without a target is an island. `ids`
+        gives all areas in the order wanted, islands too. If the table lists each pair of
+        neighbours once, call `symmetrize()` on the result.
+
+        >>> Weights.from_edges(trade, "importer", "exporter", "value", style="row")
+        """
+        links, own = edges.read_edges(table, source, target, weight, ids)
+        weights = cls(links, own, style, self_links=self_links)
+        edges.report_one_way(weights.links)
+        return weights
+
+    @classmethod
+    def from_geometry(
+        cls,
+        frame: geometry.Shapes,
+        rule: str = "queen",
+        *,
+        ids: str | Labels | None = None,
+        style: str | None = None,
+        snap: float | None = None,
+    ) -> "Weights":
+        """Link the polygons of a GeoDataFrame that meet at a point ("queen") or a line ("rook").
+
+        `ids` is a column name or one id for each row, and the index by default. Borders up to
+        `snap` apart, in the map's units, count as one. Thin gaps that remain get a warning, unless
+        `snap` is 0.
 
         >>> Weights.from_geometry(datasets.boston_tracts(), "rook", ids="id")
         """
-        return cls(geometry.contiguity(frame, rule), geometry.ids_of(frame, ids), style)
+        names = geometry.ids_of(frame, ids)
+        return cls(geometry.touching(frame, names, rule, snap), names, style)
 
     @classmethod
-    def knn(cls, points: Any, k: int, *, ids: Any = None, style: str | None = None) -> "Weights":
+    def knn(
+        cls,
+        points: geometry.Points,
+        k: int,
+        *,
+        ids: str | Labels | None = None,
+        style: str | None = None,
+    ) -> "Weights":
         """Link each point to the `k` others nearest to it. The links are not symmetric.
 
         `points` is a GeoDataFrame of points, or a table or array of coordinates.
@@ -100,7 +156,12 @@ class Weights:
 
     @classmethod
     def distance_band(
-        cls, points: Any, radius: float, *, ids: Any = None, style: str | None = None
+        cls,
+        points: geometry.Points,
+        radius: float,
+        *,
+        ids: str | Labels | None = None,
+        style: str | None = None,
     ) -> "Weights":
         """Link the points that are at most `radius` apart, in the units of their coordinates.
 
@@ -167,11 +228,11 @@ class Weights:
         """The interval around zero in which I - rho W is invertible."""
         return self.curve.bounds
 
-    def logdet(self, rho: Any) -> Any:
+    def logdet(self, rho: ArrayLike) -> float | np.ndarray:
         """log|I - rho W|, for a number or an array inside `rho_bounds`."""
         return self.curve(rho)
 
-    def subset(self, ids: Any) -> "Weights":
+    def subset(self, ids: Labels) -> "Weights":
         """The weights among these areas, in the order given, with the style applied afresh.
 
         >>> W.subset(data["id"][data["CMEDV"] < 50])
@@ -225,7 +286,7 @@ class Weights:
     def __hash__(self) -> int:
         return int(self.digest[:15], 16)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("Weights cannot be changed. Make new ones: Weights(W, style=...).")
 
     def __delattr__(self, name: str) -> None:
@@ -266,6 +327,6 @@ def _report_distances(style: str | None) -> None:
     warnings.warn(message, stacklevel=3)
 
 
-def as_weights(source: Any) -> Weights:
+def as_weights(source: Source) -> Weights:
     """The source itself if it is a `Weights`, and `Weights(source)` otherwise."""
     return source if isinstance(source, Weights) else Weights(source)

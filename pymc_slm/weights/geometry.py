@@ -2,21 +2,32 @@
 
 import warnings
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from pymc_slm.weights.ids import show
+from pymc_slm.weights.ids import Labels, Table, make_ids, show
 from pymc_slm.weights.limits import check_size
-from pymc_slm.weights.sources import read_source
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame, GeoSeries
+    from scipy.spatial import KDTree
+
+type Shapes = GeoDataFrame | GeoSeries
+type Points = Shapes | pd.DataFrame | ArrayLike
 
 # Distances that agree this closely differ only by rounding, as on a regular grid.
 _TIE = 1e-9
+# Coordinates round in proportion to their size, and in each step of the sums that made them.
+_ROUNDINGS = 64
+# Single precision may be too coarse for the distances. It then excuses only this share of them.
+_SINGLE = 1e-4
 
 
-def ids_of(frame: Any, ids: Any) -> Any:
+def ids_of(frame: Points, ids: str | Labels | None) -> Labels | None:
     """The ids given, or the column that they name, or else the frame's index."""
     if ids is None:
         return frame.index if isinstance(frame, pd.DataFrame | pd.Series) else None
@@ -24,10 +35,10 @@ def ids_of(frame: Any, ids: Any) -> Any:
         return ids
     if ids not in getattr(frame, "columns", ()):
         raise ValueError(f"ids={ids!r} is not a column. Name one, or pass an id for each row.")
-    return frame[ids]
+    return cast(Table, frame)[ids]
 
 
-def _shapes(frame: Any, kinds: tuple[str, ...], remedy: str) -> Any:
+def _shapes(frame: Shapes, kinds: tuple[str, ...], remedy: str) -> "GeoSeries":
     shapes = frame.geometry
     if (absent := (shapes.isna() | shapes.is_empty).to_numpy()).any():
         raise ValueError(f"Rows {show(shapes.index[absent])} have no geometry. Remove those rows.")
@@ -37,23 +48,40 @@ def _shapes(frame: Any, kinds: tuple[str, ...], remedy: str) -> Any:
     return shapes
 
 
-def contiguity(frame: Any, rule: str) -> sparse.csr_array:
-    """Links between polygons that share a vertex or an edge."""
+def rounding_of(coordinates: np.ndarray) -> float:
+    """How far rounding may have moved points with these coordinates."""
+    return _ROUNDINGS * float(np.spacing(np.abs(coordinates).max()))
+
+
+def touching(frame: Shapes, ids: Labels | None, rule: str, snap: float | None) -> sparse.csr_array:
+    """Links between polygons that meet at a point or along a line."""
     if rule not in ("queen", "rook"):
         raise ValueError(f'rule must be "queen" or "rook", not {rule!r}.')
+    if snap is not None and not (_is_number(snap) and 0 <= snap < np.inf):
+        raise ValueError(f"snap must be a distance in the map's units, or 0, not {snap!r}.")
     if not hasattr(type(frame), "geometry"):
-        raise TypeError(f"Expected a GeoDataFrame or GeoSeries, not {type(frame).__name__}.")
+        raise TypeError(
+            f"Expected a GeoDataFrame or GeoSeries, not {type(frame).__name__}. Open a map with "
+            "geopandas.read_file(path), or wrap shapes in geopandas.GeoSeries(shapes)."
+        )
     check_size(len(frame))
     remedy = "For points, use Weights.knn or Weights.distance_band."
-    shapes = _shapes(frame, ("Polygon", "MultiPolygon"), remedy).reset_index(drop=True)
-    try:
-        from libpysal.graph import Graph
-    except ImportError as error:
-        raise ImportError('Contiguity needs libpysal: pip install "pymc-slm[geo]".') from error
-    return read_source(Graph.build_contiguity(shapes, rook=rule == "rook"), shapes.index)[0]
+    shapes = _shapes(frame, ("Polygon", "MultiPolygon"), remedy)
+    if (bad := ~np.isfinite(shapes.bounds.to_numpy()).all(axis=1)).any():
+        raise ValueError(
+            f"Rows {show(shapes.index[bad])} have infinite coordinates. Check the CRS."
+        )
+    from pymc_slm.weights.contiguity import contiguity  # shapely comes with GeoPandas
+
+    names = make_ids(shapes.index if ids is None else ids, len(shapes))
+    return contiguity(shapes.to_numpy(), names, rule, snap, rounding_of(shapes.total_bounds))
 
 
-def nearest(points: Any, k: int) -> sparse.csr_array:
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def nearest(points: Points, k: int) -> sparse.csr_array:
     """Links from each point to the k nearest others. Coincident points are nearest of all."""
     tree = _tree(points)
     n = tree.n
@@ -65,7 +93,7 @@ def nearest(points: Any, k: int) -> sparse.csr_array:
     others = found != np.arange(n)[:, None]
     others[others.all(axis=1), -1] = False
     distances, found = distances[others].reshape(n, -1), found[others].reshape(n, -1)
-    if ties := np.count_nonzero(distances[:, k] <= distances[:, k - 1] * (1 + _TIE)):
+    if ties := np.count_nonzero(distances[:, k] <= _stretched(distances[:, k - 1], tree.data)):
         warnings.warn(
             f"For {ties:,} of {n:,} points, several are equally near for the last of the {k} "
             "places (as with coincident points, or a grid), and the choice depends on the order of "
@@ -75,12 +103,12 @@ def nearest(points: Any, k: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(n * k), found[:, :k].ravel(), np.arange(n + 1) * k), (n, n))
 
 
-def within(points: Any, radius: float) -> sparse.csr_array:
+def within(points: Points, radius: float) -> sparse.csr_array:
     """Links between points at most `radius` apart, coincident ones included."""
-    if not isinstance(radius, Real) or not 0 < radius < np.inf:
+    if not _is_number(radius) or not 0 < radius < np.inf:
         raise ValueError(f"radius must be a positive number, not {radius!r}.")
-    tree, reach = _tree(points), radius * (1 + _TIE)
-    n = tree.n
+    tree = _tree(points)
+    n, reach = tree.n, float(_stretched(np.array(float(radius)), tree.data))
     check_size(n, int(tree.count_neighbors(tree, reach)) - n)
     pairs = tree.query_pairs(reach, output_type="ndarray")
     if not len(pairs):
@@ -89,7 +117,18 @@ def within(points: Any, radius: float) -> sparse.csr_array:
     return one_way + one_way.T
 
 
-def _tree(points: Any) -> Any:
+def _stretched(distance: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+    """The most that a distance between these points may have become by rounding."""
+    slack = distance * _TIE + rounding_of(coordinates)
+    # Whole numbers fit single precision without having been rounded to it.
+    with np.errstate(over="ignore"):
+        single = coordinates.astype(np.float32)
+    if (single == coordinates).all() and (coordinates != np.rint(coordinates)).any():
+        slack += np.minimum(2 * np.spacing(np.abs(single).max()), _SINGLE * distance)
+    return distance + slack
+
+
+def _tree(points: Points) -> "KDTree":
     from scipy.spatial import KDTree
 
     crs = None
@@ -100,7 +139,9 @@ def _tree(points: Any) -> Any:
         try:
             coordinates = np.array(points, dtype=float)
         except (TypeError, ValueError):
-            raise TypeError("Points must be a GeoDataFrame, or columns of numbers.") from None
+            raise TypeError(
+                'Points must be a GeoDataFrame, or only their coordinates, as in table[["x", "y"]].'
+            ) from None
     if coordinates.ndim != 2 or not coordinates.size:
         raise ValueError(f"Coordinates must have a row for each point, not {coordinates.shape}.")
     if (bad := np.flatnonzero(~np.isfinite(coordinates).all(axis=1))).size:
@@ -119,7 +160,7 @@ def _tree(points: Any) -> Any:
     return KDTree(coordinates)
 
 
-def _look_like_degrees(coordinates: np.ndarray, names: Any) -> bool:
+def _look_like_degrees(coordinates: np.ndarray, names: Labels) -> bool:
     reach = np.abs(coordinates).max(axis=0)
     if len(reach) != 2 or reach.min() > 90 or reach.max() > 360:
         return False

@@ -1,7 +1,8 @@
 """Area ids, and matching them across the ways in which tables spell them."""
 
+from collections.abc import Collection, Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,17 @@ import pandas as pd
 ABSENT = -1
 AMBIGUOUS = -2
 
+# A list, an array, an index or a column of any library.
+type Labels = Collection[Hashable]
 
-def show(values: Any, limit: int = 5) -> str:
+
+class Table(Protocol):
+    """A pandas, polars or Arrow table, or a dict of columns."""
+
+    def __getitem__(self, name: str, /) -> Labels: ...
+
+
+def show(values: Sequence[object] | np.ndarray | pd.Index, limit: int = 5) -> str:
     """The first few values, for a message."""
     text = ", ".join(repr(v.item() if isinstance(v, np.generic) else v) for v in values[:limit])
     return text if len(values) <= limit else f"{text} and {len(values) - limit:,} more"
@@ -49,7 +59,7 @@ def _are_exact(floats: np.ndarray) -> np.ndarray:
     return np.abs(floats) < 2.0 ** (np.finfo(floats.dtype).nmant + 1)
 
 
-def make_ids(values: Any, n: int | None = None) -> pd.Index:
+def make_ids(values: Labels, n: int | None = None) -> pd.Index:
     """A private copy of the values, checked to be fit for naming `n` areas."""
     ids = as_labels(values)
     if n is not None and len(ids) != n:
@@ -127,7 +137,7 @@ class IdLookup:
         return positions[spelling.get_indexer(_plain_spelling(labels))]
 
 
-def match_ids(labels: Any, ids: Any) -> np.ndarray:
+def match_ids(labels: Labels, ids: Labels) -> np.ndarray:
     """The position in `ids` of each label. Labels may repeat.
 
     1001, 1001.0, "1001" and "01001" match each other wherever that is unambiguous. A label that is
@@ -136,7 +146,10 @@ def match_ids(labels: Any, ids: Any) -> np.ndarray:
     >>> match_ids(["01003", "01001"], [1001, 1003])
     array([1, 0])
     """
-    labels, ids = as_labels(labels), as_labels(ids)
+    return _match(as_labels(labels), as_labels(ids))
+
+
+def _match(labels: pd.Index, ids: pd.Index) -> np.ndarray:
     _refuse_missing(labels)
     if not ids.is_unique:
         raise ValueError(f"Duplicate ids: {show(ids[ids.duplicated()].unique())}.")
@@ -163,7 +176,7 @@ def _describe_absent(labels: pd.Index, ids: pd.Index, positions: np.ndarray) -> 
         return f"{message} Floats lose the digits of long codes: read the ids as integers or text."
     if labels.is_unique and {first_number(labels), first_number(ids)} == {0, 1}:
         return f"{message} One counts from 0 and the other from 1: shift one of them."
-    return f"{message} Correct or leave out those ids, or build W with the same ids."
+    return f"{message} Correct or leave out those ids, or build W with ids= of all areas."
 
 
 def _refuse_two_spellings(labels: pd.Index, positions: np.ndarray) -> None:

@@ -3,6 +3,7 @@
 MAX_AREAS = 20_000_000
 MAX_LINKS = 500_000_000
 MAX_FILE_BYTES = 2**30
+MAX_CELLS = 200_000_000
 
 # Weights files compress about fivefold, so a gzip file that grows much more is something else.
 MAX_EXPANSION = 100

@@ -1,7 +1,5 @@
 """Checks and transformations of a sparse matrix of links."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -34,7 +32,7 @@ def origins(links: sparse.csr_array) -> np.ndarray:
     return np.repeat(np.arange(links.shape[0], dtype=np.int32), np.diff(links.indptr))
 
 
-def show_links(ids: pd.Index, rows: Any, columns: Any) -> str:
+def show_links(ids: pd.Index, rows: np.ndarray, columns: np.ndarray) -> str:
     """The first few links by their ids, for a message."""
     pairs = zip(ids[rows[:3]].tolist(), ids[columns[:3]].tolist(), strict=True)
     text = ", ".join(f"{row!r} -> {column!r}" for row, column in pairs)
@@ -43,6 +41,11 @@ def show_links(ids: pd.Index, rows: Any, columns: Any) -> str:
 
 def check_values(links: sparse.csr_array, ids: pd.Index) -> None:
     """Refuse weights that are not finite, are negative, or link an area to itself."""
+    if (own := links.diagonal() != 0).any():
+        raise ValueError(
+            f"The areas {show(ids[own])} are their own neighbours, and W has a zero diagonal. To "
+            'leave these self-links out, use Weights(..., self_links="drop").'
+        )
     faults = (
         (~np.isfinite(links.data), "NaN or infinite", "Coincident points give 1 / 0. Replace them"),
         (links.data < 0, "negative", "Weights are strengths of links. Replace them"),
@@ -51,11 +54,19 @@ def check_values(links: sparse.csr_array, ids: pd.Index) -> None:
         if bad.any():
             where = show_links(ids, origins(links)[bad], links.indices[bad])
             raise ValueError(f"The weights of the links {where} are {fault}. {remedy} (0 is none).")
-    if (own := links.diagonal() != 0).any():
-        raise ValueError(
-            f"The areas {show(ids[own])} are their own neighbours. Remove these self-links: set "
-            "the diagonal to zero, as with matrix.setdiag(0) or graph.assign_self_weight(0)."
-        )
+
+
+def drops_self_links(self_links: str) -> bool:
+    """The argument `self_links` as a flag."""
+    if self_links not in ("error", "drop"):
+        raise ValueError(f'self_links must be "error" or "drop", not {self_links!r}.')
+    return self_links == "drop"
+
+
+def drop_self_links(links: sparse.csr_array) -> None:
+    """Empty the diagonal of a matrix that we own."""
+    links.data[origins(links) == links.indices] = 0
+    links.eliminate_zeros()
 
 
 def is_plain(links: sparse.csr_array) -> bool:

@@ -4,27 +4,50 @@ import re
 import warnings
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
 from pymc_slm.weights.core import Weights
+from pymc_slm.weights.edges import report_one_way
 from pymc_slm.weights.files import binary, neighbours, pairs
+from pymc_slm.weights.files.cells import (
+    WORKBOOK_MAGIC,
+    Cells,
+    is_number,
+    read_sheet,
+    separator_of,
+    split_text,
+)
 from pymc_slm.weights.files.listing import Listing, all_ids, check_ending, check_links
 from pymc_slm.weights.files.loading import as_utf8, load
+from pymc_slm.weights.files.tables import read_table
 from pymc_slm.weights.files.words import Words
 from pymc_slm.weights.files.writing import Stamp, format_of, read_stamp
-from pymc_slm.weights.ids import first_number, make_ids
-from pymc_slm.weights.links import is_standardised
+from pymc_slm.weights.ids import Labels, first_number, make_ids
+from pymc_slm.weights.links import drops_self_links, is_standardised
 from pymc_slm.weights.sources import rename
+
+# The first line of a GAL, GWT or graph file: "n", or "0 n layer key".
+_COUNTED = re.compile(r"\s*(\d+\s*\n|[01][ \t]+\d+[ \t]+[^\d\s])")
+# A spreadsheet saves what it shows, and at two decimals a dozen weights can be this far off.
+_DISPLAYED = 0.06
 
 
 def read_weights(
-    path: str | PathLike, style: str | None = None, *, ids: Any = None, values: str | None = None
+    path: str | PathLike,
+    style: str | None = None,
+    *,
+    ids: Labels | None = None,
+    values: str | None = None,
+    self_links: str = "error",
+    sheet: str | int | None = None,
+    decimal: str | None = None,
 ) -> Weights:
-    """Read a GAL, GWT, R-INLA graph, Matrix Market or ArcGIS file, gzipped or not.
+    """Read a GAL, GWT, R-INLA graph, Matrix Market, ArcGIS, CSV or Excel file, gzipped or not.
+
+    A CSV file or a sheet holds a square matrix, or a row for each link: two ids, perhaps a weight.
 
     Parameters
     ----------
@@ -36,8 +59,14 @@ def read_weights(
         The ids of all areas, in the order wanted. They name the areas of a file that only numbers
         them, and supply the islands that a file leaves out.
     values
-        What the third column of a GWT file holds: "weights", or "distances", which are ignored so
-        that all neighbours count alike. Needed only where the file does not show which.
+        What the third column of a list of links holds: "weights", or "distances", which are ignored
+        so that all neighbours count alike. Needed only where the file does not show which.
+    self_links
+        "error", or "drop" to leave out the links from areas to themselves, as kernel files have.
+    sheet
+        The name or position of a workbook's sheet, if several are filled.
+    decimal
+        "." or ",", if a table's numbers do not show which, as with 1,250.
 
     Examples
     --------
@@ -46,17 +75,30 @@ def read_weights(
     """
     if values not in (None, "weights", "distances"):
         raise ValueError(f'values must be "weights" or "distances", not {values!r}.')
+    if decimal not in (None, ".", ","):
+        raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
+    if not isinstance(path, str | PathLike):
+        raise TypeError(
+            f"read_weights takes the path of a file, not {type(path).__name__}. For a matrix, use "
+            "Weights(matrix), and for a table of links, Weights.from_edges."
+        )
     path = Path(path)
     ids = None if ids is None else make_ids(ids)
-    form, listing, stamp = _parse(path, may_omit_islands=ids is not None)
-    check_links(listing)
+    found = _parse(path, ids is not None, sheet, decimal)
+    form, listing, stamp = (*read_table(found, values), None) if isinstance(found, Cells) else found
+    check_links(listing, drops_self_links(self_links))
     own = all_ids(listing, ids)
     links = csr_array((listing.values, (listing.rows, listing.columns)), shape=(len(own),) * 2)
+    if values == "distances" and form in ("matrix", "unlabelled"):
+        raise ValueError(
+            f'{path.name} holds a matrix, in which values="distances" would link every pair. Make '
+            'weights of it first, as with Weights(distances < radius, self_links="drop").'
+        )
     if values == "distances":
         apart = listing.rows != listing.columns
         ends = listing.rows[apart], listing.columns[apart]
         links = csr_array((np.ones(apart.sum()), ends), shape=links.shape)
-    elif form == "gwt" and not (values or stamp):
+    elif form == "gwt" and not (values or stamp or ".kwt" in path.name.lower()):
         _check_third_column(listing, links, style)
 
     if stamp and stamp.ids:
@@ -68,15 +110,35 @@ def read_weights(
         links, own = rename(links, own, own.sort_values())
         if ids is not None or form == "mtx":
             own = make_ids(range(len(own)) if ids is None else ids, len(own))
-    elif ids is None and not stamp and first_number(own) is not None:
-        _report_sorting(listing, path)
+    elif form == "unlabelled":
+        own = own if ids is None else ids
+    elif form != "matrix" and ids is None and not stamp and first_number(own) is not None:
+        if form != "edges":
+            _report_sorting(listing, path)
         if not own.is_monotonic_increasing:
             links, own = rename(links, own, own.sort_values())
-    return Weights(*rename(links, own, ids), style or (stamp.style if stamp else None))
+    style = style or (stamp.style if stamp else None)
+    weights = Weights(*rename(links, own, ids), style, self_links=self_links)
+    if isinstance(found, Cells):
+        check_ending(listing, mid_line=False)
+        report_one_way(weights.links)
+        if style is None and weights.style == "raw" and is_standardised(weights.links, _DISPLAYED):
+            warnings.warn(
+                f"The rows of {path.name} sum nearly to one, as if standardised weights had been "
+                'rounded. Pass style="row" to standardise them again, or style="raw" to keep them.',
+                stacklevel=2,
+            )
+    return weights
 
 
-def _parse(path: Path, may_omit_islands: bool) -> tuple[str, Listing, Stamp | None]:
+def _parse(
+    path: Path, may_omit_islands: bool, sheet: str | int | None, decimal: str | None
+) -> Cells | tuple[str, Listing, Stamp | None]:
     raw, form = load(path), format_of(path)
+    if raw.startswith(WORKBOOK_MAGIC):
+        return read_sheet(raw, path.name, sheet, decimal)
+    if sheet is not None:
+        raise ValueError(f"{path.name} is not a workbook, so it has no sheets. Leave out sheet=.")
     if raw.startswith(binary.GRAPH_MAGIC):
         return "graph", binary.read_binary_graph(raw, path.name), None
     if form == "swm":
@@ -86,6 +148,32 @@ def _parse(path: Path, may_omit_islands: bool) -> tuple[str, Listing, Stamp | No
     if b"\0" in text:
         line = text.count(b"\n", 0, text.index(b"\0")) + 1
         raise ValueError(f"{path.name}, line {line}: this is not text. Save it as UTF-8.")
+    if form or text.lstrip().lower().startswith(b"%%matrixmarket"):
+        return _parse_words(text, path, may_omit_islands)
+    decoded = text.decode()
+    if separator_of(decoded) in (None, "\t") or _COUNTED.match(decoded):
+        try:
+            return _parse_words(text, path, may_omit_islands)
+        except ValueError:
+            if not _may_be_table(decoded, path):
+                raise
+    return split_text(decoded, path.name, decimal)
+
+
+def _may_be_table(text: str, path: Path) -> bool:
+    """Whether a text that fits no other format should be judged as a table."""
+    if {".csv", ".tsv"} & {suffix.lower() for suffix in path.suffixes}:
+        return True
+    if not text.strip() or _COUNTED.match(text):
+        return False
+    lines = text.strip().split("\n", 2)
+    return len(lines[0].split()) > 1 or (len(lines) > 1 and not is_number(lines[1].split("\t")[0]))
+
+
+def _parse_words(
+    text: bytes, path: Path, may_omit_islands: bool
+) -> tuple[str, Listing, Stamp | None]:
+    form = format_of(path)
     stamp = read_stamp(text)
     # A weight that has lost its last digits still reads as a number.
     if stamp and form in ("gwt", "mtx") and not text[-1:].isspace():
@@ -151,7 +239,7 @@ def _report_sorting(listing: Listing, path: Path) -> None:
     numbers: pd.Index = listing.ids[pd.unique(listing.rows)]
     if not numbers.is_monotonic_increasing:
         warnings.warn(
-            f"{path.name} numbers its areas but lists them out of order. They are now in the order "
+            f"{path.name} numbers its areas but lists them out of order. They are put in the order "
             "of their numbers. For another order, pass ids=.",
             stacklevel=3,
         )

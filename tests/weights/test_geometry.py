@@ -54,10 +54,17 @@ def test_coincident_points_are_nearest_neighbours(k):
     assert_array_equal(Weights.distance_band(points, 0.1).links.toarray(), distance <= 0.1)
 
 
-def test_grids():
-    grid = np.indices((7, 7)).reshape(2, -1).T * 0.1
-    assert Weights.distance_band(grid, 0.1).links.nnz == 4 * 7 * 6
-    with pytest.warns(UserWarning, match="equally near"):
+@pytest.mark.filterwarnings("ignore:The coordinates")
+@pytest.mark.parametrize(
+    ("step", "origin", "dtype"),
+    [(0.1, 0, float), (0.1, (500_000, 4_500_000), float), (1e-3, -2e7, float), (0.1, 3, "f4")],
+)
+def test_grids_at_any_origin(step, origin, dtype):
+    grid = (np.indices((8, 8)).reshape(2, -1).T * step + origin).astype(dtype)
+    assert Weights.distance_band(grid, step).links.nnz == 224
+    with pytest.raises(ValueError, match="No two points"):
+        Weights.distance_band(grid, 0.999 * step)
+    with pytest.warns(UserWarning, match="For 36 of 64 points"):
         Weights.knn(grid, 3)
 
 

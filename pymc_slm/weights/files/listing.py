@@ -26,14 +26,18 @@ class Listing(NamedTuple):
         raise ValueError(f"{self.place(link)}: the link {row!r} -> {column!r} {problem}")
 
 
-def check_links(listing: Listing) -> None:
+def check_links(listing: Listing, drops_self_links: bool) -> None:
     """Refuse the first link that has a bad value, is a self-link or comes twice."""
     rows, columns, values = listing.rows, listing.columns, listing.values
     keys = _keys(rows, columns, len(listing.ids))
+    own = rows == columns
     faults = (
-        (~np.isfinite(values), "has a NaN or infinite weight. Replace it, or remove the link."),
-        (values < 0, "has a negative weight. Replace it, or remove the link."),
-        ((rows == columns) & (values != 0), "is a self-link. Remove it: W has a zero diagonal."),
+        (~np.isfinite(values) & ~own, "has a NaN or infinite weight. Replace it, or remove it."),
+        ((values < 0) & ~own, "has a negative weight. Replace it, or remove the link."),
+        (
+            own & (values != 0) & (not drops_self_links),
+            'is a self-link, and W has a zero diagonal. Pass self_links="drop" to leave them out.',
+        ),
         (_repeats(keys), "is a duplicate. List each link once."),
     )
     for bad, problem in faults:

@@ -17,8 +17,6 @@ def load(path: Path) -> bytes:
         )
     with path.open("rb") as file:
         start = file.read(4)
-        if start == b"PK\x03\x04":
-            raise ValueError(f"{path.name} is a zip archive or a workbook. Extract the weights.")
         if not start.startswith(b"\x1f\x8b"):
             return start + file.read(size)
     expansion = max(limits.FREE_EXPANSION_BYTES, limits.MAX_EXPANSION * size)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any, NoReturn
+from typing import NoReturn
 from urllib.parse import unquote
 
 import numpy as np
@@ -55,17 +55,17 @@ class Words:
         except ValueError as error:
             raise ValueError(f"{self.name}, line {self.lines[at]}: {error}") from None
 
-    def _each(self, which: Any) -> Iterator[bytes]:
+    def _each(self, which: np.ndarray | slice) -> Iterator[bytes]:
         spans = map(slice, memoryview(self._starts[which]), memoryview(self._ends[which]))
         return map(self.text.__getitem__, spans)
 
-    def digits(self, which: Any) -> np.ndarray:
+    def digits(self, which: np.ndarray | slice) -> np.ndarray:
         """The value of each word that is all digits, without padding, and -1 for the others."""
         starts = self._starts[which]
         lengths = self._ends[which] - starts
         values = np.zeros(len(starts), dtype=np.int64)
         plain = (lengths <= 18) & ((self._bytes[starts] != ord("0")) | (lengths == 1))
-        for place in range(min(lengths.max(initial=0), 18)):
+        for place in range(min(int(lengths.max(initial=0)), 18)):
             digit = self._bytes.take(starts + place, mode="clip") - np.uint8(ord("0"))
             inside = place < lengths
             plain &= ~inside | (digit < 10)
