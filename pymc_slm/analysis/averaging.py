@@ -153,7 +153,7 @@ def _rest_are_zero(fit: xr.DataTree, impact: Quantity | None, terms: np.ndarray)
 
 
 def _shared_attrs(fits: list[xr.DataTree]) -> dict[str, Any]:
-    names = ("method", "strategy", "integration", "family", "response_digest")
+    names = ("method", "strategy", "integration", "family", "measure", "response_digest")
     first = fits[0].attrs
     return {n: first.get(n) for n in names if all(fit.attrs.get(n) == first.get(n) for fit in fits)}
 

@@ -1,5 +1,6 @@
 """Posterior model probabilities and predictive criteria, side by side."""
 
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -106,16 +107,39 @@ def check_comparable(results: Mapping[Any, xr.DataTree]) -> None:
             f"{pair[0]!r} and {pair[1]!r} were fitted to different responses or rows, so they "
             "cannot be compared. Use the same rows and ids, and one transformation of the response."
         )
-    continuous = {
-        name: result.attrs["family"] in _CONTINUOUS_FAMILIES
-        for name, result in results.items()
-        if _has(result, "family")
-    }
-    if pair := _first_difference(continuous):
+    _check_measures(results)
+
+
+def _check_measures(results: Mapping[Any, xr.DataTree]) -> None:
+    """A density has the units of the response and a probability has none."""
+    measures = {name: _measure(result) for name, result in results.items()}
+    known = {name: measure for name, measure in measures.items() if measure != "unknown"}
+    if pair := _first_difference(known):
         raise ValueError(
-            f"Of {pair[0]!r} and {pair[1]!r}, one gives the response a density and the other "
-            "probabilities, which cannot be compared. Use only continuous or discrete families."
+            f"Of {pair[0]!r} and {pair[1]!r}, one gives observations a density where the other "
+            "gives probabilities, which cannot be compared. Use only continuous or only discrete "
+            "families, with the same censoring."
         )
+    untold = [name for name, fit in results.items() if fit.attrs.get("measure") == "unknown"]
+    if untold and len(results) > 1:
+        warnings.warn(
+            f"There is no telling whether the logp of {untold[0]!r} is a density or a "
+            'probability, and the two cannot be compared. If it is discrete, pass dtype="int64" '
+            "to pm.CustomDist.",
+            stacklevel=4,
+        )
+
+
+def _measure(result: xr.DataTree) -> str:
+    """As recorded by `fit`, or else from the family or from the type of the observed values."""
+    if _has(result, "measure"):
+        return result.attrs["measure"]
+    if _has(result, "family"):
+        return "density" if result.attrs["family"] in _CONTINUOUS_FAMILIES else "mass"
+    observed = result.children.get("observed_data")
+    arrays = [] if observed is None else observed.data_vars.values()
+    kinds = {"density" if array.dtype.kind == "f" else "mass" for array in arrays}
+    return kinds.pop() if len(kinds) == 1 else "unknown"
 
 
 def model_probabilities(

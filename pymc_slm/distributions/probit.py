@@ -9,15 +9,19 @@ from pymc.distributions.distribution import Discrete
 from pytensor.tensor.random.op import RandomVariable
 from scipy.special import ndtr
 
+from pymc_slm.distributions.internals import print_as
+
 
 class ProbitRV(RandomVariable):
     name = "probit"
     signature = "(),()->()"
     dtype = "int64"
-    _print_name = ("Probit", r"\operatorname{Probit}")
 
     def rng_fn(self, rng: np.random.Generator, n: Any, eta: Any, size: Any) -> Any:
         return rng.binomial(n, ndtr(eta), size=size)
+
+
+print_as(ProbitRV, "Probit")
 
 
 def _log_ndtr(x: Any) -> Any:

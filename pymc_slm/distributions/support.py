@@ -4,21 +4,12 @@ from typing import Any
 
 import numpy as np
 from pymc.distributions import transforms
-from pymc.distributions.custom import CustomSymbolicDistRV
-from pymc.distributions.transforms import _default_transform
 from pymc.distributions.truncated import TruncatedRV
-from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
+from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform, Transform
 from pytensor.graph.basic import Variable
 
 from pymc_slm.distributions.graphs import fixed_value
-
-_custom_transform = _default_transform.dispatch(CustomSymbolicDistRV)
-
-
-@_default_transform.register(CustomSymbolicDistRV)
-def _logit_normal_transform(op: Any, rv: Variable) -> Any:
-    # PyMC's LogitNormal has no default transform, and NUTS diverges at its edges without one.
-    return transforms.logodds if type(op).__name__ == "LogitNormal" else _custom_transform(op, rv)
+from pymc_slm.distributions.internals import default_transform
 
 
 def transform_limits(transform: Any, rv: Variable) -> tuple[Any, Any] | None:
@@ -39,14 +30,25 @@ def transform_limits(transform: Any, rv: Variable) -> tuple[Any, Any] | None:
 
 def default_limits(rv: Variable) -> tuple[Any, Any] | None:
     op = rv.owner.op
-    limits = transform_limits(_default_transform(op, rv), rv)
+    limits = transform_limits(default_transform(op, rv), rv)
     if limits is not None and isinstance(op, TruncatedRV):
         # Its transform knows only the cuts, and not that a gamma, say, is positive.
-        base = _default_transform(op.base_rv_op, rv)
+        base = default_transform(op.base_rv_op, rv)
         if isinstance(base, LogTransform | LogOddsTransform):
             lower, upper = transform_limits(base, rv) or limits
             return np.maximum(limits[0], lower), np.minimum(limits[1], upper)
     return limits
+
+
+def restricts(transform: Transform | None, rv: Variable) -> bool:
+    """Whether a transform keeps a variable from some values that its distribution allows."""
+    if transform is None:
+        return False
+    default = default_transform(rv.owner.op, rv)
+    imposed, natural = transform_limits(transform, rv), transform_limits(default, rv)
+    if imposed is None or natural is None:
+        return type(transform) is not type(default)
+    return bool(np.any(imposed[0] > natural[0]) or np.any(imposed[1] < natural[1]))
 
 
 def support(dist: Variable) -> tuple[float, float]:

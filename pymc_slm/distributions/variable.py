@@ -1,24 +1,20 @@
 """The one random variable behind every field: its draws, density and support point."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import _support_point
-from pymc.logprob.abstract import _logprob
 from pytensor.tensor.random.op import RandomVariable
 from scipy import sparse
 
 from pymc_slm.distributions.algebra import SYMBOLIC, quadratic_forms, sparse_dot
-from pymc_slm.fields import Field
+from pymc_slm.distributions.internals import print_as, register_logp, register_support_point
+from pymc_slm.fields import EXACT, Field
 
-# Draws call the sparse Cholesky from Python by design, and lose nothing by it.
-warnings.filterwarnings(
-    "ignore", "Numba will use object mode to run (FieldRV|PCMixingRV|probit_rv|scaled_beta_rv)"
-)
+# A bound that comes from an eigenvalue is known to about this relative accuracy.
+_ROUNDING = 1e-12
 
 
 class Benchmark:
@@ -60,7 +56,7 @@ class FieldRV(RandomVariable):
         self, field: Field, hinted: bool = False, benchmark: Benchmark | None = None, **props: Any
     ) -> None:
         self.field, self.hinted, self.benchmark = field, hinted, benchmark
-        self._print_name = (field.name, rf"\operatorname{{{field.name}}}")
+        print_as(self, field.name)
         inputs = ["(n)", "()"] + ["()"] * len(field.parameters)
         inputs += ["(n)", "(n)"] * hinted + ["(c)"] * (benchmark is not None)
         signature = f"{','.join(inputs)}->({field.n})"
@@ -86,6 +82,7 @@ class FieldRV(RandomVariable):
         for number, (scale, *values) in enumerate(distinct):
             for name, value in zip(field.parameters, values, strict=True):
                 field.check(name, value, value)
+                check_fixed(field, name, value)
             if not scale > 0:
                 raise ValueError(f"sigma of {field.name} must be positive; it is {scale}.")
             chosen = group.ravel() == number
@@ -94,7 +91,25 @@ class FieldRV(RandomVariable):
         return out.reshape(*batch, field.n)
 
 
-@_logprob.register(FieldRV)
+def _is_singular(field: Field, parameter: str, value: float) -> bool:
+    """Whether the precision is singular at this value, to within rounding."""
+    shape = [np.float64(value * (1 + _ROUNDING) * (name == parameter)) for name in field.parameters]
+    with np.errstate(all="ignore"):
+        return not np.isfinite(field.log_determinant(shape, EXACT))
+
+
+def check_fixed(field: Field, parameter: str, value: float) -> None:
+    """A prior may reach a bound, but a fixed value may not be one at which there is no density."""
+    beyond = value * (1 + 1e-8) if value else -1e-8
+    at_bound = field.allows(parameter, value, value) and not field.allows(parameter, beyond, beyond)
+    if at_bound and _is_singular(field, parameter, value):
+        raise ValueError(
+            f"{field.name} has no density at {parameter} = {value:g}, where its precision is "
+            "singular. Use a value inside its bounds, or slm.ICAR for an intrinsic field."
+        )
+
+
+@register_logp(FieldRV)
 def _field_logp(op: FieldRV, values: Any, rng: Any, size: Any, *params: Any, **kwargs: Any) -> Any:
     field, (value,), (mu, sigma, shape, _, total) = op.field, values, op.arguments(params)
     if value.type.shape[-1] not in (None, field.n):
@@ -118,11 +133,14 @@ def _field_logp(op: FieldRV, values: Any, rng: Any, size: Any, *params: Any, **k
     conditions = [sigma > 0]
     for name, parameter in zip(field.parameters, shape, strict=True):
         lower, upper = field.bounds(name)
-        conditions += [parameter >= lower, parameter <= upper]
+        for bound, side in ((lower, 1), (upper, -1)):
+            inside = side * (parameter - np.float64(bound))
+            singular = np.isfinite(bound) and _is_singular(field, name, bound)
+            conditions.append(inside > _ROUNDING * abs(bound) if singular else inside >= 0)
     return check_parameters(logp, *conditions, msg=f"sigma > 0, {field.parameters} within bounds")
 
 
-@_support_point.register(FieldRV)
+@register_support_point(FieldRV)
 def _field_support_point(op: FieldRV, rv: Any, rng: Any, size: Any, *params: Any) -> Any:
     mu, _, shape, _, _ = op.arguments(params)
     mean = op.field.rough_mean(mu, [value[..., None] for value in shape], sparse_dot, 2)

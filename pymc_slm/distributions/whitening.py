@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Constant
 from scipy import sparse
 
 from pymc_slm.distributions.algebra import sparse_dot
+from pymc_slm.distributions.internals import register_transform
 from pymc_slm.distributions.modes import Modes
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.fields import Autoregressive, Structured
@@ -190,6 +190,6 @@ class Whitening(Transform):
         return variance + beyond_modes * sparse_dot(squares, frame.scale**2)
 
 
-@_default_transform.register(FieldRV)
+@register_transform(FieldRV)
 def _field_transform(op: FieldRV, rv: Any) -> Whitening:
     return Whitening(op)

@@ -9,6 +9,7 @@ from pymc.distributions.continuous import FlatRV, HalfFlatRV
 from pymc_slm.distributions.graphs import fixed_value
 from pymc_slm.distributions.interval import Limits
 from pymc_slm.distributions.variable import FieldRV
+from pymc_slm.fitting.measure import measure_of
 from pymc_slm.formula import Design, find_design
 from pymc_slm.results import response_digest
 from pymc_slm.weights.checksum import weights_checksum
@@ -31,6 +32,7 @@ def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dic
     attributes: dict[str, Any] = {
         "latent": _latent(model, shapes, design, [array.size for array in values]),
         "improper_priors": _improper(model, design),
+        "measure": measure_of(model, observed),
     }
     if design is None:
         attributes["response_digest"] = response_digest(np.concatenate([np.zeros(0), *values]))

@@ -12,16 +12,18 @@ import xarray as xr
 from pymc_slm import analysis
 from pymc_slm.fitting import by_nuts
 from pymc_slm.fitting.by_inla import CHAINS, inla_result
+from pymc_slm.fitting.checks import pressed_against_bounds, warn_of_missed_modes
 from pymc_slm.fitting.criteria import add_criteria, add_sampled_criteria
 from pymc_slm.fitting.describe import model_attributes
 from pymc_slm.fitting.forward import draw_forward, without_discrete_leaves
 from pymc_slm.fitting.progress import ProgressBar
+from pymc_slm.fitting.slim import slim
 from pymc_slm.formula import find_design
 from pymc_slm.inla import Options, approximate
 from pymc_slm.inla.criteria import assess
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.reader import read_model
-from pymc_slm.results import finish
+from pymc_slm.results import finish, json_attr
 from pymc_slm.results.storage import safe_attrs
 
 
@@ -89,6 +91,7 @@ def fit(
         continuous, predicted = without_discrete_leaves(model)
         result = by_nuts.sample(continuous, draws, rng, progressbar, sample_arguments)
         result = finish(result, method="nuts")
+        warn_of_missed_modes(result, model)
     else:
         threads = sample_arguments.pop("cores", 2)
         if sample_arguments:
@@ -105,6 +108,9 @@ def fit(
                 posterior.rule.doubts += assessment.doubts
         result = inla_result(model, posterior)
 
+    for doubt in pressed_against_bounds(result, model):
+        warnings.warn(f"{doubt}.", stacklevel=2)
+        result.attrs.update(safe_attrs({"doubts": [*json_attr(result, "doubts", []), doubt]}))
     with single_threaded_blas():
         if predicted:
             draw_forward(result, model, predicted, rng)
@@ -118,4 +124,6 @@ def fit(
             add_criteria(result, model, latent, assessment)
         if design is not None:
             result = analysis.fit_impacts(result, model, posterior)
+    if posterior is not None:
+        slim(result, model)
     return result

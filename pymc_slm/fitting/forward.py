@@ -9,15 +9,10 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pymc_slm.distributions.graphs import Interpreter
+from pymc_slm.distributions.internals import view_of
+from pymc_slm.distributions.support import restricts
 from pymc_slm.fitting.describe import observed_data
 from pymc_slm.reader import data_variables
-
-
-def view_of(model: pm.Model) -> pm.Model:
-    """A model with the very same variables. PyMC's own copy clones them, and refuses initvals."""
-    view = object.__new__(type(model))
-    vars(view).update(vars(model))
-    return view
 
 
 def without_discrete_leaves(model: pm.Model) -> tuple[pm.Model, list[str]]:
@@ -26,13 +21,14 @@ def without_discrete_leaves(model: pm.Model) -> tuple[pm.Model, list[str]]:
     leaves = {
         rv for rv in model.free_RVs if rv not in informed and not rv.dtype.startswith("float")
     }
-    if not leaves:
-        return model, []
     removed = [
         variable
         for variable in (*model.free_RVs, *model.deterministics)
         if leaves.intersection(ancestors([variable]))
     ]
+    # Drawing forward would ignore a transform that changes a variable's distribution.
+    if not removed or any(restricts(model.rvs_to_transforms.get(v), v) for v in removed):
+        return model, []
     view = view_of(model)
     view.free_RVs = [rv for rv in model.free_RVs if rv not in removed]
     view.deterministics = [variable for variable in model.deterministics if variable not in removed]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_slm.inla import closed_form, shapes
+from pymc_slm.inla import closed_form, concavity, shapes
 from pymc_slm.inla.draws import balanced_normals
 from pymc_slm.inla.integration import RULES, integrate
 from pymc_slm.inla.limited import Limited
@@ -97,7 +97,7 @@ class _Run:
         self.predictors = [
             (sites, self._field(shapes.varying_part(sites.eta)))
             for sites in model.sites
-            if self.strategy == "ep" and sites.eta.blocks and id(sites) not in limits
+            if sites.eta.blocks and id(sites) not in limits
         ]
         self.drawn = [block for block in model.blocks if self._storable(block.size)]
         sizes = [v.size for v in model.affine.values() if self._storable(v.size)]
@@ -141,6 +141,8 @@ class _Run:
         cavities = shapes.cavities_of(model, description)
         moments = self._marginals(out)
         self._doubt_skewed(rule, moments)
+        for sites, number in self.predictors:
+            rule.doubts += concavity.doubts_of(sites, description.fields[number], rule)
 
         values = rule.interpolate(description.centre, nodes, t)
         values += description.noise
@@ -165,7 +167,7 @@ class _Run:
         rng: np.random.Generator,
     ) -> None:
         """Where three moments describe a linear predictor badly, mend its marginal and draws."""
-        if not isinstance(self.solver, SparseSolver):
+        if self.strategy != "ep" or not isinstance(self.solver, SparseSolver):
             return
         found = (
             shapes.shaped_by(sites, cavities[id(sites)], out.description.fields[number], out.rule)

@@ -57,7 +57,7 @@ class Approximation(NamedTuple):
 def cavities(gaussian: Gaussian, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of each linear predictor with its own site removed."""
     precision, linear = sites
-    variance = gaussian.eta_variance / np.maximum(1 - precision * gaussian.eta_variance, 1e-10)
+    variance = gaussian.eta_variance / np.maximum(1 - precision * gaussian.eta_variance, 1e-14)
     return gaussian.eta - variance * (linear - precision * gaussian.eta), variance
 
 

@@ -52,6 +52,8 @@ class Likelihood:
     log_concave: ClassVar[bool] = True
     # Whether one unit of eta is the scale on which the log density bends.
     unit_scale: ClassVar[bool] = True
+    # Whether this package wrote it, and so has checked INLA's accuracy for its shape.
+    is_known: ClassVar[bool] = True
 
     def log_density(self, eta: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -128,7 +130,16 @@ class Likelihood:
 
     def predictive_cdf(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """P(Y <= y) when eta is Normal(mean, variance): the PIT under a cavity."""
-        return _expected_step(self.cdf, mean, np.sqrt(variance))
+        out, sd = np.empty(len(mean)), np.sqrt(variance)
+        # Hermite's rule does where the CDF falls no faster than the cavity is wide.
+        gentle = (variance * self.start()[1] < 2) & (sd < 1) & self.unit_scale & self.log_concave
+        if gentle.any():
+            nodes, weights = hermegauss(15)
+            values = self.subset(gentle).cdf(mean[gentle] + sd[gentle] * nodes[:, None])
+            out[gentle] = weights @ values / weights.sum()
+        if not gentle.all():
+            out[~gentle] = _expected_step(self.subset(~gentle).cdf, mean[~gentle], sd[~gentle])
+        return out
 
 
 def _expected_step(

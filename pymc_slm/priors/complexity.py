@@ -7,12 +7,16 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.polynomial import Chebyshev, Polynomial
 from pymc.distributions.continuous import UnitContinuous
-from pymc.distributions.distribution import _support_point
-from pymc.distributions.transforms import _default_transform, logodds
-from pymc.logprob.abstract import _logprob
+from pymc.distributions.transforms import logodds
 from pytensor.tensor.random.op import RandomVariable
 from scipy import sparse
 
+from pymc_slm.distributions.internals import (
+    print_as,
+    register_logp,
+    register_support_point,
+    register_transform,
+)
 from pymc_slm.fields import besag
 from pymc_slm.linalg import analyse
 from pymc_slm.weights import as_weights
@@ -63,10 +67,10 @@ class MixingCurve(NamedTuple):
 
 class PCMixingRV(RandomVariable):
     __props__ = (*RandomVariable.__props__, "curve")
-    _print_name = ("PCMixing", r"\operatorname{PCMixing}")
 
     def __init__(self, curve: MixingCurve, **props: Any) -> None:
         self.curve = curve
+        print_as(self, "PCMixing")
         super().__init__(**{"name": "pc_mixing", "signature": "->()", "dtype": "float64"} | props)
 
     def rng_fn(self, rng: np.random.Generator, size: Any) -> Any:
@@ -109,18 +113,18 @@ class PCMixing(UnitContinuous):
         return op(size=size if shape is None else shape, rng=rng, return_next_rng=True)[1]
 
 
-@_logprob.register(PCMixingRV)
+@register_logp(PCMixingRV)
 def _mixing_logp(op: PCMixingRV, values: Any, *inputs: Any, **kwargs: Any) -> Any:
     (phi,) = values
     return pt.switch((phi >= 0) & (phi <= 1), op.curve.log_density(phi, pt), -np.inf)
 
 
-@_support_point.register(PCMixingRV)
+@register_support_point(PCMixingRV)
 def _mixing_support_point(op: PCMixingRV, rv: Any, *inputs: Any) -> Any:
     return pt.full(rv.shape, 0.5)
 
 
-@_default_transform.register(PCMixingRV)
+@register_transform(PCMixingRV)
 def _mixing_transform(op: PCMixingRV, rv: Any) -> Any:
     return logodds
 

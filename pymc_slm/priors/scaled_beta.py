@@ -6,20 +6,23 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.continuous import BoundedContinuous, bounded_cont_transform
-from pymc.distributions.transforms import _default_transform
 from pytensor.tensor.random.op import RandomVariable
+
+from pymc_slm.distributions.internals import print_as, register_transform
 
 
 class ScaledBetaRV(RandomVariable):
     name = "scaled_beta"
     signature = "(),(),(),()->()"
     dtype = "float64"
-    _print_name = ("ScaledBeta", r"\operatorname{ScaledBeta}")
 
     def rng_fn(self, rng: np.random.Generator, *inputs: Any) -> Any:
         *params, size = inputs
         alpha, beta, lower, upper = np.broadcast_arrays(*params)
         return lower + (upper - lower) * rng.beta(alpha, beta, size=size)
+
+
+print_as(ScaledBetaRV, "ScaledBeta")
 
 
 class ScaledBeta(BoundedContinuous):
@@ -46,6 +49,6 @@ class ScaledBeta(BoundedContinuous):
         return pm.Beta.logp((value - lower) / width, alpha, beta) - pt.log(width)
 
 
-@_default_transform.register(ScaledBeta)
+@register_transform(ScaledBeta)
 def _scaled_beta_transform(op: Any, rv: Any) -> Any:
     return bounded_cont_transform(op, rv, ScaledBeta.bound_args_indices)

@@ -72,6 +72,7 @@ class Automatic(Likelihood):
 
     log_concave = False
     unit_scale = False
+    is_known = False
 
     def _run(self, function: Interpreter, eta: np.ndarray) -> np.ndarray:
         if self.parameters and self.parameters[0].ndim == 2:

@@ -14,6 +14,15 @@ from pymc_slm.reader.values import Pointwise, blocks_of, broadcast, is_constant,
 # A function of the hyperparameters stays affine if it takes at most this many distinct values
 # across the elements, as sigma[group] does.
 MOST_DISTINCT = 32
+# The power to which an operation raises the size of each argument.
+_POWERS: dict[str, list[float]] = {
+    "TrueDiv": [1, -1],
+    "Reciprocal": [-1],
+    "Sqr": [2],
+    "Sqrt": [0.5],
+    "Abs": [1],
+    "Neg": [1],
+}
 
 
 def combine(op: Any, *arguments: Any) -> Any:
@@ -34,36 +43,39 @@ def combine(op: Any, *arguments: Any) -> Any:
     return Pointwise(op, arguments, shape) if result is None else result.broadcast_to(shape)
 
 
-def logarithm(value: Any, unsigned: bool = False) -> Affine | None:
-    """log(value) as an affine map, if value is a product of powers of exponentials.
+def logarithm(value: Any) -> Affine | None:
+    """log(value) as an affine map, if value is a product of powers of exponentials."""
+    found = _log_size_and_sign(value) if isinstance(value, Pointwise) else (np.zeros(()), value)
+    if found is None or blocks_of(found[1]):
+        return None
+    # Factors may be negative, so long as their product is not. Where it is, this is NaN.
+    log_size, sign = found
+    log_sign = combine(ps.log, sign)
+    if isinstance(log_sign, Pointwise) or (is_constant(sign) and not np.all(sign > 0)):
+        return None
+    return Affine.of(log_size) + log_sign
 
-    With `unsigned` it is log|value|, as beneath a square, where factors may be negative.
-    """
-    if unsigned and not blocks_of(value):
-        value = combine(ps.abs, value)
-    if is_constant(value):
-        return Affine.of(np.log(np.asarray(value, dtype=float))) if np.all(value > 0) else None
-    if isinstance(value, Affine):
-        log = None if value.blocks else combine(ps.log, value)
-        return log if isinstance(log, Affine) else None
+
+def _log_size_and_sign(value: Any) -> tuple[Affine, Any] | None:
+    """log|value|, and the sign of value as a function of theta."""
+    if not isinstance(value, Pointwise):
+        if blocks_of(value) or (is_constant(value) and not np.all(value != 0)):
+            return None
+        log_size, sign = combine(ps.log, combine(ps.abs, value)), combine(ps.sign, value)
+        return None if isinstance(log_size, Pointwise) else (Affine.of(log_size), sign)
     name, arguments = value.name, value.arguments
     if name == "Exp":
-        return arguments[0] if isinstance(arguments[0], Affine) else None
+        return (arguments[0], np.ones(())) if isinstance(arguments[0], Affine) else None
+    powers = [1] * len(arguments) if name == "Mul" else _POWERS.get(name, [])
     if name == "Pow" and is_constant(arguments[1]):
         powers = [arguments[1]]
-    else:
-        known: dict[str, list[float]] = {
-            "TrueDiv": [1, -1],
-            "Reciprocal": [-1],
-            "Sqr": [2],
-            "Sqrt": [0.5],
-            "Abs": [1],
-        }
-        powers = [1] * len(arguments) if name == "Mul" else known.get(name, [])
-    unsigned |= name == "Abs" or (len(powers) == 1 and bool(np.all(np.mod(powers[0], 2) == 0)))
-    logs = [logarithm(argument, unsigned) for argument in arguments[: len(powers)]]
-    terms = [log * power for log, power in zip(logs, powers, strict=True) if log is not None]
-    return reduce(add, terms).broadcast_to(value.shape) if 0 < len(terms) == len(logs) else None
+    factors = [found for a in arguments[: len(powers)] if (found := _log_size_and_sign(a))]
+    if not 0 < len(factors) == len(powers):
+        return None
+    log_size = reduce(add, (log * power for (log, _), power in zip(factors, powers, strict=True)))
+    # Each of these operations acts on signs as it does on the values themselves.
+    sign = combine(value.op, *(sign for _, sign in factors), *arguments[len(powers) :])
+    return log_size.broadcast_to(value.shape), sign
 
 
 def _linear(name: str, arguments: tuple[Any, ...], shape: tuple[int, ...]) -> Affine | None:

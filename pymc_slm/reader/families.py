@@ -110,8 +110,7 @@ def _log_odds(p: Pointwise) -> Affine | None:
     others = [term for term in terms if not _same(term, share)]
     if len(terms) != 2 or len(others) != 1:
         return None
-    top, bottom = logarithm(share), logarithm(others[0])
-    return None if top is None or bottom is None else top - bottom
+    return logarithm(Pointwise(ps.true_div, (share, others[0]), p.shape))
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.scalar as ps
 from scipy import sparse
 
-from pymc_slm.distributions.variable import FieldRV
+from pymc_slm.distributions.variable import FieldRV, check_fixed
 from pymc_slm.fields import EXACT, ROUGH
 from pymc_slm.fields.constrained import log_gram
 from pymc_slm.lgm import Affine, Factor, LatentModel, Point, Scalar, concatenate
@@ -114,7 +114,10 @@ def _field(name: str, op: FieldRV, x: Affine, params: Sequence[Any], model: Late
     shape = []
     for parameter, value in zip(field.parameters, arguments.shape, strict=True):
         shape.append(as_scalar(value, f"{parameter} of {name!r}"))
-        field.check(parameter, *_range(shape[-1], model))
+        lowest, highest = _range(shape[-1], model)
+        field.check(parameter, lowest, highest)
+        if lowest == highest:
+            check_fixed(field, parameter, lowest)
         for axis in shape[-1].axes:
             model.poles[axis] = max(model.poles.get(axis, 0), field.pole_order)
     model.has_costly_determinant |= any(curve.is_costly for curve in field.curves)

@@ -13,7 +13,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_slm.distributions.interval import Limits
-from pymc_slm.distributions.support import default_limits, transform_limits
+from pymc_slm.distributions.support import default_limits, restricts, transform_limits
 from pymc_slm.distributions.whitening import Whitening
 from pymc_slm.lgm import (
     Affine,
@@ -29,6 +29,7 @@ from pymc_slm.lgm import (
 )
 from pymc_slm.likelihoods import Interval
 from pymc_slm.reader.automatic import automatic_sites
+from pymc_slm.reader.closures import refuse_closures
 from pymc_slm.reader.families import has_kink, recognise
 from pymc_slm.reader.gaussians import is_gaussian, read_gaussian
 from pymc_slm.reader.graph import GraphReader
@@ -64,15 +65,22 @@ def data_variables(model: pm.Model) -> list[Variable]:
     return [*model.observed_RVs, *limited, *model.potentials]
 
 
+def _restricted(model: pm.Model) -> list[Variable]:
+    return [rv for rv in model.free_RVs if restricts(model.rvs_to_transforms[rv], rv)]
+
+
 def read_model(model: pm.Model) -> LatentModel:
     """The latent Gaussian form of a model. Raises `UnreadableModel` if it has none.
 
     Gaussian variables are latent, and all others are hyperparameters. A small Gaussian variable
     that turns out to enter non-linearly becomes a hyperparameter too, and reading starts again.
     """
+    refuse_closures(model)
     promoted: set[str] = set()
     predicted: set[str] = set()
     informed = {variable.name for variable in ancestors(data_variables(model))}
+    # Drawing a variable afterwards would ignore a transform that changes its distribution.
+    informed |= {variable.name for variable in ancestors(_restricted(model))}
     complaint = None
     while True:
         reader = _ModelReader(model, promoted, predicted)
@@ -134,11 +142,12 @@ class _ModelReader(GraphReader):
         return self.out
 
     def _is_upstream(self, rv: Variable) -> bool:
-        """Whether the data, or a latent variable, depend on it."""
+        """Whether the data, a latent variable or a restricted one depend on it."""
         if rv in self.known:
             return True
         latent = [other for other in self.model.free_RVs if self._could_be_latent(other)]
-        roots = [v for v in (*latent, *self.model.potentials) if v.name not in self.predicted]
+        kept = (*latent, *_restricted(self.model), *self.model.potentials)
+        roots = [v for v in kept if v.name not in self.predicted]
         return rv in set(ancestors(roots))
 
     def _deterministic(self, variable: Variable) -> None:

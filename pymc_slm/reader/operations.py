@@ -1,7 +1,7 @@
 """Tensor operations on affine maps: indexing, joining, sums and matrix products."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any
 
@@ -18,6 +18,7 @@ from pymc_slm.distributions.graphs import perform
 from pymc_slm.lgm import Affine, concatenate, dense
 from pymc_slm.reader.elementwise import combine
 from pymc_slm.reader.values import (
+    Pointwise,
     Unsupported,
     as_affine,
     blocks_of,
@@ -43,6 +44,9 @@ REARRANGING = {
     "TensorFromScalar",
     "ViewOp",
 }
+_JOINING = ("Join", "MakeVector")
+# Truth values are held as 0 and 1, on which these give what PyTensor gives.
+_ON_TRUTH_VALUES = {"OR": ps.maximum, "AND": ps.minimum, "XOR": ps.neq}
 
 
 def operate(node: Apply, inputs: Sequence[Any]) -> list[Any]:
@@ -50,12 +54,14 @@ def operate(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
     name = type(op).__name__
     if isinstance(op, Elemwise) and len(node.outputs) == 1:
-        return [combine(op.scalar_op, *inputs)]
+        return [_elementwise(node, inputs)]
     if name in ("Shape", "Shape_i"):
         return perform(node, [np.broadcast_to(0.0, inputs[0].shape)])
+    if getattr(node.outputs[0], "dtype", None) == "bool" and name not in {*REARRANGING, *_JOINING}:
+        raise Unsupported(f"it applies {op} to truth values", *inputs)
     if name in ("Dot", "StructuredDot") and all(len(value.shape) <= 2 for value in inputs):
         return [_dot(*inputs)]
-    if name in ("Join", "MakeVector"):
+    if name in _JOINING:
         data = [i for i, v in enumerate(node.inputs) if name == "MakeVector" or v.ndim]
         return _rearrange(node, inputs, data)
     if name.endswith("IncSubtensor") and all(is_constant(index) for index in inputs[2:]):
@@ -77,6 +83,24 @@ def operate(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     raise Unsupported(f"it applies {op} to {involved}", *inputs)
 
 
+def _elementwise(node: Apply, inputs: Sequence[Any]) -> Any:
+    op = node.op.scalar_op
+    name = type(op).__name__
+    if node.outputs[0].dtype == "bool" and name == "Add":
+        raise Unsupported(
+            'it adds truth values, which PyTensor takes as "or" or as a count, depending on how it '
+            "compiles. Write a | b, or cast them with .astype(float)"
+        )
+    if node.outputs[0].dtype == "bool" and name in _ON_TRUTH_VALUES:
+        return reduce(partial(combine, _ON_TRUTH_VALUES[name]), inputs)
+    if node.outputs[0].dtype == "bool" and name == "Invert":
+        return combine(ps.eq, inputs[0], np.zeros(()))
+    if name == "Cast" and node.inputs[0].dtype == "bool" and isinstance(inputs[0], Pointwise):
+        # Without its cast, a later sum would be a sum of truth values.
+        return Pointwise(op, tuple(inputs), inputs[0].shape)
+    return combine(op, *inputs)
+
+
 def _rearrange(node: Apply, inputs: Sequence[Any], data: list[int]) -> list[Any]:
     """Run the operation on the positions of the elements, to see where each one goes."""
     traced, start = list(inputs), 0
@@ -93,6 +117,8 @@ def _add_at(op: Any, inputs: Sequence[Any]) -> Affine:
     base, update = (as_affine(value, "an incremented array") for value in inputs[:2])
     index = subtensor.indices_from_subtensor(inputs[2:], op.idx_list)
     targets = np.asarray(positions(base.shape)[index])
+    if getattr(op, "ignore_duplicates", False) and np.unique(targets).size < targets.size:
+        raise Unsupported("with ignore_duplicates, which of the repeated increments counts is open")
     return base + _scatter(update.broadcast_to(targets.shape), targets, base.shape)
 
 

@@ -15,6 +15,8 @@ MOST_DIVERGENCE = 0.5
 # A cavity is Gaussian only in its body: up to this many sds from its mean, and while the term
 # that corrects for its skewness stays this small.
 FURTHEST_IN_CAVITY, LARGEST_CORRECTION = 5.0, 0.2
+# A cavity is found by subtraction, which rounding spoils if it is this many times as wide.
+WIDEST_CAVITY = 2e6
 
 
 class LeftOut(NamedTuple):
@@ -75,6 +77,7 @@ def of_sites(
     found = _over_nodes(weights, log_density, cdf)
     distance = np.abs(tilted.mean - cavity.mean) / cavity.sd
     strain = np.maximum(distance / FURTHEST_IN_CAVITY, np.abs(term) / LARGEST_CORRECTION)
+    strain = np.maximum(strain, cavity.sd / np.sqrt(tilted.variance) / WIDEST_CAVITY)
     return found._replace(strain=np.maximum(found.strain, (share * strain).sum(axis=0)))
 
 

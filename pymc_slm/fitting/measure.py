@@ -1,0 +1,41 @@
+"""Whether a model gives its observations probabilities or densities."""
+
+import numpy as np
+import pymc as pm
+from pymc.distributions.censored import CensoredRV
+from pymc.distributions.custom import CustomDistRV
+from pymc.distributions.distribution import PartialObservedRV
+from pytensor.tensor import TensorVariable
+
+from pymc_slm.distributions.graphs import fixed_value
+from pymc_slm.distributions.internals import is_hurdle
+
+
+def measure_of(model: pm.Model, observed: dict[str, np.ndarray]) -> str:
+    """One of "mass", "density" and "unknown", or else how many observations have a mass.
+
+    Values that are known only within limits are in the digest of the response, and not counted.
+    """
+    masses = total = 0
+    for rv in model.observed_RVs:
+        y = observed[rv.name]
+        source = rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
+        if not rv.dtype.startswith("float"):
+            masses += y.size
+        elif isinstance(source.owner.op, CustomDistRV) and (y % 1 == 0).all():
+            return "unknown"  # a bare logp is taken to be continuous unless it is told otherwise
+        else:
+            masses += _at_atoms(source, y)
+        total += y.size
+    return "mass" if masses == total else "density" if masses == 0 else f"{masses} masses"
+
+
+def _at_atoms(rv: TensorVariable, y: np.ndarray) -> int:
+    """How many values lie where a continuous distribution has a point mass."""
+    if is_hurdle(rv.owner.op):
+        return int((y == 0).sum())
+    if not isinstance(rv.owner.op, CensoredRV):
+        return 0
+    limits = [fixed_value(limit) for limit in rv.owner.inputs[1:3]]
+    usable = [limit for limit in limits if limit is not None and limit.size in (1, y.size)]
+    return sum(int((y.ravel() == limit.ravel()).sum()) for limit in usable)
