@@ -3,12 +3,12 @@
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.scalar import Add, Mul
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
@@ -20,7 +20,7 @@ from pymc_slm.fields import Field, Math
 SYMBOLIC = Math(pt, lambda curve, rho: curve.expression(rho, pt))
 
 
-def sparse_dot(matrix: sparse.sparray, vectors: Any) -> Any:
+def sparse_dot(matrix: sparse.sparray, vectors: TensorVariable) -> TensorVariable:
     """matrix @ v for each vector v along the last axis."""
     rows, columns = matrix.shape
     if rows == columns and matrix.nnz == np.count_nonzero(matrix.diagonal()):
@@ -45,7 +45,7 @@ class Span:
     """The vector `columns @ coefficients`, with constant columns."""
 
     columns: np.ndarray
-    coefficients: Any
+    coefficients: TensorVariable
 
     def __add__(self, other: "Span") -> "Span":
         coefficients = pt.concatenate([self.coefficients, other.coefficients])
@@ -59,15 +59,19 @@ class Span:
 class _Scale:
     """A scalar that multiplies a Span; a bare PyTensor scalar would try to convert it."""
 
-    value: Any
+    value: TensorVariable
 
     def __mul__(self, span: Span) -> Span:
         return Span(span.columns, self.value * span.coefficients)
 
 
 def quadratic_forms(
-    field: Field, matrices: Sequence[sparse.sparray], value: Any, mu: Any, shape: Sequence[Any]
-) -> list[Any]:
+    field: Field,
+    matrices: Sequence[sparse.sparray],
+    value: TensorVariable,
+    mu: TensorVariable,
+    shape: Sequence[TensorVariable],
+) -> list[TensorVariable]:
     """r' S r for each matrix S, where r is the field's residual.
 
     For constant data and a mean that is a regression, one QR of [y, Wy, X, WX, ...] makes the

@@ -1,7 +1,11 @@
 """The spatial lag, spatial error and combined distributions."""
 
-from typing import Any
+from typing import Unpack
 
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
+
+from pymc_slm.distributions.arguments import FieldKeywords, Parameter, WeightsSource
 from pymc_slm.distributions.base import FieldDistribution, field_variable
 from pymc_slm.fields import Autoregressive
 from pymc_slm.weights import as_weights
@@ -27,7 +31,14 @@ class SpatialLag(FieldDistribution):
     """
 
     @classmethod
-    def dist(cls, *, rho: Any, W: Any, case_weights: Any = None, **kwargs: Any) -> Any:
+    def dist(
+        cls,
+        *,
+        rho: Parameter,
+        W: WeightsSource,
+        case_weights: ArrayLike | None = None,
+        **kwargs: Unpack[FieldKeywords],
+    ) -> TensorVariable:
         field = Autoregressive("SpatialLag", as_weights(W), None, case_weights)
         return field_variable(field, (rho,), **kwargs)
 
@@ -43,7 +54,14 @@ class SpatialError(FieldDistribution):
     """
 
     @classmethod
-    def dist(cls, *, lam: Any, W: Any, case_weights: Any = None, **kwargs: Any) -> Any:
+    def dist(
+        cls,
+        *,
+        lam: Parameter,
+        W: WeightsSource,
+        case_weights: ArrayLike | None = None,
+        **kwargs: Unpack[FieldKeywords],
+    ) -> TensorVariable:
         field = Autoregressive("SpatialError", None, as_weights(W), case_weights)
         return field_variable(field, (lam,), **kwargs)
 
@@ -60,8 +78,15 @@ class SAC(FieldDistribution):
 
     @classmethod
     def dist(
-        cls, *, rho: Any, lam: Any, W: Any, M: Any = None, case_weights: Any = None, **kwargs: Any
-    ) -> Any:
+        cls,
+        *,
+        rho: Parameter,
+        lam: Parameter,
+        W: WeightsSource,
+        M: WeightsSource | None = None,
+        case_weights: ArrayLike | None = None,
+        **kwargs: Unpack[FieldKeywords],
+    ) -> TensorVariable:
         lag = as_weights(W)
         field = Autoregressive("SAC", lag, lag if M is None else as_weights(M), case_weights)
         return field_variable(field, (rho, lam), **kwargs)

@@ -11,9 +11,11 @@ from pymc.distributions.shape_utils import convert_dims, convert_shape, convert_
 from pymc.pytensorf import convert_observed_data
 from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from scipy import sparse
 
+from pymc_slm.distributions.arguments import Hint, Matrix, Parameter, Size
 from pymc_slm.distributions.graphs import fixed_value, is_random
 from pymc_slm.distributions.support import default_limits
 from pymc_slm.distributions.variable import Benchmark, FieldRV
@@ -36,7 +38,7 @@ class FieldDistribution(Continuous):
         and non-centred forms and has no effect on the posterior.
     """
 
-    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
+    def __new__(cls, name: str, *args: Parameter, **kwargs: Any) -> TensorVariable:
         observed = kwargs.get("observed")
         is_array = observed is not None and not isinstance(observed, Variable)
         if is_array and np.isinf(convert_observed_data(observed)).any():
@@ -70,18 +72,18 @@ def _check_order(name: str, arguments: dict[str, Any]) -> None:
 
 def field_variable(
     field: Field,
-    parameters: tuple[Any, ...] = (),
+    parameters: tuple[Parameter, ...] = (),
     *,
-    mu: Any = 0.0,
-    sigma: Any = None,
-    tau: Any = None,
-    constraint: tuple[Any, Any] | None = None,
-    hint: tuple[Any, Any] | None = None,
-    shape: Any = None,
-    size: Any = None,
-    rng: Any = None,
+    mu: Parameter = 0.0,
+    sigma: Parameter | None = None,
+    tau: Parameter | None = None,
+    constraint: tuple[Matrix, Parameter] | None = None,
+    hint: Hint | None = None,
+    shape: Size = None,
+    size: Size = None,
+    rng: Variable | None = None,
     return_next_rng: bool = False,
-) -> Any:
+) -> TensorVariable:
     """The random variable of `field`, given its shape parameters and the common keywords."""
     inputs = [_per_area(mu, "mu", field), _scale(sigma, tau, field)]
     for name, value in zip(field.parameters, parameters, strict=True):
@@ -112,7 +114,7 @@ def field_variable(
     return (next_rng, rv) if return_next_rng else rv
 
 
-def _floats(value: Any) -> Any:
+def _floats(value: TensorVariable) -> TensorVariable:
     if not isinstance(value, Variable):
         value = np.array(value, dtype=float)
         if not np.isfinite(value).all():
@@ -120,7 +122,7 @@ def _floats(value: Any) -> Any:
     return pt.as_tensor_variable(value).astype("float64")
 
 
-def _per_area(value: Any, name: str, field: Field) -> Any:
+def _per_area(value: TensorVariable, name: str, field: Field) -> TensorVariable:
     if not isinstance(value, Variable) and np.ndim(value) == 0:
         value = np.full(field.n, value)
     value = _floats(value)
@@ -135,7 +137,7 @@ def _per_area(value: Any, name: str, field: Field) -> Any:
     return value
 
 
-def _scalar(value: Any, name: str, field: Field) -> Any:
+def _scalar(value: TensorVariable, name: str, field: Field) -> TensorVariable:
     value = _floats(value)
     if value.ndim and value.type.shape[-1] == field.n:
         raise ValueError(
@@ -145,7 +147,7 @@ def _scalar(value: Any, name: str, field: Field) -> Any:
     return value[0] if value.type.shape == (1,) else value
 
 
-def _scale(sigma: Any, tau: Any, field: Field) -> Any:
+def _scale(sigma: Parameter, tau: Parameter, field: Field) -> TensorVariable:
     if sigma is not None and tau is not None:
         raise ValueError("Pass sigma or tau, not both: tau is 1 / sigma**2.")
     name, value = ("sigma", 1.0 if sigma is None else sigma) if tau is None else ("tau", tau)
@@ -169,7 +171,7 @@ def _prior_limits(value: Variable) -> tuple[float, float] | None:
     return None if undeclared and not isinstance(value.owner.op, RandomVariable) else (lower, upper)
 
 
-def _benchmark(matrix: Any, field: Field) -> Benchmark:
+def _benchmark(matrix: Matrix, field: Field) -> Benchmark:
     matrix = sparse.csr_array(matrix if sparse.issparse(matrix) else np.atleast_2d(matrix))
     matrix = matrix.astype(float)
     if matrix.shape[1] != field.n:

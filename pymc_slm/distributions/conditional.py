@@ -1,18 +1,28 @@
 """The CAR family. D holds the row sums of the symmetric links of W, and R = D - W."""
 
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pymc as pm
+from pytensor.tensor import TensorVariable
+from scipy import sparse
 
 from pymc_slm import fields
+from pymc_slm.distributions.arguments import (
+    Dims,
+    FieldKeywords,
+    Hint,
+    Matrix,
+    Parameter,
+    WeightsSource,
+)
 from pymc_slm.distributions.base import FieldDistribution, field_variable
 from pymc_slm.distributions.graphs import fixed_value, is_random
 from pymc_slm.distributions.support import support
 from pymc_slm.weights import Weights, as_weights
 
 
-def _links(W: Any) -> Any:
+def _links(W: WeightsSource) -> sparse.csr_array:
     return as_weights(W).symmetric_links()
 
 
@@ -34,7 +44,9 @@ class ICAR(FieldDistribution):
     """
 
     @classmethod
-    def dist(cls, *, W: Any, scale: bool = False, **kwargs: Any) -> Any:
+    def dist(
+        cls, *, W: WeightsSource, scale: bool = False, **kwargs: Unpack[FieldKeywords]
+    ) -> TensorVariable:
         return field_variable(fields.besag(_links(W), scale), **kwargs)
 
 
@@ -47,7 +59,9 @@ class Leroux(FieldDistribution):
     """
 
     @classmethod
-    def dist(cls, *, lam: Any, W: Any, **kwargs: Any) -> Any:
+    def dist(
+        cls, *, lam: Parameter, W: WeightsSource, **kwargs: Unpack[FieldKeywords]
+    ) -> TensorVariable:
         return field_variable(fields.LerouxField(_links(W)), (lam,), **kwargs)
 
 
@@ -60,7 +74,9 @@ class CAR(FieldDistribution):
     """
 
     @classmethod
-    def dist(cls, *, alpha: Any, W: Any, **kwargs: Any) -> Any:
+    def dist(
+        cls, *, alpha: Parameter, W: WeightsSource, **kwargs: Unpack[FieldKeywords]
+    ) -> TensorVariable:
         return field_variable(fields.CARField(_links(W)), (alpha,), **kwargs)
 
 
@@ -73,7 +89,9 @@ class BesagProper(FieldDistribution):
     """
 
     @classmethod
-    def dist(cls, *, d: Any, W: Any, **kwargs: Any) -> Any:
+    def dist(
+        cls, *, d: Parameter, W: WeightsSource, **kwargs: Unpack[FieldKeywords]
+    ) -> TensorVariable:
         return field_variable(fields.BesagProperField(_links(W)), (d,), **kwargs)
 
 
@@ -88,7 +106,9 @@ class Generic1(FieldDistribution):
     """
 
     @classmethod
-    def dist(cls, *, beta: Any, C: Any, **kwargs: Any) -> Any:
+    def dist(
+        cls, *, beta: Parameter, C: WeightsSource, **kwargs: Unpack[FieldKeywords]
+    ) -> TensorVariable:
         matrix = _links(C) if isinstance(C, Weights) else C
         return field_variable(fields.Generic1Field(matrix), (beta,), **kwargs)
 
@@ -108,23 +128,29 @@ class GMRF(FieldDistribution):
     """
 
     @classmethod
-    def dist(cls, *, structure: Any, constraints: Any = None, **kwargs: Any) -> Any:
+    def dist(
+        cls,
+        *,
+        structure: Matrix,
+        constraints: Matrix | None = None,
+        **kwargs: Unpack[FieldKeywords],
+    ) -> TensorVariable:
         return field_variable(fields.generic(structure, constraints), **kwargs)
 
 
 def BYM(
     name: str,
     *,
-    W: Any,
-    sigma_spatial: Any = None,
-    sigma_iid: Any = None,
-    tau_spatial: Any = None,
-    tau_iid: Any = None,
+    W: WeightsSource,
+    sigma_spatial: Parameter | None = None,
+    sigma_iid: Parameter | None = None,
+    tau_spatial: Parameter | None = None,
+    tau_iid: Parameter | None = None,
     scale: bool = False,
-    mu: Any = 0.0,
-    hint: tuple[Any, Any] | None = None,
-    dims: Any = None,
-) -> Any:
+    mu: TensorVariable | float = 0.0,
+    hint: Hint | None = None,
+    dims: Dims = None,
+) -> TensorVariable:
     """mu + ICAR(sigma_spatial) + Normal(0, sigma_iid): the field of Besag, York and Mollié.
 
     Registers `{name}_spatial` and `{name}_iid`, and returns their Deterministic sum.
@@ -151,14 +177,14 @@ def BYM(
 def BYM2(
     name: str,
     *,
-    phi: Any,
-    W: Any,
-    sigma: Any = None,
-    tau: Any = None,
-    mu: Any = 0.0,
-    hint: tuple[Any, Any] | None = None,
-    dims: Any = None,
-) -> Any:
+    phi: TensorVariable | float,
+    W: WeightsSource,
+    sigma: TensorVariable | float | None = None,
+    tau: TensorVariable | float | None = None,
+    mu: TensorVariable | float = 0.0,
+    hint: Hint | None = None,
+    dims: Dims = None,
+) -> TensorVariable:
     """mu + sigma (sqrt(phi) u + sqrt(1 - phi) v), with u a scaled ICAR and v standard normal.
 
     sigma is the total sd, and phi in (0, 1) the spatial share of the variance. Registers the two
@@ -192,5 +218,5 @@ class Independent(FieldDistribution):
     """Independent normal values, as a field so that samplers get its transform."""
 
     @classmethod
-    def dist(cls, *, n: int, **kwargs: Any) -> Any:
+    def dist(cls, *, n: int, **kwargs: Unpack[FieldKeywords]) -> TensorVariable:
         return field_variable(fields.independent(n), **kwargs)

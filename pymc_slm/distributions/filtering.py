@@ -1,9 +1,11 @@
 """Sampler's coordinates that also take the correlation out of an autoregressive field."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorVariable
 
 from pymc_slm.distributions.algebra import sparse_dot
 from pymc_slm.distributions.graphs import fixed_value
@@ -20,7 +22,7 @@ LEAST_SHARE = 0.75
 TYPICAL_SIGMA = 0.5  # on the scale of a link
 
 
-def filtered(rv: Any, transform: Any) -> Any:
+def filtered(rv: TensorVariable, transform: Transform | None) -> Transform | None:
     """The filtered form of a variable's transform where that pays, or else the transform."""
     if not (isinstance(transform, Whitening) and transform.hinted and rv.ndim == 1):
         return transform
@@ -31,7 +33,7 @@ def filtered(rv: Any, transform: Any) -> Any:
     return transform
 
 
-def _is_weak(rv: Any, transform: Whitening) -> bool:
+def _is_weak(rv: TensorVariable, transform: Whitening) -> bool:
     arguments = transform.op.arguments(rv.owner.inputs[2:])
     information = transform.hint[1] if transform.hint else fixed_value(arguments.hint[1])
     if information is None:  # an estimated noise competes with the field, and may outweigh it
@@ -48,7 +50,9 @@ class FilteredWhitening(Whitening):
     crawl along it. `share` is the prior's part of the precision, so precise data switch this off.
     """
 
-    def _gains(self, prior_share: Any, inputs: Any) -> list[tuple[Weights, Any]]:
+    def _gains(
+        self, prior_share: TensorVariable, inputs: Sequence[TensorVariable]
+    ) -> list[tuple[Weights, TensorVariable]]:
         field, shape, gains = self.op.field, self.op.arguments(inputs[2:]).shape, []
         assert isinstance(field, Autoregressive)
         for W, rho in zip(field.filters.values(), shape, strict=True):
@@ -56,7 +60,7 @@ class FilteredWhitening(Whitening):
             gains.append((W, pt.clip(prior_share.mean() * rho, -limit, limit)))
         return gains
 
-    def _frame(self, inputs: Any) -> Frame:
+    def _frame(self, inputs: Sequence[TensorVariable]) -> Frame:
         frame, basis = super()._frame(inputs), self._modes.basis
         if frame.stretch is None:
             return frame
@@ -65,7 +69,9 @@ class FilteredWhitening(Whitening):
             stretch = stretch * (1 - gain * (basis * (W.sparse @ basis)).sum(axis=0))
         return frame._replace(stretch=stretch)
 
-    def _spread(self, pull: Any, prior_share: Any, inputs: Any) -> Any:
+    def _spread(
+        self, pull: TensorVariable, prior_share: TensorVariable, inputs: Sequence[TensorVariable]
+    ) -> TensorVariable:
         # A rough centre is valid too, so two terms of each series stand in for a solve.
         gains = self._gains(prior_share, inputs)
         transposed = [(W.sparse.T, gain) for W, gain in gains]
@@ -75,23 +81,25 @@ class FilteredWhitening(Whitening):
                 pull = source + gain * sparse_dot(matrix, pull)
         return pull
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         gains = self._gains(self._frame(inputs).prior_share, inputs)
         return super().backward(_correlated(value, gains), *inputs)
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         value = super().forward(value, *inputs)
         for W, gain in self._gains(self._frame(inputs).prior_share, inputs):
             value = value - gain * sparse_dot(W.sparse, value)
         return value
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         gains = self._gains(self._frame(inputs).prior_share, inputs)
         filters = sum(W.curve.expression(gain, pt) for W, gain in gains)
         return super().log_jac_det(_correlated(value, gains), *inputs) - filters
 
 
-def _correlated(value: Any, gains: list[tuple[Weights, Any]]) -> Any:
+def _correlated(
+    value: TensorVariable, gains: list[tuple[Weights, TensorVariable]]
+) -> TensorVariable:
     for W, gain in gains[::-1]:
         value = filter_solve(W.sparse, gain, value)
     return value

@@ -4,17 +4,18 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
-from pytensor.scalar import Cast
+from pytensor.scalar import Cast, ScalarOp
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
 from scipy import special
 
-_WITHOUT_UFUNC: dict[str, Callable[..., Any]] = {
+_WITHOUT_UFUNC: dict[str, Callable[..., np.ndarray]] = {
     "Softplus": lambda x: np.logaddexp(0, x),
     "Log1mexp": lambda x: np.where(x < -0.7, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
     "Reciprocal": lambda x: np.true_divide(1.0, x),
@@ -26,7 +27,7 @@ _WITHOUT_UFUNC: dict[str, Callable[..., Any]] = {
 }
 
 
-def elementwise(scalar_op: Any) -> Callable[..., Any]:
+def elementwise(scalar_op: ScalarOp) -> Callable[..., np.ndarray]:
     """The NumPy function of a PyTensor scalar operation."""
     name = type(scalar_op).__name__
     if name in _WITHOUT_UFUNC:
@@ -104,7 +105,7 @@ def is_random(variable: Variable) -> bool:
     )
 
 
-def fixed_value(variable: Any) -> np.ndarray | None:
+def fixed_value(variable: Variable | ArrayLike) -> np.ndarray | None:
     """The value of an expression in constants and data, or None if it involves anything else."""
     if not isinstance(variable, Variable):
         return np.asarray(variable)

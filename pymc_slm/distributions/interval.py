@@ -1,15 +1,16 @@
 """A Gaussian vector that is known only to lie in intervals."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.distributions.distribution import create_partial_observed_rv
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV
 
+from pymc_slm.distributions.arguments import Dims
 from pymc_slm.distributions.graphs import is_random
 from pymc_slm.distributions.variable import FieldRV
 
@@ -27,25 +28,29 @@ class Limits(Transform):
         self._origin = np.where(below, lower, np.where(above, upper, 0.0))
         self._extent = np.where(self._both, upper - lower, np.where(above, -1.0, 1.0))
 
-    def _by_case(self, both: Any, one: Any, neither: Any) -> Any:
+    def _by_case(
+        self, both: TensorVariable, one: TensorVariable, neither: TensorVariable
+    ) -> TensorVariable:
         return pt.switch(self._both, both, pt.switch(self._one, one, neither))
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         unit = self._by_case(pt.sigmoid(value), pt.exp(value * self._one), value)
         return self._origin + self._extent * unit
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         unit = (value - self._origin) / self._extent
         free = self._by_case(pt.log(unit) - pt.log1p(-unit), pt.log(unit), unit)
         # The support point knows nothing of the limits, so values outside start inside them.
         return pt.switch((value > self.lower) & (value < self.upper), free, 0.0)
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         both = -pt.softplus(value) - pt.softplus(-value)
         return (self._by_case(both, value, 0.0) + np.log(np.abs(self._extent))).sum(axis=-1)
 
 
-def IntervalObserved(name: str, dist: Any, lower: Any, upper: Any, *, dims: Any = None) -> Any:
+def IntervalObserved(
+    name: str, dist: TensorVariable, lower: ArrayLike, upper: ArrayLike, *, dims: Dims = None
+) -> TensorVariable:
     """Observe that lower <= x <= upper, for x from a field or a normal distribution.
 
     Equal limits observe a value exactly, and infinite ones say nothing on that side. Returns x
@@ -86,7 +91,9 @@ def IntervalObserved(name: str, dist: Any, lower: Any, upper: Any, *, dims: Any 
     return pm.Deterministic(name, joined, dims=dims)
 
 
-def _checked_limits(lower: Any, upper: Any, shape: tuple) -> tuple[np.ndarray, np.ndarray]:
+def _checked_limits(
+    lower: ArrayLike, upper: ArrayLike, shape: tuple
+) -> tuple[np.ndarray, np.ndarray]:
     lower, upper = np.asarray(lower, dtype=float), np.asarray(upper, dtype=float)
     try:
         full = np.broadcast_shapes(lower.shape, upper.shape, [size or 1 for size in shape])

@@ -6,9 +6,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import binomln
 from pymc.distributions.distribution import Discrete
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from scipy.special import ndtr
 
+from pymc_slm.distributions.arguments import Parameter
 from pymc_slm.distributions.internals import print_as
 
 
@@ -17,14 +19,16 @@ class ProbitRV(RandomVariable):
     signature = "(),()->()"
     dtype = "int64"
 
-    def rng_fn(self, rng: np.random.Generator, n: Any, eta: Any, size: Any) -> Any:
+    def rng_fn(
+        self, rng: np.random.Generator, n: np.ndarray, eta: np.ndarray, size: tuple[int, ...] | None
+    ) -> np.ndarray:
         return rng.binomial(n, ndtr(eta), size=size)
 
 
 print_as(ProbitRV, "Probit")
 
 
-def _log_ndtr(x: Any) -> Any:
+def _log_ndtr(x: TensorVariable) -> TensorVariable:
     # Each branch sees only its own half-line, so neither can spoil the gradient of the other.
     negative = x < 0
     left, right = pt.switch(negative, x, 0.0), pt.switch(negative, 0.0, x)
@@ -50,7 +54,7 @@ class Probit(Discrete):
 
     rv_op = ProbitRV()
 
-    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
+    def __new__(cls, name: str, *args: Parameter, **kwargs: Any) -> TensorVariable:
         observed = kwargs.get("observed")
         if observed is not None and not isinstance(observed, pt.TensorVariable):
             values = np.asarray(observed, dtype=float)
@@ -59,14 +63,16 @@ class Probit(Discrete):
         return super().__new__(cls, name, *args, **kwargs)
 
     @classmethod
-    def dist(cls, eta: Any, n: Any = 1, **kwargs: Any) -> Any:
+    def dist(cls, eta: Parameter, n: Parameter = 1, **kwargs: object) -> TensorVariable:
         trials = pt.as_tensor_variable(n).astype("int64")
         return super().dist([trials, pt.as_tensor_variable(eta).astype("float64")], **kwargs)
 
-    def support_point(rv: Any, size: Any, n: Any, eta: Any) -> Any:
+    def support_point(
+        rv: TensorVariable, size: TensorVariable, n: TensorVariable, eta: TensorVariable
+    ) -> TensorVariable:
         return pt.broadcast_to(pt.round(n * pt.erfc(-eta / np.sqrt(2)) / 2), rv.shape)
 
-    def logp(value: Any, n: Any, eta: Any) -> Any:
+    def logp(value: TensorVariable, n: TensorVariable, eta: TensorVariable) -> TensorVariable:
         if isinstance(n, pt.TensorConstant) and (n.data == 1).all():
             logp = _log_ndtr((2 * value - 1) * eta)
         else:

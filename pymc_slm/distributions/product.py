@@ -4,17 +4,18 @@ PyTensor's own sparse product takes three times as long to compile, and its rewr
 tracebacks when they meet a sparse constant.
 """
 
+from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import grad_undefined
 from pytensor.graph import Apply, Op
+from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 
-def sparse_product(matrix: sparse.sparray, vector: Any) -> Any:
+def sparse_product(matrix: sparse.sparray, vector: TensorVariable) -> TensorVariable:
     _register_kernel()
     return SparseProduct()(*csr_arrays(matrix), pt.specify_shape(vector, matrix.shape[1]))
 
@@ -29,18 +30,25 @@ class SparseProduct(Op):
 
     __props__ = ()
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
         arrays = [pt.as_tensor_variable(value) for value in inputs]
         return Apply(self, arrays, [pt.tensor(dtype="float64", shape=(_rows(arrays),))])
 
-    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: list[np.ndarray], outputs: list[list[np.ndarray]]
+    ) -> None:
         *parts, vector = inputs
         outputs[0][0] = sparse.csr_array(tuple(parts), (len(parts[2]) - 1, len(vector))) @ vector
 
-    def infer_shape(self, *arguments: Any) -> Any:
+    def infer_shape(self, *arguments: Sequence[TensorVariable]) -> list[TensorVariable]:
         return [(arguments[-1][2][0] - 1,)]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+    def pullback(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> list[TensorVariable]:
         *parts, vector = inputs
         shape = (_rows(inputs), vector.type.shape[0])
         matrix = sparse.csr_array(tuple(part.data for part in parts), shape)
@@ -48,7 +56,7 @@ class SparseProduct(Op):
         return [*constants, sparse_product(matrix.T, cotangents[0])]
 
 
-def _rows(inputs: Any) -> int:
+def _rows(inputs: Sequence[TensorVariable]) -> int:
     return inputs[2].type.shape[0] - 1
 
 
@@ -58,9 +66,11 @@ def _register_kernel() -> None:
     from pytensor.link.numba.dispatch import basic
 
     @basic.register_funcify_default_op_cache_key(SparseProduct)
-    def kernel(op: Op, node: Apply, **kwargs: Any) -> Any:
+    def kernel(op: Op, node: Apply, **kwargs: object) -> Callable[..., np.ndarray]:
         @basic.numba_njit
-        def product(data: Any, indices: Any, starts: Any, vector: Any) -> Any:
+        def product(
+            data: np.ndarray, indices: np.ndarray, starts: np.ndarray, vector: np.ndarray
+        ) -> np.ndarray:
             out = np.empty(len(starts) - 1)
             for row in range(len(out)):
                 total = 0.0

@@ -1,17 +1,20 @@
 """Smooth functions of a covariate, and fields on a lattice."""
 
-from typing import Any
+from typing import Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
 
 from pymc_slm import fields
+from pymc_slm.distributions.arguments import FieldKeywords, Parameter
 from pymc_slm.distributions.base import FieldDistribution, field_variable
 
 
-def _locations(locations: Any, n: int | None) -> Any:
+def _locations(locations: ArrayLike | None, n: int | None) -> np.ndarray:
     if (locations is None) == (n is None):
         raise ValueError("Pass either locations, or n for that many equally spaced ones.")
-    return locations if n is None else np.arange(n)
+    return np.asarray(locations) if n is None else np.arange(n)
 
 
 class RW1(FieldDistribution):
@@ -33,8 +36,13 @@ class RW1(FieldDistribution):
 
     @classmethod
     def dist(
-        cls, *, locations: Any = None, n: int | None = None, scale: bool = False, **kwargs: Any
-    ) -> Any:
+        cls,
+        *,
+        locations: ArrayLike | None = None,
+        n: int | None = None,
+        scale: bool = False,
+        **kwargs: Unpack[FieldKeywords],
+    ) -> TensorVariable:
         return field_variable(fields.random_walk(1, _locations(locations, n), scale, 1.0), **kwargs)
 
 
@@ -54,12 +62,12 @@ class RW2(FieldDistribution):
     def dist(
         cls,
         *,
-        locations: Any = None,
+        locations: ArrayLike | None = None,
         n: int | None = None,
         scale: bool = False,
         trend_sigma: float = 10.0,
-        **kwargs: Any,
-    ) -> Any:
+        **kwargs: Unpack[FieldKeywords],
+    ) -> TensorVariable:
         field = fields.random_walk(2, _locations(locations, n), scale, trend_sigma)
         return field_variable(field, **kwargs)
 
@@ -77,8 +85,14 @@ class RW2D(FieldDistribution):
 
     @classmethod
     def dist(
-        cls, *, nrow: int, ncol: int, scale: bool = False, trend_sigma: float = 10.0, **kwargs: Any
-    ) -> Any:
+        cls,
+        *,
+        nrow: int,
+        ncol: int,
+        scale: bool = False,
+        trend_sigma: float = 10.0,
+        **kwargs: Unpack[FieldKeywords],
+    ) -> TensorVariable:
         return field_variable(fields.thin_plate(nrow, ncol, scale, trend_sigma), **kwargs)
 
 
@@ -103,5 +117,7 @@ class Matern2D(FieldDistribution):
     """
 
     @classmethod
-    def dist(cls, *, range: Any, nrow: int, ncol: int, nu: int = 1, **kwargs: Any) -> Any:
+    def dist(
+        cls, *, range: Parameter, nrow: int, ncol: int, nu: int = 1, **kwargs: Unpack[FieldKeywords]
+    ) -> TensorVariable:
         return field_variable(fields.MaternField(nrow, ncol, nu), (range,), **kwargs)

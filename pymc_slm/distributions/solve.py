@@ -1,12 +1,13 @@
 """(I - rho W)^-1 @ vector for a constant sparse W, as one PyTensor operation."""
 
+from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import grad_undefined
 from pytensor.graph import Apply, Op
+from pytensor.tensor import TensorVariable
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
@@ -15,7 +16,9 @@ from pymc_slm.distributions.product import csr_arrays, sparse_product
 TOLERANCE = 1e-11
 
 
-def filter_solve(matrix: sparse.sparray, rho: Any, vector: Any) -> Any:
+def filter_solve(
+    matrix: sparse.sparray, rho: TensorVariable, vector: TensorVariable
+) -> TensorVariable:
     """W must be non-negative, and |rho| times its largest eigenvalue well below one."""
     _register_kernel()
     return FilterSolve()(*csr_arrays(matrix), rho, pt.specify_shape(vector, matrix.shape[1]))
@@ -26,19 +29,26 @@ class FilterSolve(Op):
 
     __props__ = ()
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
         arrays = [pt.as_tensor_variable(value) for value in inputs]
         return Apply(self, arrays, [pt.tensor(dtype="float64", shape=arrays[-1].type.shape)])
 
-    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: list[np.ndarray], outputs: list[list[np.ndarray]]
+    ) -> None:
         *parts, rho, vector = inputs
         matrix = sparse.csr_array(tuple(parts), (len(vector), len(vector)))
         outputs[0][0] = spsolve(sparse.eye_array(len(vector)) - rho * matrix, vector)
 
-    def infer_shape(self, *arguments: Any) -> Any:
+    def infer_shape(self, *arguments: Sequence[TensorVariable]) -> list[TensorVariable]:
         return [arguments[-1][-1]]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+    def pullback(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> list[TensorVariable]:
         *parts, rho, vector = inputs
         matrix = sparse.csr_array(tuple(part.data for part in parts), vector.type.shape * 2)
         adjoint = filter_solve(matrix.T, rho, cotangents[0])
@@ -52,9 +62,15 @@ def _register_kernel() -> None:
     from pytensor.link.numba.dispatch import basic
 
     @basic.register_funcify_default_op_cache_key(FilterSolve)
-    def kernel(op: Op, node: Apply, **kwargs: Any) -> Any:
+    def kernel(op: Op, node: Apply, **kwargs: object) -> Callable[..., np.ndarray]:
         @basic.numba_njit
-        def gauss_seidel(data: Any, indices: Any, starts: Any, rho: Any, vector: Any) -> Any:
+        def gauss_seidel(
+            data: np.ndarray,
+            indices: np.ndarray,
+            starts: np.ndarray,
+            rho: np.ndarray,
+            vector: np.ndarray,
+        ) -> np.ndarray:
             out, gain, change, size = vector.copy(), rho.item(), np.inf, 0.0
             while change > TOLERANCE * size:  # a NaN ends it too
                 change, size = 0.0, 0.0

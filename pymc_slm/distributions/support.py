@@ -1,7 +1,5 @@
 """The interval on which a prior lives, read from its transform without compiling."""
 
-from typing import Any
-
 import numpy as np
 from pymc.distributions import transforms
 from pymc.distributions.truncated import TruncatedRV
@@ -11,8 +9,10 @@ from pytensor.graph.basic import Variable
 from pymc_slm.distributions.graphs import fixed_value
 from pymc_slm.distributions.internals import default_transform
 
+type Range = tuple[float | np.ndarray, float | np.ndarray]
 
-def transform_limits(transform: Any, rv: Variable) -> tuple[Any, Any] | None:
+
+def transform_limits(transform: Transform | None, rv: Variable) -> Range | None:
     """The limits that a transform keeps `rv` within, or None if they are not fixed numbers."""
     if transform is None:
         return (-np.inf, np.inf)
@@ -28,7 +28,7 @@ def transform_limits(transform: Any, rv: Variable) -> tuple[Any, Any] | None:
     return None if lower is None or upper is None else (lower.astype(float), upper.astype(float))
 
 
-def default_limits(rv: Variable) -> tuple[Any, Any] | None:
+def default_limits(rv: Variable) -> Range | None:
     op = rv.owner.op
     limits = transform_limits(default_transform(op, rv), rv)
     if limits is not None and isinstance(op, TruncatedRV):

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from scipy import sparse
 
@@ -37,11 +39,11 @@ class Benchmark:
 class Arguments(NamedTuple):
     """The inputs of a `FieldRV`, by role."""
 
-    mu: Any
-    sigma: Any
-    shape: Sequence[Any]
-    hint: Sequence[Any]
-    total: Any
+    mu: TensorVariable
+    sigma: TensorVariable
+    shape: Sequence[TensorVariable]
+    hint: Sequence[TensorVariable]
+    total: TensorVariable
 
 
 class FieldRV(RandomVariable):
@@ -53,7 +55,11 @@ class FieldRV(RandomVariable):
     __props__ = (*RandomVariable.__props__, "field", "hinted", "benchmark")
 
     def __init__(
-        self, field: Field, hinted: bool = False, benchmark: Benchmark | None = None, **props: Any
+        self,
+        field: Field,
+        hinted: bool = False,
+        benchmark: Benchmark | None = None,
+        **props: object,
     ) -> None:
         self.field, self.hinted, self.benchmark = field, hinted, benchmark
         print_as(self, field.name)
@@ -62,7 +68,7 @@ class FieldRV(RandomVariable):
         signature = f"{','.join(inputs)}->({field.n})"
         super().__init__(**{"name": field.name, "signature": signature, "dtype": "float64"} | props)
 
-    def arguments(self, params: Sequence[Any]) -> Arguments:
+    def arguments(self, params: Sequence[TensorVariable]) -> Arguments:
         end = 2 + len(self.field.parameters)
         hint = params[end : end + 2] if self.hinted else ()
         total = params[-1] if self.benchmark else None
@@ -110,7 +116,14 @@ def check_fixed(field: Field, parameter: str, value: float) -> None:
 
 
 @register_logp(FieldRV)
-def _field_logp(op: FieldRV, values: Any, rng: Any, size: Any, *params: Any, **kwargs: Any) -> Any:
+def _field_logp(
+    op: FieldRV,
+    values: Sequence[TensorVariable],
+    rng: Variable,
+    size: TensorVariable,
+    *params: TensorVariable,
+    **kwargs: object,
+) -> TensorVariable:
     field, (value,), (mu, sigma, shape, _, total) = op.field, values, op.arguments(params)
     if value.type.shape[-1] not in (None, field.n):
         raise ValueError(f"The value has length {value.type.shape[-1]}, but W has {field.n} areas.")
@@ -141,7 +154,9 @@ def _field_logp(op: FieldRV, values: Any, rng: Any, size: Any, *params: Any, **k
 
 
 @register_support_point(FieldRV)
-def _field_support_point(op: FieldRV, rv: Any, rng: Any, size: Any, *params: Any) -> Any:
+def _field_support_point(
+    op: FieldRV, rv: TensorVariable, rng: Variable, size: TensorVariable, *params: TensorVariable
+) -> TensorVariable:
     mu, _, shape, _, _ = op.arguments(params)
     mean = op.field.rough_mean(mu, [value[..., None] for value in shape], sparse_dot, 2)
     return pt.broadcast_to(mean, rv.shape)

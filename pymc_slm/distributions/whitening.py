@@ -1,13 +1,15 @@
 """The coordinates in which samplers see a latent field."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Constant
+from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from pymc_slm.distributions.algebra import sparse_dot
@@ -21,11 +23,11 @@ ASSUMED_INFORMATION = 0.1
 
 
 class Frame(NamedTuple):
-    centre: Any
-    scale: Any  # of each value
-    stretch: Any  # of each mode, on top of that
-    mode_variance: Any
-    prior_share: Any  # of each value's precision
+    centre: TensorVariable
+    scale: TensorVariable  # of each value
+    stretch: TensorVariable  # of each mode, on top of that
+    mode_variance: TensorVariable
+    prior_share: TensorVariable  # of each value's precision
 
 
 class Whitening(Transform):
@@ -67,7 +69,7 @@ class Whitening(Transform):
         """A stiff field's diagonal says little, so it is best sampled in its eigenbasis."""
         return self._modes.complete and (isinstance(self.op.field, Structured) or not self.hinted)
 
-    def _frame(self, inputs: Any) -> Frame:
+    def _frame(self, inputs: Sequence[TensorVariable]) -> Frame:
         field, (mu, sigma, shape, hint, _) = self.op.field, self.op.arguments(inputs[2:])
         # The mean must be close only where sigma can shrink towards zero.
         steps = 1 if isinstance(sigma, Constant) else 4
@@ -104,11 +106,15 @@ class Whitening(Transform):
         stretch = (along * pt.dot(1 / precision, basis**2)) ** -0.5
         return Frame(centre, 1 / pt.sqrt(precision), stretch, 1 / along, share)
 
-    def _spread(self, pull: Any, prior_share: Any, inputs: Any) -> Any:
+    def _spread(
+        self, pull: TensorVariable, prior_share: TensorVariable, inputs: Sequence[TensorVariable]
+    ) -> TensorVariable:
         """Roughly the correlation matrix times the data's pull on each value."""
         return pull
 
-    def _prior_mean(self, mu: Any, shape: Any, guess: Any, steps: int) -> Any:
+    def _prior_mean(
+        self, mu: TensorVariable, shape: Sequence[TensorVariable], guess: TensorVariable, steps: int
+    ) -> TensorVariable:
         """Roughly E[x]. Where the series is slow to converge, it stays near the guess."""
         field = self.op.field
         if not (isinstance(field, Autoregressive) and "rho" in field.filters):
@@ -121,7 +127,13 @@ class Whitening(Transform):
             mean = mu + rho * sparse_dot(lag.sparse, mean)
         return mean
 
-    def _prior_pull(self, x: Any, mu: Any, sigma: Any, shape: Any) -> Any:
+    def _prior_pull(
+        self,
+        x: TensorVariable,
+        mu: TensorVariable,
+        sigma: TensorVariable,
+        shape: Sequence[TensorVariable],
+    ) -> TensorVariable:
         """The gradient of minus the prior's log density."""
         field = self.op.field
         residual = field.residual(x, mu, shape, sparse_dot)
@@ -131,7 +143,7 @@ class Whitening(Transform):
             force = force + sparse_dot(field.fixed, residual)
         return pt.grad(None, x, known_grads={residual: force})
 
-    def _deviation(self, value: Any, frame: Frame) -> Any:
+    def _deviation(self, value: TensorVariable, frame: Frame) -> TensorVariable:
         basis, scaled = self._modes.basis, frame.scale * value
         if self._by_modes_alone:
             return pt.dot(scaled, basis.T)
@@ -139,7 +151,7 @@ class Whitening(Transform):
             return scaled
         return scaled + pt.dot((frame.stretch - 1) * pt.dot(scaled, basis), basis.T)
 
-    def _project(self, x: Any, inputs: Any) -> Any:
+    def _project(self, x: TensorVariable, inputs: Sequence[TensorVariable]) -> TensorVariable:
         if self._planes is None:
             return x
         field, (mu, _, _, _, total) = self.op.field, self.op.arguments(inputs[2:])
@@ -149,11 +161,11 @@ class Whitening(Transform):
         planes, inverse_gram = self._planes
         return x - sparse_dot(planes.T, sparse_dot(inverse_gram, pt.concatenate(gaps, axis=-1)))
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         frame = self._frame(inputs)
         return self._project(frame.centre + self._deviation(value, frame), inputs)
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         model = pm.Model.get_context(error_if_none=False)
         if model is not None and value in model.free_RVs and value not in model.rvs_to_values:
             # PyMC is registering the field and wants only the type. INLA never needs more.
@@ -166,7 +178,7 @@ class Whitening(Transform):
             scaled = scaled + pt.dot((1 / frame.stretch - 1) * pt.dot(scaled, basis), basis.T)
         return scaled / frame.scale
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         frame = self._frame(inputs)
         total = (pt.log(frame.scale) + 0 * value).sum(axis=-1)
         if frame.stretch is not None:
@@ -180,7 +192,7 @@ class Whitening(Transform):
         # Exact for orthogonal constraints; otherwise off by a constant, which samplers ignore.
         return total + density.sum(axis=-1) - np.log(inverse_gram.diagonal()).sum() / 2
 
-    def _discarded_variance(self, planes: sparse.csr_array, frame: Frame) -> Any:
+    def _discarded_variance(self, planes: sparse.csr_array, frame: Frame) -> TensorVariable:
         """Roughly the variance of C @ deviation for a standard normal z. Any value is valid."""
         squares, overlap = planes * planes, (planes @ self._modes.basis) ** 2
         variance = pt.dot(frame.mode_variance, overlap.T) if overlap.size else 0.0
@@ -191,5 +203,5 @@ class Whitening(Transform):
 
 
 @register_transform(FieldRV)
-def _field_transform(op: FieldRV, rv: Any) -> Whitening:
+def _field_transform(op: FieldRV, rv: TensorVariable) -> Whitening:
     return Whitening(op)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
@@ -73,7 +73,7 @@ class Likelihood:
     def validate(self, name: str) -> None:
         """Raise if the observations are impossible under this family."""
 
-    def subset(self, index: Any) -> Self:
+    def subset(self, index: np.ndarray) -> Self:
         return type(self)(*(getattr(self, item.name)[..., index] for item in fields(self)))
 
     def tilted(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -99,7 +99,7 @@ class Binomial(Likelihood):
         valid = (self.y >= 0) & (self.y <= self.trials) & (self.y % 1 == 0)
         require(valid, self.y, name, "whole numbers from 0 to the trials (0 or 1 if binary)")
 
-    def subset(self, index: Any) -> Self:
+    def subset(self, index: np.ndarray) -> Self:
         return replace(self, y=self.y[index], trials=self.trials[index])
 
     def tilted(

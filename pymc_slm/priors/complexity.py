@@ -1,6 +1,8 @@
 """Penalised-complexity priors: exponential in the distance from a simpler model."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -8,9 +10,12 @@ import pytensor.tensor as pt
 from numpy.polynomial import Chebyshev, Polynomial
 from pymc.distributions.continuous import UnitContinuous
 from pymc.distributions.transforms import logodds
+from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from scipy import sparse
 
+from pymc_slm.distributions.arguments import Size, WeightsSource
 from pymc_slm.distributions.internals import (
     print_as,
     register_logp,
@@ -30,11 +35,13 @@ class PCSigma:
     >>> sigma = slm.PCSigma("sigma", upper=1, alpha=0.01)
     """
 
-    def __new__(cls, name: str, upper: float = 1.0, alpha: float = 0.01, **kwargs: Any) -> Any:
+    def __new__(
+        cls, name: str, upper: float = 1.0, alpha: float = 0.01, **kwargs: object
+    ) -> TensorVariable:
         return pm.Exponential(name, cls._rate(upper, alpha), **kwargs)
 
     @classmethod
-    def dist(cls, upper: float = 1.0, alpha: float = 0.01, **kwargs: Any) -> Any:
+    def dist(cls, upper: float = 1.0, alpha: float = 0.01, **kwargs: object) -> TensorVariable:
         return pm.Exponential.dist(cls._rate(upper, alpha), **kwargs)
 
     @staticmethod
@@ -51,7 +58,9 @@ class MixingCurve(NamedTuple):
     coefficients: tuple[float, ...]
     rate: float = 0.0
 
-    def distance_and_slope(self, phi: Any, xp: Any) -> tuple[Any, Any]:
+    def distance_and_slope(
+        self, phi: TensorVariable | np.ndarray, xp: ModuleType
+    ) -> tuple[TensorVariable, TensorVariable]:
         span = float(np.log1p(1 / self.shift))
         s = 2 * xp.log1p(phi / self.shift) / span - 1
         value, derivative = 0.0, 0.0
@@ -60,7 +69,7 @@ class MixingCurve(NamedTuple):
         ratio = xp.exp(value)
         return phi * ratio, ratio * (1 + phi * derivative * 2 / span / (phi + self.shift))
 
-    def log_density(self, phi: Any, xp: Any) -> Any:
+    def log_density(self, phi: TensorVariable | np.ndarray, xp: ModuleType) -> TensorVariable:
         distance, slope = self.distance_and_slope(phi, xp)
         return xp.log(slope) - self.rate * distance + np.log(self.rate / -np.expm1(-self.rate))
 
@@ -68,12 +77,12 @@ class MixingCurve(NamedTuple):
 class PCMixingRV(RandomVariable):
     __props__ = (*RandomVariable.__props__, "curve")
 
-    def __init__(self, curve: MixingCurve, **props: Any) -> None:
+    def __init__(self, curve: MixingCurve, **props: object) -> None:
         self.curve = curve
         print_as(self, "PCMixing")
         super().__init__(**{"name": "pc_mixing", "signature": "->()", "dtype": "float64"} | props)
 
-    def rng_fn(self, rng: np.random.Generator, size: Any) -> Any:
+    def rng_fn(self, rng: np.random.Generator, size: tuple[int, ...] | None) -> np.ndarray:
         rate, phi = self.curve.rate, np.linspace(0, 1, 4001) ** 2
         distance = -np.log1p(rng.random(size) * np.expm1(-rate)) / rate
         return np.interp(distance, self.curve.distance_and_slope(phi, np)[0], phi)
@@ -94,13 +103,13 @@ class PCMixing(UnitContinuous):
     @classmethod
     def dist(
         cls,
-        W: Any,
+        W: WeightsSource,
         upper: float = 0.5,
         alpha: float = 2 / 3,
         *,
-        shape: Any = None,
-        size: Any = None,
-    ) -> Any:
+        shape: Size = None,
+        size: Size = None,
+    ) -> TensorVariable:
         from scipy.optimize import brentq
 
         if not (0 < upper < 1 and 0 < alpha < 1):
@@ -114,18 +123,22 @@ class PCMixing(UnitContinuous):
 
 
 @register_logp(PCMixingRV)
-def _mixing_logp(op: PCMixingRV, values: Any, *inputs: Any, **kwargs: Any) -> Any:
+def _mixing_logp(
+    op: PCMixingRV, values: Sequence[TensorVariable], *inputs: TensorVariable, **kwargs: object
+) -> TensorVariable:
     (phi,) = values
     return pt.switch((phi >= 0) & (phi <= 1), op.curve.log_density(phi, pt), -np.inf)
 
 
 @register_support_point(PCMixingRV)
-def _mixing_support_point(op: PCMixingRV, rv: Any, *inputs: Any) -> Any:
+def _mixing_support_point(
+    op: PCMixingRV, rv: TensorVariable, *inputs: TensorVariable
+) -> TensorVariable:
     return pt.full(rv.shape, 0.5)
 
 
 @register_transform(PCMixingRV)
-def _mixing_transform(op: PCMixingRV, rv: Any) -> Any:
+def _mixing_transform(op: PCMixingRV, rv: TensorVariable) -> Transform:
     return logodds
 
 

@@ -1,13 +1,15 @@
 """A beta prior on any interval."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.continuous import BoundedContinuous, bounded_cont_transform
+from pymc.logprob.transforms import Transform
+from pytensor.graph import Op
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_slm.distributions.arguments import Parameter
 from pymc_slm.distributions.internals import print_as, register_transform
 
 
@@ -16,7 +18,7 @@ class ScaledBetaRV(RandomVariable):
     signature = "(),(),(),()->()"
     dtype = "float64"
 
-    def rng_fn(self, rng: np.random.Generator, *inputs: Any) -> Any:
+    def rng_fn(self, rng: np.random.Generator, *inputs: np.ndarray) -> np.ndarray:
         *params, size = inputs
         alpha, beta, lower, upper = np.broadcast_arrays(*params)
         return lower + (upper - lower) * rng.beta(alpha, beta, size=size)
@@ -37,18 +39,38 @@ class ScaledBeta(BoundedContinuous):
     bound_args_indices = (4, 5)
 
     @classmethod
-    def dist(cls, alpha: Any, beta: Any, lower: Any = -1.0, upper: Any = 1.0, **kwargs: Any) -> Any:
+    def dist(
+        cls,
+        alpha: Parameter,
+        beta: Parameter,
+        lower: Parameter = -1.0,
+        upper: Parameter = 1.0,
+        **kwargs: object,
+    ) -> TensorVariable:
         params = [pt.as_tensor_variable(p).astype("float64") for p in (alpha, beta, lower, upper)]
         return super().dist(params, **kwargs)
 
-    def support_point(rv: Any, size: Any, alpha: Any, beta: Any, lower: Any, upper: Any) -> Any:
+    def support_point(
+        rv: TensorVariable,
+        size: TensorVariable,
+        alpha: TensorVariable,
+        beta: TensorVariable,
+        lower: TensorVariable,
+        upper: TensorVariable,
+    ) -> TensorVariable:
         return pt.broadcast_to(lower + (upper - lower) * alpha / (alpha + beta), rv.shape)
 
-    def logp(value: Any, alpha: Any, beta: Any, lower: Any, upper: Any) -> Any:
+    def logp(
+        value: TensorVariable,
+        alpha: TensorVariable,
+        beta: TensorVariable,
+        lower: TensorVariable,
+        upper: TensorVariable,
+    ) -> TensorVariable:
         width = upper - lower
         return pm.Beta.logp((value - lower) / width, alpha, beta) - pt.log(width)
 
 
 @register_transform(ScaledBeta)
-def _scaled_beta_transform(op: Any, rv: Any) -> Any:
+def _scaled_beta_transform(op: Op, rv: TensorVariable) -> Transform:
     return bounded_cont_transform(op, rv, ScaledBeta.bound_args_indices)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pymc as pm
@@ -21,6 +21,7 @@ from pymc_slm.reader.families import single_predictor
 from pymc_slm.reader.values import (
     Pointwise,
     Unsupported,
+    Value,
     as_affine,
     blocks_of,
     given_theta,
@@ -110,12 +111,12 @@ class Automatic(Likelihood):
         curvature = -self.derivatives(eta)[1]
         return eta, np.where(curvature > 0, curvature, 0.5)
 
-    def subset(self, index: Any) -> Self:
+    def subset(self, index: np.ndarray) -> Self:
         return replace(self, y=self.y[index], index=self.index[index])
 
 
 def automatic_sites(
-    rv: Variable, y: np.ndarray, read: Callable[[Variable], Any], named: set[Variable]
+    rv: Variable, y: np.ndarray, read: Callable[[Variable], Value], named: set[Variable]
 ) -> Sites:
     """Sites for an observed variable whose parameters share one linear predictor."""
     values = {parameter: read(parameter) for parameter in _parameters(rv, named)}
@@ -129,7 +130,7 @@ def automatic_sites(
     predictor = pt.tensor(dtype="float64", shape=y.shape)
     inputs, functions = [], []
 
-    def symbolic(value: Any) -> Variable:
+    def symbolic(value: Value) -> Variable:
         if is_constant(value):
             return pt.as_tensor_variable(value)
         if isinstance(value, Pointwise):
@@ -165,7 +166,7 @@ def _parameters(rv: Variable, named: set[Variable]) -> Iterator[Variable]:
                 yield parent
 
 
-def _check_pointwise(graphs: _Graphs, latent: list[Any]) -> None:
+def _check_pointwise(graphs: _Graphs, latent: list[Value]) -> None:
     """A custom logp can claim to be pointwise and not be: move some eta, and watch the rest."""
     rng, shape = np.random.default_rng(0), graphs.y.shape
     moved = rng.random((12, *shape)) < 0.5

@@ -1,15 +1,16 @@
 """Elementwise operations on affine maps."""
 
+from collections.abc import Sequence
 from functools import reduce
 from operator import add, mul
-from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
+from pytensor.scalar import ScalarOp
 
 from pymc_slm.distributions.graphs import elementwise
 from pymc_slm.lgm import Affine, Point, Scalar, concatenate
-from pymc_slm.reader.values import Pointwise, blocks_of, broadcast, is_constant, positions
+from pymc_slm.reader.values import Pointwise, Value, blocks_of, broadcast, is_constant, positions
 
 # A function of the hyperparameters stays affine if it takes at most this many distinct values
 # across the elements, as sigma[group] does.
@@ -25,7 +26,7 @@ _POWERS: dict[str, list[float]] = {
 }
 
 
-def combine(op: Any, *arguments: Any) -> Any:
+def combine(op: ScalarOp, *arguments: Value) -> Value:
     """op(*arguments): as an affine map where that is exact, otherwise as a `Pointwise`."""
     if all(is_constant(argument) for argument in arguments):
         return np.asarray(elementwise(op)(*(np.asarray(a, dtype=float) for a in arguments)))
@@ -43,7 +44,7 @@ def combine(op: Any, *arguments: Any) -> Any:
     return Pointwise(op, arguments, shape) if result is None else result.broadcast_to(shape)
 
 
-def logarithm(value: Any) -> Affine | None:
+def logarithm(value: Value) -> Affine | None:
     """log(value) as an affine map, if value is a product of powers of exponentials."""
     found = _log_size_and_sign(value) if isinstance(value, Pointwise) else (np.zeros(()), value)
     if found is None or blocks_of(found[1]):
@@ -56,7 +57,7 @@ def logarithm(value: Any) -> Affine | None:
     return Affine.of(log_size) + log_sign
 
 
-def _log_size_and_sign(value: Any) -> tuple[Affine, Any] | None:
+def _log_size_and_sign(value: Value) -> tuple[Affine, Value] | None:
     """log|value|, and the sign of value as a function of theta."""
     if not isinstance(value, Pointwise):
         if blocks_of(value) or (is_constant(value) and not np.all(value != 0)):
@@ -66,6 +67,7 @@ def _log_size_and_sign(value: Any) -> tuple[Affine, Any] | None:
     name, arguments = value.name, value.arguments
     if name == "Exp":
         return (arguments[0], np.ones(())) if isinstance(arguments[0], Affine) else None
+    powers: Sequence[float | np.ndarray]
     powers = [1] * len(arguments) if name == "Mul" else _POWERS.get(name, [])
     if name == "Pow" and is_constant(arguments[1]):
         powers = [arguments[1]]
@@ -78,7 +80,7 @@ def _log_size_and_sign(value: Any) -> tuple[Affine, Any] | None:
     return log_size.broadcast_to(value.shape), sign
 
 
-def _linear(name: str, arguments: tuple[Any, ...], shape: tuple[int, ...]) -> Affine | None:
+def _linear(name: str, arguments: tuple[Value, ...], shape: tuple[int, ...]) -> Affine | None:
     if name == "Switch" and is_constant(arguments[0]):
         both = concatenate([Affine.of(a).broadcast_to(shape) for a in arguments[1:]])
         return both.take(positions(shape) + both.size // 2 * (np.asarray(arguments[0]) == 0))
@@ -93,11 +95,11 @@ def _linear(name: str, arguments: tuple[Any, ...], shape: tuple[int, ...]) -> Af
     return reduce(add, parts if name == "Add" else [*parts[:-1], -parts[-1]])
 
 
-def _separated(op: Any, arguments: tuple[Any, ...]) -> Affine | None:
+def _separated(op: ScalarOp, arguments: tuple[Value, ...]) -> Affine | None:
     """g(f(theta) * b) = g(f(theta)) * g(b), for powers and their kin, and the sum for log."""
     base, *rest = arguments
     name = type(op).__name__
-    if is_constant(base) or base.size == 1 or len(base.terms) != 1:
+    if not isinstance(base, Affine) or base.size == 1 or len(base.terms) != 1:
         return None
     if not all(is_constant(other) and np.ptp(np.asarray(other, float)) == 0 for other in rest):
         return None
@@ -105,13 +107,15 @@ def _separated(op: Any, arguments: tuple[Any, ...]) -> Affine | None:
     always = name in ("Abs", "Sign", "Sqr", "Reciprocal")
     if not (always or (name in ("Sqrt", "Pow", "Log") and (column > 0).all())):
         return None
-    rest = [np.ravel(other)[0] for other in rest]
-    scalar = combine(op, Affine([((monomial, None), np.ones((1, 1)))], ()), *rest)
+    rest = [np.asarray(other).ravel()[0] for other in rest]
+    scalar = Affine.of(combine(op, Affine([((monomial, None), np.ones((1, 1)))], ()), *rest))
     vector = combine(op, column.reshape(base.shape), *rest)
     return scalar + vector if name == "Log" else scalar * vector
 
 
-def _by_distinct_rows(op: Any, arguments: tuple[Any, ...], shape: tuple[int, ...]) -> Affine | None:
+def _by_distinct_rows(
+    op: ScalarOp, arguments: tuple[Value, ...], shape: tuple[int, ...]
+) -> Affine | None:
     """One new scalar function of theta for each distinct combination of arguments."""
     parts = [Affine.of(argument).broadcast_to(shape) for argument in arguments]
     size = parts[0].size
@@ -131,7 +135,7 @@ def _by_distinct_rows(op: Any, arguments: tuple[Any, ...], shape: tuple[int, ...
     )
 
 
-def _scalar(op: Any, parts: list[Affine], row: int) -> Scalar:
+def _scalar(op: ScalarOp, parts: list[Affine], row: int) -> Scalar:
     function = elementwise(op)
     sums = [
         [(key, column[row, 0]) for (key, _), column in part.terms.items() if column[row, 0] != 0]

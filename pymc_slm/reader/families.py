@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
+from pytensor.graph import Op
 
 from pymc_slm import likelihoods
-from pymc_slm.lgm import Affine, Sites
+from pymc_slm.lgm import Affine, Point, Sites
 from pymc_slm.reader.elementwise import combine, logarithm
 from pymc_slm.reader.values import (
     Pointwise,
+    Value,
     as_affine,
     blocks_of,
     broadcast,
@@ -28,7 +29,7 @@ ANALYTIC = {
 }
 
 
-def recognise(name: str, op: Any, y: np.ndarray, params: Sequence[Any]) -> Sites | None:
+def recognise(name: str, op: Op, y: np.ndarray, params: Sequence[Value]) -> Sites | None:
     """The sites of an observed variable, or None if it is not a known family and link."""
     match = _match(type(op).__name__, params)
     if match is None:
@@ -47,14 +48,14 @@ def recognise(name: str, op: Any, y: np.ndarray, params: Sequence[Any]) -> Sites
 def _by_row(function: Callable, shape: tuple[int, ...], full: tuple[int, ...]) -> Callable:
     padded = (1,) * (len(full) - len(shape)) + shape
 
-    def values(point: Any) -> np.ndarray:
+    def values(point: Point) -> np.ndarray:
         batch = function(point).reshape(len(point), *padded)
         return np.broadcast_to(batch, (len(point), *full)).reshape(len(point), -1)
 
     return values
 
 
-def _match(kind: str, params: Sequence[Any]) -> tuple | None:
+def _match(kind: str, params: Sequence[Value]) -> tuple | None:
     """The family, its linear predictor (None if it has none) and its other parameters."""
     match kind, params:
         case "NormalRV", (mu, sigma):
@@ -74,18 +75,18 @@ def _match(kind: str, params: Sequence[Any]) -> tuple | None:
         case "BernoulliRV", (p,):
             return _match("BinomialRV", (np.ones(()), p))
         case "BinomialRV", (trials, p):
-            link, eta = _link(p)
-            return partial(likelihoods.Binomial, link=link), eta, trials
+            link, linked = _link(p)
+            return partial(likelihoods.Binomial, link=link), linked, trials
     return None
 
 
-def single_predictor(values: Sequence[Any]) -> Affine | None:
+def single_predictor(values: Sequence[Value]) -> Affine | None:
     """The one affine map through which the values depend on the latent vector, if there is one."""
     found = [leaf for value in values for leaf in leaves(value)]
     return found[0] if found and all(found[0].same_as(leaf) for leaf in found) else None
 
 
-def has_kink(value: Any) -> bool:
+def has_kink(value: Value) -> bool:
     """Whether a value is a kinked function of a linear predictor, as a clipped rate is."""
     kinked = ("Clip", "Switch", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Abs")
     return (
@@ -96,7 +97,7 @@ def has_kink(value: Any) -> bool:
     )
 
 
-def _is_analytic(value: Any) -> bool:
+def _is_analytic(value: Value) -> bool:
     if isinstance(value, Pointwise):
         return value.name in ANALYTIC and all(map(_is_analytic, value.arguments))
     return is_constant(value) or bool(value.blocks)
@@ -104,22 +105,23 @@ def _is_analytic(value: Any) -> bool:
 
 def _log_odds(p: Pointwise) -> Affine | None:
     """log(a / b), if p is written a / (a + b) and that logarithm is affine."""
-    if p.name != "TrueDiv" or getattr(p.arguments[1], "name", None) != "Add":
+    total = p.arguments[-1]
+    if p.name != "TrueDiv" or not isinstance(total, Pointwise) or total.name != "Add":
         return None
-    share, terms = p.arguments[0], p.arguments[1].arguments
+    share, terms = p.arguments[0], total.arguments
     others = [term for term in terms if not _same(term, share)]
     if len(terms) != 2 or len(others) != 1:
         return None
     return logarithm(Pointwise(ps.true_div, (share, others[0]), p.shape))
 
 
-def _same(first: Any, second: Any) -> bool:
+def _same(first: Value, second: Value) -> bool:
     if isinstance(first, Pointwise) or isinstance(second, Pointwise):
         return first is second
     return Affine.of(first).same_as(Affine.of(second))
 
 
-def _link(p: Any) -> tuple[str, Any]:
+def _link(p: Value) -> tuple[str, Affine | None]:
     """A link g and an affine eta for which g(p) = eta; or "" and None."""
     if not isinstance(p, Pointwise):
         return "", None

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
+from pytensor.graph import Op
 from scipy import sparse
 
 from pymc_slm.distributions.variable import FieldRV, check_fixed
@@ -15,7 +16,7 @@ from pymc_slm.lgm import Affine, Factor, LatentModel, Point, Scalar, concatenate
 from pymc_slm.likelihoods.base import LOG_2PI
 from pymc_slm.reader.elementwise import combine
 from pymc_slm.reader.operations import scaled_matrix
-from pymc_slm.reader.values import Unsupported, as_affine, as_scalar, given_theta
+from pymc_slm.reader.values import Unsupported, Value, as_affine, as_scalar, given_theta
 
 ONE = Scalar(lambda point: np.ones(len(point)), ())
 
@@ -27,12 +28,12 @@ class Reading(NamedTuple):
     filter: Callable[[Affine], Affine] = lambda x: x
 
 
-def is_gaussian(op: Any) -> bool:
+def is_gaussian(op: Op) -> bool:
     return type(op).__name__ in _READERS
 
 
 def read_gaussian(
-    name: str, op: Any, x: Affine, params: Sequence[Any], model: LatentModel
+    name: str, op: Op, x: Affine, params: Sequence[Value], model: LatentModel
 ) -> Reading | None:
     """The density of x under `op`, or None if it is flat."""
     return _READERS[type(op).__name__](name, op, x, params, model)
@@ -43,7 +44,7 @@ def _total(value: Affine) -> Scalar:
 
 
 def _independent(
-    name: str, residual: Affine, sigma: Any, kept: float = 1.0, **extra: Any
+    name: str, residual: Affine, sigma: Value, kept: float = 1.0, **extra: Any
 ) -> Factor:
     """Independent normal residuals, of which a share `kept` remains after constraints."""
     role = f"sigma of {name!r}"
@@ -64,13 +65,13 @@ def _independent(
     return Factor(name, residual.ravel(), structures, normaliser, **extra)
 
 
-def _normal(name: str, op: Any, x: Affine, params: Sequence[Any], model: LatentModel) -> Reading:
+def _normal(name: str, op: Op, x: Affine, params: Sequence[Value], model: LatentModel) -> Reading:
     mu, sigma = params
     given_theta(sigma, f"sigma of {name!r}")
     return Reading(_independent(name, x - as_affine(mu, f"the mean of {name!r}"), sigma))
 
 
-def _zero_sum(name: str, op: Any, x: Affine, params: Sequence[Any], model: LatentModel) -> Reading:
+def _zero_sum(name: str, op: Op, x: Affine, params: Sequence[Value], model: LatentModel) -> Reading:
     if op.ndim_supp != 1:
         raise Unsupported("it sums to zero along several axes")
     length = x.shape[-1]
@@ -80,7 +81,7 @@ def _zero_sum(name: str, op: Any, x: Affine, params: Sequence[Any], model: Laten
 
 
 def _multivariate(
-    name: str, op: Any, x: Affine, params: Sequence[Any], model: LatentModel
+    name: str, op: Op, x: Affine, params: Sequence[Value], model: LatentModel
 ) -> Reading:
     role = f"the covariance of {name!r}"
     given_theta(params[1], role)
@@ -102,7 +103,9 @@ def _multivariate(
     return Reading(Factor(name, residual, [(weight, matrix)], normaliser))
 
 
-def _field(name: str, op: FieldRV, x: Affine, params: Sequence[Any], model: LatentModel) -> Reading:
+def _field(
+    name: str, op: FieldRV, x: Affine, params: Sequence[Value], model: LatentModel
+) -> Reading:
     field, arguments = op.field, op.arguments(params)
     if x.size != field.n:
         if x.shape[-1] != field.n:

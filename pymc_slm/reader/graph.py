@@ -1,10 +1,9 @@
 """Interpret the deterministic part of a graph, with affine maps in place of arrays."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
+from pytensor.graph import Apply
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -15,7 +14,7 @@ from pymc_slm.distributions.graphs import Interpreter, is_random, perform, store
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.lgm import Derived, Latent, Point
 from pymc_slm.reader.operations import operate
-from pymc_slm.reader.values import Pointwise, Unsupported, blocks_of, evaluate, is_constant
+from pymc_slm.reader.values import Pointwise, Unsupported, Value, blocks_of, evaluate, is_constant
 
 
 class GraphReader:
@@ -23,13 +22,13 @@ class GraphReader:
 
     def __init__(self, named: set[Variable]) -> None:
         self.named = named
-        self.known: dict[Variable, Any] = {}
+        self.known: dict[Variable, Value] = {}
 
     def random_variable(self, rv: Variable) -> None:
         """Put the value of a named random variable in `known`."""
         raise NotImplementedError
 
-    def value(self, variable: Variable) -> Any:
+    def value(self, variable: Variable) -> Value:
         if variable in self.known:
             return self.known[variable]
         if variable in self.named:
@@ -46,12 +45,12 @@ class GraphReader:
                     self.known.update(zip(node.outputs, self._outputs(node), strict=True))
         return self.known[variable]
 
-    def _outputs(self, node: Any) -> list[Any]:
+    def _outputs(self, node: Apply) -> list[Value]:
         if is_random(node.outputs[-1]):
             raise Unsupported(f"it depends on {node.op}, which is not a variable of the model")
         inputs = [self.value(parent) for parent in node.inputs]
         if isinstance(node.op, AllocEmpty):
-            return [np.zeros([int(length) for length in inputs])]
+            return [np.zeros([int(np.asarray(length)) for length in inputs])]
         if all(is_constant(value) for value in inputs):
             return perform(node, inputs)
         if isinstance(node.op, OpFromGraph):
@@ -60,14 +59,16 @@ class GraphReader:
             return [inner.value(output) for output in node.op.inner_outputs]
         return operate(node, inputs)
 
-    def parameters(self, rv: Variable) -> list[Any]:
+    def parameters(self, rv: Variable) -> list[Value]:
         op = rv.owner.op
         params = list(op.dist_params(rv.owner))
         # A sampler's hint has no bearing on the density, and need not be readable.
         unread = range(0)
         if isinstance(op, FieldRV) and op.hinted:
             unread = range(2 + len(op.field.parameters), 4 + len(op.field.parameters))
-        return [None if i in unread else self.value(param) for i, param in enumerate(params)]
+        return [
+            np.array(np.nan) if i in unread else self.value(param) for i, param in enumerate(params)
+        ]
 
     def parents(self, variable: Variable) -> list[Variable]:
         """The named random variables on which a variable depends directly."""
@@ -81,7 +82,7 @@ class GraphReader:
         size = op.size_param(rv.owner) if getattr(op, "signature", None) else None
         core = rv.type.shape[rv.ndim - getattr(op, "ndim_supp", 0) :]
         if isinstance(size, pt.TensorVariable) and None not in core:
-            shape = (*self.value(size).tolist(), *core)
+            shape = (*np.asarray(self.value(size)).tolist(), *core)
             if len(shape) == rv.ndim:
                 return shape
         # Let PyTensor infer the shape, with stand-ins so that it cannot look past the parents.

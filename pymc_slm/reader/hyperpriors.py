@@ -1,11 +1,11 @@
 """Log densities of hyperpriors, without compiling."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import Op
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.tensor.random.op import RandomVariable
@@ -18,22 +18,28 @@ from pymc_slm.priors.complexity import PCMixingRV
 Values = Callable[[Point], np.ndarray]
 
 
-def _normal(x: Any, mu: Any, sigma: Any) -> Any:
+def _normal(x: np.ndarray, mu: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     return -(((x - mu) / sigma) ** 2) / 2 - np.log(sigma * np.sqrt(2 * np.pi))
 
 
-def _gamma(x: Any, alpha: Any, scale: Any) -> Any:
+def _gamma(x: np.ndarray, alpha: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return xlogy(alpha - 1, x) - x / scale - alpha * np.log(scale) - gammaln(alpha)
 
 
-def _beta(x: Any, alpha: Any, beta: Any, lower: Any = 0.0, upper: Any = 1.0) -> Any:
+def _beta(
+    x: np.ndarray,
+    alpha: np.ndarray,
+    beta: np.ndarray,
+    lower: np.ndarray | float = 0.0,
+    upper: np.ndarray | float = 1.0,
+) -> np.ndarray:
     width = upper - lower
     unit = (x - lower) / width
     return xlogy(alpha - 1, unit) + xlog1py(beta - 1, -unit) - betaln(alpha, beta) - np.log(width)
 
 
 # The common priors, by the class of their Op. Asking PyMC for a graph takes several milliseconds.
-DIRECT: dict[str, Callable[..., Any]] = {
+DIRECT: dict[str, Callable[..., np.ndarray]] = {
     "NormalRV": _normal,
     "HalfNormalRV": lambda x, origin, sigma: _normal(x, origin, sigma) + np.log(2),
     "LogNormalRV": lambda x, mu, sigma: _normal(np.log(x), mu, sigma) - np.log(x),
@@ -45,7 +51,7 @@ DIRECT: dict[str, Callable[..., Any]] = {
 }
 
 
-def direct_density(op: Any) -> Callable[..., Any] | None:
+def direct_density(op: Op) -> Callable[..., np.ndarray] | None:
     if isinstance(op, PCMixingRV):
         return lambda x: op.curve.log_density(x, np)
     return DIRECT.get(type(op).__name__) if isinstance(op, RandomVariable) else None
@@ -55,7 +61,7 @@ def graph_density(
     rv: Variable,
     shape: tuple[int, ...],
     own: Values,
-    parents: Sequence[tuple[Variable, Any, Values]],
+    parents: Sequence[tuple[Variable, tuple[int, ...], Values]],
 ) -> Values:
     """Any other prior, from PyMC's own logp. Parents come with their shape and their values."""
     inputs = [parent.type() for parent, _, _ in parents]

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -191,7 +190,7 @@ class _ModelReader(GraphReader):
         block = Block(rv.name, self.out.size, int(np.prod(shape)))
         self.out.blocks.append(block)
         self.known[rv] = self.out.affine[rv.name] = Affine.identity(block, shape)
-        return self.known[rv]
+        return self.out.affine[rv.name]
 
     def _data(self, rv: Variable) -> np.ndarray:
         given = self.model.rvs_to_values[rv]
@@ -224,14 +223,17 @@ class _ModelReader(GraphReader):
         sites = recognise(rv.name, op, y, self.parameters(rv)) if known else None
         if sites is None:
             sites = automatic_sites(rv, y, self.value, self.named)
-            if any(has_kink(self.known.get(v)) for v in ancestors(rv.owner.inputs, self.named)):
+            above = ancestors(rv.owner.inputs, self.named)
+            if any(has_kink(self.known[v]) for v in above if v in self.known):
                 self.out.doubts.append(
                     f"The link of {rv.name!r} has a kink, which INLA smooths over"
                 )
         sites.likelihood(Point(np.full((1, self.out.dimension), 0.5))).validate(repr(rv.name))
         self.out.sites.append(sites)
 
-    def _partly_observed(self, seen: Variable, unseen: Variable, dist: Variable, mask: Any) -> None:
+    def _partly_observed(
+        self, seen: Variable, unseen: Variable, dist: Variable, mask: Variable
+    ) -> None:
         if not self._could_be_latent(unseen) or seen not in self.observed:
             raise Unsupported("it has missing values and is not Gaussian")
         missing = np.asarray(self.value(mask), dtype=bool)

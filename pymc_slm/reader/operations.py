@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from functools import partial, reduce
 from operator import add
-from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
+from pytensor.graph import Op
 from pytensor.graph.basic import Apply
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import subtensor
@@ -16,10 +16,12 @@ from scipy import sparse
 
 from pymc_slm.distributions.graphs import perform
 from pymc_slm.lgm import Affine, concatenate, dense
+from pymc_slm.lgm.scalars import Monomial
 from pymc_slm.reader.elementwise import combine
 from pymc_slm.reader.values import (
     Pointwise,
     Unsupported,
+    Value,
     as_affine,
     blocks_of,
     is_constant,
@@ -49,7 +51,7 @@ _JOINING = ("Join", "MakeVector")
 _ON_TRUTH_VALUES = {"OR": ps.maximum, "AND": ps.minimum, "XOR": ps.neq}
 
 
-def operate(node: Apply, inputs: Sequence[Any]) -> list[Any]:
+def operate(node: Apply, inputs: Sequence[Value]) -> list[Value]:
     """The outputs of a node, at least one of whose inputs is not constant."""
     op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
     name = type(op).__name__
@@ -83,7 +85,7 @@ def operate(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     raise Unsupported(f"it applies {op} to {involved}", *inputs)
 
 
-def _elementwise(node: Apply, inputs: Sequence[Any]) -> Any:
+def _elementwise(node: Apply, inputs: Sequence[Value]) -> Value:
     op = node.op.scalar_op
     name = type(op).__name__
     if node.outputs[0].dtype == "bool" and name == "Add":
@@ -101,19 +103,19 @@ def _elementwise(node: Apply, inputs: Sequence[Any]) -> Any:
     return combine(op, *inputs)
 
 
-def _rearrange(node: Apply, inputs: Sequence[Any], data: list[int]) -> list[Any]:
+def _rearrange(node: Apply, inputs: Sequence[Value], data: list[int]) -> list[Value]:
     """Run the operation on the positions of the elements, to see where each one goes."""
     traced, start = list(inputs), 0
     for i in data:
         traced[i] = np.asarray(positions(inputs[i].shape) + float(start))
-        start += traced[i].size
+        start += int(np.prod(inputs[i].shape))
     source = inputs[data[0]]
     if len(data) > 1:
         source = concatenate([as_affine(inputs[i], f"an input of {node.op}") for i in data])
     return [take(source, np.asarray(moved).astype(int)) for moved in perform(node, traced)]
 
 
-def _add_at(op: Any, inputs: Sequence[Any]) -> Affine:
+def _add_at(op: Op, inputs: Sequence[Value]) -> Affine:
     base, update = (as_affine(value, "an incremented array") for value in inputs[:2])
     index = subtensor.indices_from_subtensor(inputs[2:], op.idx_list)
     targets = np.asarray(positions(base.shape)[index])
@@ -135,7 +137,7 @@ def _sum(value: Affine, axis: tuple[int, ...] | None) -> Affine:
     return _scatter(value, np.broadcast_to(positions(kept), value.shape), shape)
 
 
-def _dot(left: Any, right: Any) -> Affine:
+def _dot(left: Value, right: Value) -> Affine:
     if blocks_of(left) and blocks_of(right):
         smaller = sorted((left, right), key=lambda v: sum(block.size for block in blocks_of(v)))
         raise Unsupported(f"it multiplies {names(left)} by {names(right)}", *smaller)
@@ -147,7 +149,7 @@ def _dot(left: Any, right: Any) -> Affine:
     other = as_affine(other, "a factor of a matrix product")
     inner = left.shape[-1]
     copies = other.size // inner
-    terms: list[tuple[Any, Any]]
+    terms: list[tuple[Monomial, np.ndarray | sparse.sparray]]
     if is_constant(known):
         terms = [((), known if sparse.issparse(known) else np.asarray(known, dtype=float))]
     else:
@@ -175,4 +177,4 @@ def scaled_matrix(value: Affine) -> tuple[Affine, np.ndarray]:
 
 def _inverse(value: Affine) -> Affine:
     scale, matrix = scaled_matrix(value)
-    return combine(ps.reciprocal, scale) * np.linalg.inv(matrix)
+    return Affine.of(combine(ps.reciprocal, scale)) * np.linalg.inv(matrix)

@@ -2,9 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.scalar import ScalarOp
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
 
 from pymc_slm.distributions.graphs import elementwise
 from pymc_slm.lgm import Affine, Block, Latent, Point, Scalar
@@ -21,7 +26,7 @@ class Unsupported(Exception):
     it readable by becoming hyperparameters.
     """
 
-    def __init__(self, reason: str, *values: Any) -> None:
+    def __init__(self, reason: str, *values: "Value") -> None:
         super().__init__(reason)
         self.candidates = [leaf.blocks for value in values for leaf in leaves(value)]
 
@@ -30,15 +35,19 @@ class Unsupported(Exception):
 class Pointwise:
     """A non-linear scalar operation, applied to each element of its arguments."""
 
-    op: Any
-    arguments: tuple[Any, ...]
+    op: ScalarOp
+    arguments: tuple["Value", ...]
     shape: tuple[int, ...]
 
     @property
     def name(self) -> str:
         return type(self.op).__name__
 
-    def replay(self, leaf: Callable[[Any], Any], apply: Callable[[Any], Any] = elementwise) -> Any:
+    def replay(
+        self,
+        leaf: Callable[[np.ndarray | Affine], np.ndarray | Variable],
+        apply: Callable[[ScalarOp], Callable] = elementwise,
+    ) -> np.ndarray | Variable:
         """Compute the expression again, with `leaf(argument)` in place of each plain argument."""
         return apply(self.op)(
             *(
@@ -48,11 +57,15 @@ class Pointwise:
         )
 
 
-def is_constant(value: Any) -> bool:
+# Besides arrays, constants include sparse matrices and slices, which only their own Op touches.
+type Value = np.ndarray | Affine | Pointwise
+
+
+def is_constant(value: Value) -> "TypeIs[np.ndarray]":
     return not isinstance(value, Affine | Pointwise)
 
 
-def leaves(value: Any) -> Iterator[Affine]:
+def leaves(value: Value) -> Iterator[Affine]:
     """The arguments that involve the latent vector: innermost first, and then smallest first."""
     if isinstance(value, Affine) and value.blocks:
         yield value
@@ -64,11 +77,11 @@ def leaves(value: Any) -> Iterator[Affine]:
         yield from sorted(direct, key=lambda a: sum(block.size for block in a.blocks))
 
 
-def blocks_of(value: Any) -> list[Block]:
+def blocks_of(value: Value) -> list[Block]:
     return list(dict.fromkeys(block for leaf in leaves(value) for block in leaf.blocks))
 
 
-def take(value: Any, index: np.ndarray) -> Any:
+def take(value: Value, index: np.ndarray) -> Value:
     """The elements at these flat positions. Indexing goes beneath pointwise functions."""
     if isinstance(value, Affine):
         return value.take(index)
@@ -82,18 +95,18 @@ def positions(shape: tuple[int, ...]) -> np.ndarray:
     return np.arange(int(np.prod(shape))).reshape(shape)
 
 
-def broadcast(value: Any, shape: tuple[int, ...]) -> Any:
+def broadcast(value: Value, shape: tuple[int, ...]) -> Value:
     if value.shape == shape:
         return value
     return take(value, np.broadcast_to(positions(value.shape), shape))
 
 
-def evaluate(value: Any, point: Point, latent: Latent | None = None) -> np.ndarray:
+def evaluate(value: Value, point: Point, latent: Latent | None = None) -> np.ndarray:
     """The elements for each row of `point`, as (batch, size)."""
     if not isinstance(value, Pointwise):
         return Affine.of(value).value(point, latent)
 
-    def leaf(argument: Any) -> np.ndarray:
+    def leaf(argument: Value) -> np.ndarray:
         padding = (1,) * (len(value.shape) - len(argument.shape))
         return evaluate(argument, point, latent).reshape(len(point), *padding, *argument.shape)
 
@@ -101,14 +114,14 @@ def evaluate(value: Any, point: Point, latent: Latent | None = None) -> np.ndarr
     return out.reshape(len(point), -1).astype(float)
 
 
-def given_theta(value: Any, role: str) -> Callable[[Point], np.ndarray]:
+def given_theta(value: Value, role: str) -> Callable[[Point], np.ndarray]:
     """The elements as a function of the hyperparameters, on which alone they must depend."""
     if blocks_of(value):
         raise Unsupported(f"{role} depends on {names(value)}", value)
     return lambda point: evaluate(value, point)
 
 
-def as_affine(value: Any, role: str) -> Affine:
+def as_affine(value: Value, role: str) -> Affine:
     if isinstance(value, Pointwise):
         what = names(value) or "the hyperparameters, differently in every row"
         raise Unsupported(f"{role} is not linear in {what}", value)
@@ -119,12 +132,12 @@ def as_affine(value: Any, role: str) -> Affine:
     return affine
 
 
-def as_scalar(value: Any, role: str) -> Scalar:
+def as_scalar(value: Value, role: str) -> Scalar:
     function = given_theta(value, role)
     if np.prod(value.shape) != 1:
         raise Unsupported(f"{role} must be a single number, but has shape {value.shape}")
     return Scalar(lambda point: function(point)[:, 0], as_affine(value, role).axes)
 
 
-def names(value: Any) -> str:
+def names(value: Value) -> str:
     return ", ".join(repr(block.name) for block in blocks_of(value))
