@@ -13,6 +13,7 @@ from pymc_slm.analysis import (
     residuals,
     spillover,
 )
+from pymc_slm.classical import hausman_test, lr_test, maximum_likelihood
 from pymc_slm.distributions import (
     BYM,
     BYM2,
@@ -32,14 +33,7 @@ from pymc_slm.distributions import (
     SpatialError,
     SpatialLag,
 )
-from pymc_slm.fitting import (
-    fit,
-    fit_many,
-    hausman_test,
-    lr_test,
-    maximum_likelihood,
-    select_variables,
-)
+from pymc_slm.fitting import fit, fit_many
 from pymc_slm.formula import build_model
 from pymc_slm.plots import (
     plot_compare,
@@ -52,6 +46,7 @@ from pymc_slm.plots import (
 from pymc_slm.priors import PCMixing, PCSigma, ScaledBeta
 from pymc_slm.reader import UnreadableModel
 from pymc_slm.results import summary
+from pymc_slm.selection import select_variables
 from pymc_slm.weights import Weights, read_weights
 
 __version__ = "0.1.0"

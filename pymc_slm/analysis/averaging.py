@@ -1,15 +1,24 @@
 """Bayesian model averaging: the posterior as a mixture over models."""
 
-import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
+from pymc_slm.analysis import meanings
 from pymc_slm.analysis.comparison import ModelPrior, check_comparable, model_probabilities
-from pymc_slm.analysis.pooling import all_labels, choose_draws, has_terms, line_up, pool, read_all
+from pymc_slm.analysis.pooling import (
+    Share,
+    all_labels,
+    choose_draws,
+    has_terms,
+    line_up,
+    pool,
+    read_all,
+    without,
+)
+from pymc_slm.common import warn
 from pymc_slm.results import (
     Quantity,
     build_result,
@@ -23,10 +32,19 @@ from pymc_slm.results import (
 # A model without one of these is the special case in which it is zero.
 _ZERO_IF_ABSENT = {"beta": 0.0, "gamma": 0.0, "rho": 0.0, "lam": 0.0}
 _NEGLIGIBLE = 1e-12  # probability
+_LACKING = (
+    "some models lack it or label it differently. Give its value in those with absent={name: value}"
+)
+_OTHER_FORM = (
+    "a model without that term has its covariate in another form, so it is not zero there. For "
+    "the impact of a column in all its terms, average the results of add_impacts(..., wrt=column)"
+)
+_OTHER_SCALES = "the models' impacts are on different scales, or on different things"
+_UNCOMPUTED = "some models lack these impacts. Compute them with add_impacts first"
 
 
 def average(
-    results: Mapping[Any, xr.DataTree],
+    results: Mapping[Hashable, xr.DataTree],
     model_prior: ModelPrior = None,
     *,
     absent: Mapping[str, float] | None = None,
@@ -36,7 +54,9 @@ def average(
 
     Marginals are mixed with the exact probabilities, so sds include the variance between models.
     Each joint draw comes whole from one model. An absent term, impact, `rho` or `lam` counts as
-    zero. A parameter that the models fix at different values gets a posterior over those values.
+    zero where the model is that special case. What does not mean the same in every model is left
+    out, with a warning that says why. A parameter that the models fix at different values gets a
+    posterior over those values.
 
     Parameters
     ----------
@@ -73,29 +93,30 @@ def average(
     if unknown := sorted(set(absent or {}) - set(found)):
         raise ValueError(f"absent names {unknown}, which no model has. They have {list(found)}.")
     fills = _ZERO_IF_ABSENT | dict(absent or {})
-    coords = all_labels(found)
-    mixed, dims, left_out = {}, {}, []
+    left_out: dict[str, str] = {}
+    for name in ("beta", "gamma"):
+        if name in found and name not in (absent or {}):
+            labels = all_labels({name: found[name]}).values()
+            unmatched = meanings.unmatched_terms(fits, (t for own in labels for t in own))
+            found[name] = [without(part, unmatched) for part in found[name]]
+            left_out |= {f"{name}[{term}]": _OTHER_FORM for term in sorted(unmatched)}
+    coords, mixed, dims = all_labels(found), {}, {}
     for name, parts in found.items():
+        if reason := meanings.conflict(name, fits, stated=name in (absent or {})):
+            left_out[name] = reason
+            continue
         # Elements labelled by text are terms, of which a model may have only some.
         fill = fills.get(name, 0.0 if name not in latent and all(map(has_terms, parts)) else None)
         shares = line_up(parts, coords, fill, [own.get(name) for own in fixed])
         if shares is None:
-            left_out.append(name)
+            left_out[name] = _LACKING
             continue
         dims[name] = next((tuple(part.coords) for part in parts if part is not None), ())
         shape = tuple(len(coords[dim]) for dim in dims[name])
         mixed[name] = (*pool(shares, shape, weights, source, pick), shape)
 
-    impacts = read_all(fits, "impacts")
-    terms = all_labels(impacts).get("term")
-    impact_shares = {}
-    for name, parts in impacts.items():
-        assert terms is not None
-        shares = line_up(parts, {"term": terms}, 0.0, [None] * len(fits))
-        if shares is not None and all(map(_rest_are_zero, fits, parts, [terms] * len(fits))):
-            impact_shares[name] = shares
-        else:
-            left_out.append(name)
+    scale = meanings.common_scale(fits)
+    terms, impact_shares = _line_up_impacts(fits, scale, left_out)
 
     models = xr.Dataset(
         {
@@ -122,15 +143,15 @@ def average(
         groups=groups,
         attrs={
             **_shared_attrs(fits),
+            **meanings.shared_meanings(fits),
             "log_marginal_likelihood": float(logsumexp(evidence, b=prior)),  # type: ignore[arg-type]
             "improper_priors": json_attr(fits[0], "improper_priors", []),
             "latent": [name for name in latent if name in mixed],
             "fixed": common,
-            "left_out": left_out,
+            "left_out": list(left_out),
         },
     )
     if impact_shares:
-        assert terms is not None
         both = {n: pool(s, (len(terms),), weights, source, pick) for n, s in impact_shares.items()}
         result = with_impacts(
             result,
@@ -138,8 +159,34 @@ def average(
             {name: draws for name, (_, draws) in both.items() if draws is not None},
             {name: marginal for name, (marginal, _) in both.items()},
         )
-    _warn(fits, left_out)
+        by_column = any(
+            fit["impacts"].attrs.get("wrt") for fit in fits if "impacts" in fit.children
+        )
+        result.children["impacts"].attrs.update(scale=scale, wrt=int(by_column))
+    _warn(left_out)
     return result
+
+
+def _line_up_impacts(
+    fits: list[xr.DataTree], scale: str | None, left_out: dict[str, str]
+) -> tuple[np.ndarray, dict[str, list[Share]]]:
+    """The terms and each model's share in their impacts. Adds to `left_out`."""
+    impacts, found = read_all(fits, "impacts"), {}
+    terms = all_labels(impacts).get("term", np.zeros(0))
+    if scale is None:
+        left_out |= dict.fromkeys(impacts, _OTHER_SCALES)
+        return terms, {}
+    unmatched = meanings.unmatched_impacts(fits, terms.tolist())
+    terms = terms[[term not in unmatched for term in terms]]
+    for name, whole in impacts.items():
+        left_out |= {f"{name}[{term}]": _OTHER_FORM for term in sorted(unmatched)}
+        parts = [without(part, unmatched) for part in whole]
+        shares = line_up(parts, {"term": terms}, 0.0, [None] * len(fits))
+        if shares is None or not all(map(_rest_are_zero, fits, parts, [terms] * len(fits))):
+            left_out[name] = _UNCOMPUTED
+        elif len(terms):
+            found[name] = shares
+    return terms, found
 
 
 def _rest_are_zero(fit: xr.DataTree, impact: Quantity | None, terms: np.ndarray) -> bool:
@@ -152,24 +199,16 @@ def _rest_are_zero(fit: xr.DataTree, impact: Quantity | None, terms: np.ndarray)
     return not own & (set(terms) - set(impact.elements))
 
 
-def _shared_attrs(fits: list[xr.DataTree]) -> dict[str, Any]:
+def _shared_attrs(fits: list[xr.DataTree]) -> dict[str, object]:
     names = ("method", "strategy", "integration", "family", "measure", "response_digest")
     first = fits[0].attrs
     return {n: first.get(n) for n in names if all(fit.attrs.get(n) == first.get(n) for fit in fits)}
 
 
-def _warn(fits: list[xr.DataTree], left_out: list[str]) -> None:
-    if left_out:
-        warnings.warn(
-            f"Left out of the average, as some models lack them or label them differently: "
-            f"{', '.join(left_out)}. Give a variable's value in those models with "
-            "absent={name: value}, and compute impacts for every model first.",
-            stacklevel=3,
-        )
-    families = {fit.attrs.get("family") for fit in fits}
-    if len(families & {"probit", "logit", "threshold_probit", "poisson"}) > 1:
-        warnings.warn(
-            "These families put coefficients on different scales, so their average means little. "
-            "Report the averaged impacts, which are on the scale of the response.",
-            stacklevel=3,
-        )
+def _warn(left_out: dict[str, str]) -> None:
+    sentences = [
+        f"{', '.join(name for name in left_out if left_out[name] == reason)}: {reason}."
+        for reason in dict.fromkeys(left_out.values())
+    ]
+    if sentences:
+        warn(f"Left out of the average. {' '.join(sentences)}")

@@ -9,12 +9,12 @@ import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
+from pymc_slm.families import family_named
 from pymc_slm.results import check_result, json_attr, response_digest
 
 type ModelPrior = Mapping[Any, float] | Sequence[float] | np.ndarray | pd.Series | None
 
 _CRITERIA = ("dic", "dic_parameters", "waic", "waic_parameters", "log_cpo")
-_CONTINUOUS_FAMILIES = {"gaussian", "student_t"}
 
 
 def compare(
@@ -135,7 +135,7 @@ def _measure(result: xr.DataTree) -> str:
     if _has(result, "measure"):
         return result.attrs["measure"]
     if _has(result, "family"):
-        return "density" if result.attrs["family"] in _CONTINUOUS_FAMILIES else "mass"
+        return "mass" if family_named(result.attrs["family"]).discrete else "density"
     observed = result.children.get("observed_data")
     arrays = [] if observed is None else observed.data_vars.values()
     kinds = {"density" if array.dtype.kind == "f" else "mass" for array in arrays}

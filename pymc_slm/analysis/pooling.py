@@ -1,7 +1,6 @@
 """Pooling one variable over models: lining its scalars up by label, and mixing them."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -44,6 +43,15 @@ def all_labels(found: dict[str, list[Quantity | None]]) -> dict[str, np.ndarray]
     return coords
 
 
+def without(part: Quantity | None, labels: set[str]) -> Quantity | None:
+    """A vector less the elements with these labels."""
+    if part is None or not labels or len(part.coords) != 1:
+        return part
+    ((dim, own),) = part.coords.items()
+    kept = np.flatnonzero([label not in labels for label in own])
+    return replace(part.take(kept), coords={dim: own[kept]}, rows=np.arange(len(kept)))
+
+
 def has_terms(part: Quantity | None) -> bool:
     axes = [] if part is None else list(part.coords.values())
     return bool(axes) and all(map(_is_text, axes))
@@ -57,7 +65,7 @@ def line_up(
     parts: list[Quantity | None],
     coords: dict[str, np.ndarray],
     fill: float | None,
-    fixed: list[Any],
+    fixed: list[float | None],
 ) -> list[Share] | None:
     """Line the models' scalars up by label. None if they cannot be, or a value is unknown."""
     layouts = {tuple(part.coords) for part in parts if part is not None}

@@ -1,13 +1,20 @@
 """Simultaneous autoregressions: the lag, error and combined fields."""
 
 from collections.abc import Sequence
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from pymc_slm.fields.base import Dot, Field, Math
+from pymc_slm.fields.base import Dot, Field, Math, Operand, poles_of
+from pymc_slm.fields.precision import Precision, Shape
+from pymc_slm.linalg import NotPositiveDefinite
 from pymc_slm.weights import Weights
+
+# Beyond this condition number, rounding spoils the inverse of the precision.
+_WORST_CONDITION = 1e12
+_SOLVED_AT_ONCE = 64
 
 
 class Autoregressive(Field):
@@ -19,7 +26,11 @@ class Autoregressive(Field):
     pole_order = 2
 
     def __init__(
-        self, name: str, lag: Weights | None, error: Weights | None, case_weights: Any = None
+        self,
+        name: str,
+        lag: Weights | None,
+        error: Weights | None,
+        case_weights: ArrayLike | None = None,
     ) -> None:
         self.name = name
         self.filters = {key: w for key, w in (("rho", lag), ("lam", error)) if w is not None}
@@ -33,7 +44,7 @@ class Autoregressive(Field):
         self.structures = (sparse.csr_array((weights, positions[:-1], positions)),)
         self._log_weights = float(np.log(weights).sum())
 
-    def residual(self, x: Any, mu: Any, shape: Sequence[Any], dot: Dot) -> Any:
+    def residual(self, x: Operand, mu: Operand, shape: Sequence[Operand], dot: Dot) -> Operand:
         if "rho" in self.filters:
             x = x - shape[0] * dot(self.filters["rho"].sparse, x)
         r = x - mu
@@ -41,7 +52,7 @@ class Autoregressive(Field):
             r = r - shape[-1] * dot(self.filters["lam"].sparse, r)
         return r
 
-    def log_determinant(self, shape: Sequence[Any], math: Math) -> Any:
+    def log_determinant(self, shape: Sequence[Operand], math: Math) -> Operand:
         return self._log_weights + 2 * sum(map(math.logdet, self.curves, shape))
 
     def bounds(self, parameter: str) -> tuple[float, float]:
@@ -50,7 +61,25 @@ class Autoregressive(Field):
     def allows(self, parameter: str, lower: float, upper: float) -> bool:
         return bool(self.filters[parameter].curve.contains(lower, upper))
 
-    def rough_mean(self, mu: Any, shape: Sequence[Any], dot: Dot, steps: int) -> Any:
+    def poles(self, parameter: str, values: np.ndarray) -> tuple[float, float]:
+        return poles_of(self.filters[parameter].curve, values)
+
+    def variances(self, precision: Precision, shape: Shape) -> np.ndarray:
+        with suppress(NotPositiveDefinite):
+            variances = super().variances(precision, shape)
+            if variances @ precision.entries(precision.on_diagonal)(shape) < _WORST_CONDITION:
+                return variances
+        # Slow, but right next to a bound.
+        systems = [curve.filter.at(rho) for curve, rho in zip(self.curves, shape, strict=True)]
+        sd, variances = self.structures[0].diagonal() ** -0.5, np.zeros(self.n)
+        for start in range(0, self.n, _SOLVED_AT_ONCE):
+            columns = np.eye(self.n, min(_SOLVED_AT_ONCE, self.n - start), -start) * sd[:, None]
+            for system in reversed(systems):
+                columns = system.solve(columns)
+            variances += (columns**2).sum(axis=1)
+        return variances
+
+    def rough_mean(self, mu: Operand, shape: Sequence[Operand], dot: Dot, steps: int) -> Operand:
         if "rho" not in self.filters:
             return mu
         lag, rho = self.filters["rho"], shape[0]
@@ -60,7 +89,7 @@ class Autoregressive(Field):
             mean = mu + rho * dot(lag.sparse, mean)
         return mean
 
-    def content(self) -> Sequence[Any]:
+    def content(self) -> Sequence[object]:
         return (*self.structures, *(w.sparse for w in self.filters.values()))
 
     def draw(
@@ -92,7 +121,7 @@ def _check_same_areas(lag: Weights, error: Weights) -> None:
         )
 
 
-def _case_weights(given: Any, n: int) -> np.ndarray:
+def _case_weights(given: ArrayLike | None, n: int) -> np.ndarray:
     if given is None:
         return np.ones(n)
     try:

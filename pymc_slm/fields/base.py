@@ -2,27 +2,34 @@
 
 import hashlib
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pymc_slm.fields.constrained import ConstrainedGaussian
+from pymc_slm.fields.precision import Polynomial, Precision, Shape
 from pymc_slm.linalg import LogDet
+from pymc_slm.weights import Weights
 
-# Multiplies a constant sparse matrix into a vector of whatever type the caller works in.
-Dot = Callable[[Any, Any], Any]
+# A number or a vector in whichever algebra the caller works: NumPy, PyTensor, the reader's affine
+# maps or `Polynomial`. They share only their operators.
+type Operand = Any
+# Multiplies a constant sparse matrix into such a vector.
+type Dot = Callable[[sparse.csr_array, Operand], Operand]
 
 
 class Math(NamedTuple):
     """An array namespace, and how it evaluates a log-determinant curve."""
 
-    xp: Any
-    logdet: Callable[[Any, Any], Any]
+    xp: ModuleType
+    logdet: Callable[[LogDet, Operand], Operand]
 
 
+_NEAR_ZERO = 1e-9  # stands for a bound at zero, which has no reciprocal
 EXACT = Math(np, lambda curve, rho: curve(rho))
 ROUGH = Math(np, lambda curve, rho: curve.rough(rho))
 
@@ -52,6 +59,8 @@ class Field:
     pole_order = 0
     # The curves log|I - rho W| that `log_determinant` uses.
     curves: tuple[LogDet, ...] = ()
+    # The matrix W of each parameter rho for which x passes through (I - rho W)^-1.
+    filters: Mapping[str, Weights] = {}
 
     @property
     def has_poles(self) -> bool:
@@ -68,13 +77,13 @@ class Field:
         """The number of directions that sigma scales."""
         return self.dimension
 
-    def weights(self, shape: Sequence[Any]) -> Sequence[Any]:
+    def weights(self, shape: Sequence[Operand]) -> Sequence[Operand]:
         return (1.0,)
 
-    def residual(self, x: Any, mu: Any, shape: Sequence[Any], dot: Dot) -> Any:
+    def residual(self, x: Operand, mu: Operand, shape: Sequence[Operand], dot: Dot) -> Operand:
         return x - mu
 
-    def log_determinant(self, shape: Sequence[Any], math: Math) -> Any:
+    def log_determinant(self, shape: Sequence[Operand], math: Math) -> Operand:
         """log|precision of x| at sigma = 1, on the plane of the constraints."""
         raise NotImplementedError
 
@@ -86,15 +95,36 @@ class Field:
         low, high = self.bounds(parameter)
         return low - 1e-9 * abs(low) <= lower and upper <= high + 1e-9 * abs(high)
 
-    def rough_mean(self, mu: Any, shape: Sequence[Any], dot: Dot, steps: int) -> Any:
+    def poles(self, parameter: str, values: np.ndarray) -> tuple[float, float]:
+        """The reciprocals of the nearest singular values of a parameter, below and above these."""
+        lower, upper = self.bounds(parameter)
+        return 1 / min(lower, -_NEAR_ZERO), 1 / upper
+
+    def precision(self) -> Precision:
+        """The precision of x at sigma = 1, without `fixed`, for any shape parameters."""
+        x = Polynomial([((), sparse.eye_array(self.n, format="csr"))])
+        shape = [Polynomial([((k,), 1.0)]) for k in range(len(self.parameters))]
+        slope = self.residual(x, Polynomial(), shape, lambda matrix, v: v.after(matrix))
+        return Precision(slope, self.structures, self.weights)
+
+    def variances(self, precision: Precision, shape: Shape) -> np.ndarray:
+        """The marginal variances at sigma = 1, for one value of each shape parameter."""
+        values = precision.entries()(shape)
+        if self.constraints is None:
+            return precision.symbolic.factor(values).selected_inverse()[precision.on_diagonal]
+        lower = sparse.csr_array((values, (precision.rows, precision.cols)), (self.n, self.n))
+        planes = self.constraints @ precision.slope(shape)
+        return ConstrainedGaussian(lower, planes, self.pins).variances()
+
+    def rough_mean(self, mu: Operand, shape: Sequence[Operand], dot: Dot, steps: int) -> Operand:
         """E[x] to within `steps` sparse products. Samplers centre on it."""
         return mu
 
-    def content(self) -> Sequence[Any]:
+    def content(self) -> Sequence[object]:
         """The matrices and numbers that tell this field from others of its class."""
         return (*self.structures, self.fixed, self.constraints)
 
-    def log_normaliser(self, sigma: Any, shape: Sequence[Any], math: Math) -> Any:
+    def log_normaliser(self, sigma: Operand, shape: Sequence[Operand], math: Math) -> Operand:
         constant = float(self.dimension * np.log(2 * np.pi))
         return (self.log_determinant(shape, math) - constant) / 2 - self.rank * math.xp.log(sigma)
 
@@ -120,8 +150,7 @@ class Field:
         """One draw for each column of `mu`, given `A @ x = values` if `known` is (A, values)."""
         inner = sum(w * s for w, s in zip(self.weights(shape), self.structures, strict=True))
         inner = inner / sigma**2 if self.fixed is None else inner / sigma**2 + self.fixed
-        identity = sparse.eye_array(self.n, format="csr")
-        jacobian = self.residual(identity, 0 * identity, shape, operator.matmul)
+        jacobian = self.precision().slope(shape)
         at_zero = self.residual(np.zeros_like(mu), mu, shape, operator.matmul)
         planes = [] if known is None else [known]
         if self.constraints is not None:
@@ -155,3 +184,18 @@ class Field:
 
     def __repr__(self) -> str:
         return f"{self.name}({self.n}, {self.digest})"
+
+
+def poles_of(curve: LogDet, values: np.ndarray) -> tuple[float, float]:
+    """`Field.poles` of a filter. The true bounds are costly, so are found only if needed."""
+    if abs(values).max() * curve.radius < 1:
+        radius = curve.radius or 0.5 / max(float(abs(values).max()), 1.0)
+        return -radius, radius
+    low, high = curve.bounds
+    if not (low < values.min() and values.max() < high):
+        raise ValueError(
+            f"Draws of a spatial parameter range over ({values.min():.6g}, {values.max():.6g}), "
+            f"which is not inside the bounds ({low:.6g}, {high:.6g}) of these weights. Use weights "
+            "in the style that the model was fitted with."
+        )
+    return 1 / low, 1 / high

@@ -1,14 +1,13 @@
 """Proper conditional autoregressions, each with one shape parameter."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import eigsh
 
-from pymc_slm.fields.base import Field, Math
-from pymc_slm.fields.structured import laplacian, symmetric_matrix
+from pymc_slm.fields.base import Field, Math, Operand, poles_of
+from pymc_slm.fields.structured import Matrix, laplacian, symmetric_matrix
 from pymc_slm.linalg import LogDet
 
 
@@ -27,14 +26,17 @@ class LerouxField(Field):
         lower = -1 / max(2 * structure.diagonal().max(), 1)
         self.curves = (LogDet(sparse.csr_array(identity - structure), bounds=(lower, 1.0)),)
 
-    def weights(self, shape: Sequence[Any]) -> Sequence[Any]:
+    def weights(self, shape: Sequence[Operand]) -> Sequence[Operand]:
         return (1 - shape[0], shape[0])
 
-    def log_determinant(self, shape: Sequence[Any], math: Math) -> Any:
+    def log_determinant(self, shape: Sequence[Operand], math: Math) -> Operand:
         return math.logdet(self.curves[0], shape[0])
 
     def bounds(self, parameter: str) -> tuple[float, float]:
         return (0.0, 1.0)
+
+    def poles(self, parameter: str, values: np.ndarray) -> tuple[float, float]:
+        return 1 / self.curves[0].bounds[0], 1.0
 
 
 class BesagProperField(LerouxField):
@@ -43,14 +45,16 @@ class BesagProperField(LerouxField):
     name = "BesagProper"
     parameters = ("d",)
 
-    def weights(self, shape: Sequence[Any]) -> Sequence[Any]:
+    def weights(self, shape: Sequence[Operand]) -> Sequence[Operand]:
         return (shape[0], 1.0)
 
-    def log_determinant(self, shape: Sequence[Any], math: Math) -> Any:
+    def log_determinant(self, shape: Sequence[Operand], math: Math) -> Operand:
         return self.n * math.xp.log1p(shape[0]) + math.logdet(self.curves[0], 1 / (1 + shape[0]))
 
     def bounds(self, parameter: str) -> tuple[float, float]:
         return (0.0, np.inf)
+
+    poles = Field.poles
 
 
 class CARField(Field):
@@ -69,10 +73,10 @@ class CARField(Field):
         self.curves = (LogDet(sparse.csr_array(sparse.diags_array(1 / diagonal) @ links)),)
         self._log_diagonal = float(np.log(diagonal).sum())
 
-    def weights(self, shape: Sequence[Any]) -> Sequence[Any]:
+    def weights(self, shape: Sequence[Operand]) -> Sequence[Operand]:
         return (1.0, -shape[0])
 
-    def log_determinant(self, shape: Sequence[Any], math: Math) -> Any:
+    def log_determinant(self, shape: Sequence[Operand], math: Math) -> Operand:
         return self._log_diagonal + math.logdet(self.curves[0], shape[0])
 
     def bounds(self, parameter: str) -> tuple[float, float]:
@@ -81,6 +85,9 @@ class CARField(Field):
     def allows(self, parameter: str, lower: float, upper: float) -> bool:
         return bool(self.curves[0].contains(lower, upper))
 
+    def poles(self, parameter: str, values: np.ndarray) -> tuple[float, float]:
+        return poles_of(self.curves[0], values)
+
 
 class Generic1Field(CARField):
     """Precision (I - beta C / largest eigenvalue of C) / sigma**2."""
@@ -88,7 +95,7 @@ class Generic1Field(CARField):
     name = "Generic1"
     parameters = ("beta",)
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Matrix) -> None:
         matrix = symmetric_matrix(matrix, "C")
         n = matrix.shape[0]
         if n <= 500:

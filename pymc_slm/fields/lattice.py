@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from math import comb
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from pymc_slm.fields.base import Field, Math
+from pymc_slm.fields.base import Field, Math, Operand
 from pymc_slm.fields.structured import Structured, intrinsic
 from pymc_slm.fields.walks import difference, end_to_end
 
@@ -68,16 +67,16 @@ class MaternField(Field):
         waves = [2 - 2 * np.cos(np.pi * np.arange(size) / size) for size in (nrow, ncol)]
         self._eigenvalues = np.add.outer(*waves).ravel()
 
-    def _kappa2_and_scale(self, shape: Sequence[Any]) -> tuple[Any, Any]:
+    def _kappa2_and_scale(self, shape: Sequence[Operand]) -> tuple[Operand, Operand]:
         kappa2 = 8 * self.nu / shape[0] ** 2
         return kappa2, 1 / (4 * np.pi * self.nu * kappa2**self.nu)
 
-    def weights(self, shape: Sequence[Any]) -> Sequence[Any]:
+    def weights(self, shape: Sequence[Operand]) -> Sequence[Operand]:
         kappa2, scale = self._kappa2_and_scale(shape)
         order = self.nu + 1
         return [scale * comb(order, k) * kappa2 ** (order - k) for k in range(order + 1)]
 
-    def log_determinant(self, shape: Sequence[Any], math: Math) -> Any:
+    def log_determinant(self, shape: Sequence[Operand], math: Math) -> Operand:
         kappa2, scale = self._kappa2_and_scale(shape)
         spectrum = math.xp.log(kappa2[..., None] + self._eigenvalues).sum(axis=-1)
         return self.n * math.xp.log(scale) + (self.nu + 1) * spectrum

@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_slm.fields.base import Field, Math
+from pymc_slm.fields.base import Field, Math, Operand
 from pymc_slm.fields.constrained import ConstrainedGaussian, log_gram
+from pymc_slm.fields.precision import Precision, Shape
 from pymc_slm.linalg import NotPositiveDefinite
+
+type Matrix = ArrayLike | sparse.sparray
 
 # The largest structure matrix whose null space is found by a dense eigendecomposition.
 DENSE_NULL_SPACE = 2000
@@ -63,12 +66,19 @@ class Structured(Field):
             value += log_gram(self._planes) - log_gram(self.constraints)
         return value
 
-    def log_determinant(self, shape: Sequence[Any], math: Math) -> float:
+    def log_determinant(self, shape: Sequence[Operand], math: Math) -> float:
         return self.unit_log_determinant
 
+    def variances(self, precision: Precision, shape: Shape) -> np.ndarray:
+        diagonal = self.structures[0].diagonal()
+        if self.constraints is None and self.structures[0].nnz == self.n:
+            return 1 / diagonal
+        return self.unit_gaussian().variances()
 
-def independent(n: int) -> Structured:
-    return Structured("IID", sparse.eye_array(n, format="csr"))
+
+def independent(n: int, precisions: np.ndarray | None = None) -> Structured:
+    diagonal = np.ones(n) if precisions is None else precisions
+    return Structured("IID", sparse.diags_array(diagonal, format="csr"))
 
 
 def laplacian(links: sparse.sparray) -> sparse.csr_array:
@@ -110,7 +120,7 @@ def intrinsic(
     return Structured(name, structure, total, _pins(null_space), trend)
 
 
-def generic(structure: Any, constraints: Any) -> Structured:
+def generic(structure: Matrix, constraints: Matrix | None) -> Structured:
     """A user's structure matrix. Without `constraints`, its null space is constrained to zero."""
     structure = symmetric_matrix(structure, "structure")
     null_space, pins = _null_space(structure)
@@ -144,8 +154,8 @@ def generic(structure: Any, constraints: Any) -> Structured:
     return field
 
 
-def symmetric_matrix(matrix: Any, name: str) -> sparse.csr_array:
-    matrix = sparse.csr_array(matrix, dtype=float, copy=True)
+def symmetric_matrix(given: Matrix, name: str) -> sparse.csr_array:
+    matrix = sparse.csr_array(given, dtype=float, copy=True)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} must be a square matrix; it has shape {matrix.shape}.")
     if not np.isfinite(matrix.data).all():

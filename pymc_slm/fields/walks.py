@@ -1,8 +1,7 @@
 """Random walks of first and second order, on irregular locations."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pymc_slm.fields.structured import Structured, intrinsic
@@ -12,7 +11,7 @@ from pymc_slm.fields.structured import Structured, intrinsic
 SMALLEST_GAP = {1: 1e-9, 2: 2e-4}
 
 
-def random_walk(order: int, locations: Any, scale: bool, trend_sigma: float) -> Structured:
+def random_walk(order: int, locations: ArrayLike, scale: bool, trend_sigma: float) -> Structured:
     """A walk whose steps in value (order 1) or slope (order 2) have variance sigma**2 * gap."""
     at = np.asarray(locations, dtype=float)
     if at.ndim != 1 or len(at) <= order or not np.isfinite(at).all():

@@ -100,12 +100,12 @@ def _rows(model: pm.Model, name: str, size: int) -> tuple[str, str, np.ndarray |
     """A response's name and dimension, and the order and labels of its observations."""
     design = find_design(model)
     if design is not None:
-        rows = np.flatnonzero(~np.isnan(design.y))
-        if design.censoring is not None:
-            limited = np.isnan(design.y) & np.isfinite(design.censoring).any(axis=0)
+        rows = np.flatnonzero(design.response.known)
+        if design.response.censoring is not None:
+            limited = ~design.response.known & np.isfinite(design.response.censoring).any(axis=0)
             rows = np.append(rows, np.flatnonzero(limited))
-        dim = "row" if len(rows) == len(design.y) else "observed_row"
-        return "y", dim, np.argsort(rows), safe_labels(design.ids[np.sort(rows)])
+        dim = "row" if len(rows) == len(design.rows) else "observed_row"
+        return "y", dim, np.argsort(rows), safe_labels(design.rows.ids[np.sort(rows)])
     dims = model.named_vars_to_dims.get(name) or (None,)
     labels = (
         model.coords.get(dims[0]) if len(dims) == 1 and model[name] in model.basic_RVs else None

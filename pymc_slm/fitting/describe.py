@@ -11,6 +11,8 @@ from pymc_slm.distributions.interval import Limits
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.fitting.measure import measure_of
 from pymc_slm.formula import Design, find_design
+from pymc_slm.formula.covariates import covariates_of
+from pymc_slm.joint.by_hand import fields_of
 from pymc_slm.results import response_digest
 from pymc_slm.weights.checksum import weights_checksum
 
@@ -36,16 +38,23 @@ def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dic
     }
     if design is None:
         attributes["response_digest"] = response_digest(np.concatenate([np.zeros(0), *values]))
+        attributes["structure"] = _structure(model)
     else:
-        y, ids = design.y, design.ids
-        if design.censoring is not None:
-            lower, upper = design.censoring
+        y, ids = design.response.y, design.rows.ids
+        if design.response.censoring is not None:
+            lower, upper = design.response.censoring
             limited = np.isnan(y) & (np.isfinite(lower) | np.isfinite(upper))
             y = np.where(limited, np.arctan(lower) + np.pi * np.arctan(upper), y)
         attributes["response_digest"] = response_digest(y, ids)
-        attributes |= {"kind": design.kind, "family": design.family, "fixed": dict(design.fixed)}
+        attributes |= {
+            "kind": design.kind,
+            "family": design.family.name,
+            "fixed": dict(design.fixed),
+        }
         attributes["design_checksums"] = design.checksums()
-        attributes["weights_checksum"] = weights_checksum(design.W)
+        attributes["weights_checksum"] = weights_checksum(design.rows.W)
+        attributes["covariates"] = covariates_of(design)
+        attributes["field_holds_mean"] = design.rows.are_areas
     return attributes
 
 
@@ -75,4 +84,15 @@ def _improper(model: pm.Model, design: Design | None) -> list[str]:
     flat = [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, FlatRV | HalfFlatRV)]
     if design is None or not flat:
         return flat
-    return [*(name for name in flat if name != "flat_raw"), *design.flat_priors]
+    return [*(name for name in flat if name != "flat_raw"), *_flat_coefficients(design)]
+
+
+def _flat_coefficients(design: Design) -> list[str]:
+    pairs = zip(design.linear.coefficients, design.linear.priors, strict=True)
+    return [name for name, prior in pairs if prior is not None and prior.is_flat]
+
+
+def _structure(model: pm.Model) -> str:
+    """The names of a hand-written model's CAR fields, which decide what its `lam` can mean."""
+    names = {field.name for field, _ in fields_of(model) if not field.filters}
+    return "+".join(sorted(names - {"IID", "RW1", "RW2"})) or "autoregressive"

@@ -14,6 +14,7 @@ from pymc_slm.fitting import by_nuts
 from pymc_slm.fitting.by_inla import CHAINS, inla_result
 from pymc_slm.fitting.checks import pressed_against_bounds, warn_of_missed_modes
 from pymc_slm.fitting.criteria import add_criteria, add_sampled_criteria
+from pymc_slm.fitting.defaults import warn_of_defaults
 from pymc_slm.fitting.describe import model_attributes
 from pymc_slm.fitting.forward import draw_forward, without_discrete_leaves
 from pymc_slm.fitting.progress import ProgressBar
@@ -123,6 +124,7 @@ def fit(
         elif criteria:
             add_criteria(result, model, latent, assessment)
         if design is not None:
+            warn_of_defaults(result, model, design)
             result = analysis.fit_impacts(result, model, posterior)
     if posterior is not None:
         slim(result, model)

@@ -4,15 +4,13 @@ The data fix the sum of their squares, an arc. Logarithms would bend that arc in
 narrow legs, which NUTS rarely enters, and so it would understate their sds without diverging.
 """
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import LogTransform, Transform
 
+from pymc_slm.common import Tensor
 from pymc_slm.formula import find_design
-from pymc_slm.formula.families import centre_and_unit
 
 SDS = ("sigma", "sigma_noise", "sigma_spatial", "sigma_iid")
 KNEE = 0.2  # in the units of the linear predictor
@@ -27,23 +25,27 @@ class Softplus(Transform):
     def __init__(self, knee: float) -> None:
         self.knee = knee
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return self.knee * pt.softplus(value)
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return value / self.knee + pt.log1mexp(-value / self.knee)
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return np.log(self.knee) - pt.softplus(-value)
 
 
-def competing_scales(model: pm.Model) -> dict[Any, Transform]:
+def competing_scales(model: pm.Model) -> dict[Tensor, Transform]:
     """New transforms for the sds of a formula model that has several sources of noise."""
     design = find_design(model)
     rivals = [rv for rv in model.free_RVs if rv.name in (*SDS, "alpha")]
     if design is None or len(rivals) < 2:
         return {}
-    weight = 1.0 if design.case_weights is None else max(design.case_weights.mean(), 1.0)
-    transform = Softplus(KNEE * centre_and_unit(design)[1] * np.sqrt(weight))
+    weight = (
+        1.0
+        if design.response.case_weights is None
+        else max(design.response.case_weights.mean(), 1.0)
+    )
+    transform = Softplus(KNEE * design.family.centre_and_unit(design.response)[1] * np.sqrt(weight))
     logged = [rv for rv in rivals if isinstance(model.rvs_to_transforms[rv], LogTransform)]
     return {rv: transform for rv in logged if rv.name in SDS}

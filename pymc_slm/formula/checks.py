@@ -2,87 +2,80 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 from scipy.special import expit
 
-from pymc_slm.formula.areas import are_equal, row_sums
+from pymc_slm.common import warn
 from pymc_slm.formula.design import Design
-from pymc_slm.formula.families import FAMILIES, offset_of, stand_in_response, trials_of
-from pymc_slm.formula.kinds import KINDS
-from pymc_slm.formula.recipe import INTERCEPT
+from pymc_slm.terms import INTERCEPT
 from pymc_slm.weights.ids import show
 
 _COLLINEAR = 1e-7  # the share of a column's length that the others leave unexplained
 
 
-def coefficient_names(design: Design) -> list[str]:
-    return [f"beta[{t}]" for t in design.terms] + [f"gamma[{t}]" for t in design.lag_terms]
-
-
-def constant_block(X: np.ndarray, factors: tuple[str, ...]) -> np.ndarray:
-    """Weights w with X @ w = 1, from an intercept or a full set of dummies; else zeros."""
-    for factor in dict.fromkeys(factors):
-        block = np.array(factors) == factor
-        total = X[:, block].sum(axis=1)
-        if total[0] != 0 and np.ptp(total) <= 1e-13 * abs(total[0]):
-            return block / total[0]
-    return np.zeros(len(factors))
+def check_response(design: Design) -> None:
+    response = design.response
+    if response.censoring is not None and np.isnan(response.stand_in[~response.known]).all():
+        raise ValueError(
+            "censoring applies to rows whose response is missing and has a finite limit, and "
+            "there is none. Set the censored responses to NaN."
+        )
+    if not response.known.any():
+        raise ValueError(
+            f"The response {response.name} is missing in every row, so there is nothing to fit."
+        )
+    design.family.check(response)
 
 
 def check_row_sums(design: Design) -> None:
-    kind = KINDS[design.kind]
-    if not (kind.has_lag or design.lag_terms):
+    linear = design.linear
+    if design.lag is None and not linear.lagged:
         return
-    sums = row_sums(design.W)[design.area]
-    lags_constant = constant_block(design.X_unlagged, design.lag_factors).any()
-    has_constant = constant_block(design.X, design.factors).any()
-    if are_equal(sums) and INTERCEPT in design.lag_terms and has_constant:
+    sums = design.rows.lag_of_one
+    are_equal = np.ptp(sums) <= 1e-9 * np.abs(sums).max()
+    lags_constant, has_constant = linear.lag_level.any(), linear.level.any()
+    if are_equal and INTERCEPT in linear.lag_names and has_constant:
         raise ValueError(
             "All rows of W have the same sum, so the lag of the intercept is collinear with the "
             "intercept. Remove lag_intercept=True: it is for islands and unstandardised weights."
         )
-    if not are_equal(sums) and has_constant and not lags_constant:
-        warnings.warn(
+    if not are_equal and has_constant and not lags_constant:
+        warn(
             f"The rows of W sum to between {sums.min():.7g} and {sums.max():.7g} (islands, or "
             "weights that are not row-standardised), so the results depend on the origin of the "
             "response and the covariates: log(dollars) and log(cents) give different ones. Pass "
             "lag_intercept=True, which removes that dependence.",
-            stacklevel=3,
         )
 
 
 def check_identified(design: Design) -> None:
-    names = np.array(coefficient_names(design), dtype=object)
+    names = np.array(design.linear.coefficients, dtype=object)
     free = np.array([name not in design.fixed for name in names], dtype=bool)
-    columns, names = np.hstack([design.X, design.WX])[:, free], names[free]
-    y = stand_in_response(design)
+    columns, names = design.linear.projector[:, free], names[free]
+    y = design.response.stand_in
     known = ~np.isnan(y)
     if known.sum() <= len(names):
         raise ValueError(
             f"There are {len(names)} coefficients but only {known.sum()} rows with a response. "
             "Use fewer terms; for a factor with many levels, write iid(factor)."
         )
-    level = constant_block(design.X, design.factors) != 0
-    level = np.append(level, np.zeros(len(design.lag_terms), dtype=bool))
+    level = design.linear.level != 0
     spans_constant = level.any() and free[level].all()
     Z = _standardised(columns, level[free] | (not spans_constant))
     if dependent := _dependent(Z):
         raise ValueError(_collinear_message(list(names[dependent])))
     if not known.all() and (dependent := _dependent(Z[known])):
-        warnings.warn(
+        warn(
             f"In the rows that have a response, the columns of {show(names[dependent], 8)} are "
             "zero or collinear, so predictions for the other rows may rest on the prior alone.",
-            stacklevel=3,
         )
-    if FAMILIES[design.family].response != "real":
+    if not design.family.is_linear:
         _warn_of_separation(design, Z[known], names, known)
     elif not dependent:
-        rest = (y - offset_of(design))[known, None]
+        rest = (y - design.response.shift)[known, None]
         if _dependent(np.hstack([Z[known], _standardised(rest, np.array([not spans_constant]))])):
             raise ValueError(
-                f"The terms reproduce the response {design.response} exactly, which leaves no "
+                f"The terms reproduce the response {design.response.name} exactly, which leaves no "
                 "noise to model. Remove the term that is computed from it."
             )
 
@@ -122,19 +115,15 @@ def _collinear_message(names: list[str]) -> str:
 def _warn_of_separation(
     design: Design, Z: np.ndarray, names: np.ndarray, known: np.ndarray
 ) -> None:
-    y, trials = design.y[known], trials_of(design)[known]
-    if FAMILIES[design.family].response == "count":
-        trials = np.full(len(y), np.inf)
-    side = (y == trials).astype(float) - (y == 0)
+    side = design.family.sides(design.response)[known]
     direction = _separating_direction(Z, side) if side.any() and len(names) else None
     if direction is not None:
         involved = names[np.abs(direction) > 0.01 * np.abs(direction).max()]
-        warnings.warn(
+        warn(
             f"Complete or quasi-complete separation: {show(involved, 8)} can predict "
-            f"{design.response} perfectly in some or all rows. The data set no limit on such "
+            f"{design.response.name} perfectly in some or all rows. The data set no limit on such "
             "coefficients, so their size reflects the prior. Merge or remove those terms, or give "
             "them a considered prior.",
-            stacklevel=4,
         )
 
 

@@ -8,27 +8,23 @@ import sys
 import unicodedata
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
-from typing import Any
+from types import FrameType
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, C
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from pymc_slm.formula.syntax import names_in
-from pymc_slm.formula.tables import read_column
+from pymc_slm.formula.syntax import alias, names_in, with_aliases, with_backticks
+from pymc_slm.terms import TERMS
+from pymc_slm.terms.tables import Column, read_column, whole_as_integers
 from pymc_slm.weights.ids import show
 
-
-def whole_as_integers(values: Any) -> Any:
-    """Floats that are all whole as integers, so that a level reads 1993 and not 1993.0."""
-    if getattr(values, "dtype", None) != np.float64:
-        return values
-    whole = (np.abs(values) < 2**62).all() and (values == np.round(values)).all()
-    return values.astype(np.int64) if whole else values
+# The functions and constants that a formula takes from its caller.
+type Context = Mapping[str, object]
 
 
-def _factor(values: Any, *args: Any, **kwargs: Any) -> Any:
+def _factor(values: Column, *args: object, **kwargs: object) -> Column:
     return C(whole_as_integers(values), *args, **kwargs)
 
 
@@ -41,16 +37,18 @@ FUNCTIONS = {
 _MISPLACED = {
     "lag": "lag() shifts rows, not areas. For spatial lags use kind='sdm', 'sdem' or 'slx'.",
     "offset": "offset() must be a term of its own, added with +.",
-    **{
-        name: f"{name}() must be a term of its own: it cannot be in an interaction or a function."
-        for name in ("rw1", "rw2", "iid")
-    },
 }
 
 
-def callers_names() -> Mapping[str, Any]:
+def is_term(function: str, context: Context) -> bool:
+    """Whether a call of this function is one of our terms, and not the user's own."""
+    term = TERMS.get(function)
+    return term is not None and not (term.yields_to_user and callable(context.get(function)))
+
+
+def callers_names() -> Context:
     """The variables of the nearest caller outside this package."""
-    frame: Any = sys._getframe(1)
+    frame: FrameType = sys._getframe(1)
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "pymc_slm":
         frame = frame.f_back
     return ChainMap(frame.f_locals, frame.f_globals)
@@ -66,19 +64,24 @@ def _column_called(name: str, table: pd.DataFrame) -> str | None:
 
 
 def resolve(
-    codes: Iterable[str], table: pd.DataFrame, context: Mapping[str, Any]
-) -> tuple[dict[str, bool], dict[str, Any]]:
+    codes: Iterable[str], table: pd.DataFrame, context: Context
+) -> tuple[dict[str, bool], dict[str, object]]:
     """The columns that `codes` use (and whether only as labels), and what they take from `context`.
 
     Per-row values never come from `context`: nothing would keep them in step with the rows.
     """
     columns: dict[str, bool] = {}
-    borrowed: dict[str, Any] = {}
+    borrowed: dict[str, object] = {}
     for code in codes:
         for name, use in names_in(code):
             bare = code == f"`{name}`"
             if use == "function" and name in _MISPLACED:
                 raise ValueError(f"In {code}: {_MISPLACED[name]}")
+            if use == "function" and is_term(name, context):
+                raise ValueError(
+                    f"In {code}: {name}() must be a term of its own: it cannot be in an "
+                    "interaction or a function."
+                )
             if use != "function" and _column_called(name, table) is not None:
                 columns[name] = columns.get(name, True) and use == "labels"
             elif bare:
@@ -97,7 +100,7 @@ def resolve(
     return columns, borrowed
 
 
-def _has_rows(value: Any, rows: int) -> bool:
+def _has_rows(value: object, rows: int) -> bool:
     sized = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
     return isinstance(value, pd.DataFrame) or (sized and len(value) == rows)
 
@@ -109,7 +112,7 @@ def _unknown(name: str, table: pd.DataFrame) -> ValueError:
     return ValueError(f"The table has no column {name!r}. {advice}")
 
 
-def read_columns(table: pd.DataFrame, columns: Mapping[str, bool]) -> dict[str, Any]:
+def read_columns(table: pd.DataFrame, columns: Mapping[str, bool]) -> dict[str, Column]:
     read = {}
     for name, as_labels in columns.items():
         column = _column_called(name, table)
@@ -119,7 +122,7 @@ def read_columns(table: pd.DataFrame, columns: Mapping[str, bool]) -> dict[str, 
     return read
 
 
-def take(columns: Mapping[str, Any], rows: np.ndarray) -> dict[str, Any]:
+def take(columns: Mapping[str, Column], rows: np.ndarray) -> dict[str, Column]:
     """The given rows of each column, without the levels that only other rows had."""
     taken = {name: values[rows] for name, values in columns.items()}
     return {
@@ -128,23 +131,25 @@ def take(columns: Mapping[str, Any], rows: np.ndarray) -> dict[str, Any]:
     }
 
 
-def namespace(columns: Mapping[str, Any], context: Mapping[str, Any]) -> dict[str, Any]:
+def namespace(columns: Mapping[str, Column], context: Context) -> dict[str, Column]:
     """Everything that an expression can name."""
     series = {name: pd.Series(values, copy=False) for name, values in columns.items()}
-    return {**context, **FUNCTIONS, "Q": lambda name: series[name], **series}
+    aliases = {alias(name): values for name, values in series.items()}
+    return {**context, **FUNCTIONS, "Q": lambda name: series[name], **series, **aliases}
 
 
 def evaluate(
-    code: str, columns: Mapping[str, Any], context: Mapping[str, Any], state: dict, rows: int
+    code: str, columns: Mapping[str, Column], context: Context, state: dict, rows: int
 ) -> pd.Series:
     """One value for each row. Stateful transforms record in, or read from, `state`."""
     if code[1:-1] in columns and code.startswith("`"):
         return pd.Series(columns[code[1:-1]])
     try:
         with np.errstate(all="ignore"):  # callers name the rows that are not finite
-            values = stateful_eval(code, namespace(columns, context), {}, state, None)
+            values = stateful_eval(with_aliases(code), namespace(columns, context), {}, state, None)
     except Exception as error:
-        raise ValueError(f"Cannot evaluate {code}: {type(error).__name__}: {error}") from error
+        cause = with_backticks(f"{type(error).__name__}: {error}")
+        raise ValueError(f"Cannot evaluate {code}: {cause}") from error
     values = getattr(values, "__wrapped__", values)
     if np.shape(values) not in ((), (rows,)):
         raise ValueError(f"{code} must give one value for each row, not shape {np.shape(values)}.")

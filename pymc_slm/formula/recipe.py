@@ -5,21 +5,19 @@ from __future__ import annotations
 import copy
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.materializers import PandasMaterializer
+from formulaic.parser.types import Term
 
 from pymc_slm.formula import syntax
-from pymc_slm.formula.effects import FEWEST_LEVELS, EffectTerm, read_effect
-from pymc_slm.formula.expressions import namespace, resolve
+from pymc_slm.formula.expressions import Context, is_term, namespace, resolve
+from pymc_slm.terms import INTERCEPT, TERMS, Call
+from pymc_slm.terms.tables import Column
 from pymc_slm.weights.ids import show
-
-INTERCEPT = "Intercept"
-_SPECIAL = ("rw1(", "rw2(", "iid(", "offset(")
 
 
 @dataclass(frozen=True)
@@ -31,28 +29,27 @@ class Recipe:
     response_columns: dict[str, bool]  # name -> whether it is used only as labels
     columns: dict[str, bool]  # those of the right side
     offsets: tuple[str, ...]  # from offset() terms
-    effects: tuple[EffectTerm, ...]
+    effects: tuple[Call, ...]
     lagged: frozenset[str]  # the formula terms whose columns are lagged
-    context: dict[str, Any]
-    spec: Any  # formulaic's ModelSpec
+    context: Context
+    spec: ModelSpec
     state: dict = field(default_factory=dict)  # of transforms outside the regressors
-    given: dict = field(default_factory=dict)  # the arguments before any row was dropped
 
 
-def term_name(term: Any) -> str:
-    return ":".join(factor.expr for factor in term.factors) if term.degree else INTERCEPT
+def term_name(term: Term) -> str:
+    return ":".join(map(syntax.name_of, term.factors)) if term.degree else INTERCEPT
 
 
-def term_parts(term: Any) -> frozenset[str]:
+def term_parts(term: Term) -> frozenset[str]:
     """What identifies a term, whatever the order and spelling of its factors."""
-    return frozenset(syntax.spelling(factor.expr) for factor in term.factors)
+    return frozenset(syntax.spelling(syntax.name_of(factor)) for factor in term.factors)
 
 
 def read_formula(
     formula: str,
     durbin: str | Collection[str] | bool,
     table: pd.DataFrame,
-    context: Mapping[str, Any],
+    context: Context,
     reserved: Collection[str],
     other_code: Collection[str],
 ) -> Recipe:
@@ -67,8 +64,8 @@ def read_formula(
     available = []
     if syntax.has_dot(text):
         response, terms = syntax.sides(text, [])
-        codes = [syntax.code_of(factor) for term in terms for factor in term.factors]
-        codes = [code for code in codes if code.startswith(_SPECIAL)] + [syntax.code_of(response)]
+        codes = [call.text for term in terms if (call := _special(term, context))]
+        codes.append(syntax.code_of(response))
         taken = {name for code in codes for name, _ in syntax.names_in(code)}
         taken |= {*reserved, *other_columns}
         dtypes = table.dtypes.items()
@@ -77,29 +74,28 @@ def read_formula(
 
     linear, effects, offsets = [], [], []
     for term in terms:
-        code = syntax.code_of(term.factors[0])
-        special = len(term.factors) == 1 and code.startswith(_SPECIAL)
-        call = syntax.split_call(code) if special else None
-        if call and call[0] in FEWEST_LEVELS:
-            effects.append(read_effect(code, *call))
-        elif call and call[0] == "offset" and len(call[1]) == 1:
-            offsets.append(call[1][0])
-        else:
+        if (call := _special(term, context)) is None:
             linear.append(term)
+        elif call.function == "offset":
+            offsets.append(call.arguments[0])
+        else:
+            effects.append(call)
     _check_effects(effects, linear)
 
     codes = [syntax.code_of(factor) for term in linear for factor in term.factors] + offsets
-    codes += [f"C({e.code})" if e.kind == "iid" else e.code for e in effects]
+    for call in effects:
+        labels = TERMS[call.function].takes_labels
+        codes += [f"C({code})" if labels else code for code in call.arguments]
     columns, borrowed = resolve(codes, table, context)
     response_columns, more = resolve([syntax.code_of(response)], table, context)
     if not response_columns or "fillna" in response.expr:
         raise ValueError(
-            f"The response {response.expr} must be a column, or a function of columns that is "
-            "missing where they are. Compute it in the table first."
+            f"The response {syntax.name_of(response)} must be a column, or a function of columns "
+            "that is missing where they are. Compute it in the table first."
         )
     return Recipe(
         response=syntax.code_of(response),
-        response_name=response.expr,
+        response_name=syntax.name_of(response),
         response_columns=response_columns,
         columns=columns,
         offsets=tuple(offsets),
@@ -110,20 +106,32 @@ def read_formula(
     )
 
 
-def _check_effects(effects: list[EffectTerm], linear: list) -> None:
-    names = [effect.name for effect in effects]
+def _special(term: Term, context: Context) -> Call | None:
+    """The call, if the term is an offset or one of `TERMS`."""
+    code = syntax.code_of(term.factors[0])
+    function = code.partition("(")[0]
+    if len(term.factors) > 1 or not (function == "offset" or is_term(function, context)):
+        return None
+    call = syntax.as_call(code)
+    if call is None or call.function != function:
+        return None
+    return None if function == "offset" and len(call.arguments) != 1 else call
+
+
+def _check_effects(effects: list[Call], linear: list[Term]) -> None:
+    names = [call.name for call in effects]
     straight = {syntax.spelling(term_name(term)) for term in linear}
-    for effect in effects:
-        if names.count(effect.name) > 1:
-            raise ValueError(f"Two terms of the formula would be called {effect.name}. Keep one.")
-        if effect.kind == "rw2" and syntax.spelling(effect.code) in straight:
-            raise ValueError(
-                f"{effect.term} includes a straight line in {effect.code}, so the data cannot tell "
-                f"it from the term {effect.code}. Remove that term."
-            )
+    for call in effects:
+        if names.count(call.name) > 1:
+            raise ValueError(f"Two terms of the formula would be called {call.name}. Keep one.")
+        twice = [code for code in call.arguments if syntax.spelling(code) in straight]
+        if clash := TERMS[call.function].clash(call, twice):
+            raise ValueError(clash)
 
 
-def _lagged_terms(durbin: Any, linear: list, table: pd.DataFrame) -> frozenset[str]:
+def _lagged_terms(
+    durbin: str | Collection[str] | bool, linear: list[Term], table: pd.DataFrame
+) -> frozenset[str]:
     main = {term_parts(term): term_name(term) for term in linear if term.degree}
     if isinstance(durbin, bool):
         return frozenset(main.values() if durbin else ())
@@ -144,7 +152,9 @@ def _lagged_terms(durbin: Any, linear: list, table: pd.DataFrame) -> frozenset[s
     return frozenset(main[term_parts(term)] for term in wanted)
 
 
-def regressors(recipe: Recipe, columns: Mapping[str, Any], rows: int) -> tuple[np.ndarray, Any]:
+def regressors(
+    recipe: Recipe, columns: Mapping[str, Column], rows: int
+) -> tuple[np.ndarray, ModelSpec]:
     """The matrix X, and the spec that makes the same columns from other data."""
     # The columns go in as context: formulaic looks them up often, and a DataFrame is slow at that.
     names = namespace(columns, recipe.context)
@@ -156,16 +166,18 @@ def regressors(recipe: Recipe, columns: Mapping[str, Any], rows: int) -> tuple[n
             matrix = materializer.get_model_matrix(spec)
         X = np.array(matrix, dtype=float)
     except (FormulaicError, TypeError, ValueError) as error:
-        raise ValueError(f"Cannot evaluate the formula: {error}") from error
+        raise ValueError(
+            f"Cannot evaluate the formula: {syntax.with_backticks(str(error))}"
+        ) from error
     spec = matrix.model_spec
     for code, (_, state) in spec.encoder_state.items():
         if "categories" in state:
             values = materializer.factor_cache[code].values.__wrapped__
-            _check_levels(code, values, state["categories"])
+            _check_levels(syntax.with_backticks(code), values, state["categories"])
     return X, spec
 
 
-def _check_levels(code: str, values: Any, levels: list) -> None:
+def _check_levels(code: str, values: Column, levels: list) -> None:
     # formulaic would code a missing or unknown level as the baseline.
     known = set(levels)
     unknown = [value for value in pd.Series(values).unique() if value not in known]
@@ -178,9 +190,13 @@ def _check_levels(code: str, values: Any, levels: list) -> None:
         raise ValueError(f"The factor {code} has only the level {show(levels)}. Remove it.")
 
 
-def column_names(spec: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def column_names(spec: ModelSpec) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The name of each column of X, and that of its term."""
-    pairs = [(str(name), term_name(s.term)) for s in spec.structure for name in s.columns]
+    pairs = [
+        (syntax.with_backticks(str(name)), term_name(s.term))
+        for s in spec.structure
+        for name in s.columns
+    ]
     names = tuple(name for name, _ in pairs)
     if len(set(names)) < len(names):
         twice = sorted({name for name in names if names.count(name) > 1})

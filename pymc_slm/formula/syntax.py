@@ -5,15 +5,50 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Collection, Iterator
-from typing import Any
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Factor, Term
+
+from pymc_slm.terms import Call
 
 _QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
 _DOTTED = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+")
-_TAKE_LABELS = ("C", "factor", "iid")
+_TAKE_LABELS = ("C", "factor")
+_ALIAS = re.compile(r"_column_([0-9a-f]*)_")
+
+
+def alias(name: str) -> str:
+    """An identifier for any column, which no other shares.
+
+    formulaic's own stand-ins clash (`a<1` and `a>1`), or are no identifiers (`class`, `m²`).
+    """
+    return f"_column_{name.encode().hex()}_"
+
+
+def with_aliases(code: str) -> str:
+    parts = _QUOTED.split(code)
+    parts[1::2] = [alias(part[1:-1]) if part[0] == "`" else part for part in parts[1::2]]
+    return "".join(parts)
+
+
+def _unaliased(name: str) -> str:
+    return with_backticks(name)[1:-1] if _ALIAS.fullmatch(name) else name
+
+
+def with_backticks(code: str) -> str:
+    return _ALIAS.sub(lambda match: f"`{bytes.fromhex(match[1]).decode()}`", code)
+
+
+def _aliased_in_calls(text: str) -> str:
+    """Bare columns keep their backticks, and those in Python code get aliases."""
+    text = with_aliases(text)
+    for token in reversed(list(tokenize(text))):
+        if token.kind is not None and token.kind.value == "name":
+            start = token.source_start
+            text = text[:start] + with_backticks(token.token) + text[start + len(token.token) :]
+    return text
 
 
 def translate(text: str, columns: Collection[str]) -> str:
@@ -34,19 +69,20 @@ def has_dot(text: str) -> bool:
     return re.search(r"(?<![\w)`])\.(?!\w)", text) is not None
 
 
-def parse(text: str, available: Collection[str] = ()) -> Any:
+def parse(text: str, available: Collection[str] = ()) -> Formula:
     """A formulaic formula, in which `.` stands for the `available` columns."""
     try:
         if "**" in text:
             _refuse_bare_powers(text)
-        return Formula(text, _context={"__formulaic_variables_available__": list(available)})
+        aliased = _aliased_in_calls(text) if "`" in text else text
+        return Formula(aliased, _context={"__formulaic_variables_available__": list(available)})
     except (FormulaicError, SyntaxError) as error:
-        cause = re.sub(r"\x1b\[[\d;]*m", "", str(error)).split("\n")[0]
-        advice = (
-            "Write group effects as iid(group)."
-            if "|" in text
-            else "Put column names that hold spaces or signs in backticks: `median income`."
-        )
+        cause = re.sub(r"\x1b\[[\d;]*m", "", with_backticks(str(error))).split("\n")[0]
+        advice = "Check its brackets and operators."
+        if "|" in text:
+            advice = "Write group effects as iid(group)."
+        elif "`" not in text:
+            advice += " A column name that holds spaces or signs needs backticks: `median income`."
         raise ValueError(f"Cannot read the formula {text!r}: {cause} {advice}") from None
 
 
@@ -60,7 +96,7 @@ def _refuse_bare_powers(text: str) -> None:
             )
 
 
-def sides(text: str, available: Collection[str]) -> tuple[Any, list]:
+def sides(text: str, available: Collection[str]) -> tuple[Factor, list[Term]]:
     """The response (a formulaic factor) and the terms on the right."""
     parsed = parse(text, available)
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
@@ -79,7 +115,9 @@ def sides(text: str, available: Collection[str]) -> tuple[Any, list]:
         )
     for term in (term for term in right if len(term.factors) > 1):
         if any(factor.eval_method.value == "literal" for factor in term.factors):
-            raise ValueError(f"The term {term} multiplies by a number. Write it as I(2 * x).")
+            raise ValueError(
+                f"The term {with_backticks(str(term))} multiplies by a number. Write I(2 * x)."
+            )
     return left[0].factors[0], list(right)
 
 
@@ -92,41 +130,37 @@ def _subtracts(formula: str) -> bool:
     return "-" in re.split(r"\w\(", left)[0]
 
 
-def code_of(factor: Any) -> str:
+def code_of(factor: Factor) -> str:
     """A formulaic factor as Python, with backticks around a bare column."""
-    return f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr
+    return f"`{factor.expr}`" if factor.eval_method.value == "lookup" else name_of(factor)
 
 
-def _tree(code: str) -> tuple[ast.expr, dict[str, str]]:
-    """The syntax tree of `code`, and the column behind each stand-in for a quoted name."""
-    parts = _QUOTED.split(code)
-    quoted = {}
-    for i in range(1, len(parts), 2):
-        if parts[i].startswith("`"):
-            quoted[f"_quoted_{i}_"] = parts[i][1:-1]
-            parts[i] = f"_quoted_{i}_"
+def name_of(factor: Factor) -> str:
+    return with_backticks(factor.expr)
+
+
+def _tree(code: str) -> ast.expr:
     try:
-        return ast.parse("".join(parts).strip(), mode="eval").body, quoted
+        return ast.parse(with_aliases(code).strip(), mode="eval").body
     except SyntaxError:
         raise ValueError(f"{code!r} is neither a column of the table nor an expression.") from None
 
 
-def split_call(code: str) -> tuple[str, list[str], dict[str, str]] | None:
-    """The function, arguments and keywords of `code`, each as text, if it is a call."""
-    node, quoted = _tree(code)
+def as_call(code: str) -> Call | None:
+    node = _tree(code)
     if not isinstance(node, ast.Call):
         return None
 
     def text(part: ast.expr) -> str:
-        return re.sub(r"_quoted_\d+_", lambda m: f"`{quoted[m[0]]}`", ast.unparse(part))
+        return with_backticks(ast.unparse(part))
 
     keywords = {str(keyword.arg): text(keyword.value) for keyword in node.keywords}
-    return text(node.func), [text(argument) for argument in node.args], keywords
+    return Call(code, text(node.func), tuple(map(text, node.args)), keywords)
 
 
 def names_in(code: str) -> Iterator[tuple[str, str]]:
     """Each name in `code` with its use: as a "function", as "labels" or as a "value"."""
-    root, quoted = _tree(code)
+    root = _tree(code)
     uses: dict[ast.AST, str] = {}
     local = set()
     found = []
@@ -147,7 +181,7 @@ def names_in(code: str) -> Iterator[tuple[str, str]]:
         elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
             local.add(node.id)
         elif isinstance(node, ast.Name):
-            found.append((quoted.get(node.id, node.id), uses.get(node, "value")))
+            found.append((_unaliased(node.id), uses.get(node, "value")))
     return ((name, use) for name, use in found if name not in local)
 
 

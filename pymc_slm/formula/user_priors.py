@@ -4,43 +4,40 @@ from __future__ import annotations
 
 import difflib
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Real
-from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
 
+from pymc_slm.common import Value, Values
 from pymc_slm.distributions.graphs import is_random
+from pymc_slm.families import FAMILIES
 from pymc_slm.formula.design import Design
-from pymc_slm.formula.recipe import INTERCEPT
 from pymc_slm.formula.syntax import spelling
+from pymc_slm.priors.given import Prior
+from pymc_slm.terms import INTERCEPT, KINDS, Linear
 from pymc_slm.weights.ids import show
-
-_SCALES = ("sigma", "sigma_spatial", "sigma_iid", "sigma_noise")
-_OTHERS = ("beta", "gamma", "rho", "lam", "phi", "nu", "alpha")
-
-
-class Prior(NamedTuple):
-    key: str  # as the user wrote it
-    value: Any  # a float or an unnamed PyMC distribution
-    columns: tuple[int, ...] = ()  # for coefficients: all that the key names, in [X, WX]
 
 
 def precision_name(scale: str) -> str:
-    return scale.replace("sigma", "tau", 1)
+    return scale.replace("sigma", "tau", 1) if scale.startswith("sigma") else scale
 
 
-def read_priors(priors: Mapping[str, Any] | None, design: Design) -> dict[str, Any]:
+def read_priors(design: Design) -> dict[str, Value]:
     """The entries of `priors`, with numbers as floats, once all are known to be valid."""
+    priors = design.arguments.priors
     if priors is None:
         return {}
     if not isinstance(priors, Mapping):
         raise TypeError("priors must be a dict, such as {'rho': pm.Uniform.dist(0, 1)}.")
-    scales = [*_SCALES, *(f"sigma_{effect.name}" for effect in design.effects)]
-    known = [*_OTHERS, *scales, *map(precision_name, scales)]
+    # Names of other kinds and families are allowed, so that one dict serves them all.
+    names = [name for kind in KINDS.values() for name in kind.field.names]
+    names += [p.name for family in FAMILIES.values() for p in family.parameters(design.response)]
+    names += design.parameters
+    known = list(dict.fromkeys(["beta", "gamma", *names, *map(precision_name, names)]))
+    scales = [name for name in names if precision_name(name) != name]
     for key in priors:
         if key not in known and not re.fullmatch(r"(beta|gamma)\[.+\]", str(key)):
             close = difflib.get_close_matches(str(key), known, 1, 0.5)
@@ -58,7 +55,7 @@ def read_priors(priors: Mapping[str, Any] | None, design: Design) -> dict[str, A
     return {key: _checked(key, value) for key, value in priors.items()}
 
 
-def _checked(key: str, value: Any) -> Any:
+def _checked(key: str, value: Value) -> Value:
     if isinstance(value, Real) and not isinstance(value, bool):
         if not np.isfinite(float(value)):
             raise ValueError(f"priors[{key!r}] fixes it at {value}. Give a finite number.")
@@ -80,39 +77,27 @@ def _checked(key: str, value: Any) -> Any:
     return value
 
 
-def fresh_copy(prior: Prior, shape: tuple[int, ...]) -> Any:
-    """A copy of the distribution with this shape. Registering the user's own would rename it."""
-    dist = prior.value
-    joint = getattr(dist.owner.op, "ndim_supp", 0)
-    if dist.ndim > len(shape) or (dist.ndim and dist.type.shape[0] not in (None, shape[0])):
-        wanted = f"{shape[0]} coefficients" if shape else "one number"
-        raise ValueError(
-            f"priors[{prior.key!r}] has shape {dist.type.shape}, but applies to {wanted}."
-        )
-    return change_dist_size(dist, () if joint else shape)
-
-
-def coefficient_priors(priors: dict[str, Any], design: Design) -> list[Prior | None]:
+def coefficient_priors(priors: Values, linear: Linear) -> tuple[Prior | None, ...]:
     """For each column of [X, WX], the most specific entry that names it."""
-    p = len(design.terms)
-    chosen: list[Prior | None] = [None] * (p + len(design.lag_terms))
+    p = len(linear.names)
+    chosen: list[Prior | None] = [None] * (p + len(linear.lag_names))
     rank = [0] * len(chosen)
     for key, value in priors.items():
         vector, _, inner = key.partition("[")
         if vector not in ("beta", "gamma"):
             continue
         start, terms, factors = (
-            (0, design.terms, design.factors)
+            (0, linear.names, linear.factors)
             if vector == "beta"
-            else (p, design.lag_terms, design.lag_factors)
+            else (p, linear.lag_names, linear.lag_factors)
         )
         name = inner[:-1]
         found, specific = _matching(name, terms, factors) if name else (range(len(terms)), 1)
         lag_absent = vector == "gamma" and name == INTERCEPT
-        if name and not (found or lag_absent or _matching(name, design.terms, design.factors)[0]):
+        if name and not (found or lag_absent or _matching(name, linear.names, linear.factors)[0]):
             raise ValueError(
                 f"priors has {key!r}, but the formula has no such term. Its columns are "
-                f"{show(design.terms, 30)}."
+                f"{show(linear.names, 30)}."
             )
         prior = Prior(key, value, tuple(start + j for j in found))
         for j in prior.columns:
@@ -120,7 +105,7 @@ def coefficient_priors(priors: dict[str, Any], design: Design) -> list[Prior | N
                 raise ValueError(f"priors names one coefficient twice: {other.key!r} and {key!r}.")
             if specific > rank[j]:
                 chosen[j], rank[j] = prior, specific
-    return chosen
+    return tuple(chosen)
 
 
 def _matching(name: str, terms: tuple[str, ...], factors: tuple[str, ...]) -> tuple[list[int], int]:
@@ -132,7 +117,7 @@ def _matching(name: str, terms: tuple[str, ...], factors: tuple[str, ...]) -> tu
     def as_factor(text: str) -> str:
         return re.sub(r"^C\(([^,()]+)(,.*)?\)$", r"\1", spelling(text))
 
-    tests: list[tuple[tuple[str, ...], Any, int]] = [
+    tests: list[tuple[tuple[str, ...], Callable[[str], object], int]] = [
         (terms, str, 3),
         (factors, str, 2),
         (terms, loosely, 3),

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymc_slm.analysis.impacts.links import SLOPES
+from pymc_slm.analysis.meanings import has_link, impact_scales
 from pymc_slm.plots.style import Results, Size, add_legend, line_style, literal, named, panels
 from pymc_slm.results import IMPACTS, Marginal, Quantity, discrete, matching, quantities
 
@@ -88,9 +88,8 @@ def plot_impacts(
     chosen = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
     if unknown := [term for term in chosen if term not in known]:
         raise ValueError(f"There are no impacts of {unknown}. The terms are {known}.")
-    linked = [fit for fit in fits.values() if fit.attrs.get("family") in SLOPES]
-    groups = [fit["impacts"] for fit in linked if "impacts" in fit.children]
-    if len({group.attrs.get("scale", "response") for group in groups}) > 1:
+    holders = [fit for fit in fits.values() if "impacts" in fit.children]
+    if len({impact_scales(fit) for fit in holders if has_link(fit)}) > 1:
         warnings.warn(
             "Some impacts are on the link scale and some on the response's.", stacklevel=2
         )

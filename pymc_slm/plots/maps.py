@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_slm.analysis.impacts.links import SLOPES
+from pymc_slm.analysis.meanings import has_link
 from pymc_slm.plots.placing import place_values
 from pymc_slm.plots.spillover import spillover
 from pymc_slm.plots.style import Results, Size, literal, named, panels
@@ -89,7 +89,7 @@ def plot_map(
         if all(given):
             W, what = as_weights(W), f"effect of {term} in {source}"
             origin = _position(source, W)
-            if any(fit.attrs.get("family") in SLOPES for fit in fits.values()):
+            if any(map(has_link, fits.values())):
                 what += ", on the link scale"
         for name, fit in fits.items():
             if origin is None:

@@ -1,13 +1,13 @@
 """Made-up posteriors, and the models' definitions in dense algebra."""
 
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 import pymc_slm as slm
-from pymc_slm.formula import design_of
 from pymc_slm.results import build_result
 from tests.graphs import contiguity, nearest
 
@@ -39,23 +39,58 @@ def build(right, data, W, kind, family="gaussian", **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         formula = f"{RESPONSES.get(family, 'flag')} ~ {right}"
-        return slm.build_model(formula, data, W, kind, family, **options)
+        model = slm.build_model(formula, data, W, kind, family, **options)
+    model.definition = define(right, data, W, kind, family, **options)
+    return model
+
+
+def define(right, data, W, kind, family, **options):
+    """What the arguments of `build` mean, worked out from them alone. Rows are in W's order."""
+    terms = [term.replace("**", " ** ") for term in right.split(" + ") if term != "iid(group)"]
+    columns = [data.eval(term.removeprefix("I").replace(":", "*")) for term in terms]
+    lagged = [options["durbin"]] if "durbin" in options else terms
+    area = options.get("area")
+
+    def per_row(name):
+        return data[options[name]].to_numpy() if name in options else None
+
+    fixed = dict(options.get("priors", {}))
+    one_each = area is None and kind not in ("icar", "leroux", "bym", "bym2")
+    if one_each and family not in RESPONSES and "trials" not in options:
+        fixed["sigma"] = 1.0
+    return SimpleNamespace(
+        kind=kind,
+        family=family,
+        y=data[RESPONSES.get(family, "flag")].to_numpy(float),
+        X=np.column_stack([np.ones(len(data)), *columns]),
+        terms=["Intercept", *terms],
+        lag_terms=lagged if kind in ("sdm", "sdem", "slx", "gns") else [],
+        groups=data["group"].to_numpy() if "iid(group)" in right else None,
+        W=W,
+        M=options.get("M", W) if kind in ("sem", "sdem", "sac", "gns") else None,
+        grouped=area is not None,
+        area=np.arange(W.n)
+        if area is None
+        else np.asarray(data[area] if np.ndim(area) == 0 else area),
+        offset=per_row("offset"),
+        case_weights=per_row("case_weights"),
+        latent_noise=options.get("latent_noise", True),
+        fixed=fixed,
+    )
 
 
 def made_up(model, count=60, width=1.0, seed=0, **given):
     """A result whose draws are spread over the parameter space, and those draws by name."""
-    design, rng = design_of(model), np.random.default_rng(seed)
+    design, rng = model.definition, np.random.default_rng(seed)
     draws = {}
     for name, terms in (("beta", design.terms), ("gamma", design.lag_terms)):
         if terms:
             draws[name] = rng.normal(0, 0.3, len(terms)) + rng.normal(
                 0, 0.1 * width, (count, len(terms))
             )
-    for effect in design.effects:
-        draws[effect.name] = rng.normal(0, 0.3, (count, len(effect.levels)))
-    for name in set(design.hyperparameters.values()) - set(design.fixed):
-        draws[name] = None
-    for name in sorted(name for name, values in draws.items() if values is None):
+    if design.groups is not None:
+        draws["iid_group"] = rng.normal(0, 0.3, (count, len(set(design.groups))))
+    for name in sorted(rv.name for rv in model.free_RVs if rv.ndim == 0):
         matrix, spread = {"rho": design.W, "lam": design.M}.get(name), rng.uniform(-1, 1, count)
         if matrix is None:
             draws[name] = 0.5 + 0.4 * width * spread + 8 * (name in ("nu", "alpha"))
@@ -109,12 +144,12 @@ def covariance(design, p):
     return root @ root.T
 
 
-def latent_mean(design, p, X=None, X_unlagged=None):
+def latent_mean(design, p, X=None):
     """Without the offset."""
     X = design.X if X is None else X
-    X_unlagged = design.X_unlagged if X_unlagged is None else X_unlagged
+    X_unlagged = X[:, [design.terms.index(term) for term in design.lag_terms]]
     W, member = design.W.sparse.toarray(), np.eye(design.W.n)[design.area]
-    mean = X @ p["beta"] + sum(p[effect.name][effect.index] for effect in design.effects)
+    mean = X @ p["beta"] + (0 if design.groups is None else p["iid_group"][design.groups])
     if "gamma" in p:
         mean = mean + member @ W @ (member / member.sum(axis=0)).T @ X_unlagged @ p["gamma"]
     return np.linalg.solve(np.eye(len(W)) - p["rho"] * W, mean) if "rho" in p else mean
@@ -135,11 +170,9 @@ def effects_matrix(design, p, regressors, scale="response", step=1e-5):
     """S[i, j] by central differences. `regressors(change)` gives X with the covariate moved."""
     sd = np.sqrt(covariance(design, p).diagonal())[design.area]
     offset = 0 if design.offset is None else design.offset
-    lagged = [design.terms.index(term) for term in design.lag_terms]
 
     def mean_response(change):
-        X = regressors(change)
-        mean = latent_mean(design, p, X, X[:, lagged]) + offset
+        mean = latent_mean(design, p, regressors(change)) + offset
         return mean if scale == "link" else expected(design.family, mean, sd)
 
     steps = step * np.eye(len(design.y))

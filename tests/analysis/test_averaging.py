@@ -90,7 +90,7 @@ def test_conditioning_values_become_a_parameter():
 
 def test_what_is_not_known_to_be_zero_is_left_out():
     results = {"t": fake_result(None, {"nu": (5, 1)}), "bare": fake_result(None, {}, impacts=False)}
-    with pytest.warns(UserWarning, match="nu, direct, indirect, total"):
+    with pytest.warns(UserWarning, match="nu: some models lack it.*direct, indirect, total: some"):
         assert list(summary(average(results)).index) == ["beta[Intercept]", "beta[x]"]
     results["bare"] = fake_result(None, {})
     assert summary(average(results, absent={"nu": 1})).loc["nu", "mean"] == pytest.approx(3)

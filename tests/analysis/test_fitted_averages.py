@@ -7,6 +7,8 @@ import pytest
 from scipy.special import logsumexp
 
 import pymc_slm as slm
+from tests.analysis.dense import RESPONSES, table
+from tests.graphs import contiguity
 
 
 def test_italy_favours_the_model_with_gdp(shared):
@@ -58,3 +60,69 @@ def test_shuffled_rows_compare_but_another_response_does_not():
     np.testing.assert_allclose(table["probability"], 0.5, atol=1e-3)
     with pytest.raises(ValueError, match="different responses"):
         slm.compare({"plain": plain, "log": fit("log(CMEDV) ~ RM", data)})
+
+
+def small_fit(right, kind, family="gaussian", **options):
+    data = table(40).assign(x=lambda d: d["x"].round(1), size=lambda d: d["weight"])
+    formula, W = f"{RESPONSES.get(family, 'flag')} ~ {right}", slm.Weights(contiguity(40))
+    model = slm.build_model(formula, data, W, kind, family, **options)
+    return slm.fit(model, draws=50, random_seed=0, progressbar=False), model
+
+
+def rows_of_average(results, reason):
+    with pytest.warns(UserWarning, match=f"Left out of the average.*{reason}"):
+        return set(slm.summary(slm.average(dict(enumerate(results)))).index)
+
+
+def test_parameters_of_different_fields_are_not_averaged():
+    leroux, icar, sem, slm_ = (
+        small_fit("x", k, "poisson")[0] for k in ("leroux", "icar", "sem", "slm")
+    )
+    for others in ([icar], [sem], [slm_]):
+        rows = rows_of_average([leroux, *others], "lam: it is the dependence of one kind")
+        assert "beta[x]" in rows and not rows & {"lam", "sigma"}
+    assert {"rho", "lam", "sigma"} <= set(slm.summary(slm.average({1: sem, 2: slm_})).index)
+
+
+@pytest.mark.parametrize("recorded", [True, False])
+@pytest.mark.parametrize("other", ["rw2(x, bins=5)", "I(x**3)", "x:z"])
+def test_a_covariate_in_another_form_is_not_zero(other, recorded):
+    results = [small_fit(f"z + {term}", "slm")[0] for term in ("x + shift", other)]
+    if not recorded:  # as in the earliest saved results
+        for result in results:
+            del result.attrs["covariates"]
+    rows = rows_of_average(results, "in another form")
+    assert not rows & {"beta[x]", "total[x]"} and {"beta[shift]", "total[shift]"} <= rows
+
+
+def test_an_offset_is_not_a_coefficient_of_zero():
+    free = small_fit("x + log(size)", "sem")[0]
+    assert "beta[log(size)]" not in rows_of_average(
+        [free, small_fit("x", "sem", offset="log(size)")[0]], ""
+    )
+
+
+def test_averaged_impacts_keep_their_scale():
+    fits = {kind: small_fit("x", kind, "probit") for kind in ("slm", "sem")}
+    on_response = {kind: result for kind, (result, _) in fits.items()}
+    on_link = {kind: slm.add_impacts(*fit, scale="link") for kind, fit in fits.items()}
+    for results, held, other in ((on_response, "response", "link"), (on_link, "link", "response")):
+        averaged, share = slm.average(results), slm.compare(results)["probability"]
+        means = [slm.impacts(r, scale=held).loc["direct[x]", "mean"] for r in results.values()]
+        assert slm.impacts(averaged, scale=held).loc["direct[x]", "mean"] == pytest.approx(
+            share @ means
+        )
+        with pytest.raises(ValueError, match=f"on the {held} scale only"):
+            slm.impacts(averaged, scale=other)
+    assert "total[x]" not in rows_of_average(
+        [on_response["slm"], on_link["sem"]], "different scales"
+    )
+    rows = rows_of_average([on_response["slm"], small_fit("x", "slm", "logit")[0]], "links")
+    assert "total[x]" in rows and "beta[x]" not in rows
+
+
+def test_a_columns_impact_is_not_mixed_with_a_terms():
+    straight, curved = small_fit("x", "slm"), small_fit("x + I(x**2)", "slm")
+    whole = slm.add_impacts(*curved, wrt="x")
+    assert "total[x]" in slm.summary(slm.average({1: straight[0], 2: whole})).index
+    assert "total[x]" not in rows_of_average([curved[0], whole], "another form")

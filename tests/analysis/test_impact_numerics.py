@@ -3,12 +3,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special
 
-from pymc_slm.analysis import fit_impacts, impacts
-from pymc_slm.analysis.impacts import averages, tables
-from pymc_slm.analysis.impacts.interpolant import Axis, Interpolant
-from pymc_slm.analysis.impacts.links import SLOPES
-from pymc_slm.analysis.impacts.solves import Filters
+from pymc_slm.analysis import fit_impacts, impacts, tables
+from pymc_slm.analysis.impacts import averages
 from pymc_slm.analysis.impacts.surrogate import at_every_draw
+from pymc_slm.families import FAMILIES
+from pymc_slm.joint import multiplier_of
+from pymc_slm.joint.interpolant import Axis, interpolate
+from pymc_slm.terms import Rows
 from tests.analysis.dense import N, build, made_up, table, weights
 
 
@@ -22,7 +23,7 @@ def test_logit_slope(mean, sd):
     exact = integrate.quad(
         integrand, -9, 9, points=[np.clip(-mean / sd, -8, 8)], epsabs=0, limit=200
     )[0]
-    assert_allclose(SLOPES["logit"](np.array([mean * 1.0]), sd**2), exact, rtol=2e-5)
+    assert_allclose(FAMILIES["logit"].slope(np.array([mean * 1.0]), sd**2, {}), exact, rtol=2e-5)
 
 
 def test_interpolation_splits_the_draws_around_a_pole_that_it_was_not_told_of():
@@ -30,7 +31,7 @@ def test_interpolation_splits_the_draws_around_a_pole_that_it_was_not_told_of():
         return np.array([[1 / ((a - 0.3) ** 2 + 0.01) + np.sin(3 * b)]])
 
     a, b = np.random.default_rng(0).uniform(-0.99, 0.99, (2, 3000))
-    found = Interpolant(function, [Axis(a, -1, 1), Axis(b, -1, 1)]).at()
+    found = interpolate(function, [Axis(a, -1, 1), Axis(b, -1, 1)]).at()
     assert_allclose(found.ravel(), function(a, b).ravel(), atol=1e-3)
 
 
@@ -40,7 +41,11 @@ def test_solves_share_factors_exactly(transposed):
     rho, right = rng.uniform(*W.rho_bounds, 500), rng.normal(size=(500, N))
     matrix = W.sparse.toarray().T if transposed else W.sparse.toarray()
     exact = np.linalg.solve(np.eye(N) - rho[:, None, None] * matrix, right[..., None])[..., 0]
-    assert_allclose(Filters(W, rho).solve(np.arange(500), right, transposed), exact, atol=1e-8)
+    assert_allclose(
+        multiplier_of(Rows.of(W), rho, 500).solve(np.arange(500), right, transposed),
+        exact,
+        atol=1e-8,
+    )
 
 
 @pytest.mark.parametrize(("width", "saves"), [(0.01, True), (1.0, False)])
@@ -99,3 +104,14 @@ def test_draws_are_thinned_with_a_warning(monkeypatch):
         thin = impacts(result, model, by="area")
     assert 0 < (abs(thin["mean"] - whole["mean"]) / whole["sd"]).max() < 0.15
     assert impacts(result, model, by="area", draws=1000).equals(whole)
+
+
+@pytest.mark.parametrize("spread", [0.01, 1.0])
+def test_statistics_of_a_product_are_those_of_its_draws(spread):
+    rng, probs = np.random.default_rng(0), [0.025, 0.5, 0.975]
+    left = rng.standard_t(3, (999, 4)) + [5, 0, 0, 1e3]
+    right = 1 + spread * rng.normal(size=(4, 3000))
+    right[:, :5] = 0
+    draws = left @ right
+    exact = np.column_stack([draws.mean(0), draws.std(0, ddof=1), *np.quantile(draws, probs, 0)])
+    assert_allclose(tables.product_statistics(left, right, probs), exact, atol=1e-9)

@@ -5,7 +5,6 @@ from numpy.testing import assert_allclose
 
 import pymc_slm as slm
 from pymc_slm.analysis import add_impacts, fit_impacts, impacts, spillover
-from pymc_slm.formula import design_of
 from tests.analysis import dense
 from tests.analysis.dense import N, build, made_up, table, weights
 
@@ -50,7 +49,7 @@ def stored(result, term):
 def test_averages_are_derivatives_of_the_mean(kind, family, matrix, options, smooth):
     data = table(len(options.get("area", range(N))))
     model = build("x + z" + smooth, data, weights(matrix), kind, family, **options)
-    design, (result, draws) = design_of(model), made_up(model, count=400)
+    design, (result, draws) = model.definition, made_up(model, count=400)
     result = fit_impacts(result, model)
     assert result["impacts"]["term"].values.tolist() == ["x", "z"]
     extreme = draws.get("rho", draws["beta"][:, 0]).argmax()
@@ -71,7 +70,7 @@ def test_averages_are_derivatives_of_the_mean(kind, family, matrix, options, smo
 def test_chain_rule_by_area_and_from_a_source(kind, family, matrix, options, scale):
     data = table(len(options.get("area", range(N))))
     model = build("x + I(x**2) + x:z", data, weights(matrix), kind, family, **options)
-    design, (result, draws) = design_of(model), made_up(model, count=20, width=0.5)
+    design, (result, draws) = model.definition, made_up(model, count=20, width=0.5)
 
     def regressors(change):
         x = data["x"].to_numpy() + change
@@ -99,7 +98,7 @@ def test_chain_rule_by_area_and_from_a_source(kind, family, matrix, options, sca
 def test_orders_are_powers_of_the_weights(family):
     W = weights("raw")
     model = build("x + z", table(), W, "sdm", family)
-    design, (result, draws) = design_of(model), made_up(model, count=20, width=0.5)
+    design, (result, draws) = model.definition, made_up(model, count=20, width=0.5)
     orders, matrix, parts = impacts(result, model, by="order", terms="z"), W.sparse.toarray(), []
     for index in range(20):
         p = dense.one_draw(design, draws, index)
@@ -121,7 +120,7 @@ def test_orders_are_powers_of_the_weights(family):
 def test_draws_right_beside_the_bounds():
     model = build("x", table(), weights("islands"), "sac", "threshold_probit")
     gaps = np.random.default_rng(0).permutation(np.geomspace(1e-7, 1.9, 40))
-    design, (result, draws) = design_of(model), made_up(model, 40, rho=1 - gaps, lam=1 - gaps[::-1])
+    design, (result, draws) = model.definition, made_up(model, 40, rho=1 - gaps, lam=1 - gaps[::-1])
     found = stored(fit_impacts(result, model), "x")
     for index in (gaps.argmin(), gaps.argmax(), gaps[::-1].argmin()):
         p = dense.one_draw(design, draws, index)

@@ -8,7 +8,6 @@ from scipy import special, stats
 
 import pymc_slm as slm
 from pymc_slm.analysis import fitted, moran, predict, residuals
-from pymc_slm.formula import design_of
 from pymc_slm.inla import posterior
 from tests.analysis import dense
 from tests.analysis.dense import N, build, five_numbers, made_up, table, weights
@@ -38,7 +37,7 @@ def point_mass(model, count=4000, **given):
     """A posterior with all its mass at one point."""
     draws = made_up(model)[1] | {name: values[None] for name, values in given.items()}
     repeated = {name: np.repeat(values[:1], count, axis=0) for name, values in draws.items()}
-    return made_up(model, count, **repeated)[0], dense.one_draw(design_of(model), repeated, 0)
+    return made_up(model, count, **repeated)[0], dense.one_draw(model.definition, repeated, 0)
 
 
 @pytest.fixture(scope="module")
@@ -99,7 +98,7 @@ def test_limits_hold_with_noise_on_top_of_a_field():
 @pytest.mark.parametrize("kind", ["gns", "sem", "slx"])
 def test_observed_rows_are_predicted_from_the_others(kind):
     model = build("x + z", table(), weights("raw"), kind, case_weights="weight", offset="shift")
-    design, (result, p) = design_of(model), point_mass(model)
+    design, (result, p) = model.definition, point_mass(model)
     mean, covariance = dense.latent_mean(design, p) + design.offset, dense.covariance(design, p)
     others = [np.delete(np.arange(N), i) for i in range(N)]
     exact = np.hstack([conditional(mean, covariance, rest, design.y[rest]) for rest in others])
@@ -116,7 +115,7 @@ def test_new_areas_are_conditional_on_the_old(kind):
     options = {"id": "id", "case_weights": "weight", "offset": "shift"}
     model = build("x + z", data.iloc[old], whole.subset(whole.ids[old]), kind, **options)
     result, p = point_mass(model)
-    design = design_of(build("x + z", data, whole, kind, **options))
+    design = build("x + z", data, whole, kind, **options).definition
     mean, covariance = dense.latent_mean(design, p) + design.offset, dense.covariance(design, p)
     exact = normal_numbers(*conditional(mean, covariance, old, design.y[old]))
     found = predict(result, model, data.iloc[::-1], whole)
@@ -146,11 +145,11 @@ def test_new_areas_agree_with_a_fit_that_has_them_missing(kind, family):
 def test_a_scenario_holds_the_innovations_still(family):
     data, W = table(), weights("islands")
     model = build("x + z + iid(group)", data, W, "gns", family, offset="shift")
-    design, eta = design_of(model), np.random.default_rng(2).normal(size=(60, N))
+    design, eta = model.definition, np.random.default_rng(2).normal(size=(60, N))
     result, draws = made_up(model, eta=eta)
     changed = data.assign(x=data["x"] + (data.index == 3), shift=data["shift"] + 0.1)
     changed.loc[5, "group"] = 2
-    other = design_of(build("x + z + iid(group)", changed, W, "gns", family))
+    other = build("x + z + iid(group)", changed, W, "gns", family).definition
     points = [dense.one_draw(design, draws, i) for i in range(60)]
     shift = 0.1 + np.array(
         [dense.latent_mean(other, p) - dense.latent_mean(design, p) for p in points]
@@ -198,7 +197,7 @@ def test_predictive_distributions(family):
     assert (exact.ppf(0.97) <= found["97.5%"]).all() and (found["97.5%"] <= exact.ppf(0.98)).all()
     assert_allclose(fitted(result, model)["mean"], exact.mean())
     scale = p["sigma_noise"] if family == "student_t" else exact.std()
-    pearson = (design_of(model).y - exact.mean()) / scale
+    pearson = (model.definition.y - exact.mean()) / scale
     assert_allclose(residuals(result, model, standardised=True)["50%"], pearson)
     if family == "student_t":
         with pytest.warns(UserWarning, match="no sd"):
@@ -226,7 +225,7 @@ def test_gaussian_residuals_are_the_innovations():
     data, W, M = table(), weights("knn"), weights("islands")
     model = build("x", data, W, "sac", M=M, case_weights="weight")
     (result, p), y = made_up(model), data["y"].to_numpy()
-    u = y - p["rho"][:, None] * (W.sparse @ y) - p["beta"] @ design_of(model).X.T
+    u = y - p["rho"][:, None] * (W.sparse @ y) - p["beta"] @ model.definition.X.T
     e = u - p["lam"][:, None] * (u @ M.sparse.T)
     assert_allclose(residuals(result, model), five_numbers(e))
     assert_allclose(fitted(result, model), five_numbers(y - e))

@@ -6,10 +6,10 @@ import pytest
 from scipy import optimize, stats
 
 import pymc_slm as slm
-from pymc_slm.fitting import hausman_test, lr_test, maximum_likelihood
-from pymc_slm.fitting.likelihood import information, regression
-from pymc_slm.formula import design_of
+from pymc_slm import hausman_test, lr_test, maximum_likelihood
+from pymc_slm.classical import equation, information
 from tests.fitting.regressions import KINDS, simulate
+from tests.formula.helpers import read
 
 pytestmark = pytest.mark.filterwarnings("ignore:The likelihood has a second|spatialreg's form")
 DATA, W, M = simulate()
@@ -44,7 +44,7 @@ def test_equals_the_dense_likelihood_and_information(kind, priors):
     if kind in ("sdm", "slx"):  # row sums that vary
         options |= {"W": slm.Weights(W, style="binary").sparse / 7.0, "lag_intercept": True}
     model = build(kind, case_weights="w", offset="o", priors=priors, **options)
-    fitted, design = maximum_likelihood(model), design_of(model)
+    fitted, design = maximum_likelihood(model), read(model)
     names = list(fitted.covariance)
     best, se = fitted.table.loc[names].to_numpy().T
 
@@ -76,7 +76,7 @@ def test_sparse_standard_errors_equal_dense_ones(kind, monkeypatch):
     model = build(kind, case_weights="w", M=None if kind == "sdm" else M)
     expected = maximum_likelihood(model).table.to_numpy()
     monkeypatch.setattr(information, "SMALL", 0)
-    monkeypatch.setattr(regression, "SMALL", 0)
+    monkeypatch.setattr(equation, "SMALL", 0)
     assert maximum_likelihood(model).table.to_numpy() == pytest.approx(expected, rel=1e-8)
 
 
@@ -112,7 +112,7 @@ def test_priors_are_ignored():
 
 def test_independent_rows_may_lack_a_response():
     data = DATA.assign(y=DATA.y.mask(DATA.index < 5))
-    design = design_of(model := build("slx", data=data))
+    design = read(model := build("slx", data=data))
     expected = np.linalg.lstsq(np.hstack([design.X, design.WX])[5:], data.y[5:])[0]
     fitted = maximum_likelihood(model)
     assert fitted.table.estimate.to_numpy()[:5] == pytest.approx(expected)
@@ -176,7 +176,7 @@ def test_bayes_factors_stand_beside_the_tests():
 
 def test_corrected_hausman_equals_its_definition():
     model = build("sem", M=M, case_weights="w")
-    fitted, design = maximum_likelihood(model), design_of(model)
+    fitted, design = maximum_likelihood(model), read(model)
     X, w, (lam, sigma) = design.X, design.case_weights, fitted.table.estimate[["lam", "sigma"]]
     root = np.linalg.inv(np.eye(len(w)) - lam * M.sparse)
     variance = sigma**2 * (root / w) @ root.T
@@ -202,7 +202,7 @@ def test_corrected_hausman_p_values_are_uniform():
 def test_no_start_finds_a_higher_maximum():
     data, weights, _ = simulate(60, seed=3, rho=0.8, lam=-0.5)
     model = build("gns", "y ~ c", data, W=weights)
-    fitted, design = maximum_likelihood(model), design_of(model)
+    fitted, design = maximum_likelihood(model), read(model)
 
     def loss(point):
         A, B = (np.eye(60) - value * weights.sparse.toarray() for value in point)
@@ -221,3 +221,15 @@ def test_a_negative_hausman_statistic_is_kept_and_flagged():
         found = hausman_test(model)
     assert found.statistic == pytest.approx(-4165.865, rel=1e-4)  # from spatialreg 1.2-6
     assert 0 < found.corrected.statistic < 506
+
+
+@pytest.mark.parametrize("kind", ["slm", "sem", "sac", "sdm"])
+@pytest.mark.parametrize("level", [1e6, 1e9])
+def test_a_large_mean_changes_only_the_intercept(kind, level):
+    data, W = slm.datasets.boston()
+    data = data.assign(y=np.log(data["CMEDV"]) / np.log(data["CMEDV"]).std())
+    plain, raised = (
+        maximum_likelihood(slm.build_model("y ~ RM + CRIM", table, W, kind)).table[1:]
+        for table in (data, data.assign(y=data["y"] + level))
+    )
+    assert raised.to_numpy() == pytest.approx(plain.to_numpy(), rel=1e-4, abs=1e-7)

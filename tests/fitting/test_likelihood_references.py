@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import pymc_slm as slm
-from pymc_slm.fitting import hausman_test, lr_test, maximum_likelihood
+from pymc_slm import hausman_test, lr_test, maximum_likelihood
 
 FILES = [
     *("boston_489", "boston_489_weighted", "boston_94", "boston_94_weighted", "boston_490"),

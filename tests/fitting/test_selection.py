@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_slm as slm
-from pymc_slm.fitting import select_variables
+from pymc_slm import select_variables
 from tests.fitting.regressions import KINDS, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The posterior has")

@@ -1,10 +1,13 @@
 """Small data, and log densities of models and of their dense definitions."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytensor
 from pytensor.compile.mode import Mode
 
+from pymc_slm.formula import design_of
 from pymc_slm.weights import Weights
 
 N = 30
@@ -95,3 +98,27 @@ def filtered_normal(x, mean, sigma, W, M, rho=0.0, lam=0.0, weights=1.0):
     lag, error = identity - rho * W, identity - lam * M
     root = np.linalg.inv(error @ lag) * sigma / np.sqrt(weights)
     return stats.multivariate_normal(np.linalg.solve(lag, mean), root @ root.T).logpdf(x)
+
+
+def read(model_or_design):
+    """What was read from the table, by plain names."""
+    is_model = hasattr(model_or_design, "free_RVs")
+    design = design_of(model_or_design) if is_model else model_or_design
+    linear, rows = design.linear, design.rows
+    return SimpleNamespace(
+        **vars(design.response),
+        X=linear.X,
+        WX=linear.WX,
+        terms=linear.names,
+        factors=linear.factors,
+        lag_terms=linear.lag_names,
+        lag_factors=linear.lag_factors,
+        table=design.arguments.data,
+        ids=rows.ids,
+        W=rows.W,
+        M=rows.M,
+        area=rows.area,
+        fixed=design.fixed,
+        effects=design.effects,
+        arguments=vars(design.arguments),
+    )

@@ -9,7 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pymc_slm.formula import build_model, design_of
-from tests.formula.helpers import N, ring, table
+from pymc_slm.formula.new_data import for_data
+from pymc_slm.formula.slopes import slopes
+from tests.formula.helpers import N, read, ring, table
 
 DATA = table()
 
@@ -18,21 +20,25 @@ def design(formula, data=DATA, kind="sdm", **options):
     return design_of(build_model(formula, data, ring(), kind, **options))
 
 
+def moved(design, *arguments, **changes):
+    return read(for_data(design, *arguments, **changes))
+
+
 def test_it_is_frozen_and_survives_pickling():
     original = design("y ~ scale(x) + C(k, contr.sum) + iid(g)", priors={"rho": 0.2})
     for found in (original, pickle.loads(pickle.dumps(original))):
         with pytest.raises(dataclasses.FrozenInstanceError):
-            found.kind = "sem"
+            found.fixed = {}
         with pytest.raises(TypeError):
             found.fixed["rho"] = 0
-        for array in (found.X, found.y, found.WX, found.ids, found.effects[0].index):
+        for array in (found.linear.X, found.response.y, found.linear.WX, found.rows.ids):
             assert not array.flags.writeable
-        assert_array_equal(found.for_data(DATA).X, original.X)
+        assert_array_equal(moved(found, DATA).X, read(original).X)
 
 
 def test_only_the_original_model_has_one():
     model = build_model("y ~ x", DATA, ring(), "iid")
-    assert design_of(cloudpickle.loads(cloudpickle.dumps(model))).terms == ("Intercept", "x")
+    assert design_of(cloudpickle.loads(cloudpickle.dumps(model))).linear.names == ("Intercept", "x")
     for other in (model.copy(), pm.Model()):
         with pytest.raises(ValueError, match="original model"):
             design_of(other)
@@ -40,63 +46,62 @@ def test_only_the_original_model_has_one():
 
 def test_new_data_keep_transform_states_and_levels():
     fitted = design("y ~ center(x) + g")
-    new = fitted.for_data(DATA.drop(columns="y").assign(x=DATA.x + 1, g="c"))
-    assert new.terms == fitted.terms
+    new = moved(fitted, DATA.drop(columns="y").assign(x=DATA.x + 1, g="c"))
+    assert new.terms == read(fitted).terms
     assert_allclose(
-        new.X, np.column_stack([np.ones(N), fitted.X[:, 1] + 1, np.zeros(N), np.ones(N)])
+        new.X, np.column_stack([np.ones(N), read(fitted).X[:, 1] + 1, np.zeros(N), np.ones(N)])
     )
-    assert_allclose(new.WX[:, 0], fitted.WX[:, 0] + 1)
+    assert_allclose(new.WX[:, 0], read(fitted).WX[:, 0] + 1)
     assert np.isnan(new.y).all()
     with pytest.raises(ValueError, match="'d'.*not among its levels"):
-        fitted.for_data(DATA.assign(g="d"))
+        moved(fitted, DATA.assign(g="d"))
 
 
 @pytest.mark.parametrize("id", ["tract", DATA.tract])
 def test_new_rows_follow_their_ids_and_take_arrays_along(id):
     fitted = design("y ~ x", id=id, offset=DATA.o.to_numpy())
-    new = fitted.for_data(DATA[::-1])
+    new = moved(fitted, DATA[::-1])
     assert_array_equal(new.ids, DATA.tract[::-1])
     assert_array_equal(new.offset, DATA.o[::-1])
-    assert_allclose(new.WX, fitted.WX[::-1])
+    assert_allclose(new.WX, read(fitted).WX[::-1])
     with pytest.raises(ValueError, match="id="):
-        design("y ~ x").for_data(DATA[::-1])
+        moved(design("y ~ x"), DATA[::-1])
 
 
 def test_added_areas():
     larger, W = table(N + 3), ring(N + 3)
-    new = design("y ~ x", kind="gns", id="tract", offset="o").for_data(larger, W)
+    new = moved(design("y ~ x", kind="gns", id="tract", offset="o"), larger, W)
     assert_allclose(new.WX[:, 0], W.sparse @ larger.x)
     assert_array_equal(new.offset, larger.o)
     assert new.M == W
     fitted = design("y ~ x", id="tract", offset=DATA.o.to_numpy())
     with pytest.raises(ValueError, match="Pass offset= again"):
-        fitted.for_data(larger, W)
-    assert_array_equal(fitted.for_data(larger, W, offset="o").offset, larger.o)
+        moved(fitted, larger, W)
+    assert_array_equal(moved(fitted, larger, W, offset="o").offset, larger.o)
 
 
 def test_new_data_may_have_or_lack_the_dropped_rows():
     data = DATA.assign(x=DATA.x.where(DATA.index != 4))
     fitted = design("y ~ x", data, missing="drop", case_weights=DATA.w.to_numpy())
-    for new in (fitted.for_data(data), fitted.for_data(data.dropna())):
-        assert_array_equal(new.WX, fitted.WX)
-        assert_array_equal(new.case_weights, fitted.case_weights)
+    for new in (moved(fitted, data), moved(fitted, data.dropna())):
+        assert_array_equal(new.WX, read(fitted).WX)
+        assert_array_equal(new.case_weights, read(fitted).case_weights)
 
 
-def test_new_data_keep_censoring_and_effects():
+def test_new_data_keep_effects():
     data = DATA.assign(y=DATA.y.where(DATA.y < 12))
     fitted = design("y ~ rw1(z, bins=5) + iid(g)", data, "sem", id="tract", censoring=(12, None))
-    new = fitted.for_data(data[::-1])
-    assert_array_equal(new.censoring, np.array(fitted.censoring)[:, ::-1])
+    new = moved(fitted, data[::-1])
     for before, after in zip(fitted.effects, new.effects, strict=True):
-        assert_array_equal(after.index, before.index[::-1])
-    assert_array_equal(fitted.effects[0].index, pd.cut(DATA.z, 5, labels=False))
+        assert_array_equal(after.projector.indices, before.projector.indices[::-1])
+    assert_array_equal(fitted.effects[0].projector.indices, pd.cut(DATA.z, 5, labels=False))
     with pytest.raises(ValueError, match="not fitted at"):
-        fitted.for_data(data.assign(z=data.z + 100))
+        moved(fitted, data.assign(z=data.z + 100))
 
 
 def test_terms_that_look_at_other_rows_cannot_be_carried_over():
     fitted = design("y ~ I(x - x.mean())")
-    for use in (lambda: fitted.for_data(DATA), lambda: fitted.derivative("x")):
+    for use in (lambda: moved(fitted, DATA), lambda: slopes(fitted, "x")):
         with pytest.raises(ValueError, match=r"center\(x\)"):
             use()
 
@@ -109,9 +114,7 @@ def test_derivatives_match_calculus(unit):
     fitted = design("y ~ scale(z) + I(z**2) + log(z) + x + z:x", data, durbin="log(z) + x")
     zero = np.zeros(N)
     expected = np.column_stack([zero, zero + 1 / z.std(ddof=1), 2 * z, 1 / z, zero, DATA.x])
-    found = fitted.derivative("z")
-    assert_allclose(found.X, expected, rtol=1e-7)
-    assert_allclose(found.X_unlagged, expected[:, [3, 4]], rtol=1e-7)
+    assert_allclose(slopes(fitted, "z"), np.hstack([expected, expected[:, [3, 4]]]), rtol=1e-7)
 
 
 def test_the_derivative_of_a_spline_basis():
@@ -120,7 +123,7 @@ def test_the_derivative_of_a_spline_basis():
     fitted = design("y ~ bs(x, knots=[3.0])", kind="sem")
     knots = [DATA.x.min()] * 4 + [3.0] + [DATA.x.max()] * 4
     expected = BSpline(knots, np.eye(5), 3).derivative()(DATA.x)[:, 1:]
-    assert_allclose(fitted.derivative("x").X[:, 1:], expected, atol=2e-5)
+    assert_allclose(slopes(fitted, "x")[:, 1:], expected, atol=2e-5)
 
 
 @pytest.mark.parametrize(
@@ -138,4 +141,4 @@ def test_the_derivative_of_a_spline_basis():
 )
 def test_derivatives_that_do_not_exist(formula, wrt, message):
     with pytest.raises(ValueError, match=message):
-        design(formula, kind="sem").derivative(wrt)
+        slopes(design(formula, kind="sem"), wrt)

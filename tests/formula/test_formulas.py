@@ -3,14 +3,14 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pymc_slm.formula import build_model, design_of
-from tests.formula.helpers import N, ring, table
+from pymc_slm.formula import build_model
+from tests.formula.helpers import N, read, ring, table
 
 DATA = table()
 
 
 def design(formula, data=DATA, kind="sem", **options):
-    return design_of(build_model(formula, data, ring(), kind, **options))
+    return read(build_model(formula, data, ring(), kind, **options))
 
 
 def test_a_caret_is_a_power_with_its_precedence():
@@ -39,7 +39,7 @@ def test_awkward_column_names():
         "`prix €` ~ I(`a^b ~ c`^2) + log(âge) + log(µg) + class", DATA.rename(columns=names)
     )
     assert_array_equal(found.X, design("y ~ I(x**2) + log(z) + log(w) + g").X)
-    assert found.response == "prix €"
+    assert found.name == "prix €"
 
 
 def test_the_callers_functions_and_constants_are_used_but_not_its_vectors():
@@ -47,9 +47,9 @@ def test_the_callers_functions_and_constants_are_used_but_not_its_vectors():
         return values / 2
 
     power, outside = 3, np.ones(N)
-    found = design_of(build_model("y ~ shrink(x) + I(z**power)", DATA, ring()))
+    found = read(build_model("y ~ shrink(x) + I(z**power)", DATA, ring()))
     assert_allclose(found.X[:, 1:].T, [shrink(DATA.x), DATA.z**power])
-    assert_array_equal(design_of(build_model(**found.arguments)).X, found.X)
+    assert_array_equal(read(build_model(**found.arguments)).X, found.X)
     with pytest.raises(ValueError, match="no column 'outside'"):
         build_model("y ~ I(x * outside)", DATA, ring(), context={"outside": outside})
 
@@ -172,4 +172,4 @@ def test_nearly_tied_locations_are_binned_with_a_warning():
     data = DATA.assign(z=np.append(DATA.z[:-1], DATA.z[0] + 1e-7))
     with pytest.warns(UserWarning, match="100 bins"):
         (effect,) = design("y ~ rw2(z)", data).effects
-    assert_allclose(effect.levels[effect.index], data.z, atol=np.ptp(data.z) / 199)
+    assert_allclose(effect.projector @ effect.levels, data.z, atol=np.ptp(data.z) / 199)

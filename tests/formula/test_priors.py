@@ -6,8 +6,16 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from pymc_slm.formula import build_model, design_of
-from tests.formula.helpers import at_random, evaluator, filtered_normal, random_point, ring, table
+from pymc_slm.formula import build_model
+from tests.formula.helpers import (
+    at_random,
+    evaluator,
+    filtered_normal,
+    random_point,
+    read,
+    ring,
+    table,
+)
 
 DATA, W = table(), ring()
 
@@ -30,7 +38,7 @@ def coefficient_density(model):
     )
     free = jacobian.any(axis=0)
     density = sum(at[f"logp {name}"] for name in blocks) - np.linalg.slogdet(jacobian[:, free])[1]
-    design, dense = design_of(model), design_of(model).W.sparse.toarray()
+    design, dense = read(model), read(model).W.sparse.toarray()
     mean = np.hstack([design.X, design.WX]) @ coefficients(at)
     rho = at.get("rho", design.fixed.get("rho", 0.0))
     assert_allclose(at["logp y"], filtered_normal(design.y, mean, at["sigma"], dense, dense, rho))
@@ -89,19 +97,19 @@ def test_a_factors_name_selects_its_columns_and_a_column_overrides_it():
     priors = {"beta[factor(k)[T.1995]]": 5, "beta[k]": 2, "gamma[x]": 1}
     model = build_model("y ~ C(k) + x", DATA, W, "sem", priors=priors)
     assert_allclose(at_random(model)["beta"][1:4], [2, 5, 2])
-    assert design_of(model).fixed["beta[C(k)[T.1995]]"] == 5
+    assert read(model).fixed["beta[C(k)[T.1995]]"] == 5
 
 
 def test_hyperpriors_and_names_that_the_kind_lacks():
     priors = {"tau": pm.Gamma.dist(2, 3), "rho": pm.Beta.dist(2, 5), "lam": 0.3, "phi": 0.5}
     model = build_model("y ~ x", DATA, W, "sac", priors=priors)
     at = at_random(model)
-    assert design_of(model).fixed == {"lam": 0.3}
+    assert read(model).fixed == {"lam": 0.3}
     assert "lam" not in model.named_vars
     assert_allclose(at["sigma"], at["tau"] ** -0.5)
     assert_allclose(at["logp tau"], stats.gamma.logpdf(at["tau"], 2, scale=1 / 3))
     assert_allclose(at["logp rho"], stats.beta.logpdf(at["rho"], 2, 5))
-    assert design_of(build_model("y ~ x", DATA, W, priors={"tau": 4})).fixed == {"sigma": 0.5}
+    assert read(build_model("y ~ x", DATA, W, priors={"tau": 4})).fixed == {"sigma": 0.5}
 
 
 def test_a_prior_may_touch_the_bounds():
@@ -116,7 +124,7 @@ def test_sigma_stays_fixed_for_binary_data():
         model = build_model(
             "sick ~ x", DATA, W, "slm", "probit", priors={"tau": pm.Gamma.dist(1, 1)}
         )
-    assert design_of(model).fixed == {"sigma": 1.0}
+    assert read(model).fixed == {"sigma": 1.0}
 
 
 @pytest.mark.parametrize(
@@ -178,7 +186,7 @@ def test_units_and_origins_change_nothing(setting, unit, origin):
         before, after = first(point), second(point | in_units)
         scaled = len(DATA) + sum(np.size(v) - k.startswith("rw2") for k, v in in_units.items())
         assert_allclose(after["logp"] + scaled * np.log(unit), before["logp"], rtol=1e-8)
-        if "x" in (terms := design_of(plain).terms):
+        if "x" in (terms := read(plain).terms):
             assert_allclose(
                 after["beta"][terms.index("x")], before["beta"][terms.index("x")] * unit**2
             )

@@ -6,6 +6,7 @@ import pymc as pm
 import pytest
 
 import pymc_slm as slm
+from tests.formula.helpers import read
 from tests.graphs import contiguity, nearest
 
 N = 30
@@ -46,7 +47,7 @@ def test_a_difference_on_the_left_must_be_wrapped(left):
     with pytest.raises(ValueError, match=r"I\("):
         slm.build_model(f"{left} ~ x", DATA, W)
     wrapped = slm.build_model(f"I({left}) ~ x", DATA, W)
-    np.testing.assert_allclose(slm.formula.design_of(wrapped).y, DATA.eval(left))
+    np.testing.assert_allclose(read(wrapped).y, DATA.eval(left))
 
 
 def test_an_exposure_without_its_log_is_caught():

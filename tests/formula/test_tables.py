@@ -5,15 +5,15 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pymc_slm.formula import build_model, design_of
+from pymc_slm.formula import build_model
 from pymc_slm.weights import Weights
-from tests.formula.helpers import N, ring, table
+from tests.formula.helpers import N, read, ring, table
 
 FORMULA = "y ~ x + g + C(k) + sick"
 
 
 def design(data, formula=FORMULA, W=None, kind="sem", **options):
-    return design_of(build_model(formula, data, ring() if W is None else W, kind, **options))
+    return read(build_model(formula, data, ring() if W is None else W, kind, **options))
 
 
 def as_geopandas(data):
@@ -117,7 +117,7 @@ def test_missing_covariates_are_named_or_dropped(column, gap):
     for name in ("X", "WX", "y", "ids", "case_weights"):
         assert_array_equal(getattr(found, name), getattr(clean, name))
     assert found.W == clean.W
-    smaller = design_of(build_model(**found.arguments | {"formula": "y ~ z"}))
+    smaller = read(build_model(**found.arguments | {"formula": "y ~ z"}))
     assert_array_equal(smaller.ids, rest.index)
 
 

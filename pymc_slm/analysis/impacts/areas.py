@@ -3,110 +3,103 @@
 That matrix is diag(d) (I - rho W)^-1 (diag(b) + W diag(g)), with d the slopes of the inverse link.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
-from pymc_slm.analysis.impacts.averages import averages
-from pymc_slm.analysis.impacts.channels import Channels, Spread
-from pymc_slm.analysis.impacts.interpolant import Interpolant, axis_of
-from pymc_slm.analysis.impacts.regression import Regression
-from pymc_slm.analysis.impacts.response import Response
-from pymc_slm.analysis.impacts.solves import Filters, blocks
-from pymc_slm.analysis.impacts.tables import chunks, frame, statistics, thinned
+from pymc_slm.analysis.impacts.averages import Request, averages
+from pymc_slm.analysis.impacts.channels import Spread
+from pymc_slm.analysis.impacts.response import Link
+from pymc_slm.analysis.tables import chunks, frame, product_statistics, statistics, thinned
+from pymc_slm.joint import Regression, Tabulated
 
-# Some rows -> (draws, 3, rows): d, then A^-T d and its transposed lag, which sum the columns.
-Sums = Callable[[slice], np.ndarray]
+_PARTS = {"direct": "direct", "received": "indirect", "emitted": "indirect"}  # and their moments
+# Effects fall off so fast from a source that distant ones need this accuracy in the largest.
+_FROM_SOURCE = 1e-10
 
 
-def by_area(
-    regression: Regression,
-    channels: Channels,
-    response: Response | None,
-    probs: Sequence[float],
-    asked: int | None,
-) -> pd.DataFrame:
-    n, c, k = regression.n, len(channels.lagged), len(channels.terms)
-    draws = thinned(len(regression.draws), 3 * n if response else 0, asked)
-    spread = response.spread if response else Spread(regression, channels)
-    sums = (
-        _response_sums(regression, response, draws) if response else _link_sums(regression, draws)
-    )
-    strengths, moments = (
-        channels.strengths(regression)[draws],
-        averages(regression, channels, response)[1],
-    )
-    spills = channels.lagged | (regression.rho is not None)
+def by_area(request: Request, probs: Sequence[float], asked: int | None) -> pd.DataFrame:
+    regression, channels, link = request
+    n, k = len(regression.rows), len(channels.terms)
+    draws = thinned(len(regression.draws), 3 * n if link else 0, asked)
+    strengths, moments = channels.strengths(regression)[draws], averages(request)[1]
     table = np.empty((3, k, n, 2 + len(probs)))
-    for rows in chunks(n, len(draws)):
-        part = sums(rows)
-        both = np.tensordot(spread.basis[draws], spread.values[:, :, rows], 1) * part[:, :1]
-        direct = both[:, :c]
-        columns = part[:, 1 + channels.lagged] * channels.slopes[:, rows]
-        others = [(total - direct) * spills[:, None] for total in (both[:, c:], columns)]
-        for number, multipliers in enumerate([direct, *others]):
+    if link is None:
+        for number, (name, part) in enumerate(zip(_PARTS.values(), _linear(request), strict=True)):
             for term in range(k):
-                values = np.einsum("scn,sc->sn", multipliers, strengths[:, :, term])
-                existing = moments["indirect" if number else "direct"][term]
-                table[number, term, rows] = statistics(values, probs, existing)
-    labels = [f"{name}[{t}]" for name in ("direct", "received", "emitted") for t in channels.terms]
+                factors = part._replace(basis=part.basis[draws]).weighted(strengths[:, :, term])
+                table[number, term] = product_statistics(*factors, probs, moments[name][term])
+    else:
+        for rows, parts in _through_link(request, link, draws):
+            for number, (name, multipliers) in enumerate(zip(_PARTS.values(), parts, strict=True)):
+                for term in range(k):
+                    values = np.einsum("scn,sc->sn", multipliers, strengths[:, :, term])
+                    table[number, term, rows] = statistics(values, probs, moments[name][term])
+    labels = [f"{name}[{term}]" for name in _PARTS for term in channels.terms]
     # Levels in the order given keep the codes sorted, so pandas can look rows up without a warning.
     codes = np.divmod(np.arange(3 * k * n), n)
-    level, ids = pd.factorize(regression.ids)
+    level, ids = pd.factorize(regression.rows.index)
     index = pd.MultiIndex([labels, ids], [codes[0], level[codes[1]]], names=["impact", "id"])
     return frame(table.reshape(3 * k * n, -1), index, probs)
 
 
-def _link_sums(regression: Regression, draws: np.ndarray) -> Sums:
-    ones = np.ones((1, regression.n))
-
-    def sums(solved: np.ndarray) -> np.ndarray:
-        return np.vstack([ones, solved, regression.lag(solved, transposed=True)])
-
-    if regression.rho is None:
-        basis, values = np.ones((len(draws), 1)), sums(ones)[None]
-    else:
-        curve = regression.W.curve
-        table = Interpolant(
-            lambda rho: sums(curve.filter.at(rho).solve_transposed(ones.T).T),
-            [axis_of(regression.rho[draws], curve)],
-        )
-        basis, values = table.basis, table.values
-    return lambda rows: np.tensordot(basis, values[:, :, rows], 1)
+def _column_sums(regression: Regression, solved: np.ndarray) -> np.ndarray:
+    """From A^-T d, what sums the columns of the plain and of the lagged effects: (k, 2, rows)."""
+    return np.stack([solved, regression.lag(solved, transposed=True)], axis=1)
 
 
-def _response_sums(regression: Regression, response: Response, draws: np.ndarray) -> Sums:
-    rho, held = regression.rho, np.empty((len(draws), 3, regression.n))
-    filters = None if rho is None else Filters(regression.W, rho)
-    for block in blocks(draws, regression.n, rho):
-        slopes = response.slopes(block)
-        solved = slopes if filters is None else filters.solve(block, slopes, transposed=True)
-        parts = [slopes, solved, regression.lag(solved, transposed=True)]
-        held[np.searchsorted(draws, block)] = np.stack(parts, axis=1)
-    return lambda rows: held[:, :, rows]
+def _three_parts(
+    request: Request, both: np.ndarray, sums: np.ndarray, rows: slice = slice(None)
+) -> list[np.ndarray]:
+    """From the direct and total multipliers and the column sums, each (k, channels, rows)."""
+    regression, channels, _ = request
+    direct, total = np.split(both, 2, axis=1)
+    columns = sums[:, channels.lagged.astype(int)] * channels.slopes[:, rows]
+    spills = (channels.lagged | regression.multiplier.spreads)[:, None]
+    return [direct, (total - direct) * spills, (columns - direct) * spills]
+
+
+def _linear(request: Request) -> list[Tabulated]:
+    regression, ones = request.regression, np.ones((1, len(request.regression.rows)))
+    spread = Spread(regression, request.channels, transposed=ones)
+    sums = _column_sums(regression, spread.solved[:, 0])
+    return [Tabulated(spread.basis, part) for part in _three_parts(request, spread.values, sums)]
+
+
+def _through_link(
+    request: Request, link: Link, draws: np.ndarray
+) -> Iterator[tuple[slice, list[np.ndarray]]]:
+    regression, spread = request.regression, link.spread
+    held = np.empty((len(draws), 3, len(regression.rows)))
+    for block, slopes in link.each(draws):
+        sums = _column_sums(regression, regression.multiplier.solve(block, slopes, transposed=True))
+        held[np.searchsorted(draws, block)] = np.concatenate([slopes[:, None], sums], axis=1)
+    for rows in chunks(held.shape[2], len(draws)):
+        both = np.tensordot(spread.basis[draws], spread.values[:, :, rows], 1) * held[:, :1, rows]
+        yield rows, _three_parts(request, both, held[:, 1:, rows], rows)
+
+
+def source_factors(request: Request, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(draws, k) @ (k, rows): each row's predictor's move as the term rises in `source`."""
+    regression, channels, _ = request
+    pushes = channels._replace(slopes=channels.slopes * source).pushes(regression)
+    table = regression.multiplier.tabulate(lambda at: at.solve(pushes), _FROM_SOURCE)
+    return table.weighted(channels.strengths(regression)[:, :, 0])
 
 
 def from_source(
-    regression: Regression,
-    channels: Channels,
-    response: Response | None,
-    source: np.ndarray,
-    probs: Sequence[float],
-    asked: int | None,
+    request: Request, source: np.ndarray, probs: Sequence[float], asked: int | None
 ) -> pd.DataFrame:
-    """The effect on each row when the one term of `channels` rises in the rows `source`."""
-    rho, n = regression.rho, regression.n
-    draws = thinned(len(regression.draws), n, asked)
-    pushes = channels._replace(slopes=channels.slopes * source).pushes(regression)
-    strengths, held = channels.strengths(regression)[:, :, 0], np.empty((len(draws), n))
-    filters = None if rho is None else Filters(regression.W, rho)
-    for block in blocks(draws, n, rho):
-        values = strengths[block] @ pushes
-        if filters is not None:
-            values = filters.solve(block, values)
-        held[np.searchsorted(draws, block)] = (
-            values * response.slopes(block) if response else values
-        )
-    moments = averages(regression, channels, response)[1]["total"][0]
-    return frame(statistics(held, probs, moments), regression.ids, probs)
+    """The effect on each row when the one term of the request rises in the rows `source`."""
+    regression, _, link = request
+    draws = thinned(len(regression.draws), len(source) if link else 0, asked)
+    (left, right), moments = source_factors(request, source), averages(request)[1]["total"][0]
+    if link is None:
+        table = product_statistics(left[draws], right, probs, moments)
+    else:
+        held = np.empty((len(draws), len(source)))
+        for block, slopes in link.each(draws):
+            held[np.searchsorted(draws, block)] = left[block] @ right * slopes
+        table = statistics(held, probs, moments)
+    return frame(table, regression.rows.index, probs)

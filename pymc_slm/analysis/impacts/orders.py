@@ -5,45 +5,37 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_slm.analysis.impacts.averages import averages, combine
-from pymc_slm.analysis.impacts.channels import Channels
-from pymc_slm.analysis.impacts.regression import Regression
-from pymc_slm.analysis.impacts.response import Response
-from pymc_slm.analysis.impacts.solves import blocks
-from pymc_slm.analysis.impacts.tables import frame, statistics
+from pymc_slm.analysis.impacts.averages import Request, averages, combine
+from pymc_slm.analysis.tables import frame, statistics
+from pymc_slm.joint import Regression
 from pymc_slm.results import IMPACTS
 
 
-def by_order(
-    regression: Regression,
-    channels: Channels,
-    response: Response | None,
-    probs: Sequence[float],
-    last: int,
-) -> pd.DataFrame:
+def by_order(request: Request, probs: Sequence[float], last: int) -> pd.DataFrame:
     """Order r is W^r (rho^r b + rho^(r-1) g), and "rest" is all that lies beyond the last."""
-    n, count = regression.n, len(regression.draws)
+    regression, channels, link = request
+    n, count = len(regression.rows), len(regression.draws)
     diagonals, pushed = _diagonals(regression, last), [channels.slopes]
     for _ in range(last):
         pushed.append(regression.lag(pushed[-1]))
     vectors = np.concatenate([diagonals[:, None] * channels.slopes, np.array(pushed)], axis=1)
     means = np.tile(vectors.mean(axis=2), (count, 1, 1))
-    if response is not None:
-        for block in blocks(regression.draws, n, regression.rho):
-            means[block] = np.tensordot(response.slopes(block), vectors, (1, 2)) / n
+    if link is not None:
+        for block, slopes in link.each(regression.draws):
+            means[block] = np.tensordot(slopes, vectors, (1, 2)) / n
 
-    rho = np.zeros(count) if regression.rho is None else regression.rho
+    rho = regression.multiplier.rho
     powers = np.arange(last + 1)[:, None] - np.tile(channels.lagged, 2)
     multipliers = means * (powers >= 0) * rho[:, None, None] ** powers.clip(0)
     strengths = channels.strengths(regression)
     orders = [combine(multipliers[:, order], strengths) for order in range(last + 1)]
-    whole, moments = averages(regression, channels, response)
+    whole, moments = averages(request)
     tables = []
     for name in IMPACTS:
         parts = [order[name] for order in orders]
-        rest = (whole[name] - sum(parts)) * (regression.rho is not None)
+        rest = (whole[name] - sum(parts)) * regression.multiplier.spreads
         # On the link scale each order is a polynomial in rho, and only the rest has the pole.
-        own = [statistics(part, probs, moments[name] if response else 2) for part in parts]
+        own = [statistics(part, probs, moments[name] if link else 2) for part in parts]
         tables.append(np.stack([*own, statistics(rest, probs, moments[name])], axis=1))
     labels = [f"{name}[{term}]" for name in IMPACTS for term in channels.terms]
     codes = np.divmod(np.arange(len(labels) * (last + 2)), last + 2)
@@ -53,13 +45,13 @@ def by_order(
 
 def _diagonals(regression: Regression, last: int) -> np.ndarray:
     """The diagonals of W^0 to W^last. Without rho, only the first two count."""
-    out = np.zeros((last + 1, regression.n))
-    out[0], out[1] = 1, regression.lag_diagonal
-    if regression.rho is None:
+    out = np.zeros((last + 1, len(regression.rows)))
+    out[0], out[1] = 1, regression.rows.lag_diagonal
+    if not regression.multiplier.spreads:
         return out
-    W = regression.W.sparse
+    W = regression.rows.W.sparse
     back, start, size = W.T.tocsr(), 0, 100
-    while start < regression.n:
+    while start < len(regression.rows):
         # Walks out from and back to some areas meet half way, so only half the power is formed.
         rows = slice(start, start := start + size)
         there, home = W[rows], back[rows]

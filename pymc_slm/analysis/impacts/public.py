@@ -2,26 +2,23 @@
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_slm.analysis.impacts.areas import by_area, from_source
-from pymc_slm.analysis.impacts.averages import attach
-from pymc_slm.analysis.impacts.by_hand import has_identity_link, regression_by_hand
-from pymc_slm.analysis.impacts.channels import Channels, chain_rule_channels, plain_channels
+from pymc_slm.analysis.impacts.averages import Request, attach
+from pymc_slm.analysis.impacts.channels import chain_rule_channels, plain_channels
 from pymc_slm.analysis.impacts.orders import by_order
-from pymc_slm.analysis.impacts.regression import (
-    Regression,
-    check_fit_of,
-    check_single_model,
-    regression_of,
-)
-from pymc_slm.analysis.impacts.response import Response, has_link
+from pymc_slm.analysis.impacts.response import Link
+from pymc_slm.analysis.meanings import impact_scales
+from pymc_slm.common import WeightsLike
 from pymc_slm.formula import find_design
+from pymc_slm.joint import Joint, check_fit_of, check_single_model
+from pymc_slm.joint.by_hand import Draws, has_identity_link, regression_by_hand
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import IMPACTS, check_result, interval_probs, summary
 from pymc_slm.weights import match_ids
@@ -33,10 +30,10 @@ def impacts(
     result: xr.DataTree,
     model: pm.Model | None = None,
     *,
-    beta: Any = None,
-    gamma: Any = None,
-    W: Any = None,
-    rho: Any = None,
+    beta: Draws = None,
+    gamma: Draws = None,
+    W: WeightsLike = None,
+    rho: Draws = None,
     wrt: Names = None,
     terms: Names = None,
     scale: str = "response",
@@ -93,29 +90,29 @@ def impacts(
     if plain and _holds(result, model, scale):
         return _stored(result, ci_prob, terms)
     with single_threaded_blas():
-        parts = _prepare(result, model, given, wrt, terms, scale, needs_areas=by is not None)
+        request = _prepare(result, model, given, wrt, terms, scale, needs_areas=by is not None)
         if by == "area":
-            return by_area(*parts, probs, draws)
+            return by_area(request, probs, draws)
         if by == "order":
-            return by_order(*parts, probs, max_order)
-        return _stored(attach(*parts), ci_prob, None)
+            return by_order(request, probs, max_order)
+        return _stored(attach(request), ci_prob, None)
 
 
 def add_impacts(
     result: xr.DataTree,
     model: pm.Model | None = None,
     *,
-    beta: Any = None,
-    gamma: Any = None,
-    W: Any = None,
-    rho: Any = None,
+    beta: Draws = None,
+    gamma: Draws = None,
+    W: WeightsLike = None,
+    rho: Draws = None,
     wrt: Names = None,
     terms: Names = None,
     scale: str = "response",
 ) -> xr.DataTree:
     """A copy of `result` that holds these impacts, for `summary`, `agreement` and the plots.
 
-    The arguments are those of `impacts`. Any impacts that the result had are replaced.
+    The arguments are those of `impacts`. Draws impacts that the result had are replaced.
 
     Examples
     --------
@@ -127,8 +124,9 @@ def add_impacts(
     if plain and _holds(result, model, scale):
         return result.copy()
     with single_threaded_blas():
-        out = attach(*_prepare(result, model, given, wrt, terms, scale))
-    out.children["impacts"].attrs.update(scale=scale, chosen=int(not plain))
+        out = attach(_prepare(result, model, given, wrt, terms, scale))
+    attrs = {"scale": scale, "chosen": int(not plain), "wrt": int(wrt is not None)}
+    out.children["impacts"].attrs.update(attrs)
     return out
 
 
@@ -136,13 +134,13 @@ def spillover(
     result: xr.DataTree,
     model: pm.Model | None = None,
     *,
-    source: Any,
+    source: ArrayLike,
     term: str | None = None,
     wrt: str | None = None,
-    beta: Any = None,
-    gamma: Any = None,
-    W: Any = None,
-    rho: Any = None,
+    beta: Draws = None,
+    gamma: Draws = None,
+    W: WeightsLike = None,
+    rho: Draws = None,
     scale: str = "response",
     ci_prob: float = 0.95,
     draws: int | None = None,
@@ -170,12 +168,12 @@ def spillover(
         raise ValueError("Name one covariate, as term= or as wrt=.")
     given = {"beta": beta, "gamma": gamma, "W": W, "rho": rho}
     with single_threaded_blas():
-        parts = _prepare(result, model, given, wrt, term, scale, needs_areas=True)
-        areas = match_ids(source if np.ndim(source) else [source], parts[0].W.ids)
-        rows = np.isin(parts[0].area, areas)
+        request = _prepare(result, model, given, wrt, term, scale, needs_areas=True)
+        areas = match_ids(source if np.ndim(source) else [source], request.regression.rows.W.ids)
+        rows = np.isin(request.regression.rows.area, areas)
         if not rows.any():
             raise ValueError(f"The source {source!r} has no row, and so no covariate to change.")
-        return from_source(*parts, rows, probs, draws)
+        return from_source(request, rows, probs, draws)
 
 
 def _holds(result: xr.DataTree, model: pm.Model | None, scale: str) -> bool:
@@ -188,8 +186,12 @@ def _holds(result: xr.DataTree, model: pm.Model | None, scale: str) -> bool:
             return False
         if "models" not in result.children:
             check_fit_of(result, design)
-    linear = result.attrs.get("family") in ("gaussian", "student_t")
-    return linear or attrs.get("scale", "response") == scale
+    if scale not in (held := impact_scales(result)) and "models" in result.children:
+        raise ValueError(
+            f'This average holds impacts on the {held[0]} scale only: pass scale="{held[0]}". For '
+            f'the other, average the results of add_impacts(result, model, scale="{scale}").'
+        )
+    return scale in held
 
 
 def _stored(result: xr.DataTree, ci_prob: float, terms: Names) -> pd.DataFrame:
@@ -203,8 +205,8 @@ def _stored(result: xr.DataTree, ci_prob: float, terms: Names) -> pd.DataFrame:
     return summary(alone, ci_prob, [f"{name}[{term}]" for name in IMPACTS for term in chosen])
 
 
-def _listed(names: Any) -> list[str]:
-    return [names] if isinstance(names, str) else list(dict.fromkeys(names))
+def _listed(names: Names) -> list[str]:
+    return [names] if isinstance(names, str) else list(dict.fromkeys(names or ()))
 
 
 def _positions(terms: Names, known: list[str]) -> list[int]:
@@ -224,12 +226,12 @@ def _positions(terms: Names, known: list[str]) -> list[int]:
 def _prepare(
     result: xr.DataTree,
     model: pm.Model | None,
-    given: dict[str, Any],
+    given: dict[str, Draws],
     wrt: Names,
     terms: Names,
     scale: str,
     needs_areas: bool = False,
-) -> tuple[Regression, Channels, Response | None]:
+) -> Request:
     if scale not in ("response", "link"):
         raise ValueError(f'scale must be "response" or "link", not {scale!r}.')
     if model is not None and not isinstance(model, pm.Model):
@@ -237,11 +239,13 @@ def _prepare(
     if wrt is not None and terms is not None:
         raise ValueError("Pass wrt= for columns of the table or terms= for terms, not both.")
     check_single_model(result)
+    joint = None
     if (design := find_design(model)) is not None:
         if extra := [name for name, value in given.items() if value is not None]:
             raise ValueError(f"A model from build_model knows its own {extra[0]}. Leave it out.")
         check_fit_of(result, design)
-        regression = regression_of(result, design)
+        joint = Joint(result, design)
+        regression = joint.regression
     else:
         if wrt is not None or (model is None and all(value is None for value in given.values())):
             raise ValueError(
@@ -255,15 +259,16 @@ def _prepare(
                 'build_model records its link. Pass scale="link" for impacts on the linear '
                 "predictor, which for a Gaussian response are the same."
             )
-    if wrt is not None and len(wrt):
-        channels = chain_rule_channels(regression, _listed(wrt))
+    if joint is not None and wrt is not None and len(wrt):
+        channels = chain_rule_channels(joint, _listed(wrt))
     else:
-        channels = plain_channels(regression)
+        channels = plain_channels(regression, by_hand=joint is None)
         if wrt is not None or terms is not None:
             chosen = _positions(terms or (), channels.terms)
             names = [channels.terms[i] for i in chosen]
             channels = channels._replace(terms=names, loading=channels.loading[:, chosen])
     if not channels.terms:
         raise ValueError("There are no covariates, and an intercept has no impact.")
-    through_link = scale == "response" and has_link(regression)
-    return regression, channels, Response(regression, channels) if through_link else None
+    if joint is None or scale == "link" or joint.design.family.is_linear:
+        return Request(regression, channels)
+    return Request(regression, channels, Link(joint, channels))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pymc_slm.analysis.impacts.tables import chunks, statistics
+from pymc_slm.analysis.tables import chunks, statistics
 from pymc_slm.results import Marginal
 
 Transform = Callable[[np.ndarray], np.ndarray]

@@ -1,18 +1,14 @@
 """Moran's I of the residuals, as a posterior predictive check."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 from scipy import sparse
 
-from pymc_slm.analysis.impacts.solves import blocks
-from pymc_slm.analysis.impacts.tables import thinned
-from pymc_slm.analysis.prediction.latent import Latent
-from pymc_slm.analysis.prediction.outcomes import Outcome
-from pymc_slm.formula.kinds import KINDS
+from pymc_slm.analysis.tables import thinned
+from pymc_slm.common import Seed, WeightsLike
+from pymc_slm.joint import Joint
 from pymc_slm.results import interval_probs, quantile_labels
 from pymc_slm.weights import as_weights, match_ids
 
@@ -20,11 +16,11 @@ from pymc_slm.weights import as_weights, match_ids
 def moran(
     result: xr.DataTree,
     model: pm.Model,
-    W: Any = None,
+    W: WeightsLike = None,
     *,
     ci_prob: float = 0.95,
     draws: int | None = None,
-    random_seed: Any = 0,
+    random_seed: Seed = 0,
 ) -> pd.DataFrame:
     """Check whether the model has left spatial correlation in its residuals.
 
@@ -52,46 +48,50 @@ def moran(
     --------
     >>> slm.moran(result, model)  # doctest: +SKIP
     """
-    probs, latent = interval_probs(ci_prob)[::2], Latent(result, model)
-    design, rng = latent.design, np.random.default_rng(random_seed)
-    matrix = design.W.sparse
+    probs, joint = interval_probs(ci_prob)[::2], Joint.of(result, model)
+    design, rng = joint.design, np.random.default_rng(random_seed)
+    matrix = design.rows.W.sparse
     if W is not None:
-        W = as_weights(W)
-        order = match_ids(design.W.ids, W.ids) if W.has_ids or W.n != design.W.n else range(W.n)
-        matrix = W.sparse[np.asarray(order)][:, np.asarray(order)]
-    chosen = thinned(len(latent.draws), 0, draws)
+        other = as_weights(W)
+        order = (
+            match_ids(design.rows.W.ids, other.ids)
+            if other.has_ids or other.n != design.rows.W.n
+            else range(other.n)
+        )
+        matrix = other.sparse[np.asarray(order)][:, np.asarray(order)]
+    chosen = thinned(len(joint.draws), 0, draws)
 
     def innovations(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values = latent.innovations(block) / latent.innovation_sd(block)
+        values = joint.innovations(block) / joint.noise[0].residual_sd(block)
         return values, rng.standard_normal(values.shape)
 
-    rows = np.flatnonzero(~np.isnan(design.y) | latent.imputes)
-    counts = np.bincount(design.area[rows], minlength=design.W.n)
+    rows = np.flatnonzero(design.response.known | joint.imputes)
+    counts = np.bincount(design.rows.area[rows], minlength=design.rows.W.n)
     # The rows of an area are pooled so that every area has the same variance.
     pool = sparse.csr_array(
-        (counts[design.area[rows]] ** -0.5, (design.area[rows], np.arange(len(rows)))),
-        shape=(design.W.n, len(rows)),
+        (counts[design.rows.area[rows]] ** -0.5, (design.rows.area[rows], np.arange(len(rows)))),
+        shape=(design.rows.W.n, len(rows)),
     )
 
     def pearson(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        outcome = Outcome(design, latent.parameters, block, rows, latent.eta(block)[:, rows])
-        seen, replica = latent.y(block)[:, rows], outcome.draw(rng)
+        outcome = joint.outcome(block, design.response.take(rows), joint.eta(block)[:, rows])
+        seen, replica = joint.y(block)[:, rows], outcome.draw(rng)
         return outcome.standardised(seen) @ pool.T, outcome.standardised(replica) @ pool.T
 
     checks = {}
-    if design.latent_noise and not KINDS[design.kind].conditional:
+    if design.noise.has_innovations:
         checks["innovations"] = innovations
-    if latent.has_likelihood:
+    if not design.sees_field:
         checks["pearson"] = pearson
     table = {}
     for name, check in checks.items():
-        areas = np.flatnonzero(counts > 0) if name == "pearson" else np.arange(design.W.n)
+        areas = np.flatnonzero(counts > 0) if name == "pearson" else np.arange(design.rows.W.n)
         links = matrix[areas][:, areas]
         if links.sum() == 0:
             raise ValueError("Moran's I needs links between the areas that have a response.")
         pairs = [
             [_statistic(values[:, areas], links) for values in check(block)]
-            for block in blocks(chosen, max(len(design.y), design.W.n))
+            for block in joint.blocks(chosen)
         ]
         seen, replica = np.concatenate(pairs, axis=1)
         interval = np.quantile(replica, probs)

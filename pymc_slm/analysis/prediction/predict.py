@@ -1,33 +1,30 @@
 """`predict`: missing responses, new areas and scenarios."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_slm.analysis.impacts.noise import Precision
-from pymc_slm.analysis.impacts.tables import frame, statistics
-from pymc_slm.analysis.impacts.tails import pole_index
-from pymc_slm.analysis.prediction.latent import Latent, gradient
 from pymc_slm.analysis.prediction.marginals import (
     Strata,
     Transform,
     marginal_statistics,
     transformed,
 )
-from pymc_slm.analysis.prediction.outcomes import Outcome
 from pymc_slm.analysis.prediction.sample import (
     Simulated,
     eta_marginal,
     summarise,
     summarise_marginals,
 )
-from pymc_slm.analysis.prediction.scenario import Scenario
-from pymc_slm.formula.families import FAMILIES
+from pymc_slm.analysis.tables import frame, product_statistics, statistics, thinned
+from pymc_slm.analysis.tails import INDEX_LIMITS, pole_index
+from pymc_slm.common import PerRow, Seed, Table, WeightsLike
+from pymc_slm.formula.new_data import REPLACEABLE, for_data
+from pymc_slm.joint import Joint, Outcome, Scenario
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs, marginal_of
 
@@ -35,16 +32,16 @@ from pymc_slm.results import interval_probs, marginal_of
 def predict(
     result: xr.DataTree,
     model: pm.Model,
-    data: Any = None,
-    W: Any = None,
+    data: Table = None,
+    W: WeightsLike = None,
     transform: Transform | None = None,
     *,
     what: str = "response",
     rows: str | None = None,
     ci_prob: float = 0.95,
     draws: int | None = None,
-    random_seed: Any = 0,
-    **per_row: Any,
+    random_seed: Seed = 0,
+    **per_row: PerRow,
 ) -> pd.DataFrame:
     """Predict the response, with intervals that hold all the uncertainty.
 
@@ -83,34 +80,36 @@ def predict(
     >>> slm.predict(result, model, transform=np.exp)  # doctest: +SKIP
     >>> slm.predict(result, model, data.assign(CRIM=data.CRIM / 2), what="change")  # doctest: +SKIP
     """
-    probs, latent = interval_probs(ci_prob), Latent(result, model)
-    _check(latent, data, W, transform, what, rows, per_row)
-    request = _Request(latent, what, transform, probs, draws, np.random.default_rng(random_seed))
+    probs, joint = interval_probs(ci_prob), Joint.of(result, model)
+    _check(joint, data, W, transform, what, rows, per_row)
+    request = _Request(joint, what, transform, probs, draws, np.random.default_rng(random_seed))
     with single_threaded_blas():
         if data is None:
-            design, unknown = latent.design, np.isnan(latent.design.y)
+            design, unknown = joint.design, ~joint.design.response.known
             chosen = np.flatnonzero(unknown | (rows == "all" or not unknown.any()))
             table = _in_sample(request, chosen)
         else:
-            scenario = Scenario(latent, data, W, per_row)
-            design = scenario.design
-            chosen = np.arange(len(design.y)) if rows == "all" else scenario.default_rows
+            design = for_data(joint.design, data, W, **per_row)
+            scenario = Scenario(joint, design)
+            chosen = np.arange(len(design.rows)) if rows == "all" else scenario.default_rows
             table = _for_scenario(request, scenario, chosen)
-    if "nu" in latent.parameters and (what == "response" or transform is not None):
-        # A Student t has only nu moments, and its exponential has none.
-        table[:, :2][:, (latent.parameters["nu"].min() <= [1, 2]) | (transform is not None)] = (
-            np.nan
-        )
-    return frame(table, pd.Index(design.ids[chosen], name="id", tupleize_cols=False), probs)
+    if request.moments is not None and (what == "response" or transform is not None):
+        table[:, request.moments : 2] = np.nan
+    return frame(table, design.rows.index[chosen], probs)
 
 
 def _check(
-    latent: Latent, data: Any, W: Any, transform: Any, what: str, rows: Any, per_row: dict
+    joint: Joint,
+    data: Table,
+    W: WeightsLike,
+    transform: object,
+    what: str,
+    rows: object,
+    per_row: dict,
 ) -> None:
-    real = FAMILIES[latent.design.family].response == "real"
     if transform is not None and not callable(transform):
         raise TypeError(f"transform must be a function, such as np.exp, not {transform!r}.")
-    if unknown := sorted(set(per_row) - {"id", "area", "offset", "trials", "case_weights", "M"}):
+    if unknown := sorted(set(per_row) - set(REPLACEABLE)):
         raise TypeError(f"predict has no argument {unknown[0]!r}.")
     faults = [
         (
@@ -126,12 +125,13 @@ def _check(
             'W, per-row arguments and what="change" need the new table, as data=.',
         ),
         (
-            transform is not None and (what == "mean" or (what == "change" and not real)),
+            transform is not None
+            and (what == "mean" or (what == "change" and not joint.design.family.is_linear)),
             "The transform of a mean is not the mean of the transform. Use transform with "
             'what="response", whose column "mean" is that.',
         ),
         (
-            what == "mean" and data is not None and not latent.has_likelihood,
+            what == "mean" and data is not None and joint.design.sees_field,
             'This field is itself observed, so it has no mean apart from the column "mean" of '
             'what="response".',
         ),
@@ -143,7 +143,7 @@ def _check(
 
 @dataclass(frozen=True)
 class _Request:
-    latent: Latent
+    joint: Joint
     what: str
     transform: Transform | None
     probs: Sequence[float]
@@ -152,93 +152,112 @@ class _Request:
 
     @property
     def whole(self) -> bool:
-        return self.what == "response" and FAMILIES[self.latent.design.family].response != "real"
+        return self.what == "response" and self.joint.design.family.discrete
+
+    @property
+    def moments(self) -> int | None:
+        return self.joint.design.family.moments(self.joint.values, self.transform is not None)
 
     def simulate(self, outcome: Outcome) -> Simulated:
         if self.what == "mean":
             return (outcome.mean,)
         values = transformed(self.transform, outcome.draw(self.rng))
-        if self.transform is not None or "nu" in self.latent.parameters:
+        if self.transform is not None or self.moments is not None:
             return (values,)
         return values, outcome.mean, outcome.variance
 
-    def summarise(self, simulate: Any, width: int, pole: float = np.inf) -> np.ndarray:
-        if FAMILIES[self.latent.design.family].response == "binary":  # it is bounded
-            pole = np.inf
-        return summarise(self.latent, simulate, width, self.probs, self.draws, self.whole, pole)
+    def summarise(
+        self, simulate: Callable[[np.ndarray], Simulated], width: int, pole: float = np.inf
+    ) -> np.ndarray:
+        pole = np.inf if self.joint.design.family.bounded else pole
+        return summarise(self.joint, simulate, width, self.probs, self.draws, self.whole, pole)
 
 
 def _in_sample(request: _Request, rows: np.ndarray) -> np.ndarray:
-    latent, table = request.latent, np.empty((len(rows), 2 + len(request.probs)))
-    unknown = np.isnan(latent.design.y)
-    imputed = unknown[rows] & (latent.imputes and request.what == "response")
+    joint, table = request.joint, np.empty((len(rows), 2 + len(request.probs)))
+    unknown = ~joint.design.response.known
+    imputed = unknown[rows] & (joint.imputes and request.what == "response")
     if imputed.any():
-        if (marginal := marginal_of(latent.result, "y_unobserved", "posterior")) is not None:
+        if (marginal := marginal_of(joint.result, "y_unobserved", "posterior")) is not None:
             table[imputed] = marginal_statistics(marginal, request.probs, request.transform)
         else:
-            values = transformed(request.transform, latent.stored("y_unobserved"))
+            values = transformed(request.transform, joint.stored("y_unobserved"))
             table[imputed] = statistics(values, request.probs)
     if not imputed.all():
-        method = _given_eta if latent.has_likelihood else _given_the_others
+        method = _given_the_others if joint.design.sees_field else _given_eta
         table[~imputed] = method(request, rows[~imputed])
     return table
 
 
 def _given_eta(request: _Request, rows: np.ndarray) -> np.ndarray:
-    latent = request.latent
+    joint = request.joint
 
     def simulate(draws: np.ndarray, rows: np.ndarray, eta: np.ndarray) -> Simulated:
-        return request.simulate(Outcome(latent.design, latent.parameters, draws, rows, eta))
+        return request.simulate(joint.outcome(draws, joint.design.response.take(rows), eta))
 
-    if (marginal := eta_marginal(latent)) is not None:
+    if (marginal := eta_marginal(joint)) is not None:
         options = (request.probs, request.draws, request.rng, request.whole)
-        return summarise_marginals(latent, marginal, simulate, rows, *options)
-    return request.summarise(lambda d: simulate(d, rows, latent.eta(d)[:, rows]), len(rows))
+        return summarise_marginals(joint, marginal, simulate, rows, *options)
+    return request.summarise(lambda d: simulate(d, rows, joint.eta(d)[:, rows]), len(rows))
 
 
 def _given_the_others(request: _Request, rows: np.ndarray) -> np.ndarray:
     """An observed field has no noise of its own, so each value is predicted from the rest."""
-    latent = request.latent
-    (noise,) = latent.noise
-    precision = Precision(noise.field)
-    parts = precision.parts.tocsr()[np.flatnonzero(precision.rows == precision.cols)[rows]]
+    joint, response = request.joint, request.joint.design.response.take(rows)
+    (noise,) = joint.noise
 
     def simulate(draws: np.ndarray) -> Simulated:
-        weights = precision.weights([values[draws] for values in noise.shape])
-        diagonal = (parts @ weights).T
-        pull = gradient(noise, draws, latent.innovations(draws))[:, rows]
-        mean, sd = (
-            latent.eta(draws)[:, rows] - pull / diagonal,
-            noise.sigma[draws, None] / diagonal**0.5,
-        )
-        return request.simulate(Outcome(latent.design, latent.parameters, draws, rows, mean, sd))
+        mean, sd = noise.given_the_rest(draws, joint.eta(draws), joint.innovations(draws))
+        return request.simulate(joint.outcome(draws, response, mean[:, rows], sd[:, rows]))
 
     return request.summarise(simulate, len(rows))
 
 
 def _for_scenario(request: _Request, scenario: Scenario, rows: np.ndarray) -> np.ndarray:
-    latent, rng, transform = request.latent, request.rng, request.transform
+    joint, rng, transform = request.joint, request.rng, request.transform
     if request.what == "change" and scenario.old_rows is None:
         raise ValueError('what="change" needs the fitted rows, with the same labels and areas.')
+    # A shift has the pole of a total impact.
+    pole = pole_index(joint.multiplier) if scenario.has_changes else np.inf
+    if (
+        pole >= INDEX_LIMITS[-1]
+        and (table := _linear_scenario(request, scenario, rows)) is not None
+    ):
+        return table
     strata, knots = None, np.empty(0)
-    if not (latent.has_eta or scenario.has_new_areas or scenario.old_rows is None):
+    if not (joint.has_eta or scenario.has_new_areas or scenario.old_rows is None):
         # One area in so many is as good as independent of the coefficients, which make the shift.
-        marginal = marginal_of(latent.result, "eta", "posterior")
+        marginal = marginal_of(joint.result, "eta", "posterior")
         if marginal is not None:
-            strata = Strata(marginal, len(latent.draws), rng)
+            strata = Strata(marginal, len(joint.draws), rng)
             knots = strata.knots(np.argsort(scenario.old_rows)[rows])
+    now, then = scenario.design.response.take(rows), scenario.before.take(rows)
 
     def simulate(draws: np.ndarray) -> Simulated:
         eta = scenario.baseline(draws, rng)[:, rows] if strata is None else strata.at(knots, draws)
-        moved = eta + scenario.shift(draws)[:, rows]
-        after = Outcome(scenario.design, latent.parameters, draws, rows, moved)
+        after = joint.outcome(draws, now, eta + scenario.shift(draws)[:, rows])
         if request.what != "change":
             return request.simulate(after)
-        before = Outcome(scenario.before, latent.parameters, draws, rows, eta)
-        noise = 0.0 if transform is None else before.noise(rng)
+        before = joint.outcome(draws, then, eta)
+        noise = 0.0 if transform is None else before.draw(rng) - before.mean
         first, second = (transformed(transform, part.mean + noise) for part in (before, after))
         return (second - first,)
 
-    # A shift has the pole of a total impact.
-    pole = pole_index(latent.regression) if scenario.has_changes else np.inf
     return request.summarise(simulate, len(rows), pole)
+
+
+def _linear_scenario(request: _Request, scenario: Scenario, rows: np.ndarray) -> np.ndarray | None:
+    """The table where the shift alone is uncertain, which needs no draw to be held."""
+    joint, fitted = request.joint, request.joint.design.response
+    if not joint.design.family.is_linear or request.transform or scenario.factors is None:
+        return None
+    constant = scenario.design.response.shift - scenario.before.shift
+    if request.what != "change":
+        if not joint.is_response or scenario.has_new_areas or not fitted.known.all():
+            return None
+        constant[scenario.old_rows] += fitted.y
+    left, right = scenario.factors
+    table = product_statistics(
+        left[thinned(len(left), 0, request.draws)], right[:, rows], request.probs
+    )
+    return table + np.outer(constant[rows], np.arange(table.shape[1]) != 1)

@@ -7,10 +7,9 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_slm.analysis.impacts.tables import frame
-from pymc_slm.analysis.prediction.latent import Latent
-from pymc_slm.analysis.prediction.outcomes import Outcome
 from pymc_slm.analysis.prediction.sample import eta_marginal, summarise, summarise_marginals
+from pymc_slm.analysis.tables import frame
+from pymc_slm.joint import Joint, Outcome
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs
 
@@ -35,9 +34,9 @@ def fitted(
     --------
     >>> slm.fitted(result, model)["mean"]  # doctest: +SKIP
     """
-    latent = Latent(result, model)
-    rows = np.arange(latent.regression.n)
-    return _table(latent, rows, lambda outcome, rows: outcome.mean, ci_prob, draws)
+    joint = Joint.of(result, model)
+    rows = np.arange(len(joint.design.rows))
+    return _table(joint, rows, lambda outcome, rows: outcome.mean, ci_prob, draws)
 
 
 def residuals(
@@ -58,17 +57,17 @@ def residuals(
     --------
     >>> slm.residuals(result, model, standardised=True)["mean"].abs().nlargest()  # doctest: +SKIP
     """
-    latent = Latent(result, model)
-    y = latent.design.y
+    joint = Joint.of(result, model)
+    y = joint.design.response.y
 
     def residual(outcome: Outcome, rows: np.ndarray) -> np.ndarray:
         return outcome.standardised(y[rows]) if standardised else y[rows] - outcome.mean
 
-    return _table(latent, np.flatnonzero(~np.isnan(y)), residual, ci_prob, draws)
+    return _table(joint, np.flatnonzero(~np.isnan(y)), residual, ci_prob, draws)
 
 
 def _table(
-    latent: Latent,
+    joint: Joint,
     rows: np.ndarray,
     quantity: Callable[[Outcome, np.ndarray], np.ndarray],
     ci_prob: float,
@@ -77,21 +76,20 @@ def _table(
     probs = interval_probs(ci_prob)
 
     def given(draws: np.ndarray, rows: np.ndarray, *eta_and_sd: np.ndarray) -> tuple[np.ndarray]:
-        return (
-            quantity(Outcome(latent.design, latent.parameters, draws, rows, *eta_and_sd), rows),
-        )
+        outcome = joint.outcome(draws, joint.design.response.take(rows), *eta_and_sd)
+        return (quantity(outcome, rows),)
 
     def simulate(draws: np.ndarray) -> tuple[np.ndarray]:
-        eta = latent.eta(draws)
-        if latent.has_likelihood:
+        eta = joint.eta(draws)
+        if not joint.design.sees_field:
             return given(draws, rows, eta[:, rows])
-        signal = eta - latent.innovations(draws)
-        return given(draws, rows, signal[:, rows], latent.innovation_sd(draws)[:, rows])
+        signal = eta - joint.innovations(draws)
+        return given(draws, rows, signal[:, rows], joint.noise[0].residual_sd(draws)[:, rows])
 
     with single_threaded_blas():
-        if (marginal := eta_marginal(latent)) is None:
-            table = summarise(latent, simulate, len(rows), probs, asked)
+        if (marginal := eta_marginal(joint)) is None:
+            table = summarise(joint, simulate, len(rows), probs, asked)
         else:
             rng = np.random.default_rng(0)  # it only pairs the strata with the parameters' draws
-            table = summarise_marginals(latent, marginal, given, rows, probs, asked, rng)
-    return frame(table, latent.regression.ids[rows], probs)
+            table = summarise_marginals(joint, marginal, given, rows, probs, asked, rng)
+    return frame(table, joint.design.rows.index[rows], probs)

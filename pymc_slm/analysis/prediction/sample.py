@@ -4,11 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pymc_slm.analysis.impacts.solves import blocks
-from pymc_slm.analysis.impacts.tables import chunks, statistics, thinned
-from pymc_slm.analysis.impacts.tails import INDEX_LIMITS, existing_moments
-from pymc_slm.analysis.prediction.latent import Latent
 from pymc_slm.analysis.prediction.marginals import Strata
+from pymc_slm.analysis.tables import chunks, statistics, thinned
+from pymc_slm.analysis.tails import INDEX_LIMITS, existing_moments
+from pymc_slm.joint import Joint
 from pymc_slm.results import Marginal, marginal_of
 
 # Draws of a quantity, alone or followed by its mean and variance given each posterior draw.
@@ -17,7 +16,7 @@ Simulated = tuple[np.ndarray, ...]
 
 
 def summarise(
-    latent: Latent,
+    joint: Joint,
     simulate: Callable[[np.ndarray], Simulated],
     width: int,
     probs: Sequence[float],
@@ -26,9 +25,9 @@ def summarise(
     pole: float = np.inf,
 ) -> np.ndarray:
     """Statistics of `simulate(draws)`, which needs whole fields and gives `width` columns."""
-    draws = thinned(len(latent.draws), width, asked)
+    draws = thinned(len(joint.draws), width, asked)
     held, sums, centre = np.empty((len(draws), width)), np.zeros((2, width)), None
-    for block in blocks(draws, max(width, latent.regression.n), latent.regression.rho):
+    for block in joint.blocks(draws, width):
         held[np.searchsorted(draws, block)], *given = simulate(block)
         if given:
             centre = given[0][0] if centre is None else centre
@@ -44,18 +43,18 @@ def summarise(
     return table
 
 
-def eta_marginal(latent: Latent) -> Marginal | None:
+def eta_marginal(joint: Joint) -> Marginal | None:
     """The marginals of eta, if they serve better than its draws or there are no draws."""
-    if not latent.has_likelihood:
+    if joint.design.sees_field:
         return None
     # The likelihood's parameters depend on eta, which only joint draws show.
-    if latent.has_eta and {"sigma_noise", "alpha"} & set(latent.parameters):
+    if joint.has_eta and joint.design.family.parameters(joint.design.response):
         return None
-    return marginal_of(latent.result, "eta", "posterior")
+    return marginal_of(joint.result, "eta", "posterior")
 
 
 def summarise_marginals(
-    latent: Latent,
+    joint: Joint,
     marginal: Marginal,
     simulate: Callable[[np.ndarray, np.ndarray, np.ndarray], Simulated],
     rows: np.ndarray,
@@ -66,7 +65,7 @@ def summarise_marginals(
 ) -> np.ndarray:
     """Statistics of `simulate(draws, rows, eta)`, for a quantity that needs only its own eta."""
     count = 4000 if asked is None else len(thinned(asked, 0, asked))
-    draws = np.arange(count) * len(latent.draws) // count
+    draws = np.arange(count) * len(joint.draws) // count
     strata, table = Strata(marginal, count, rng), np.empty((len(rows), 2 + len(probs)))
     for part in chunks(len(rows), count):
         values, *given = simulate(draws, rows[part], strata.at(strata.knots(rows[part])))

@@ -1,0 +1,6 @@
+"""Maximum likelihood for the Gaussian kinds, and the classical tests."""
+
+from pymc_slm.classical.estimate import MaximumLikelihood, maximum_likelihood
+from pymc_slm.classical.hypotheses import Hypothesis, hausman_test, lr_test
+
+__all__ = ["Hypothesis", "MaximumLikelihood", "hausman_test", "lr_test", "maximum_likelihood"]

@@ -1,0 +1,97 @@
+"""A Gaussian design as the regression  e = (I - lam M)((I - rho W) y - known - Z b)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pymc_slm.families import Gaussian
+from pymc_slm.formula import Design
+from pymc_slm.linalg.filter import SMALL
+from pymc_slm.terms import Linear, Rows, areal
+from pymc_slm.weights import Weights
+
+_NOISES = (areal.Independent, areal.Lag, areal.Error, areal.LagAndError)
+
+
+@dataclass(frozen=True)
+class Equation:
+    """Var(e) = sigma**2 / weights. Z holds the columns whose coefficients are estimated."""
+
+    y: np.ndarray  # less any offset
+    Z: np.ndarray
+    names: list[str]
+    known: np.ndarray  # what the fixed coefficients add to the mean
+    weights: np.ndarray
+    matrices: dict[str, Weights]  # of "rho" and "lam", where the kind has them
+    fixed: dict[str, float]
+
+    @property
+    def free(self) -> list[str]:
+        return [name for name in self.matrices if name not in self.fixed]
+
+    def lag(self, name: str, values: np.ndarray) -> np.ndarray:
+        return self.matrices[name].sparse @ values if name in self.matrices else 0 * values
+
+    def solve(
+        self, name: str, value: float, right: np.ndarray, transposed: bool = False
+    ) -> np.ndarray:
+        """(I - value * matrix)^-1 right."""
+        W = self.matrices[name]
+        if W.n <= SMALL:  # not worth loading compiled kernels for
+            from scipy.sparse.linalg import splu
+
+            matrix = sparse.csc_array(sparse.eye_array(W.n) - value * W.sparse)
+            return splu(matrix).solve(right, "T" if transposed else "N")
+        system = W.curve.filter.at(value)
+        return system.solve_transposed(right) if transposed else system.solve(right)
+
+
+def obstacle(design: Design) -> str | None:
+    """What, if anything, keeps a design from being such an equation.
+
+    Each part must be of a type that is known to fit, so that a new one is refused.
+    """
+    response = design.response
+    if type(design.family) is not Gaussian:
+        return f"its family is {design.family.name!r}"
+    if type(design.noise) not in _NOISES:
+        return f"kind={design.kind!r} adds noise to a latent field"
+    if type(design.rows) is not Rows:
+        return f"{design.rows.link}= adds noise to a latent field"
+    if others := [term.text for term in design.terms if type(term) is not Linear]:
+        return f"it has the random term {others[0]}"
+    if response.censoring is not None:
+        return "it has censored responses"
+    if not response.known.all() and design.noise.matrices:
+        return (
+            f"the response is missing in {(~response.known).sum()} rows (to leave those areas "
+            "out, subset the table and use W.subset(ids))"
+        )
+    return None
+
+
+def equation_of(design: Design) -> Equation:
+    # Only independent rows can be missing here, and those add nothing to the likelihood.
+    response, rows = design.response, design.response.known
+    weights = np.ones(len(rows)) if response.case_weights is None else response.case_weights
+    columns, names = design.linear.projector[rows], design.linear.coefficients
+    free = [j for j, name in enumerate(names) if name not in design.fixed]
+    return Equation(
+        y=(response.y - response.shift)[rows],
+        Z=columns[:, free],
+        names=[names[j] for j in free],
+        known=columns @ np.array([design.fixed.get(name, 0.0) for name in names]),
+        weights=weights[rows],
+        matrices=design.noise.matrices,
+        fixed=dict(design.fixed),
+    )
+
+
+def compress(equation: Equation, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Short P and Q where P - lam Q has the cross-products of the weighted, filtered columns."""
+    width, has_errors = columns.shape[1], "lam" in equation.matrices
+    if has_errors:
+        columns = np.hstack([columns, equation.lag("lam", columns)])
+    triangle = np.linalg.qr(columns * np.sqrt(equation.weights)[:, None], mode="r")
+    return triangle[:, :width], triangle[:, width:] if has_errors else 0 * triangle

@@ -1,0 +1,62 @@
+"""Whether one Gaussian model is a special case of another, judged by the numbers in them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_slm.classical.equation import Equation, equation_of
+from pymc_slm.formula import Design
+
+
+def check_nested(inner: Design, outer: Design) -> None:
+    """Raise a ValueError unless they share their data and `outer` includes `inner`."""
+    small, large = equation_of(inner), equation_of(outer)
+    if not np.array_equal(inner.response.known, outer.response.known):
+        differing = "rows"
+    elif not np.allclose(small.y, large.y, rtol=0, atol=1e-9 * small.y.std()):
+        differing = "responses, offsets or orders of rows"
+    elif not np.allclose(small.weights, large.weights, rtol=1e-9, atol=0):
+        differing = "case weights"
+    else:
+        differing = None
+    if differing:
+        raise ValueError(f"The models have different {differing}. Build both on the same data.")
+
+    reason = _excess(small, large)
+    if reason and list(small.matrices) == ["lam"] and not _excess(_as_durbin(small), large):
+        reason = None
+    if reason:
+        raise ValueError(
+            f"The models are not nested: the smaller ({inner.kind}) has {reason} that the larger "
+            f"({outer.kind}) cannot match. Compare them by .aic, or with slm.compare."
+        )
+
+
+def _as_durbin(errors: Equation) -> Equation:
+    """The lag model that includes an error model, by the common-factor restriction."""
+    fixed = {"rho" if name == "lam" else name: value for name, value in errors.fixed.items()}
+    lags = errors.lag("lam", np.column_stack([errors.Z, errors.known]))
+    names = errors.names + ["a lag"] * lags.shape[1]
+    Z, matrices = np.hstack([errors.Z, lags]), {"rho": errors.matrices["lam"]}
+    return replace(errors, Z=Z, names=names, matrices=matrices, fixed=fixed)
+
+
+def _excess(small: Equation, large: Equation) -> str | None:
+    for name in ("rho", "lam", "sigma"):
+        own, other = _setting(small, name), _setting(large, name)
+        if other is not None and own != other:
+            return f"values of {name}"
+        if name != "sigma" and own != 0:
+            gap = small.matrices[name].sparse - large.matrices[name].sparse
+            if abs(gap).max() > 1e-12 * abs(small.matrices[name].sparse).max():
+                return f"a weights matrix for {name}"
+    columns = np.column_stack([small.Z, small.known - large.known])
+    basis = np.linalg.qr(large.Z)[0]
+    left = np.linalg.norm(columns - basis @ (basis.T @ columns), axis=0)
+    outside = left > 1e-7 * columns.std(axis=0) + 1e-10 * np.linalg.norm(columns, axis=0)
+    return [*small.names, "values of coefficients"][outside.argmax()] if outside.any() else None
+
+
+def _setting(equation: Equation, name: str) -> float | None:
+    """A parameter's value, or None if it is estimated."""
+    return equation.fixed.get(name) if name in (*equation.matrices, "sigma") else 0.0

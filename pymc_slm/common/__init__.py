@@ -1,0 +1,18 @@
+"""What every package may use: names for types, read-only records and warnings."""
+
+from pymc_slm.common.notices import warn
+from pymc_slm.common.records import FrozenDict, ReadOnly
+from pymc_slm.common.types import PerRow, Seed, Table, Tensor, Value, Values, WeightsLike
+
+__all__ = [
+    "FrozenDict",
+    "PerRow",
+    "ReadOnly",
+    "Seed",
+    "Table",
+    "Tensor",
+    "Value",
+    "Values",
+    "WeightsLike",
+    "warn",
+]

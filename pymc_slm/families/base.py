@@ -1,0 +1,131 @@
+"""The contract of a family: all that formulas, impacts and prediction know of a response."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_slm.common import Tensor, Value, Values
+from pymc_slm.distributions.generic import Part
+from pymc_slm.families.response import Response
+from pymc_slm.priors.parameters import Parameter
+
+# Larger exponents are cut, so that a draw beside a bound stays finite even when squared.
+LARGEST_EXPONENT = 300.0
+# Sums per-row values over the known responses of each group of rows.
+type Total = Callable[[np.ndarray | float], np.ndarray]
+
+
+class Given(NamedTuple):
+    """What y depends on. Arrays broadcast to (draws, rows)."""
+
+    eta: np.ndarray  # with the offset
+    response: Response  # of these rows
+    values: Values  # of the parameters, each (draws, 1)
+    field_sd: np.ndarray | float = 0.0  # of a field that is observed directly, around eta
+
+
+class Widths(NamedTuple):
+    """The sds of default priors, in the family's unit."""
+
+    level: float
+    slope: float
+    field: float
+
+
+class Family(ABC):
+    """The distribution of y given its linear predictor eta."""
+
+    name: str
+    # Coefficients are on one scale, and so can be averaged, only under one link.
+    link: str
+    discrete: bool  # whether it gives probabilities, and not a density
+    bounded = False  # whether E[y] is, whatever eta
+    takes: frozenset[str] = frozenset()  # of the arguments trials, case_weights and censoring
+    widths = Widths(level=5.0, slope=2.5, field=1.0)
+    # Whether a field with noise of its own in each row is observed without further noise.
+    sees_field = False
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether E[y] is eta itself."""
+        return self.link == "identity"
+
+    @property
+    def over_smooth_field(self) -> Family:
+        """The family that this is where the field has no noise of its own in each row."""
+        return self
+
+    def parameters(self, response: Response) -> tuple[Parameter, ...]:
+        return ()
+
+    def identifies_scale(self, response: Response) -> bool:
+        """Whether one response for each area can tell the sd of that area's noise."""
+        return True
+
+    @abstractmethod
+    def check(self, response: Response) -> None:
+        """Raise unless the known responses are possible, and vary."""
+
+    @abstractmethod
+    def centre_and_unit(self, response: Response) -> tuple[float, float]:
+        """A typical value of the linear predictor, and the unit in which its priors are stated."""
+
+    def sides(self, response: Response) -> np.ndarray:
+        """1 or -1 where a response is likeliest as eta rises or falls without end, and else 0."""
+        return np.zeros(len(response.y))
+
+    @abstractmethod
+    def observe(self, eta: Tensor, response: Response, values: Values, dims: str) -> None:
+        """Add the variable "y" to the model in context."""
+
+    def observe_field(self, part: Part, mu: Tensor, response: Response) -> None:
+        """Add the field to the model in context, if `sees_field`."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def mean(self, given: Given) -> np.ndarray:
+        """E[y | eta]."""
+
+    @abstractmethod
+    def variance(self, given: Given) -> np.ndarray:
+        """Var[y | eta], or the square of a scale where that need not exist."""
+
+    @abstractmethod
+    def draw(self, given: Given, rng: np.random.Generator) -> np.ndarray:
+        """One y for each eta."""
+
+    def moments(self, values: Values, transformed: bool) -> int | None:
+        """How many moments y has, or a transform of it, if its tails can be too heavy for two."""
+        return None
+
+    @abstractmethod
+    def slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
+        """The slope in m of E[y] for one trial, when eta is Normal(m, variance)."""
+
+    def guess(self, response: Response, total: Total) -> tuple[np.ndarray, np.ndarray]:
+        """What each group of rows alone says of its eta, and the weight of that, for NUTS."""
+        return total(np.nan), total(0.0)
+
+    def information(self, weight: np.ndarray, rows: np.ndarray, values: Values) -> Value:
+        """The precision of such a guess, from this many rows."""
+        return weight
+
+    def discounted(
+        self, precision: Value, excess: Callable[[], np.ndarray], values: Values
+    ) -> Value:
+        """The same for single rows, whose squared residuals pass the usual by `excess()`."""
+        return precision
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+def refuse_constant(response: Response, constant: bool) -> None:
+    if constant:
+        raise ValueError(
+            f"The response {response.name} is constant, so there is nothing to explain."
+        )

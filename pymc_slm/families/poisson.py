@@ -1,0 +1,71 @@
+"""Counts with mean exp(eta)."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_slm.common import Tensor, Value, Values, warn
+from pymc_slm.families.base import LARGEST_EXPONENT, Family, Given, Total, refuse_constant
+from pymc_slm.families.response import Response
+
+# NumPy cannot draw larger counts, and at this size their noise is lost in rounding.
+_LARGEST_RATE = 1e18
+# An offset this large, or this varied, is an exposure whose logarithm was forgotten.
+_LARGEST_OFFSET, _WIDEST_OFFSET = 60, 15
+# A guess for NUTS is shrunk by this many events, so that a zero says something too.
+PRIOR_EVENTS = 2.0
+
+
+class Poisson(Family):
+    name, link, discrete = "poisson", "log", True
+
+    def check(self, response: Response) -> None:
+        y, offset = response.y, response.offset
+        response.refuse(
+            response.known & ((y < 0) | (y != np.round(y))),
+            f"family={self.name!r} needs counts, but {response.name} is negative or fractional",
+            "For rates, give the counts and offset='log(exposure)'.",
+        )
+        if offset is not None and offset.min() >= 0:
+            message = (
+                f"The offset runs from {offset.min():.3g} to {offset.max():.3g}, but is added on "
+                "the log scale. For an exposure E, pass offset='log(E)'."
+            )
+            if offset.max() > _LARGEST_OFFSET:
+                raise ValueError(message)
+            if np.ptp(offset) > _WIDEST_OFFSET:
+                warn(message)
+        refuse_constant(response, not y[response.known].any())
+
+    def centre_and_unit(self, response: Response) -> tuple[float, float]:
+        y, offset = response.y[response.known], response.shift[response.known]
+        return float(np.log(y.sum() / np.exp(offset - offset.max()).sum()) - offset.max()), 1.0
+
+    def sides(self, response: Response) -> np.ndarray:
+        return -1.0 * (response.y == 0)
+
+    def observe(self, eta: Tensor, response: Response, values: Values, dims: str) -> None:
+        pm.Poisson("y", pt.exp(eta), observed=response.y.astype(np.int64), dims=dims)
+
+    def mean(self, given: Given) -> np.ndarray:
+        return np.exp(np.minimum(given.eta, LARGEST_EXPONENT / 2))
+
+    def variance(self, given: Given) -> np.ndarray:
+        return self.mean(given)
+
+    def draw(self, given: Given, rng: np.random.Generator) -> np.ndarray:
+        return draw_counts(self.mean(given), rng)
+
+    def slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
+        return np.exp(np.minimum(m + variance / 2, LARGEST_EXPONENT))
+
+    def guess(self, response: Response, total: Total) -> tuple[np.ndarray, np.ndarray]:
+        centre = self.centre_and_unit(response)[0]
+        count, exposure = total(response.y), total(np.exp(response.shift + centre))
+        ratio = (count + PRIOR_EVENTS) / (exposure + PRIOR_EVENTS)
+        weight = exposure * ratio
+        return centre + np.log(ratio) + count / weight - 1, weight
+
+
+def draw_counts(rate: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return np.where(rate < _LARGEST_RATE, rng.poisson(np.minimum(rate, _LARGEST_RATE)), rate)

@@ -1,0 +1,63 @@
+"""The response, with the per-row values that its family needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pymc_slm.common import ReadOnly
+from pymc_slm.weights.ids import show
+
+PER_ROW = ("offset", "trials", "case_weights")
+
+
+@dataclass(frozen=True, eq=False)
+class Response(ReadOnly):
+    name: str  # the formula's left side
+    labels: pd.Index  # of the table's rows, for messages
+    y: np.ndarray  # NaN where missing or censored
+    offset: np.ndarray | None = None
+    trials: np.ndarray | None = None
+    case_weights: np.ndarray | None = None
+    censoring: tuple[np.ndarray, np.ndarray] | None = None  # limits; both y where y is known
+
+    @property
+    def known(self) -> np.ndarray:
+        return ~np.isnan(self.y)
+
+    @property
+    def shift(self) -> np.ndarray:
+        """The offset, or zeros."""
+        return np.zeros(len(self.y)) if self.offset is None else self.offset
+
+    @property
+    def totals(self) -> np.ndarray:
+        """The trials, or ones."""
+        return np.ones(len(self.y)) if self.trials is None else self.trials
+
+    @property
+    def stand_in(self) -> np.ndarray:
+        """The response, with a censored value at its limit, or midway between two."""
+        if self.censoring is None:
+            return self.y
+        lower, upper = (np.where(np.isfinite(limit), limit, np.nan) for limit in self.censoring)
+        return (np.fmin(lower, upper) + np.fmax(lower, upper)) / 2
+
+    def take(self, rows: np.ndarray) -> Response:
+        arrays = {name: getattr(self, name) for name in ("labels", "y", *PER_ROW)}
+        taken = {name: values[rows] for name, values in arrays.items() if values is not None}
+        if self.censoring is not None:
+            taken["censoring"] = tuple(limit[rows] for limit in self.censoring)
+        return replace(self, **taken)
+
+    def refuse(self, bad: np.ndarray, fault: str, remedy: str) -> None:
+        """Raise if any row is `bad`, and name those rows."""
+        if bad.any():
+            raise ValueError(f"{fault} in {rows_of(self.labels, bad)}. {remedy}")
+
+
+def rows_of(labels: pd.Index | np.ndarray, mask: np.ndarray) -> str:
+    count = int(mask.sum())
+    return f"{count} row{'s' * (count != 1)} ({show(np.asarray(labels)[mask])})"

@@ -1,0 +1,41 @@
+"""y = eta + Student t noise with nu degrees of freedom and scale sigma_noise."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pymc as pm
+
+from pymc_slm.common import Tensor, Value, Values
+from pymc_slm.families.base import Given
+from pymc_slm.families.gaussian import Location, noise_sd
+from pymc_slm.families.response import Response
+from pymc_slm.priors.parameters import Parameter
+
+
+class StudentT(Location):
+    name = "student_t"
+
+    def parameters(self, response: Response) -> tuple[Parameter, ...]:
+        nu = Parameter("nu", partial(pm.Gamma, alpha=2.0, beta=0.1))
+        return (*super().parameters(response), nu)
+
+    def observe(self, eta: Tensor, response: Response, values: Values, dims: str) -> None:
+        sigma = noise_sd(values["sigma_noise"], response.case_weights)
+        pm.StudentT("y", nu=values["nu"], mu=eta, sigma=sigma, observed=response.y, dims=dims)
+
+    def draw(self, given: Given, rng: np.random.Generator) -> np.ndarray:
+        return given.eta + self.scale(given) * rng.standard_t(given.values["nu"], given.eta.shape)
+
+    def moments(self, values: Values, transformed: bool) -> int:
+        """A Student t has only those below nu, and its exponential has none."""
+        return 0 if transformed else int((np.min(values["nu"]) > np.array([1, 2])).sum())
+
+    def information(self, weight: np.ndarray, rows: np.ndarray, values: Values) -> Value:
+        nu = values["nu"]
+        return super().information(weight, rows, values) * ((nu + 1) / (nu + 3))
+
+    def discounted(
+        self, precision: Value, excess: Callable[[], np.ndarray], values: Values
+    ) -> Value:
+        return precision / (1 + precision * excess() / (values["nu"] + 1))

@@ -1,0 +1,132 @@
+"""A field's sparse precision, multiplied out from its residual."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from itertools import combinations_with_replacement
+from math import prod
+
+import numpy as np
+from scipy import sparse
+
+from pymc_slm.linalg import Symbolic, analyse
+
+# The values of the shape parameters: numbers, or arrays with one value for each draw.
+type Shape = Sequence[float] | Sequence[np.ndarray]
+# A product of shape parameters, by their positions.
+type Powers = tuple[int, ...]
+type Coefficient = float | sparse.csr_array
+
+
+class Polynomial:
+    """A polynomial in the shape parameters, with numbers or sparse matrices as coefficients."""
+
+    def __init__(self, terms: Iterable[tuple[Powers, Coefficient]] = ()) -> None:
+        self.terms: dict[Powers, Coefficient] = {}
+        for powers, value in terms:
+            self.terms[powers] = self.terms[powers] + value if powers in self.terms else value
+
+    @staticmethod
+    def of(value: Polynomial | float) -> Polynomial:
+        return value if isinstance(value, Polynomial) else Polynomial([((), float(value))])
+
+    def __add__(self, other: Polynomial | float) -> Polynomial:
+        return Polynomial([*self.terms.items(), *self.of(other).terms.items()])
+
+    def __mul__(self, other: Polynomial | float) -> Polynomial:
+        return Polynomial(
+            (tuple(sorted(mine + theirs)), a * b)
+            for mine, a in self.terms.items()
+            for theirs, b in self.of(other).terms.items()
+        )
+
+    def __neg__(self) -> Polynomial:
+        return self * -1.0
+
+    def __sub__(self, other: Polynomial | float) -> Polynomial:
+        return self + -self.of(other)
+
+    def __rsub__(self, other: float) -> Polynomial:
+        return -self + other
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def after(self, matrix: sparse.csr_array) -> Polynomial:
+        """matrix @ self."""
+        return Polynomial((powers, matrix @ value) for powers, value in self.terms.items())
+
+
+class Precision:
+    """Q = J' S J at sigma = 1, where J is the slope of the residual in x and S the structure.
+
+    Its lower triangle has one pattern, `rows` and `cols`, whatever the shape parameters.
+    """
+
+    def __init__(
+        self,
+        slope: Polynomial,
+        structures: Sequence[sparse.csr_array],
+        weights: Callable[[Shape], Sequence[float | np.ndarray]],
+    ) -> None:
+        self._powers = list(slope.terms)
+        self._slopes = [sparse.csr_array(matrix) for matrix in slope.terms.values()]
+        self._structures, self._weights, self.n = structures, weights, structures[0].shape[0]
+        self._pairs = list(combinations_with_replacement(range(len(self._powers)), 2))
+
+    def _products(self, shape: Shape) -> list[np.ndarray]:
+        one = np.ones(np.shape(shape[0]) if len(shape) else ())
+        return [prod((shape[k] for k in powers), start=one) for powers in self._powers]
+
+    def slope(self, shape: Shape) -> sparse.csr_array:
+        """J at one value of each parameter."""
+        pairs = zip(self._products(shape), self._slopes, strict=True)
+        return sparse.csr_array(sum(float(factor) * matrix for factor, matrix in pairs))
+
+    def pull(self, shape: Shape, residual: np.ndarray) -> np.ndarray:
+        """Q (x - E[x]) from the residuals, both with a column for each draw."""
+        pairs = zip(self._weights(shape), self._structures, strict=True)
+        force = sum(weight * (structure @ residual) for weight, structure in pairs)
+        slopes = zip(self._products(shape), self._slopes, strict=True)
+        return np.asarray(sum(factor * (matrix.T @ force) for factor, matrix in slopes))
+
+    @cached_property
+    def _table(self) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+        parts = []
+        for structure in self._structures:
+            for a, b in self._pairs:
+                part = self._slopes[a].T @ (structure @ self._slopes[b])
+                parts.append(sparse.tril(part if a == b else part + part.T, format="coo"))
+        keys = np.concatenate([part.row.astype(np.int64) * self.n + part.col for part in parts])
+        keys, entry = np.unique(keys, return_inverse=True)
+        starts = np.cumsum([0, *(part.nnz for part in parts)])
+        data = np.concatenate([part.data for part in parts])
+        table = sparse.csc_array((data, entry, starts), shape=(len(keys), len(parts)))
+        return *np.divmod(keys, self.n), table.tocsr()
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self._table[0]
+
+    @property
+    def cols(self) -> np.ndarray:
+        return self._table[1]
+
+    @cached_property
+    def on_diagonal(self) -> np.ndarray:
+        return np.flatnonzero(self.rows == self.cols)
+
+    def entries(self, which: np.ndarray | None = None) -> Callable[[Shape], np.ndarray]:
+        """A function from the parameters to these entries, with a column for each draw."""
+        table = self._table[2] if which is None else self._table[2][which]
+
+        def at(shape: Shape) -> np.ndarray:
+            products = self._products(shape)
+            pairs = [products[a] * products[b] for a, b in self._pairs]
+            return table @ np.array([w * pair for w in self._weights(shape) for pair in pairs])
+
+        return at
+
+    @cached_property
+    def symbolic(self) -> Symbolic:
+        return analyse(self.n, self.rows, self.cols)

@@ -1,6 +1,0 @@
-"""Maximum likelihood for the Gaussian kinds, and the classical tests."""
-
-from pymc_slm.fitting.likelihood.estimate import MaximumLikelihood, maximum_likelihood
-from pymc_slm.fitting.likelihood.hypotheses import Hypothesis, hausman_test, lr_test
-
-__all__ = ["Hypothesis", "MaximumLikelihood", "hausman_test", "lr_test", "maximum_likelihood"]

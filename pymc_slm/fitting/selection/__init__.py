@@ -1,6 +1,0 @@
-"""Variable selection: which terms of a formula the data support."""
-
-from pymc_slm.fitting.selection.select import select_variables
-from pymc_slm.fitting.selection.selection import Selection
-
-__all__ = ["Selection", "select_variables"]

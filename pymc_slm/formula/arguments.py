@@ -1,0 +1,118 @@
+"""The arguments of `build_model`, and whether they go together."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from pymc_slm.common import PerRow, Value
+from pymc_slm.families import FAMILIES
+from pymc_slm.formula.expressions import Context
+from pymc_slm.terms import KINDS
+from pymc_slm.weights import Weights
+
+
+@dataclass(frozen=True, eq=False)
+class Arguments:
+    """Private copies of them all, so that `build_model(**vars(arguments))` repeats the model."""
+
+    formula: str
+    data: pd.DataFrame
+    W: Weights
+    kind: str
+    family: str
+    durbin: str | Sequence[str] | None
+    lag_intercept: bool
+    M: Weights | None
+    id: PerRow
+    area: PerRow
+    case_weights: PerRow
+    offset: PerRow
+    trials: PerRow
+    censoring: tuple[PerRow, PerRow] | None
+    latent_noise: bool
+    missing: str
+    priors: Mapping[str, Value] | None
+    context: Context
+
+    @property
+    def by_row(self) -> list[PerRow]:
+        """The arguments that give a value for each row."""
+        named = (self.id, self.area, self.case_weights, self.offset, self.trials)
+        return [*named, *(self.censoring or ())]
+
+
+def _check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        close = difflib.get_close_matches(str(value).lower(), choices, 1, 0.75)
+        raise ValueError(
+            f"{name}={value!r} is unknown. "
+            + (f"Did you mean {close[0]!r}? " if close else "")
+            + f"Choose from {', '.join(choices)}."
+        )
+
+
+def check_arguments(arguments: Arguments) -> None:
+    name, family, censoring = arguments.kind, arguments.family, arguments.censoring
+    _check_choice("kind", name, KINDS)
+    _check_choice("family", family, FAMILIES)
+    _check_choice("missing", arguments.missing, ("error", "drop"))
+    for switch in ("lag_intercept", "latent_noise"):
+        if getattr(arguments, switch) not in (True, False):
+            raise TypeError(f"{switch} must be True or False, not {getattr(arguments, switch)!r}.")
+    if isinstance(arguments.area, bool):
+        raise TypeError("area must be a column's name, or one of W's ids for each row.")
+    if censoring is not None and not (isinstance(censoring, tuple | list) and len(censoring) == 2):
+        raise TypeError("censoring must be a pair (lower, upper), with None for no limit.")
+
+    kind, takes = KINDS[name], FAMILIES[family].takes
+    given = {key for key, value in vars(arguments).items() if value is not None}
+    row_noise = arguments.latent_noise and kind.field.has_innovations and "area" not in given
+    conflicts = [
+        (
+            "durbin" in given and (arguments.durbin is not False) != kind.durbin,
+            f"durbin={arguments.durbin!r} does not fit kind={name!r}. The kinds that lag "
+            "covariates are 'sdm', 'sdem', 'gns' and 'slx'.",
+        ),
+        (
+            "M" in given and not kind.has_error_matrix,
+            f"kind={name!r} has no autoregressive errors for M to act on. Remove M, or choose "
+            "'sem', 'sdem', 'sac' or 'gns'.",
+        ),
+        (
+            {"id", "area"} <= given,
+            "Pass id= for one row to each area, or area= for any number, but not both.",
+        ),
+        (
+            "area" in given and kind.has_lag,
+            f"kind={name!r} lags the response, so it needs one row for each area. Aggregate the "
+            "rows and pass id=, or keep area= with an error or CAR kind such as 'sem' or 'bym2'.",
+        ),
+        *(
+            (
+                extra in given and extra not in takes,
+                f"{extra} is for family={_families_with(extra)}, not {family!r}.",
+            )
+            for extra in ("trials", "censoring")
+        ),
+        (
+            not arguments.latent_noise and kind.needs_field,
+            f"kind={name!r} cannot do without its latent field. latent_noise=False is for 'iid' "
+            "and 'slx'.",
+        ),
+        (
+            "case_weights" in given and "case_weights" not in takes and not row_noise,
+            "case_weights divide the variance of each row's Gaussian noise, and this model has "
+            "none. For exposure use offset=, and for grouped binary data trials=.",
+        ),
+    ]
+    for conflict, message in conflicts:
+        if conflict:
+            raise ValueError(message)
+
+
+def _families_with(argument: str) -> str:
+    return " or ".join(repr(name) for name, family in FAMILIES.items() if argument in family.takes)

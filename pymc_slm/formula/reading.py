@@ -1,0 +1,178 @@
+"""From a table to a design, with the rules for missing values."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pymc_slm.common import PerRow
+from pymc_slm.families import FAMILIES, Response
+from pymc_slm.families.response import PER_ROW, rows_of
+from pymc_slm.formula import syntax
+from pymc_slm.formula.areas import place_rows
+from pymc_slm.formula.arguments import Arguments
+from pymc_slm.formula.design import Design
+from pymc_slm.formula.expressions import evaluate, read_columns, resolve, take
+from pymc_slm.formula.recipe import Recipe, column_names, regressors
+from pymc_slm.terms import KINDS, TERMS, Areal, Linear, Rows, Source
+from pymc_slm.terms.tables import Column, as_numbers, clean
+from pymc_slm.weights.ids import show
+
+
+def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = None) -> Design:
+    """The design of these arguments. With a `fitted` one, the same terms on new rows."""
+    table, given = arguments.data, arguments
+    recipe = replace(recipe, state=copy.deepcopy(recipe.state))
+    columns = read_columns(table, recipe.columns)
+    per_row = {
+        name: _numbers(value, name, table, recipe)
+        for name in PER_ROW
+        if (value := getattr(arguments, name)) is not None
+    }
+    limits = [
+        _numbers(np.nan if limit is None else limit, "censoring", table, recipe)
+        for limit in arguments.censoring or ()
+    ]
+    named = {f"column {name!r}": values for name, values in columns.items()}
+    keep = _complete_rows(named | per_row, table, arguments.missing)
+    rows = place_rows(arguments, keep)
+    if not keep.all():
+        table, columns, per_row = table[keep], take(columns, keep), take(per_row, keep)
+        limits = [limit[keep] for limit in limits]
+        arguments = _for_kept_rows(arguments, table, rows, per_row, limits)
+
+    n, labels = len(table), table.index
+    source = Source(lambda code: evaluate(code, columns, recipe.context, recipe.state, n), rows)
+    for code in recipe.offsets:
+        offset = as_numbers(source.values(code).array, table, code)
+        per_row["offset"] = per_row.get("offset", 0) + offset
+    X, spec = regressors(recipe, columns, n)
+    names, factors = column_names(spec)
+    _refuse_infinite([*zip(names, X.T, strict=True), *per_row.items()], labels)
+    _check_per_row(per_row, labels)
+    if fitted is None:
+        effects = [TERMS[call.function].read(call, source) for call in recipe.effects]
+    else:
+        effects = [effect.for_rows(source) for effect in fitted.effects]
+    absent = fitted is not None and any(
+        name in fitted.arguments.data and name not in table for name in recipe.response_columns
+    )
+    y = np.full(n, np.nan) if absent else _response(recipe, table)
+    censoring = _intervals(y, limits[0], limits[1], labels) if limits else None
+    response = Response(recipe.response_name, labels, y, censoring=censoring, **per_row)
+
+    kind, family = KINDS[arguments.kind], FAMILIES[arguments.family]
+    lagged = (-1,) * (bool(arguments.lag_intercept) and (kind.has_lag or kind.durbin))
+    lagged += tuple(j for j, factor in enumerate(factors) if factor in recipe.lagged)
+    noise = kind.field(rows, response.case_weights)
+    if not noise.is_row_noise:
+        family = family.over_smooth_field
+    if not (arguments.latent_noise or (family.sees_field and noise.is_row_noise)):
+        noise = Areal(rows)
+    linear = Linear.of(X, names, factors, lagged, rows)
+    recipe = replace(recipe, spec=spec)
+    return Design(rows, response, family, linear, tuple(effects), noise, recipe, arguments, given)
+
+
+def _numbers(value: PerRow, name: str, table: pd.DataFrame, recipe: Recipe) -> np.ndarray:
+    """A per-row argument: a column's name, an expression, an array or one number."""
+    if isinstance(value, str):
+        code = f"`{value}`" if value in table.columns else syntax.translate(value, table.columns)
+        used, borrowed = resolve([code], table, recipe.context)
+        value = evaluate(code, read_columns(table, used), borrowed, recipe.state, len(table)).array
+    return as_numbers(value, table, name)
+
+
+def _complete_rows(inputs: dict[str, Column], table: pd.DataFrame, missing: str) -> np.ndarray:
+    gaps = {name: gap for name, values in inputs.items() if (gap := pd.isna(values)).any()}
+    if not gaps:
+        return np.ones(len(table), dtype=bool)
+    keep = ~np.any(list(gaps.values()), axis=0)
+    if missing != "drop" or not keep.any():
+        where = "; ".join(f"{name} in {rows_of(table.index, gap)}" for name, gap in gaps.items())
+        remedy = "pass missing='drop' to leave those rows out, of W too"
+        raise ValueError(
+            f"Values are missing: {where}. Fill them in, or "
+            f"{remedy if keep.any() else 'use other columns: no row is complete'}."
+        )
+    return keep
+
+
+def _for_kept_rows(
+    arguments: Arguments, table: pd.DataFrame, rows: Rows, per_row: dict, limits: list
+) -> Arguments:
+    """Arguments for the same model with nothing left to drop, so sub-models share its rows."""
+    kept = {name: per_row[name] for name in per_row if np.ndim(getattr(arguments, name))}
+    if arguments.censoring is not None:
+        pairs = zip(arguments.censoring, limits, strict=True)
+        kept["censoring"] = tuple(limit if np.ndim(given) else given for given, limit in pairs)
+    if not isinstance(getattr(arguments, rows.link), str):
+        kept[rows.link] = rows.W.ids[rows.area]
+    return replace(arguments, data=table, W=rows.W, M=arguments.M and rows.M, **kept)
+
+
+def _refuse_infinite(columns: list[tuple[str, np.ndarray]], labels: pd.Index) -> None:
+    faults = [
+        f"{name} in {rows_of(labels, ~np.isfinite(values))}"
+        for name, values in columns
+        if not np.isfinite(values).all()
+    ]
+    if faults:
+        raise ValueError(
+            f"Values are infinite or undefined: {'; '.join(faults[:5])}. The log of zero or of a "
+            "negative number does that, as does division by zero. Change the transform, or set "
+            "those cells to NaN to have them treated as missing."
+        )
+
+
+def _check_per_row(per_row: dict[str, np.ndarray], labels: pd.Index) -> None:
+    if "case_weights" in per_row and (bad := per_row["case_weights"] <= 0).any():
+        raise ValueError(
+            f"case_weights must be positive, and are not in {rows_of(labels, bad)}. To ignore a "
+            "row's response, set it to NaN."
+        )
+    if "trials" in per_row:
+        trials = per_row["trials"]
+        if (bad := (trials < 1) | (trials != np.round(trials))).any():
+            raise ValueError(
+                f"trials must be whole numbers from 1 up, and are not in {rows_of(labels, bad)}. "
+                "For a row with no trials, give 1 and a missing response."
+            )
+
+
+def _response(recipe: Recipe, table: pd.DataFrame) -> np.ndarray:
+    """NaN wherever a column behind it is missing, even if `I(y > 0)` would make that False."""
+    columns = read_columns(table, recipe.response_columns)
+    present = ~np.any([pd.isna(values) for values in columns.values()], axis=0)
+    y = np.full(len(table), np.nan)
+    if present.any():
+        code, rows = recipe.response, int(present.sum())
+        values = evaluate(code, take(columns, present), recipe.context, recipe.state, rows)
+        name = recipe.response_name
+        numbers = clean(values, name, as_labels=True)
+        if isinstance(numbers, pd.Categorical) and numbers.categories.dtype.kind in "biuf":
+            numbers = np.asarray(numbers, dtype=float)
+        if not isinstance(numbers, np.ndarray):
+            last = max(values.unique(), key=str)  # "yes" rather than "no"
+            raise TypeError(
+                f"The response {name} holds labels ({show(values.unique())}), not numbers. Convert "
+                f"it, or for a binary response write I({name} == {last!r})."
+            )
+        _refuse_infinite([(f"the response {name}", numbers)], table.index[present])
+        y[present] = numbers
+    return y
+
+
+def _intervals(y: np.ndarray, lower: np.ndarray, upper: np.ndarray, labels: pd.Index) -> tuple:
+    unknown = np.isnan(y)
+    lower = np.where(np.isnan(lower), -np.inf, lower)
+    upper = np.where(np.isnan(upper), np.inf, upper)
+    if (bad := unknown & (lower >= upper)).any():
+        raise ValueError(
+            f"censoring=(lower, upper) needs lower < upper, which fails in {rows_of(labels, bad)}. "
+            "They bound the unknown value: one known to be above 50 has limits (50, None)."
+        )
+    return np.where(unknown, lower, y), np.where(unknown, upper, y)

@@ -1,0 +1,101 @@
+"""The slopes of a design's columns in a covariate, for impacts by the chain rule."""
+
+from __future__ import annotations
+
+import numpy as np
+from formulaic import ModelSpec
+from formulaic.parser.types import Factor
+
+from pymc_slm.formula import syntax
+from pymc_slm.formula.covariates import columns_in, offset_codes
+from pymc_slm.formula.design import Design
+from pymc_slm.formula.expressions import read_columns
+from pymc_slm.formula.new_data import require_row_by_row
+from pymc_slm.formula.recipe import regressors
+from pymc_slm.weights.ids import show
+
+_STEP = 1e-5  # near the cube root of the machine precision, which suits central differences
+
+
+def slopes(design: Design, wrt: str) -> np.ndarray:
+    """d X / d wrt, then the same for the columns that are lagged, by central differences."""
+    recipe = design.recipe
+    if wrt in columns_in(
+        [*offset_codes(design), *(c for e in design.effects for c in e.call.arguments)]
+    ):
+        raise ValueError(
+            f"{wrt!r} enters through a smooth, a group effect or the offset, which have no "
+            "coefficient. Compare predictions for a changed table instead."
+        )
+    if wrt not in recipe.columns:
+        raise ValueError(
+            f"wrt={wrt!r} is not among the formula's columns: {show(list(recipe.columns), 20)}."
+        )
+    require_row_by_row(design)
+    columns = read_columns(design.arguments.data, recipe.columns)
+    if not isinstance(columns[wrt], np.ndarray) or _makes_levels(recipe.spec, wrt):
+        raise _no_slope(wrt)
+
+    x = columns[wrt]
+    spread = x.std() or np.abs(x).max()
+    wide, _, jump = _differences(design, columns, wrt, np.full(len(x), _STEP * spread))
+    # Near zero, log(x) and its like need a step in proportion to x; smooth terms do not, and
+    # there the shorter step would add only rounding error.
+    near = np.where(x == 0, spread, np.minimum(np.abs(x), spread))
+    narrow, rounding, narrow_jump = _differences(design, columns, wrt, _STEP * near)
+    use_wide = np.abs(wide - narrow) <= rounding
+    slope = np.where(use_wide, wide, narrow)
+    if not np.isfinite(slope).all() or (jump & narrow_jump).any():
+        raise _no_slope(wrt)
+    if _has_flat_term(design, slope, wrt):
+        raise _no_slope(wrt)
+    padded = np.hstack([slope, np.zeros((len(x), 1))])
+    return np.hstack([slope, padded[:, list(design.linear.lagged)]])
+
+
+def _mentions(factor: Factor, column: str) -> bool:
+    return column in columns_in([syntax.code_of(factor)])
+
+
+def _makes_levels(spec: ModelSpec, column: str) -> bool:
+    return any(
+        "categories" in spec.encoder_state.get(factor.expr, (None, {}))[1]
+        for term in spec.formula
+        for factor in term.factors
+        if _mentions(factor, column)
+    )
+
+
+def _has_flat_term(design: Design, slope: np.ndarray, column: str) -> bool:
+    """Whether a term such as I(x > 3) depends on the column and yet has no slope anywhere."""
+    return any(
+        not slope[:, indices].any()
+        for term, indices in design.recipe.spec.term_indices.items()
+        if any(_mentions(factor, column) for factor in term.factors)
+    )
+
+
+def _differences(design: Design, columns: dict, wrt: str, step: np.ndarray) -> tuple:
+    """The slopes, a bound on their rounding error, and where a term jumps."""
+    x, X = columns[wrt], design.linear.X
+    up, down = x + step, x - step
+    try:
+        above, below = (
+            regressors(design.recipe, columns | {wrt: v}, len(x))[0] for v in (up, down)
+        )
+    except ValueError:  # a spline basis ends where the data do
+        up, down = np.minimum(up, x.max()), np.maximum(down, x.min())
+        above, below = (
+            regressors(design.recipe, columns | {wrt: v}, len(x))[0] for v in (up, down)
+        )
+    width = (up - down)[:, None]
+    with np.errstate(all="ignore"):
+        jump = np.abs(above - below) > 0.05 * np.ptp(X, axis=0)
+        return (above - below) / width, 8 * np.finfo(float).eps * np.abs(X) / width, jump
+
+
+def _no_slope(wrt: str) -> ValueError:
+    return ValueError(
+        f"The formula has no slope in {wrt!r}: it is a factor, or a term jumps or is infinitely "
+        "steep in it. Read the impacts of its terms, or compare predictions for a changed table."
+    )

@@ -1,0 +1,26 @@
+"""A model joined to its draws: the predictor, the spatial multiplier and the noise."""
+
+from pymc_slm.joint.draws import NoDraws, blocks, draws_of, sample_shape
+from pymc_slm.joint.interpolant import Tabulated
+from pymc_slm.joint.matching import check_fit_of, check_single_model
+from pymc_slm.joint.model import Joint
+from pymc_slm.joint.multiplier import Multiplier, multiplier_of
+from pymc_slm.joint.outcome import Outcome
+from pymc_slm.joint.regression import Regression
+from pymc_slm.joint.scenario import Scenario
+
+__all__ = [
+    "Joint",
+    "Multiplier",
+    "NoDraws",
+    "Outcome",
+    "Regression",
+    "Scenario",
+    "Tabulated",
+    "blocks",
+    "check_fit_of",
+    "check_single_model",
+    "draws_of",
+    "multiplier_of",
+    "sample_shape",
+]

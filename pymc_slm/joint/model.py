@@ -1,0 +1,146 @@
+"""A formula model at the draws of its fit: the predictor and its parts, a few draws at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy import sparse
+
+from pymc_slm.families import Given, Response
+from pymc_slm.formula import Design, design_of
+from pymc_slm.joint.draws import blocks, draws_of, sample_shape
+from pymc_slm.joint.matching import check_fit_of
+from pymc_slm.joint.multiplier import multiplier_of
+from pymc_slm.joint.noise import Noise
+from pymc_slm.joint.outcome import Outcome
+from pymc_slm.joint.regression import Regression
+from pymc_slm.terms import Term
+
+type Projector = np.ndarray | sparse.csr_array
+
+
+class Joint:
+    """Arrays are (draws, rows), and `draws` are positions among the result's.
+
+    eta excludes the offset. Where the field is itself the response, it is that less the offset.
+    """
+
+    def __init__(self, result: xr.DataTree, design: Design) -> None:
+        self.result, self.design = result, design
+        self.draws = np.arange(np.prod(sample_shape(result)))
+        self._stored: dict[str, np.ndarray] = {}
+        self.values = {
+            name: np.full(len(self.draws), design.fixed[name])
+            if name in design.fixed
+            else draws_of(result, name)
+            for name in design.parameters
+        }
+        self.multiplier = multiplier_of(design.rows, self.values.get("rho"), len(self.draws))
+        self.is_response = design.sees_field and design.family.is_linear
+        # Whether the fit holds the responses that are missing.
+        self.imputes = self.is_response or design.response.censoring is not None
+
+    @classmethod
+    def of(cls, result: xr.DataTree, model: pm.Model) -> Self:
+        """For a result and a model that the user gave."""
+        if not isinstance(model, pm.Model):
+            raise TypeError(
+                f"model must be the pm.Model that was fitted, not {type(model).__name__}."
+            )
+        check_fit_of(result, design := design_of(model))
+        return cls(result, design)
+
+    def blocks(self, draws: np.ndarray, width: int = 0) -> Iterator[np.ndarray]:
+        """These draws a few at a time, in the order that suits the multiplier."""
+        rows = self.design.rows
+        return blocks(draws, max(width, len(rows), rows.W.n), self.multiplier.rho)
+
+    def stored(self, name: str) -> np.ndarray:
+        if name not in self._stored:
+            self._stored[name] = draws_of(self.result, name)
+        return self._stored[name]
+
+    def values_of(self, term: Term, draws: np.ndarray) -> np.ndarray:
+        parts = [self.stored(name)[draws].reshape(len(draws), -1) for name in term.variables]
+        return np.hstack([np.empty((len(draws), 0)), *parts])
+
+    @cached_property
+    def regression(self) -> Regression:
+        linear = self.design.linear
+        coefficients = self.values_of(linear, self.draws)
+        return Regression(
+            self.result, linear.names, linear.lag_names, coefficients, self.multiplier
+        )
+
+    def sum_of(
+        self, terms: Sequence[Term], projectors: Sequence[Projector] | None = None
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """A function from draws to the sum of these terms, under their own or other projectors."""
+        matrices = [term.projector for term in terms] if projectors is None else projectors
+
+        def at(draws: np.ndarray) -> np.ndarray:
+            pairs = zip(terms, matrices, strict=True)
+            return np.asarray(
+                sum(matrix @ self.values_of(term, draws).T for term, matrix in pairs)
+            ).T
+
+        return at
+
+    @cached_property
+    def mean(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The sum of all the terms, which is inside the filter of a lag model."""
+        return self.sum_of(self.design.terms)
+
+    @cached_property
+    def noise(self) -> list[Noise]:
+        return [Noise(part) for part in self.design.noise.parts(self.values)]
+
+    def noise_variance(self, draws: np.ndarray) -> np.ndarray | float:
+        """The variance of eta given the terms and the parameters."""
+        if not self.noise:
+            return 0.0
+        total = sum(
+            (part.variances(draws) for part in self.noise[1:]), self.noise[0].variances(draws)
+        )
+        return total if self.design.rows.are_areas else total[:, self.design.rows.area]
+
+    def y(self, draws: np.ndarray) -> np.ndarray:
+        """The response, with its draws where it was imputed, and else NaN where it is missing."""
+        response = self.design.response
+        y = np.tile(response.y, (len(draws), 1))
+        if self.imputes and not response.known.all():
+            y[:, ~response.known] = self.stored("y_unobserved")[draws]
+        return y
+
+    def eta(self, draws: np.ndarray) -> np.ndarray:
+        if self.is_response:
+            return self.y(draws) - self.design.response.shift
+        if not self.noise:
+            return self.mean(draws)
+        if self.design.rows.are_areas:
+            return self.stored("eta")[draws]
+        return self.mean(draws) + self.stored("field")[draws][:, self.design.rows.area]
+
+    @property
+    def has_eta(self) -> bool:
+        """False if the field was too large for its draws to be stored."""
+        name = "eta" if self.design.rows.are_areas else "field"
+        return self.is_response or not self.noise or name in self.result["posterior"].variables
+
+    def innovations(self, draws: np.ndarray) -> np.ndarray:
+        """(I - lam M)((I - rho W) x - mean) in each area, for a field that has them."""
+        (noise,) = self.noise
+        if self.design.rows.are_areas:
+            return noise.residual(draws, self.eta(draws), self.mean(draws))
+        return noise.residual(draws, self.stored("field")[draws], np.zeros(()))
+
+    def outcome(
+        self, draws: np.ndarray, response: Response, eta: np.ndarray, sd: np.ndarray | float = 0.0
+    ) -> Outcome:
+        """y given eta, in the rows of `response`. `sd` is that of a field which is observed."""
+        values = {name: values[draws, None] for name, values in self.values.items()}
+        shifted = eta if response.offset is None else eta + response.offset
+        return Outcome(self.design.family, Given(shifted, response, values, sd))

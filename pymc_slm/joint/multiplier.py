@@ -1,0 +1,139 @@
+"""The spatial multiplier (I - rho W)^-1, as an operator at each draw."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from pymc_slm.fields.base import poles_of
+from pymc_slm.joint.interpolant import TOLERANCE, Axis, Tabulated, interpolate
+from pymc_slm.linalg.systems import System
+from pymc_slm.terms import Rows
+
+# Draws share a factor within cells this wide, in units of their distance to the bound.
+_CELL = 0.05
+# Below this size of rho W, (A^-1 - I) / rho would cancel, and a series takes its place.
+_SMALLEST_GAIN = 1e-5
+
+
+class Filter:
+    """The multiplier at one value of rho. Arrays are (columns, rows)."""
+
+    def __init__(self, rows: Rows, rho: float) -> None:
+        self.rows, self.rho = rows, rho
+
+    @cached_property
+    def _system(self) -> System:
+        return self.rows.W.curve.filter.at(self.rho)
+
+    def solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        if self.rho == 0:
+            return right
+        system = self._system
+        return (system.solve_transposed if transposed else system.solve)(right.T).T
+
+    def feedback(self) -> np.ndarray:
+        """diag(A^-1 W). It gives diag(A^-1) too, since A^-1 = I + rho A^-1 W."""
+        if self.rho == 0:
+            return self.rows.lag_diagonal
+        W = self.rows.W.sparse
+        if abs(self.rho) * abs(W).sum(axis=1).max() > _SMALLEST_GAIN:
+            return (self._system.inverse_diagonal() - 1) / self.rho
+        return W.diagonal() + self.rho * W.multiply(W.T).sum(axis=1)
+
+
+class Multiplier:
+    """The identity, for a model with no lag, and the contract of the others."""
+
+    spreads = False
+
+    def __init__(self, rows: Rows, rho: np.ndarray) -> None:
+        self.rows, self.rho = rows, rho
+
+    def solve(self, draws: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Apply it to `right`, (draws, rows). Quickest when draws come in the order of rho."""
+        return right
+
+    def tabulate(
+        self, function: Callable[[Filter], np.ndarray], tolerance: float = TOLERANCE
+    ) -> Tabulated:
+        """A smooth function of it, (columns, rows), at every draw."""
+        return Tabulated(np.ones((len(self.rho), 1)), function(Filter(self.rows, 0.0))[None])
+
+    def means(self) -> np.ndarray:
+        """The means of the diagonal and of the row sums of A^-1 W: (draws, 2)."""
+        own = [self.rows.lag_diagonal.mean(), self.rows.lag(np.ones((len(self.rows), 1))).mean()]
+        return np.tile(own, (len(self.rho), 1))
+
+    def nearness(self) -> np.ndarray:
+        """The reciprocal of each draw's distance to a pole."""
+        return np.ones(len(self.rho))
+
+
+class Lagged(Multiplier):
+    spreads = True
+
+    def __init__(self, rows: Rows, rho: np.ndarray) -> None:
+        super().__init__(rows, rho)
+        self._axis = Axis(rho, *poles_of(rows.W.curve, rho))
+        self._kept: Filter | None = None
+
+    def tabulate(
+        self, function: Callable[[Filter], np.ndarray], tolerance: float = TOLERANCE
+    ) -> Tabulated:
+        return interpolate(
+            lambda rho: function(Filter(self.rows, rho)), [self._axis], False, tolerance
+        )
+
+    def means(self) -> np.ndarray:
+        curve, n = self.rows.W.curve, len(self.rows)
+        distinct, which = np.unique(self.rho, return_inverse=True)
+
+        def exact(rho: np.ndarray) -> np.ndarray:
+            return np.column_stack([-curve.slope(rho) / n, curve.total(rho)])
+
+        if curve.is_costly or len(distinct) < 200:  # a costly curve has its own interpolation
+            return exact(distinct)[which]
+        return self.tabulate(lambda at: exact(np.array([at.rho])).T, 1e-9).at()[:, :, 0]
+
+    def nearness(self) -> np.ndarray:
+        # The limit -1 / radius is rarely a pole; if it is one, an impact's own tail shows it.
+        return 1 / np.minimum(1 - self._axis.high * self.rho, 1 - self._axis.low * self.rho)
+
+    @cached_property
+    def _centres(self) -> np.ndarray:
+        """For each draw, the mean rho of its cell."""
+        t = self._axis.stretch(self.rho)
+        cell = np.unique((t - t.min()) // _CELL, return_inverse=True)[1]
+        return (np.bincount(cell, self.rho) / np.bincount(cell))[cell]
+
+    def solve(self, draws: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        out = np.empty(right.shape)
+        for centre in np.unique(self._centres[draws]):
+            part = self._centres[draws] == centre
+            out[part] = self._series(centre, self.rho[draws[part]], right[part], transposed)
+        return out
+
+    def _series(
+        self, centre: float, rho: np.ndarray, right: np.ndarray, transposed: bool
+    ) -> np.ndarray:
+        """Expand the inverse around the cell's centre, until the terms no longer matter."""
+        if self._kept is None or self._kept.rho != centre:
+            self._kept = Filter(self.rows, centre)
+        term = self._kept.solve(right, transposed)
+        total, small = term.copy(), 1e-9 * abs(term).max(axis=1)
+        for _ in range(30):
+            term = self._kept.solve(
+                (self.rows.lag(term.T, transposed) * (rho - centre)).T, transposed
+            )
+            total += term
+            if (abs(term).max(axis=1) <= small).all():
+                return total
+        # Complex eigenvalues can lie nearer than the bounds do.
+        pairs = zip(rho, right, strict=True)
+        return np.array([Filter(self.rows, value).solve(b, transposed) for value, b in pairs])
+
+
+def multiplier_of(rows: Rows, rho: np.ndarray | None, count: int) -> Multiplier:
+    """`rho` holds `count` draws, or is None where nothing is lagged."""
+    return Multiplier(rows, np.zeros(count)) if rho is None else Lagged(rows, rho)

@@ -1,0 +1,106 @@
+"""A field with the draws of its parameters: its variances, innovations and conditionals."""
+
+import operator
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pymc_slm.distributions.generic import Part
+from pymc_slm.fields import ConstrainedGaussian
+from pymc_slm.fields.precision import Precision
+from pymc_slm.joint.interpolant import Axis, interpolate
+from pymc_slm.linalg import analyse
+
+
+class Noise:
+    """Arrays are (draws, values of the field)."""
+
+    def __init__(self, part: Part) -> None:
+        self.field, self.sigma, self._shape, self.suffix = part
+
+    def shape(self, draws: np.ndarray) -> list[np.ndarray]:
+        return [values[draws] for values in self._shape]
+
+    @cached_property
+    def precision(self) -> Precision:
+        return self.field.precision()
+
+    @cached_property
+    def _unit_variances(self) -> Callable[[np.ndarray], np.ndarray]:
+        field, precision = self.field, self.precision
+        if not self._shape:
+            variances = field.variances(precision, ())
+            return lambda draws: variances
+        pairs = zip(field.parameters, self._shape, strict=True)
+        axes = [Axis(values, *field.poles(name, values)) for name, values in pairs]
+        logs = interpolate(lambda *at: np.log(field.variances(precision, at))[None], axes, True)
+        return lambda draws: np.exp(logs.at(draws)[:, 0])
+
+    def variances(self, draws: np.ndarray) -> np.ndarray:
+        return self._unit_variances(draws) * self.sigma[draws, None] ** 2
+
+    def residual(self, draws: np.ndarray, x: np.ndarray, mu: np.ndarray) -> np.ndarray:
+        return self.field.residual(x.T, mu.T, self.shape(draws), operator.matmul).T
+
+    def residual_sd(self, draws: np.ndarray) -> np.ndarray:
+        """For a field whose residuals are independent."""
+        return self.sigma[draws, None] / np.sqrt(self.field.structures[0].diagonal())
+
+    def pull(self, draws: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """Q (x - E[x]) at sigma = 1."""
+        return self.precision.pull(self.shape(draws), residual.T).T
+
+    def given_the_rest(
+        self, draws: np.ndarray, x: np.ndarray, residual: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and sd of each value, given all the others."""
+        diagonal = self._diagonal(self.shape(draws)).T
+        return x - self.pull(draws, residual) / diagonal, self.sigma[draws, None] / diagonal**0.5
+
+    @cached_property
+    def _diagonal(self) -> Callable[[list[np.ndarray]], np.ndarray]:
+        return self.precision.entries(self.precision.on_diagonal)
+
+
+class Extension:
+    """u_new | u_old ~ Normal(-Q_nn^-1 Q_no u_old, sigma**2 Q_nn^-1), for a field with mean zero."""
+
+    def __init__(self, noise: Noise, old: np.ndarray) -> None:
+        field, precision = noise.field, noise.precision
+        self._noise, self._old = noise, old
+        self._new = new = np.setdiff1d(np.arange(field.n), old)
+        if not field.parameters:
+            # The old areas fix the level of their components. Wholly new ones still sum to zero.
+            constraints, pins = None, np.zeros(0, dtype=int)
+            if field.constraints is not None:
+                alone = np.flatnonzero(abs(field.constraints[:, old]).sum(axis=1) == 0)
+                constraints = sparse.csr_array(field.constraints[alone][:, new])
+                pins = constraints.indices[constraints.indptr[:-1]]
+            self._gaussian = ConstrainedGaussian(
+                field.structures[0][new][:, new], constraints, pins
+            )
+            return
+        place = np.full(field.n, -1)
+        place[new] = np.arange(len(new))
+        rows, cols = place[precision.rows], place[precision.cols]
+        within = np.flatnonzero((rows >= 0) & (cols >= 0))
+        self._entries = precision.entries(within)
+        self._symbolic = analyse(len(new), rows[within], cols[within])
+
+    def draw(self, draws: np.ndarray, known: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The whole field, from `known` at the old places."""
+        noise, new, sigma = self._noise, self._new, self._noise.sigma[draws]
+        out = np.zeros((len(draws), noise.field.n))
+        out[:, self._old] = known
+        pull = -noise.pull(draws, noise.residual(draws, out, np.zeros(())))[:, new]
+        if not noise.field.parameters:
+            gaussian = self._gaussian
+            out[:, new] = (gaussian.solve(pull.T) + sigma * gaussian.noise(rng, len(draws))).T
+            return out
+        z = rng.standard_normal(pull.shape) * sigma[:, None]
+        for i, entries in enumerate(self._entries(noise.shape(draws)).T):
+            factor = self._symbolic.factor(entries)
+            out[i, new] = factor.solve(pull[i]) + factor.draw(z[i])
+        return out

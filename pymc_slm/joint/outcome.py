@@ -1,0 +1,27 @@
+"""The response given its linear predictor: its mean, its variance and its draws."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pymc_slm.families import Family, Given
+
+
+class Outcome:
+    def __init__(self, family: Family, given: Given) -> None:
+        self._family, self._given = family, given
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        return self._family.mean(self._given)
+
+    @cached_property
+    def variance(self) -> np.ndarray:
+        return self._family.variance(self._given)
+
+    def standardised(self, y: np.ndarray) -> np.ndarray:
+        """Pearson residuals."""
+        return (y - self.mean) / np.sqrt(np.maximum(self.variance, 1e-200))
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        return self._family.draw(self._given, rng)

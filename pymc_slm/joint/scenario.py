@@ -1,0 +1,166 @@
+"""The linear predictor for other data: changed covariates, new areas, or both."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pymc_slm.families import Response
+from pymc_slm.families.response import PER_ROW
+from pymc_slm.formula import Design
+from pymc_slm.joint.interpolant import Tabulated
+from pymc_slm.joint.model import Joint, Projector
+from pymc_slm.joint.multiplier import multiplier_of
+from pymc_slm.joint.noise import Extension, Noise
+from pymc_slm.weights import Weights, match_ids
+
+# A shift that rests on at most this many values is interpolated, and not solved at each draw.
+_FEW_VALUES = 16
+
+
+class Scenario:
+    """eta = baseline + shift. The baseline has the fitted covariates in the fitted rows.
+
+    There it is the posterior of eta, and in new areas it is drawn conditionally on that.
+    The shift is what the changed covariates add when the innovations are held still.
+    """
+
+    def __init__(self, joint: Joint, design: Design) -> None:
+        fitted, rows = joint.design, design.rows
+        self._joint, self.design = joint, design
+        self._areas = _old_areas(fitted.rows.W, rows.W)
+        self.has_new_areas = rows.W.n > fitted.rows.W.n
+        for name in ("W", "M"):
+            _check_links(name, getattr(fitted.rows, name), getattr(rows, name), self._areas)
+        self.old_rows = places = rows.places_of(fitted.rows, self._areas)
+        self._multiplier = multiplier_of(rows, joint.values.get("rho"), len(joint.draws))
+
+        now = then = [term.projector for term in design.terms]
+        self.before = design.response
+        if places is not None:
+            pairs = zip(design.terms, fitted.terms, strict=True)
+            then = [term.restored(old, places, rows) for term, old in pairs]
+            self.before = _restored(design.response, fitted.response, places)
+        self._changes = [_change(a, b) for a, b in zip(now, then, strict=True)]
+        self._mean = joint.sum_of(design.terms, then)
+        parts = design.noise.parts(joint.values) if self.has_new_areas else ()
+        self._extensions = {part.suffix: Extension(Noise(part), self._areas) for part in parts}
+
+    @cached_property
+    def _moved(self) -> list[np.ndarray]:
+        """For each term, the values whose weight changes in some row."""
+        return [np.flatnonzero(abs(change).sum(axis=0)) for change in self._changes]
+
+    @cached_property
+    def has_changes(self) -> bool:
+        """Whether anything differs in the fitted rows."""
+        pairs = [(getattr(self.design.response, n), getattr(self.before, n)) for n in PER_ROW]
+        changed = (_change(a, b).any() for a, b in pairs if a is not None)
+        return any(map(len, self._moved)) or any(changed)
+
+    @property
+    def default_rows(self) -> np.ndarray:
+        """The new areas if nothing else has changed, and otherwise every row."""
+        rows = np.arange(len(self.design.rows))
+        if self.has_new_areas and self.design.rows.are_areas and not self.has_changes:
+            return np.setdiff1d(rows, self.old_rows)
+        return rows
+
+    @cached_property
+    def factors(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The shift as (draws, k) @ (k, rows), if it rests on few values."""
+        joint, count = self._joint, sum(map(len, self._moved))
+        if count > _FEW_VALUES:
+            return None
+        if count == 0:
+            return np.zeros((len(joint.draws), 1)), np.zeros((1, len(self.design.rows)))
+        triples = [
+            t for t in zip(self.design.terms, self._changes, self._moved, strict=True) if len(t[2])
+        ]
+        values = np.hstack([joint.values_of(term, joint.draws)[:, own] for term, _, own in triples])
+        pushes = np.hstack(
+            [sparse.csr_array(change[:, own]).toarray() for _, change, own in triples]
+        )
+        table: Tabulated = self._multiplier.tabulate(lambda at: at.solve(pushes.T), 1e-10)
+        return table.weighted(values)
+
+    def shift(self, draws: np.ndarray) -> np.ndarray:
+        if self.factors is not None:
+            return self.factors[0][draws] @ self.factors[1]
+        change = self._joint.sum_of(self.design.terms, self._changes)(draws)
+        return self._multiplier.solve(draws, change)
+
+    def baseline(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        joint, rows, areas = self._joint, self.design.rows, self._areas
+        if rows.are_areas and not self.has_new_areas:
+            return joint.eta(draws)[:, np.argsort(areas)]
+        mean = self._multiplier.solve(draws, self._mean(draws))
+        if not joint.noise:
+            return mean
+        known = (
+            joint.eta(draws) - mean[:, areas] if rows.are_areas else joint.stored("field")[draws]
+        )
+        if not self.has_new_areas:
+            return mean + known[:, np.argsort(areas)[rows.area]]
+        *first, last = self._extensions
+        parts = {suffix: joint.stored(f"field{suffix}")[draws] for suffix in first}
+        parts[last] = known - sum(parts.values())
+        field = sum(self._extensions[key].draw(draws, part, rng) for key, part in parts.items())
+        return mean + np.asarray(field)[:, rows.area]
+
+
+def _change(new: Projector, old: Projector) -> Projector:
+    """new - old, without what is only rounding."""
+    change = new - old
+    if isinstance(change, np.ndarray):
+        change[abs(change) <= 1e-12 * abs(old).max(axis=0)] = 0
+    return change
+
+
+def _restored(new: Response, fitted: Response, places: np.ndarray) -> Response:
+    """The new per-row values, with the fitted ones put back in the fitted rows."""
+    changes = {}
+    for name in PER_ROW:
+        old, values = getattr(fitted, name), getattr(new, name)
+        if (old is None) != (values is None):
+            raise ValueError(
+                f"{name} must be given both when fitting and when predicting, or never."
+            )
+        if old is not None:
+            changes[name] = values.copy()
+            changes[name][places] = old
+    return replace(new, **changes)
+
+
+def _old_areas(old: Weights, new: Weights) -> np.ndarray:
+    try:
+        return match_ids(old.ids, new.ids)
+    except ValueError as error:
+        raise ValueError(
+            "The table and W must hold every fitted area as well as any new ones, with the same "
+            f"ids, since predictions are conditional on them. {error}"
+        ) from None
+
+
+def _check_links(name: str, old: Weights | None, new: Weights | None, areas: np.ndarray) -> None:
+    if old is None or new is None:
+        return
+    before, after = old.sparse, new.sparse[areas][:, areas]
+    if new.n == old.n and abs(after - before).max() > 1e-9 * abs(before).max():
+        raise ValueError(
+            f"{name} has the fitted areas but other weights. The parameters hold only for the "
+            "weights that they were fitted with: fit the model again."
+        )
+    # New nearest neighbours may displace many links, but a wrong order keeps almost none.
+    kept = (before != 0).multiply(after != 0).nnz
+    if kept < min(before.nnz, after.nnz) / 2:
+        raise ValueError(
+            f"The extended {name} keeps only {kept} of the {before.nnz} links among the fitted "
+            "areas. Give it the same ids; if it has none, the fitted areas must come first."
+        )
+    if old.style != new.style:
+        raise ValueError(
+            f"The extended {name} has style {new.style!r}, and the fitted one {old.style!r}. "
+            f"Pass slm.Weights({name}, style={old.style!r})."
+        )

@@ -1,0 +1,6 @@
+"""Variable selection: which terms of a formula the data support."""
+
+from pymc_slm.selection.select import select_variables
+from pymc_slm.selection.selection import Selection
+
+__all__ = ["Selection", "select_variables"]

@@ -1,0 +1,146 @@
+"""What `select_variables` returns."""
+
+import warnings
+from functools import cached_property
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from scipy.special import log_softmax, softmax
+
+from pymc_slm.analysis import average
+from pymc_slm.fitting.fit import fit
+from pymc_slm.selection.candidates import Candidates, Terms
+from pymc_slm.selection.search import Scored
+
+_COLUMNS = ("n_terms", "log_marginal_likelihood", "probability", "dic")
+
+
+class Selection:
+    """The sub-models of a formula, weighed.
+
+    Attributes
+    ----------
+    inclusion : Series
+        Each term's posterior probability; after stepwise selection, 1 if it was chosen.
+    inclusion_error : Series
+        The Monte Carlo standard error of that, which is zero except after a search.
+    models : DataFrame
+        The models that were scored, best first, with a column of booleans for each optional term.
+    method : str
+    """
+
+    def __init__(self, candidates: Candidates, scored: Scored, method: str, seed: int) -> None:
+        self._candidates, self._seed, self.method = candidates, seed, method
+        order = np.argsort(-scored.probability, kind="stable")
+        if method == "stepwise":
+            order = np.lexsort((-scored.probability, scored.scores))
+        self._models, self._scores, self._probability = (part[order] for part in scored[:3])
+
+        optional, kept = candidates.optional, candidates.kept
+        terms = pd.Index([t for t in dict.fromkeys(candidates.factors) if t in optional + kept])
+        shares = [min(self._probability[column].sum(), 1.0) for column in self._models.T]
+        self.inclusion = pd.Series(shares, optional, name="inclusion").reindex(
+            terms, fill_value=1.0
+        )
+        error = pd.Series(0.0 if scored.error is None else scored.error, optional, name="error")
+        self.inclusion_error = error.reindex(terms, fill_value=0.0)
+
+        labels = [f"`{term}`" if term in _COLUMNS else term for term in optional]
+        self.models = pd.DataFrame(self._models, columns=labels, copy=True)
+        self.models["n_terms"] = self._models.sum(axis=1)
+        if method == "stepwise":
+            self.models["dic"] = self._scores
+        else:
+            self.models["log_marginal_likelihood"] = self._scores
+            self.models["probability"] = self._probability
+
+    def model(self, terms: Terms | int = 0) -> pm.Model:
+        """The candidate with these terms and the kept ones, or with this row number in `.models`.
+
+        It is the full model with the other coefficients fixed at zero, which has the same
+        marginal likelihood as the shorter formula on the same rows.
+
+        >>> slm.fit(selection.model("CRIM + RM"))  # doctest: +SKIP
+        """
+        candidates = self._candidates
+        if isinstance(terms, Integral | int):
+            return candidates.build(self._models[terms])
+        named = candidates.named(terms)
+        return candidates.build(np.array([term in named for term in candidates.optional]))
+
+    @cached_property
+    def result(self) -> xr.DataTree:
+        """`average()`, made on first use; after stepwise selection, the chosen model's fit."""
+        if self.method == "stepwise":
+            return fit(self.model(), criteria=True, random_seed=self._seed, progressbar=False)
+        return self.average()
+
+    def average(self, coverage: float = 0.999, max_models: int = 200) -> xr.DataTree:
+        """Fit the leading models until they hold `coverage` of the probability, and average them.
+
+        The result's `attrs["coverage"]` is what they do hold. If `max_models` keeps that under
+        both 99% and `coverage`, there is a warning.
+
+        >>> slm.summary(selection.average(coverage=0.9999))  # doctest: +SKIP
+        """
+        if self.method == "stepwise":
+            raise ValueError(
+                "Stepwise selection gives no probabilities to average by: use .result."
+            )
+        if not (0 < coverage <= 1 and max_models >= 1):
+            raise ValueError("coverage must be above 0 and at most 1, and max_models at least 1.")
+        mass = np.cumsum(self._probability[self._probability > 0])
+        count = min(int(np.searchsorted(mass, coverage)) + 1, max_models, len(mass))
+        results = {
+            self._candidates.label(self._models[row]): fit(
+                self.model(row), random_seed=[self._seed, row], progressbar=False
+            )
+            for row in range(count)
+        }
+        evidence = np.array([each.attrs["log_marginal_likelihood"] for each in results.values()])
+        if (gap := abs(evidence - self._scores[:count])).max() > 0.05:
+            warnings.warn(
+                f"Fitted alone, the model {list(results)[gap.argmax()]} has a log marginal "
+                f"likelihood {gap.max():.2f} away from that in .models, so one is inaccurate.",
+                stacklevel=2,
+            )
+        # This prior gives each model the probability that it has in the table.
+        prior = softmax(np.log(self._probability[:count]) - evidence)
+        result = average(results, prior, random_seed=self._seed)
+        del result.attrs["log_marginal_likelihood"]  # which is that of the leading models alone
+        result.attrs.update(self._overall_evidence())
+        result.attrs["coverage"] = covered = float(min(mass[count - 1], 1.0))
+        if covered < min(coverage, 0.99):
+            warnings.warn(
+                f"The average is over the {count} leading models, which hold {covered:.1%} of the "
+                "probability, so it understates rare terms. Raise max_models in .average().",
+                stacklevel=2,
+            )
+        return result
+
+    def _overall_evidence(self) -> dict[str, float]:
+        """p(y) = p(y | best) P(best) / P(best | y), if the prior's normaliser is known."""
+        log_prior = self._candidates.log_prior(self._models)
+        if self.method == "enumerate":
+            log_prior = log_softmax(log_prior)
+        elif self._candidates.has_interactions:
+            return {}
+        value = self._scores[0] + log_prior[0] - np.log(self._probability[0])
+        return {"log_marginal_likelihood": float(value)}
+
+    def __repr__(self) -> str:
+        design, best = self._candidates.design, self._candidates.label(self._models[0])
+        how = f"probability {self._probability[0]:.3f}"
+        if self.method == "stepwise":
+            how = f"DIC {self._scores[0]:.2f}"
+        table = self.inclusion.to_frame()
+        if self.method == "search":
+            table["error"] = self.inclusion_error
+        return (
+            f"Selection for {design.response.name}, kind={design.kind!r}: "
+            f"{len(self._models):,} models, method={self.method!r}\n"
+            f"Best optional terms ({how}): {best}\n" + table.to_string(float_format="{:.3f}".format)
+        )

@@ -1,0 +1,33 @@
+"""The terms of a predictor: one file to each kind of term."""
+
+from pymc_slm.terms.areal import Areal
+from pymc_slm.terms.base import Building, Call, Source, Term
+from pymc_slm.terms.effect import Effect
+from pymc_slm.terms.group import Group
+from pymc_slm.terms.kinds import KINDS, Kind
+from pymc_slm.terms.linear import INTERCEPT, Linear
+from pymc_slm.terms.rows import GroupedRows, Rows
+from pymc_slm.terms.smooth import Smooth
+
+# The functions of a formula that make a term of their own.
+TERMS: dict[str, type[Effect]] = {
+    "rw1": Smooth,
+    "rw2": Smooth,
+    "iid": Group,
+}
+
+__all__ = [
+    "INTERCEPT",
+    "KINDS",
+    "TERMS",
+    "Areal",
+    "Building",
+    "Call",
+    "Effect",
+    "GroupedRows",
+    "Kind",
+    "Linear",
+    "Rows",
+    "Source",
+    "Term",
+]

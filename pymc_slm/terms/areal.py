@@ -1,0 +1,175 @@
+"""The field of a model's kind: the noise of the predictor, with a value for each area."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import pymc as pm
+from scipy import sparse
+
+from pymc_slm import fields
+from pymc_slm.common import Tensor, Value, Values
+from pymc_slm.distributions.generic import Hint, Part, add_sum
+from pymc_slm.families import Family, Response
+from pymc_slm.priors.parameters import Dependence, Parameter, Share, scale
+from pymc_slm.terms.rows import Rows, indicator
+from pymc_slm.weights import Weights
+
+
+@dataclass(frozen=True, eq=False)
+class Areal:
+    """The absence of a field, as in a plain generalised linear model, and the base of the others.
+
+    Unlike the terms of the mean, it is integrated out of E[y].
+    """
+
+    rows: Rows
+    case_weights: np.ndarray | None = None
+
+    names: ClassVar[tuple[str, ...]] = ()  # of its parameters, in order
+    has_innovations: ClassVar[bool] = False  # whether it is independent noise, filtered
+    scale_name: ClassVar[str | None] = None  # the sd of what differs from each area to the next
+
+    @property
+    def is_row_noise(self) -> bool:
+        """Whether its innovations are each row's own noise, as in a lag or error model."""
+        return self.has_innovations and self.rows.are_areas
+
+    @property
+    def matrices(self) -> dict[str, Weights]:
+        """The weights of rho, which lags the predictor, and of lam, which lags its errors."""
+        both = {"rho": self.rows.W, "lam": self.rows.M}
+        return {n: W for n, W in both.items() if self.has_innovations and n in self.names and W}
+
+    @property
+    def projector(self) -> sparse.csr_array:
+        return indicator(self.rows.area, self.rows.W.n)
+
+    def parts(self, values: Values) -> Sequence[Part]:
+        """The fields whose sum it is, given its parameters."""
+        return []
+
+    def parameters(self, family: Family, response: Response) -> tuple[Parameter, ...]:
+        width = family.widths.field * family.centre_and_unit(response)[1]
+        if self.is_row_noise and self.case_weights is not None:
+            width *= np.sqrt(self.case_weights.mean())
+        return tuple(self._parameter(name, width) for name in self.names)
+
+    def _parameter(self, name: str, width: float) -> Parameter:
+        if name in self.matrices:
+            return Dependence.of(name, self.matrices[name])
+        return (
+            scale(name, width)
+            if name.startswith("sigma")
+            else Share(name, allows_zero=name != "phi")
+        )
+
+    def add(self, mean: Tensor, values: Values, hint: Hint) -> Tensor:
+        """Add the latent field to the model in context, and return the linear predictor."""
+        if self.rows.are_areas:
+            return add_sum("field", self.parts(values), mean, hint, "area")
+        return mean + add_sum("field", self.parts(values), 0.0, hint, "area")[self.rows.area]
+
+
+class Independent(Areal):
+    names, has_innovations, scale_name = ("sigma",), True, "sigma"
+
+    @property
+    def _precisions(self) -> np.ndarray | None:
+        return self.case_weights if self.rows.are_areas else None
+
+    @cached_property
+    def _field(self) -> fields.Field:
+        return fields.independent(self.rows.W.n, self._precisions)
+
+    def parts(self, values: Values) -> Sequence[Part]:
+        return [_NormalPart(self._field, values["sigma"])]
+
+
+class _NormalPart(Part):
+    """Where it is observed it is a `pm.Normal`, whose log-likelihood ArviZ can take row by row."""
+
+    def _sd(self) -> Value:
+        precisions = self.field.structures[0].diagonal()
+        return self.sigma if (precisions == 1).all() else self.sigma * precisions**-0.5
+
+    def dist(self, mu: Value) -> Tensor:
+        return pm.Normal.dist(mu, self._sd(), shape=self.field.n)
+
+    def add(self, name: str, **common: Value) -> Tensor:
+        if "observed" not in common:
+            return super().add(name, **common)
+        return pm.Normal(name, sigma=self._sd(), shape=self.field.n, **common)
+
+
+class Lag(Independent):
+    names: ClassVar[tuple[str, ...]] = ("rho", "sigma")
+    title: ClassVar[str] = "SpatialLag"
+
+    @cached_property
+    def _field(self) -> fields.Field:
+        lag, errors = self.matrices.get("rho"), self.matrices.get("lam")
+        return fields.Autoregressive(self.title, lag, errors, self._precisions)
+
+    def parts(self, values: Values) -> Sequence[Part]:
+        shape = tuple(values[name] for name in self._field.parameters)
+        return [Part(self._field, values["sigma"], shape)]
+
+
+class Error(Lag):
+    names, title = ("lam", "sigma"), "SpatialError"
+
+
+class LagAndError(Lag):
+    names, title = ("rho", "lam", "sigma"), "SAC"
+
+
+class Intrinsic(Areal):
+    names: ClassVar[tuple[str, ...]] = ("sigma",)
+    scale_name: ClassVar[str | None] = "sigma"
+    scaled: ClassVar[bool] = False
+
+    @cached_property
+    def _field(self) -> fields.Field:
+        return fields.besag(self.rows.W.symmetric_links(), self.scaled)
+
+    def parts(self, values: Values) -> Sequence[Part]:
+        return [Part(self._field, values["sigma"])]
+
+
+class Leroux(Areal):
+    names, scale_name = ("lam", "sigma"), "sigma"
+
+    @cached_property
+    def _field(self) -> fields.Field:
+        return fields.LerouxField(self.rows.W.symmetric_links())
+
+    def parts(self, values: Values) -> Sequence[Part]:
+        return [Part(self._field, values["sigma"], (values["lam"],))]
+
+
+class BYM(Intrinsic):
+    names: ClassVar[tuple[str, ...]] = ("sigma_spatial", "sigma_iid")
+    scale_name: ClassVar[str | None] = "sigma_iid"
+
+    def sds(self, values: Values) -> tuple[Value, Value]:
+        return values["sigma_spatial"], values["sigma_iid"]
+
+    def parts(self, values: Values) -> Sequence[Part]:
+        spatial, rest = self.sds(values)
+        return [
+            Part(self._field, spatial, suffix="_spatial"),
+            Part(fields.independent(self.rows.W.n), rest, suffix="_iid"),
+        ]
+
+
+class BYM2(BYM):
+    names, scale_name, scaled = ("sigma", "phi"), "sigma", True
+
+    def sds(self, values: Values) -> tuple[Value, Value]:
+        sigma, phi = values["sigma"], values["phi"]
+        return sigma * phi**0.5, sigma * (1 - phi) ** 0.5

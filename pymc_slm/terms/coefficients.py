@@ -1,0 +1,79 @@
+"""The coefficients of the regression, as variables of a model."""
+
+from __future__ import annotations
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_slm.common import Tensor, Value
+from pymc_slm.terms.basis import Basis, Priors
+
+
+def add_coefficients(basis: Basis, unlagged: int, rho: Value | None) -> Tensor:
+    """Add `beta`, for the first `unlagged` columns, and `gamma`. Return X beta + WX gamma."""
+    priors, Z, T, start, drift = basis[:5]
+    if not isinstance(rho, pt.TensorVariable):
+        start, drift = start + (rho or 0.0) * drift, 0 * drift
+
+    blocks = _independent_blocks(priors, basis)
+    if basis.tied.any():
+        blocks.append(_tied_block(priors, basis, blocks, T @ start, T @ drift, rho))
+    order = np.concatenate([np.zeros(0, dtype=int), *(columns for _, columns in blocks)])
+    parts = [variable for variable, _ in blocks]
+    if len(rest := np.setdiff1d(np.arange(len(start)), order)):
+        order, parts = np.append(order, rest), [*parts, pt.constant(np.zeros(len(rest)))]
+    b = _joined(parts)
+    if start.any():
+        b = b + start[order]
+    if drift.any():
+        b = b + rho * drift[order]
+
+    for name, dim, rows in (("beta", "term", T[:unlagged]), ("gamma", "lag_term", T[unlagged:])):
+        if len(rows):
+            pm.Deterministic(name, pt.dot(rows[:, order], b), dims=dim)
+    return pt.dot(np.ascontiguousarray(Z[:, order]), b)
+
+
+def normal_columns(model: pm.Model) -> np.ndarray:
+    """The columns of [X, WX] that the variable "coefficients_raw" stands for."""
+    return model["coefficients_raw"].tag.columns
+
+
+def _joined(parts: list) -> Tensor:
+    return parts[0] if len(parts) == 1 else pt.concatenate(parts)
+
+
+def _independent_blocks(priors: Priors, basis: Basis) -> list[tuple[Tensor, np.ndarray]]:
+    blocks = []
+    if len(normal := np.flatnonzero((priors.default | priors.normal) & ~basis.tied)):
+        variable = pm.Normal("coefficients_raw", basis.mean[normal], basis.sd[normal])
+        variable.tag.columns = normal
+        blocks.append((variable, normal))
+    if len(flat := np.flatnonzero(priors.flat)):
+        blocks.append((pm.Flat("flat_raw", shape=len(flat)), flat))
+    for number, (prior, columns) in enumerate(priors.others):
+        name = f"{prior.key.partition('[')[0]}_{number}_raw"
+        dist = prior.fresh((len(columns),))
+        blocks.append((pm.modelcontext(None).register_rv(dist, name), columns))
+    return blocks
+
+
+def _tied_block(
+    priors: Priors, basis: Basis, blocks: list, start: np.ndarray, drift: np.ndarray, rho: Tensor
+) -> tuple[Tensor, np.ndarray]:
+    """The level at the covariates' means, with the prior that the user's on the intercept implies.
+
+    The data tie the intercept itself so closely to the slopes and rho that NUTS would crawl.
+    """
+    tied = np.flatnonzero(basis.tied)
+    scale = np.diag(basis.T)[tied]
+    mean = (priors.mean - start)[tied] / scale
+    if blocks:
+        others = np.concatenate([columns for _, columns in blocks])
+        slopes = basis.T[np.ix_(tied, others)] / scale[:, None]
+        mean = mean - pt.dot(slopes, _joined([variable for variable, _ in blocks]))
+    if drift[tied].any():
+        mean = mean - rho * (drift[tied] / scale)
+    sd = priors.sd[tied] / np.abs(scale)
+    return pm.Normal("level_raw", mean, sd, shape=len(tied)), tied

@@ -1,0 +1,107 @@
+"""The rows of a model, their areas, and the spatial lag of values by row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pymc_slm.common import ReadOnly
+from pymc_slm.weights import Weights
+from pymc_slm.weights.ids import show
+
+
+@dataclass(frozen=True, eq=False)
+class Rows(ReadOnly):
+    """One row for each area of W, in its order."""
+
+    ids: np.ndarray
+    W: Weights
+    M: Weights | None  # the matrix of autoregressive errors, on the same areas
+    area: np.ndarray  # each row's position in W
+
+    are_areas: ClassVar[bool] = True
+    link: ClassVar[str] = "id"  # the argument that matches rows to areas
+
+    @classmethod
+    def of(cls, W: Weights, M: Weights | None = None) -> Rows:
+        return cls(np.array(W.ids), W, M, np.arange(W.n))
+
+    def __len__(self) -> int:
+        return len(self.area)
+
+    @property
+    def index(self) -> pd.Index:
+        return pd.Index(self.ids, name="id", tupleize_cols=False)
+
+    def lag(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """The lag of each column of `values`."""
+        return (self.W.sparse.T if transposed else self.W.sparse) @ values
+
+    @property
+    def lag_diagonal(self) -> np.ndarray:
+        """Each row's weight in its own lag."""
+        return self.W.sparse.diagonal()
+
+    @property
+    def lag_of_one(self) -> np.ndarray:
+        return (self.W.sparse @ np.ones(self.W.n))[self.area]
+
+    def check_can_lag(self) -> None:
+        """Raise unless every covariate that a lag needs is there."""
+
+    def places_of(self, fitted: Rows, areas: np.ndarray) -> np.ndarray | None:
+        """Where each `fitted` row is among these, given where its areas are. None if any is not."""
+        return areas
+
+
+class GroupedRows(Rows):
+    """Any number of rows to an area. They have the table's labels, and lag their areas' means."""
+
+    are_areas, link = False, "area"
+
+    @cached_property
+    def _member(self) -> sparse.csr_array:
+        return indicator(self.area, self.W.n)
+
+    @cached_property
+    def _share(self) -> np.ndarray:
+        """Each row's weight in the mean of its area."""
+        return 1 / np.bincount(self.area)[self.area]
+
+    def lag(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
+        member, share = self._member, self._share[:, None]
+        if transposed:
+            return share * (member @ (self.W.sparse.T @ (member.T @ values)))
+        return member @ (self.W.sparse @ (member.T @ (share * values)))
+
+    @property
+    def lag_diagonal(self) -> np.ndarray:
+        return self.W.sparse.diagonal()[self.area] * self._share
+
+    def check_can_lag(self) -> None:
+        counts = np.bincount(self.area, minlength=self.W.n)
+        if (lacking := (abs(self.W.sparse).T @ counts > 0) & (counts == 0)).any():
+            raise ValueError(
+                f"The areas {show(self.W.ids[lacking])} have no row, so there are no "
+                "covariates to lag for their neighbours. Give each a row with a missing response, "
+                "leave them out with W.subset, or choose a kind without lagged covariates."
+            )
+
+    def places_of(self, fitted: Rows, areas: np.ndarray) -> np.ndarray | None:
+        before, after, rows = fitted.index, self.index, np.arange(len(fitted))
+        if not before.equals(after):
+            if not (len(before) == len(after) and before.is_unique and after.is_unique):
+                return None
+            rows = after.get_indexer(before)
+        return rows if (rows >= 0).all() and (self.area[rows] == areas[fitted.area]).all() else None
+
+
+def indicator(index: np.ndarray, size: int) -> sparse.csr_array:
+    """The matrix with a one in column index[i] of row i."""
+    count = len(index)
+    return sparse.csr_array((np.ones(count), index.copy(), np.arange(count + 1)), (count, size))
