@@ -43,8 +43,8 @@ _OTHER_SCALES = "the models' impacts are on different scales, or on different th
 _UNCOMPUTED = "some models lack these impacts. Compute them with add_impacts first"
 
 
-def average(
-    results: Mapping[Hashable, xr.DataTree],
+def average[Name: Hashable](
+    results: Mapping[Name, xr.DataTree],
     model_prior: ModelPrior = None,
     *,
     absent: Mapping[str, float] | None = None,

@@ -140,7 +140,9 @@ def unmatched_impacts(results: Sequence[xr.DataTree], terms: Sequence[str]) -> s
     for result in results:
         group = result.children.get("impacts")
         whole = (
-            group["term"].values.tolist() if group is not None and group.attrs.get("wrt") else []
+            list(group.variables["term"].values)
+            if group is not None and group.attrs.get("wrt")
+            else []
         )
         for term in set(terms) - set(whole):
             if any(term in used and other != term for other, used in covariates(result).items()):

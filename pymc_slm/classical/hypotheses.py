@@ -107,7 +107,7 @@ def hausman_test(model: MaximumLikelihood | pm.Model, *, bayes_factor: bool = Fa
         )
     log_factor = None
     if bayes_factor:
-        arguments = vars(design.arguments) | {"kind": baseline, "M": None}
+        arguments = vars(design.arguments.but(kind=baseline, M=None))
         log_factor = _log_bayes_factor(build_model(**arguments), fitted.model)
     name = f"Spatial Hausman test of {design.kind} against {baseline}, as in spatialreg"
     return Hypothesis(name, statistic, df, p_value, log_factor, corrected)

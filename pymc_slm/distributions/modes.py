@@ -1,9 +1,6 @@
 """The smooth patterns of a field, along which its precision is far from its diagonal."""
 
-import operator
 from collections.abc import Sequence
-from itertools import combinations_with_replacement, product
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -30,18 +27,9 @@ class Modes:
     def precision(self, sigma: Any, shape: Sequence[Any]) -> Any:
         """u' Q u for each column u. Parameters end in an axis of length one."""
         field, basis = self.field, self.basis
-        # The residual is affine in each shape parameter, so its values at 0 and 1 determine it.
-        corners = list(product((0.0, 1.0), repeat=len(shape) if field.has_poles else 0))
-        images = [field.residual(basis, 0.0, corner, operator.matmul) for corner in corners]
-        shares = [
-            prod(v if c else 1 - v for c, v in zip(corner, shape, strict=False))
-            for corner in corners
-        ]
-        total = pt.zeros(())
-        for weight, matrix in zip(field.weights(shape), field.structures, strict=True):
-            for i, j in combinations_with_replacement(range(len(corners)), 2):
-                form = (1 if i == j else 2) * (images[i] * (matrix @ images[j])).sum(axis=0)
-                total = total + weight * shares[i] * shares[j] * form
+        precision = field.precision()
+        pairs = zip(precision.factors(shape), precision.along(basis), strict=True)
+        total = sum((factor * form for factor, form in pairs), pt.zeros(()))
         total = pt.abs(total) / sigma**2  # rounding can leave a null direction below zero
         return total if field.fixed is None else total + (basis * (field.fixed @ basis)).sum(axis=0)
 
@@ -65,10 +53,9 @@ def _basis(field: Field, hinted: bool) -> np.ndarray:
 def _roughness(field: Field) -> sparse.csr_array:
     """The precision where the field is at its smoothest, or a matrix with the same modes."""
     if field.has_poles:
-        identity = sparse.eye_array(field.n, format="csr")
         first, *others = [float(curve.radius) for curve in field.curves]
         shape = [1 / first if first else 0.0] + [0.0] * len(others)
-        jacobian = field.residual(identity, 0 * identity, shape, operator.matmul)
+        jacobian = field.precision().slope(shape)
         return sparse.csr_array(jacobian.T @ jacobian)
     if len(field.structures) == 1:
         return field.structures[0]

@@ -89,7 +89,7 @@ class Autoregressive(Field):
             mean = mu + rho * dot(lag.sparse, mean)
         return mean
 
-    def content(self) -> Sequence[object]:
+    def content(self) -> Sequence[Operand]:
         return (*self.structures, *(w.sparse for w in self.filters.values()))
 
     def draw(

@@ -120,7 +120,7 @@ class Field:
         """E[x] to within `steps` sparse products. Samplers centre on it."""
         return mu
 
-    def content(self) -> Sequence[object]:
+    def content(self) -> Sequence[Operand]:
         """The matrices and numbers that tell this field from others of its class."""
         return (*self.structures, self.fixed, self.constraints)
 

@@ -10,10 +10,11 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
+from pymc_slm.common import Value
 from pymc_slm.linalg import Symbolic, analyse
 
 # The values of the shape parameters: numbers, or arrays with one value for each draw.
-type Shape = Sequence[float] | Sequence[np.ndarray]
+type Shape = Sequence[Value]
 # A product of shape parameters, by their positions.
 type Powers = tuple[int, ...]
 type Coefficient = float | sparse.csr_array
@@ -74,9 +75,24 @@ class Precision:
         self._structures, self._weights, self.n = structures, weights, structures[0].shape[0]
         self._pairs = list(combinations_with_replacement(range(len(self._powers)), 2))
 
-    def _products(self, shape: Shape) -> list[np.ndarray]:
-        one = np.ones(np.shape(shape[0]) if len(shape) else ())
+    def _products(self, shape: Shape) -> list[Value]:
+        one = 0 * shape[0] + 1 if len(shape) else 1.0  # in the parameters' own shape and type
         return [prod((shape[k] for k in powers), start=one) for powers in self._powers]
+
+    def factors(self, shape: Shape) -> list[Value]:
+        """Q is a sum of fixed matrices times these, which use plain operators only."""
+        products = self._products(shape)
+        pairs = [products[a] * products[b] for a, b in self._pairs]
+        return [weight * pair for weight in self._weights(shape) for pair in pairs]
+
+    def along(self, basis: np.ndarray) -> list[np.ndarray]:
+        """u' M u for each column u, and for each of those fixed matrices M."""
+        images = [matrix @ basis for matrix in self._slopes]
+        return [
+            (1 if a == b else 2) * (images[a] * (structure @ images[b])).sum(axis=0)
+            for structure in self._structures
+            for a, b in self._pairs
+        ]
 
     def slope(self, shape: Shape) -> sparse.csr_array:
         """J at one value of each parameter."""
@@ -119,13 +135,7 @@ class Precision:
     def entries(self, which: np.ndarray | None = None) -> Callable[[Shape], np.ndarray]:
         """A function from the parameters to these entries, with a column for each draw."""
         table = self._table[2] if which is None else self._table[2][which]
-
-        def at(shape: Shape) -> np.ndarray:
-            products = self._products(shape)
-            pairs = [products[a] * products[b] for a, b in self._pairs]
-            return table @ np.array([w * pair for w in self._weights(shape) for pair in pairs])
-
-        return at
+        return lambda shape: table @ np.array(self.factors(shape))
 
     @cached_property
     def symbolic(self) -> Symbolic:

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -14,7 +13,7 @@ from pymc_slm.fields.constrained import ConstrainedGaussian, log_gram
 from pymc_slm.fields.precision import Precision, Shape
 from pymc_slm.linalg import NotPositiveDefinite
 
-type Matrix = ArrayLike | sparse.sparray
+type Matrix = np.ndarray | sparse.sparray
 
 # The largest structure matrix whose null space is found by a dense eigendecomposition.
 DENSE_NULL_SPACE = 2000
@@ -120,7 +119,7 @@ def intrinsic(
     return Structured(name, structure, total, _pins(null_space), trend)
 
 
-def generic(structure: Matrix, constraints: Matrix | None) -> Structured:
+def generic(structure: sparse.sparray, constraints: sparse.sparray | None) -> Structured:
     """A user's structure matrix. Without `constraints`, its null space is constrained to zero."""
     structure = symmetric_matrix(structure, "structure")
     null_space, pins = _null_space(structure)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -37,6 +37,9 @@ class Arguments:
     missing: str
     priors: Mapping[str, Value] | None
     context: Context
+
+    def but(self, **changes: PerRow) -> Arguments:
+        return replace(self, **changes)
 
     @property
     def by_row(self) -> list[PerRow]:

@@ -100,7 +100,7 @@ def resolve(
     return columns, borrowed
 
 
-def _has_rows(value: object, rows: int) -> bool:
+def _has_rows(value: Column, rows: int) -> bool:
     sized = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
     return isinstance(value, pd.DataFrame) or (sized and len(value) == rows)
 

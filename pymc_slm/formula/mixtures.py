@@ -59,7 +59,7 @@ def mixtures_of(design: Design) -> tuple[tuple[frozenset[int], ...], ...]:
 
 
 def _shared(recipe: Recipe) -> list[str]:
-    """Those of regressors that have a covariate in common. Plain terms have none, and cost nothing."""
+    """The covariates of regressors that have one in common. Plain terms share none."""
     used = [
         columns_in(map(syntax.code_of, term.factors)) & recipe.columns.keys()
         for term, indices in recipe.spec.term_indices.items()

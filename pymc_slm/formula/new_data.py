@@ -33,17 +33,17 @@ def for_data(design: Design, data: Table, W: WeightsLike = None, **changes: PerR
     # The new table may have the rows that were dropped for missing values, or lack them.
     old = design.arguments if W is None and len(table) == len(design.rows) else given
     if (ids := getattr(given, link)) is None or ids is False:
-        old = replace(old, **{link: ids})
+        old = old.but(**{link: ids})
     if link not in changes and np.ndim(ids := getattr(old, link)):
         changes[link] = _ids_like(ids, old.data, table, link)
     if changes.get("M") is not None:
         changes["M"] = as_weights(changes["M"])
     weights = old.W if W is None else as_weights(W)
-    arguments = replace(old, data=table, W=weights, censoring=None, **changes)
+    arguments = old.but(data=table, W=weights, censoring=None, **changes)
     for name in PER_ROW:
         if name not in changes and np.ndim(values := getattr(old, name)):
             carried = np.asarray(values, dtype=float)[_old_rows(old, arguments, name)]
-            arguments = replace(arguments, **{name: carried})
+            arguments = arguments.but(**{name: carried})
     return replace(read_design(design.recipe, arguments, design), fixed=design.fixed)
 
 

@@ -64,7 +64,7 @@ class Scenario:
         """The new areas if nothing else has changed, and otherwise every row."""
         rows = np.arange(len(self.design.rows))
         if self.has_new_areas and self.design.rows.are_areas and not self.has_changes:
-            return np.setdiff1d(rows, self.old_rows)
+            return np.setdiff1d(rows, self._areas)
         return rows
 
     @cached_property

@@ -116,8 +116,7 @@ class Candidates:
 
     def build(self, model: np.ndarray) -> pm.Model:
         """The full model with absent terms fixed at zero, so rows, codings and priors stay."""
-        arguments = vars(self.design.arguments) | {"priors": self._priors_for(model)}
-        return build_model(**arguments)
+        return build_model(**vars(self.design.arguments.but(priors=self._priors_for(model))))
 
     def _priors_for(self, model: np.ndarray) -> dict[str, Value]:
         design = self.design

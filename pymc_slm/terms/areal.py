@@ -76,7 +76,8 @@ class Areal:
 
 
 class Independent(Areal):
-    names, has_innovations, scale_name = ("sigma",), True, "sigma"
+    names: ClassVar[tuple[str, ...]] = ("sigma",)
+    has_innovations, scale_name = True, "sigma"
 
     @property
     def _precisions(self) -> np.ndarray | None:

@@ -6,16 +6,13 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_slm.common import PerRow, Table, warn
 from pymc_slm.weights.ids import show
-
-if TYPE_CHECKING:
-    import polars
 
 # Floats, with NaN where missing, or labels: a `pd.Categorical` or an array of dates.
 type Column = Any
@@ -49,7 +46,7 @@ def as_table(data: Table) -> pd.DataFrame:
     return table
 
 
-def _from_polars(series: polars.Series) -> Column:
+def _from_polars(series: Column) -> Column:
     # Column by column, because polars' own conversion needs pyarrow.
     kind = type(series.dtype).__name__
     if kind == "Enum":

@@ -67,7 +67,7 @@ def test_origins_and_units_change_neither_the_fit_nor_the_evidence(formula, opti
     evidence = [result.attrs["log_marginal_likelihood"] for result in (first, second)]
     assert evidence[0] == pytest.approx(evidence[1], abs=1e-3)
     tables = [slm.summary(result, var_names="sigma") for result in (first, second)]
-    assert_allclose(*tables, rtol=1e-3)
+    assert_allclose(*tables, rtol=0, atol=1e-3 * tables[0]["sd"].item())
 
 
 def test_an_uncentred_square_is_estimated_as_by_maximum_likelihood():
