@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from pymc_slm.analysis.impacts.areas import by_area, from_source
 from pymc_slm.analysis.impacts.averages import Request, attach
@@ -15,7 +14,7 @@ from pymc_slm.analysis.impacts.channels import chain_rule_channels, plain_channe
 from pymc_slm.analysis.impacts.orders import by_order
 from pymc_slm.analysis.impacts.response import Link
 from pymc_slm.analysis.meanings import impact_scales
-from pymc_slm.common import WeightsLike
+from pymc_slm.common import PerRow, WeightsLike
 from pymc_slm.formula import find_design
 from pymc_slm.joint import Joint, check_fit_of, check_single_model
 from pymc_slm.joint.by_hand import Draws, has_identity_link, regression_by_hand
@@ -134,7 +133,7 @@ def spillover(
     result: xr.DataTree,
     model: pm.Model | None = None,
     *,
-    source: ArrayLike,
+    source: PerRow,
     term: str | None = None,
     wrt: str | None = None,
     beta: Draws = None,
