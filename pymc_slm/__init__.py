@@ -45,7 +45,7 @@ from pymc_slm.plots import (
 )
 from pymc_slm.priors import PCMixing, PCSigma, ScaledBeta
 from pymc_slm.reader import UnreadableModel
-from pymc_slm.results import summary
+from pymc_slm.results import load, save, summary
 from pymc_slm.selection import select_variables
 from pymc_slm.weights import Weights, read_weights
 
@@ -85,6 +85,7 @@ __all__ = [
     "fitted",
     "hausman_test",
     "impacts",
+    "load",
     "lr_test",
     "maximum_likelihood",
     "moran",
@@ -97,6 +98,7 @@ __all__ = [
     "predict",
     "read_weights",
     "residuals",
+    "save",
     "select_variables",
     "spillover",
     "summary",

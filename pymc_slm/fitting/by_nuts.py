@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorVariable
 
 from pymc_slm.distributions.filtering import filtered
 from pymc_slm.distributions.graphs import fixed_value
@@ -13,9 +15,11 @@ from pymc_slm.distributions.support import default_limits
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.fitting.by_inla import CHAINS
 from pymc_slm.fitting.forward import view_of
+from pymc_slm.fitting.interruption import check_finished, passing_on_interrupts
 from pymc_slm.fitting.pilot import hinted_fields
 from pymc_slm.fitting.scales import competing_scales
 from pymc_slm.inla.memory import require_memory
+from pymc_slm.linalg.threads import using_cores
 
 # Chains whose means differ by more than this many sds within chains are in different modes.
 APART = 3.0
@@ -39,31 +43,36 @@ def sample(
     require_memory(16 * numbers * steps, "the draws", "Lower `draws`, or use INLA.")
 
     if "step" not in arguments:  # a step method has already compiled the model as it is
-        model = _with_transforms(model, _better_transforms(model, arguments))
+        with using_cores(arguments.get("cores")):
+            model = _with_transforms(model, _better_transforms(model, arguments))
     rivals = _rivals(model)
     starts = [arguments.pop("initvals", None)]
     if rivals and starts[0] is None and chains > 1:
         # nutpie takes one start for a whole run, so each start is a run of its own.
         starts = [{name: _along(model[name], name == high) for name in rivals} for high in rivals]
-    runs = [
-        pm.sample(
-            draws,
-            chains=len(share),
-            model=model,
-            initvals=start,
-            random_seed=int(rng.integers(2**31)),
-            progressbar=progressbar,
-            **arguments,
-        )
-        for start, share in zip(starts, np.array_split(range(chains), len(starts)), strict=True)
-    ]
+    runs = []
+    for start, share in zip(starts, np.array_split(range(chains), len(starts)), strict=True):
+        with passing_on_interrupts():
+            run = pm.sample(
+                draws,
+                chains=len(share),
+                model=model,
+                initvals=start,
+                random_seed=int(rng.integers(2**31)),
+                progressbar=progressbar,
+                **arguments,
+            )
+        check_finished(run, len(share), draws, "callback" in arguments)
+        runs.append(run)
     result = runs[0] if len(runs) == 1 else _join_chains(runs)
     if not (rivals and _record_modes(result, rivals)):
         _warn_of_trouble(result, model)
     return result
 
 
-def _better_transforms(model: pm.Model, arguments: dict[str, Any]) -> dict[Any, Any]:
+def _better_transforms(
+    model: pm.Model, arguments: dict[str, Any]
+) -> dict[TensorVariable, Transform]:
     own = {rv: model.rvs_to_transforms[rv] for rv in model.free_RVs}
     chosen = own | hinted_fields(model) | competing_scales(model)
     if not _may_use_jax(arguments):
@@ -77,7 +86,7 @@ def _may_use_jax(arguments: dict[str, Any]) -> bool:
     return by_jax or "backend" in arguments or "compile_kwargs" in arguments
 
 
-def _with_transforms(model: pm.Model, transforms: dict[Any, Any]) -> pm.Model:
+def _with_transforms(model: pm.Model, transforms: dict[TensorVariable, Transform]) -> pm.Model:
     """A view of the model in other coordinates. The user's model is left as it is."""
     if not transforms:
         return model
@@ -140,7 +149,7 @@ def _rivals(model: pm.Model) -> list[str]:
     return []
 
 
-def _along(rv: Any, high: bool) -> float:
+def _along(rv: TensorVariable, high: bool) -> float:
     lower, upper = default_limits(rv) or (-1.0, 1.0)
     return float(lower + (upper - lower) * (0.95 if high else 0.4))
 

@@ -23,6 +23,7 @@ from pymc_slm.formula import find_design
 from pymc_slm.inla import Options, approximate
 from pymc_slm.inla.criteria import assess
 from pymc_slm.linalg import single_threaded_blas
+from pymc_slm.linalg.threads import using_cores
 from pymc_slm.reader import read_model
 from pymc_slm.results import finish, json_attr
 from pymc_slm.results.storage import safe_attrs
@@ -86,6 +87,7 @@ def fit(
             stacklevel=2,
         )
 
+    cores = sample_arguments.get("cores")
     if method == "nuts":
         if (strategy, integration) != ("auto", "auto"):
             raise ValueError('strategy and integration apply to method="inla" only.')
@@ -97,7 +99,7 @@ def fit(
         threads = sample_arguments.pop("cores", 2)
         if sample_arguments:
             raise TypeError(f'{sorted(sample_arguments)} apply to method="nuts" only.')
-        with ProgressBar(progressbar) as progress:
+        with ProgressBar(progressbar) as progress, using_cores(cores):
             latent = read_model(model)
             joint = [name for name in ("beta", "gamma") if design and name in latent.affine]
             options = Options(
@@ -112,7 +114,7 @@ def fit(
     for doubt in pressed_against_bounds(result, model):
         warnings.warn(f"{doubt}.", stacklevel=2)
         result.attrs.update(safe_attrs({"doubts": [*json_attr(result, "doubts", []), doubt]}))
-    with single_threaded_blas():
+    with single_threaded_blas(), using_cores(cores):
         if predicted:
             draw_forward(result, model, predicted, rng)
         shapes = {str(name): v.shape[2:] for name, v in result["posterior"].data_vars.items()}

@@ -3,10 +3,10 @@
 import threading
 import traceback
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from concurrent.futures import Executor, Future
 from contextlib import ExitStack, contextmanager
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import cloudpickle
 import numpy as np
@@ -15,11 +15,14 @@ import xarray as xr
 
 from pymc_slm.fitting.fit import fit
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 class Results(dict):
     """Results by name. `failed` maps the name of each model that has none to its exception."""
 
-    failed: dict[Any, Exception]
+    failed: dict[Hashable, Exception]
 
 
 class _Outcome(NamedTuple):
@@ -27,7 +30,11 @@ class _Outcome(NamedTuple):
     warned: list[tuple[str, type[Warning]]]
 
 
-def fit_many(models: Mapping[Any, pm.Model], executor: Any = None, **fit_arguments: Any) -> Results:
+def fit_many(
+    models: Mapping[Any, pm.Model],
+    executor: "Executor | Client | None" = None,
+    **fit_arguments: Any,
+) -> Results:
     """Fit each model as `fit(model, **fit_arguments)` would, wherever the executor runs it.
 
     Parameters
@@ -82,7 +89,7 @@ def fit_many(models: Mapping[Any, pm.Model], executor: Any = None, **fit_argumen
     return results
 
 
-def _check(models: Any) -> None:
+def _check(models: object) -> None:
     if not isinstance(models, Mapping):
         raise TypeError('Pass a dict of named models, such as {"lag": lag, "error": error}.')
     for name, model in models.items():
@@ -90,7 +97,7 @@ def _check(models: Any) -> None:
             raise TypeError(f"Model {name!r} is a {type(model).__name__}, not a pm.Model.")
 
 
-def _as_executor(executor: Any) -> Executor:
+def _as_executor(executor: "Executor | Client") -> Executor:
     if hasattr(executor, "get_executor"):
         return executor.get_executor(pure=False)  # or Dask would reuse earlier results
     if isinstance(executor, type) or not hasattr(executor, "submit"):
@@ -103,8 +110,8 @@ def _as_executor(executor: Any) -> Executor:
 
 def _distribute(
     models: Mapping[Any, pm.Model], executor: Executor, arguments: dict[str, Any]
-) -> dict[Any, _Outcome]:
-    futures: dict[Any, Future] = {}
+) -> dict[Hashable, _Outcome]:
+    futures: dict[Hashable, Future] = {}
     outcomes = {}
     try:
         for name, model in models.items():
@@ -170,7 +177,7 @@ def _own_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
 def _route_warnings() -> None:
     show = warnings.showwarning
 
-    def route(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+    def route(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
         if (recorder := _recorders.get(threading.get_ident())) is None:
             show(message, category, *place, **more)
         else:

@@ -4,12 +4,16 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import comb
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
 from .threads import Guarded, evaluate
+
+# A float, an array or a PyTensor variable, which this package may not import. Like comes out.
+type Operand = Any
 
 TOLERANCE = 4e-10
 
@@ -26,7 +30,7 @@ class Axis:
     high: float
     unit: float
 
-    def stretch(self, rho: Any, xp: Any = np) -> Any:
+    def stretch(self, rho: Operand, xp: ModuleType = np) -> Operand:
         if self.low == self.high:
             return xp.arcsinh(self.unit * rho)
         # The floor keeps values and gradients finite outside the interval.
@@ -89,7 +93,7 @@ class Table(Guarded):
         self.sampled = sampled
         self._known: dict[float, float] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         with self._lock:
             return {"sampled": self.sampled, "_known": dict(self._known)}
 
@@ -174,11 +178,11 @@ class Piecewise:
             outer, inner = self._at(end + inward * np.array([1e-9, 2.0]), np)
             self._table[row, :4] = end, 1.0, outer, inward * (inner - outer) / 2
 
-    def _at(self, t: Any, xp: Any) -> Any:
+    def _at(self, t: Operand, xp: ModuleType) -> Operand:
         row = xp.take(self._table, xp.searchsorted(self._edges, t), axis=0)
         x = (t - row[..., 0]) * row[..., 1]
         powers = x[..., None] ** np.arange(1.0, self.TERMS)
         return row[..., 2] + (row[..., 3:] * powers).sum(axis=-1)
 
-    def expression(self, rho: Any, xp: Any) -> Any:
+    def expression(self, rho: Operand, xp: ModuleType) -> Operand:
         return self._at(self._axis.stretch(rho, xp), xp)

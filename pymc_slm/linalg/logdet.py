@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .filter import SMALL, Filter
-from .interpolation import Axis, Piecewise, Sampled, Table
+from .interpolation import Axis, Operand, Piecewise, Sampled, Table
 from .krylov import spectral_density
 from .spectrum import Spectrum
 from .threads import Guarded, lazy, single_threaded_blas
@@ -17,7 +17,7 @@ from .threads import Guarded, lazy, single_threaded_blas
 _SLACK = 1e-9
 
 
-def _log_terms(rho: Any, values: np.ndarray, xp: Any = np) -> Any:
+def _log_terms(rho: Operand, values: np.ndarray, xp: ModuleType = np) -> Operand:
     """sum log|1 - rho value| over eigenvalues that are real or come in conjugate pairs."""
     rho, pairs = rho[..., None], values[values.imag > 0]
     total = xp.log1p(xp.maximum(rho * -values.real[values.imag == 0], 2**-53 - 1)).sum(axis=-1)
@@ -70,7 +70,7 @@ class LogDet(Guarded):
         self._spectrum = Spectrum(self.filter, self._given or ())
         self._tables: dict[tuple[str, Axis], Table] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         with self._lock:
             return super().__getstate__() | {"_tables": dict(self._tables)}
 
@@ -97,23 +97,23 @@ class LogDet(Guarded):
             for end in ends
         )
 
-    def __call__(self, rho: ArrayLike) -> Any:
+    def __call__(self, rho: ArrayLike) -> Operand:
         """log|I - rho W|, or -inf outside the bounds."""
         return self._apply(self._value, rho, -np.inf)
 
-    def slope(self, rho: ArrayLike) -> Any:
+    def slope(self, rho: ArrayLike) -> Operand:
         """The derivative -tr((I - rho W)^-1 W), or NaN outside the bounds."""
         return self._apply(self._slope, rho, np.nan)
 
-    def total(self, rho: ArrayLike) -> Any:
+    def total(self, rho: ArrayLike) -> Operand:
         """1' (I - rho W)^-1 W 1 / n, or NaN outside the bounds."""
         return self._apply(self._total, rho, np.nan)
 
-    def rough(self, rho: ArrayLike) -> Any:
+    def rough(self, rho: ArrayLike) -> Operand:
         """A smooth approximation that needs no factorisation, good only for locating modes."""
         return self._apply(self._rough if self.is_costly else self._value, rho, -np.inf)
 
-    def expression(self, rho: Any, xp: Any) -> Any:
+    def expression(self, rho: Operand, xp: ModuleType) -> Operand:
         """The curve in the operations of `xp` (numpy or pytensor.tensor); finite out of bounds."""
         rho = np.float64(1) * rho * xp.ones_like(rho)
         spectrum = self._spectrum
@@ -141,7 +141,9 @@ class LogDet(Guarded):
                 finite &= side * rho < side * self._bound(side)
         return finite
 
-    def _apply(self, function: Callable[..., np.ndarray], rho: ArrayLike, outside: float) -> Any:
+    def _apply(
+        self, function: Callable[..., np.ndarray], rho: ArrayLike, outside: float
+    ) -> Operand:
         rho = np.asarray(rho, dtype=float)
         flat = rho.ravel()
         result, inside = np.where(np.isnan(flat), np.nan, outside), self._inside(flat)

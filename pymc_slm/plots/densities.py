@@ -4,14 +4,33 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from pymc_slm.analysis.meanings import has_link, impact_scales
-from pymc_slm.plots.style import Results, Size, add_legend, line_style, literal, named, panels
-from pymc_slm.results import IMPACTS, Marginal, Quantity, discrete, matching, quantities
+from pymc_slm.plots.style import (
+    Fits,
+    Results,
+    Size,
+    Style,
+    add_legend,
+    line_style,
+    literal,
+    named,
+    panels,
+)
+from pymc_slm.results import (
+    IMPACTS,
+    Marginal,
+    Quantity,
+    discrete,
+    matching,
+    names_term,
+    quantities,
+    selecting,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +40,7 @@ type Reference = Mapping[str, float] | pd.Series | None
 # For each row of a summary, the results that have it, by their position.
 Rows = dict[str, dict[int, tuple[Quantity, int]]]
 
-_REFERENCE: dict[str, Any] = {"color": "0.25", "linestyle": (0, (1, 1.5)), "linewidth": 1.3}
+_REFERENCE: Style = {"color": "0.25", "linestyle": (0, (1, 1.5)), "linewidth": 1.3}
 
 
 def plot_marginals(
@@ -57,7 +76,7 @@ def plot_marginals(
     else:
         rows = {}
         for wanted in [var_names] if isinstance(var_names, str) else var_names:
-            found = _rows([matching(fit, wanted) for fit in fits.values()])
+            found = _rows([selecting(fit, wanted) for fit in fits.values()])
             if not found:
                 quantities(next(iter(fits.values())), wanted)  # raises, listing what there is
             rows |= found
@@ -84,9 +103,11 @@ def plot_impacts(
     impacts = [[q for q in quantities(fit) if q.group == "impacts"] for fit in fits.values()]
     known = list(dict.fromkeys(term for own in impacts for part in own for term in part.elements))
     if not known:
-        raise ValueError("These results have no impacts. Add them with slm.impacts(result, model).")
+        raise ValueError(
+            "These results have no impacts. Plot what slm.add_impacts(result, model) returns."
+        )
     chosen = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
-    if unknown := [term for term in chosen if term not in known]:
+    if unknown := [term for term in chosen if not any(names_term(str(term), k) for k in known)]:
         raise ValueError(f"There are no impacts of {unknown}. The terms are {known}.")
     holders = [fit for fit in fits.values() if "impacts" in fit.children]
     if len({impact_scales(fit) for fit in holders if has_link(fit)}) > 1:
@@ -94,7 +115,8 @@ def plot_impacts(
             "Some impacts are on the link scale and some on the response's.", stacklevel=2
         )
     found = _rows(impacts)
-    labels = [f"{impact}[{term}]" for term in chosen for impact in IMPACTS]
+    columns = [column for term in chosen for column in known if names_term(str(term), column)]
+    labels = [f"{impact}[{column}]" for column in columns for impact in IMPACTS]
     rows = {label: found[label] for label in labels if label in found}
     return _overlay(fits, rows, reference, len(IMPACTS), figsize)
 
@@ -109,7 +131,7 @@ def _rows(parts_by_result: list[list[Quantity]]) -> Rows:
 
 
 def _overlay(
-    fits: dict[Any, Any], rows: Rows, reference: Reference, columns: int, figsize: Size | None
+    fits: Fits, rows: Rows, reference: Reference, columns: int, figsize: Size | None
 ) -> Figure:
     names, marks = list(fits), _marks(reference, rows, fits)
     figure, axes = panels(len(rows), columns, (2.7, 1.75), figsize)
@@ -133,7 +155,7 @@ def _overlay(
     return figure
 
 
-def _marks(reference: Reference, rows: Rows, fits: dict[Any, Any]) -> dict[str, float]:
+def _marks(reference: Reference, rows: Rows, fits: Fits) -> dict[str, float]:
     if reference is None:
         return {}
     if not isinstance(reference, Mapping | pd.Series):
@@ -151,7 +173,7 @@ def _marks(reference: Reference, rows: Rows, fits: dict[Any, Any]) -> dict[str, 
     return marks
 
 
-def _draw(panel: Axes, scalar: Quantity, style: dict[str, Any]) -> list[tuple[float, float]]:
+def _draw(panel: Axes, scalar: Quantity, style: Style) -> list[tuple[float, float]]:
     """Draw the density, and return the point masses that it leaves out."""
     marginal = scalar.marginal
     if marginal is None:
@@ -212,7 +234,7 @@ def _kernel_density(draws: np.ndarray, span: tuple[float, float]) -> tuple[np.nd
     return centre + scale * x, density / scale * len(inside) / len(draws)
 
 
-def _stem(panel: Axes, value: float, mass: float, height: float, style: dict[str, Any]) -> None:
+def _stem(panel: Axes, value: float, mass: float, height: float, style: Style) -> None:
     panel.axvline(value, 0, height, marker="^", markevery=[1], markersize=5, **style)
     if mass < 1 - 1e-9:
         panel.annotate(

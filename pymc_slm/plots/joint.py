@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
-from pymc_slm.plots.style import COLOURS, Results, Size, add_legend, literal, named, panels
+from pymc_slm.plots.style import COLOURS, Results, Size, Style, add_legend, literal, named, panels
 from pymc_slm.results import nearest_modes, quantities
 
 if TYPE_CHECKING:
@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _REGIONS = {0.95: "#C6DBEF", 0.8: "#86B9DC", 0.5: "#3C8AC0"}
-_GRID: dict[str, Any] = {"marker": ".", "markersize": 1.5, "color": "0.45", "linestyle": ""}
-_MODE: dict[str, Any] = {"marker": "X", "color": COLOURS[1], "mec": "white", "ms": 9, "ls": ""}
+_GRID: Style = {"marker": ".", "markersize": 1.5, "color": "0.45", "linestyle": ""}
+_MODE: Style = {"marker": "X", "color": COLOURS[1], "mec": "white", "ms": 9, "ls": ""}
 
 
 def plot_joint(
@@ -49,7 +49,7 @@ def plot_joint(
     fits = named(results)
     draws = [np.column_stack([_draws(fit, r, name) for r in (x, y)]) for name, fit in fits.items()]
     figure, axes = panels(len(fits), 3, (4.6, 4.0), figsize)
-    entries: dict[str, dict[str, Any]] = {
+    entries: dict[str, Style] = {
         f"{share:.0%}": {"color": colour, "linewidth": 7} for share, colour in _REGIONS.items()
     }
     for panel, (name, fit), points in zip(axes, fits.items(), draws, strict=True):
@@ -81,12 +81,12 @@ def plot_joint(
     return figure
 
 
-def _draws(result: xr.DataTree, row: str, name: Any) -> np.ndarray:
+def _draws(result: xr.DataTree, row: str, name: object) -> np.ndarray:
     try:
         part = quantities(result, row)[0]
     except ValueError as error:
         raise ValueError(f"{name}: {error}".removeprefix(": ")) from None
-    if part.draws is None or len(part.rows) != 1:
+    if part.draws is None or len(part.rows) != 1 or not row.startswith(part.name):
         raise ValueError(f"{row!r} must be one scalar with draws, such as 'rho' or 'beta[x]'.")
     return part.draws.ravel().astype(float)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_slm.analysis.meanings import has_link
-from pymc_slm.plots.placing import place_values
+from pymc_slm.plots.placing import Geometry, ShapeIds, place_values
 from pymc_slm.plots.spillover import spillover
 from pymc_slm.plots.style import Results, Size, literal, named, panels
 from pymc_slm.results import Quantity, quantities, variable_names
@@ -18,22 +18,26 @@ from pymc_slm.weights import Weights, as_weights, match_ids
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
+
+    from pymc_slm.weights.geometry import Shapes
+    from pymc_slm.weights.sources import Source
 
 _STATISTICS = ("mean", "sd", "median", "exceedance")
 
 
 def plot_map(
     results: Results | pd.Series | Mapping[Any, pd.Series],
-    geometry: Any = None,
+    geometry: Geometry = None,
     var_name: str = "field",
     *,
     statistic: str = "mean",
     threshold: float | None = None,
-    source: Any = None,
+    source: Hashable = None,
     term: str | None = None,
-    W: Any = None,
-    id: Any = None,
+    W: Source | None = None,
+    id: ShapeIds = None,
     cmap: str | None = None,
     figsize: Size | None = None,
 ) -> Figure:
@@ -87,18 +91,18 @@ def plot_map(
     else:
         fits, what, layers = named(inputs), var_name, {}
         if all(given):
-            W, what = as_weights(W), f"effect of {term} in {source}"
-            origin = _position(source, W)
+            weights, what = as_weights(W), f"effect of {term} in {source}"
+            origin = _position(source, weights)
             if any(map(has_link, fits.values())):
                 what += ", on the link scale"
         for name, fit in fits.items():
             if origin is None:
                 layers[name] = _field(fit, var_name, statistic, threshold)
             else:
-                blocks = spillover(fit, W, origin, str(term))
+                blocks = spillover(fit, weights, origin, str(term))
                 values = np.concatenate([_statistic(b, statistic, threshold) for b in blocks])
                 values[origin] = np.nan  # its own effect would flatten the colours of the rest
-                layers[name] = values, W.ids
+                layers[name] = values, weights.ids
         title = (
             f"P({what} > {threshold:.3g})" if statistic == "exceedance" else f"{what}: {statistic}"
         )
@@ -118,7 +122,7 @@ def plot_map(
     return figure
 
 
-def _position(source: Any, W: Weights) -> int:
+def _position(source: Hashable, W: Weights) -> int:
     if not np.isscalar(source):
         raise TypeError("source is one area's id. For several, map slm.spillover(...)['mean'].")
     try:
@@ -156,7 +160,9 @@ def _statistic(part: Quantity, statistic: str, threshold: float) -> np.ndarray:
     return part.statistics([0.5])[:, column]
 
 
-def _colours(values: np.ndarray, statistic: str, cmap: str | None, *, centred: bool) -> Any:
+def _colours(
+    values: np.ndarray, statistic: str, cmap: str | None, *, centred: bool
+) -> ScalarMappable:
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
 
@@ -174,12 +180,13 @@ def _colours(values: np.ndarray, statistic: str, cmap: str | None, *, centred: b
     return ScalarMappable(Normalize(low, high), cmap or ("RdBu_r" if signed else "viridis"))
 
 
-def _draw_lattice(panel: Axes, values: np.ndarray, origin: int | None, colours: Any) -> None:
+def _draw_lattice(
+    panel: Axes, values: np.ndarray, origin: int | None, colours: ScalarMappable
+) -> None:
     from matplotlib.patches import Rectangle
 
-    panel.imshow(
-        values, cmap=colours.cmap, norm=colours.norm, interpolation="nearest", origin="upper"
-    )
+    low, high = colours.get_clim()
+    panel.imshow(values, colours.cmap, vmin=low, vmax=high, interpolation="nearest", origin="upper")
     if origin is not None:
         row, column = divmod(origin, values.shape[1])
         panel.add_patch(Rectangle((column - 0.5, row - 0.5), 1, 1, color="black"))
@@ -187,11 +194,11 @@ def _draw_lattice(panel: Axes, values: np.ndarray, origin: int | None, colours: 
 
 def _draw_shapes(
     panel: Axes,
-    geometry: Any,
+    geometry: Shapes,
     values: np.ndarray,
     place: np.ndarray,
     origin: int | None,
-    colours: Any,
+    colours: ScalarMappable,
 ) -> None:
     faces = np.tile([0.8, 0.8, 0.8, 1.0], (len(geometry), 1))
     known = np.isfinite(values) & (place >= 0)

@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from pymc_slm.analysis.comparison import ModelPrior, compare
-from pymc_slm.plots.style import COLOURS, Results, Size, add_legend, literal, panels
+from pymc_slm.plots.style import COLOURS, Results, Size, Style, add_legend, literal, panels
 from pymc_slm.results import check_result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PRIOR: dict[str, Any] = {"marker": "o", "color": "black", "mfc": "white", "ms": 4, "ls": ""}
+_PRIOR: Style = {"marker": "o", "color": "black", "mfc": "white", "ms": 4, "ls": ""}
 
 
 def plot_compare(

@@ -2,13 +2,18 @@
 
 import warnings
 from contextlib import suppress
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from pymc_slm.weights import match_ids
 from pymc_slm.weights.alignment import ID_LIKE
+from pymc_slm.weights.geometry import Shapes
+from pymc_slm.weights.ids import Labels, as_labels, show
+
+type Geometry = Shapes | tuple[int, int] | None
+type ShapeIds = str | Labels | Literal[False] | None
 
 _LABEL_THEM = (
     "Index a Series by id, or give a hand-written field dims whose coords are W.ids. If the shapes "
@@ -16,7 +21,9 @@ _LABEL_THEM = (
 )
 
 
-def place_values(values: np.ndarray, ids: pd.Index | None, geometry: Any, id: Any) -> np.ndarray:
+def place_values(
+    values: np.ndarray, ids: pd.Index | None, geometry: Geometry, id: ShapeIds
+) -> np.ndarray:
     """A lattice of positions among the values, or each value's shape (-1: none)."""
     if ids is None:
         if geometry is not None and not (isinstance(geometry, tuple) and geometry == values.shape):
@@ -31,7 +38,7 @@ def place_values(values: np.ndarray, ids: pd.Index | None, geometry: Any, id: An
                 "the lattice's order, with its index reset."
             )
         return np.arange(len(values)).reshape(geometry)
-    if not hasattr(geometry, "geometry"):
+    if geometry is None or not hasattr(geometry, "geometry"):
         raise TypeError("geometry must be a GeoDataFrame, or the (rows, columns) of a lattice.")
     if id is False:
         if len(geometry) != len(values):
@@ -53,7 +60,7 @@ def place_values(values: np.ndarray, ids: pd.Index | None, geometry: Any, id: An
     return places
 
 
-def _find_shapes(ids: pd.Index, geometry: Any) -> np.ndarray:
+def _find_shapes(ids: pd.Index, geometry: Shapes) -> np.ndarray:
     """Match ids to whatever holds them all, provided that leaves no doubt."""
     candidates = [values for _, values in pd.DataFrame(geometry).items()]
     # A plain row count is no id, unless the areas too are only counted.
@@ -76,7 +83,7 @@ def _find_shapes(ids: pd.Index, geometry: Any) -> np.ndarray:
     return found[0]
 
 
-def _match_either_way(ids: pd.Index, labels: Any) -> np.ndarray:
+def _match_either_way(ids: pd.Index, labels: Labels) -> np.ndarray:
     """Every value has a shape, or else every shape has a value and the rest get -1."""
     with suppress(ValueError):
         return match_ids(ids, labels)
@@ -84,7 +91,13 @@ def _match_either_way(ids: pd.Index, labels: Any) -> np.ndarray:
         raise ValueError(
             f"The values are only numbered, from 0, so id= cannot match. {_LABEL_THEM}"
         )
-    areas, places = match_ids(labels, ids), np.full(len(ids), -1)
+    try:
+        areas, places = match_ids(labels, ids), np.full(len(ids), -1)
+    except ValueError as error:
+        raise ValueError(
+            f"The shapes' ids ({show(as_labels(labels), 3)}) do not match the areas' "
+            f"({show(ids, 3)}). Name the right column with id=, and keep only shapes with a value."
+        ) from error
     if len(np.unique(areas)) < len(areas):
         raise ValueError("Several shapes have the same id. Join them with geometry.dissolve(id).")
     places[areas] = np.arange(len(areas))

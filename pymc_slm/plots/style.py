@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Results = xr.DataTree | Mapping[Any, xr.DataTree]
+Fits = dict[Hashable, xr.DataTree]
 Size = tuple[float, float]
+Style = dict[str, Any]  # keyword arguments of a matplotlib artist
 
 # Okabe and Ito's colours, which stay distinct under colour blindness. Dashes differ as well.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -23,7 +25,7 @@ _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _MAX_PANELS = 150
 
 
-def named(results: Results) -> dict[Any, xr.DataTree]:
+def named(results: Results) -> Fits:
     """Results by name. A lone one has the empty name."""
     if isinstance(results, list | tuple):
         raise TypeError('Give several results as a dict, such as {"lag": first, "error": second}.')
@@ -36,13 +38,13 @@ def named(results: Results) -> dict[Any, xr.DataTree]:
     return dict(results.items())  # type: ignore[arg-type]
 
 
-def line_style(index: int) -> dict[str, Any]:
+def line_style(index: int) -> Style:
     """The look of the index-th result."""
     colour, dashes = COLOURS[index % len(COLOURS)], _DASHES[index % len(_DASHES)]
     return {"color": colour, "linestyle": dashes, "linewidth": 1.6}
 
 
-def literal(name: Any, width: int = 30) -> str:
+def literal(name: object, width: int = 30) -> str:
     """A name wrapped to `width`, which matplotlib will not read as mathematics."""
     return textwrap.fill(str(name), width).replace("$", r"\$")
 
@@ -69,7 +71,7 @@ def panels(count: int, columns: int, each: Size, figsize: Size | None) -> tuple[
     return figure, axes
 
 
-def add_legend(figure: Figure, entries: list[tuple[Any, dict[str, Any]]]) -> None:
+def add_legend(figure: Figure, entries: list[tuple[Hashable, Style]]) -> None:
     """One legend below all panels, from names and line styles. The empty name is left out."""
     from matplotlib.lines import Line2D
 

@@ -1,10 +1,19 @@
 """The layout of a result, its marginals and its summary."""
 
+from pymc_slm.results.files import load, save
 from pymc_slm.results.layout import IMPACTS, build_result, marginal_of, with_impacts
 from pymc_slm.results.marginal import Marginal, stack
 from pymc_slm.results.mixtures import discrete, mix_marginals, mixture
 from pymc_slm.results.modes import nearest_modes
-from pymc_slm.results.reading import Quantity, matching, quantities, quantity, variable_names
+from pymc_slm.results.reading import (
+    Quantity,
+    matching,
+    names_term,
+    quantities,
+    quantity,
+    selecting,
+    variable_names,
+)
 from pymc_slm.results.storage import check_result, finish, json_attr, response_digest, safe_labels
 from pymc_slm.results.tables import interval_probs, quantile_labels, summary
 
@@ -18,16 +27,20 @@ __all__ = [
     "finish",
     "interval_probs",
     "json_attr",
+    "load",
     "marginal_of",
     "matching",
     "mix_marginals",
     "mixture",
+    "names_term",
     "nearest_modes",
     "quantile_labels",
     "quantities",
     "quantity",
     "response_digest",
     "safe_labels",
+    "save",
+    "selecting",
     "stack",
     "summary",
     "variable_names",

@@ -1,20 +1,21 @@
 """The groups of a result, and how they are assembled."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pymc_slm.results.groups import IMPACTS as IMPACTS
+from pymc_slm.results.groups import list_groups
 from pymc_slm.results.marginal import Marginal
 from pymc_slm.results.storage import FORMAT, check_result, safe_attrs, safe_dataset, safe_labels
 
-IMPACTS = ("direct", "indirect", "total")
 SAMPLE_DIMS = ("chain", "draw")
 # Impacts have terms of their own, so their marginals cannot share the posterior's group.
 MARGINAL_GROUPS = {"posterior": "marginals", "impacts": "impact_marginals"}
 
+Coords = Mapping[str, ArrayLike | Collection[Hashable] | None]
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
@@ -22,11 +23,11 @@ def build_result(
     posterior: Mapping[str, np.ndarray],
     *,
     dims: Mapping[str, Sequence[str | None]],
-    coords: Mapping[str, Any],
+    coords: Coords,
     marginals: Mapping[str, tuple[Marginal, tuple[int, ...]]] | None = None,
     observed: Mapping[str, ArrayLike] | None = None,
     groups: Mapping[str, xr.Dataset] | None = None,
-    attrs: Mapping[str, Any] | None = None,
+    attrs: Mapping[str, object] | None = None,
 ) -> xr.DataTree:
     """Assemble a result in the layout of `pm.sample`, ready to be saved.
 
@@ -77,6 +78,7 @@ def build_result(
     result = xr.DataTree()
     result.children = nodes  # the constructor would copy each one
     result.attrs = safe_attrs({**(attrs or {}), "pymc_slm_format": FORMAT})
+    list_groups(result)
     return result
 
 
@@ -112,7 +114,9 @@ def with_impacts(
     children.pop("impact_marginals", None)
     if tables:
         children["impact_marginals"] = xr.DataTree(labels.dataset(tables))
-    return xr.DataTree(result.to_dataset(), children=children, name=result.name)
+    result = xr.DataTree(result.to_dataset(), children=children, name=result.name)
+    list_groups(result, keep=True)
+    return result
 
 
 def marginal_of(result: xr.DataTree, name: str, group: str | None = None) -> Marginal | None:
@@ -155,7 +159,7 @@ def _marginal_variables(
 class _Labels:
     """Builds datasets that share their indexes, which are the slow part of a small dataset."""
 
-    def __init__(self, coords: Mapping[str, Any]) -> None:
+    def __init__(self, coords: Coords) -> None:
         self._coords = coords
         self._built: dict[str, tuple[xr.Index, xr.Variable]] = {}
 

@@ -1,12 +1,12 @@
 """Marginals of mixtures: of Gaussians over a grid, and of other marginals over models."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
+from pymc_slm.linalg.threads import map_in_threads
 from pymc_slm.results import components
 from pymc_slm.results.knots import Accuracy, accuracy_for, tabulate
 from pymc_slm.results.marginal import Marginal, stack
@@ -75,8 +75,7 @@ def mixture(
 
     if k <= 2 * step:
         return stack([block(start) for start in range(0, k, step)])
-    with ThreadPoolExecutor(2) as pool:
-        return stack(list(pool.map(block, range(0, k, step))))
+    return stack(map_in_threads(block, range(0, k, step)))
 
 
 def _mixture_block(

@@ -1,5 +1,6 @@
 """One view of a result's variables and impacts, whether they have marginals, draws or both."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -106,6 +107,27 @@ def matching(result: xr.DataTree, wanted: str) -> list[Quantity]:
     return []
 
 
+def names_term(name: str, column: str) -> bool:
+    """Whether `name` is the term that has this column, as "g" and "C(g)" have "C(g)[T.b]"."""
+    term = re.sub(r"\[.*?\](?=:|$)", "", column)
+    bare = re.sub(r"(?:^|(?<=:))(?:C|factor)\((`[^`]*`|[^,()]*)(?:,.*?)?\)(?=:|$)", r"\1", term)
+    return name.replace("`", "") in (text.replace("`", "") for text in (column, term, bare))
+
+
+def selecting(result: xr.DataTree, wanted: str) -> list[Quantity]:
+    """As `matching`, or else a term's rows: all for "region", or the impacts "total[region]"."""
+    if matches := matching(result, wanted):
+        return matches
+    for whole in quantities(result):
+        if set(whole.coords) & {"term", "lag_term"}:
+            name = str(wanted)
+            if name.startswith(f"{whole.name}[") and name.endswith("]"):
+                name = name[len(whole.name) + 1 : -1]
+            if rows := [at for at, e in enumerate(whole.elements) if names_term(name, e)]:
+                matches.append(whole.take(rows))
+    return matches
+
+
 def quantities(result: xr.DataTree, var_names: str | Iterable[str] | None = None) -> list[Quantity]:
     """The parameters and impacts of a result, or the variables and rows in `var_names`."""
     known = _variables(result)
@@ -118,7 +140,7 @@ def quantities(result: xr.DataTree, var_names: str | Iterable[str] | None = None
         ]
     found = []
     for wanted in [var_names] if isinstance(var_names, str) else var_names:
-        matches = matching(result, wanted)
+        matches = selecting(result, wanted)
         if not matches:
             raise ValueError(
                 f"The result has no variable or row {wanted!r}. Its variables are "

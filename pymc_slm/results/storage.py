@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+import os
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,20 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pymc_slm.results.groups import report_missing
+
 FORMAT = 1
 
 
-def check_result(result: Any) -> None:
-    """Refuse what is not a result, or was written in a format newer than this version reads."""
+def check_result(result: object) -> None:
+    """Refuse what is not a result, or was written in a format newer than this version reads.
+
+    Every reader comes through here, so this is also where lost groups are reported.
+    """
     if not isinstance(result, xr.DataTree):
         raise TypeError(
             "Expected a result of slm.fit or pm.sample (an xarray DataTree), not "
-            f"{type(result).__name__}. Open a saved result with xarray.open_datatree(path)."
+            f"{type(result).__name__}. {_advice_for(result)}".strip()
         )
     version = result.attrs.get("pymc_slm_format", FORMAT)
     if not isinstance(version, int | float | np.number) or version > FORMAT:
@@ -27,10 +33,32 @@ def check_result(result: Any) -> None:
             f"formats up to {FORMAT}. Upgrade pymc-slm to read it."
         )
     if "posterior" not in result.children:
-        raise ValueError("This DataTree has no posterior group. Pass the whole result of a fit.")
+        raise ValueError(
+            "This DataTree has no posterior group. Pass the whole result of a fit, not one of its "
+            "groups. If it is a whole file, saving it was interrupted: fit again."
+        )
+    report_missing(result)
 
 
-def finish(result: xr.DataTree, **attrs: Any) -> xr.DataTree:
+def _advice_for(given: object) -> str:
+    """What the user probably meant. Types of later layers are known by their attributes."""
+    if isinstance(given, str | os.PathLike):
+        return f"Open a saved result with slm.load({os.fspath(given)!r}) or xarray.open_datatree."
+    if isinstance(given, xr.Dataset | xr.DataArray):
+        return "Pass the whole result, not one of its groups, and open files with slm.load."
+    if isinstance(given, pd.DataFrame | pd.Series):
+        return "Pass the result itself, not a table."
+    if isinstance(given, Mapping | list | tuple):
+        return "Pass one of the results, or slm.average of a dict of them."
+    advice = {
+        "free_RVs": "Fit the model first, with slm.fit(model). Results come before models.",
+        "aic": "A maximum likelihood fit has no posterior: its estimates are in its .table.",
+        "average": "Pass the selection's .result or .average().",
+    }
+    return next((text for name, text in advice.items() if hasattr(given, name)), "")
+
+
+def finish(result: xr.DataTree, **attrs: object) -> xr.DataTree:
     """A copy of `result`, sharing its arrays, with `attrs` and the format number, fit for netCDF.
 
     Lists and dicts in attributes become JSON text, booleans become 0 or 1, and None is left out.
@@ -69,7 +97,7 @@ def response_digest(values: ArrayLike, ids: ArrayLike | None = None) -> str:
     return hashlib.sha256(np.sort(rows).astype("<u8").tobytes()).hexdigest()[:32]
 
 
-def safe_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+def safe_attrs(attrs: Mapping[Any, object]) -> dict[Hashable, object]:
     """Attributes in the types that netCDF stores and returns unchanged."""
     # ArviZ would misread the list `sample_dims` once it is text, and its default is the same.
     return {
@@ -79,7 +107,7 @@ def safe_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     }
 
 
-def _safe_value(value: Any) -> Any:
+def _safe_value(value: object) -> object:
     if isinstance(value, bool | np.bool_):
         return int(value)
     if isinstance(value, str) or (isinstance(value, int) and abs(value) >= 2**63):
@@ -93,7 +121,7 @@ def _safe_value(value: Any) -> Any:
     return str(value)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, set | frozenset):
@@ -101,7 +129,7 @@ def _plain(value: Any) -> Any:
     return dict(value) if isinstance(value, Mapping) else str(value)
 
 
-def safe_labels(labels: Any) -> np.ndarray:
+def safe_labels(labels: ArrayLike | Collection[Hashable]) -> np.ndarray:
     """Labels as numbers, dates or text. Text is never parsed, and a mixture becomes text."""
     if isinstance(labels, list | tuple):
         labels = np.fromiter(labels, dtype=object, count=len(labels))

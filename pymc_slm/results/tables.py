@@ -25,8 +25,9 @@ def summary(
     ci_prob : float
         The probability inside the equal-tailed interval.
     var_names : str or list of str, optional
-        Variables ("beta", "field", "total") or rows ("beta[crime]"). The default is everything
-        but latent fields and names that end in "_raw".
+        Variables ("beta", "field", "total"), rows ("beta[crime]") or terms, such as a factor
+        ("region", "beta[region]"). The default is everything but latent fields and names that
+        end in "_raw".
 
     Returns
     -------
@@ -36,6 +37,8 @@ def summary(
     --------
     >>> slm.summary(result).loc["rho", "mean"]  # doctest: +SKIP
     """
+    if isinstance(ci_prob, str | list | tuple):
+        raise ValueError(f"The second argument is ci_prob. For rows, pass var_names={ci_prob!r}.")
     probs = interval_probs(ci_prob)
     chosen = quantities(result, var_names)
     labels = [label for part in chosen for label in part.labels]

@@ -39,6 +39,18 @@ def test_compiling_is_announced_only_when_it_happens(pytestconfig, tmp_path):
     assert [text.count("compiling") for text in said] == [1, 0]
 
 
+def test_a_damaged_cache_is_mended(pytestconfig, tmp_path):
+    def compiles():
+        return "compiling" in run(ONE_KERNEL, pytestconfig.rootpath, NUMBA_CACHE_DIR=str(tmp_path))
+
+    compiles()
+    for pattern, size in [("*.nbi", 0), ("*.nbc", 100)]:
+        for path in tmp_path.rglob(pattern):
+            os.truncate(path, size)
+        assert compiles()
+    assert not compiles()
+
+
 def test_kernels_work_without_a_cache_folder(pytestconfig, tmp_path):
     (tmp_path / "file").touch()
     nowhere = {

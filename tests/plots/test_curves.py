@@ -106,7 +106,7 @@ def test_smooths_are_sorted_and_banded():
         (lambda r: plot_marginals(r, reference={"lambda": 1}), "No key of reference"),
         (lambda r: plot_marginals({}), "empty"),
         (lambda r: plot_impacts(r, ["nope"]), "no impacts of"),
-        (lambda r: plot_impacts(fake_result(impacts=False)), "slm.impacts"),
+        (lambda r: plot_impacts(fake_result(impacts=False)), "slm.add_impacts"),
         (plot_joint, "no variable or row 'lam'"),
         (lambda r: plot_joint(r, "beta", "rho"), "one scalar"),
         (plot_compare, "no comparison"),

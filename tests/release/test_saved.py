@@ -3,6 +3,7 @@
 import functools
 import json
 import tarfile
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -80,6 +81,19 @@ def test_figures_show_the_same_numbers(name, reopen):
         got = cases.plotted(figure)
         plt.close(figure)
         np.testing.assert_allclose(got, answers["figures"][key], 1e-5, 1e-8, err_msg=key)
+
+
+@each_case
+def test_a_lost_group_is_noticed(name, reopen):
+    (_, result, *_), _ = reopen(name)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "This result is incomplete")
+        slm.summary(result)
+    for group in set(result.children) - {"posterior", "constant_data", "observed_data"}:
+        cut = result.copy()
+        del cut[group]
+        with pytest.warns(UserWarning, match=f"has lost {group}"):
+            slm.summary(cut)
 
 
 def test_saved_results_compare_and_average_as_they_did(folder, reopen):

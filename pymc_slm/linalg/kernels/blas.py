@@ -4,11 +4,14 @@ Routines are linked by name and not by address, so that compiled kernels can be 
 """
 
 import sys
-from typing import Any
+from collections.abc import Callable
+from types import ModuleType
 
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import get_cython_function_address, intrinsic
 from scipy.linalg import cython_blas, cython_lapack
 
@@ -17,11 +20,13 @@ LEFT, RIGHT, LOWER, UPPER, PLAIN, TRANSPOSED, UNIT, NON_UNIT = b"LRLUNTUN"
 
 # Every integer is passed in 64 bits, which a little-endian callee may as well read as 32 bits or
 # as a character. Cached kernels thus stay right whichever width SciPy was built with.
-def _bind(module: Any, name: str) -> Any:
+def _bind(module: ModuleType, name: str) -> Callable:
     symbol = f"pymc_slm_{name}"
     binding.add_symbol(symbol, get_cython_function_address(module.__name__, name))
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value | None:
         addresses = []
         for kind, value in zip(
             signature.args[0], cgutils.unpack_tuple(builder, args[0]), strict=True
@@ -36,7 +41,7 @@ def _bind(module: Any, name: str) -> Any:
         # LAPACK reports in its last argument; for BLAS this value means nothing.
         return builder.load(builder.bitcast(addresses[-1], ir.IntType(32).as_pointer()))
 
-    def routine(typing_context: Any, *args: Any) -> Any:
+    def routine(typing_context: object, *args: object) -> tuple:
         return types.int32(types.StarArgTuple.from_types(args)), generate
 
     return intrinsic(routine)

@@ -12,8 +12,10 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import event
+from numba.core.dispatcher import Dispatcher
 from numba.extending import NativeValue, intrinsic, models, register_model, unbox
 from numpy.typing import NDArray
 
@@ -21,10 +23,14 @@ Floats = NDArray[np.float64]
 Indices = NDArray[np.int32]
 Offsets = NDArray[np.int64]
 
-_DTYPES = {Floats: np.dtype("f8"), Indices: np.dtype("i4"), Offsets: np.dtype("i8")}
+_DTYPES: dict[object, np.dtype] = {
+    Floats: np.dtype("f8"),
+    Indices: np.dtype("i4"),
+    Offsets: np.dtype("i8"),
+}
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 # Sums may be reordered, which lets them be vectorised; NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {
+_OPTIONS: dict[str, object] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract"},
@@ -41,7 +47,7 @@ register_model(Buffer)(models.PointerModel)
 
 
 @unbox(Buffer)
-def _unbox_buffer(kind: Any, array: Any, c: Any) -> Any:
+def _unbox_buffer(kind: Buffer, array: ir.Value, c: Any) -> NativeValue:
     view = c.pyapi.alloca_buffer()
     status = c.pyapi.get_buffer(array, view)
     first_field = c.builder.bitcast(view, c.context.get_value_type(kind).as_pointer())
@@ -53,7 +59,7 @@ def _unbox_buffer(kind: Any, array: Any, c: Any) -> Any:
 
 
 @intrinsic
-def shift(typing_context: Any, pointer: Any, offset: Any) -> Any:
+def shift(typing_context: object, pointer: Buffer, offset: types.Integer) -> tuple:
     """Inside a kernel, the equivalent of ``pointer[offset:]``."""
     return pointer(pointer, types.int64), lambda _, builder, __, args: builder.gep(
         args[0], args[1:]
@@ -65,32 +71,40 @@ class _Announcer(event.Listener):
 
     announced = False
 
-    def on_start(self, happening: Any) -> None:
+    def on_start(self, happening: event.Event) -> None:
         function = happening.data["dispatcher"].py_func
         if not _Announcer.announced and (function.__module__ or "").startswith(__package__):
             _Announcer.announced = True
             print("pymc-slm: compiling sparse matrix kernels (a few seconds)", file=sys.stderr)
 
-    def on_end(self, happening: Any) -> None:
+    def on_end(self, happening: event.Event) -> None:
         pass
 
 
-def _numba_type(annotation: Any) -> Any:
+def _numba_type(annotation: type) -> types.Type:
     if annotation in _SCALARS:
         return _SCALARS[annotation]
     return Buffer(numba.from_dtype(_DTYPES[annotation]))
 
 
-def _compile(function: Callable[..., Any], annotations: list[Any]) -> Callable[..., Any]:
+def _through_cache(dispatcher: Dispatcher, signature: tuple[types.Type, ...]) -> Callable:
+    try:
+        return dispatcher.compile(signature)
+    except Exception:  # a damaged pickle can raise anything, and a fault of ours is raised again
+        dispatcher.recompile()  # which empties this function's cache
+        return dispatcher.compile(signature)
+
+
+def _compile(function: Callable, annotations: list[type]) -> Callable:
     signature = tuple(map(_numba_type, annotations))
     with event.install_listener("numba:compile", _Announcer()):
         try:
-            return numba.njit(cache=True, **_OPTIONS)(function).compile(signature)
+            return _through_cache(numba.njit(cache=True, **_OPTIONS)(function), signature)
         except (RuntimeError, OSError):  # no cache folder can be written
             return numba.njit(**_OPTIONS)(function).compile(signature)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable) -> Callable:
     """Make a function callable from Python, compiled for the types that it is annotated with."""
     annotations = [p.annotation for p in inspect.signature(function).parameters.values()]
     arrays = [(i, _DTYPES[kind]) for i, kind in enumerate(annotations) if kind in _DTYPES]
@@ -109,6 +123,6 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+def helper(function: Callable) -> Callable:
     """Make a function callable from the kernels of its own file (numba's cache tracks no other)."""
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)

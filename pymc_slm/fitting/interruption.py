@@ -1,0 +1,57 @@
+"""Ctrl-C during NUTS, which the samplers swallow to return whatever they have drawn."""
+
+import signal
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+import xarray as xr
+
+_INTERRUPTED = "NUTS was interrupted, so there is no result."
+
+
+@contextmanager
+def passing_on_interrupts() -> Iterator[None]:
+    """Raise KeyboardInterrupt on leaving, if Ctrl-C raised one inside."""
+    previous, interrupted = signal.getsignal(signal.SIGINT), threading.Event()
+    if threading.current_thread() is not threading.main_thread() or not callable(previous):
+        yield  # Python raises no interrupt here
+        return
+
+    def notice(number: int, frame: FrameType | None) -> None:
+        try:
+            previous(number, frame)
+        except KeyboardInterrupt:
+            interrupted.set()
+            raise
+
+    signal.signal(signal.SIGINT, notice)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+        if interrupted.is_set():  # also in place of the errors that a run without draws causes
+            raise KeyboardInterrupt(_INTERRUPTED) from None
+
+
+def check_finished(run: xr.DataTree, chains: int, draws: int, has_callback: bool) -> None:
+    """Notice a run that was stopped without a signal, as PyMC lets a callback do."""
+    posterior = run["posterior"].to_dataset()
+    found = posterior.sizes["chain"], posterior.sizes["draw"]
+    if found[0] >= chains and found[1] >= draws:
+        last = posterior.isel(draw=-1).data_vars.values()
+        # nutpie pads the floats of a chain that it has not finished.
+        padded = [
+            v.isnull().values.reshape(found[0], -1).all(axis=1) for v in last if v.dtype.kind == "f"
+        ]
+        if not any(map(all, zip(*padded, strict=True))):
+            return
+    elif has_callback:
+        warnings.warn(
+            f"The callback stopped NUTS early: {found[0]} chains have {found[1]} of {draws} draws.",
+            stacklevel=4,
+        )
+        return
+    raise KeyboardInterrupt(_INTERRUPTED)

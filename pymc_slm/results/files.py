@@ -1,0 +1,60 @@
+"""Results in netCDF files."""
+
+import os
+import shutil
+import uuid
+from pathlib import Path
+
+import xarray as xr
+
+from pymc_slm.results.groups import list_groups
+from pymc_slm.results.storage import check_result, finish
+
+
+def save(result: xr.DataTree, path: str | os.PathLike) -> None:
+    """Write a result as netCDF. A file already at `path` is replaced only by a complete new one.
+
+    Examples
+    --------
+    >>> slm.save(result, "boston.nc")  # doctest: +SKIP
+    """
+    if isinstance(result, str | os.PathLike):
+        raise TypeError("save takes the result first and the path second: save(result, path).")
+    result, target = finish(result), Path(path).expanduser().resolve()
+    list_groups(result)
+    if target.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Add a file's name, such as result.nc.")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {target.parent}. Create it first.")
+    # Renaming is atomic only within a file system, so the draft lies beside its target.
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        result.to_netcdf(draft, engine="h5netcdf")
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike) -> xr.DataTree:
+    """Read into memory a result that `save` or `to_netcdf` wrote, and close the file.
+
+    Examples
+    --------
+    >>> slm.summary(slm.load("boston.nc"))  # doctest: +SKIP
+    """
+    source = Path(path).expanduser()
+    source.open("rb").close()  # a wrong path or permission is not a damaged file
+    try:
+        with xr.open_datatree(source, engine="h5netcdf") as file:
+            result = file.load()
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"{source.name} is not a saved result, or is truncated or damaged ({error}). Copy it "
+            "again, or fit again and write it with slm.save."
+        ) from error
+    check_result(result)
+    return result
