@@ -1,4 +1,4 @@
-"""Warnings about spatial parameters that neither back-end would raise by itself."""
+"""Faults in the posterior of the hyperparameters that neither back-end would report by itself."""
 
 import warnings
 from collections.abc import Iterator
@@ -13,8 +13,9 @@ from pymc_slm.distributions.graphs import Interpreter
 from pymc_slm.distributions.support import default_limits
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.fields import Field
-from pymc_slm.inla import Options, approximate
-from pymc_slm.reader import read_model
+from pymc_slm.inla import Options, Posterior, approximate
+from pymc_slm.inla.mirrors import missed_mirror
+from pymc_slm.reader import UnreadableModel, read_model
 from pymc_slm.results import marginal_of
 
 # When the data point beyond a pole, the distance to it is a narrow gamma variable, whose mean is
@@ -77,6 +78,15 @@ def _mean_and_sd(
     function, step = Interpreter(parents, [value]), max(len(columns[0]) // _DRAWS_EVALUATED, 1)
     draws = [function(*row)[0] for row in zip(*(column[::step] for column in columns), strict=True)]
     return float(np.mean(draws)), float(np.std(draws))
+
+
+def refuse_missed_mirror(posterior: Posterior) -> None:
+    if name := missed_mirror(posterior.rule):
+        raise UnreadableModel(
+            f"INLA cannot read {name!r}: the data do not fix its sign, as when it is squared, so "
+            'its posterior has two modes, and method="nuts" may find only one as well. Give it a '
+            "prior on positive values, such as pm.HalfNormal."
+        )
 
 
 def warn_of_missed_modes(result: xr.DataTree, model: pm.Model) -> None:

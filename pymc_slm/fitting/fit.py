@@ -12,7 +12,11 @@ import xarray as xr
 from pymc_slm import analysis
 from pymc_slm.fitting import by_nuts
 from pymc_slm.fitting.by_inla import CHAINS, inla_result
-from pymc_slm.fitting.checks import pressed_against_bounds, warn_of_missed_modes
+from pymc_slm.fitting.checks import (
+    pressed_against_bounds,
+    refuse_missed_mirror,
+    warn_of_missed_modes,
+)
 from pymc_slm.fitting.criteria import add_criteria, add_sampled_criteria
 from pymc_slm.fitting.defaults import warn_of_defaults
 from pymc_slm.fitting.describe import model_attributes
@@ -106,6 +110,8 @@ def fit(
                 strategy, integration, CHAINS * draws, criteria, joint, threads, progress
             )
             posterior, predicted = approximate(latent, options, rng), latent.predicted
+            if isinstance(integration, str):  # a grid that is given says where to look
+                refuse_missed_mirror(posterior)
             if criteria:
                 assessment = assess(latent, posterior, options)
                 posterior.rule.doubts += assessment.doubts

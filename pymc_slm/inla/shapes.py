@@ -23,6 +23,8 @@ Marginals = dict[str, tuple[Marginal, tuple[int, ...]]]
 
 # Below this skewness, three moments give the sd of exp(eta) to about 2%.
 LEAST_SKEW = 0.12
+# Draws have Monte Carlo error besides, and moving them costs as much as making them.
+LEAST_SKEW_OF_DRAWS = 0.3
 # Nodes times rows, as in the criteria.
 _BUDGET, _FEWEST_NODES = 50_000, 30
 # Where a density is tabulated, in sds from its mean: finely near it, and out to 12.
@@ -62,6 +64,7 @@ class Shaped(NamedTuple):
     sites: Sites
     rows: np.ndarray
     table: Marginal
+    greatest_skew: float
 
 
 def shaped_by(sites: Sites, cavity: Moments, moments: Moments, rule: Rule) -> Shaped | None:
@@ -94,7 +97,8 @@ def shaped_by(sites: Sites, cavity: Moments, moments: Moments, rule: Rule) -> Sh
     own_skew = np.clip(tilted.third / tilted.variance**1.5, -MOST_SKEW, MOST_SKEW)
     others = weights @ ((moments.skew[nodes][:, rows] - own_skew) * tilted.variance**1.5) / sd**3
     fine = Marginal(mean, sd, eta.T, _cumulative(density).T)
-    return Shaped(sites, rows[sound], _skewed(fine.take(sound), others[sound]))
+    greatest = np.abs(weights @ own_skew)[sound].max()
+    return Shaped(sites, rows[sound], _skewed(fine.take(sound), others[sound]), greatest)
 
 
 def _cumulative(density: np.ndarray) -> np.ndarray:
@@ -176,6 +180,7 @@ def move_draws(
     Given the predictors the observations say nothing more, so it follows by its Gaussian prior,
     which also keeps the constraints.
     """
+    shaped = [each for each in shaped if each.greatest_skew > LEAST_SKEW_OF_DRAWS]
     if not shaped or not all(block in blocks for block in system.eta.blocks):
         return
     count, eta = len(theta), system.eta.value(Point(theta), blocks.__getitem__)

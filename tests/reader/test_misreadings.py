@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pymc.distributions import transforms
+from scipy import special, stats
 
 import pymc_slm as slm
 from pymc_slm.lgm import Point
@@ -129,3 +130,30 @@ def test_a_transform_holds_where_no_data_depend_on_its_variable():
         pm.Normal("cuts", shape=3, transform=transforms.ordered)
         with pytest.raises(slm.UnreadableModel, match="'cuts'"):
             slm.fit()
+
+
+@pytest.mark.parametrize("factor", [lambda e, r: e * r * r, lambda e, r: e * abs(r)])
+def test_neither_sign_of_a_squared_parameter_is_lost_in_silence(factor):
+    def fit(lower):
+        with pm.Model():
+            rate = factor(pt.exp(pm.Normal("a", 0, 0.1)), pm.Uniform("r", lower, 4))
+            pm.Poisson("y", rate, observed=COUNTS + 1)
+            return slm.fit(draws=5)
+
+    positive = fit(0).attrs["log_marginal_likelihood"]
+    try:
+        both = fit(-3).attrs["log_marginal_likelihood"]
+    except slm.UnreadableModel as refusal:
+        assert "'r'" in str(refusal) and "sign" in str(refusal)
+    else:
+        assert both == pytest.approx(positive + np.log(2 * 4 / 7), abs=0.02)
+
+
+def test_a_rate_that_is_smooth_through_zero_keeps_both_sides():
+    with pm.Model():
+        r = pm.Uniform("r", -6, 4)
+        pm.Poisson("y", pt.exp(pm.Normal("a", 0, 0.01)) * pt.expm1(r) / r, observed=COUNTS)
+        found = slm.summary(slm.fit(draws=5)).loc["r", "mean"]
+    r = np.linspace(-6, 4, 2000)
+    weights = special.softmax(stats.poisson.logpmf(COUNTS[:, None], special.exprel(r)).sum(axis=0))
+    assert found == pytest.approx(weights @ r, abs=0.02) and found < -1
