@@ -4,6 +4,7 @@ Check this file first after upgrading either.
 """
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import pymc as pm
@@ -45,6 +46,26 @@ def view_of(model: pm.Model) -> pm.Model:
     view = object.__new__(type(model))
     vars(view).update(vars(model))
     return view
+
+
+def with_transforms(model: pm.Model, transforms: dict[TensorVariable, Transform]) -> pm.Model:
+    """A view of the model in other coordinates. The user's model is left as it is."""
+    if not transforms:
+        return model
+    view = view_of(model)
+    for name in ("rvs_to_transforms", "rvs_to_values", "values_to_rvs"):
+        setattr(view, name, dict(getattr(model, name)))
+    for rv, transform in transforms.items():
+        del view.values_to_rvs[view.rvs_to_values[rv]]
+        view.create_value_var(rv, default_transform=None, transform=transform)
+    return view
+
+
+def register_kernel(op: type[Op], kernel: Callable[..., np.ndarray]) -> None:
+    """Have PyTensor compile `kernel` for this Op. Call it late, since it imports numba."""
+    from pytensor.link.numba.dispatch import basic
+
+    basic.register_funcify_default_op_cache_key(op)(lambda op, **_: basic.numba_njit(kernel))
 
 
 _custom_transform = _default_transform.dispatch(CustomSymbolicDistRV)

@@ -4,7 +4,7 @@ PyTensor's own sparse product takes three times as long to compile, and its rewr
 tracebacks when they meet a sparse constant.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -13,6 +13,8 @@ from pytensor.gradient import grad_undefined
 from pytensor.graph import Apply, Op
 from pytensor.tensor import TensorVariable
 from scipy import sparse
+
+from pymc_slm.distributions.internals import register_kernel
 
 
 def sparse_product(matrix: sparse.sparray, vector: TensorVariable) -> TensorVariable:
@@ -60,23 +62,18 @@ def _rows(inputs: Sequence[TensorVariable]) -> int:
     return inputs[2].type.shape[0] - 1
 
 
+def _product(
+    data: np.ndarray, indices: np.ndarray, starts: np.ndarray, vector: np.ndarray
+) -> np.ndarray:
+    out = np.empty(len(starts) - 1)
+    for row in range(len(out)):
+        total = 0.0
+        for entry in range(starts[row], starts[row + 1]):
+            total += data[entry] * vector[indices[entry]]
+        out[row] = total
+    return out
+
+
 @cache
 def _register_kernel() -> None:
-    """On first use, since importing numba would slow every start."""
-    from pytensor.link.numba.dispatch import basic
-
-    @basic.register_funcify_default_op_cache_key(SparseProduct)
-    def kernel(op: Op, node: Apply, **kwargs: object) -> Callable[..., np.ndarray]:
-        @basic.numba_njit
-        def product(
-            data: np.ndarray, indices: np.ndarray, starts: np.ndarray, vector: np.ndarray
-        ) -> np.ndarray:
-            out = np.empty(len(starts) - 1)
-            for row in range(len(out)):
-                total = 0.0
-                for entry in range(starts[row], starts[row + 1]):
-                    total += data[entry] * vector[indices[entry]]
-                out[row] = total
-            return out
-
-        return product
+    register_kernel(SparseProduct, _product)

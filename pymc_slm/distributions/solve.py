@@ -1,6 +1,6 @@
 """(I - rho W)^-1 @ vector for a constant sparse W, as one PyTensor operation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -11,6 +11,7 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+from pymc_slm.distributions.internals import register_kernel
 from pymc_slm.distributions.product import csr_arrays, sparse_product
 
 TOLERANCE = 1e-11
@@ -56,31 +57,26 @@ class FilterSolve(Op):
         return [*constants, (adjoint * sparse_product(matrix, outputs[0])).sum(), adjoint]
 
 
+def _gauss_seidel(
+    data: np.ndarray,
+    indices: np.ndarray,
+    starts: np.ndarray,
+    rho: np.ndarray,
+    vector: np.ndarray,
+) -> np.ndarray:
+    out, gain, change, size = vector.copy(), rho.item(), np.inf, 0.0
+    while change > TOLERANCE * size:  # a NaN ends it too
+        change, size = 0.0, 0.0
+        for row in range(len(out)):
+            total = 0.0
+            for entry in range(starts[row], starts[row + 1]):
+                total += data[entry] * out[indices[entry]]
+            value = vector[row] + gain * total
+            change, size = change + abs(value - out[row]), size + abs(value)
+            out[row] = value
+    return out
+
+
 @cache
 def _register_kernel() -> None:
-    """On first use, since importing numba would slow every start."""
-    from pytensor.link.numba.dispatch import basic
-
-    @basic.register_funcify_default_op_cache_key(FilterSolve)
-    def kernel(op: Op, node: Apply, **kwargs: object) -> Callable[..., np.ndarray]:
-        @basic.numba_njit
-        def gauss_seidel(
-            data: np.ndarray,
-            indices: np.ndarray,
-            starts: np.ndarray,
-            rho: np.ndarray,
-            vector: np.ndarray,
-        ) -> np.ndarray:
-            out, gain, change, size = vector.copy(), rho.item(), np.inf, 0.0
-            while change > TOLERANCE * size:  # a NaN ends it too
-                change, size = 0.0, 0.0
-                for row in range(len(out)):
-                    total = 0.0
-                    for entry in range(starts[row], starts[row + 1]):
-                        total += data[entry] * out[indices[entry]]
-                    value = vector[row] + gain * total
-                    change, size = change + abs(value - out[row]), size + abs(value)
-                    out[row] = value
-            return out
-
-        return gauss_seidel
+    register_kernel(FilterSolve, _gauss_seidel)

@@ -11,10 +11,10 @@ from pytensor.tensor import TensorVariable
 
 from pymc_slm.distributions.filtering import filtered
 from pymc_slm.distributions.graphs import fixed_value
+from pymc_slm.distributions.internals import with_transforms
 from pymc_slm.distributions.support import default_limits
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.fitting.by_inla import CHAINS
-from pymc_slm.fitting.forward import view_of
 from pymc_slm.fitting.interruption import check_finished, passing_on_interrupts
 from pymc_slm.fitting.pilot import hinted_fields
 from pymc_slm.fitting.scales import competing_scales
@@ -44,7 +44,7 @@ def sample(
 
     if "step" not in arguments:  # a step method has already compiled the model as it is
         with using_cores(arguments.get("cores")):
-            model = _with_transforms(model, _better_transforms(model, arguments))
+            model = with_transforms(model, _better_transforms(model, arguments))
     rivals = _rivals(model)
     starts = [arguments.pop("initvals", None)]
     if rivals and starts[0] is None and chains > 1:
@@ -84,19 +84,6 @@ def _may_use_jax(arguments: dict[str, Any]) -> bool:
     """JAX has no form of the sparse solve."""
     by_jax = arguments.get("nuts_sampler") in ("numpyro", "blackjax")
     return by_jax or "backend" in arguments or "compile_kwargs" in arguments
-
-
-def _with_transforms(model: pm.Model, transforms: dict[TensorVariable, Transform]) -> pm.Model:
-    """A view of the model in other coordinates. The user's model is left as it is."""
-    if not transforms:
-        return model
-    view = view_of(model)
-    for name in ("rvs_to_transforms", "rvs_to_values", "values_to_rvs"):
-        setattr(view, name, dict(getattr(model, name)))
-    for rv, transform in transforms.items():
-        del view.values_to_rvs[view.rvs_to_values[rv]]
-        view.create_value_var(rv, default_transform=None, transform=transform)
-    return view
 
 
 def _with_defaults(model: pm.Model, given: dict[str, Any]) -> dict[str, Any]:

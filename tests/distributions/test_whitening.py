@@ -9,9 +9,9 @@ from scipy import sparse
 
 from pymc_slm.distributions import modes
 from pymc_slm.distributions.filtering import FilteredWhitening
+from pymc_slm.distributions.internals import with_transforms
 from pymc_slm.distributions.product import sparse_product
 from pymc_slm.distributions.solve import filter_solve
-from pymc_slm.fitting.by_nuts import _with_transforms
 from tests.distributions.test_fields import definitions
 from tests.graphs import PYTHON, evaluate
 
@@ -34,7 +34,7 @@ def test_the_law_is_unchanged_and_the_map_inverts(name, solves, size, monkeypatc
     with pm.Model() as model:
         x = dist("x", **keywords, hint=(np.arange(N) - 2.0, np.arange(N) ** 2.0))
     if solves:
-        model = _with_transforms(model, {x: FilteredWhitening(x.owner.op)})
+        model = with_transforms(model, {x: FilteredWhitening(x.owner.op)})
     (z,), logp, transform = model.value_vars, model.logp(), model.rvs_to_transforms[x]
     values = transform.backward(z, *x.owner.inputs)
     again = transform.backward(transform.forward(values, *x.owner.inputs), *x.owner.inputs)
