@@ -9,9 +9,9 @@ import xarray as xr
 IMPACTS = ("direct", "indirect", "total")
 _LISTED = "pymc_slm_groups"
 _PACKAGE = str(Path(__file__).parents[1])
-# The variables of a group that are written to a file first and last.
+# The variables of a group without which it was cut off while being written.
 _NEEDED = {
-    "impacts": {*IMPACTS, "term"},
+    "impacts": {"total", "term"},
     "impact_marginals": {"direct.mean", "total.cdf", "term"},
 }
 

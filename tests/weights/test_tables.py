@@ -128,6 +128,8 @@ SYMMETRIC = [[0, 1, 2], [1, 0, 7], [2, 7, 0]]
         ("from,to\na,b\nc,\nb,a\n", [[0, 0, 1], [0, 0, 0], [1, 0, 0]], "acb"),
         ('i;j;w\n="01";2;1.234,5\n="02";1;50%\n', [[0, 1234.5], [0.5, 0]], ["01", "02"]),
         ('i,j,w\na,b,"1,234"\nb,a,2.5E-01\n', [[0, 1234], [0.25, 0]], "ab"),
+        ("i;j\n25.001;9.003\n9.003;25.001\n", [[0, 1], [1, 0]], [25001, 9003]),
+        ("id,CORK,E\u0301VRY\n\xc9vry,2,0\nCork,0,3\n", [[0, 2], [3, 0]], ["\xc9vry", "Cork"]),
         ("a  b 0,5\nb  a 1,25\n", [[0, 0.5], [1.25, 0]], "ab"),
     ],
 )
@@ -183,6 +185,12 @@ def test_pairs_listed_once_and_rounded_rows_warn(read):
     with pytest.warns(UserWarning, match='style="row"'):
         read(rounded)
     assert abs(read(rounded, style="row").sparse - W.sparse).max() < 1e-15
+
+
+def test_fractions_in_a_workbook_stay_as_they_are(tmp_path):
+    matrix, tracts = np.array([[0, 1.125], [2.375, 0]]), [3501.01, 3501.02]
+    W = read_weights(save(links_of(matrix, tracts), tmp_path, "workbook", index=False))
+    check(W.subset(tracts), matrix, ["3501.01", "3501.02"])
 
 
 def test_sheets(tmp_path):

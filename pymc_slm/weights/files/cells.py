@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 import zipfile
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -22,6 +23,8 @@ _SEPARATORS = "\t;|,"
 _SAMPLE_LINES = 50
 _NUMBER = re.compile(r"(?i)[-+\u2212]?[.,]?\d[\d.,' \u202f\u2019]*(e[-+]?\d+)? ?%?|true|false")
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:\%s\d{3})+"
+# Added to a workbook's fractions, so that 1.125 is never taken for 1125.
+_EXACT = "e0"
 _WORDS = {"true": "1", "false": "0", "": "nan"}
 
 
@@ -56,7 +59,13 @@ class Cells:
             if not name or re.fullmatch(r"\d([.,]\d+)?E\+\d\d", name):
                 problem = f"the id {name} has been rounded" if name else "an id is missing"
                 self.fail(self._row_of(codes, code), f"{problem}. Write every id in full, as text.")
-        numbers = [whole_number(re.sub(r",(0|00)$", "", name)) for name in names]
+        if not self.separator:
+            names = np.array([re.sub(rf"(?<=[.,])(\d+){_EXACT}$", r"\1", name) for name in names])
+        # A spreadsheet formats whole columns, ids too, with decimals or with marks of thousands.
+        marks = "., " if self.separator == ";" or self.decimal == "," else ", "
+        grouped = re.compile(rf"[1-9]\d{{0,2}}([{marks}\u202f]\d{{3}})+")
+        plain = (re.sub(r"\D", "", name) if grouped.fullmatch(name) else name for name in names)
+        numbers = [whole_number(re.sub(r",00?$", "", name)) for name in plain]
         return pd.Index(names.tolist() if None in numbers else numbers)[codes]
 
     def numbers(self) -> np.ndarray:
@@ -161,7 +170,7 @@ def read_sheet(raw: bytes, name: str, sheet: str | int | None, decimal: str | No
         )
     values = filled[0].to_python(skip_empty_area=False)
     typed = any(isinstance(v, str) and "," in v and is_number(v) for row in values for v in row)
-    # Numbers are spelled as the sheet's text spells them, with a digit that shows the mark.
+    # Numbers are spelled with the mark of those that the sheet holds as text.
     mark = decimal or ("," if typed else ".")
     rows = ([_spell(value, mark) for value in row] for row in values)
     return _table(enumerate(rows, 1), name, decimal)
@@ -172,7 +181,7 @@ def _spell(value: object, mark: str) -> str:
         return str(value)
     if value.is_integer():
         return str(int(value))
-    return re.sub(r"\.(\d+)", rf"{mark}\g<1>0000", repr(value))
+    return repr(value).replace(".", mark) + ("" if "e" in repr(value) else _EXACT)
 
 
 def _table(numbered: Iterable[tuple[int, list[str]]], name: str, decimal: str | None) -> Cells:
@@ -190,6 +199,7 @@ def _table(numbered: Iterable[tuple[int, list[str]]], name: str, decimal: str | 
     names = [
         re.sub(r'^="(.*)"$|^\'(\d+)$', r"\1\2", cell.strip(" \t\n\xa0\u200b")) for cell in names
     ]
+    names = [unicodedata.normalize("NFC", cell) for cell in names]
     text = np.array(names, dtype=object)[codes].reshape(text.shape)
     lines = np.array([line for line, _ in rows])
     return Cells(text[:, (text != "").any(axis=0)], lines, name, decimal)

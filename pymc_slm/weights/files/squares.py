@@ -21,10 +21,11 @@ def is_matrix(cells: Cells) -> bool:
         return False
     has_header, has_stub = _margins(cells)
     body = text[int(has_header) :, int(has_stub) :]
+    top, side = (set(map(str.casefold, labels)) for labels in (text[0, 1:], text[1:, 0]))
+    if has_header and has_stub and top == side:
+        return True
     if not all(is_number(cell) or _NOTHING.fullmatch(cell) for cell in body[:3, :3].ravel()):
         return width > 5
-    if has_header and has_stub and set(text[0, 1:]) == set(text[1:, 0]):
-        return True
     return width > 3 or (len(body) > 1 and all(map(_NOTHING.fullmatch, body.diagonal())))
 
 
@@ -99,6 +100,9 @@ def _match(
             order = IdLookup(top).find(names)
             if np.array_equal(np.sort(order), np.arange(n)):
                 return side, order
+        lower = top.astype("str").str.casefold()
+        if lower.is_unique and sorted(lower) == sorted(wanted := side.astype("str").str.casefold()):
+            return side, lower.get_indexer(wanted)
         if not (_only_count(side) or _only_count(top)):
             cells.fail(
                 0,
