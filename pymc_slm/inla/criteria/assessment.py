@@ -21,8 +21,9 @@ from pymc_slm.linalg import single_threaded_blas
 
 # Nodes times observations, where each needs a formula and where each needs a quadrature. Many
 # observations leave theta near Gaussian and the terms smooth in it, so that few nodes suffice.
-_BY_FORMULA, _BY_QUADRATURE = 1_000_000, 150_000
-_FEWEST_NODES = 10
+_BY_FORMULA, _BY_QUADRATURE = 700_000, 150_000
+# With three hyperparameters, this many keep four moments, and the criteria to about 0.05.
+_FEWEST_NODES = 35
 # Each costs as much as the fit. More outliers than this show a model that is simply wrong.
 MOST_REFITS = 20
 

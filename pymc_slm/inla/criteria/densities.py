@@ -61,11 +61,18 @@ def densities(
     return Densities(terms, ndtr(upper) if with_cdf else upper[:, :0], joint)
 
 
+def is_diagonal(matrix: sparse.csr_array) -> bool:
+    return matrix.count_nonzero() == np.count_nonzero(matrix.diagonal())
+
+
 def is_independent(response: GaussianResponse) -> bool:
-    return all(
-        matrix.count_nonzero() == np.count_nonzero(matrix.diagonal())
-        for _, matrix in response.precision_terms
-    )
+    return all(is_diagonal(matrix) for _, matrix in response.precision_terms)
+
+
+def log_mean_exp(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Down the first axis. SciPy's `logsumexp` takes several times as long."""
+    top = values.max(axis=0)
+    return top + np.log(weights @ np.exp(values - top))
 
 
 def exact_log_density(

@@ -6,17 +6,16 @@ its expectation needs only the mean and a trace.
 
 import numpy as np
 
-from pymc_slm.inla.criteria.densities import exact_log_density
+from pymc_slm.inla.criteria.densities import exact_log_density, is_diagonal
 from pymc_slm.inla.solver import Moments
 from pymc_slm.lgm import Affine, GaussianResponse, Point, concatenate
 
 
 def polarised(response: GaussianResponse) -> Affine:
-    """r + S r and r - S r for each structure S, whose variances differ by 4 cov(r, S r)."""
+    """r + S r and r - S r, whose variances differ by 4 cov(r, S r), for each S that has links."""
     residual = response.factor.residual
-    images = [
-        residual.apply(matrix / _unit(matrix.data)) for _, matrix in response.factor.structures
-    ]
+    linked = [matrix for _, matrix in response.factor.structures if not is_diagonal(matrix)]
+    images = [residual.apply(matrix / _unit(matrix.data)) for matrix in linked]
     return concatenate([residual + image * sign for image in images for sign in (1, -1)])
 
 
@@ -29,12 +28,14 @@ def without_limits(
     response: GaussianResponse, point: Point, residual: Moments, polar: Moments
 ) -> np.ndarray:
     """At each node, from the moments of the residuals and of their `polarised` form."""
-    structures = response.factor.structures
-    sums = (polar.sd**2).reshape(len(point), len(structures), 2, -1).sum(axis=3)
-    trace = sum(
-        weight(point) * _unit(matrix.data) * (sums[:, k, 0] - sums[:, k, 1]) / 4
-        for k, (weight, matrix) in enumerate(structures)
-    )
+    size = response.factor.residual.size
+    sums = iter((polar.sd**2).reshape(len(point), polar.sd.shape[1] // size, size).sum(axis=2).T)
+    trace = np.zeros(len(point))
+    for weight, matrix in response.factor.structures:
+        if is_diagonal(matrix):
+            trace += weight(point) * (residual.sd**2 @ matrix.diagonal())
+        else:
+            trace += weight(point) * _unit(matrix.data) * (next(sums) - next(sums)) / 4
     # Given the rest, each missing entry adds one to the trace, and it is to be integrated out.
     missing = response.value.size - response.exact.size
     return exact_log_density(response, point, residual.mean) - (trace - missing) / 2

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import log_softmax, logsumexp
 
+from pymc_slm.inla.criteria.densities import log_mean_exp
 from pymc_slm.inla.solver import Moments
 from pymc_slm.likelihoods import Likelihood, Tilted
 from pymc_slm.likelihoods.base import LOG_2PI
@@ -41,7 +42,7 @@ def over_nodes(given: Expected, weights: np.ndarray) -> Expected:
     return Expected(
         mean,
         weights @ (given.variance + (given.mean - mean) ** 2),
-        logsumexp(given.log_mean_density, axis=0, b=weights[:, None]),
+        log_mean_exp(given.log_mean_density, weights),
     )
 
 

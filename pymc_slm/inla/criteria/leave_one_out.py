@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_softmax, logsumexp, ndtr
+from scipy.special import log_softmax, ndtr
 
+from pymc_slm.inla.criteria.densities import log_mean_exp
 from pymc_slm.inla.solver import Moments
 from pymc_slm.lgm import Point, Sites
 from pymc_slm.likelihoods.base import LOG_2PI, Tilted
@@ -36,11 +37,11 @@ class Reweighted(NamedTuple):
 
 def _over_nodes(weights: np.ndarray, log_density: np.ndarray, cdf: np.ndarray) -> Reweighted:
     """Dividing a node's weight by p(y_i | y_-i, theta) takes y_i out of the posterior of theta."""
-    without = np.log(weights)[:, None] - log_density
-    log_cpo = -logsumexp(without, axis=0)
-    share = np.exp(without + log_cpo)
-    divergence = (share * (log_cpo - log_density)).sum(axis=0)
-    return Reweighted(log_cpo, (share * cdf).sum(axis=0), divergence / MOST_DIVERGENCE)
+    log_cpo = -log_mean_exp(-log_density, weights)
+    log_ratio = log_cpo - log_density
+    ratio = np.exp(log_ratio)
+    divergence = weights @ (ratio * log_ratio)
+    return Reweighted(log_cpo, weights @ (ratio * cdf), divergence / MOST_DIVERGENCE)
 
 
 def of_gaussian(precision: np.ndarray, score: Moments, weights: np.ndarray) -> Reweighted:
