@@ -3,7 +3,7 @@
 from pymc_slm.analysis.agreement import agreement
 from pymc_slm.analysis.averaging import average
 from pymc_slm.analysis.comparison import compare
-from pymc_slm.analysis.impacts import add_impacts, fit_impacts, impacts, spillover
+from pymc_slm.analysis.impacts import add_impacts, fit_impacts, impacts, impulse_response, spillover
 from pymc_slm.analysis.prediction import fitted, moran, predict, residuals
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "fit_impacts",
     "fitted",
     "impacts",
+    "impulse_response",
     "moran",
     "predict",
     "residuals",

@@ -82,8 +82,8 @@ class Family(ABC):
     def observe(self, eta: Tensor, response: Response, values: Values, dims: str) -> None:
         """Add the variable "y" to the model in context."""
 
-    def observe_field(self, part: Part, mu: Tensor, response: Response) -> None:
-        """Add the field to the model in context, if `sees_field`."""
+    def observe_field(self, part: Part, mu: Tensor, response: Response, dims: str) -> None:
+        """Add the field to the model in context, if `sees_field`. `dims` are the field's."""
         raise NotImplementedError
 
     @abstractmethod

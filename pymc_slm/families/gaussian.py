@@ -74,7 +74,7 @@ class Gaussian(Location):
             dist = pm.Normal.dist(eta, sigma, shape=len(response.y))
             IntervalObserved("y", dist, *response.censoring, dims=dims)
 
-    def observe_field(self, part: Part, mu: Tensor, response: Response) -> None:
+    def observe_field(self, part: Part, mu: Tensor, response: Response, dims: str) -> None:
         if response.censoring is not None:
             IntervalObserved("y", part.dist(mu), *response.censoring, dims="row")
             return

@@ -21,11 +21,11 @@ class ThresholdProbit(Probit):
     def over_smooth_field(self) -> Family:
         return Probit()  # the sign of a field plus unit noise is the probit model itself
 
-    def observe_field(self, part: Part, mu: Tensor, response: Response) -> None:
+    def observe_field(self, part: Part, mu: Tensor, response: Response, dims: str) -> None:
         threshold = 0.0 - response.shift
         lower = np.where(response.y == 1, threshold, -np.inf)
         upper = np.where(response.y == 0, threshold, np.inf)
-        field = IntervalObserved("field", part.dist(mu), lower, upper, dims="area")
+        field = IntervalObserved("field", part.dist(mu), lower, upper, dims=dims)
         pm.Deterministic("eta", field, dims="row")
 
     def standardised(self, given: Given) -> np.ndarray:

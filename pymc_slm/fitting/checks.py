@@ -13,8 +13,10 @@ from pymc_slm.distributions.graphs import Interpreter
 from pymc_slm.distributions.support import default_limits
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.fields import Field
+from pymc_slm.formula import find_design
 from pymc_slm.inla import Options, Posterior, approximate
 from pymc_slm.inla.mirrors import missed_mirror
+from pymc_slm.joint import Joint
 from pymc_slm.reader import UnreadableModel, read_model
 from pymc_slm.results import marginal_of
 
@@ -23,6 +25,8 @@ from pymc_slm.results import marginal_of
 NEAR_BOUND, SDS_FROM_BOUND, AT_BOUND = 0.05, 2.0, 0.002
 # A parameter that is truly zero lies about 1.3 sds from a bound there, and is not held back.
 SDS_FROM_ZERO = 1.15
+# The same for the distance of a dynamic model's largest root from 1.
+NEAR_UNIT_ROOT, SDS_FROM_UNIT_ROOT = 0.2, 2.2
 # A mode with less of the posterior than this moves no interval much.
 LEAST_MISSED = 0.02
 _DRAWS_EVALUATED = 200
@@ -45,7 +49,23 @@ def pressed_against_bounds(result: xr.DataTree, model: pm.Model) -> list[str]:
                     "neither the estimate nor the impacts can be trusted: look for a trend that "
                     "the covariates omit. If the bound is only the prior's, widen the prior"
                 )
-    return list(doubts.values())
+    return [*doubts.values(), *_pressed_against_stability(result, model)]
+
+
+def _pressed_against_stability(result: xr.DataTree, model: pm.Model) -> list[str]:
+    design = find_design(model)
+    if design is None or design.dynamic is None:
+        return []
+    if not set(design.parameters) <= {*result["posterior"].variables, *design.fixed}:
+        return []
+    gap = 1 - design.dynamic.largest_root(Joint(result, design).values)
+    if gap.mean() > min(NEAR_UNIT_ROOT, SDS_FROM_UNIT_ROOT * gap.std()):
+        return []
+    return [
+        f"The posterior presses on the limit of stability: a shock shrinks by a factor of "
+        f"{1 - gap.mean():.3f} in each period. The data may have a unit root, and long-run impacts "
+        "then cannot be trusted. Add fe() of the periods, or model the response's differences"
+    ]
 
 
 def _is_pressed(mean: float, sd: float, bound: float) -> bool:

@@ -13,6 +13,7 @@ from pymc_slm.fitting.measure import measure_of
 from pymc_slm.formula import Design, find_design
 from pymc_slm.formula.covariates import covariates_of
 from pymc_slm.joint.by_hand import fields_of
+from pymc_slm.panel import NickellCorrection
 from pymc_slm.results import response_digest
 from pymc_slm.weights.checksum import weights_checksum
 
@@ -82,9 +83,16 @@ def _latent(
 
 def _improper(model: pm.Model, design: Design | None) -> list[str]:
     flat = [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, FlatRV | HalfFlatRV)]
-    if design is None or not flat:
+    if design is None:
         return flat
-    return [*(name for name in flat if name != "flat_raw"), *_flat_coefficients(design)]
+    named = [name for name in flat if name not in ("flat_raw", "fe_raw")]
+    if design.fixed_effects is not None:
+        named += design.fixed_effects.variables
+        # The height of this correction is arbitrary, and differs with its parameters.
+        for correction in getattr(model["fe_raw"].owner.op, "corrections", ()):
+            if isinstance(correction, NickellCorrection):
+                named.append(f"the dynamics of {'/'.join(correction.parameters)}")
+    return named + _flat_coefficients(design)
 
 
 def _flat_coefficients(design: Design) -> list[str]:

@@ -14,7 +14,8 @@ from pymc_slm.weights.ids import show
 def place_rows(arguments: Arguments, keep: np.ndarray) -> Rows:
     """Match rows to areas. Unless `area=` groups them, W is cut and ordered to the kept rows."""
     table, W = arguments.data, arguments.W
-    M = None if arguments.M is None else _on_same_areas(arguments.M, W)
+    assert isinstance(W, Weights) and isinstance(arguments.M, Weights | None)
+    M = None if arguments.M is None else on_same_areas(arguments.M, W)
     has_errors = KINDS[arguments.kind].has_error_matrix
     if arguments.area is not None:
         area = align(table, W, arguments.area, repeats=True)[keep]
@@ -28,7 +29,7 @@ def place_rows(arguments: Arguments, keep: np.ndarray) -> Rows:
     return Rows.of(W, (M or W) if has_errors else None)
 
 
-def _on_same_areas(M: Weights, W: Weights) -> Weights:
+def on_same_areas(M: Weights, W: Weights) -> Weights:
     if M.n != W.n:
         raise ValueError(f"M has {M.n:,} areas but W has {W.n:,}. Build both on the same areas.")
     if M.ids.equals(W.ids):

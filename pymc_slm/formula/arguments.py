@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from pymc_slm.common import PerRow, Value
-from pymc_slm.families import FAMILIES
+from pymc_slm.families import FAMILIES, Gaussian
 from pymc_slm.formula.expressions import Context
+from pymc_slm.formula.periods import Matrices
 from pymc_slm.terms import KINDS
-from pymc_slm.weights import Weights
+from pymc_slm.terms.dynamic import LAGS
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +22,16 @@ class Arguments:
 
     formula: str
     data: pd.DataFrame
-    W: Weights
+    W: Matrices
     kind: str
     family: str
     durbin: str | Sequence[str] | None
     lag_intercept: bool
-    M: Weights | None
+    M: Matrices | None
     id: PerRow
     area: PerRow
+    time: PerRow
+    dynamic: bool | str
     case_weights: PerRow
     offset: PerRow
     trials: PerRow
@@ -44,7 +47,7 @@ class Arguments:
     @property
     def by_row(self) -> list[PerRow]:
         """The arguments that give a value for each row."""
-        named = (self.id, self.area, self.case_weights, self.offset, self.trials)
+        named = (self.id, self.area, self.time, self.case_weights, self.offset, self.trials)
         return [*named, *(self.censoring or ())]
 
 
@@ -71,10 +74,34 @@ def check_arguments(arguments: Arguments) -> None:
     if censoring is not None and not (isinstance(censoring, tuple | list) and len(censoring) == 2):
         raise TypeError("censoring must be a pair (lower, upper), with None for no limit.")
 
+    if arguments.dynamic not in (False, *LAGS):
+        raise ValueError(
+            f'dynamic must be True, False, "time" or "space_time", not {arguments.dynamic!r}.'
+        )
+
     kind, takes = KINDS[name], FAMILIES[family].takes
     given = {key for key, value in vars(arguments).items() if value is not None}
     row_noise = arguments.latent_noise and kind.field.has_innovations and "area" not in given
     conflicts = [
+        (
+            "time" in given and ("id" not in given or arguments.id is False or "area" in given),
+            "With time=, each row is an area in a period. Name the areas with id=, and not area=.",
+        ),
+        (
+            "time" in given and not kind.field.has_innovations,
+            f"time= is for the autoregressive kinds, not {name!r}. For one CAR field that all "
+            "periods share, pass area= in place of id= and time=, and add rw1(period).",
+        ),
+        (
+            bool(arguments.dynamic) and "time" not in given,
+            "dynamic= lags the response by one period. Name the periods with time=.",
+        ),
+        (
+            bool(arguments.dynamic)
+            and not (isinstance(FAMILIES[family], Gaussian) and "censoring" not in given),
+            "dynamic= is for an uncensored response of family='gaussian'. For dependence over "
+            "time in others, add a term such as rw1(period).",
+        ),
         (
             "durbin" in given and (arguments.durbin is not False) != kind.durbin,
             f"durbin={arguments.durbin!r} does not fit kind={name!r}. The kinds that lag "

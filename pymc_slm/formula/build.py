@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import copy
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import pymc as pm
 
 from pymc_slm.common import FrozenDict, PerRow, Table, Value, WeightsLike
-from pymc_slm.formula import checks, syntax
+from pymc_slm.formula import between, checks, syntax
 from pymc_slm.formula.arguments import Arguments, check_arguments
 from pymc_slm.formula.design import attach
 from pymc_slm.formula.expressions import Context, callers_names
 from pymc_slm.formula.graph import write_model
 from pymc_slm.formula.hyperparameters import fixed_values
 from pymc_slm.formula.mixtures import mixtures_of
+from pymc_slm.formula.panel_checks import check_effects
+from pymc_slm.formula.periods import as_matrices
 from pymc_slm.formula.reading import read_design
 from pymc_slm.formula.recipe import Recipe, read_formula
 from pymc_slm.formula.user_priors import coefficient_priors, read_priors
 from pymc_slm.terms import KINDS
 from pymc_slm.terms.tables import as_table
-from pymc_slm.weights import as_weights
 
 
 def build_model(
@@ -36,6 +38,8 @@ def build_model(
     M: WeightsLike = None,
     id: PerRow = None,
     area: PerRow = None,
+    time: PerRow = None,
+    dynamic: bool | str = False,
     case_weights: PerRow = None,
     offset: PerRow = None,
     trials: PerRow = None,
@@ -55,11 +59,12 @@ def build_model(
     ----------
     formula
         In formulaic's syntax, with `rw1(x)`, `rw2(x)` and `iid(group)` for smooths and group
-        effects. It is evaluated as Python code, so it must come from someone you trust.
+        effects, `fe(group)` for fixed effects and `between(x)` for each area's mean of x. It is
+        evaluated as Python code, so it must come from someone you trust.
     data
         A pandas, polars, GeoPandas or Arrow table. A missing response is predicted.
     W
-        `Weights`, or anything that `Weights` takes.
+        `Weights`, or anything that `Weights` takes. With `time`, also a dict of them by period.
     kind
         "slm" (rho), "sem" (lam), "sac" (both) or "iid" (neither); "sdm", "sdem", "gns" or "slx",
         which add gamma to those; or a CAR field: "icar", "leroux", "bym" or "bym2".
@@ -77,6 +82,11 @@ def build_model(
         The column (or values) that match rows to `W.ids`. False takes the rows in W's order.
     area
         As `id`, but with any number of rows to an area. Not for kinds with rho.
+    time
+        The column of periods, for a panel. A row is then an area in a period, in any order.
+    dynamic
+        True adds rho_time y + rho_space_time W y of the period before, and conditions on the first
+        period. "time" and "space_time" add one of the two.
     case_weights, offset, trials
         A column's name, an expression such as "log(expected)", an array or a number.
     censoring
@@ -99,16 +109,17 @@ def build_model(
     >>> slm.summary(slm.fit(model))
     """
     per_row = {"id": id, "area": area, "case_weights": case_weights, "offset": offset}
-    per_row |= {"trials": trials, "censoring": censoring}
+    per_row |= {"time": time, "trials": trials, "censoring": censoring}
     arguments = Arguments(
         formula,
         as_table(data),
-        as_weights(W),
+        as_matrices(W, time is not None),
         kind,
         family,
         durbin=copy.copy(durbin),
         lag_intercept=lag_intercept,
-        M=None if M is None else as_weights(M),
+        M=None if M is None else as_matrices(M, time is not None),
+        dynamic=dynamic,
         latent_noise=latent_noise,
         missing=missing,
         priors=FrozenDict(priors) if isinstance(priors, Mapping) else priors,
@@ -125,6 +136,7 @@ def build_model(
         design, linear=replace(design.linear, priors=coefficient_priors(given, design.linear))
     )
     design = replace(design, fixed=fixed_values(design, given))
+    check_effects(design)
     checks.check_row_sums(design)
     checks.check_identified(design)
     design = replace(design, linear=replace(design.linear, mixtures=mixtures_of(design)))
@@ -145,4 +157,9 @@ def _recipe(arguments: Arguments) -> Recipe:
         for text in texts
         if text not in (*table.columns, *table.index.names)
     ]
-    return read_formula(arguments.formula, durbin, table, arguments.context, reserved, codes)
+    context = arguments.context
+    if not callable(context.get(between.NAME)):
+        areas = arguments.area if arguments.time is None else arguments.id
+        column = areas if isinstance(areas, str) and areas in table.columns else None
+        context = ChainMap({between.NAME: between.Between(column)}, context)  # type: ignore[arg-type]
+    return read_formula(arguments.formula, durbin, table, context, reserved, codes)

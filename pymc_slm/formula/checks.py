@@ -32,6 +32,9 @@ def check_row_sums(design: Design) -> None:
     if design.lag is None and not linear.lagged:
         return
     sums = design.rows.lag_of_one
+    if design.fixed_effects is not None:
+        _check_absorbed_sums(design, sums)
+        return
     are_equal = np.ptp(sums) <= 1e-9 * np.abs(sums).max()
     lags_constant, has_constant = linear.lag_level.any(), linear.level.any()
     if are_equal and INTERCEPT in linear.lag_names and has_constant:
@@ -40,18 +43,30 @@ def check_row_sums(design: Design) -> None:
             "intercept. Remove lag_intercept=True: it is for islands and unstandardised weights."
         )
     if not are_equal and has_constant and not lags_constant:
-        warn(
-            f"The rows of W sum to between {sums.min():.7g} and {sums.max():.7g} (islands, or "
-            "weights that are not row-standardised), so the results depend on the origin of the "
-            "response and the covariates: log(dollars) and log(cents) give different ones. Pass "
-            "lag_intercept=True, which removes that dependence.",
-        )
+        _warn_of_origin(sums)
+
+
+def _warn_of_origin(sums: np.ndarray) -> None:
+    warn(
+        f"The rows of W sum to between {sums.min():.7g} and {sums.max():.7g} (islands, or "
+        "weights that are not row-standardised), so the results depend on the origin of the "
+        "response and the covariates: log(dollars) and log(cents) give different ones. Pass "
+        "lag_intercept=True, which removes that dependence.",
+    )
+
+
+def _check_absorbed_sums(design: Design, sums: np.ndarray) -> None:
+    assert design.fixed_effects is not None
+    if not (
+        design.linear.lag_level.any() or design.fixed_effects.absorption.absorbs(sums[:, None])[0]
+    ):
+        _warn_of_origin(sums)
 
 
 def check_identified(design: Design) -> None:
     names = np.array(design.linear.coefficients, dtype=object)
     free = np.array([name not in design.fixed for name in names], dtype=bool)
-    columns, names = design.linear.projector[:, free], names[free]
+    columns, names = design.within(design.linear.projector)[:, free], names[free]
     y = design.response.stand_in
     known = ~np.isnan(y)
     if known.sum() <= len(names):
@@ -72,7 +87,8 @@ def check_identified(design: Design) -> None:
     if not design.family.is_linear:
         _warn_of_separation(design, Z[known], names, known)
     elif not dependent:
-        rest = (y - design.response.shift)[known, None]
+        rest = (y - design.response.shift)[:, None]
+        rest = design.within(rest) if known.all() else rest[known]
         if _dependent(np.hstack([Z[known], _standardised(rest, np.array([not spans_constant]))])):
             raise ValueError(
                 f"The terms reproduce the response {design.response.name} exactly, which leaves no "

@@ -35,6 +35,8 @@ def covariates_of(design: Design) -> dict[str, list[str]]:
         name: by_term[factor] | ({_CONSTANT} if in_level else set())
         for name, factor, in_level in zip(linear.names, linear.factors, linear.level, strict=False)
     }
-    found |= {effect.name: columns_in(effect.call.arguments) & known for effect in design.effects}
+    found |= {
+        name: columns_in(codes) & known for e in design.effects for name, codes in e.codes.items()
+    }
     found |= {f"offset({code})": columns_in([code]) & known for code in offset_codes(design)}
     return {name: sorted(columns) for name, columns in found.items()}

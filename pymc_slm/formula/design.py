@@ -12,7 +12,7 @@ from pymc_slm.families import Family, Response
 from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.recipe import Recipe
 from pymc_slm.priors.parameters import Parameter
-from pymc_slm.terms import Areal, Effect, Linear, Rows, Term
+from pymc_slm.terms import Areal, Dynamic, FixedEffects, Linear, Rows, Term
 from pymc_slm.weights import Weights
 from pymc_slm.weights.checksum import ordered_checksum, probe
 
@@ -30,7 +30,7 @@ class Design(ReadOnly):
     response: Response
     family: Family
     linear: Linear
-    effects: tuple[Effect, ...]
+    effects: tuple[Term, ...]
     noise: Areal
     recipe: Recipe  # how a table becomes columns
     arguments: Arguments  # for the rows that are in the model
@@ -51,6 +51,20 @@ class Design(ReadOnly):
     @property
     def terms(self) -> tuple[Term, ...]:
         return (self.linear, *self.effects)
+
+    @property
+    def fixed_effects(self) -> FixedEffects | None:
+        return next((term for term in self.effects if isinstance(term, FixedEffects)), None)
+
+    @property
+    def dynamic(self) -> Dynamic | None:
+        return next((term for term in self.effects if isinstance(term, Dynamic)), None)
+
+    def within(self, columns: np.ndarray) -> np.ndarray:
+        """What any fixed effects leave of these columns."""
+        return (
+            columns if self.fixed_effects is None else self.fixed_effects.absorption.within(columns)
+        )
 
     @property
     def lag(self) -> Weights | None:

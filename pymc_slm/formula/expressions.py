@@ -15,6 +15,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS, C
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from pymc_slm.formula.between import NAME as BETWEEN
+from pymc_slm.formula.between import Between
 from pymc_slm.formula.syntax import alias, names_in, with_aliases, with_backticks
 from pymc_slm.terms import TERMS
 from pymc_slm.terms.tables import Column, read_column, whole_as_integers
@@ -35,7 +37,8 @@ FUNCTIONS = {
     "factor": _factor,
 }
 _MISPLACED = {
-    "lag": "lag() shifts rows, not areas. For spatial lags use kind='sdm', 'sdem' or 'slx'.",
+    "lag": "lag() shifts rows, not areas. For spatial lags use kind='sdm', 'sdem' or 'slx', "
+    "and for the response of the period before, dynamic=True.",
     "offset": "offset() must be a term of its own, added with +.",
 }
 
@@ -88,6 +91,8 @@ def resolve(
                 raise _unknown(name, table)
             elif name in FUNCTIONS:
                 continue
+            elif name == BETWEEN and use != "function" and isinstance(context.get(name), Between):
+                raise _unknown(name, table)
             elif name in context and not _has_rows(context[name], len(table)):
                 borrowed[name] = context[name]
             elif use == "function" and not hasattr(builtins, name):

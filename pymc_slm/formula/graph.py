@@ -22,7 +22,7 @@ def write_model(design: Design, priors: Values) -> pm.Model:
     for term in design.terms:
         coords |= term.coords
     if design.noise.names and not (design.sees_field and design.family.is_linear):
-        coords["area"] = design.rows.W.ids
+        coords.setdefault(design.rows.field_dim, design.rows.W.ids)
     labelled = {dim: _labels(values) for dim, values in coords.items() if len(values)}
 
     with pm.Model(coords=labelled, model=None) as model:
@@ -42,7 +42,9 @@ def write_model(design: Design, priors: Values) -> pm.Model:
 
 def building_of(design: Design, values: Values) -> Building:
     hint = partial(effect_hint, design, values)
-    return Building(design.rows, design.response, design.family, values, hint)
+    absorption = design.fixed_effects and design.fixed_effects.absorption
+    dense = [term for term in design.terms if term.is_dense and term.variables]
+    return Building(design.rows, design.response, design.family, values, hint, absorption, dense)
 
 
 def _labels(values: Sequence | np.ndarray) -> tuple:
@@ -59,7 +61,7 @@ def _observe_field(design: Design, values: Values, mean: Tensor) -> None:
         if design.lag is not None:
             mean = mean + values["rho"] * -design.rows.lag(offset)
     (part,) = design.noise.parts(values)
-    design.family.observe_field(part, mean, design.response)
+    design.family.observe_field(part, mean, design.response, design.rows.field_dim)
 
 
 def _observe(design: Design, values: Values, eta: Tensor) -> None:

@@ -41,7 +41,8 @@ def key_of(name: str, priors: Values) -> str:
 def add_hyperparameters(design: Design, priors: Values) -> dict[str, Value]:
     """Each parameter by name, as a number or as a variable of the model in context."""
     values: dict[str, Value] = {}
-    for name, parameter in design.parameters.items():
+    parameters = design.parameters
+    for name, parameter in parameters.items():
         key = key_of(name, priors)
         if name in design.fixed:
             values[name] = design.fixed[name]
@@ -50,9 +51,11 @@ def add_hyperparameters(design: Design, priors: Values) -> dict[str, Value]:
             _check_range(parameter, key, *support(dist))
             variable = pm.modelcontext(None).register_rv(dist, key)
             values[name] = variable if key == name else pm.Deterministic(name, variable**-0.5)
-        else:
-            values[name] = parameter.default(name)
-    return values
+    for term in design.terms:
+        values |= term.joint_prior(values, list(parameters))
+    return {
+        name: values[name] if name in values else p.default(name) for name, p in parameters.items()
+    }
 
 
 def _check_range(parameter: Parameter, key: str, lower: float, upper: float) -> None:

@@ -39,7 +39,7 @@ def mixtures_of(design: Design) -> tuple[tuple[frozenset[int], ...], ...]:
     centres = level.any() & ~level
 
     def centred(X: np.ndarray) -> np.ndarray:
-        return X - X.mean(axis=0) * centres
+        return design.within(X - X.mean(axis=0) * centres)
 
     lengths = np.linalg.norm(centred(linear.X), axis=0) + 1e-300
     Q, R = np.linalg.qr(centred(linear.X) / lengths)

@@ -12,13 +12,14 @@ from pymc_slm.families.response import PER_ROW
 from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.expressions import read_columns
+from pymc_slm.formula.periods import as_matrices, periods_of
 from pymc_slm.formula.reading import read_design
 from pymc_slm.formula.recipe import regressors
 from pymc_slm.terms.tables import as_table
-from pymc_slm.weights import align, as_weights
+from pymc_slm.weights import align
 from pymc_slm.weights.ids import show
 
-REPLACEABLE = (*PER_ROW, "id", "area", "M")
+REPLACEABLE = (*PER_ROW, "id", "area", "time", "M")
 
 
 def for_data(design: Design, data: Table, W: WeightsLike = None, **changes: PerRow) -> Design:
@@ -30,21 +31,44 @@ def for_data(design: Design, data: Table, W: WeightsLike = None, **changes: PerR
     """
     require_row_by_row(design)
     table, given, link = as_table(data), design.given, design.rows.link
+    if is_panel := given.time is not None:
+        table = _with_fitted_periods(given, table, changes)
     # The new table may have the rows that were dropped for missing values, or lack them.
-    old = design.arguments if W is None and len(table) == len(design.rows) else given
+    old = (
+        design.arguments
+        if W is None and len(table) == len(design.rows) and not given.dynamic
+        else given
+    )
     if (ids := getattr(given, link)) is None or ids is False:
         old = old.but(**{link: ids})
     if link not in changes and np.ndim(ids := getattr(old, link)):
         changes[link] = _ids_like(ids, old.data, table, link)
+    if "time" not in changes and np.ndim(old.time):
+        changes["time"] = _ids_like(old.time, old.data, table, "time")
     if changes.get("M") is not None:
-        changes["M"] = as_weights(changes["M"])
-    weights = old.W if W is None else as_weights(W)
+        changes["M"] = as_matrices(changes["M"], is_panel)
+    weights = old.W if W is None else as_matrices(W, is_panel)
     arguments = old.but(data=table, W=weights, censoring=None, **changes)
     for name in PER_ROW:
         if name not in changes and np.ndim(values := getattr(old, name)):
             carried = np.asarray(values, dtype=float)[_old_rows(old, arguments, name)]
             arguments = arguments.but(**{name: carried})
     return replace(read_design(design.recipe, arguments, design), fixed=design.fixed)
+
+
+def awaits_forecasts(design: Design) -> bool:
+    """Whether a dynamic model's table ends in periods with no response, which were not fitted."""
+    return design.dynamic is not None and len(design.given.data) > len(design.rows) + len(
+        design.rows.map[0]
+    )
+
+
+def _with_fitted_periods(given: Arguments, table: pd.DataFrame, changes: dict) -> pd.DataFrame:
+    """A table of new periods alone continues the fitted one."""
+    if "time" in changes or not np.isscalar(given.time):
+        return table
+    old, new = (periods_of(each, given.time, False)[1] for each in (given.data, table))
+    return table if new.isin(old).any() else pd.concat([given.data, table])
 
 
 def _ids_like(ids: PerRow, old: pd.DataFrame, new: pd.DataFrame, name: str) -> PerRow:
@@ -64,7 +88,7 @@ def _ids_like(ids: PerRow, old: pd.DataFrame, new: pd.DataFrame, name: str) -> P
 
 def _old_rows(old: Arguments, new: Arguments, name: str) -> np.ndarray:
     """For each new row, the old row that it stands for."""
-    if old.area is None:
+    if old.area is None and old.time is None:
         before, after = (a.W.ids[align(a.data, a.W, a.id)] for a in (old, new))
         source = before.get_indexer(after)
         if (source >= 0).all():

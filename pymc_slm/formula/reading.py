@@ -3,21 +3,37 @@
 from __future__ import annotations
 
 import copy
+import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from pymc_slm.common import PerRow
-from pymc_slm.families import FAMILIES, Response
+from pymc_slm.families import FAMILIES, Family, Response
 from pymc_slm.families.response import PER_ROW, rows_of
 from pymc_slm.formula import syntax
 from pymc_slm.formula.areas import place_rows
 from pymc_slm.formula.arguments import Arguments
+from pymc_slm.formula.between import NAME as BETWEEN
+from pymc_slm.formula.between import Between
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.expressions import evaluate, read_columns, resolve, take
+from pymc_slm.formula.panels import Panel
 from pymc_slm.formula.recipe import Recipe, column_names, regressors
-from pymc_slm.terms import KINDS, TERMS, Areal, Linear, Rows, Source
+from pymc_slm.terms import (
+    KINDS,
+    TERMS,
+    Areal,
+    Dynamic,
+    Effect,
+    Linear,
+    PanelRows,
+    Rows,
+    Source,
+    Term,
+)
+from pymc_slm.terms.dynamic import LAGS
 from pymc_slm.terms.tables import Column, as_numbers, clean
 from pymc_slm.weights.ids import show
 
@@ -37,12 +53,23 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
         for limit in arguments.censoring or ()
     ]
     named = {f"column {name!r}": values for name, values in columns.items()}
-    keep = _complete_rows(named | per_row, table, arguments.missing)
-    rows = place_rows(arguments, keep)
+    inputs, start = named | per_row, None
+    if arguments.time is None:
+        keep = _complete_rows(inputs, table, arguments.missing)
+        rows = place_rows(arguments, keep)
+    else:
+        panel = Panel(arguments)
+        # A dynamic model takes nothing but the response from its first period.
+        ignored = (panel.period == 0) & bool(arguments.dynamic)
+        keep = _complete_rows(inputs, table, arguments.missing, ignored)
+        if arguments.dynamic:
+            y = _response_of(recipe, table, fitted)
+            keep, start = panel.modelled(y, keep, fitted is not None), panel.first_response(y)
+        rows = panel.rows(keep, start)
     if not keep.all():
         table, columns, per_row = table[keep], take(columns, keep), take(per_row, keep)
         limits = [limit[keep] for limit in limits]
-        arguments = _for_kept_rows(arguments, table, rows, per_row, limits)
+        arguments = _for_kept_rows(arguments, keep, rows, per_row, limits)
 
     n, labels = len(table), table.index
     source = Source(lambda code: evaluate(code, columns, recipe.context, recipe.state, n), rows)
@@ -50,17 +77,11 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
         offset = as_numbers(source.values(code).array, table, code)
         per_row["offset"] = per_row.get("offset", 0) + offset
     X, spec = regressors(recipe, columns, n)
-    names, factors = column_names(spec)
+    recipe = replace(recipe, spec=spec)
+    names, factors = column_names(recipe)
     _refuse_infinite([*zip(names, X.T, strict=True), *per_row.items()], labels)
     _check_per_row(per_row, labels)
-    if fitted is None:
-        effects = [TERMS[call.function].read(call, source) for call in recipe.effects]
-    else:
-        effects = [effect.for_rows(source) for effect in fitted.effects]
-    absent = fitted is not None and any(
-        name in fitted.arguments.data and name not in table for name in recipe.response_columns
-    )
-    y = np.full(n, np.nan) if absent else _response(recipe, table)
+    y = _response_of(recipe, table, fitted)
     censoring = _intervals(y, limits[0], limits[1], labels) if limits else None
     response = Response(recipe.response_name, labels, y, censoring=censoring, **per_row)
 
@@ -73,8 +94,33 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
     if not (arguments.latent_noise or (family.sees_field and noise.is_row_noise)):
         noise = Areal(rows)
     linear = Linear.of(X, names, factors, lagged, rows)
-    recipe = replace(recipe, spec=spec)
+    if isinstance(recipe.context.get(BETWEEN), Between):
+        linear = replace(
+            linear,
+            controls=tuple(n for n in names if re.search(rf"\b{BETWEEN}\(", n) and ":" not in n),
+        )
+    if fitted is not None:
+        effects = [effect.for_rows(source) for effect in fitted.effects]
+    else:
+        effects = _effects(recipe, source, FAMILIES[arguments.family], response)
+        if arguments.dynamic and isinstance(rows, PanelRows):
+            effects.insert(0, Dynamic.of(LAGS[arguments.dynamic], rows, y))
     return Design(rows, response, family, linear, tuple(effects), noise, recipe, arguments, given)
+
+
+def _effects(recipe: Recipe, source: Source, family: Family, response: Response) -> list[Term]:
+    by_class: dict[type[Effect], list] = {}
+    for call in recipe.effects:
+        kind = TERMS[call.function]
+        by_class.setdefault(kind, []).append(kind.read(call, source))
+    return [term for kind, own in by_class.items() for term in kind.joined(own, family, response)]
+
+
+def _response_of(recipe: Recipe, table: pd.DataFrame, fitted: Design | None) -> np.ndarray:
+    """New data need not have the response."""
+    old = () if fitted is None else fitted.arguments.data
+    absent = any(name in old and name not in table for name in recipe.response_columns)
+    return np.full(len(table), np.nan) if absent else _response(recipe, table)
 
 
 def _numbers(value: PerRow, name: str, table: pd.DataFrame, recipe: Recipe) -> np.ndarray:
@@ -86,8 +132,13 @@ def _numbers(value: PerRow, name: str, table: pd.DataFrame, recipe: Recipe) -> n
     return as_numbers(value, table, name)
 
 
-def _complete_rows(inputs: dict[str, Column], table: pd.DataFrame, missing: str) -> np.ndarray:
-    gaps = {name: gap for name, values in inputs.items() if (gap := pd.isna(values)).any()}
+def _complete_rows(
+    inputs: dict[str, Column], table: pd.DataFrame, missing: str, ignored: np.ndarray | None = None
+) -> np.ndarray:
+    counted = True if ignored is None else ~ignored
+    gaps = {
+        name: gap for name, values in inputs.items() if (gap := pd.isna(values) & counted).any()
+    }
     if not gaps:
         return np.ones(len(table), dtype=bool)
     keep = ~np.any(list(gaps.values()), axis=0)
@@ -102,13 +153,18 @@ def _complete_rows(inputs: dict[str, Column], table: pd.DataFrame, missing: str)
 
 
 def _for_kept_rows(
-    arguments: Arguments, table: pd.DataFrame, rows: Rows, per_row: dict, limits: list
+    arguments: Arguments, keep: np.ndarray, rows: Rows, per_row: dict, limits: list
 ) -> Arguments:
     """Arguments for the same model with nothing left to drop, so sub-models share its rows."""
     kept = {name: per_row[name] for name in per_row if np.ndim(getattr(arguments, name))}
     if arguments.censoring is not None:
         pairs = zip(arguments.censoring, limits, strict=True)
         kept["censoring"] = tuple(limit if np.ndim(given) else given for given, limit in pairs)
+    table = arguments.data[keep]
+    if isinstance(rows, PanelRows):  # each period's weights are cut to its rows anyway
+        for name in (name for name in ("id", "time") if np.ndim(getattr(arguments, name))):
+            kept[name] = pd.Index(getattr(arguments, name))[keep]
+        return arguments.but(data=table, **kept)
     if not isinstance(getattr(arguments, rows.link), str):
         kept[rows.link] = rows.W.ids[rows.area]
     return replace(arguments, data=table, W=rows.W, M=arguments.M and rows.M, **kept)

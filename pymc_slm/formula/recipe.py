@@ -14,6 +14,8 @@ from formulaic.materializers import PandasMaterializer
 from formulaic.parser.types import Term
 
 from pymc_slm.formula import syntax
+from pymc_slm.formula.between import NAME as BETWEEN
+from pymc_slm.formula.between import Between
 from pymc_slm.formula.expressions import Context, is_term, namespace, resolve
 from pymc_slm.terms import INTERCEPT, TERMS, Call
 from pymc_slm.terms.tables import Column
@@ -33,6 +35,7 @@ class Recipe:
     lagged: frozenset[str]  # the formula terms whose columns are lagged
     context: Context
     spec: ModelSpec
+    absorbs_level: bool  # whether a term takes the place of the intercept
     state: dict = field(default_factory=dict)  # of transforms outside the regressors
 
 
@@ -81,12 +84,22 @@ def read_formula(
         else:
             effects.append(call)
     _check_effects(effects, linear)
+    absorbs_level = any(TERMS[call.function].absorbs_level for call in effects)
+    if absorbs_level and all(term.degree for term in linear):
+        linear.insert(0, syntax.parse("1")[0])  # so that factors lose their baselines
 
     codes = [syntax.code_of(factor) for term in linear for factor in term.factors] + offsets
     for call in effects:
         labels = TERMS[call.function].takes_labels
         codes += [f"C({code})" if labels else code for code in call.arguments]
     columns, borrowed = resolve(codes, table, context)
+    if isinstance(between := borrowed.get(BETWEEN), Between):
+        if between.areas is None:
+            raise ValueError(
+                "between(x) is each area's mean of x. Name the areas' column with id=, and "
+                "the periods with time=."
+            )
+        columns.setdefault(between.areas, True)
     response_columns, more = resolve([syntax.code_of(response)], table, context)
     if not response_columns or "fillna" in response.expr:
         raise ValueError(
@@ -103,6 +116,7 @@ def read_formula(
         lagged=_lagged_terms(durbin, linear, table),
         context=borrowed | more | other_context,
         spec=ModelSpec(formula=SimpleFormula(linear), output="numpy", na_action="ignore"),
+        absorbs_level=absorbs_level,
     )
 
 
@@ -174,7 +188,7 @@ def regressors(
         if "categories" in state:
             values = materializer.factor_cache[code].values.__wrapped__
             _check_levels(syntax.with_backticks(code), values, state["categories"])
-    return X, spec
+    return X[:, int(recipe.absorbs_level) :], spec
 
 
 def _check_levels(code: str, values: Column, levels: list) -> None:
@@ -190,13 +204,14 @@ def _check_levels(code: str, values: Column, levels: list) -> None:
         raise ValueError(f"The factor {code} has only the level {show(levels)}. Remove it.")
 
 
-def column_names(spec: ModelSpec) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def column_names(recipe: Recipe) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The name of each column of X, and that of its term."""
     pairs = [
         (syntax.with_backticks(str(name)), term_name(s.term))
-        for s in spec.structure
+        for s in recipe.spec.structure
         for name in s.columns
     ]
+    pairs = pairs[int(recipe.absorbs_level) :]
     names = tuple(name for name, _ in pairs)
     if len(set(names)) < len(names):
         twice = sorted({name for name in names if names.count(name) > 1})

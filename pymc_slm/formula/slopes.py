@@ -11,7 +11,7 @@ from pymc_slm.formula.covariates import columns_in, offset_codes
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.expressions import read_columns
 from pymc_slm.formula.new_data import require_row_by_row
-from pymc_slm.formula.recipe import regressors
+from pymc_slm.formula.recipe import regressors, term_name
 from pymc_slm.weights.ids import show
 
 _STEP = 1e-5  # near the cube root of the machine precision, which suits central differences
@@ -21,7 +21,10 @@ def slopes(design: Design, wrt: str) -> np.ndarray:
     """d X / d wrt, then the same for the columns that are lagged, by central differences."""
     recipe = design.recipe
     if wrt in columns_in(
-        [*offset_codes(design), *(c for e in design.effects for c in e.call.arguments)]
+        [
+            *offset_codes(design),
+            *(c for e in design.effects for own in e.codes.values() for c in own),
+        ]
     ):
         raise ValueError(
             f"{wrt!r} enters through a smooth, a group effect or the offset, which have no "
@@ -69,9 +72,10 @@ def _makes_levels(spec: ModelSpec, column: str) -> bool:
 def _has_flat_term(design: Design, slope: np.ndarray, column: str) -> bool:
     """Whether a term such as I(x > 3) depends on the column and yet has no slope anywhere."""
     return any(
-        not slope[:, indices].any()
-        for term, indices in design.recipe.spec.term_indices.items()
+        not slope[:, np.array(design.linear.factors) == term_name(term)].any()
+        for term in design.recipe.spec.formula
         if any(_mentions(factor, column) for factor in term.factors)
+        and term_name(term) not in design.linear.controls
     )
 
 

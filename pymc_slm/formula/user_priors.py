@@ -18,6 +18,7 @@ from pymc_slm.formula.design import Design
 from pymc_slm.formula.syntax import spelling
 from pymc_slm.priors.given import Prior
 from pymc_slm.terms import INTERCEPT, KINDS, Linear
+from pymc_slm.terms.dynamic import LAGS
 from pymc_slm.weights.ids import show
 
 
@@ -35,7 +36,7 @@ def read_priors(design: Design) -> dict[str, Value]:
     # Names of other kinds and families are allowed, so that one dict serves them all.
     names = [name for kind in KINDS.values() for name in kind.field.names]
     names += [p.name for family in FAMILIES.values() for p in family.parameters(design.response)]
-    names += design.parameters
+    names += [*LAGS[True], *design.parameters]
     known = list(dict.fromkeys(["beta", "gamma", *names, *map(precision_name, names)]))
     scales = [name for name in names if precision_name(name) != name]
     for key in priors:

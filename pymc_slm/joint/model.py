@@ -59,6 +59,8 @@ class Joint:
         return blocks(draws, max(width, len(rows), rows.W.n), self.multiplier.rho)
 
     def stored(self, name: str) -> np.ndarray:
+        if name in self.values:
+            return self.values[name]
         if name not in self._stored:
             self._stored[name] = draws_of(self.result, name)
         return self._stored[name]
@@ -72,7 +74,12 @@ class Joint:
         linear = self.design.linear
         coefficients = self.values_of(linear, self.draws)
         return Regression(
-            self.result, linear.names, linear.lag_names, coefficients, self.multiplier
+            self.result,
+            linear.names,
+            linear.lag_names,
+            coefficients,
+            self.multiplier,
+            linear.controls,
         )
 
     def sum_of(

@@ -13,7 +13,8 @@ from pymc_slm.joint.interpolant import Tabulated
 from pymc_slm.joint.model import Joint, Projector
 from pymc_slm.joint.multiplier import multiplier_of
 from pymc_slm.joint.noise import Extension, Noise
-from pymc_slm.weights import Weights, match_ids
+from pymc_slm.terms import Term
+from pymc_slm.weights import Weights
 
 # A shift that rests on at most this many values is interpolated, and not solved at each draw.
 _FEW_VALUES = 16
@@ -29,23 +30,32 @@ class Scenario:
     def __init__(self, joint: Joint, design: Design) -> None:
         fitted, rows = joint.design, design.rows
         self._joint, self.design = joint, design
-        self._areas = _old_areas(fitted.rows.W, rows.W)
+        self._areas = rows.areas_of(fitted.rows)
         self.has_new_areas = rows.W.n > fitted.rows.W.n
         for name in ("W", "M"):
             _check_links(name, getattr(fitted.rows, name), getattr(rows, name), self._areas)
         self.old_rows = places = rows.places_of(fitted.rows, self._areas)
         self._multiplier = multiplier_of(rows, joint.values.get("rho"), len(joint.draws))
 
-        now = then = [term.projector for term in design.terms]
+        self._own = terms = self._terms(design)
+        now = then = [term.projector for term in terms]
         self.before = design.response
         if places is not None:
-            pairs = zip(design.terms, fitted.terms, strict=True)
+            pairs = zip(terms, self._terms(fitted), strict=True)
             then = [term.restored(old, places, rows) for term, old in pairs]
             self.before = _restored(design.response, fitted.response, places)
         self._changes = [_change(a, b) for a, b in zip(now, then, strict=True)]
-        self._mean = joint.sum_of(design.terms, then)
-        parts = design.noise.parts(joint.values) if self.has_new_areas else ()
-        self._extensions = {part.suffix: Extension(Noise(part), self._areas) for part in parts}
+        self._mean = joint.sum_of(terms, then)
+        self._change = joint.sum_of(terms, self._changes)
+
+    def _terms(self, design: Design) -> list[Term]:
+        """Those whose columns the table gives."""
+        return list(design.terms)
+
+    @cached_property
+    def _extensions(self) -> dict[str, Extension]:
+        parts = self.design.noise.parts(self._joint.values)
+        return {part.suffix: Extension(Noise(part), self._areas) for part in parts}
 
     @cached_property
     def _moved(self) -> list[np.ndarray]:
@@ -75,9 +85,7 @@ class Scenario:
             return None
         if count == 0:
             return np.zeros((len(joint.draws), 1)), np.zeros((1, len(self.design.rows)))
-        triples = [
-            t for t in zip(self.design.terms, self._changes, self._moved, strict=True) if len(t[2])
-        ]
+        triples = [t for t in zip(self._own, self._changes, self._moved, strict=True) if len(t[2])]
         values = np.hstack([joint.values_of(term, joint.draws)[:, own] for term, _, own in triples])
         pushes = np.hstack(
             [sparse.csr_array(change[:, own]).toarray() for _, change, own in triples]
@@ -88,8 +96,7 @@ class Scenario:
     def shift(self, draws: np.ndarray) -> np.ndarray:
         if self.factors is not None:
             return self.factors[0][draws] @ self.factors[1]
-        change = self._joint.sum_of(self.design.terms, self._changes)(draws)
-        return self._multiplier.solve(draws, change)
+        return self._multiplier.solve(draws, self._change(draws))
 
     def baseline(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         joint, rows, areas = self._joint, self.design.rows, self._areas
@@ -131,16 +138,6 @@ def _restored(new: Response, fitted: Response, places: np.ndarray) -> Response:
             changes[name] = values.copy()
             changes[name][places] = old
     return replace(new, **changes)
-
-
-def _old_areas(old: Weights, new: Weights) -> np.ndarray:
-    try:
-        return match_ids(old.ids, new.ids)
-    except ValueError as error:
-        raise ValueError(
-            "The table and W must hold every fitted area as well as any new ones, with the same "
-            f"ids, since predictions are conditional on them. {error}"
-        ) from None
 
 
 def _check_links(name: str, old: Weights | None, new: Weights | None, areas: np.ndarray) -> None:

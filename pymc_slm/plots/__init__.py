@@ -4,11 +4,13 @@ from pymc_slm.plots.densities import plot_impacts, plot_marginals
 from pymc_slm.plots.joint import plot_joint
 from pymc_slm.plots.maps import plot_map
 from pymc_slm.plots.models import plot_compare
+from pymc_slm.plots.shocks import plot_impulse_response
 from pymc_slm.plots.smooths import plot_smooth
 
 __all__ = [
     "plot_compare",
     "plot_impacts",
+    "plot_impulse_response",
     "plot_joint",
     "plot_map",
     "plot_marginals",

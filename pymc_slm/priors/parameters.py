@@ -27,6 +27,13 @@ class Parameter:
         return None
 
 
+class Unbounded(Parameter):
+    """Any real number."""
+
+    def fault(self, lower: float, upper: float) -> str | None:
+        return None
+
+
 def scale(name: str, width: float) -> Parameter:
     """An sd, half-normal by default."""
     return Parameter(name, partial(pm.HalfNormal, sigma=width))

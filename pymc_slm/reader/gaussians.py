@@ -9,6 +9,7 @@ import pytensor.scalar as ps
 from pytensor.graph import Op
 from scipy import sparse
 
+from pymc_slm.distributions.flat import FlatEffectsRV
 from pymc_slm.distributions.variable import FieldRV, check_fixed
 from pymc_slm.fields import EXACT, ROUGH
 from pymc_slm.fields.constrained import log_gram
@@ -159,6 +160,17 @@ def _field(
     return Reading(factor, lambda value: residual(value, Affine([], (field.n,))))
 
 
+def _flat_effects(
+    name: str, op: FlatEffectsRV, x: Affine, params: Sequence[Value], model: LatentModel
+) -> None:
+    inputs = [as_scalar(value, f"a parameter of {name!r}") for value in params]
+
+    def log_height(point: Point) -> np.ndarray:
+        return op.log_height([scalar(point) for scalar in inputs], ROUGH if point.rough else EXACT)
+
+    model.potentials.append(Scalar(log_height, {axis for each in inputs for axis in each.axes}))
+
+
 def _range(scalar: Scalar, model: LatentModel) -> tuple[float, float]:
     """The least and greatest value that the priors let a function of theta take."""
     limits = [pair for hyper in model.hypers for pair in zip(hyper.lower, hyper.upper, strict=True)]
@@ -175,6 +187,7 @@ def _range(scalar: Scalar, model: LatentModel) -> tuple[float, float]:
 
 _READERS: dict[str, Callable[..., Reading | None]] = {
     "FieldRV": _field,
+    "FlatEffectsRV": _flat_effects,
     "FlatRV": lambda *arguments: None,
     "MvNormalRV": _multivariate,
     "NormalRV": _normal,

@@ -10,7 +10,7 @@ from scipy.special import gammaln
 from pymc_slm.common import Value
 from pymc_slm.formula import build_model, design_of, syntax
 from pymc_slm.formula.recipe import term_name, term_parts
-from pymc_slm.terms import INTERCEPT, Linear
+from pymc_slm.terms import INTERCEPT, FixedEffects, Linear
 from pymc_slm.terms.group import Group
 from pymc_slm.terms.smooth import Smooth
 from pymc_slm.weights.ids import show
@@ -18,7 +18,7 @@ from pymc_slm.weights.ids import show
 type Terms = str | Iterable[str]
 type SizePrior = float | str | Sequence[float]
 # The terms that are known to mean the same in every sub-model. Any other is refused.
-_ACCEPTED: tuple[type, ...] = (Linear, Smooth, Group)
+_ACCEPTED: tuple[type, ...] = (Linear, Smooth, Group, FixedEffects)
 
 
 class Candidates:

@@ -2,10 +2,13 @@
 
 from pymc_slm.terms.areal import Areal
 from pymc_slm.terms.base import Building, Call, Source, Term
+from pymc_slm.terms.dynamic import Dynamic
 from pymc_slm.terms.effect import Effect
+from pymc_slm.terms.fixed import Fixed, FixedEffects
 from pymc_slm.terms.group import Group
 from pymc_slm.terms.kinds import KINDS, Kind
 from pymc_slm.terms.linear import INTERCEPT, Linear
+from pymc_slm.terms.panel import PanelRows
 from pymc_slm.terms.rows import GroupedRows, Rows
 from pymc_slm.terms.smooth import Smooth
 
@@ -14,6 +17,7 @@ TERMS: dict[str, type[Effect]] = {
     "rw1": Smooth,
     "rw2": Smooth,
     "iid": Group,
+    "fe": Fixed,
 }
 
 __all__ = [
@@ -23,10 +27,13 @@ __all__ = [
     "Areal",
     "Building",
     "Call",
+    "Dynamic",
     "Effect",
+    "FixedEffects",
     "GroupedRows",
     "Kind",
     "Linear",
+    "PanelRows",
     "Rows",
     "Source",
     "Term",

@@ -71,7 +71,7 @@ class Areal:
     def add(self, mean: Tensor, values: Values, hint: Hint) -> Tensor:
         """Add the latent field to the model in context, and return the linear predictor."""
         if self.rows.are_areas:
-            return add_sum("field", self.parts(values), mean, hint, "area")
+            return add_sum("field", self.parts(values), mean, hint, self.rows.field_dim)
         return mean + add_sum("field", self.parts(values), 0.0, hint, "area")[self.rows.area]
 
 

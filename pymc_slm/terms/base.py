@@ -6,15 +6,18 @@ import ast
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
 from scipy import sparse
 
-from pymc_slm.common import ReadOnly, Tensor, Values
+from pymc_slm.common import ReadOnly, Tensor, Value, Values
 from pymc_slm.distributions.generic import Hint
 from pymc_slm.families import Family, Response
+from pymc_slm.panel import Absorption
 from pymc_slm.priors.parameters import Parameter
 from pymc_slm.terms.rows import Rows
 
@@ -60,12 +63,18 @@ class Building(NamedTuple):
     values: Values  # of every scalar parameter
     # Roughly what the data say of values with this projector, for NUTS's coordinates.
     hint: Callable[[sparse.csr_array], Hint]
+    absorption: Absorption | None  # of the fixed effects
+    dense: Sequence[Term]  # the terms that add only what those leave of their columns
+
+    def within(self, columns: np.ndarray) -> np.ndarray:
+        return columns if self.absorption is None else self.absorption.within(columns)
 
 
 class Term(ReadOnly, ABC):
     """A part of the predictor: `projector @ values`, where the values are its `variables`."""
 
     text: str  # as in the formula
+    is_dense: ClassVar[bool] = False  # whether its projector is a few full columns
 
     @property
     @abstractmethod
@@ -85,6 +94,27 @@ class Term(ReadOnly, ABC):
     def parameters(self, family: Family, response: Response) -> tuple[Parameter, ...]:
         """Its scalar parameters."""
         return ()
+
+    def joint_prior(self, given: Values, names: Sequence[str]) -> dict[str, Value]:
+        """Add those of the parameters `names` whose default prior is joint, unless `given`."""
+        return {}
+
+    @property
+    def codes(self) -> dict[str, tuple[str, ...]]:
+        """By variable, the expressions that it reads from the table."""
+        return {}
+
+    def for_rows(self, source: Source) -> Self:
+        """The same values, projected on the rows of another table."""
+        raise NotImplementedError
+
+    def tensor(self, values: Values) -> Tensor:
+        """Its values as one vector, once they are in the model in context."""
+        model = pm.modelcontext(None)
+        parts = [values[name] if name in values else model[name] for name in self.variables]
+        return pt.concatenate(
+            [pt.atleast_1d(pt.as_tensor(part, dtype="float64")) for part in parts]
+        )
 
     @abstractmethod
     def add(self, mean: Tensor, building: Building) -> Tensor:

@@ -33,6 +33,7 @@ class Effect(Term):
     takes_labels: ClassVar[bool] = False  # whether its arguments are only ever names
     # Whether a user's own function of the same name is used in its place.
     yields_to_user: ClassVar[bool] = True
+    absorbs_level: ClassVar[bool] = False  # whether it takes the place of the intercept
 
     @classmethod
     @abstractmethod
@@ -51,6 +52,15 @@ class Effect(Term):
     def clash(cls, call: Call, straight: Collection[str]) -> str | None:
         """Why it cannot stand beside the linear terms `straight`, which are its arguments."""
         return None
+
+    @classmethod
+    def joined(cls, terms: Sequence[Self], family: Family, response: Response) -> list[Term]:
+        """The terms of the predictor that all of a formula's calls of this class make."""
+        return list(terms)
+
+    @property
+    def codes(self) -> dict[str, tuple[str, ...]]:
+        return {self.name: self.call.arguments}
 
     @property
     def text(self) -> str:  # type: ignore[override]

@@ -30,8 +30,9 @@ class Linear(Term):
     # covariate is shifted or rescaled.
     priors: tuple[Prior | None, ...] = ()
     mixtures: tuple[tuple[frozenset[int], ...], ...] = ()
+    controls: tuple[str, ...] = ()  # the columns that stand for area effects, and have no impacts
 
-    text = "the regression"
+    text, is_dense = "the regression", True
 
     @classmethod
     def of(
@@ -95,8 +96,10 @@ class Linear(Term):
         family, has_lag = building.family, "rho" in building.values
         sums = building.rows.lag_of_one if has_lag or self.lagged else np.zeros(1)
         origins = np.append(np.zeros(len(self.names)), self.unlagged.mean(axis=0))
-        columns = Columns(self.projector, self.level, self.lag_level, origins, sums, self.mixtures)
+        values = building.within(self.projector)
+        columns = Columns(values, self.level, self.lag_level, origins, sums, self.mixtures)
         centre, unit = family.centre_and_unit(building.response)
+        centre *= building.absorption is None  # or else the effects hold it
         chosen = sort_priors(self.priors if priors is None else priors)
         return standardise(columns, chosen, centre, unit, family.widths, has_lag)
 

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_slm.common import ReadOnly
-from pymc_slm.weights import Weights
+from pymc_slm.weights import Weights, match_ids
 from pymc_slm.weights.ids import show
 
 
@@ -26,6 +26,7 @@ class Rows(ReadOnly):
 
     are_areas: ClassVar[bool] = True
     link: ClassVar[str] = "id"  # the argument that matches rows to areas
+    field_dim: ClassVar[str] = "area"  # of a field on W
 
     @classmethod
     def of(cls, W: Weights, M: Weights | None = None) -> Rows:
@@ -37,6 +38,16 @@ class Rows(ReadOnly):
     @property
     def index(self) -> pd.Index:
         return pd.Index(self.ids, name="id", tupleize_cols=False)
+
+    @property
+    def map(self) -> tuple[pd.Index, np.ndarray]:
+        """The ids of the areas on the map, and each row's position among them."""
+        return self.W.ids, self.area
+
+    @property
+    def by_area(self) -> sparse.csr_array | None:
+        """If tables by area average over each area's rows, the indicator of the rows' areas."""
+        return None
 
     def lag(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         """The lag of each column of `values`."""
@@ -53,6 +64,16 @@ class Rows(ReadOnly):
 
     def check_can_lag(self) -> None:
         """Raise unless every covariate that a lag needs is there."""
+
+    def areas_of(self, fitted: Rows) -> np.ndarray:
+        """Where each area of the `fitted` W is in this one."""
+        try:
+            return match_ids(fitted.W.ids, self.W.ids)
+        except ValueError as error:
+            raise ValueError(
+                "The table and W must hold every fitted area as well as any new ones, with the "
+                f"same ids, since predictions are conditional on them. {error}"
+            ) from None
 
     def places_of(self, fitted: Rows, areas: np.ndarray) -> np.ndarray | None:
         """Where each `fitted` row is among these, given where its areas are. None if any is not."""

@@ -38,7 +38,8 @@ def align(
         if len(table) != len(ids):
             raise ValueError(
                 f"The data have {len(table):,} rows but W has {len(ids):,} areas. Name the rows' "
-                "areas with id=, and if rows were filtered out, use W.subset(ids of the rest)."
+                "areas with id=, and if rows were filtered out, use W.subset(ids of the rest). "
+                "For a panel, name its periods too, with time=."
             )
         if id is None:
             _check_row_order(table, ids)
@@ -51,7 +52,8 @@ def align(
         if (rows > 1).any():
             raise ValueError(
                 f"Duplicate ids in the data: {show(ids[rows > 1])}. Each area takes one row, so "
-                "remove or aggregate the repeats (a merge often makes them)."
+                "remove or aggregate the repeats (a merge often makes them). If they are periods "
+                "of a panel, name those with time=."
             )
         if (rows == 0).any():
             raise ValueError(

@@ -7,41 +7,57 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pymc_slm.analysis.impacts.averages import Request, averages
 from pymc_slm.analysis.impacts.channels import Spread
 from pymc_slm.analysis.impacts.response import Link
 from pymc_slm.analysis.tables import chunks, frame, product_statistics, statistics, thinned
 from pymc_slm.joint import Regression, Tabulated
+from pymc_slm.terms import Rows
 
 _PARTS = {"direct": "direct", "received": "indirect", "emitted": "indirect"}  # and their moments
 # Effects fall off so fast from a source that distant ones need this accuracy in the largest.
 _FROM_SOURCE = 1e-10
 
 
-def by_area(request: Request, probs: Sequence[float], asked: int | None) -> pd.DataFrame:
-    regression, channels, link = request
-    n, k = len(regression.rows), len(channels.terms)
-    draws = thinned(len(regression.draws), 3 * n if link else 0, asked)
+def by_area(
+    request: Request, probs: Sequence[float], asked: int | None, prefix: str
+) -> pd.DataFrame:
+    regression, channels, link, _ = request
+    index, pool = _pooling(regression.rows)
+    n, k = len(index), len(channels.terms)
+    draws = thinned(len(regression.draws), 3 * len(regression.rows) if link else 0, asked)
     strengths, moments = channels.strengths(regression)[draws], averages(request)[1]
     table = np.empty((3, k, n, 2 + len(probs)))
     if link is None:
         for number, (name, part) in enumerate(zip(_PARTS.values(), _linear(request), strict=True)):
             for term in range(k):
-                factors = part._replace(basis=part.basis[draws]).weighted(strengths[:, :, term])
-                table[number, term] = product_statistics(*factors, probs, moments[name][term])
+                left, right = part._replace(basis=part.basis[draws]).weighted(strengths[:, :, term])
+                table[number, term] = product_statistics(
+                    left, right @ pool, probs, moments[name][term]
+                )
     else:
-        for rows, parts in _through_link(request, link, draws):
+        for areas, shares, parts in _through_link(request, link, draws, pool):
             for number, (name, multipliers) in enumerate(zip(_PARTS.values(), parts, strict=True)):
                 for term in range(k):
                     values = np.einsum("scn,sc->sn", multipliers, strengths[:, :, term])
-                    table[number, term, rows] = statistics(values, probs, moments[name][term])
-    labels = [f"{name}[{term}]" for name in _PARTS for term in channels.terms]
+                    table[number, term, areas] = statistics(
+                        values @ shares, probs, moments[name][term]
+                    )
+    labels = [f"{prefix}{name}[{term}]" for name in _PARTS for term in channels.terms]
     # Levels in the order given keep the codes sorted, so pandas can look rows up without a warning.
     codes = np.divmod(np.arange(3 * k * n), n)
-    level, ids = pd.factorize(regression.rows.index)
+    level, ids = pd.factorize(index)
     index = pd.MultiIndex([labels, ids], [codes[0], level[codes[1]]], names=["impact", "id"])
     return frame(table.reshape(3 * k * n, -1), index, probs)
+
+
+def _pooling(rows: Rows) -> tuple[pd.Index, sparse.csc_array]:
+    """The rows of a table by area, and the weight in each of the model's rows."""
+    if rows.by_area is None:
+        return rows.index, sparse.eye_array(len(rows), format="csc")
+    return rows.map[0].rename("id"), sparse.csc_array(rows.by_area / rows.by_area.sum(axis=0))
 
 
 def _column_sums(regression: Regression, solved: np.ndarray) -> np.ndarray:
@@ -50,10 +66,10 @@ def _column_sums(regression: Regression, solved: np.ndarray) -> np.ndarray:
 
 
 def _three_parts(
-    request: Request, both: np.ndarray, sums: np.ndarray, rows: slice = slice(None)
+    request: Request, both: np.ndarray, sums: np.ndarray, rows: np.ndarray | slice = slice(None)
 ) -> list[np.ndarray]:
     """From the direct and total multipliers and the column sums, each (k, channels, rows)."""
-    regression, channels, _ = request
+    regression, channels = request[:2]
     direct, total = np.split(both, 2, axis=1)
     columns = sums[:, channels.lagged.astype(int)] * channels.slopes[:, rows]
     spills = (channels.lagged | regression.multiplier.spreads)[:, None]
@@ -68,21 +84,23 @@ def _linear(request: Request) -> list[Tabulated]:
 
 
 def _through_link(
-    request: Request, link: Link, draws: np.ndarray
-) -> Iterator[tuple[slice, list[np.ndarray]]]:
+    request: Request, link: Link, draws: np.ndarray, pool: sparse.csc_array
+) -> Iterator[tuple[slice, sparse.csc_array, list[np.ndarray]]]:
+    """A few areas at a time: the shares of their rows, and those rows' multipliers."""
     regression, spread = request.regression, link.spread
     held = np.empty((len(draws), 3, len(regression.rows)))
     for block, slopes in link.each(draws):
         sums = _column_sums(regression, regression.multiplier.solve(block, slopes, transposed=True))
         held[np.searchsorted(draws, block)] = np.concatenate([slopes[:, None], sums], axis=1)
-    for rows in chunks(held.shape[2], len(draws)):
+    for areas in chunks(pool.shape[1], len(draws) * pool.shape[0] // pool.shape[1]):
+        rows = pool[:, areas].indices
         both = np.tensordot(spread.basis[draws], spread.values[:, :, rows], 1) * held[:, :1, rows]
-        yield rows, _three_parts(request, both, held[:, 1:, rows], rows)
+        yield areas, pool[:, areas][rows], _three_parts(request, both, held[:, 1:, rows], rows)
 
 
 def source_factors(request: Request, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(draws, k) @ (k, rows): each row's predictor's move as the term rises in `source`."""
-    regression, channels, _ = request
+    regression, channels = request[:2]
     pushes = channels._replace(slopes=channels.slopes * source).pushes(regression)
     table = regression.multiplier.tabulate(lambda at: at.solve(pushes), _FROM_SOURCE)
     return table.weighted(channels.strengths(regression)[:, :, 0])
@@ -92,14 +110,15 @@ def from_source(
     request: Request, source: np.ndarray, probs: Sequence[float], asked: int | None
 ) -> pd.DataFrame:
     """The effect on each row when the one term of the request rises in the rows `source`."""
-    regression, _, link = request
+    regression, _, link, _ = request
+    index, pool = _pooling(regression.rows)
     draws = thinned(len(regression.draws), len(source) if link else 0, asked)
     (left, right), moments = source_factors(request, source), averages(request)[1]["total"][0]
     if link is None:
-        table = product_statistics(left[draws], right, probs, moments)
+        table = product_statistics(left[draws], right @ pool, probs, moments)
     else:
         held = np.empty((len(draws), len(source)))
         for block, slopes in link.each(draws):
             held[np.searchsorted(draws, block)] = left[block] @ right * slopes
-        table = statistics(held, probs, moments)
-    return frame(table, regression.rows.index, probs)
+        table = statistics(held @ pool, probs, moments)
+    return frame(table, index, probs)

@@ -13,6 +13,7 @@ from pymc_slm.analysis.tails import existing_moments, pole_index
 from pymc_slm.common import warn
 from pymc_slm.formula import design_of
 from pymc_slm.joint import Joint, Multiplier, NoDraws, Regression, multiplier_of, sample_shape
+from pymc_slm.joint.dynamics import long_run, long_run_multiplier
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import IMPACTS, Marginal, with_impacts
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 # With fewer rows than this the posterior is too wide for a polynomial to stand in.
 _MANY_ROWS = 2000
+LONG = "long_"
 
 
 class Request(NamedTuple):
@@ -29,6 +31,25 @@ class Request(NamedTuple):
     regression: Regression
     channels: Channels
     link: Link | None = None
+    long_run: Regression | None = None
+
+    @classmethod
+    def of(cls, joint: Joint, channels: Channels, scale: str = "response") -> "Request":
+        design, later = joint.design, None
+        if design.dynamic is not None and (later := long_run(joint)) is None:
+            warn(
+                "Long-run impacts are left out, because the process is explosive in some draws. "
+                "The default priors of rho_time and rho_space_time keep it stable."
+            )
+        link = None if scale == "link" or design.family.is_linear else Link(joint, channels)
+        return cls(joint.regression, channels, link, later)
+
+    @property
+    def horizons(self) -> dict[str, "Request"]:
+        """By the prefix of its impacts' names, a request for each."""
+        if self.long_run is None:
+            return {"": self}
+        return {"": self, LONG: self._replace(regression=self.long_run)}
 
 
 def fit_impacts(
@@ -44,24 +65,28 @@ def fit_impacts(
     if not channels.terms:
         return result
     with single_threaded_blas():
-        if joint.design.family.is_linear:
-            marginals = None if posterior is None else _marginals(joint, channels, posterior)
-            return attach(Request(joint.regression, channels), marginals)
         try:
-            return attach(Request(joint.regression, channels, Link(joint, channels)))
+            request = Request.of(joint, channels)
         except NoDraws as error:
             warn(f"Impacts are left out. {error}")
             return result
+        is_exact = posterior is not None and request.link is None
+        return attach(
+            request, _marginals(joint, request, posterior) if posterior and is_exact else None
+        )
 
 
 def attach(request: Request, marginals: dict[str, Marginal] | None = None) -> xr.DataTree:
     """The regression's result, holding these impacts."""
-    regression, channels, _ = request
-    if marginals is None:
-        draws, moments = averages(request)
-    else:  # they know which moments exist
-        multipliers = _plain_multipliers(regression.multiplier, channels)
-        draws, moments = combine(multipliers, channels.strengths(regression)), {}
+    regression, channels, draws, moments = request.regression, request.channels, {}, {}
+    for prefix, own in request.horizons.items():
+        if marginals is None or prefix:
+            found, existing = averages(own)
+            moments |= {prefix + name: count for name, count in existing.items()}
+        else:  # they know which moments exist
+            multipliers = _plain_multipliers(regression.multiplier, channels)
+            found = combine(multipliers, channels.strengths(regression))
+        draws |= {prefix + name: values for name, values in found.items()}
     shape = (*sample_shape(regression.result), len(channels.terms))
     by_chain = {name: values.reshape(shape) for name, values in draws.items()}
     return with_impacts(regression.result, channels.terms, by_chain, marginals, moments)
@@ -69,7 +94,7 @@ def attach(request: Request, marginals: dict[str, Marginal] | None = None) -> xr
 
 def averages(request: Request) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The draws of each impact, and how many moments it has."""
-    regression, channels, link = request
+    regression, channels, link, _ = request
     if link is not None:
         multipliers = _response_multipliers(channels, link)
     elif (channels.slopes == 1).all():
@@ -78,6 +103,8 @@ def averages(request: Request) -> tuple[dict[str, np.ndarray], dict[str, np.ndar
         spread = Spread(regression, channels)
         multipliers = spread.basis @ spread.values.mean(axis=2)
     pole = pole_index(regression.multiplier, None if link is None else multipliers)
+    if regression is request.long_run:  # 1 / (1 - rho_time) has a pole too
+        pole = 0.0
     draws = combine(multipliers, channels.strengths(regression))
     return draws, {name: existing_moments(values, pole) for name, values in draws.items()}
 
@@ -120,16 +147,25 @@ def _response_multipliers(channels: Channels, link: Link) -> np.ndarray:
     return multipliers
 
 
-def _marginals(joint: Joint, channels: Channels, posterior: "Posterior") -> dict[str, Marginal]:
-    design, nodes, rho = joint.design, len(posterior.rule.weights), None
-    if design.lag is not None:
-        rho = (
-            np.full(nodes, design.fixed["rho"])
-            if "rho" in design.fixed
-            else posterior.at_nodes("rho")
-        )
-    multipliers = _plain_multipliers(multiplier_of(design.rows, rho, nodes), channels)
+def _marginals(joint: Joint, request: Request, posterior: "Posterior") -> dict[str, Marginal]:
+    design, channels, nodes = joint.design, request.channels, len(posterior.rule.weights)
+    values = {
+        name: np.full(nodes, design.fixed[name])
+        if name in design.fixed
+        else posterior.at_nodes(name)
+        for name in joint.values
+        if name.startswith("rho")
+    }
+    multipliers = {
+        "": _plain_multipliers(multiplier_of(design.rows, values.get("rho"), nodes), channels)
+    }
+    if request.long_run is not None and (later := long_run_multiplier(design, values)):
+        multipliers[LONG] = _plain_multipliers(later[0], channels) * later[1][:, None]
     loading = np.broadcast_to(channels.loading, (nodes, *channels.loading.shape))
-    table = posterior.linear_marginal(np.concatenate([*combine(multipliers, loading).values()], 1))
-    k = len(channels.terms)
-    return {name: table.take(slice(i * k, (i + 1) * k)) for i, name in enumerate(IMPACTS)}
+    rows = {
+        prefix + name: part
+        for prefix, own in multipliers.items()
+        for name, part in combine(own, loading).items()
+    }
+    table, k = posterior.linear_marginal(np.concatenate([*rows.values()], 1)), len(channels.terms)
+    return {name: table.take(slice(i * k, (i + 1) * k)) for i, name in enumerate(rows)}

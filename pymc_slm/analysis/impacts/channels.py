@@ -37,7 +37,9 @@ def plain_channels(regression: Regression, by_hand: bool = False) -> Channels:
     terms = [
         name
         for name in dict.fromkeys(names)
-        if not (name == "Intercept" or (by_hand and name.lower() in INTERCEPTS))
+        if not (
+            name in ("Intercept", *regression.controls) or (by_hand and name.lower() in INTERCEPTS)
+        )
     ]
     lagged = np.array([False, True] if regression.lag_names else [False])
     is_lag = np.arange(len(names)) >= len(regression.names)

@@ -11,9 +11,9 @@ from pymc_slm.joint import Regression
 from pymc_slm.results import IMPACTS
 
 
-def by_order(request: Request, probs: Sequence[float], last: int) -> pd.DataFrame:
+def by_order(request: Request, probs: Sequence[float], last: int, prefix: str) -> pd.DataFrame:
     """Order r is W^r (rho^r b + rho^(r-1) g), and "rest" is all that lies beyond the last."""
-    regression, channels, link = request
+    regression, channels, link, _ = request
     n, count = len(regression.rows), len(regression.draws)
     diagonals, pushed = _diagonals(regression, last), [channels.slopes]
     for _ in range(last):
@@ -37,7 +37,7 @@ def by_order(request: Request, probs: Sequence[float], last: int) -> pd.DataFram
         # On the link scale each order is a polynomial in rho, and only the rest has the pole.
         own = [statistics(part, probs, moments[name] if link else 2) for part in parts]
         tables.append(np.stack([*own, statistics(rest, probs, moments[name])], axis=1))
-    labels = [f"{name}[{term}]" for name in IMPACTS for term in channels.terms]
+    labels = [f"{prefix}{name}[{term}]" for name in IMPACTS for term in channels.terms]
     codes = np.divmod(np.arange(len(labels) * (last + 2)), last + 2)
     index = pd.MultiIndex([labels, [*range(last + 1), "rest"]], codes, names=["impact", "order"])
     return frame(np.reshape(tables, (len(index), -1)), index, probs)

@@ -12,14 +12,13 @@ from pymc_slm.analysis.impacts.areas import by_area, from_source
 from pymc_slm.analysis.impacts.averages import Request, attach
 from pymc_slm.analysis.impacts.channels import chain_rule_channels, plain_channels
 from pymc_slm.analysis.impacts.orders import by_order
-from pymc_slm.analysis.impacts.response import Link
 from pymc_slm.analysis.meanings import impact_scales
 from pymc_slm.common import PerRow, WeightsLike
 from pymc_slm.formula import find_design
 from pymc_slm.joint import Joint, check_fit_of, check_single_model
 from pymc_slm.joint.by_hand import Draws, has_identity_link, regression_by_hand
 from pymc_slm.linalg import single_threaded_blas
-from pymc_slm.results import IMPACTS, check_result, interval_probs, summary
+from pymc_slm.results import check_result, interval_probs, summary, variable_names
 from pymc_slm.weights import match_ids
 
 Names = str | Sequence[str] | None
@@ -45,7 +44,8 @@ def impacts(
 
     S[i, j] is the derivative of E[y_i | X, θ] in the covariate of area j. On the link scale,
     S = (I − ρW)⁻¹(β I + γ W). The direct impact is the mean of its diagonal, the total impact
-    the mean of its row sums, and the indirect impact their difference.
+    the mean of its row sums, and the indirect impact their difference. A dynamic panel adds those
+    of a lasting change in the long run, `long_direct` and so on.
 
     Parameters
     ----------
@@ -90,11 +90,15 @@ def impacts(
         return _stored(result, ci_prob, terms)
     with single_threaded_blas():
         request = _prepare(result, model, given, wrt, terms, scale, needs_areas=by is not None)
-        if by == "area":
-            return by_area(request, probs, draws)
-        if by == "order":
-            return by_order(request, probs, max_order)
-        return _stored(attach(request), ci_prob, None)
+        if by is None:
+            return _stored(attach(request), ci_prob, None)
+        tables = [
+            by_area(own, probs, draws, prefix)
+            if by == "area"
+            else by_order(own, probs, max_order, prefix)
+            for prefix, own in request.horizons.items()
+        ]
+        return tables[0] if len(tables) == 1 else pd.concat(tables)
 
 
 def add_impacts(
@@ -168,8 +172,8 @@ def spillover(
     given = {"beta": beta, "gamma": gamma, "W": W, "rho": rho}
     with single_threaded_blas():
         request = _prepare(result, model, given, wrt, term, scale, needs_areas=True)
-        areas = match_ids(source if np.ndim(source) else [source], request.regression.rows.W.ids)
-        rows = np.isin(request.regression.rows.area, areas)
+        ids, area = request.regression.rows.map
+        rows = np.isin(area, match_ids(source if np.ndim(source) else [source], ids))
         if not rows.any():
             raise ValueError(f"The source {source!r} has no row, and so no covariate to change.")
         return from_source(request, rows, probs, draws)
@@ -195,20 +199,21 @@ def _holds(result: xr.DataTree, model: pm.Model | None, scale: str) -> bool:
 
 def _stored(result: xr.DataTree, ci_prob: float, terms: Names) -> pd.DataFrame:
     known = result.children["impacts"].variables["term"].values.tolist()
-    if terms is None and not set(IMPACTS) & set(result.children["posterior"].variables):
-        return summary(result, ci_prob, IMPACTS)
+    names = variable_names(result, "impacts")
+    if terms is None and not set(names) & set(result.children["posterior"].variables):
+        return summary(result, ci_prob, names)
     # A model may have a variable of its own that is called "total".
     groups = {name: node for name, node in result.children.items() if name.startswith("impact")}
     alone = xr.DataTree(result.to_dataset(), children={"posterior": xr.DataTree(), **groups})
-    chosen = known if terms is None else [known[i] for i in _positions(terms, known)]
-    return summary(alone, ci_prob, [f"{name}[{term}]" for name in IMPACTS for term in chosen])
+    chosen = known if terms is None else [known[i] for i in positions(terms, known)]
+    return summary(alone, ci_prob, [f"{name}[{term}]" for name in names for term in chosen])
 
 
 def _listed(names: Names) -> list[str]:
     return [names] if isinstance(names, str) else list(dict.fromkeys(names or ()))
 
 
-def _positions(terms: Names, known: list[str]) -> list[int]:
+def positions(terms: Names, known: list[str]) -> list[int]:
     """Terms are matched whatever their spacing, as formulaic respells I(x**2)."""
     squeezed = ["".join(name.split()) for name in known]
     found = []
@@ -263,11 +268,9 @@ def _prepare(
     else:
         channels = plain_channels(regression, by_hand=joint is None)
         if wrt is not None or terms is not None:
-            chosen = _positions(terms or (), channels.terms)
+            chosen = positions(terms or (), channels.terms)
             names = [channels.terms[i] for i in chosen]
             channels = channels._replace(terms=names, loading=channels.loading[:, chosen])
     if not channels.terms:
         raise ValueError("There are no covariates, and an intercept has no impact.")
-    if joint is None or scale == "link" or joint.design.family.is_linear:
-        return Request(regression, channels)
-    return Request(regression, channels, Link(joint, channels))
+    return Request(regression, channels) if joint is None else Request.of(joint, channels, scale)

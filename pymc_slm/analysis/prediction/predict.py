@@ -23,8 +23,9 @@ from pymc_slm.analysis.prediction.sample import (
 from pymc_slm.analysis.tables import frame, product_statistics, statistics, thinned
 from pymc_slm.analysis.tails import INDEX_LIMITS, pole_index
 from pymc_slm.common import PerRow, Seed, Table, WeightsLike
-from pymc_slm.formula.new_data import REPLACEABLE, for_data
+from pymc_slm.formula.new_data import REPLACEABLE, awaits_forecasts, for_data
 from pymc_slm.joint import Joint, Outcome, Scenario
+from pymc_slm.joint.dynamics import scenario_of
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs, marginal_of
 
@@ -53,7 +54,7 @@ def predict(
     ----------
     result, model : a result, and the model from `build_model` that it is the fit of
     data : table, optional
-        The fitted areas and any new ones. Its response is not used.
+        The fitted areas and any new ones, or a panel's new periods. Its response is not used.
     W : weights, optional
         Extended to the new areas.
     transform : function, optional
@@ -68,8 +69,8 @@ def predict(
         How many draws to use. By default all, as far as 400 MB hold them.
     random_seed : int, Generator or None
     **per_row
-        `id`, `area`, `offset`, `trials`, `case_weights` or `M` for `data`, where the model was
-        given them as arrays.
+        `id`, `area`, `time`, `offset`, `trials`, `case_weights` or `M` for `data`, where the model
+        was given them as arrays.
 
     Returns
     -------
@@ -81,6 +82,8 @@ def predict(
     >>> slm.predict(result, model, data.assign(CRIM=data.CRIM / 2), what="change")  # doctest: +SKIP
     """
     probs, joint = interval_probs(ci_prob), Joint.of(result, model)
+    if data is None and awaits_forecasts(joint.design):
+        data = joint.design.given.data
     _check(joint, data, W, transform, what, rows, per_row)
     request = _Request(joint, what, transform, probs, draws, np.random.default_rng(random_seed))
     with single_threaded_blas():
@@ -90,7 +93,7 @@ def predict(
             table = _in_sample(request, chosen)
         else:
             design = for_data(joint.design, data, W, **per_row)
-            scenario = Scenario(joint, design)
+            scenario = scenario_of(joint, design)
             chosen = np.arange(len(design.rows)) if rows == "all" else scenario.default_rows
             table = _for_scenario(request, scenario, chosen)
     if request.moments is not None and (what == "response" or transform is not None):

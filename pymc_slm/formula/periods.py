@@ -1,0 +1,115 @@
+"""The periods of a panel, their order, and the weights of each."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from pymc_slm.common import PerRow, WeightsLike
+from pymc_slm.families.response import rows_of
+from pymc_slm.terms.tables import whole_as_integers
+from pymc_slm.weights import Weights, as_weights
+from pymc_slm.weights.ids import show
+
+# One matrix, or in a panel one for each period.
+type Matrices = Weights | Mapping[Hashable, Weights]
+_ORDER = (
+    "Give numbers, dates, or pd.Categorical(values, categories=[...], ordered=True) with the "
+    "periods in order."
+)
+
+
+def as_matrices(source: WeightsLike, is_panel: bool) -> Matrices:
+    """A dict is one of periods if its values are weights, and not lists of neighbours."""
+
+    def is_matrix(value: object) -> bool:
+        if isinstance(value, Mapping):
+            return any(np.iterable(each) for each in value.values())
+        return (
+            isinstance(value, Weights) or getattr(value, "ndim", 0) == 2 or hasattr(value, "sparse")
+        )
+
+    if not (isinstance(source, Mapping) and source and all(map(is_matrix, source.values()))):
+        return as_weights(source)
+    if not is_panel:
+        raise ValueError(
+            "A dict of weights gives one for each period. Name the periods with time=."
+        )
+    return {period: as_weights(W) for period, W in source.items()}
+
+
+def periods_of(table: pd.DataFrame, time: PerRow, ordered: bool) -> tuple[np.ndarray, pd.Index]:
+    """Each row's position among the periods, and those. With `ordered`, no gap is allowed."""
+    is_column = np.isscalar(time) and time in table.columns
+    if np.isscalar(time) and not is_column and time not in table.index.names:
+        raise ValueError(
+            f"time={time!r} is not a column. The columns are {show(table.columns, 20)}."
+        )
+    if is_column:
+        values = pd.Index(table[time])
+    else:
+        values = table.index.get_level_values(time) if np.isscalar(time) else pd.Index(time)
+    if len(values) != len(table):
+        raise ValueError(f"time has {len(values):,} values but the table has {len(table):,} rows.")
+    if values.hasnans:
+        raise ValueError(
+            f"The period is missing in {rows_of(table.index, values.isna())}. Fill it in."
+        )
+    ranks = None
+    if isinstance(values, pd.CategoricalIndex):
+        ranks = np.unique(values.codes) if values.ordered else None
+        values = values.remove_unused_categories() if values.ordered else pd.Index(values.tolist())
+    if values.inferred_type in ("date", "datetime"):
+        values = pd.DatetimeIndex(values)
+    if values.inferred_type.startswith("mixed") and values.inferred_type != "mixed-integer-float":
+        raise ValueError(
+            f"The periods mix types ({show(values.unique())}), and so have no order. {_ORDER}"
+        )
+    codes, periods = pd.factorize(values, sort=True)
+    periods = pd.Index(whole_as_integers(pd.Index(periods.tolist())))
+    if ordered:
+        _refuse_gaps(periods, ranks)
+    return codes, periods
+
+
+def _refuse_gaps(periods: pd.Index, ranks: np.ndarray | None) -> None:
+    if ranks is not None:
+        steps = np.diff(ranks, prepend=ranks[0] - 1)  # the declared order says what is adjacent
+    elif isinstance(periods, pd.PeriodIndex):
+        steps = np.diff(periods.asi8)
+    elif isinstance(periods, pd.DatetimeIndex):
+        local = periods.tz_localize(None)
+        months = np.diff(12 * local.year + local.month)
+        is_monthly = months.all() and (local.day.nunique() == 1 or (local.day >= 28).all())
+        steps = months if is_monthly else np.diff(local.asi8)
+    elif periods.dtype.kind in "iuf":
+        steps = np.diff(periods)
+    else:
+        raise ValueError(
+            f"The periods ({show(periods)}) are labels with no order, so there is no telling which "
+            f"comes before which. {_ORDER}"
+        )
+    if len(periods) > 1 and (long := steps[1 - len(periods) :] > steps.min() * (1 + 1e-2)).any():
+        after = int(long.argmax())
+        raise ValueError(
+            f"There is a gap in time between {periods[after]} and {periods[after + 1]}, and a "
+            "dynamic model needs each period's predecessor. Keep a run of consecutive periods."
+        )
+
+
+def matrices_by_period(given: Matrices, periods: pd.Index, name: str) -> list[Weights]:
+    if isinstance(given, Weights):
+        return [given] * len(periods)
+    keys = pd.Index(list(given))
+    if isinstance(periods, pd.DatetimeIndex | pd.PeriodIndex) and keys.dtype.kind not in "iuf":
+        keys = keys.astype(periods.dtype)
+    places = keys.get_indexer(periods)
+    if (places < 0).any():
+        raise ValueError(
+            f"{name} has no weights for the periods {show(periods[places < 0])}. Its keys are "
+            f"{show(keys)}: give one for each period, of the same type."
+        )
+    matrices = list(given.values())
+    return [matrices[place] for place in places]

@@ -1,0 +1,103 @@
+"""A dynamic panel at each draw: its long run, and its steps from one period to the next."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_slm.common import Values
+from pymc_slm.formula import Design
+from pymc_slm.joint.model import Joint
+from pymc_slm.joint.multiplier import Multiplier, multiplier_of
+from pymc_slm.joint.regression import Regression
+from pymc_slm.joint.scenario import Scenario
+from pymc_slm.terms import PanelRows, Rows, Term
+from pymc_slm.weights.stacked import Stacked
+
+
+def long_run_multiplier(design: Design, values: Values) -> tuple[Multiplier, np.ndarray] | None:
+    """(A - rho_time I - rho_space_time W)^-1, as a multiplier and a factor. None if unstable."""
+    assert design.dynamic is not None
+    if (design.dynamic.largest_root(values) >= 1).any():
+        return None
+    factor = 1 / (1 - values.get("rho_time", 0.0))
+    rho = factor * (values.get("rho", 0.0) + values.get("rho_space_time", 0.0))
+    factor = np.broadcast_to(factor, rho.shape)
+    return multiplier_of(design.rows, rho if rho.any() else None, len(rho)), factor
+
+
+def long_run(joint: Joint) -> Regression | None:
+    """The regression whose impacts are those of a lasting change, once it has played out."""
+    if (found := long_run_multiplier(joint.design, joint.values)) is None:
+        return None
+    coefficients = joint.regression.coefficients * found[1][:, None]
+    return replace(joint.regression, coefficients=coefficients, multiplier=found[0])
+
+
+class Steps:
+    """y = A^-1 (push + rho_time y_before + rho_space_time W y_before), as (draws, areas)."""
+
+    def __init__(self, joint: Joint) -> None:
+        self._values, rows = joint.values, joint.design.rows
+        self.multiplier, self.errors = (
+            multiplier_of(_one_period(W), joint.values.get(name), len(joint.draws))
+            for name, W in (("rho", rows.W), ("lam", rows.M or rows.W))
+        )
+
+    def __call__(
+        self, draws: np.ndarray, before: np.ndarray, push: np.ndarray | float
+    ) -> np.ndarray:
+        lags = {"rho_time": before, "rho_space_time": self.multiplier.rows.lag(before.T).T}
+        for name in lags.keys() & self._values.keys():
+            push = push + self._values[name][draws, None] * lags[name]
+        return self.multiplier.solve(draws, np.asarray(push))
+
+
+def _one_period(W: object) -> Rows:
+    assert isinstance(W, Stacked)
+    return Rows.of(W.blocks[-1][0])
+
+
+class DynamicScenario(Scenario):
+    """A change is carried forward through the lagged response, and new periods are simulated."""
+
+    factors = None
+
+    def __init__(self, joint: Joint, design: Design) -> None:
+        fitted, rows = joint.design.rows, design.rows
+        assert isinstance(fitted, PanelRows) and isinstance(rows, PanelRows)
+        if not rows.units.equals(fitted.units) or rows.periods[0] != fitted.periods[0]:
+            raise ValueError(
+                "A dynamic model is conditional on its areas and its first period. Pass the fitted "
+                "rows with any later periods, or later periods alone, for the same areas."
+            )
+        super().__init__(joint, design)
+        self._grid, self._fitted, self._steps = rows.grid, fitted.grid, Steps(joint)
+
+    def _terms(self, design: Design) -> list[Term]:
+        return [term for term in design.terms if term is not design.dynamic]
+
+    def shift(self, draws: np.ndarray) -> np.ndarray:
+        out = np.zeros((len(draws), self._grid.size))
+        if self.has_changes:
+            pushes, offset = self._change(draws), self.design.response.shift - self.before.shift
+            moved = np.zeros((len(draws), self._grid.shape[1]))
+            for rows in self._grid:
+                out[:, rows] = self._steps(draws, moved, pushes[:, rows])
+                moved = out[:, rows] + offset[rows]
+        return out
+
+    def baseline(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        joint, response, known = self._joint, self.before, len(self._fitted)
+        out, mean = np.empty((len(draws), self._grid.size)), self._mean(draws)
+        out[:, self._grid[:known]] = joint.eta(draws)[:, self._fitted]
+        weights = np.ones(out.shape[1]) if response.case_weights is None else response.case_weights
+        for before, rows in zip(self._grid[known - 1 :], self._grid[known:], strict=False):
+            sd = joint.values["sigma"][draws, None] / np.sqrt(weights[rows])
+            noise = self._steps.errors.solve(draws, sd * rng.standard_normal(sd.shape))
+            y = out[:, before] + response.shift[before]
+            out[:, rows] = self._steps(draws, y, mean[:, rows] + noise)
+        return out
+
+
+def scenario_of(joint: Joint, design: Design) -> Scenario:
+    return (Scenario if design.dynamic is None else DynamicScenario)(joint, design)

@@ -1,0 +1,75 @@
+"""Traces of smooth functions of W, as weighted sums over a few fixed points."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import sparse
+
+from pymc_slm.weights import Weights
+
+# The polynomial degrees that the sums are exact for, on the real line and on the circle.
+_REAL_DEGREE, _COMPLEX_DEGREE = 64, 192
+# Probes hold this many numbers. A matrix too large for that to be the identity gets random signs,
+# whose error, after the exact low powers, moves no estimate by 0.01 of its sd.
+_NUMBERS, _FEWEST_PROBES = 250_000, 4
+_MOST_WALKS = 50_000_000  # of two steps, beyond which only two powers are exact
+
+
+class Traces(NamedTuple):
+    """A linear functional of f(W) is the real part of `weights @ f(points)`.
+
+    The points are Chebyshev's if W's eigenvalues are real, and else half of a circle around them.
+    """
+
+    points: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def diagonal(cls, W: Weights, numbers: int = _NUMBERS) -> Self:
+        """tr f(W)."""
+        symmetric, count = W.curve.filter.symmetric, max(numbers // W.n, _FEWEST_PROBES)
+        matrix = (W.sparse if symmetric is None else symmetric) / W.curve.radius
+        if count >= W.n:
+            return cls._of(W, _moments(matrix, np.eye(W.n), symmetric is not None))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (W.n, count)) / np.sqrt(count)
+        moments, powers = _moments(matrix, signs, symmetric is not None), _power_traces(matrix)
+        for k in range(len(powers)):
+            own = np.eye(k + 1)[k]
+            moments[k] = (own if symmetric is None else chebyshev.cheb2poly(own)) @ powers[: k + 1]
+        return cls._of(W, moments)
+
+    @classmethod
+    def total(cls, W: Weights) -> Self:
+        """1' f(W) 1 / n."""
+        ones, is_real = np.full((W.n, 1), W.n**-0.5), W.curve.filter.symmetric is not None
+        return cls._of(W, _moments(W.sparse / W.curve.radius, ones, is_real))
+
+    @classmethod
+    def _of(cls, W: Weights, moments: np.ndarray) -> Self:
+        count = len(moments)
+        if W.curve.filter.symmetric is None:
+            points = np.exp(2j * np.pi * (np.arange(count // 2) + 0.5) / count)
+            weights = points[:, None] ** -np.arange(count) @ moments
+        else:
+            points = chebyshev.chebpts1(count)
+            weights = chebyshev.chebvander(points, count - 1) @ moments - moments[0] / 2
+        return cls(W.curve.radius * points, 2 * weights / count)
+
+
+def _moments(matrix: sparse.csr_array, probes: np.ndarray, is_real: bool) -> np.ndarray:
+    """The sum over probes u of u' p(matrix) u, for Chebyshev's polynomials or plain powers."""
+    before, now = probes, matrix @ probes
+    found = [np.vdot(probes, before)]
+    for _ in range((_REAL_DEGREE if is_real else _COMPLEX_DEGREE) - 1):
+        found.append(np.vdot(probes, now))
+        before, now = now, 2 * (matrix @ now) - before if is_real else matrix @ now
+    return np.array(found)
+
+
+def _power_traces(matrix: sparse.csr_array) -> np.ndarray:
+    traces = [matrix.shape[0], matrix.trace(), matrix.multiply(matrix.T).sum()]
+    if np.diff(matrix.indptr)[matrix.indices].sum() <= _MOST_WALKS:
+        square = matrix @ matrix
+        traces += [square.multiply(matrix.T).sum(), square.multiply(square.T).sum()]
+    return np.array(traces, dtype=float)

@@ -1,0 +1,55 @@
+"""A shock's spread over time in a dynamic panel."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pymc as pm
+import xarray as xr
+
+from pymc_slm.analysis import impulse_response
+from pymc_slm.plots.style import Size, line_style, literal, panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TITLES = {"direct": "in the area itself", "indirect": "in the others", "total": "in all areas"}
+
+
+def plot_impulse_response(
+    result: xr.DataTree,
+    model: pm.Model,
+    term: str,
+    *,
+    periods: int = 10,
+    lasting: bool = False,
+    ci_prob: float = 0.95,
+    figsize: Size | None = None,
+) -> Figure:
+    """The median and interval of each impact, in the periods after a unit rise of `term`.
+
+    The arguments are those of `impulse_response`, whose table by area `plot_map` draws.
+
+    Examples
+    --------
+    >>> slm.plot_impulse_response(result, model, "price", lasting=True)  # doctest: +SKIP
+    """
+    from matplotlib.ticker import MaxNLocator
+
+    table = impulse_response(result, model, term, periods=periods, lasting=lasting, ci_prob=ci_prob)
+    figure, axes = panels(len(_TITLES), len(_TITLES), (3.4, 2.7), figsize)
+    for panel, (name, where) in zip(axes, _TITLES.items(), strict=True):
+        own, style = table.loc[name], line_style(0)
+        low, median, high = own.to_numpy()[:, 2:].T
+        panel.axhline(0, color="0.8", linewidth=0.8)
+        panel.fill_between(own.index, low, high, color=style["color"], alpha=0.15, linewidth=0)
+        panel.plot(own.index, median, marker="o", markersize=3, **style)
+        panel.set(title=f"{name}: {where}", xlabel="periods after the rise")
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+        if panel is not axes[0]:
+            panel.sharey(axes[0])
+    axes[0].autoscale()
+    axes[0].set_ylabel(
+        literal(f"effect of a {'lasting' if lasting else 'one-period'} rise in {term}")
+    )
+    return figure

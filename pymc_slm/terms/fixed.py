@@ -1,0 +1,163 @@
+"""fe(g): a flat effect for each level of g, which also absorbs the intercept."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import sparse
+
+from pymc_slm.common import Tensor
+from pymc_slm.distributions.flat import FlatEffects
+from pymc_slm.families import Family, Gaussian, Response
+from pymc_slm.panel import Absorption, Correction, NickellCorrection, jacobian_correction
+from pymc_slm.panel.absorption import MOST_OTHER_LEVELS
+from pymc_slm.panel.nickell import NAMES
+from pymc_slm.priors import support
+from pymc_slm.terms.base import Building, Source, Term
+from pymc_slm.terms.group import Group
+from pymc_slm.terms.panel import PanelRows
+from pymc_slm.terms.rows import Rows
+from pymc_slm.weights.ids import show
+
+
+class Fixed(Group):
+    """One factor. It is read as a group effect is, and then joins the others in `FixedEffects`."""
+
+    yields_to_user, absorbs_level = True, True
+
+    @classmethod
+    def joined(cls, terms: Sequence[Self], family: Family, response: Response) -> list[Term]:
+        first = terms[0]
+        if not isinstance(family, Gaussian):
+            raise ValueError(
+                f"{first.text} needs family='gaussian'. Under {family.name!r}, an effect for each "
+                f"level biases every other estimate. Write iid({first.call.arguments[0]}), with "
+                "between(x) for covariates that may be correlated with it."
+            )
+        if sum(sorted(len(term.levels) for term in terms)[:-1]) > MOST_OTHER_LEVELS:
+            raise ValueError(
+                f"Apart from the largest, the factors in fe() may have {MOST_OTHER_LEVELS:,} "
+                "levels in all. Write iid() for one of them."
+            )
+        return [FixedEffects(tuple(terms), response.case_weights)]
+
+
+@dataclass(frozen=True, eq=False)
+class FixedEffects(Term):
+    factors: tuple[Fixed, ...]
+    weights: np.ndarray | None
+
+    @property
+    def text(self) -> str:  # type: ignore[override]
+        return " + ".join(factor.text for factor in self.factors)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(factor.name for factor in self.factors)
+
+    @property
+    def codes(self) -> dict[str, tuple[str, ...]]:
+        return {factor.name: factor.call.arguments for factor in self.factors}
+
+    @property
+    def projector(self) -> sparse.csr_array:
+        return sparse.hstack([factor.matrix for factor in self.factors], format="csr")
+
+    @property
+    def coords(self) -> dict[str, Sequence | np.ndarray]:
+        return {factor.dim: factor.levels for factor in self.factors}
+
+    @cached_property
+    def absorption(self) -> Absorption:
+        return Absorption([factor.matrix for factor in self.factors], self.weights)
+
+    def for_rows(self, source: Source) -> Self:
+        return replace(self, factors=tuple(factor.for_rows(source) for factor in self.factors))
+
+    def check(self, response: Response) -> None:
+        """Raise unless the known responses determine every effect."""
+        known = response.known
+        for factor in self.factors:
+            if (empty := factor.matrix.T @ known == 0).any():
+                raise ValueError(
+                    f"{factor.text} has levels with no response ({show(factor.levels[empty])}), so "
+                    "nothing determines their effects. Leave those rows out, or write "
+                    f"iid({factor.call.arguments[0]})."
+                )
+        if not known.all():
+            seen = Absorption([factor.matrix[known] for factor in self.factors], None)
+            if seen.rank < self.absorption.rank:
+                raise ValueError(
+                    f"The rows with a response fall into separate sets of {self.text}, so nothing "
+                    "determines the missing ones. Leave those rows out, or write iid()."
+                )
+
+    def corrections(
+        self, rows: Rows, limits: tuple[float, float] | None, names: Sequence[str]
+    ) -> list[Correction]:
+        """For a model with the parameters `names`, in which any rho stays within `limits`."""
+        absorption, found = self.absorption, []
+        W = rows.one_matrix if isinstance(rows, PanelRows) else None
+        areas = (W, rows.by_area) if W is not None and isinstance(rows, PanelRows) else None
+        if limits is not None:
+            found.append(jacobian_correction(absorption, rows.W, limits, areas))
+        own = tuple(name for name in NAMES if name in names)
+        if set(own) - {"rho"} and areas is not None and absorption.spans(areas[1]):
+            periods = len(rows) // areas[0].n
+            found.append(NickellCorrection(areas[0], periods, absorption.rank > areas[0].n, own))
+        return found
+
+    def add(self, mean: Tensor, building: Building) -> Tensor:
+        """The variable is what least squares leaves of the effects, so NUTS sees it as independent.
+
+        The dense terms have added only their part within the effects, and the rest is put here.
+        """
+        absorption, values, response = self.absorption, building.values, building.response
+        rho, limits = values.get("rho"), None
+        if rho is not None:
+            is_free = (
+                rho in pm.modelcontext(None).free_RVs
+                if isinstance(rho, pt.TensorVariable)
+                else False
+            )
+            limits = (
+                support(rho)
+                if is_free
+                else (0.0, 0.0)
+                if isinstance(rho, pt.TensorVariable)
+                else (rho, rho)
+            )
+        if corrections := self.corrections(building.rows, limits, list(values)):
+            raw = FlatEffects(
+                "fe_raw", count=absorption.rank, corrections=corrections, values=values
+            )
+        else:
+            raw = pm.Flat("fe_raw", shape=absorption.rank)
+
+        y = response.y - response.shift
+        y = np.where(response.known, y, np.nanmean(y))[:, None]
+        own = raw + absorption.effects(y)[:, 0]
+        if rho is not None:
+            own = own - rho * absorption.effects(building.rows.lag(y))[:, 0]
+        whole = own
+        for term in building.dense:
+            whole = whole - pt.dot(absorption.effects(term.projector), term.tensor(values))
+
+        place = np.full(absorption.levels, -1)
+        place[absorption.kept] = np.arange(absorption.rank)
+        ends = np.cumsum([len(factor.levels) for factor in self.factors])
+        for factor, places in zip(self.factors, np.split(place, ends), strict=False):
+            pm.Deterministic(factor.name, _picked(whole, places), dims=factor.dim)
+            mean = mean + _picked(own, places)[factor.matrix.indices]
+        return mean
+
+
+def _picked(values: Tensor, places: np.ndarray) -> Tensor:
+    """values[places], with zeros for the baselines, whose place is -1."""
+    return values[places] if (places >= 0).all() else values[places.clip(0)] * (places >= 0)
