@@ -42,7 +42,7 @@ def write_model(design: Design, priors: Values) -> pm.Model:
 
 def building_of(design: Design, values: Values) -> Building:
     hint = partial(effect_hint, design, values)
-    absorption = design.fixed_effects and design.fixed_effects.absorption
+    absorption = None if design.fixed_effects is None else design.fixed_effects.absorption
     dense = [term for term in design.terms if term.is_dense and term.variables]
     return Building(design.rows, design.response, design.family, values, hint, absorption, dense)
 

@@ -16,7 +16,7 @@ from pymc_slm.formula.periods import as_matrices, periods_of
 from pymc_slm.formula.reading import read_design
 from pymc_slm.formula.recipe import regressors
 from pymc_slm.terms.tables import as_table
-from pymc_slm.weights import align
+from pymc_slm.weights import align, as_weights
 from pymc_slm.weights.ids import show
 
 REPLACEABLE = (*PER_ROW, "id", "area", "time", "M")
@@ -89,7 +89,7 @@ def _ids_like(ids: PerRow, old: pd.DataFrame, new: pd.DataFrame, name: str) -> P
 def _old_rows(old: Arguments, new: Arguments, name: str) -> np.ndarray:
     """For each new row, the old row that it stands for."""
     if old.area is None and old.time is None:
-        before, after = (a.W.ids[align(a.data, a.W, a.id)] for a in (old, new))
+        before, after = (as_weights(a.W).ids[align(a.data, a.W, a.id)] for a in (old, new))
         source = before.get_indexer(after)
         if (source >= 0).all():
             return source

@@ -75,8 +75,8 @@ class Absorption:
             yield self.main[:, own].toarray() / np.sqrt(self._totals[own])
         inverse = np.linalg.inv(self._root).T
         for start in range(0, len(inverse), size):
-            own = inverse[:, start : start + size]
-            yield self._others @ own - self.main @ (self._means @ own)
+            mixed = inverse[:, start : start + size]
+            yield self._others @ mixed - self.main @ (self._means @ mixed)
 
     @property
     def leverage(self) -> np.ndarray:
@@ -86,7 +86,8 @@ class Absorption:
 
 def _independent(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Columns that span the rest. Later ones are preferred, so first levels are the baselines."""
-    root, kept = np.zeros(gram.shape), []
+    root: np.ndarray = np.zeros(gram.shape)
+    kept: list[int] = []
     for j in reversed(range(len(gram))):
         column = gram[j] - root[: len(kept), j] @ root[: len(kept)]
         if column[j] > _REDUNDANT * sizes[j]:

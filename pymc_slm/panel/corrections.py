@@ -85,7 +85,8 @@ class Tabulated(Correction):
             stretch = (1 - low * rho) * (1 - high * rho) / (high - low)
             return _REACH * stretch * np.array([self._slope(value) for value in rho])
 
-        series = chebyshev.chebinterpolate(slopes, _NODES - 1)  # an even count, so none is at zero
+        nodes = chebyshev.chebpts1(_NODES)  # an even count, so none is at zero
+        series = chebyshev.chebfit(nodes, slopes(nodes), _NODES - 1)
         return chebyshev.chebint(series), chebyshev.chebval([-1, 1], series)
 
     def __call__(self, values: Values, math: Math) -> Value:

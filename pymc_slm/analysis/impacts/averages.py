@@ -78,7 +78,9 @@ def fit_impacts(
 
 def attach(request: Request, marginals: dict[str, Marginal] | None = None) -> xr.DataTree:
     """The regression's result, holding these impacts."""
-    regression, channels, draws, moments = request.regression, request.channels, {}, {}
+    regression, channels = request[:2]
+    draws: dict[str, np.ndarray] = {}
+    moments: dict[str, np.ndarray] = {}
     for prefix, own in request.horizons.items():
         if marginals is None or prefix:
             found, existing = averages(own)
