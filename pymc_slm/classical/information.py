@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pymc_slm.classical.equation import Equation
 from pymc_slm.classical.profile import AXES, Maximum
-from pymc_slm.linalg import analyse
+from pymc_slm.fields.lifting import Lifting
 from pymc_slm.linalg.filter import SMALL
 
 
@@ -55,14 +55,18 @@ def _spatial_traces(equation: Equation, mode: Maximum) -> np.ndarray:
     n, free = len(equation.y), equation.free
     one, root = sparse.eye_array(n, format="csr"), sparse.diags_array(np.sqrt(equation.weights))
     W, M = (equation.matrices[a].sparse if a in equation.matrices else 0 * one for a in AXES)
-    A, B = one - mode.point[0] * W, one - mode.point[1] * M
-    F, changes = root @ B @ A, {"rho": root @ B @ W, "lam": root @ M @ A}
+    lifting = Lifting(n, (W, M, M))
+    x, (rho, lam) = lifting.identity, mode.point
+    Wx, Mx = lifting.dot(W, x), lifting.dot(M, x)
+    MWx = lifting.dot(M, Wx)
+    changes = {"rho": root @ (Wx - lam * MWx), "lam": root @ (Mx - rho * MWx)}
+    F = root @ (x - lam * Mx) - rho * changes["rho"]
 
     # Each trace is that of (F'F)^-1 times one of these.
     products = {(i, i): changes[name].T @ changes[name] for i, name in enumerate(free)}
     if len(free) == 2:
-        products[0, 1] = changes["rho"].T @ changes["lam"] + F.T @ (root @ M @ W)
-    inverse = _inverse_where_needed(F, list(products.values()))
+        products[0, 1] = changes["rho"].T @ changes["lam"] + F.T @ (root @ MWx)
+    inverse = _inverse_where_needed(lifting, F, list(products.values()))
     traces = np.zeros((len(free), len(free)))
     for (i, j), product in products.items():
         traces[i, j] = traces[j, i] = product.multiply(inverse).sum()
@@ -73,17 +77,14 @@ def _spatial_traces(equation: Equation, mode: Maximum) -> np.ndarray:
 
 
 def _inverse_where_needed(
-    F: sparse.csr_array, products: list[sparse.csr_array]
+    lifting: Lifting, F: sparse.csr_array, products: list[sparse.csr_array]
 ) -> np.ndarray | sparse.csr_array:
     """(F'F)^-1, at least on the patterns of the products."""
-    n = F.shape[0]
-    if n <= SMALL:
+    if lifting.size == lifting.n <= SMALL:
         inverse = np.linalg.inv(F.toarray())
         return inverse @ inverse.T
     precision = sparse.csr_array(F.T @ F)
     pattern = reduce(add, map(abs, products), abs(precision))
     lower = sparse.tril(pattern + pattern.T, format="coo")
-    factor = analyse(n, lower.row, lower.col).factor(precision[lower.row, lower.col])
-    half = factor.selected_inverse() / (1 + (lower.row == lower.col))
-    triangle = sparse.csr_array((half, (lower.row, lower.col)), shape=(n, n))
-    return triangle + triangle.T
+    entries = precision[lower.row, lower.col], (lower.row, lower.col)
+    return lifting.gaussian(sparse.coo_array(entries, precision.shape)).covariances()

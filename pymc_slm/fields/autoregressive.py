@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pymc_slm.fields.base import Dot, Field, Math, Operand, poles_of
+from pymc_slm.fields.lifting import Lifting
 from pymc_slm.fields.precision import Precision, Shape
 from pymc_slm.linalg import NotPositiveDefinite
 from pymc_slm.weights import Weights
@@ -66,8 +67,14 @@ class Autoregressive(Field):
 
     def variances(self, precision: Precision, shape: Shape) -> np.ndarray:
         with suppress(NotPositiveDefinite):
-            variances = super().variances(precision, shape)
-            if variances @ precision.entries(precision.on_diagonal)(shape) < _WORST_CONDITION:
+            lifting = Lifting(self.n, (w.sparse for w in self.filters.values()))
+            if lifting.size == self.n:
+                variances = super().variances(precision, shape)
+            else:
+                slope = self.residual(lifting.identity, 0, shape, lifting.dot)
+                gaussian = lifting.gaussian(slope.T @ self.structures[0] @ slope)
+                variances = gaussian.variances()[: self.n]
+            if variances @ precision.diagonal(shape) < _WORST_CONDITION:
                 return variances
         # Slow, but right next to a bound.
         systems = [curve.filter.at(rho) for curve, rho in zip(self.curves, shape, strict=True)]

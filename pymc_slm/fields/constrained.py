@@ -16,14 +16,19 @@ class ConstrainedGaussian:
     """
 
     def __init__(
-        self, precision: sparse.sparray, constraints: sparse.sparray | None, pins: np.ndarray
+        self,
+        precision: sparse.sparray,
+        constraints: sparse.sparray | None,
+        pins: np.ndarray,
+        stiffness: np.ndarray | None = None,
     ) -> None:
         self.n = n = precision.shape[0]
         plane = sparse.csr_array((0, n)) if constraints is None else constraints
         self.count = count = plane.shape[0]
         self.size = n + count + len(pins)
-        diagonal = precision.diagonal()[pins]
-        stiffness = np.where(diagonal > 0, diagonal, 1.0)
+        if stiffness is None:
+            diagonal = precision.diagonal()[pins]
+            stiffness = np.where(diagonal > 0, diagonal, 1.0)
         aux = n + count + np.arange(len(pins))
         lower, plane = sparse.tril(precision, format="coo"), sparse.coo_array(plane)
         system = sparse.coo_array(
@@ -55,6 +60,13 @@ class ConstrainedGaussian:
         out = np.zeros(self.n)
         out[row[on_diagonal]] = self._factor.selected_inverse()[on_diagonal]
         return out
+
+    def covariances(self) -> sparse.csr_array:
+        """At the entries that the precision stores, zeros among them."""
+        row, col = self._entries.row, self._entries.col
+        half = self._factor.selected_inverse() / (1 + (row == col))
+        lower = sparse.csr_array((half, (row, col)), (self.size,) * 2)[: self.n, : self.n]
+        return lower + lower.T
 
     def solve(self, linear: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
         """The minimiser of x' Q x / 2 - linear' x subject to C x = values, by column."""

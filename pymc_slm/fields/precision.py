@@ -72,7 +72,7 @@ class Precision:
     ) -> None:
         self._powers = list(slope.terms)
         self._slopes = [sparse.csr_array(matrix) for matrix in slope.terms.values()]
-        self._structures, self._weights, self.n = structures, weights, structures[0].shape[0]
+        self._structures, self._weights, self.n = structures, weights, self._slopes[0].shape[1]
         self._pairs = list(combinations_with_replacement(range(len(self._powers)), 2))
 
     def _products(self, shape: Shape) -> list[Value]:
@@ -132,10 +132,31 @@ class Precision:
     def on_diagonal(self) -> np.ndarray:
         return np.flatnonzero(self.rows == self.cols)
 
-    def entries(self, which: np.ndarray | None = None) -> Callable[[Shape], np.ndarray]:
-        """A function from the parameters to these entries, with a column for each draw."""
-        table = self._table[2] if which is None else self._table[2][which]
+    def entries(self) -> Callable[[Shape], np.ndarray]:
+        """A function from the parameters to the entries, with a column for each draw."""
+        table = self._table[2]
         return lambda shape: table @ np.array(self.factors(shape))
+
+    @cached_property
+    def _diagonals(self) -> np.ndarray:
+        slopes = self._slopes
+        return np.column_stack(
+            [
+                (1 if a == b else 2) * slopes[a].multiply(structure @ slopes[b]).sum(axis=0)
+                for structure in self._structures
+                for a, b in self._pairs
+            ]
+        )
+
+    def diagonal(self, shape: Shape) -> np.ndarray:
+        """With a column for each draw. It forms no other entry, of which a hub makes very many."""
+        return self._diagonals @ np.array(self.factors(shape))
+
+    def among(self, chosen: np.ndarray) -> Precision:
+        """The precision of these values, given the others."""
+        slopes = (matrix[:, chosen] for matrix in self._slopes)
+        slope = Polynomial(zip(self._powers, slopes, strict=True))
+        return Precision(slope, self._structures, self._weights)
 
     @cached_property
     def symbolic(self) -> Symbolic:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_slm import linalg
+from pymc_slm.inla.hubs import without_hubs
 from pymc_slm.inla.memory import require_memory
 from pymc_slm.inla.rows import Evaluated, Layout, Pairs, Rows
 from pymc_slm.lgm import Affine, Block, Factor, LatentModel, Point, Scalar, concatenate
@@ -27,11 +28,15 @@ class System:
         self.sites = [sites for sites in model.sites if sites.eta.blocks]
         self.eta = concatenate([sites.eta for sites in self.sites])
         pinned = [_pin(factor) for factor in model.factors if len(factor.pins)]
-        self.model = replace(model, factors=[*model.factors, *(factor for _, factor in pinned)])
-        constraints = concatenate([f.constraints for f in model.factors if f.constraints])
+        lifted = [without_hubs(factor) for factor in model.factors]
+        factors, sums = [f for f, _ in lifted], [each for _, loose in lifted for each in loose]
+        pinned += map(_pin, sums)
+        self.model = replace(model, factors=[*factors, *(factor for _, factor in pinned)])
+        constraints = concatenate([f.constraints for f in factors if f.constraints])
         self.multipliers = Block("multipliers", 0, constraints.size)
         border = [block for block in model.blocks if _belongs_in_border(block, model)]
         inner = [block for block in model.blocks if block not in border]
+        inner += [block for each in sums for block in each.residual.blocks]
         self.layout = Layout([*inner, self.multipliers, *(block for block, _ in pinned)], border)
         self.constraints = Rows(constraints, self.layout)
         self.predictor = Rows(self.eta, self.layout)

@@ -11,7 +11,6 @@ from pymc_slm.distributions.generic import Part
 from pymc_slm.fields import ConstrainedGaussian
 from pymc_slm.fields.precision import Precision
 from pymc_slm.joint.interpolant import Axis, interpolate
-from pymc_slm.linalg import analyse
 
 
 class Noise:
@@ -56,12 +55,8 @@ class Noise:
         self, draws: np.ndarray, x: np.ndarray, residual: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean and sd of each value, given all the others."""
-        diagonal = self._diagonal(self.shape(draws)).T
+        diagonal = self.precision.diagonal(self.shape(draws)).T
         return x - self.pull(draws, residual) / diagonal, self.sigma[draws, None] / diagonal**0.5
-
-    @cached_property
-    def _diagonal(self) -> Callable[[list[np.ndarray]], np.ndarray]:
-        return self.precision.entries(self.precision.on_diagonal)
 
 
 class Extension:
@@ -82,12 +77,8 @@ class Extension:
                 field.structures[0][new][:, new], constraints, pins
             )
             return
-        place = np.full(field.n, -1)
-        place[new] = np.arange(len(new))
-        rows, cols = place[precision.rows], place[precision.cols]
-        within = np.flatnonzero((rows >= 0) & (cols >= 0))
-        self._entries = precision.entries(within)
-        self._symbolic = analyse(len(new), rows[within], cols[within])
+        within = precision.among(new)
+        self._entries, self._symbolic = within.entries(), within.symbolic
 
     def draw(self, draws: np.ndarray, known: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The whole field, from `known` at the old places."""

@@ -18,6 +18,7 @@ from pymc_slm.lgm.scalars import Monomial, Point, Scalar, times
 from pymc_slm.likelihoods import Likelihood
 
 Latent = Callable[[Block], np.ndarray]
+Dot = Callable[[sparse.csr_array, Affine], Affine]
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,8 @@ class Factor:
     log_plane: float = 0.0
     # Residuals that, once held still, make S positive definite.
     pins: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
+    # The residual again, with a solver's own way to multiply by the field's matrices.
+    residual_by: Callable[[Dot], Affine] | None = None
 
     def energy(self, point: Point, residual: np.ndarray) -> np.ndarray:
         """r' S r / 2 for residuals of shape (batch, size)."""
@@ -109,11 +112,10 @@ class GaussianResponse:
             for weight, structure in self.factor.structures
         ]
 
-    @cached_property
-    def precision_terms(self) -> list[tuple[Monomial, sparse.csr_array]]:
-        """The precision Q = J' S J of the vector, as a sum of monomial * matrix."""
+    def precision_among(self, chosen: np.ndarray) -> list[tuple[Monomial, sparse.csr_array]]:
+        """These rows and columns of the precision Q = J' S J, as a sum of monomial * matrix."""
         return [
-            (times(left, right), adjoint @ sparse.csr_array(matrix))
+            (times(left, right), adjoint[chosen] @ sparse.csr_array(matrix)[:, chosen])
             for (right, _), matrix in self.jacobian().terms.items()
             for left, adjoint in self._adjoints
         ]
@@ -121,7 +123,11 @@ class GaussianResponse:
     @cached_property
     def precisions(self) -> Affine:
         """The diagonal of Q."""
-        terms = (((key, None), matrix.diagonal()[:, None]) for key, matrix in self.precision_terms)
+        terms = (
+            ((times(left, right), None), adjoint.multiply(matrix.T).sum(axis=1)[:, None])
+            for (right, _), matrix in self.jacobian().terms.items()
+            for left, adjoint in self._adjoints
+        )
         return Affine(terms, (self.value.size,))
 
     def scores(self, point: Point, residuals: np.ndarray) -> np.ndarray:

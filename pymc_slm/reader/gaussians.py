@@ -14,6 +14,7 @@ from pymc_slm.distributions.variable import FieldRV, check_fixed
 from pymc_slm.fields import EXACT, ROUGH
 from pymc_slm.fields.constrained import log_gram
 from pymc_slm.lgm import Affine, Factor, LatentModel, Point, Scalar, concatenate
+from pymc_slm.lgm.model import Dot
 from pymc_slm.likelihoods.base import LOG_2PI
 from pymc_slm.reader.elementwise import combine
 from pymc_slm.reader.operations import scaled_matrix
@@ -127,9 +128,9 @@ def _field(
     model.has_costly_determinant |= any(curve.is_costly for curve in field.curves)
     axes = sigma.axes.union(*(scalar.axes for scalar in shape))
 
-    def residual(value: Affine, mu: Affine) -> Affine:
+    def residual(value: Affine, mu: Affine, dot: Dot = lambda m, v: v.apply(m)) -> Affine:
         parameters = [Affine.of(parameter).reshape() for parameter in arguments.shape]
-        return field.residual(value.ravel(), mu, parameters, lambda matrix, v: v.apply(matrix))
+        return field.residual(value.ravel(), mu, parameters, dot)
 
     def weight(k: int) -> Scalar:
         return Scalar(lambda p: field.weights([s(p) for s in shape])[k] / sigma(p) ** 2, axes)
@@ -138,7 +139,8 @@ def _field(
         values = [scalar(point) for scalar in shape]
         return field.log_normaliser(sigma(point), values, ROUGH if point.rough else EXACT)
 
-    r = residual(x, as_affine(arguments.mu, f"mu of {name!r}").ravel())
+    mean = as_affine(arguments.mu, f"mu of {name!r}").ravel()
+    r = residual(x, mean)
     structures = [(weight(k), matrix) for k, matrix in enumerate(field.structures)]
     if field.fixed is not None:
         structures.append((ONE, field.fixed))
@@ -156,6 +158,7 @@ def _field(
         concatenate(planes) if planes else None,
         0.0 if field.constraints is None else log_gram(field.constraints) / 2,
         field.pins,
+        lambda dot: residual(x, mean, dot),
     )
     return Reading(factor, lambda value: residual(value, Affine([], (field.n,))))
 

@@ -66,7 +66,8 @@ def is_diagonal(matrix: sparse.csr_array) -> bool:
 
 
 def is_independent(response: GaussianResponse) -> bool:
-    return all(is_diagonal(matrix) for _, matrix in response.precision_terms)
+    parts = [*response.jacobian().terms.values(), *(s for _, s in response.factor.structures)]
+    return all(is_diagonal(sparse.csr_array(matrix)) for matrix in parts)
 
 
 def log_mean_exp(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -88,7 +89,7 @@ def exact_log_density(
     from scipy.sparse.linalg import splu
 
     scores = response.scores(point, residuals)[:, others]
-    terms = [(key, matrix[others][:, others]) for key, matrix in response.precision_terms]
+    terms = response.precision_among(others)
     scales = np.array([point.product(key) for key, _ in terms]).T
     stacked = np.array([matrix.toarray() for _, matrix in terms if len(others) <= _MOST_DENSE])
     distinct, member = np.unique(scales, axis=0, return_inverse=True)
