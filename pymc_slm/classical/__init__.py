@@ -1,6 +1,7 @@
 """Maximum likelihood for the Gaussian kinds, and the classical tests."""
 
 from pymc_slm.classical.estimate import MaximumLikelihood, maximum_likelihood
-from pymc_slm.classical.hypotheses import Hypothesis, hausman_test, lr_test
+from pymc_slm.classical.hypotheses import hausman_test, lr_test
+from pymc_slm.classical.hypothesis import Hypothesis
 
 __all__ = ["Hypothesis", "MaximumLikelihood", "hausman_test", "lr_test", "maximum_likelihood"]

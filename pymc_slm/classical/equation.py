@@ -8,7 +8,7 @@ from scipy import sparse
 from pymc_slm.families import Gaussian
 from pymc_slm.formula import Design
 from pymc_slm.linalg.filter import SMALL
-from pymc_slm.terms import Linear, Rows, areal
+from pymc_slm.terms import Linear, PanelRows, Rows, areal
 from pymc_slm.weights import Weights
 
 _NOISES = (areal.Independent, areal.Lag, areal.Error, areal.LagAndError)
@@ -47,7 +47,7 @@ class Equation:
         return system.solve_transposed(right) if transposed else system.solve(right)
 
 
-def obstacle(design: Design) -> str | None:
+def obstacle(design: Design, terms: tuple[type, ...] = (Linear,)) -> str | None:
     """What, if anything, keeps a design from being such an equation.
 
     Each part must be of a type that is known to fit, so that a new one is refused.
@@ -57,13 +57,13 @@ def obstacle(design: Design) -> str | None:
         return f"its family is {design.family.name!r}"
     if type(design.noise) not in _NOISES:
         return f"kind={design.kind!r} adds noise to a latent field"
-    if type(design.rows) is not Rows:
+    if type(design.rows) not in (Rows, PanelRows):
         return f"{design.rows.link}= adds noise to a latent field"
-    if others := [term.text for term in design.terms if type(term) is not Linear]:
-        return f"it has the random term {others[0]}"
+    if others := [term.text for term in design.terms if type(term) not in terms]:
+        return f"it has the term {others[0]}"
     if response.censoring is not None:
         return "it has censored responses"
-    if not response.known.all() and design.noise.matrices:
+    if not response.known.all() and (design.noise.matrices or design.effects):
         return (
             f"the response is missing in {(~response.known).sum()} rows (to leave those areas "
             "out, subset the table and use W.subset(ids))"

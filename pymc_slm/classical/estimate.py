@@ -1,17 +1,24 @@
 """`maximum_likelihood` and what it returns."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_slm.classical.effects import Concentrated, Estimates
 from pymc_slm.classical.equation import Equation, equation_of, obstacle
-from pymc_slm.classical.information import covariance, curve_slope
+from pymc_slm.classical.impacts import impact_rows
+from pymc_slm.classical.information import covariance
 from pymc_slm.classical.profile import AXES, Maximum, Profile, find_modes
+from pymc_slm.common import warn
 from pymc_slm.formula import Design, design_of, find_design
-from pymc_slm.joint import multiplier_of
+from pymc_slm.terms import Dynamic, FixedEffects, Linear, PanelRows
+from pymc_slm.terms.group import Group
+
+# A correction matters if it moves an estimate by this many standard errors, or sigma by this share.
+_BIAS, _SIGMA_BIAS = 1.0, 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,11 +31,13 @@ class MaximumLikelihood:
     n_observations: int
     modes: pd.DataFrame  # each local maximum, highest first
     model: pm.Model
+    n_effects: int = 0  # fixed ones
+    corrected: bool = False
 
     @property
     def n_parameters(self) -> int:
-        """How many parameters were estimated, sigma included."""
-        return len(self.covariance)
+        """How many parameters were estimated, sigma and any fixed effects included."""
+        return len(self.covariance) + self.n_effects
 
     @property
     def aic(self) -> float:
@@ -51,7 +60,7 @@ class MaximumLikelihood:
         return "\n".join(lines)
 
 
-def maximum_likelihood(model: pm.Model) -> MaximumLikelihood:
+def maximum_likelihood(model: pm.Model, *, corrected: bool | None = None) -> MaximumLikelihood:
     """Maximise the likelihood of a Gaussian model from `build_model`.
 
     With e = (I - lam M)((I - rho W) y - X beta - W X gamma) and case weights w, that is
@@ -62,7 +71,11 @@ def maximum_likelihood(model: pm.Model) -> MaximumLikelihood:
     Parameters
     ----------
     model : pm.Model
-        Of kind "slm", "sem", "sdm", "sdem", "slx", "sac", "gns" or "iid".
+        Of kind "slm", "sem", "sdm", "sdem", "slx", "sac", "gns" or "iid". It may have `fe` terms
+        and, in a panel, one `iid` term or a lagged response.
+    corrected : bool, optional
+        Correct the bias that fixed effects cause, as `fit` does. By default only a dynamic model
+        is corrected, so that a static one matches splm, with a warning where that matters.
 
     Returns
     -------
@@ -74,26 +87,21 @@ def maximum_likelihood(model: pm.Model) -> MaximumLikelihood:
     >>> slm.maximum_likelihood(slm.build_model("log(CMEDV) ~ CRIM + RM", data, W)).table
     """
     design = _gaussian_design(model)
-    equation = equation_of(design)
-    profile = Profile(equation)
-    _check_rank(profile)
-    modes = find_modes(profile)
-    best, n, k = modes[0], profile.n, profile.k
-    coefficients, variance = profile.estimates(best.point)
-
-    estimated = equation.names + equation.free + ["sigma"] * ("sigma" not in design.fixed)
-    values = dict(zip(equation.names, coefficients, strict=True)) | {"sigma": np.sqrt(variance)}
-    values |= dict(zip(AXES, best.point, strict=True)) | design.fixed
-    matrix = np.full((len(estimated), len(estimated)), np.nan)
-    if best.converged:
-        matrix = covariance(equation, best, coefficients, values["sigma"])
-    if not equation.matrices and "sigma" in estimated:
-        matrix[:k, :k] *= n / (n - k)  # least squares, with its usual standard errors
+    if corrected not in (None, True, False):
+        raise TypeError(f"corrected must be True, False or None, not {corrected!r}.")
+    asked, fixed, equation = corrected, design.fixed_effects, equation_of(design)
+    corrected = fixed is not None and bool(design.dynamic if corrected is None else corrected)
+    if design.effects:
+        estimates = _with_effects(design, equation, corrected, check=asked is None)
+    else:
+        estimates = _plain(equation)
+    matrix, maxima, estimated = estimates.covariance, estimates.maxima, list(estimates.values)
+    best, values = maxima[0], {"rho": 0.0} | design.fixed | estimates.values
 
     # Each row's value, and its derivatives in the parameters.
-    shown = design.linear.coefficients + estimated[k:]
+    shown = design.linear.coefficients + estimated[len(equation.names) :]
     rows = {name: (values[name], {name: 1.0}) for name in shown}
-    rows |= _impacts(design, values, best.room[0] if "rho" in estimated else None)
+    rows |= impact_rows(design, values, best.room[0] if "rho" in estimated else None)
     slopes = np.array([[own.get(name, 0.0) for name in estimated] for _, own in rows.values()])
     slopes = slopes.reshape(len(rows), len(estimated))
     table = pd.DataFrame(
@@ -103,10 +111,70 @@ def maximum_likelihood(model: pm.Model) -> MaximumLikelihood:
         },
         index=list(rows),
     )
-    found = _mode_table(equation, modes)
+    found = _mode_table(equation, maxima)
     _warn(found, best)
     spread = pd.DataFrame(matrix, index=estimated, columns=estimated)
-    return MaximumLikelihood(table, spread, best.log_likelihood, n, found, model)
+    n, effects = len(equation.y), 0 if fixed is None else fixed.absorption.rank
+    return MaximumLikelihood(
+        table, spread, best.log_likelihood, n, found, model, effects, corrected
+    )
+
+
+def _plain(equation: Equation) -> Estimates:
+    profile = Profile(equation)
+    _check_rank(profile)
+    maxima = find_modes(profile)
+    best, n, k = maxima[0], profile.n, profile.k
+    coefficients, variance = profile.estimates(best.point)
+    values = dict(zip(equation.names, coefficients, strict=True))
+    values |= {name: best.point[AXES.index(name)] for name in equation.free}
+    values |= {} if "sigma" in equation.fixed else {"sigma": np.sqrt(variance)}
+    matrix = np.full((len(values),) * 2, np.nan)
+    if best.converged:
+        matrix = covariance(equation, best, coefficients, np.sqrt(variance))
+    if not equation.matrices and "sigma" in values:
+        matrix[:k, :k] *= n / (n - k)  # least squares, with its usual standard errors
+    return Estimates(values, matrix, maxima)
+
+
+def _with_effects(design: Design, equation: Equation, corrected: bool, check: bool) -> Estimates:
+    plain = Concentrated(design, equation, corrected=False)
+    starts = plain.starts()
+    if (
+        corrected
+    ):  # that likelihood can rise again beyond its maximum, so start from the plain one's
+        return Concentrated(design, equation, True).estimates([plain.climb(s)[0] for s in starts])
+    found, fixed = plain.estimates(starts), design.fixed_effects
+    best = found.maxima[0]
+    if fixed is None or not best.converged:
+        return found
+    if design.effects == (fixed,):  # the expected information, as without effects
+        (rho, lam), values = best.point, equation.fixed | found.values
+        coefficients = np.array([values[name] for name in equation.names])
+        left = equation.y - rho * equation.lag("rho", equation.y) - equation.Z @ coefficients
+        rest = fixed.absorption.within((left - equation.known)[:, None])[:, 0]
+        whole = replace(equation, known=left - rest)
+        matrix = covariance(
+            whole, best, coefficients, values["sigma"], lambda J: plain.project(J, lam)[0]
+        )
+        found = found._replace(covariance=matrix)
+    if check:
+        _warn_of_bias(found, Concentrated(design, equation, True).estimates(starts).values)
+    return found
+
+
+def _warn_of_bias(found: Estimates, better: dict[str, float]) -> None:
+    errors = np.sqrt(np.diag(found.covariance))
+    biased = [
+        f"{name} from {value:.4g} to {better[name]:.4g}"
+        for (name, value), error in zip(found.values.items(), errors, strict=True)
+        if abs(better[name] - value) > (_SIGMA_BIAS * value if name == "sigma" else _BIAS * error)
+    ]
+    if biased:
+        warn(
+            "Plain maximum likelihood, as splm gives it, is biased by so many fixed effects. "
+            f"corrected=True moves {', '.join(biased[:3])}. corrected=False keeps it as it is."
+        )
 
 
 def _gaussian_design(model: pm.Model) -> Design:
@@ -118,7 +186,15 @@ def _gaussian_design(model: pm.Model) -> Design:
             "maximum_likelihood needs the very model that build_model returned: in a copy or a "
             "hand-written model it cannot tell coefficients from random effects. Use slm.fit."
         )
-    if reason := obstacle(design):
+    accepted: tuple[type, ...] = (Linear, FixedEffects, Dynamic)
+    random = [term for term in design.effects if type(term) is Group]
+    if (
+        isinstance(design.rows, PanelRows)
+        and len(random) == 1
+        and f"sigma_{random[0].name}" not in design.fixed
+    ):
+        accepted += (Group,)
+    if reason := obstacle(design, accepted):
         raise ValueError(
             "maximum_likelihood is for a Gaussian response that is observed directly and in full. "
             f"This model is not one, as {reason}. slm.fit handles it as it is."
@@ -139,30 +215,6 @@ def _check_rank(profile: Profile) -> None:
             f"In the rows that have a response, {profile.equation.names[lost.argmax()]} is zero "
             "or collinear with other columns, so it has no estimate. Remove that term."
         )
-
-
-def _impacts(
-    design: Design, values: dict[str, float], room: float | None
-) -> dict[str, tuple[float, dict[str, float]]]:
-    """Each impact is beta + (rho beta + gamma) times the mean of part of (I - rho W)^-1 W."""
-    rho = values["rho"]
-
-    def means(at: np.ndarray) -> np.ndarray:
-        return multiplier_of(design.rows, None if design.lag is None else at, len(at)).means()
-
-    parts = means(np.array([rho]))[0]
-    changes = np.zeros(2) if room is None else curve_slope(means, rho, room)
-    rows = {}
-    for impact, mix in {"direct": (1, 0), "indirect": (-1, 1), "total": (0, 1)}.items():
-        own, part, change = sum(mix), parts @ mix, changes @ mix
-        for term in (term for term in design.linear.names if term != "Intercept"):
-            beta, gamma = f"beta[{term}]", f"gamma[{term}]"
-            spread = rho * values[beta] + values.get(gamma, 0.0)
-            rows[f"{impact}[{term}]"] = (
-                own * values[beta] + spread * part,
-                {beta: own + rho * part, gamma: part, "rho": values[beta] * part + spread * change},
-            )
-    return rows
 
 
 def _mode_table(equation: Equation, modes: list[Maximum]) -> pd.DataFrame:

@@ -1,7 +1,6 @@
 """Likelihood-ratio and Hausman tests, with Bayes factors beside them."""
 
 import warnings
-from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
@@ -10,32 +9,12 @@ from scipy.special import betaincc, chdtrc
 from pymc_slm.analysis import compare
 from pymc_slm.classical.equation import Equation, equation_of
 from pymc_slm.classical.estimate import MaximumLikelihood, maximum_likelihood
+from pymc_slm.classical.hypothesis import Hypothesis
 from pymc_slm.classical.nesting import check_nested
 from pymc_slm.classical.profile import Profile
+from pymc_slm.classical.random_effects import TWO_MODELS, fixed_against_random
 from pymc_slm.fitting.fit import fit
 from pymc_slm.formula import build_model, design_of
-
-
-@dataclass(frozen=True, repr=False)
-class Hypothesis:
-    """The outcome of a test. A positive log Bayes factor favours the larger model."""
-
-    name: str
-    statistic: float
-    df: int
-    p_value: float
-    log_bayes_factor: float | None = None
-    corrected: "Hypothesis | None" = None  # of a Hausman test
-
-    def __repr__(self) -> str:
-        lines = [
-            f"{test.name}: statistic {test.statistic:.4f}, df {test.df}, p = {test.p_value:.4g}"
-            for test in (self, self.corrected)
-            if test is not None
-        ]
-        if self.log_bayes_factor is not None:
-            lines.append(f"log Bayes factor for the larger model: {self.log_bayes_factor:.3f}")
-        return "\n".join(lines)
 
 
 def lr_test(
@@ -57,6 +36,14 @@ def lr_test(
     small, large = sorted(map(_fitted, (a, b)), key=lambda each: each.n_parameters)
     inner, outer = design_of(small.model), design_of(large.model)
     check_nested(inner, outer)
+    if (small.corrected or large.corrected) and (small.corrected, small.n_effects) != (
+        large.corrected,
+        large.n_effects,
+    ):
+        raise ValueError(
+            "A corrected likelihood is of what the fixed effects leave of the data, so it compares "
+            "only with one that has the same effects. Fit both with corrected=False."
+        )
     if small.n_parameters == large.n_parameters:
         raise ValueError("These are the same model, so there is no restriction to test.")
     statistic = max(2 * (large.log_likelihood - small.log_likelihood), 0.0)
@@ -66,7 +53,12 @@ def lr_test(
     return Hypothesis(name, statistic, df, float(chdtrc(df, statistic)), log_factor)
 
 
-def hausman_test(model: MaximumLikelihood | pm.Model, *, bayes_factor: bool = False) -> Hypothesis:
+def hausman_test(
+    model: MaximumLikelihood | pm.Model,
+    other: MaximumLikelihood | pm.Model | None = None,
+    *,
+    bayes_factor: bool = False,
+) -> Hypothesis:
     """The spatial Hausman test of Pace and LeSage: SEM against iid, or SDEM against SLX.
 
     If the error model is right, least squares estimates the same coefficients. The statistic is
@@ -78,9 +70,16 @@ def hausman_test(model: MaximumLikelihood | pm.Model, *, bayes_factor: bool = Fa
     symmetric. `.corrected` uses the latter, with a p-value that is exact given lam. There is a
     warning when the two fall on opposite sides of 5%, or spatialreg's statistic is negative.
 
+    Given two panel models, it tests random effects against fixed ones instead. The statistic is
+    then d' (V_fixed - V_random)^-1 d, over the coefficients and spatial parameters that they
+    share. `.corrected` is Mundlak's likelihood-ratio test of the areas' mean covariates, which
+    cannot be negative. A small p-value favours fixed effects.
+
     Parameters
     ----------
     model : a model of kind "sem" or "sdem", or its `maximum_likelihood` fit
+    other : a model or a fit, optional
+        The same panel model as `model`, with `iid(id)` in one of them and `fe(id)` in the other.
     bayes_factor : bool
         Also give `.log_bayes_factor` for this model against the same with lam = 0.
 
@@ -88,8 +87,20 @@ def hausman_test(model: MaximumLikelihood | pm.Model, *, bayes_factor: bool = Fa
     --------
     >>> slm.hausman_test(slm.build_model("log(CMEDV) ~ CRIM", data, W, "sem"))  # doctest: +SKIP
     """
+    if other is not None:
+        if bayes_factor:
+            raise ValueError(
+                "Fixed effects have a flat prior, and so no Bayes factor. "
+                "Compare models with and without between(x)."
+            )
+        models = (
+            each.model if isinstance(each, MaximumLikelihood) else each for each in (model, other)
+        )
+        return fixed_against_random(*models)
     fitted = _fitted(model)
     design = design_of(fitted.model)
+    if design.effects:
+        raise ValueError(TWO_MODELS)
     baseline = {"sem": "iid", "sdem": "slx"}.get(design.kind)
     if baseline is None:
         raise ValueError(

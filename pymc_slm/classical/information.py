@@ -14,12 +14,17 @@ from pymc_slm.linalg.filter import SMALL
 
 
 def covariance(
-    equation: Equation, mode: Maximum, coefficients: np.ndarray, sigma: float
+    equation: Equation,
+    mode: Maximum,
+    coefficients: np.ndarray,
+    sigma: float,
+    project: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> np.ndarray:
     """The inverse information of the free coefficients, the free rho and lam, and a free sigma.
 
     With e = F y - m white noise of sd sigma and P_i = -(dF / d theta_i) F^-1, the information is
     J'J / sigma**2 + tr(P_i P_j) + tr(P_i' P_j), where J is the mean of -de / d theta.
+    `project` takes any fixed effects out of J.
     """
     (rho, lam), free, k = mode.point, equation.free, len(coefficients)
     slopes = np.column_stack([equation.Z, np.zeros((len(equation.y), len(free) + 1))])
@@ -27,6 +32,7 @@ def covariance(
         mean = equation.solve("rho", rho, equation.Z @ coefficients + equation.known)
         slopes[:, k] = equation.lag("rho", mean)
     slopes = (slopes - lam * equation.lag("lam", slopes)) * np.sqrt(equation.weights)[:, None]
+    slopes = slopes if project is None else project(slopes)
 
     traces = np.diag(np.full(len(free) + 1, 2 * len(equation.y) / sigma**2))
     if free:

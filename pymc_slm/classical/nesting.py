@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_slm.classical.equation import Equation, equation_of
 from pymc_slm.formula import Design
+from pymc_slm.terms.group import Group
 
 
 def check_nested(inner: Design, outer: Design) -> None:
@@ -22,14 +23,48 @@ def check_nested(inner: Design, outer: Design) -> None:
     if differing:
         raise ValueError(f"The models have different {differing}. Build both on the same data.")
 
-    reason = _excess(small, large)
-    if reason and list(small.matrices) == ["lam"] and not _excess(_as_durbin(small), large):
+    small, large = _with_effects(small, inner, outer), _with_effects(large, outer, outer)
+    reason = _other_effects(inner, outer) or _excess(small, large)
+    if (
+        reason
+        and not _other_effects(inner, outer)
+        and list(small.matrices) == ["lam"]
+        and not _excess(_as_durbin(small), large)
+    ):
         reason = None
     if reason:
         raise ValueError(
             f"The models are not nested: the smaller ({inner.kind}) has {reason} that the larger "
             f"({outer.kind}) cannot match. Compare them by .aic, or with slm.compare."
         )
+
+
+def _with_effects(equation: Equation, design: Design, outer: Design) -> Equation:
+    """With any lagged response among the columns, and the larger model's effects taken out."""
+    Z, names, known = equation.Z, equation.names, equation.known
+    if (dynamic := design.dynamic) is not None:
+        free = [j for j, name in enumerate(dynamic.names) if name not in design.fixed]
+        Z, names = (
+            np.hstack([Z, dynamic.columns[:, free]]),
+            [*names, *(dynamic.names[j] for j in free)],
+        )
+        known = known + dynamic.columns @ [design.fixed.get(name, 0.0) for name in dynamic.names]
+    if outer.fixed_effects is not None:
+        both = np.column_stack([Z, known])
+        both = outer.within(both) * ~outer.fixed_effects.absorption.absorbs(both)
+        Z, known = both[:, :-1], both[:, -1]
+    return replace(equation, Z=Z, names=names, known=known)
+
+
+def _other_effects(inner: Design, outer: Design) -> str | None:
+    own, others = inner.fixed_effects, outer.fixed_effects
+    if own is not None and (others is None or not others.absorption.spans(own.projector)):
+        return own.text
+    # A variance of zero is on the edge of its range, where the statistic is not chi-squared.
+    small, large = (
+        [t.projector.indices for t in d.effects if type(t) is Group] for d in (inner, outer)
+    )
+    return None if np.array_equal(small, large) else "a choice of random effects"
 
 
 def _as_durbin(errors: Equation) -> Equation:

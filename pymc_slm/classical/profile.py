@@ -86,13 +86,13 @@ def find_modes(profile: Profile) -> list[Maximum]:
     # The true bounds of a large matrix take time to find, and seldom matter to one parameter.
     curves = [equation.matrices[name].curve for name in equation.free]
     if len(curves) == 1 and curves[0].is_costly:
-        modes = _search(profile, _box(equation, whole=False))
+        modes = _search(profile, box_of(equation, whole=False))
         if modes[0].converged:
             return modes
-    return _search(profile, _box(equation, whole=True))
+    return _search(profile, box_of(equation, whole=True))
 
 
-def _box(equation: Equation, whole: bool) -> np.ndarray:
+def box_of(equation: Equation, whole: bool) -> np.ndarray:
     box = np.array([[equation.fixed.get(name, 0.0)] * 2 for name in AXES])
     for name in equation.free:
         curve = equation.matrices[name].curve

@@ -18,7 +18,7 @@ def applies(model: LatentModel) -> bool:
     def has_roots(factor: Factor) -> bool:
         matrices = [matrix for _, matrix in factor.structures]
         small = len(matrices) == 1 and factor.residual.size <= 1500
-        return factor.constraints is None and (small or all(map(_is_diagonal, matrices)))
+        return factor.constraints is None and (small or all(map(is_diagonal, matrices)))
 
     pointwise = any(sites.eta.blocks for sites in model.sites)
     return model.size <= LARGEST and not pointwise and all(map(has_roots, model.factors))
@@ -113,7 +113,7 @@ class ClosedForm:
         )
 
 
-def _is_diagonal(matrix: sparse.csr_array) -> bool:
+def is_diagonal(matrix: sparse.csr_array) -> bool:
     return np.count_nonzero(matrix.data) == np.count_nonzero(matrix.diagonal())
 
 
@@ -121,7 +121,7 @@ def _compress(residual: Affine, structure: sparse.csr_array, size: int) -> tuple
     """Monomials, and for each a short matrix T, with |sum(monomial T) [u, 1]|^2 = r' S r."""
     matrices = list(residual.terms.values()) or [np.zeros((residual.size, 1))]
     width = sum(matrix.shape[1] for matrix in matrices)
-    if _is_diagonal(structure):
+    if is_diagonal(structure):
         scale, step = np.sqrt(structure.diagonal())[:, None], max(2048, 8 * width)
         # In slabs that fit the cache, which is also faster than one tall factorisation.
         slabs = [

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_slm.inla import closed_form, concavity, shapes
+from pymc_slm.inla.absorbed import Absorbed
 from pymc_slm.inla.draws import balanced_normals
 from pymc_slm.inla.integration import RULES, integrate
 from pymc_slm.inla.limited import Limited
@@ -238,6 +239,8 @@ class _Run:
 def solver_for(model: LatentModel, request: Request, options: Options) -> Solver:
     if closed_form.applies(model):
         return closed_form.ClosedForm(model, request)
+    if not options.leave_one_out and (absorbed := Absorbed.of(model, request)) is not None:
+        return absorbed
     strategy = _strategy(model, options.strategy)
     return SparseSolver(model, request, strategy, options.progress, options.threads)
 

@@ -1,0 +1,223 @@
+"""The likelihood of a model with fixed effects, random effects or a lagged response.
+
+It is concentrated over the coefficients, the effects and sigma, which leaves at most five
+parameters for Newton's method.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pymc_slm.classical.equation import Equation
+from pymc_slm.classical.profile import AXES, Maximum, box_of
+from pymc_slm.fields import EXACT, ConstrainedGaussian
+from pymc_slm.formula import Design
+from pymc_slm.terms.group import Group
+
+RATIO = "ratio"  # the sd of the random effects over sigma
+# The searches of rho and lam start from this many values, and that of the ratio from these.
+_STARTS, _RATIOS = 15, (0.3, 1.0, 3.0, 10.0)
+# Derivatives take steps of this many standard errors.
+_STEP = 0.02
+_NUDGE = 1e-4
+
+
+class Estimates(NamedTuple):
+    values: dict[str, float]
+    covariance: np.ndarray  # of `values`
+    maxima: list[Maximum]
+
+
+class Concentrated:
+    """With `corrected`, the fixed effects are integrated out and `fit`'s corrections are added."""
+
+    def __init__(self, design: Design, equation: Equation, corrected: bool) -> None:
+        self.equation, self._fixed, self._corrected = equation, design.fixed_effects, corrected
+        self.random = next((term for term in design.effects if type(term) is Group), None)
+        self._dynamic = design.dynamic
+        self._lags = () if design.dynamic is None else design.dynamic.names
+        self.names = [*equation.free, *(name for name in self._lags if name not in design.fixed)]
+        self.names += [RATIO] * (self.random is not None)
+        self.k, self.n = len(equation.names), len(equation.y)
+        lagged = [] if design.dynamic is None else [design.dynamic.columns]
+        sides = [equation.y - equation.known, equation.lag("rho", equation.y), *lagged]
+        self._columns = np.column_stack([equation.Z, *sides])
+        self._box = dict(zip(AXES, box_of(equation, whole=True), strict=True))
+        self._corrections = []
+        if self._fixed is not None and corrected:
+            self.n -= self._fixed.absorption.rank
+            limits = None if design.lag is None else tuple(self._box["rho"])
+            self._corrections = self._fixed.corrections(
+                design.rows, limits, list(design.parameters)
+            )
+        self._triangle = lru_cache(64)(self._factored)
+        if self._fixed is not None:  # the effects absorb any large mean exactly
+            self._columns = self._fixed.absorption.within(self._columns)
+
+    def _filtered[M: (np.ndarray, sparse.csr_array)](self, columns: M, lam: float) -> M:
+        moved = columns - lam * self.equation.lag("lam", columns) if lam else columns
+        return sparse.diags_array(np.sqrt(self.equation.weights)) @ moved
+
+    def project(
+        self, filtered: np.ndarray, lam: float, ratio: float = 0.0
+    ) -> tuple[np.ndarray, float]:
+        """What the effects leave of filtered columns, and what they add to the log-likelihood."""
+        blocks = [] if self._fixed is None else [self._fixed.absorption.D]
+        flat = sum(block.shape[1] for block in blocks)
+        blocks += [] if self.random is None else [ratio * self.random.projector]
+        if not blocks:
+            return filtered, 0.0
+        G = self._filtered(sparse.hstack(blocks, format="csr"), lam)
+        gram = sparse.csr_array(G.T @ G + sparse.diags_array(1.0 * (np.arange(G.shape[1]) >= flat)))
+        gaussian = ConstrainedGaussian(gram, None, np.zeros(0, dtype=int))
+        effects = gaussian.solve(G.T @ filtered)
+        if flat and not self._corrected and self.random is not None:
+            gaussian = ConstrainedGaussian(gram[flat:, flat:], None, np.zeros(0, dtype=int))
+        counts = self._corrected or self.random is not None
+        return np.vstack(
+            [filtered - G @ effects, effects[flat:]]
+        ), -gaussian.log_determinant / 2 * counts
+
+    def _factored(self, lam: float, ratio: float) -> tuple[np.ndarray, float]:
+        rest, volume = self.project(self._filtered(self._columns, lam), lam, ratio)
+        return np.linalg.qr(rest, mode="r"), volume
+
+    def _settings(self, point: np.ndarray) -> dict[str, float]:
+        settings = dict.fromkeys((*AXES, RATIO), 0.0) | self.equation.fixed
+        return settings | dict(zip(self.names, point.tolist(), strict=True))
+
+    def _side(self, at: dict[str, float]) -> tuple[np.ndarray, np.ndarray, float]:
+        """R of the columns, the left side in its terms, and what the effects add."""
+        triangle, volume = self._triangle(at["lam"], at[RATIO])
+        side = triangle[:, self.k :] @ [1, -at["rho"], *(-at[name] for name in self._lags)]
+        return triangle, side, volume
+
+    def _variance(self, side: np.ndarray) -> float:
+        return (
+            self.equation.fixed.get("sigma", 0.0) ** 2 or side[self.k :] @ side[self.k :] / self.n
+        )
+
+    def __call__(self, point: np.ndarray) -> float:
+        at, equation = self._settings(point), self.equation
+        if not all(self._box[n][0] < at[n] < self._box[n][1] for n in equation.free):
+            return -np.inf
+        _, side, total = self._side(at)
+        variance, squares = self._variance(side), side[self.k :] @ side[self.k :]
+        total += (np.log(equation.weights).sum() - self.n * np.log(2 * np.pi * variance)) / 2
+        total += sum(W.curve(at[name]) for name, W in equation.matrices.items())
+        return float(total + self._correction(at) - squares / variance / 2)
+
+    def _correction(self, at: dict[str, float]) -> float:
+        def shrunk(factor: float) -> float:
+            values = {
+                name: np.array(value * (factor if name in self._lags else 1))
+                for name, value in at.items()
+            }
+            return sum(correction(values, EXACT) for correction in self._corrections)
+
+        root = 0.0 if self._dynamic is None else float(self._dynamic.largest_root(at))
+        if root <= 1:
+            return shrunk(1.0)
+        # It is a polynomial in the roots, and past 1 would outgrow the likelihood. So it goes on
+        # as a straight line from there.
+        edge, inside = shrunk(1 / root), shrunk((1 - _NUDGE) / root)
+        return edge + (root - 1) * (edge - inside) / _NUDGE
+
+    def _values(self, point: np.ndarray) -> dict[str, float]:
+        """Every estimate, given these."""
+        at, k = self._settings(point), self.k
+        triangle, side, _ = self._side(at)
+        found = dict(
+            zip(self.equation.names, np.linalg.solve(triangle[:k, :k], side[:k]), strict=True)
+        )
+        found |= {name: at[name] for name in self.names if name != RATIO}
+        sigma = np.sqrt(self._variance(side))
+        found |= {} if "sigma" in self.equation.fixed else {"sigma": sigma}
+        return found | (
+            {} if self.random is None else {f"sigma_{self.random.name}": sigma * abs(at[RATIO])}
+        )
+
+    def _start(self, rho: float, lam: float, ratio: float) -> np.ndarray:
+        """A point whose coefficients of the lagged response are those of least squares."""
+        at = self._settings(np.zeros(len(self.names))) | {"rho": rho, "lam": lam, RATIO: ratio}
+        triangle, side, _ = self._side(at)
+        free = [j for j, name in enumerate(self._lags) if name in self.names]
+        slopes = np.linalg.lstsq(triangle[self.k :, self.k + 2 :][:, free], side[self.k :])[0]
+        at |= {self._lags[j]: slope for j, slope in zip(free, slopes, strict=True)}
+        return np.array([at[name] for name in self.names])
+
+    def starts(self) -> list[np.ndarray]:
+        """The best point of a grid at each lam that is better than its neighbours."""
+        share = (1 + np.sin(np.linspace(-1.4, 1.4, _STARTS))) / 2
+        rhos, lams = (np.unique(low + (high - low) * share) for low, high in self._box.values())
+        ratios = _RATIOS if self.random is not None else (0.0,)
+        best = [
+            max((self._start(rho, lam, r) for r in ratios for rho in rhos), key=self)
+            for lam in lams
+        ]
+        heights = np.pad([self(point) for point in best], 1, constant_values=-np.inf)
+        return [p for i, p in enumerate(best) if heights[i + 1] >= heights[i : i + 3].max()]
+
+    def _derivatives(self, point: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        moves, middle = np.diag(steps), self(point)
+        up, down = (np.array([self(point + sign * move) for move in moves]) for sign in (1, -1))
+        second = np.diag(up + down - 2 * middle)
+        for i, j in zip(*np.triu_indices(len(point), 1), strict=True):
+            both = (
+                self(point + moves[i] + moves[j]) + self(point - moves[i] - moves[j]) - 2 * middle
+            )
+            second[i, j] = second[j, i] = (both - second[i, i] - second[j, j]) / 2
+        return (up - down) / (2 * steps), second / np.outer(steps, steps)
+
+    def climb(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The nearest maximum, and the covariance there. That is None if there is no maximum."""
+        steps = np.full(len(point), 1e-4)
+        for _ in range(60):
+            slope, second = self._derivatives(point, steps)
+            if not np.isfinite(second).all():
+                break
+            curvature, directions = np.linalg.eigh(-second)
+            spread = directions / np.maximum(abs(curvature), 1e-6) @ directions.T
+            move, steps = spread @ slope, _STEP / np.sqrt(np.maximum(abs(np.diag(second)), 1e-2))
+            if move @ slope < 1e-9:
+                return point + move, spread if (curvature > 0).all() else None
+            move /= max(1, (abs(move) / (0.25 + abs(point) / 2)).max())
+            while not self(point + move) >= self(point) and move @ slope > 1e-4:
+                move /= 2
+            point = point + move
+        return point, None
+
+    def estimates(self, starts: list[np.ndarray]) -> Estimates:
+        """Their covariance is the inverse of the observed information."""
+        found = sorted(map(self.climb, starts), key=lambda each: (each[1] is None, -self(each[0])))
+        maxima: list[Maximum] = []
+        for own, covariance in found:
+            place = np.array([self._settings(own)[name] for name in AXES])
+            room = abs(np.array(list(self._box.values())) - place[:, None]).min(axis=1)
+            if not any(abs(place - other.point).max() < 1e-3 for other in maxima):
+                maxima.append(Maximum(place, self(own), room, covariance is not None))
+        (point, spread), k = found[0], self.k
+        values = self._values(point)
+        if spread is None:
+            return Estimates(values, np.full((len(values),) * 2, np.nan), maxima)
+
+        def vector(at: np.ndarray) -> np.ndarray:
+            return np.array(list(self._values(at).values()))
+
+        moves = _STEP * np.linalg.cholesky(spread).T
+        slopes = np.reshape(
+            [vector(point + m) - vector(point - m) for m in moves], (-1, len(values))
+        )
+        covariance = slopes.T @ slopes / (2 * _STEP) ** 2
+        # To that is added what remains unknown given the point.
+        triangle, side, _ = self._side(self._settings(point))
+        inverse = np.linalg.inv(triangle[:k, :k])
+        covariance[:k, :k] += self._variance(side) * inverse @ inverse.T
+        if "sigma" in values:
+            sds = np.array([value * name.startswith("sigma") for name, value in values.items()])
+            covariance += np.outer(sds, sds) / (2 * self.n)
+        return Estimates(values, covariance, maxima)

@@ -1,0 +1,84 @@
+"""The test of random effects against fixed ones, in a panel."""
+
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+from scipy.special import chdtrc
+
+from pymc_slm.classical.effects import Concentrated
+from pymc_slm.classical.equation import equation_of
+from pymc_slm.classical.estimate import maximum_likelihood
+from pymc_slm.classical.hypothesis import Hypothesis
+from pymc_slm.common import warn
+from pymc_slm.formula import Design, design_of
+from pymc_slm.panel import Absorption
+from pymc_slm.terms.group import Group
+
+TWO_MODELS = (
+    "To test random effects against fixed ones, pass two static panel models that differ only in "
+    "that one has iid(id) where the other has fe(id)."
+)
+# Each area's mean of a column adds nothing if the others leave less than this share of it.
+_REDUNDANT = 1e-8
+
+
+def fixed_against_random(first: pm.Model, second: pm.Model) -> Hypothesis:
+    models = sorted((first, second), key=lambda model: _random(design_of(model)) is not None)
+    fixed, random = map(design_of, models)
+    group = _random(random)
+    if (
+        group is None
+        or fixed.fixed_effects is None
+        or fixed.dynamic is not None
+        or fixed.kind != random.kind
+        or not np.array_equal(fixed.response.y, random.response.y)
+        or fixed.checksums()[:2] != random.checksums()[:2]
+        or not fixed.fixed_effects.absorption.spans(group.projector)
+    ):
+        raise ValueError(TWO_MODELS)
+    consistent, efficient = (maximum_likelihood(model, corrected=True) for model in models)
+    shared = [name for name in consistent.covariance.index if name != "sigma"]
+    if not set(shared) <= set(efficient.covariance.index):
+        raise ValueError(TWO_MODELS)
+    errors = consistent.table["se"][shared].to_numpy()
+    gap = (consistent.table["estimate"] - efficient.table["estimate"])[shared].to_numpy() / errors
+    spread = (consistent.covariance - efficient.covariance).loc[shared, shared] / np.outer(
+        errors, errors
+    )
+    statistic, mundlak = float(gap @ np.linalg.solve(spread, gap)), _mundlak(random, group)
+    p_value = float(chdtrc(len(shared), abs(statistic)))
+    if statistic < 0 or (p_value < 0.05) != (mundlak.p_value < 0.05):
+        warn(
+            f"Hausman's statistic is {statistic:.4g} (p = {p_value:.3g}), but it divides by a "
+            "difference of two estimated covariances, which need not be positive. Rely on "
+            f"Mundlak's form, in .corrected (p = {mundlak.p_value:.3g})."
+        )
+    name = "Hausman test of random against fixed effects"
+    return Hypothesis(name, statistic, len(shared), p_value, corrected=mundlak)
+
+
+def _random(design: Design) -> Group | None:
+    return next((term for term in design.effects if type(term) is Group), None)
+
+
+def _mundlak(design: Design, group: Group) -> Hypothesis:
+    equation = equation_of(design)
+    means = equation.Z - Absorption([group.projector], None).within(equation.Z)
+    basis = np.linalg.qr(design.within(equation.Z))[0]
+    added = design.within(means) / (np.linalg.norm(means, axis=0) + 1e-300)
+    columns, sizes, _ = np.linalg.svd(added - basis @ (basis.T @ added), full_matrices=False)
+    columns = columns[:, sizes > _REDUNDANT]
+    if not (df := columns.shape[1]):
+        raise ValueError(
+            "No covariate varies both within and between the areas: there is nothing to test."
+        )
+    names = equation.names + [f"mean {j}" for j in range(df)]
+    heights = []
+    for own in (equation, replace(equation, Z=np.hstack([equation.Z, columns]), names=names)):
+        likelihood = Concentrated(design, own, corrected=False)
+        heights.append(likelihood.estimates(likelihood.starts()).maxima[0].log_likelihood)
+    statistic = max(2 * (heights[1] - heights[0]), 0.0)
+    return Hypothesis(
+        "Mundlak's likelihood-ratio test", statistic, df, float(chdtrc(df, statistic))
+    )

@@ -1,0 +1,89 @@
+"""Bad input names its cause and its remedy."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_slm as slm
+from tests.panel.panels import build, lagged, simulate, weights
+
+W = weights()
+DATA = simulate(W, 10).assign(
+    area=lambda d: pd.factorize(d["id"])[0], trend=lambda d: d["year"] ** 2
+)
+ONE = (DATA["id"] == "a03") & (DATA["year"] == 2004)
+DYNAMIC = {"dynamic": True}
+
+
+@pytest.mark.parametrize(
+    ("right", "data", "options", "message"),
+    [
+        ("x", pd.concat([DATA, DATA[ONE]]), {}, "twice in one period, in 2 rows.*a03, 2004"),
+        ("x", DATA[DATA["id"] != "a03"], {}, "no row for the areas 'a03'.*subset"),
+        ("x", DATA.assign(year=DATA["year"].mask(ONE)), {}, "period is missing in 1 row"),
+        ("x", DATA.assign(year=DATA["year"].astype(object).mask(ONE, "n/a")), {}, "no order"),
+        ("x", DATA.assign(year="p" + DATA["year"].astype(str)), DYNAMIC, "no order.*Categorical"),
+        ("x", DATA[DATA["year"] != 2004], DYNAMIC, "gap in time between 2003 and 2005"),
+        ("x", DATA[~ONE], DYNAMIC, "gap in time at 1 rows?: a03 in 2004"),
+        ("x", DATA.assign(y=DATA["y"].mask(ONE)), DYNAMIC, "a03 in 2004"),
+        ("x", DATA[DATA["year"] < 2002], DYNAMIC, "at least 3 periods"),
+        ("x + iid(id)", DATA, DYNAMIC, r"cannot go with iid\(id\).*fe\(\)"),
+        ("x + fe(id) + fe(g)", DATA, DYNAMIC, "effects of areas and of periods"),
+        ("x", DATA, {"dynamic": "space"}, "dynamic must be"),
+        ("x", DATA, DYNAMIC | {"family": "student_t"}, "family='gaussian'"),
+        ("x + fe(id)", DATA[DATA["year"] == 2004], {}, "too few periods"),
+        ("x + area + fe(id)", DATA, {}, r"absorbs 'beta\[area\]'.*iid"),
+        ("x + I(area + trend) + fe(id) + fe(year)", DATA, {}, "absorbs"),
+        ("x + trend + fe(id)", DATA, {"kind": "sdm"}, r"gamma\[trend\].*durbin="),
+        ("x + between(x) + fe(id)", DATA, {}, "absorbs"),
+        ("x + fe(id) + iid(area)", DATA, {}, r"absorbs iid\(area\)"),
+        (
+            "x + fe(id)",
+            DATA.assign(y=DATA["y"].mask(DATA["id"] == "a03")),
+            {},
+            r"no response \('a03'",
+        ),
+        ("x + fe(id)", DATA.assign(y=DATA["y"].abs().round()), {"family": "poisson"}, r"iid\(id\)"),
+        ("x:fe(id)", DATA, {}, "term of its own"),
+        ("x", DATA, {"kind": "bym2"}, "autoregressive kinds"),
+    ],
+)
+def test_errors(right, data, options, message):
+    with pytest.raises(ValueError, match=message):
+        build(right, data, W, **options)
+
+
+def test_weights_by_period():
+    by_period = dict.fromkeys(range(2000, 2010), W)
+    with pytest.raises(ValueError, match="no weights for the periods 2009"):
+        build("x", DATA, dict.fromkeys(range(2000, 2009), W))
+    with pytest.raises(ValueError, match="same W in every period"):
+        build("x", DATA, by_period | {2003: weights("knn")}, dynamic=True)
+    with pytest.raises(ValueError, match="'a00' have a row in 2003"):
+        build("x", DATA, by_period | {2003: W.subset(W.ids[1:])})
+    with pytest.raises(ValueError, match="time="):
+        slm.build_model("y ~ x", DATA, by_period, id="id")
+
+
+def test_a_panel_without_time_points_to_it():
+    for options in ({"id": "id"}, {}):
+        with pytest.raises(ValueError, match="time="):
+            slm.build_model("y ~ x", DATA, W, **options)
+
+
+def test_a_covariate_may_be_missing_in_the_first_period_of_a_dynamic_model():
+    model = build("x", DATA.assign(x=DATA["x"].where(DATA["year"] > 2000)), W, dynamic=True)
+    assert len(model.coords["row"]) == 9 * W.n
+
+
+def test_dummies_that_bias_rho_warn():
+    larger = weights(n=60)
+    data = simulate(larger, 2).sort_values(["year", "id"])
+    kronecker = np.kron(np.eye(2), larger.sparse.toarray())
+    with pytest.warns(UserWarning, match=r"59 dummies of 'C\(id\)' bias rho.*fe\("):
+        slm.build_model("y ~ x + C(id)", data, kronecker, id=False)
+
+
+def test_a_lagged_response_as_a_covariate_warns():
+    with pytest.warns(UserWarning, match="before is the response of the period before"):
+        build("x + before + fe(id)", lagged(DATA), W)
