@@ -18,6 +18,10 @@ class Between:
     def __init__(self, areas: str | None) -> None:
         self.areas = areas  # the column of ids
 
+    @staticmethod
+    def get_required_variables(*arguments: object) -> tuple[()]:
+        return ()
+
     def __call__(
         self, x: pd.Series, _state: dict, _context: Mapping[str, pd.Series], **unused: object
     ) -> np.ndarray:

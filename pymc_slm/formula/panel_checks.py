@@ -12,7 +12,7 @@ from pymc_slm.weights.ids import show
 # With fewer modelled periods, intervals under the dynamic correction are too narrow.
 _ENOUGH_PERIODS = 8
 # Fewer dummies than this cannot bias rho much. The bias is in sds, at half of rho's bound.
-_MANY_DUMMIES, _LARGEST_BIAS = 10, 1.0
+_MANY_DUMMIES, _LARGEST_BIAS = 10, 0.5
 
 
 def check_effects(design: Design) -> None:

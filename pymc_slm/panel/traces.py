@@ -13,7 +13,8 @@ _REAL_DEGREE, _COMPLEX_DEGREE = 64, 192
 # Probes hold this many numbers. A matrix too large for that to be the identity gets random signs,
 # whose error, after the exact low powers, moves no estimate by 0.01 of its sd.
 _NUMBERS, _FEWEST_PROBES = 250_000, 4
-_MOST_WALKS = 50_000_000  # of two steps, beyond which only two powers are exact
+# Low powers have exact traces, while forming the next takes no more products than this.
+_MOST_POWERS, _MOST_WALKS = 8, 10_000_000
 
 
 class Traces(NamedTuple):
@@ -68,8 +69,12 @@ def _moments(matrix: sparse.csr_array, probes: np.ndarray, is_real: bool) -> np.
 
 
 def _power_traces(matrix: sparse.csr_array) -> np.ndarray:
-    traces = [matrix.shape[0], matrix.trace(), matrix.multiply(matrix.T).sum()]
-    if np.diff(matrix.indptr)[matrix.indices].sum() <= _MOST_WALKS:
-        square = matrix @ matrix
-        traces += [square.multiply(matrix.T).sum(), square.multiply(square.T).sum()]
+    """tr W^k from k = 0, as far as half that power is cheap to form."""
+    traces, power = [matrix.shape[0], matrix.trace(), matrix.multiply(matrix.T).sum()], matrix
+    while (
+        len(traces) <= _MOST_POWERS and np.diff(matrix.indptr)[power.indices].sum() <= _MOST_WALKS
+    ):
+        before, power = power, power @ matrix
+        back = power.T.tocsr()
+        traces += [before.multiply(back).sum(), power.multiply(back).sum()]
     return np.array(traces, dtype=float)

@@ -130,7 +130,7 @@ def test_other_families_repeat_the_field_in_each_period(family, right):
     data["y"] = {"poisson": data["y"].abs().round(), "student_t": data["y"]}.get(
         family, (data["y"] > data["y"].median()) * 1
     )
-    options = {"family": family, "priors": {"nu": 6, "sigma_noise": 0.5, "sigma_iid_id": 0.5}}
+    options = {"family": family, "priors": {"nu": 6, "sigma_noise": 0.5}}
     model = build(right, data, W, **options)
     plain = slm.build_model(
         f"y ~ {right}", data, slm.Weights(stacked(data, W)), id=False, **options
@@ -298,13 +298,13 @@ def test_only_like_effects_are_compared():
     W, data = weights(), simulate(weights())
     fits = {
         right: slm.fit(build(right, data, W), draws=10, **QUIET)
-        for right in ("x + fe(id)", "z + fe(id)", "x")
+        for right in ("x + fe(id)", "w + fe(id)", "x")
     }
     with pytest.raises(ValueError, match="improper prior on fe_id"):
         slm.compare(fits)
     del fits["x"]
     assert slm.compare(fits)["probability"].idxmax() == "x + fe(id)"
-    assert "total[z]" in slm.summary(slm.average(fits)).index
+    assert "total[w]" in slm.summary(slm.average(fits)).index
     assert (
         slm.select_variables("y ~ x + w + fe(id)", data, W, id="id", time="year").inclusion["x"]
         > 0.99
