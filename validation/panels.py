@@ -1,0 +1,169 @@
+"""Coverage of panel intervals in simulation: python -m validation.panels [--write PAGE].
+
+Each replicate has new covariates, effects and noise. The area effects are correlated with x, and
+every model has effects of both areas and periods.
+"""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+import pymc_slm as slm
+from validation.benchmark.problems import graph
+
+AREAS, BURN_IN, SIGMA = 50, 30, 1.0
+TARGET = (0.92, 0.98)
+FORMULA = "y ~ x + fe(id) + fe(year)"
+
+
+class Design(NamedTuple):
+    kind: str
+    periods: int  # that are modelled
+    truth: dict[str, float]
+    absent: float = 0.0  # the share of rows
+    has_target: bool = True
+
+    @property
+    def dynamic(self) -> bool:
+        return "rho_time" in self.truth
+
+
+STATIC = {"rho": 0.4, "beta[x]": 1.0, "gamma[x]": 0.5}
+ERRORS = {"lam": 0.4, "beta[x]": 1.0}
+DYNAMIC = {"rho": 0.3, "rho_time": 0.5, "rho_space_time": -0.15, "beta[x]": 1.0}
+DESIGNS = [
+    *(Design("sdm", periods, STATIC, absent) for absent in (0, 0.1) for periods in (2, 5, 20)),
+    Design("sem", 2, ERRORS),
+    Design("sem", 5, ERRORS, 0.1),
+    Design("slm", 20, DYNAMIC),
+    *(Design("slm", periods, DYNAMIC, has_target=False) for periods in (3, 5)),
+]
+
+
+def simulate(W: slm.Weights, design: Design, rng: np.random.Generator) -> pd.DataFrame:
+    """The table. An area with no row in a period is not on that period's map."""
+    at = dict.fromkeys(("rho", "lam", "rho_time", "rho_space_time", "gamma[x]"), 0.0) | design.truth
+    effect, y, frames = rng.normal(size=W.n), np.zeros(W.n), []
+    absent = rng.random((design.periods + 1, W.n)) < design.absent
+    absent[: design.periods, absent[: design.periods].all(axis=0)] = False
+    for year in range(-BURN_IN * design.dynamic, design.periods + design.dynamic):
+        there = ~absent[max(year, 0)]
+        if design.absent or not frames:
+            matrix = (W if there.all() else W.subset(W.ids[there])).sparse
+            one = sparse.eye_array(there.sum())
+            lag, errors = (
+                splu(sparse.csc_array(one - at[name] * matrix)) for name in ("rho", "lam")
+            )
+        x = (rng.normal(size=W.n) + effect)[there]
+        push = at["beta[x]"] * x + at["gamma[x]"] * (matrix @ x) + effect[there] + rng.normal()
+        if design.dynamic:
+            push += at["rho_time"] * y + at["rho_space_time"] * (matrix @ y)
+        y = lag.solve(push + errors.solve(rng.normal(0, SIGMA, len(x))))
+        frames.append(pd.DataFrame({"id": W.ids[there], "year": year, "x": x, "y": y}))
+    return pd.concat(frames[BURN_IN * design.dynamic :], ignore_index=True)
+
+
+def true_values(W: slm.Weights, design: Design, data: pd.DataFrame) -> dict[str, float]:
+    """The dependence parameters, and the impacts by dense algebra."""
+    at = dict.fromkeys(("rho", "gamma[x]"), 0.0) | design.truth
+    maps = [W.subset(ids) for _, ids in data.groupby("year")["id"]] if design.absent else [W]
+    lags = {"": (1.0, at["rho"])}
+    if design.dynamic:
+        lags["long_"] = (1 - at["rho_time"], at["rho"] + at["rho_space_time"])
+    found = {name: value for name, value in design.truth.items() if "[" not in name}
+    for prefix, (own, rho) in lags.items():
+        sums = np.zeros(3)
+        for matrix in (each.sparse.toarray() for each in maps):
+            one = np.eye(len(matrix))
+            S = np.linalg.solve(
+                own * one - rho * matrix, at["beta[x]"] * one + at["gamma[x]"] * matrix
+            )
+            sums += S.trace(), S.sum(), len(S)
+        direct, total = sums[:2] / sums[2]
+        found[f"{prefix}direct[x]"] = direct
+        if rho:
+            found |= {f"{prefix}indirect[x]": total - direct, f"{prefix}total[x]": total}
+    return found
+
+
+def replicates(design: Design, count: int) -> Iterator[pd.DataFrame]:
+    """For each: the errors of the estimates, and whether their intervals cover the truth."""
+    W, rng = slm.Weights(graph("contiguity", AREAS)), np.random.default_rng(DESIGNS.index(design))
+    for _ in range(count):
+        data = simulate(W, design, rng)
+        truth = pd.Series(true_values(W, design, data))
+        model = slm.build_model(
+            FORMULA, data, W, design.kind, id="id", time="year", dynamic=design.dynamic
+        )
+        table = slm.summary(slm.fit(model, draws=10, random_seed=rng, progressbar=False)).loc[
+            truth.index
+        ]
+        found = {
+            "bias": table["50%"] - truth,
+            "coverage": truth.between(table["2.5%"], table["97.5%"]),
+        }
+        if not design.has_target:
+            plain = slm.maximum_likelihood(model, corrected=False).table.reindex(truth.index)
+            found["uncorrected bias"] = plain["estimate"] - truth
+            found["uncorrected coverage"] = found["uncorrected bias"].abs() < 1.96 * plain["se"]
+        yield pd.DataFrame(found)
+
+
+def report(design: Design, count: int) -> tuple[str, bool]:
+    table = pd.concat(replicates(design, count)).groupby(level=0, sort=False).mean()
+    met = not design.has_target or bool(table["coverage"].between(*TARGET).all())
+    title = f"`{design.kind}`{', dynamic' * design.dynamic}, {design.periods} periods"
+    title += f", {design.absent:.0%} of rows absent" if design.absent else ""
+    if design.has_target:
+        cells = ", ".join(f"`{name}` {share:.1%}" for name, share in table["coverage"].items())
+        return f"| {title} | {cells} | {'yes' if met else '**no**'} |", met
+    rows = [
+        f"| {design.periods} | `{name}` | {bias:+.3f} | {share:.1%} | {other:+.3f} | {plain:.1%} |"
+        for name, (bias, share, other, plain) in table.iterrows()
+        if "indirect" not in str(name)
+    ]
+    return "\n".join(rows), met
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m validation.panels", description=__doc__)
+    parser.add_argument("--replicates", type=int, default=1000)
+    parser.add_argument("--write", type=Path, metavar="PAGE")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", UserWarning)
+    reports = {}
+    for design in DESIGNS:
+        reports[DESIGNS.index(design)] = text, _ = report(design, options.replicates)
+        print(text, flush=True)
+    with_target, short = (
+        "\n".join(
+            text for number, (text, _) in reports.items() if DESIGNS[number].has_target == wanted
+        )
+        for wanted in (True, False)
+    )
+    if options.write:
+        options.write.write_text(
+            f"# Coverage in panels\n\n`python -m validation.panels` simulates {options.replicates:,} "
+            f"panels of {AREAS} areas for each row, and fits\n`{FORMULA}` under default priors. The "
+            "area effects are correlated with x. The target is that 95%\nintervals cover the truth "
+            f"in {TARGET[0]:.0%} to {TARGET[1]:.0%} of them.\n\n"
+            f"| Model | Coverage | Met |\n|---|---|---|\n{with_target}\n\n## Short dynamic panels\n\n"
+            "The posterior median and interval, beside uncorrected maximum likelihood. The true "
+            f"values are\n{', '.join(f'`{name}` = {value}' for name, value in DYNAMIC.items())}.\n\n"
+            "| Periods | Quantity | Bias | Coverage | Uncorrected bias | Uncorrected coverage |\n"
+            f"|---|---|---|---|---|---|\n{short}\n",
+            "utf-8",
+        )
+    return int(not all(met for _, met in reports.values()))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
