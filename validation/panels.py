@@ -22,6 +22,25 @@ from validation.benchmark.problems import graph
 AREAS, BURN_IN, SIGMA = 50, 30, 1.0
 TARGET = (0.92, 0.98)
 FORMULA = "y ~ x + fe(id) + fe(year)"
+PAGE = """# Coverage in panels
+
+`python -m validation.panels` simulates {count:,} panels of {areas} areas for each row, and fits
+`{formula}` under default priors. The area effects are correlated with x. The
+target is that 95% intervals cover the truth in 92% to 98% of them.
+
+| Model | Coverage | Met |
+|---|---|---|
+{with_target}
+
+## Short dynamic panels
+
+The posterior median and interval, beside uncorrected maximum likelihood. The true values are
+{truth}.
+
+| Periods | Quantity | Bias | Coverage | Uncorrected bias | Uncorrected coverage |
+|---|---|---|---|---|---|
+{short}
+"""
 
 
 class Design(NamedTuple):
@@ -151,15 +170,14 @@ def main() -> int:
     )
     if options.write:
         options.write.write_text(
-            f"# Coverage in panels\n\n`python -m validation.panels` simulates {options.replicates:,} "
-            f"panels of {AREAS} areas for each row, and fits\n`{FORMULA}` under default priors. The "
-            "area effects are correlated with x. The target is that 95%\nintervals cover the truth "
-            f"in {TARGET[0]:.0%} to {TARGET[1]:.0%} of them.\n\n"
-            f"| Model | Coverage | Met |\n|---|---|---|\n{with_target}\n\n## Short dynamic panels\n\n"
-            "The posterior median and interval, beside uncorrected maximum likelihood. The true "
-            f"values are\n{', '.join(f'`{name}` = {value}' for name, value in DYNAMIC.items())}.\n\n"
-            "| Periods | Quantity | Bias | Coverage | Uncorrected bias | Uncorrected coverage |\n"
-            f"|---|---|---|---|---|---|\n{short}\n",
+            PAGE.format(
+                count=options.replicates,
+                areas=AREAS,
+                formula=FORMULA,
+                with_target=with_target,
+                truth=", ".join(f"`{name}` = {value}" for name, value in DYNAMIC.items()),
+                short=short,
+            ),
             "utf-8",
         )
     return int(not all(met for _, met in reports.values()))

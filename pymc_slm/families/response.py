@@ -45,6 +45,12 @@ class Response(ReadOnly):
         lower, upper = (np.where(np.isfinite(limit), limit, np.nan) for limit in self.censoring)
         return (np.fmin(lower, upper) + np.fmax(lower, upper)) / 2
 
+    @property
+    def filled(self) -> np.ndarray:
+        """The response less its offset, with its mean where it is unknown."""
+        values = self.y - self.shift
+        return np.where(self.known, values, np.nanmean(values))
+
     def take(self, rows: np.ndarray) -> Response:
         arrays = {name: getattr(self, name) for name in ("labels", "y", *PER_ROW)}
         taken = {name: values[rows] for name, values in arrays.items() if values is not None}

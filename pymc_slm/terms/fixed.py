@@ -140,8 +140,7 @@ class FixedEffects(Term):
         else:
             raw = pm.Flat("fe_raw", shape=absorption.rank)
 
-        y = response.y - response.shift
-        y = np.where(response.known, y, np.nanmean(y))[:, None]
+        y = response.filled[:, None]
         own = raw + absorption.effects(y)[:, 0]
         if rho is not None:
             own = own - rho * absorption.effects(building.rows.lag(y))[:, 0]

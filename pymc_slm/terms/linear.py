@@ -99,7 +99,8 @@ class Linear(Term):
         values = building.within(self.projector)
         columns = Columns(values, self.level, self.lag_level, origins, sums, self.mixtures)
         centre, unit = family.centre_and_unit(building.response)
-        centre *= building.absorption is None  # or else the effects hold it
+        if building.absorption is not None:  # the coefficients explain only what the effects leave
+            centre, unit = 0.0, float(building.within(building.response.filled[:, None]).std())
         chosen = sort_priors(self.priors if priors is None else priors)
         return standardise(columns, chosen, centre, unit, family.widths, has_lag)
 

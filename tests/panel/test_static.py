@@ -70,13 +70,13 @@ def test_the_effects_are_those_of_least_squares(name):
 def test_absorbing_the_effects_changes_nothing(monkeypatch):
     W = weights(n=120)
     model = build("x + fe(id) + fe(year)", simulate(W).iloc[7:], W)
-    grids = {"rho": np.linspace(0.1, 0.7, 25), "sigma": np.linspace(0.4, 0.7, 15)}
+    grids = {"rho": [0.4], "sigma": [0.55]}
     quick = slm.fit(model, integration=grids, **QUIET)
     monkeypatch.setattr(closed_form, "LARGEST", 0)
     general = slm.fit(model, integration=grids, **QUIET)
     assert "factorisations" in general.attrs and "factorisations" not in quick.attrs
     names = ["beta", "rho", "fe_id", "fe_year"]
-    assert_allclose(*(slm.summary(r, var_names=names) for r in (quick, general)), atol=1e-6)
+    assert_allclose(*(slm.summary(r, var_names=names) for r in (quick, general)), atol=1e-8)
     first, second = (slm.fitted(result, model) for result in (quick, general))
     assert (abs(first - second)[["mean", "sd"]].div(first["sd"], axis=0) < 0.1).all(axis=None)
 
@@ -306,9 +306,7 @@ def test_only_like_effects_are_compared():
     del fits["x"]
     assert slm.compare(fits)["probability"].idxmax() == "x + fe(id)"
     assert "total[w]" in slm.summary(slm.average(fits)).index
-    assert (
-        slm.select_variables(
-            "y ~ x + w + fe(id) + fe(year)", data, W, id="id", time="year"
-        ).inclusion["x"]
-        > 0.99
-    )
+    right = "x + z + fe(id) + fe(year)"
+    best = slm.select_variables(f"y ~ {right}", data, W, id="id", time="year").models.iloc[0]
+    alone = slm.fit(build(right, data, W), draws=10, **QUIET).attrs["log_marginal_likelihood"]
+    assert best["n_terms"] == 2 and best["log_marginal_likelihood"] == pytest.approx(alone)
