@@ -16,7 +16,7 @@ from pymc_slm.distributions.generic import Part, add_sum
 from pymc_slm.families import Family, Response
 from pymc_slm.priors.parameters import Parameter, scale
 from pymc_slm.terms.base import Building, Call, Source, Term
-from pymc_slm.terms.rows import indicator
+from pymc_slm.terms.rows import indicator, taken
 from pymc_slm.terms.tables import Column, clean
 from pymc_slm.weights.ids import show
 
@@ -136,9 +136,9 @@ def projected(matrix: sparse.csr_array, values: Tensor) -> Tensor:
     """matrix @ values by indexing, which both back-ends take without a sparse operation."""
     lengths = np.diff(matrix.indptr)
     if (lengths == 1).all():
-        picked = values[matrix.indices]
+        picked = taken(values, matrix.indices)
         return picked if (matrix.data == 1).all() else picked * matrix.data
     filled = np.arange(lengths.max()) < lengths[:, None]
     index, weights = np.zeros(filled.shape, dtype=int), np.zeros(filled.shape)
     index[filled], weights[filled] = matrix.indices, matrix.data
-    return (values[index] * weights).sum(axis=1)
+    return (taken(values, index) * weights).sum(axis=1)

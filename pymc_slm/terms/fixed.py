@@ -20,9 +20,10 @@ from pymc_slm.panel.absorption import MOST_OTHER_LEVELS
 from pymc_slm.panel.nickell import NAMES
 from pymc_slm.priors import support
 from pymc_slm.terms.base import Building, Source, Term
+from pymc_slm.terms.effect import projected
 from pymc_slm.terms.group import Group
 from pymc_slm.terms.panel import PanelRows
-from pymc_slm.terms.rows import Rows
+from pymc_slm.terms.rows import Rows, taken
 from pymc_slm.weights.ids import show
 
 
@@ -153,10 +154,11 @@ class FixedEffects(Term):
         ends = np.cumsum([len(factor.levels) for factor in self.factors])
         for factor, places in zip(self.factors, np.split(place, ends), strict=False):
             pm.Deterministic(factor.name, _picked(whole, places), dims=factor.dim)
-            mean = mean + _picked(own, places)[factor.matrix.indices]
+            mean = mean + projected(factor.matrix, _picked(own, places))
         return mean
 
 
 def _picked(values: Tensor, places: np.ndarray) -> Tensor:
     """values[places], with zeros for the baselines, whose place is -1."""
-    return values[places] if (places >= 0).all() else values[places.clip(0)] * (places >= 0)
+    picked = taken(values, places.clip(0))
+    return picked if (places >= 0).all() else picked * (places >= 0)
