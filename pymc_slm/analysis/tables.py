@@ -5,11 +5,13 @@ from numbers import Integral
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from numpy.typing import ArrayLike
 
 from pymc_slm.analysis.quantiles import projected_quantiles
 from pymc_slm.common import warn
 from pymc_slm.inla.memory import require_memory
+from pymc_slm.joint import Joint
 from pymc_slm.results import quantile_labels
 
 # Draws are thinned beyond this many numbers (400 MB), but not below the fewest.
@@ -30,6 +32,13 @@ def thinned(count: int, width: int, asked: int | None) -> np.ndarray:
             f"and takes {8e-9 * count * width:.1f} GB.",
         )
     return np.arange(kept) * count // kept
+
+
+def completed(joint: Joint, model: pm.Model, asked: int | None, rng: np.random.Generator) -> Joint:
+    """The same, or new draws in its place if the result was too large to keep some variable's."""
+    if not (width := joint.lacking()):
+        return joint
+    return joint.redrawn(model, len(thinned(len(joint.draws), width, asked)), rng)
 
 
 def chunks(rows: int, draws: int) -> Iterator[slice]:

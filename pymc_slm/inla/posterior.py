@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_slm.inla import closed_form, concavity, shapes
+from pymc_slm.inla import closed_form, concavity, shapes, sharing
 from pymc_slm.inla.absorbed import Absorbed
 from pymc_slm.inla.draws import balanced_normals
 from pymc_slm.inla.integration import RULES, integrate
@@ -82,10 +82,10 @@ class Posterior:
 def approximate(model: LatentModel, options: Options, rng: np.random.Generator) -> Posterior:
     """Integrate the model. Reasons for doubt are left in `rule.doubts`."""
     with single_threaded_blas(), np.errstate(all="ignore"):
-        return _Run(model, options).posterior(rng)
+        return Run(model, options).posterior(rng)
 
 
-class _Run:
+class Run:
     def __init__(self, model: LatentModel, options: Options) -> None:
         self.model, self.options = model, options
         self.strategy = _strategy(model, options.strategy)
@@ -100,8 +100,8 @@ class _Run:
             for sites in model.sites
             if sites.eta.blocks and id(sites) not in limits
         ]
-        self.drawn = [block for block in model.blocks if self._storable(block.size)]
-        sizes = [v.size for v in model.affine.values() if self._storable(v.size)]
+        self.drawn = [block for block in model.blocks if self.storable(block.size)]
+        sizes = [v.size for v in model.affine.values() if self.storable(v.size)]
         require_memory(
             24 * options.draws * (sum(sizes) + model.dimension), "draws", "Lower `draws`."
         )
@@ -121,13 +121,17 @@ class _Run:
         self.fields.append(value.ravel())
         return len(self.fields) - 1
 
-    def _storable(self, size: int) -> bool:
+    def storable(self, size: int) -> bool:
         return size <= SHORT or size * self.options.draws <= MOST_STORED
 
     def posterior(self, rng: np.random.Generator) -> Posterior:
         model, options = self.model, self.options
         rule, modes = integrate(model, self.solver, options.integration, options.leave_one_out)
         rule.doubts += model.doubts
+        return self.described(rule, modes, rng)
+
+    def described(self, rule: Rule, modes: list[Mode], rng: np.random.Generator) -> Posterior:
+        model, options = self.model, self.options
         nodes, t = rule.sample(options.draws, rng)
         description = self.solver.describe(
             rule.theta,
@@ -142,6 +146,7 @@ class _Run:
         cavities = shapes.cavities_of(model, description)
         moments = self._marginals(out)
         self._doubt_skewed(rule, moments)
+        rule.doubts += sharing.doubts_of(model, moments, rule.weights, options.leave_one_out)
         for sites, number in self.predictors:
             rule.doubts += concavity.doubts_of(sites, description.fields[number], rule)
 
@@ -225,7 +230,7 @@ class _Run:
         shared: dict[int, np.ndarray] = {}
         for name, variable in (self.model.affine | self.model.derived).items():
             size = int(np.prod(variable.shape))
-            if self._storable(size) and all(block in blocks for block in variable.blocks):
+            if self.storable(size) and all(block in blocks for block in variable.blocks):
                 values = known.get(name, shared.get(self.field_of.get(name, -1)))
                 if values is None:
                     values = variable.value(point, blocks.__getitem__)

@@ -1,6 +1,7 @@
 """A model joined to its draws: the predictor, the spatial multiplier and the noise."""
 
 from pymc_slm.joint.draws import NoDraws, blocks, draws_of, sample_shape
+from pymc_slm.joint.innovations import innovation_factors
 from pymc_slm.joint.interpolant import Tabulated
 from pymc_slm.joint.matching import check_fit_of, check_single_model
 from pymc_slm.joint.model import Joint
@@ -21,6 +22,7 @@ __all__ = [
     "check_fit_of",
     "check_single_model",
     "draws_of",
+    "innovation_factors",
     "multiplier_of",
     "sample_shape",
 ]

@@ -16,7 +16,9 @@ from pymc_slm.joint.matching import check_fit_of
 from pymc_slm.joint.multiplier import multiplier_of
 from pymc_slm.joint.noise import Noise
 from pymc_slm.joint.outcome import Outcome
+from pymc_slm.joint.redraw import redrawn
 from pymc_slm.joint.regression import Regression
+from pymc_slm.results import marginal_of
 from pymc_slm.terms import Term
 
 type Projector = np.ndarray | sparse.csr_array
@@ -136,6 +138,29 @@ class Joint:
         """False if the field was too large for its draws to be stored."""
         name = "eta" if self.design.rows.are_areas else "field"
         return self.is_response or not self.noise or name in self.result["posterior"].variables
+
+    @cached_property
+    def variables(self) -> list[str]:
+        """The names of all that is read from the result."""
+        design = self.design
+        names = [*design.parameters, *(name for term in design.terms for name in term.variables)]
+        if self.imputes and not design.response.known.all():
+            names.append("y_unobserved")
+        if self.noise and not self.is_response:
+            names.append("eta" if design.rows.are_areas else "field")
+            names += [f"field{part.suffix}" for part in self.noise[:-1]]
+        return names
+
+    def lacking(self, names: Sequence[str] | None = None) -> int:
+        """How many values of these variables, or of all that are read, have kept no draws."""
+        absent = set(self.variables if names is None else names)
+        absent -= set(self.result["posterior"].variables)
+        found = (marginal_of(self.result, name, "posterior") for name in absent)
+        return sum(len(marginal) for marginal in found if marginal is not None)
+
+    def redrawn(self, model: pm.Model, count: int, rng: np.random.Generator) -> Self:
+        """With about `count` new draws in place of the result's, which lack nothing."""
+        return type(self)(redrawn(self.result, model, self.variables, count, rng), self.design)
 
     def innovations(self, draws: np.ndarray) -> np.ndarray:
         """(I - lam M)((I - rho W) x - mean) in each area, for a field that has them."""

@@ -43,9 +43,13 @@ class Noise:
     def residual(self, draws: np.ndarray, x: np.ndarray, mu: np.ndarray) -> np.ndarray:
         return self.field.residual(x.T, mu.T, self.shape(draws), operator.matmul).T
 
+    @cached_property
+    def unit_residual_sd(self) -> np.ndarray:
+        """At sigma = 1, for a field whose residuals are independent."""
+        return self.field.structures[0].diagonal() ** -0.5
+
     def residual_sd(self, draws: np.ndarray) -> np.ndarray:
-        """For a field whose residuals are independent."""
-        return self.sigma[draws, None] / np.sqrt(self.field.structures[0].diagonal())
+        return self.sigma[draws, None] * self.unit_residual_sd
 
     def pull(self, draws: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """Q (x - E[x]) at sigma = 1."""

@@ -217,8 +217,6 @@ def test_a_field_without_draws(monkeypatch):
         assert (
             gap(ask(result, model)[["mean", "sd"]], ask(with_draws, model)[["mean", "sd"]]) < 0.15
         )
-    with pytest.raises(ValueError, match="fewer `draws`"):
-        moran(result, model)
 
 
 def test_gaussian_residuals_are_the_innovations():

@@ -117,8 +117,8 @@ def from_source(
     if link is None:
         table = product_statistics(left[draws], right @ pool, probs, moments)
     else:
-        held = np.empty((len(draws), len(source)))
+        held = np.empty((len(draws), len(index)))
         for block, slopes in link.each(draws):
-            held[np.searchsorted(draws, block)] = left[block] @ right * slopes
-        table = statistics(held @ pool, probs, moments)
+            held[np.searchsorted(draws, block)] = (left[block] @ right * slopes) @ pool
+        table = statistics(held, probs, moments)
     return frame(table, index, probs)

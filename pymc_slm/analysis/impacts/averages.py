@@ -68,7 +68,7 @@ def fit_impacts(
         try:
             request = Request.of(joint, channels)
         except NoDraws as error:
-            warn(f"Impacts are left out. {error}")
+            warn(f"Impacts are left out, and slm.impacts(result, model) computes them. {error}")
             return result
         is_exact = posterior is not None and request.link is None
         return attach(

@@ -13,6 +13,7 @@ from pymc_slm.analysis.impacts.averages import Request, attach
 from pymc_slm.analysis.impacts.channels import chain_rule_channels, plain_channels
 from pymc_slm.analysis.impacts.orders import by_order
 from pymc_slm.analysis.meanings import impact_scales
+from pymc_slm.analysis.tables import completed
 from pymc_slm.common import PerRow, WeightsLike
 from pymc_slm.formula import find_design
 from pymc_slm.joint import Joint, check_fit_of, check_single_model
@@ -89,7 +90,7 @@ def impacts(
     if plain and _holds(result, model, scale):
         return _stored(result, ci_prob, terms)
     with single_threaded_blas():
-        request = _prepare(result, model, given, wrt, terms, scale, needs_areas=by is not None)
+        request = _prepare(result, model, given, wrt, terms, scale, by is not None, True, draws)
         if by is None:
             return _stored(attach(request), ci_prob, None)
         tables = [
@@ -171,7 +172,7 @@ def spillover(
         raise ValueError("Name one covariate, as term= or as wrt=.")
     given = {"beta": beta, "gamma": gamma, "W": W, "rho": rho}
     with single_threaded_blas():
-        request = _prepare(result, model, given, wrt, term, scale, needs_areas=True)
+        request = _prepare(result, model, given, wrt, term, scale, True, True, draws)
         ids, area = request.regression.rows.map
         rows = np.isin(area, match_ids(source if np.ndim(source) else [source], ids))
         if not rows.any():
@@ -235,6 +236,8 @@ def _prepare(
     terms: Names,
     scale: str,
     needs_areas: bool = False,
+    may_redraw: bool = False,
+    draws: int | None = None,
 ) -> Request:
     if scale not in ("response", "link"):
         raise ValueError(f'scale must be "response" or "link", not {scale!r}.')
@@ -249,6 +252,10 @@ def _prepare(
             raise ValueError(f"A model from build_model knows its own {extra[0]}. Leave it out.")
         check_fit_of(result, design)
         joint = Joint(result, design)
+        effects = [name for term in design.effects for name in term.variables]
+        through_link = scale == "response" and not design.family.is_linear
+        if may_redraw and through_link and joint.lacking(effects):
+            joint = completed(joint, model, draws, np.random.default_rng(0))
         regression = joint.regression
     else:
         if wrt is not None or (model is None and all(value is None for value in given.values())):

@@ -5,12 +5,19 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 from scipy import sparse
+from scipy.special import ndtri
 
-from pymc_slm.analysis.tables import thinned
+from pymc_slm.analysis.tables import MOST_HELD, completed, thinned
 from pymc_slm.common import Seed, WeightsLike
-from pymc_slm.joint import Joint
+from pymc_slm.joint import Joint, blocks, innovation_factors
+from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs, quantile_labels
 from pymc_slm.weights import as_weights, match_ids
+
+# The fewest and the most draws that are made anew. The most leave an error of 0.016 in p.
+_REDRAWN = 200, 1000
+# Below this skewness, a normal gives the ends of an interval as well as 4,000 replicates do.
+_LARGEST_SKEW = 0.1
 
 
 def moran(
@@ -34,7 +41,7 @@ def moran(
         Other weights on the same areas, to look for correlation that the model's own would miss.
     ci_prob : float
     draws : int, optional
-        How many draws to use. By default all.
+        How many draws to use. By default all, or 1,000 where a large field's must be drawn anew.
     random_seed : int, Generator or None
 
     Returns
@@ -59,11 +66,11 @@ def moran(
             else range(other.n)
         )
         matrix = other.sparse[np.asarray(order)][:, np.asarray(order)]
+    if width := joint.lacking():
+        usual = int(np.clip(MOST_HELD // width, *_REDRAWN))
+        with single_threaded_blas():
+            joint = completed(joint, model, usual if draws is None else draws, rng)
     chosen = thinned(len(joint.draws), 0, draws)
-
-    def innovations(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values = joint.innovations(block) / joint.noise[0].residual_sd(block)
-        return values, rng.standard_normal(values.shape)
 
     rows = np.flatnonzero(design.response.known | joint.imputes)
     counts = np.bincount(design.rows.area[rows], minlength=design.rows.W.n)
@@ -73,33 +80,63 @@ def moran(
         shape=(design.rows.W.n, len(rows)),
     )
 
-    def pearson(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        outcome = joint.outcome(block, design.response.take(rows), joint.eta(block)[:, rows])
-        seen, replica = joint.y(block)[:, rows], outcome.draw(rng)
-        return outcome.standardised(seen) @ pool.T, outcome.standardised(replica) @ pool.T
+    def pearson(links: sparse.csr_array) -> np.ndarray:
+        pairs, response, pooling = [], design.response.take(rows), pool[counts > 0]
+        for block in joint.blocks(chosen):
+            outcome = joint.outcome(block, response, joint.eta(block)[:, rows])
+            both = joint.y(block)[:, rows], outcome.draw(rng)
+            pairs.append([_statistic(outcome.standardised(y) @ pooling.T, links) for y in both])
+        return np.concatenate(pairs, axis=1)
 
     checks = {}
     if design.noise.has_innovations:
-        checks["innovations"] = innovations
+        links = _linked(matrix)
+        checks["innovations"] = np.array(
+            [_of_innovations(joint, chosen, links), _of_white_noise(links, len(chosen), rng)]
+        )
     if not design.sees_field:
-        checks["pearson"] = pearson
-    table = {}
-    for name, check in checks.items():
-        areas = np.flatnonzero(counts > 0) if name == "pearson" else np.arange(design.rows.W.n)
-        links = matrix[areas][:, areas]
-        if links.sum() == 0:
-            raise ValueError("Moran's I needs links between the areas that have a response.")
-        pairs = [
-            [_statistic(values[:, areas], links) for values in check(block)]
-            for block in joint.blocks(chosen)
-        ]
-        seen, replica = np.concatenate(pairs, axis=1)
-        interval = np.quantile(replica, probs)
-        table[name] = [seen.mean(), replica.mean(), *interval, (replica >= seen).mean()]
+        checks["pearson"] = pearson(_linked(matrix[counts > 0][:, counts > 0]))
+    table = {
+        name: [seen.mean(), replica.mean(), *np.quantile(replica, probs), (replica >= seen).mean()]
+        for name, (seen, replica) in checks.items()
+    }
     columns = ["I", "replicated", *quantile_labels(probs), "p"]
     return pd.DataFrame.from_dict(table, orient="index", columns=columns)
 
 
+def _linked(W: sparse.csr_array) -> sparse.csr_array:
+    if W.sum() == 0:
+        raise ValueError("Moran's I needs links between the areas that have a response.")
+    return W
+
+
 def _statistic(values: np.ndarray, W: sparse.csr_array) -> np.ndarray:
-    e = (values - values.mean(axis=1, keepdims=True)).T
-    return len(e) / W.sum() * (e * (W @ e)).sum(axis=0) / np.maximum((e * e).sum(axis=0), 1e-300)
+    e = np.ascontiguousarray((values - values.mean(axis=1, keepdims=True)).T)
+    lagged, squares = (np.einsum("ij,ij->j", e, other) for other in (W @ e, e))
+    return len(e) / W.data.sum() * lagged / np.maximum(squares, 1e-300)
+
+
+def _of_innovations(joint: Joint, draws: np.ndarray, W: sparse.csr_array) -> np.ndarray:
+    unit = joint.noise[0].unit_residual_sd
+    if (factors := innovation_factors(joint)) is None:
+        parts = [_statistic(joint.innovations(block) / unit, W) for block in joint.blocks(draws)]
+        return np.concatenate(parts)
+    left, right = factors[0][draws], factors[1] / unit
+    right -= right.mean(axis=1, keepdims=True)
+    forms = right @ (W @ right.T), right @ right.T
+    lagged, squares = (((left @ form) * left).sum(axis=1) for form in forms)
+    return W.shape[0] / W.sum() * lagged / np.maximum(squares, 1e-300)
+
+
+def _of_white_noise(W: sparse.csr_array, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Replicates of I. On a large map it is normal, with the moments of Cliff and Ord (1981)."""
+    n, total, both = W.shape[0], W.sum(), W + W.T
+    squares = both.multiply(both).sum()
+    # The largest row sum bounds the eigenvalues, and so the skewness of a quadratic form.
+    if abs(both).sum(axis=1).max() * (8 / squares) ** 0.5 > _LARGEST_SKEW:
+        sizes = map(len, blocks(np.arange(count), n))
+        return np.concatenate([_statistic(rng.standard_normal((size, n)), W) for size in sizes])
+    mean = -1 / (n - 1)
+    second = n**2 * squares / 2 - n * (both.sum(axis=1) ** 2).sum() + 3 * total**2
+    sd = np.sqrt(second / (total**2 * (n**2 - 1)) - mean**2)
+    return mean + sd * ndtri((rng.permutation(count) + 0.5) / count)

@@ -17,10 +17,11 @@ from pymc_slm.analysis.prediction.marginals import (
 from pymc_slm.analysis.prediction.sample import (
     Simulated,
     eta_marginal,
+    marginals_suffice,
     summarise,
     summarise_marginals,
 )
-from pymc_slm.analysis.tables import frame, product_statistics, statistics, thinned
+from pymc_slm.analysis.tables import completed, frame, product_statistics, statistics, thinned
 from pymc_slm.analysis.tails import INDEX_LIMITS, pole_index
 from pymc_slm.common import PerRow, Seed, Table, WeightsLike
 from pymc_slm.formula.new_data import REPLACEABLE, awaits_forecasts, for_data
@@ -85,14 +86,17 @@ def predict(
     if data is None and awaits_forecasts(joint.design):
         data = joint.design.given.data
     _check(joint, data, W, transform, what, rows, per_row)
-    request = _Request(joint, what, transform, probs, draws, np.random.default_rng(random_seed))
+    rng = np.random.default_rng(random_seed)
+    design = joint.design if data is None else for_data(joint.design, data, W, **per_row)
     with single_threaded_blas():
+        if not marginals_suffice(joint, None if data is None else design):
+            joint = completed(joint, model, draws, rng)
+        request = _Request(joint, what, transform, probs, draws, rng)
         if data is None:
-            design, unknown = joint.design, ~joint.design.response.known
+            unknown = ~design.response.known
             chosen = np.flatnonzero(unknown | (rows == "all" or not unknown.any()))
             table = _in_sample(request, chosen)
         else:
-            design = for_data(joint.design, data, W, **per_row)
             scenario = scenario_of(joint, design)
             chosen = np.arange(len(design.rows)) if rows == "all" else scenario.default_rows
             table = _for_scenario(request, scenario, chosen)

@@ -8,8 +8,8 @@ import pymc as pm
 import xarray as xr
 
 from pymc_slm.analysis.prediction.sample import eta_marginal, summarise, summarise_marginals
-from pymc_slm.analysis.tables import frame
-from pymc_slm.joint import Joint, Outcome
+from pymc_slm.analysis.tables import completed, frame, product_statistics, thinned
+from pymc_slm.joint import Joint, Outcome, innovation_factors
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs
 
@@ -36,7 +36,11 @@ def fitted(
     """
     joint = Joint.of(result, model)
     rows = np.arange(len(joint.design.rows))
-    return _table(joint, rows, lambda outcome, rows: outcome.mean, ci_prob, draws)
+    if (factors := innovation_factors(joint)) is not None:
+        left, right = factors
+        right = np.vstack([joint.design.response.y - right[0], -right[1:]])
+        return _product_table(joint, left, right, ci_prob, draws)
+    return _table(joint, model, rows, lambda outcome, rows: outcome.mean, ci_prob, draws)
 
 
 def residuals(
@@ -59,21 +63,38 @@ def residuals(
     """
     joint = Joint.of(result, model)
     y = joint.design.response.y
+    if (factors := innovation_factors(joint)) is not None:
+        left, right = factors
+        if standardised:
+            (noise,) = joint.noise
+            left, right = left / noise.sigma[:, None], right / noise.unit_residual_sd
+        return _product_table(joint, left, right, ci_prob, draws)
 
     def residual(outcome: Outcome, rows: np.ndarray) -> np.ndarray:
         return outcome.standardised(y[rows]) if standardised else y[rows] - outcome.mean
 
-    return _table(joint, np.flatnonzero(~np.isnan(y)), residual, ci_prob, draws)
+    return _table(joint, model, np.flatnonzero(~np.isnan(y)), residual, ci_prob, draws)
+
+
+def _product_table(
+    joint: Joint, left: np.ndarray, right: np.ndarray, ci_prob: float, asked: int | None
+) -> pd.DataFrame:
+    probs = interval_probs(ci_prob)
+    with single_threaded_blas():
+        table = product_statistics(left[thinned(len(left), 0, asked)], right, probs)
+    return frame(table, joint.design.rows.index, probs)
 
 
 def _table(
     joint: Joint,
+    model: pm.Model,
     rows: np.ndarray,
     quantity: Callable[[Outcome, np.ndarray], np.ndarray],
     ci_prob: float,
     asked: int | None,
 ) -> pd.DataFrame:
     probs = interval_probs(ci_prob)
+    rng = np.random.default_rng(0)  # so that a result has one table
 
     def given(draws: np.ndarray, rows: np.ndarray, *eta_and_sd: np.ndarray) -> tuple[np.ndarray]:
         outcome = joint.outcome(draws, joint.design.response.take(rows), *eta_and_sd)
@@ -88,8 +109,8 @@ def _table(
 
     with single_threaded_blas():
         if (marginal := eta_marginal(joint)) is None:
+            joint = completed(joint, model, asked, rng)
             table = summarise(joint, simulate, len(rows), probs, asked)
         else:
-            rng = np.random.default_rng(0)  # it only pairs the strata with the parameters' draws
             table = summarise_marginals(joint, marginal, given, rows, probs, asked, rng)
     return frame(table, joint.design.rows.index[rows], probs)

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_slm.analysis.prediction.marginals import Strata
 from pymc_slm.analysis.tables import chunks, statistics, thinned
 from pymc_slm.analysis.tails import INDEX_LIMITS, existing_moments
+from pymc_slm.formula import Design
 from pymc_slm.joint import Joint
 from pymc_slm.results import Marginal, marginal_of
 
@@ -51,6 +52,19 @@ def eta_marginal(joint: Joint) -> Marginal | None:
     if joint.has_eta and joint.design.family.parameters(joint.design.response):
         return None
     return marginal_of(joint.result, "eta", "posterior")
+
+
+def marginals_suffice(joint: Joint, design: Design | None = None) -> bool:
+    """Whether the fitted rows, as they are or as in `design`, can do without a field's draws."""
+    fitted = joint.design
+    if fitted.sees_field:
+        return False
+    if design is None:
+        return eta_marginal(joint) is not None
+    rows = design.rows
+    if rows.W.n > fitted.rows.W.n or joint.lacking([n for t in fitted.terms for n in t.variables]):
+        return False
+    return rows.places_of(fitted.rows, rows.areas_of(fitted.rows)) is not None
 
 
 def summarise_marginals(

@@ -1,0 +1,64 @@
+"""Draws of latent variables that were too large for an INLA result to keep."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_slm.inla import Options
+from pymc_slm.inla.again import draws_at
+from pymc_slm.joint.draws import draws_of
+from pymc_slm.reader import read_model
+from pymc_slm.results import build_result
+
+# Each point costs a few factorisations. These many can match two moments and the skewness.
+_FEWEST_POINTS, _POINTS_PER_AXIS = 16, 4
+_EXCHANGES = 4
+
+
+def redrawn(
+    result: xr.DataTree,
+    model: pm.Model,
+    names: Sequence[str],
+    count: int,
+    rng: np.random.Generator,
+) -> xr.DataTree:
+    """A result with about `count` new joint draws of these variables.
+
+    The hyperparameters take a few of the result's own draws, and the latent vector is drawn anew
+    at each. With so many latent values, little of any one's variance comes from the former.
+    """
+    latent = read_model(model)
+    columns = [draws_of(result, hyper.name) for hyper in latent.hypers]
+    theta = np.column_stack(columns) if columns else np.zeros((1, 0))
+    theta = theta[representatives(theta, count)]
+    each = -(-count // len(theta))
+    strategy = str(result.attrs.get("strategy", "auto")).replace("exact", "auto")
+    kept: dict[str, np.ndarray] = {}
+    for number, found in enumerate(draws_at(latent, theta, Options(strategy, draws=each), rng)):
+        for name in set(names) & set(found):
+            if name not in kept:
+                kept[name] = np.empty((1, each * len(theta), *found[name].shape[1:]))
+            kept[name][0, number * each : (number + 1) * each] = found[name]
+    return build_result(kept, dims={}, coords={}, attrs={"method": "inla"})
+
+
+def representatives(draws: np.ndarray, most: int) -> np.ndarray:
+    """The positions of a few draws that share the means, covariances and skewness of them all."""
+    draws = draws[:, np.ptp(draws, axis=0) > 0]
+    size = draws.shape[1]
+    count = min(max(_FEWEST_POINTS, _POINTS_PER_AXIS * size), most, len(draws)) if size else 1
+    if count in (1, len(draws)):
+        return np.arange(count)
+    z = np.linalg.qr(draws - draws.mean(axis=0))[0] * np.sqrt(len(draws))
+    first, second = np.triu_indices(size)
+    features = np.column_stack([z, z[:, first] * z[:, second] / 2, z**3 / 6])
+    features -= features.mean(axis=0)
+    chosen, lengths = np.arange(count) * len(draws) // count, (features**2).sum(axis=1)
+    for slot in np.tile(np.arange(count), _EXCHANGES):
+        others = np.delete(chosen, slot)
+        misfit = lengths + 2 * features @ features[others].sum(axis=0)
+        misfit[others] = np.inf
+        chosen[slot] = misfit.argmin()
+    return chosen

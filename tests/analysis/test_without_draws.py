@@ -1,0 +1,89 @@
+"""What follows a fit gives the same answers when large variables have kept no draws."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_slm as slm
+from pymc_slm.inla import posterior
+from pymc_slm.joint.redraw import representatives
+from tests.analysis.dense import build, five_numbers, made_up, table, weights
+from tests.graphs import contiguity
+
+QUIET = {"random_seed": 0, "progressbar": False}
+
+
+def gap(found, reference):
+    difference = found[["mean", "sd"]] - reference[["mean", "sd"]]
+    return difference.abs().div(reference["sd"], axis=0).max().max()
+
+
+def both_fits(model, monkeypatch):
+    with_draws = slm.fit(model, **QUIET)
+    monkeypatch.setattr(posterior, "MOST_STORED", 1000)
+    return with_draws, slm.fit(model, **QUIET)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("kind", "family"), [("slm", "poisson"), ("bym2", "poisson"), ("slm", "threshold_probit")]
+)
+def test_moran_and_new_areas(kind, family, monkeypatch):
+    links, data = contiguity(126), table(126)
+    data["count"] = np.random.default_rng(1).poisson(np.exp(1 + data["x"] / 2 + data["z"] / 2))
+    model = build("x", data[:120], slm.Weights(links[:120, :120]), kind, family)
+    with_draws, result = both_fits(model, monkeypatch)
+    assert not {"eta", "field", "y_unobserved"} & set(result["posterior"])
+
+    found, expected = slm.moran(result, model), slm.moran(with_draws, model)
+    assert_allclose(found["I"], expected["I"], atol=0.008)  # the replicates have an sd of 0.05
+    assert_allclose(found["p"], expected["p"], atol=0.06)
+    what = "response" if family == "threshold_probit" else "mean"
+    for ask in (
+        lambda fit: slm.predict(fit, model, data, slm.Weights(links), what=what),
+        lambda fit: slm.fitted(fit, model),
+    ):
+        assert gap(ask(result), ask(with_draws)) < 0.15
+
+
+def test_impacts_through_a_large_effect(monkeypatch):
+    rng, data = np.random.default_rng(2), table(360).assign(family=np.arange(360) % 120)
+    data["count"] = rng.poisson(np.exp(1 + data["x"] / 2 + rng.normal(0, 0.5, 120)[data["family"]]))
+    W = weights("knn", 360)
+    model = slm.build_model(
+        "count ~ x + iid(family)", data, W, "slx", "poisson", latent_noise=False
+    )
+    with pytest.warns(UserWarning, match=r"slm.impacts\(result, model\) computes them"):
+        with_draws, result = both_fits(model, monkeypatch)
+    assert gap(slm.impacts(result, model), slm.impacts(with_draws)) < 0.08
+
+
+def test_a_few_draws_have_the_moments_of_all():
+    rng = np.random.default_rng(0)
+    draws = rng.gamma(20, size=(4000, 3)) @ rng.normal(size=(3, 3))
+    few = draws[representatives(draws, 1000)]
+    assert len(few) == 16
+    assert (abs(few.mean(axis=0) - draws.mean(axis=0)) < 0.03 * draws.std(axis=0)).all()
+    assert_allclose(few.std(axis=0), draws.std(axis=0), rtol=0.05)
+
+
+def test_gaussian_residuals_do_not_cancel_under_a_large_mean():
+    data, W = table(), weights("knn")
+    data["y"] += 1e7
+    model = build("x", data, W, "slm")
+    p = made_up(model)[1]
+    p["beta"][:, 0] += 1e7 * (1 - p["rho"])
+    result, y = made_up(model, **p)[0], data["y"].to_numpy()
+    e = y - p["rho"][:, None] * (W.sparse @ y) - p["beta"] @ model.definition.X.T
+    assert_allclose(slm.residuals(result, model), five_numbers(e), atol=1e-6)
+
+
+def test_replicates_on_a_large_map_match_simulation():
+    W = slm.Weights(contiguity(12_000))
+    model = build("x", table(W.n), W, "slm")
+    found = slm.moran(made_up(model, 4000)[0], model).loc["innovations"]
+    e = np.random.default_rng(0).standard_normal((W.n, 1500))
+    e -= e.mean(axis=0)
+    simulated = (e * (W.sparse @ e)).sum(axis=0) / (e * e).sum(axis=0)
+    expected = simulated.mean() + simulated.std() * np.array([0, -1.96, 1.96])
+    assert_allclose(found[["replicated", "2.5%", "97.5%"]], expected, atol=0.12 * simulated.std())
