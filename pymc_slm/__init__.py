@@ -6,16 +6,23 @@ from pymc_slm.analysis import (
     agreement,
     average,
     compare,
+    cross_validate,
+    exceedance,
+    expected_counts,
     fitted,
     impacts,
     impulse_response,
     moran,
     predict,
+    relative_risk,
     residuals,
     spillover,
+    totals,
+    variance_shares,
 )
 from pymc_slm.classical import hausman_test, lr_test, maximum_likelihood
 from pymc_slm.distributions import (
+    AR1,
     BYM,
     BYM2,
     CAR,
@@ -28,6 +35,7 @@ from pymc_slm.distributions import (
     BesagProper,
     Generic1,
     IntervalObserved,
+    Kronecker,
     Leroux,
     Matern2D,
     Probit,
@@ -43,7 +51,9 @@ from pymc_slm.plots import (
     plot_joint,
     plot_map,
     plot_marginals,
+    plot_periods,
     plot_smooth,
+    plot_trends,
 )
 from pymc_slm.priors import PCMixing, PCSigma, ScaledBeta
 from pymc_slm.reader import UnreadableModel
@@ -54,6 +64,7 @@ from pymc_slm.weights import Weights, read_weights
 __version__ = "0.1.0"
 
 __all__ = [
+    "AR1",
     "BYM",
     "BYM2",
     "BesagProper",
@@ -62,6 +73,7 @@ __all__ = [
     "Generic1",
     "ICAR",
     "IntervalObserved",
+    "Kronecker",
     "Leroux",
     "Matern2D",
     "PCMixing",
@@ -81,7 +93,10 @@ __all__ = [
     "average",
     "build_model",
     "compare",
+    "cross_validate",
     "datasets",
+    "exceedance",
+    "expected_counts",
     "fit",
     "fit_many",
     "fitted",
@@ -98,12 +113,17 @@ __all__ = [
     "plot_joint",
     "plot_map",
     "plot_marginals",
+    "plot_periods",
     "plot_smooth",
+    "plot_trends",
     "predict",
     "read_weights",
+    "relative_risk",
     "residuals",
     "save",
     "select_variables",
     "spillover",
     "summary",
+    "totals",
+    "variance_shares",
 ]

@@ -3,20 +3,37 @@
 from pymc_slm.analysis.agreement import agreement
 from pymc_slm.analysis.averaging import average
 from pymc_slm.analysis.comparison import compare
+from pymc_slm.analysis.cross_validation import cross_validate
 from pymc_slm.analysis.impacts import add_impacts, fit_impacts, impacts, impulse_response, spillover
-from pymc_slm.analysis.prediction import fitted, moran, predict, residuals
+from pymc_slm.analysis.prediction import (
+    exceedance,
+    fitted,
+    moran,
+    predict,
+    relative_risk,
+    residuals,
+    totals,
+)
+from pymc_slm.analysis.shares import variance_shares
+from pymc_slm.analysis.standardisation import expected_counts
 
 __all__ = [
     "add_impacts",
     "agreement",
     "average",
     "compare",
+    "cross_validate",
+    "exceedance",
+    "expected_counts",
     "fit_impacts",
     "fitted",
     "impacts",
     "impulse_response",
     "moran",
     "predict",
+    "relative_risk",
     "residuals",
     "spillover",
+    "totals",
+    "variance_shares",
 ]

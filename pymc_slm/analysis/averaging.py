@@ -200,7 +200,15 @@ def _rest_are_zero(fit: xr.DataTree, impact: Quantity | None, terms: np.ndarray)
 
 
 def _shared_attrs(fits: list[xr.DataTree]) -> dict[str, object]:
-    names = ("method", "strategy", "integration", "family", "measure", "response_digest")
+    names = (
+        "method",
+        "strategy",
+        "integration",
+        "family",
+        "measure",
+        "response_digest",
+        "table_digest",
+    )
     first = fits[0].attrs
     return {n: first.get(n) for n in names if all(fit.attrs.get(n) == first.get(n) for fit in fits)}
 

@@ -102,7 +102,11 @@ def check_comparable(results: Mapping[Any, xr.DataTree]) -> None:
         name: result.attrs["response_digest"] if stamped else _observed_digest(name, result)
         for name, result in results.items()
     }
-    if pair := _first_difference(digests):
+    # Rows that have no field of their own have no ids, and are known by the table's labels.
+    tables = {result.attrs.get("table_digest") for result in results.values()}
+    by_table = any(result.attrs.get("kind") == "none" for result in results.values())
+    is_one_table = by_table and len(tables) == 1 and None not in tables
+    if not is_one_table and (pair := _first_difference(digests)):
         raise ValueError(
             f"{pair[0]!r} and {pair[1]!r} were fitted to different responses or rows, so they "
             "cannot be compared. Use the same rows and ids, and one transformation of the response."

@@ -34,7 +34,7 @@ def _structure(result: xr.DataTree) -> str | None:
     if "kind" not in result.attrs:
         return result.attrs.get("structure")
     field = KINDS[result.attrs["kind"]].field
-    return "autoregressive" if field.has_innovations else field.__name__
+    return "autoregressive" if field.has_innovations or not field.names else field.__name__
 
 
 def shared_meanings(results: Sequence[xr.DataTree]) -> dict[str, object]:
@@ -44,7 +44,8 @@ def shared_meanings(results: Sequence[xr.DataTree]) -> dict[str, object]:
         key: v.pop() if len(v) == 1 else "mixed" for key, v in found.items()
     }
     return shared | {
-        "covariates": {k: sorted(v) for r in results for k, v in covariates(r).items()}
+        "covariates": {k: sorted(v) for r in results for k, v in covariates(r).items()},
+        "varying": sorted({term for r in results for term in json_attr(r, "varying", [])}),
     }
 
 
@@ -52,9 +53,16 @@ def _differ(values: Iterable[Hashable]) -> bool:
     return len(set(values) - {None}) > 1
 
 
+def _is_free_of_link(name: str) -> bool:
+    return (
+        name in _FREE_OF_LINK
+        or re.match(r"(rho|lam|phi)\d?_.*(ar1|leroux|bym2)_", name) is not None
+    )
+
+
 def conflict(name: str, results: Sequence[xr.DataTree], stated: bool) -> str | None:
     """Why a variable does not mean the same in all, unless the user has `stated` what it is."""
-    if name not in _FREE_OF_LINK and _differ(map(_link, results)):
+    if not _is_free_of_link(name) and _differ(map(_link, results)):
         return "the models' links put it on different scales"
     fixed = (json_attr(result, "fixed", {}) for result in results)
     owners = [

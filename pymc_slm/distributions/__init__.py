@@ -15,8 +15,10 @@ from pymc_slm.distributions.conditional import (
 from pymc_slm.distributions.interval import IntervalObserved
 from pymc_slm.distributions.probit import Probit
 from pymc_slm.distributions.smooths import RW1, RW2, RW2D, Matern2D
+from pymc_slm.distributions.spacetime import AR1, Kronecker
 
 __all__ = [
+    "AR1",
     "BYM",
     "BYM2",
     "CAR",
@@ -29,6 +31,7 @@ __all__ = [
     "BesagProper",
     "Generic1",
     "IntervalObserved",
+    "Kronecker",
     "Leroux",
     "Matern2D",
     "Probit",

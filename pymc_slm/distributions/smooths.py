@@ -11,10 +11,20 @@ from pymc_slm.distributions.arguments import FieldKeywords, Parameter
 from pymc_slm.distributions.base import FieldDistribution, field_variable
 
 
-def _locations(locations: ArrayLike | None, n: int | None) -> np.ndarray:
+def locations_of(locations: ArrayLike | None, n: int | None) -> np.ndarray:
     if (locations is None) == (n is None):
         raise ValueError("Pass either locations, or n for that many equally spaced ones.")
     return np.asarray(locations) if n is None else np.arange(n)
+
+
+def _walk(
+    order: int, at: np.ndarray, scale: bool, trend_sigma: float, cyclic: bool, period: float | None
+) -> fields.Field:
+    if cyclic:
+        return fields.cyclic_walk(order, at, scale, period)
+    if period is not None:
+        raise ValueError("period is the length of a cycle. Pass cyclic=True with it.")
+    return fields.random_walk(order, at, scale, trend_sigma)
 
 
 class RW1(FieldDistribution):
@@ -27,6 +37,10 @@ class RW1(FieldDistribution):
         Or pass `n`, for the locations 0 to n - 1.
     scale : bool
         Scale the field so that its marginal sds have geometric mean sigma.
+    cyclic : bool
+        Join the last location to the first.
+    period : float, optional
+        The length of that cycle. By default the step that closes it is the median gap.
 
     Examples
     --------
@@ -41,9 +55,12 @@ class RW1(FieldDistribution):
         locations: ArrayLike | None = None,
         n: int | None = None,
         scale: bool = False,
+        cyclic: bool = False,
+        period: float | None = None,
         **kwargs: Unpack[FieldKeywords],
     ) -> TensorVariable:
-        return field_variable(fields.random_walk(1, _locations(locations, n), scale, 1.0), **kwargs)
+        field = _walk(1, locations_of(locations, n), scale, 1.0, cyclic, period)
+        return field_variable(field, **kwargs)
 
 
 class RW2(FieldDistribution):
@@ -66,9 +83,11 @@ class RW2(FieldDistribution):
         n: int | None = None,
         scale: bool = False,
         trend_sigma: float = 10.0,
+        cyclic: bool = False,
+        period: float | None = None,
         **kwargs: Unpack[FieldKeywords],
     ) -> TensorVariable:
-        field = fields.random_walk(2, _locations(locations, n), scale, trend_sigma)
+        field = _walk(2, locations_of(locations, n), scale, trend_sigma, cyclic, period)
         return field_variable(field, **kwargs)
 
 

@@ -9,24 +9,29 @@ from pymc_slm.fields.conditional import (
     LerouxField,
 )
 from pymc_slm.fields.constrained import ConstrainedGaussian
+from pymc_slm.fields.kronecker import KroneckerField
 from pymc_slm.fields.lattice import MaternField, thin_plate
 from pymc_slm.fields.structured import Structured, besag, generic, independent
-from pymc_slm.fields.walks import random_walk
+from pymc_slm.fields.temporal import AR1Field
+from pymc_slm.fields.walks import cyclic_walk, random_walk
 
 __all__ = [
     "EXACT",
     "ROUGH",
+    "AR1Field",
     "Autoregressive",
     "BesagProperField",
     "CARField",
     "ConstrainedGaussian",
     "Field",
     "Generic1Field",
+    "KroneckerField",
     "LerouxField",
     "MaternField",
     "Math",
     "Structured",
     "besag",
+    "cyclic_walk",
     "generic",
     "independent",
     "random_walk",

@@ -85,6 +85,15 @@ class Precision:
         pairs = [products[a] * products[b] for a, b in self._pairs]
         return [weight * pair for weight in self._weights(shape) for pair in pairs]
 
+    def matrices(self) -> list[sparse.csr_array]:
+        """Those fixed matrices."""
+        slopes, found = self._slopes, []
+        for structure in self._structures:
+            for a, b in self._pairs:
+                part = slopes[a].T @ (structure @ slopes[b])
+                found.append(sparse.csr_array(part if a == b else part + part.T))
+        return found
+
     def along(self, basis: np.ndarray) -> list[np.ndarray]:
         """u' M u for each column u, and for each of those fixed matrices M."""
         images = [matrix @ basis for matrix in self._slopes]

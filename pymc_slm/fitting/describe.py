@@ -55,6 +55,8 @@ def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dic
         attributes["design_checksums"] = design.checksums()
         attributes["weights_checksum"] = weights_checksum(design.rows.W)
         attributes["covariates"] = covariates_of(design)
+        attributes["table_digest"] = response_digest(y, design.response.labels.to_flat_index())
+        attributes["varying"] = [name for name, _ in design.varying]
         attributes["field_holds_mean"] = design.rows.are_areas
     return attributes
 

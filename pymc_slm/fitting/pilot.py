@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 from scipy import sparse
 
+from pymc_slm.distributions.separable import Separable
 from pymc_slm.distributions.whitening import Whitening
 from pymc_slm.inla import Options, approximate
 from pymc_slm.lgm import Affine, Block, LatentModel, Point
@@ -36,6 +37,8 @@ def hinted_fields(model: pm.Model) -> dict[Any, Whitening]:
         return {}
     if not (np.isfinite(hint).all() and hint[1].any()):
         return {}
+    if isinstance(transforms[fields[0]], Separable):
+        return {fields[0]: Separable(fields[0], hint)}
     return {fields[0]: Whitening(fields[0].owner.op, hint)}
 
 

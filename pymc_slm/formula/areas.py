@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
 from pymc_slm.common import warn
 from pymc_slm.formula.arguments import Arguments
-from pymc_slm.terms import KINDS, GroupedRows, Rows
+from pymc_slm.terms import KINDS, Call, FreeRows, GroupedRows, Rows, Spatial, Term
 from pymc_slm.weights import Weights, align
 from pymc_slm.weights.ids import show
 
@@ -14,12 +16,16 @@ from pymc_slm.weights.ids import show
 def place_rows(arguments: Arguments, keep: np.ndarray) -> Rows:
     """Match rows to areas. Unless `area=` groups them, W is cut and ordered to the kept rows."""
     table, W = arguments.data, arguments.W
+    labels = np.array(table.index.to_flat_index())[keep]
+    if arguments.kind == "none":
+        if not isinstance(W, Weights) or arguments.area is None:
+            return FreeRows.on(labels)
+        return FreeRows.on(labels, W, align(table, W, arguments.area, repeats=True)[keep])
     assert isinstance(W, Weights) and isinstance(arguments.M, Weights | None)
     M = None if arguments.M is None else on_same_areas(arguments.M, W)
     has_errors = KINDS[arguments.kind].has_error_matrix
     if arguments.area is not None:
         area = align(table, W, arguments.area, repeats=True)[keep]
-        labels = np.array(table.index.to_flat_index())[keep]
         return GroupedRows(labels, W, (M or W) if has_errors else None, area)
 
     position = align(table, W, arguments.id)[keep]
@@ -27,6 +33,27 @@ def place_rows(arguments: Arguments, keep: np.ndarray) -> Rows:
         W = _subset(W, position, "W")
         M = None if M is None else _subset(M, position, "M")
     return Rows.of(W, (M or W) if has_errors else None)
+
+
+def map_of(call: Call, named: Mapping[str, Weights], arguments: Arguments) -> Weights:
+    """The map of a spatial term."""
+    W = named.get(call.keywords.get("W", ""), arguments.W)
+    if not isinstance(W, Weights):
+        raise ValueError(
+            f"{call.text} needs one map. Pass weights as W, or name them in the term: "
+            f"{call.function}({call.arguments[0]}, W=name)."
+        )
+    return W
+
+
+def on_map_of_terms(rows: Rows, terms: Sequence[Term]) -> Rows:
+    """Rows that no argument placed are where a spatial term has them, by choice on the main W."""
+    factors = (factor for term in terms for factor in getattr(term, "factors", [term]))
+    spatial = [factor for factor in factors if isinstance(factor, Spatial)]
+    if not isinstance(rows, FreeRows) or rows.has_map or not spatial:
+        return rows
+    first = min(spatial, key=lambda factor: "W" in factor.call.keywords)
+    return FreeRows.on(rows.ids, first.W, first.matrix.indices.copy())
 
 
 def on_same_areas(M: Weights, W: Weights) -> Weights:

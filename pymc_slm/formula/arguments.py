@@ -11,9 +11,10 @@ import pandas as pd
 from pymc_slm.common import PerRow, Value
 from pymc_slm.families import FAMILIES, Gaussian
 from pymc_slm.formula.expressions import Context
-from pymc_slm.formula.periods import Matrices
+from pymc_slm.formula.periods import Matrices, periods_of
 from pymc_slm.terms import KINDS
 from pymc_slm.terms.dynamic import LAGS
+from pymc_slm.weights import Weights, align
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,7 @@ class Arguments:
 
     formula: str
     data: pd.DataFrame
-    W: Matrices
+    W: Matrices | None
     kind: str
     family: str
     durbin: str | Sequence[str] | None
@@ -82,13 +83,23 @@ def check_arguments(arguments: Arguments) -> None:
     kind, takes = KINDS[name], FAMILIES[family].takes
     given = {key for key, value in vars(arguments).items() if value is not None}
     row_noise = arguments.latent_noise and kind.field.has_innovations and "area" not in given
+    is_panel = "time" in given and name != "none"
     conflicts = [
         (
-            "time" in given and ("id" not in given or arguments.id is False or "area" in given),
+            "W" not in given and name != "none",
+            f"kind={name!r} needs the weights W. For a model without them, leave out kind.",
+        ),
+        (
+            name == "none" and bool(arguments.dynamic or isinstance(arguments.W, Mapping)),
+            "dynamic= and weights by period are for the autoregressive kinds, and this model is of "
+            "kind='none'. Name a kind such as 'slm' or 'iid', or add a term such as ar1(period).",
+        ),
+        (
+            is_panel and ("id" not in given or arguments.id is False or "area" in given),
             "With time=, each row is an area in a period. Name the areas with id=, and not area=.",
         ),
         (
-            "time" in given and not kind.field.has_innovations,
+            is_panel and not kind.field.has_innovations,
             f"time= is for the autoregressive kinds, not {name!r}. For one CAR field that all "
             "periods share, pass area= in place of id= and time=, and add rw1(period).",
         ),
@@ -142,6 +153,19 @@ def check_arguments(arguments: Arguments) -> None:
     for conflict, message in conflicts:
         if conflict:
             raise ValueError(message)
+
+
+def with_free_rows(arguments: Arguments) -> Arguments:
+    """Under kind="none" no field is repeated in each period, and `id` says what `area` does."""
+    if arguments.kind != "none":
+        return arguments
+    if arguments.time is not None:
+        periods_of(arguments.data, arguments.time, False)
+    area = arguments.area if arguments.id is None else arguments.id
+    if area is False:
+        W = arguments.W
+        area = W.ids[align(arguments.data, W, False)] if isinstance(W, Weights) else None
+    return arguments.but(id=None, time=None, area=area)
 
 
 def _families_with(argument: str) -> str:

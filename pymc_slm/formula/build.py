@@ -11,7 +11,8 @@ import pymc as pm
 
 from pymc_slm.common import FrozenDict, PerRow, Table, Value, WeightsLike
 from pymc_slm.formula import between, checks, syntax
-from pymc_slm.formula.arguments import Arguments, check_arguments
+from pymc_slm.formula.arguments import Arguments, check_arguments, with_free_rows
+from pymc_slm.formula.confounding import check_confounding
 from pymc_slm.formula.design import attach
 from pymc_slm.formula.expressions import Context, callers_names
 from pymc_slm.formula.graph import write_model
@@ -19,6 +20,7 @@ from pymc_slm.formula.hyperparameters import fixed_values
 from pymc_slm.formula.mixtures import mixtures_of
 from pymc_slm.formula.panel_checks import check_effects
 from pymc_slm.formula.periods import as_matrices
+from pymc_slm.formula.products import holds_spatial_term
 from pymc_slm.formula.reading import read_design
 from pymc_slm.formula.recipe import Recipe, read_formula
 from pymc_slm.formula.user_priors import coefficient_priors, read_priors
@@ -29,8 +31,8 @@ from pymc_slm.terms.tables import as_table
 def build_model(
     formula: str,
     data: Table,
-    W: WeightsLike,
-    kind: str = "slm",
+    W: WeightsLike = None,
+    kind: str | None = None,
     family: str = "gaussian",
     *,
     durbin: str | Sequence[str] | None = None,
@@ -59,15 +61,19 @@ def build_model(
     ----------
     formula
         In formulaic's syntax, with `rw1(x)`, `rw2(x)` and `iid(group)` for smooths and group
-        effects, `fe(group)` for fixed effects and `between(x)` for each area's mean of x. It is
-        evaluated as Python code, so it must come from someone you trust.
+        effects, `icar(id)`, `bym2(id)`, `leroux(id)` and `ar1(t)` for fields in space and time,
+        `a:b` for the product of two of those, `x:a` for a coefficient that varies, `fe(group)` for
+        fixed effects and `between(x)` for each area's mean of x. It is evaluated as Python code,
+        so it must come from someone you trust.
     data
         A pandas, polars, GeoPandas or Arrow table. A missing response is predicted.
     W
         `Weights`, or anything that `Weights` takes. With `time`, also a dict of them by period.
     kind
         "slm" (rho), "sem" (lam), "sac" (both) or "iid" (neither); "sdm", "sdem", "gns" or "slx",
-        which add gamma to those; or a CAR field: "icar", "leroux", "bym" or "bym2".
+        which add gamma to those; or a CAR field: "icar", "leroux", "bym" or "bym2". "none"
+        has no field but the formula's terms, and any rows. It is the default if there is no `W`
+        or the formula has a spatial term, and otherwise the default is "slm".
     family
         "gaussian", "student_t", "poisson", "negative_binomial", "logit", "probit" (a link on the
         field) or "threshold_probit" (the sign of the field).
@@ -110,10 +116,14 @@ def build_model(
     """
     per_row = {"id": id, "area": area, "case_weights": case_weights, "offset": offset}
     per_row |= {"time": time, "trials": trials, "censoring": censoring}
+    table, context = as_table(data), callers_names() if context is None else context
+    if kind is None:
+        text = syntax.translate(formula, table.columns) if isinstance(formula, str) else ""
+        kind = "none" if W is None or holds_spatial_term(text, context) else "slm"
     arguments = Arguments(
         formula,
-        as_table(data),
-        as_matrices(W, time is not None),
+        table,
+        None if W is None else as_matrices(W, time is not None),
         kind,
         family,
         durbin=copy.copy(durbin),
@@ -123,12 +133,13 @@ def build_model(
         latent_noise=latent_noise,
         missing=missing,
         priors=FrozenDict(priors) if isinstance(priors, Mapping) else priors,
-        context=callers_names() if context is None else context,
+        context=context,
         **copy.deepcopy(per_row),
     )
     check_arguments(arguments)
-    recipe = _recipe(arguments)
-    design = read_design(recipe, replace(arguments, context=FrozenDict(recipe.context)))
+    recipe = _recipe(arguments := with_free_rows(arguments))
+    context = FrozenDict({**recipe.context, **recipe.maps})
+    design = read_design(recipe, replace(arguments, context=context))
     checks.check_response(design)
 
     given = read_priors(design)
@@ -139,6 +150,7 @@ def build_model(
     check_effects(design)
     checks.check_row_sums(design)
     checks.check_identified(design)
+    check_confounding(design, given)
     design = replace(design, linear=replace(design.linear, mixtures=mixtures_of(design)))
 
     model = write_model(design, given)

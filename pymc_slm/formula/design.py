@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,9 +11,10 @@ import pymc as pm
 from pymc_slm.common import ReadOnly
 from pymc_slm.families import Family, Response
 from pymc_slm.formula.arguments import Arguments
-from pymc_slm.formula.recipe import Recipe
+from pymc_slm.formula.recipe import Recipe, term_name, term_parts
+from pymc_slm.formula.syntax import spelling
 from pymc_slm.priors.parameters import Parameter
-from pymc_slm.terms import Areal, Dynamic, FixedEffects, Linear, Rows, Term
+from pymc_slm.terms import Areal, Dynamic, FixedEffects, Linear, Product, Rows, Term
 from pymc_slm.weights import Weights
 from pymc_slm.weights.checksum import ordered_checksum, probe
 
@@ -60,6 +62,17 @@ class Design(ReadOnly):
     def dynamic(self) -> Dynamic | None:
         return next((term for term in self.effects if isinstance(term, Dynamic)), None)
 
+    @property
+    def varying(self) -> list[tuple[str, Product]]:
+        """Each varying coefficient, after the name of its covariate in the regression if it is."""
+        known = {term_parts(term): term_name(term) for term in self.recipe.spec.formula}
+        found = []
+        for term in self.effects:
+            if isinstance(term, Product) and (codes := term.cross.covariates):
+                typed = ":".join(re.sub(r"^`([^`]*)`$", r"\1", code) for code in codes)
+                found.append((known.setdefault(frozenset(map(spelling, codes)), typed), term))
+        return found
+
     def within(self, columns: np.ndarray) -> np.ndarray:
         """What any fixed effects leave of these columns."""
         return (
@@ -87,7 +100,8 @@ class Design(ReadOnly):
     def checksums(self) -> list[float]:
         """Numbers that tell these weights and covariates from others, up to rounding."""
         sums = [0.0 if W is None else ordered_checksum(W) for W in (self.rows.W, self.rows.M)]
-        return [*sums, float(np.log1p(probe(len(self.rows)) @ np.abs(self.linear.X)).sum())]
+        columns = float(np.log1p(probe(len(self.rows)) @ np.abs(self.linear.X)).sum())
+        return [*sums, columns + sum(term.checksum for term in self.terms)]
 
 
 def attach(model: pm.Model, design: Design) -> None:

@@ -82,8 +82,8 @@ def resolve(
                 raise ValueError(f"In {code}: {_MISPLACED[name]}")
             if use == "function" and is_term(name, context):
                 raise ValueError(
-                    f"In {code}: {name}() must be a term of its own: it cannot be in an "
-                    "interaction or a function."
+                    f"In {code}: {name}() must be a term of its own, or a factor of one: it cannot "
+                    "be inside a function."
                 )
             if use != "function" and _column_called(name, table) is not None:
                 columns[name] = columns.get(name, True) and use == "labels"

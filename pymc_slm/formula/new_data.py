@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from pymc_slm.common import PerRow, Table, WeightsLike
 from pymc_slm.families.response import PER_ROW
 from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.design import Design
-from pymc_slm.formula.expressions import read_columns
+from pymc_slm.formula.expressions import evaluate, read_columns
 from pymc_slm.formula.periods import as_matrices, periods_of
 from pymc_slm.formula.reading import read_design
 from pymc_slm.formula.recipe import regressors
@@ -31,6 +32,9 @@ def for_data(design: Design, data: Table, W: WeightsLike = None, **changes: PerR
     """
     require_row_by_row(design)
     table, given, link = as_table(data), design.given, design.rows.link
+    if given.kind == "none":  # see `with_free_rows`
+        changes.pop("time", None)
+        changes |= {"area": changes.pop("id")} if "id" in changes else {}
     if is_panel := given.time is not None:
         table = _with_fitted_periods(given, table, changes)
     # The new table may have the rows that were dropped for missing values, or lack them.
@@ -88,7 +92,7 @@ def _ids_like(ids: PerRow, old: pd.DataFrame, new: pd.DataFrame, name: str) -> P
 
 def _old_rows(old: Arguments, new: Arguments, name: str) -> np.ndarray:
     """For each new row, the old row that it stands for."""
-    if old.area is None and old.time is None:
+    if old.area is None and old.time is None and old.kind != "none":
         before, after = (as_weights(a.W).ids[align(a.data, a.W, a.id)] for a in (old, new))
         source = before.get_indexer(after)
         if (source >= 0).all():
@@ -104,14 +108,29 @@ def _old_rows(old: Arguments, new: Arguments, name: str) -> np.ndarray:
 def require_row_by_row(design: Design) -> None:
     """Refuse terms such as I(x - x.mean()), whose meaning would change with the data."""
     columns = read_columns(design.arguments.data, design.recipe.columns)
-    n = len(design.rows)
+    n, recipe = len(design.rows), design.recipe
+
+    def values(code: str, part: dict) -> np.ndarray:
+        count = len(next(iter(part.values())))
+        return np.asarray(evaluate(code, part, recipe.context, copy.deepcopy(recipe.state), count))
+
+    codes = (code for term in design.effects for each in term.codes.values() for code in each)
+    own = {code: values(code, columns) for code in codes if "(" in code}
     for rows in (np.arange(n // 3, -1, -1), np.arange(n - 1, n // 2, -1)):
         part = {name: values[rows] for name, values in columns.items()}
         X, _ = regressors(design.recipe, part, len(rows))
         same = np.abs(X - design.linear.X[rows]) <= 1e-9 * np.abs(design.linear.X).max(axis=0)
-        if not same.all():
+        moving = [*np.array(design.linear.names)[~same.all(axis=0)]]
+        moving += [code for code, whole in own.items() if _differ(values(code, part), whole, rows)]
+        if moving:
             raise ValueError(
-                f"The value of {show(np.array(design.linear.names)[~same.all(axis=0)])} in one row "
+                f"The value of {show(moving)} in one row "
                 "depends on the other rows, so it would change its meaning with the data. Use "
                 "center(x) or scale(x), which remember their constants, or compute it in the table."
             )
+
+
+def _differ(part: np.ndarray, whole: np.ndarray, rows: np.ndarray) -> bool:
+    if whole.dtype.kind != "f":
+        return not np.array_equal(part, whole[rows])
+    return bool((np.abs(part - whole[rows]) > 1e-9 * np.abs(whole).max()).any())

@@ -24,6 +24,7 @@ class Panel:
     def __init__(self, arguments: Arguments) -> None:
         table, self._arguments = arguments.data, arguments
         self.period, self.periods = periods_of(table, arguments.time, bool(arguments.dynamic))
+        assert arguments.W is not None
         self._matrices = matrices_by_period(arguments.W, self.periods, "W")
         first, *others = dict.fromkeys(self._matrices)
         self.units = first.ids.append([W.ids for W in others]).unique() if others else first.ids

@@ -13,7 +13,7 @@ from pymc_slm.common import PerRow
 from pymc_slm.families import FAMILIES, Family, Response
 from pymc_slm.families.response import PER_ROW, rows_of
 from pymc_slm.formula import syntax
-from pymc_slm.formula.areas import place_rows
+from pymc_slm.formula.areas import map_of, on_map_of_terms, place_rows
 from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.between import NAME as BETWEEN
 from pymc_slm.formula.between import Between
@@ -27,8 +27,10 @@ from pymc_slm.terms import (
     Areal,
     Dynamic,
     Effect,
+    FreeRows,
     Linear,
     PanelRows,
+    Product,
     Rows,
     Source,
     Term,
@@ -72,7 +74,11 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
         arguments = _for_kept_rows(arguments, keep, rows, per_row, limits)
 
     n, labels = len(table), table.index
-    source = Source(lambda code: evaluate(code, columns, recipe.context, recipe.state, n), rows)
+    source = Source(
+        lambda code: evaluate(code, columns, recipe.context, recipe.state, n),
+        rows,
+        lambda call: map_of(call, recipe.maps, arguments),
+    )
     for code in recipe.offsets:
         offset = as_numbers(source.values(code).array, table, code)
         per_row["offset"] = per_row.get("offset", 0) + offset
@@ -105,6 +111,8 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
         effects = _effects(recipe, source, FAMILIES[arguments.family], response)
         if arguments.dynamic and isinstance(rows, PanelRows):
             effects.insert(0, Dynamic.of(LAGS[arguments.dynamic], rows, y))
+    if (placed := on_map_of_terms(rows, effects)) is not rows:
+        rows, noise = placed, Areal(placed)
     return Design(rows, response, family, linear, tuple(effects), noise, recipe, arguments, given)
 
 
@@ -113,7 +121,12 @@ def _effects(recipe: Recipe, source: Source, family: Family, response: Response)
     for call in recipe.effects:
         kind = TERMS[call.function]
         by_class.setdefault(kind, []).append(kind.read(call, source))
-    return [term for kind, own in by_class.items() for term in kind.joined(own, family, response)]
+    terms = [term for kind, own in by_class.items() for term in kind.joined(own, family, response)]
+    for cross in recipe.products:
+        factors = [TERMS[call.function].read(call, source) for call in cross.calls]
+        taken = {dim: labels for term in terms for dim, labels in term.coords.items()}
+        terms.append(Product.read(cross, factors, source, taken))
+    return terms
 
 
 def _response_of(recipe: Recipe, table: pd.DataFrame, fitted: Design | None) -> np.ndarray:
@@ -161,8 +174,8 @@ def _for_kept_rows(
         pairs = zip(arguments.censoring, limits, strict=True)
         kept["censoring"] = tuple(limit if np.ndim(given) else given for given, limit in pairs)
     table = arguments.data[keep]
-    if isinstance(rows, PanelRows):  # each period's weights are cut to its rows anyway
-        for name in (name for name in ("id", "time") if np.ndim(getattr(arguments, name))):
+    if isinstance(rows, PanelRows | FreeRows):  # whose weights need no cutting here
+        for name in (name for name in ("id", "area", "time") if np.ndim(getattr(arguments, name))):
             kept[name] = pd.Index(getattr(arguments, name))[keep]
         return arguments.but(data=table, **kept)
     if not isinstance(getattr(arguments, rows.link), str):

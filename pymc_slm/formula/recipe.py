@@ -16,9 +16,11 @@ from formulaic.parser.types import Term
 from pymc_slm.formula import syntax
 from pymc_slm.formula.between import NAME as BETWEEN
 from pymc_slm.formula.between import Between
-from pymc_slm.formula.expressions import Context, is_term, namespace, resolve
-from pymc_slm.terms import INTERCEPT, TERMS, Call
+from pymc_slm.formula.expressions import Context, namespace, resolve
+from pymc_slm.formula.products import call_of, cross_of, refuse_repeats
+from pymc_slm.terms import INTERCEPT, TERMS, Call, Cross
 from pymc_slm.terms.tables import Column
+from pymc_slm.weights import Weights, as_weights
 from pymc_slm.weights.ids import show
 
 
@@ -37,6 +39,8 @@ class Recipe:
     spec: ModelSpec
     absorbs_level: bool  # whether a term takes the place of the intercept
     state: dict = field(default_factory=dict)  # of transforms outside the regressors
+    products: tuple[Cross, ...] = ()
+    maps: Mapping[str, Weights] = field(default_factory=dict)  # that terms name with W=
 
 
 def term_name(term: Term) -> str:
@@ -68,28 +72,35 @@ def read_formula(
     if syntax.has_dot(text):
         response, terms = syntax.sides(text, [])
         codes = [call.text for term in terms if (call := _special(term, context))]
+        crosses = [cross for term in terms if (cross := cross_of(term, context))]
+        codes += [call.text for cross in crosses for call in cross.calls]
         codes.append(syntax.code_of(response))
         taken = {name for code in codes for name, _ in syntax.names_in(code)}
         taken |= {*reserved, *other_columns}
         dtypes = table.dtypes.items()
         available = [name for name, d in dtypes if name not in taken and d.name != "geometry"]
     response, terms = syntax.sides(text, available)
+    refuse_repeats(text, context)
 
-    linear, effects, offsets = [], [], []
+    linear, effects, products, offsets = [], [], [], []
     for term in terms:
-        if (call := _special(term, context)) is None:
+        if (cross := cross_of(term, context)) is not None:
+            products.append(cross)
+        elif (call := _special(term, context)) is None:
             linear.append(term)
         elif call.function == "offset":
             offsets.append(call.arguments[0])
         else:
             effects.append(call)
-    _check_effects(effects, linear)
+    _check_effects(effects, products, linear)
     absorbs_level = any(TERMS[call.function].absorbs_level for call in effects)
     if absorbs_level and all(term.degree for term in linear):
         linear.insert(0, syntax.parse("1")[0])  # so that factors lose their baselines
 
     codes = [syntax.code_of(factor) for term in linear for factor in term.factors] + offsets
-    for call in effects:
+    codes += [code for cross in products for code in cross.covariates]
+    calls = [*effects, *(call for cross in products for call in cross.calls)]
+    for call in calls:
         labels = TERMS[call.function].takes_labels
         codes += [f"C({code})" if labels else code for code in call.arguments]
     columns, borrowed = resolve(codes, table, context)
@@ -117,27 +128,35 @@ def read_formula(
         context=borrowed | more | other_context,
         spec=ModelSpec(formula=SimpleFormula(linear), output="numpy", na_action="ignore"),
         absorbs_level=absorbs_level,
+        products=tuple(products),
+        maps=_named_maps(calls, context),
     )
 
 
 def _special(term: Term, context: Context) -> Call | None:
     """The call, if the term is an offset or one of `TERMS`."""
-    code = syntax.code_of(term.factors[0])
-    function = code.partition("(")[0]
-    if len(term.factors) > 1 or not (function == "offset" or is_term(function, context)):
-        return None
-    call = syntax.as_call(code)
-    if call is None or call.function != function:
-        return None
-    return None if function == "offset" and len(call.arguments) != 1 else call
+    return call_of(syntax.code_of(term.factors[0]), context) if len(term.factors) == 1 else None
 
 
-def _check_effects(effects: list[Call], linear: list[Term]) -> None:
-    names = [call.name for call in effects]
+def _named_maps(calls: list[Call], context: Context) -> dict[str, Weights]:
+    maps = {}
+    for call in (call for call in calls if TERMS[call.function].is_spatial):
+        if (name := call.keywords.get("W", "")) in context:
+            maps[name] = as_weights(context[name])
+        elif name not in ("", "W"):
+            raise ValueError(
+                f"The map {name} of {call.text} is not defined. W= takes the name of a variable "
+                "that holds weights, the caller's or one in context=."
+            )
+    return maps
+
+
+def _check_effects(effects: list[Call], products: list[Cross], linear: list[Term]) -> None:
+    names = [call.name for call in effects] + [cross.name for cross in products]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"Two terms of the formula would be called {repeated[0]}. Keep one.")
     straight = {syntax.spelling(term_name(term)) for term in linear}
     for call in effects:
-        if names.count(call.name) > 1:
-            raise ValueError(f"Two terms of the formula would be called {call.name}. Keep one.")
         twice = [code for code in call.arguments if syntax.spelling(code) in straight]
         if clash := TERMS[call.function].clash(call, twice):
             raise ValueError(clash)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 from formulaic import ModelSpec
 from formulaic.parser.types import Factor
@@ -9,9 +11,10 @@ from formulaic.parser.types import Factor
 from pymc_slm.formula import syntax
 from pymc_slm.formula.covariates import columns_in, offset_codes
 from pymc_slm.formula.design import Design
-from pymc_slm.formula.expressions import read_columns
+from pymc_slm.formula.expressions import evaluate, read_columns
 from pymc_slm.formula.new_data import require_row_by_row
 from pymc_slm.formula.recipe import regressors, term_name
+from pymc_slm.terms import Product
 from pymc_slm.weights.ids import show
 
 _STEP = 1e-5  # near the cube root of the machine precision, which suits central differences
@@ -21,10 +24,7 @@ def slopes(design: Design, wrt: str) -> np.ndarray:
     """d X / d wrt, then the same for the columns that are lagged, by central differences."""
     recipe = design.recipe
     if wrt in columns_in(
-        [
-            *offset_codes(design),
-            *(c for e in design.effects for own in e.codes.values() for c in own),
-        ]
+        [*offset_codes(design), *(code for term in design.effects for code in term.level_codes)]
     ):
         raise ValueError(
             f"{wrt!r} enters through a smooth, a group effect or the offset, which have no "
@@ -54,6 +54,27 @@ def slopes(design: Design, wrt: str) -> np.ndarray:
         raise _no_slope(wrt)
     padded = np.hstack([slope, np.zeros((len(x), 1))])
     return np.hstack([slope, padded[:, list(design.linear.lagged)]])
+
+
+def covariate_slope(design: Design, term: Product, wrt: str) -> np.ndarray | None:
+    """d x / d wrt for the covariate x of a varying coefficient, or None if x does not hold wrt."""
+    if wrt not in columns_in(term.cross.covariates):
+        return None
+    recipe, columns = design.recipe, read_columns(design.arguments.data, design.recipe.columns)
+    x = columns[wrt]
+
+    def at(values: np.ndarray) -> np.ndarray:
+        moved, state = columns | {wrt: values}, copy.deepcopy(recipe.state)
+        codes = term.cross.covariates
+        return np.prod([evaluate(code, moved, recipe.context, state, len(x)) for code in codes], 0)
+
+    spread = x.std() or np.abs(x).max()
+    # As above, log(x) and its like need a step in proportion to x, but only where x has one sign.
+    step = _STEP * (np.minimum(np.abs(x), spread) if (x > 0).all() or (x < 0).all() else spread)
+    change = at(x + step) - at(x - step)
+    if not change.any() or not (abs(change) <= 0.05 * abs(term.x).max()).all():
+        raise _no_slope(wrt)
+    return change / ((x + step) - (x - step))
 
 
 def _mentions(factor: Factor, column: str) -> bool:

@@ -62,7 +62,7 @@ class DynamicScenario(Scenario):
 
     factors = None
 
-    def __init__(self, joint: Joint, design: Design) -> None:
+    def __init__(self, joint: Joint, design: Design, rng: np.random.Generator) -> None:
         fitted, rows = joint.design.rows, design.rows
         assert isinstance(fitted, PanelRows) and isinstance(rows, PanelRows)
         if not rows.units.equals(fitted.units) or rows.periods[0] != fitted.periods[0]:
@@ -70,7 +70,7 @@ class DynamicScenario(Scenario):
                 "A dynamic model is conditional on its areas and its first period. Pass the fitted "
                 "rows with any later periods, or later periods alone, for the same areas."
             )
-        super().__init__(joint, design)
+        super().__init__(joint, design, rng)
         self._grid, self._fitted, self._steps = rows.grid, fitted.grid, Steps(joint)
 
     def _terms(self, design: Design) -> list[Term]:
@@ -99,5 +99,5 @@ class DynamicScenario(Scenario):
         return out
 
 
-def scenario_of(joint: Joint, design: Design) -> Scenario:
-    return (Scenario if design.dynamic is None else DynamicScenario)(joint, design)
+def scenario_of(joint: Joint, design: Design, rng: np.random.Generator) -> Scenario:
+    return (Scenario if design.dynamic is None else DynamicScenario)(joint, design, rng)

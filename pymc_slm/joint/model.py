@@ -19,7 +19,7 @@ from pymc_slm.joint.outcome import Outcome
 from pymc_slm.joint.redraw import redrawn
 from pymc_slm.joint.regression import Regression
 from pymc_slm.results import marginal_of
-from pymc_slm.terms import Term
+from pymc_slm.terms import Random, Term
 
 type Projector = np.ndarray | sparse.csr_array
 
@@ -144,6 +144,8 @@ class Joint:
         """The names of all that is read from the result."""
         design = self.design
         names = [*design.parameters, *(name for term in design.terms for name in term.variables)]
+        for term in (term for term in design.terms if isinstance(term, Random)):
+            names += [term.name + part.suffix for part in term.components(self.values)[:-1]]
         if self.imputes and not design.response.known.all():
             names.append("y_unobserved")
         if self.noise and not self.is_response:

@@ -44,11 +44,11 @@ def redrawn(
     return build_result(kept, dims={}, coords={}, attrs={"method": "inla"})
 
 
-def representatives(draws: np.ndarray, most: int) -> np.ndarray:
+def representatives(draws: np.ndarray, most: int, fewest: int = _FEWEST_POINTS) -> np.ndarray:
     """The positions of a few draws that share the means, covariances and skewness of them all."""
     draws = draws[:, np.ptp(draws, axis=0) > 0]
     size = draws.shape[1]
-    count = min(max(_FEWEST_POINTS, _POINTS_PER_AXIS * size), most, len(draws)) if size else 1
+    count = min(max(fewest, _POINTS_PER_AXIS * size), most, len(draws)) if size else 1
     if count in (1, len(draws)):
         return np.arange(count)
     z = np.linalg.qr(draws - draws.mean(axis=0))[0] * np.sqrt(len(draws))

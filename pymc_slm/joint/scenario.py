@@ -1,7 +1,7 @@
 """The linear predictor for other data: changed covariates, new areas, or both."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -9,11 +9,12 @@ from scipy import sparse
 from pymc_slm.families import Response
 from pymc_slm.families.response import PER_ROW
 from pymc_slm.formula import Design
+from pymc_slm.joint.growth import Growth
 from pymc_slm.joint.interpolant import Tabulated
 from pymc_slm.joint.model import Joint, Projector
 from pymc_slm.joint.multiplier import multiplier_of
 from pymc_slm.joint.noise import Extension, Noise
-from pymc_slm.terms import Term
+from pymc_slm.terms import Random, Term
 from pymc_slm.weights import Weights
 
 # A shift that rests on at most this many values is interpolated, and not solved at each draw.
@@ -27,7 +28,7 @@ class Scenario:
     The shift is what the changed covariates add when the innovations are held still.
     """
 
-    def __init__(self, joint: Joint, design: Design) -> None:
+    def __init__(self, joint: Joint, design: Design, rng: np.random.Generator) -> None:
         fitted, rows = joint.design, design.rows
         self._joint, self.design = joint, design
         self._areas = rows.areas_of(fitted.rows)
@@ -45,8 +46,19 @@ class Scenario:
             then = [term.restored(old, places, rows) for term, old in pairs]
             self.before = _restored(design.response, fitted.response, places)
         self._changes = [_change(a, b) for a, b in zip(now, then, strict=True)]
-        self._mean = joint.sum_of(terms, then)
-        self._change = joint.sum_of(terms, self._changes)
+        self._growths: dict[Term, Growth] = {
+            term: Growth(joint, term, rng)
+            for term in terms
+            if isinstance(term, Random) and term.fitted is not None
+        }
+        self._mean, self._change = partial(self._sum, then), partial(self._sum, self._changes)
+
+    def _sum(self, projectors: list[Projector], draws: np.ndarray) -> np.ndarray:
+        total = np.zeros((len(self.design.rows), len(draws)))
+        for term, matrix in zip(self._own, projectors, strict=True):
+            grow = self._growths.get(term)
+            total += matrix @ (grow(draws) if grow else self._joint.values_of(term, draws)).T
+        return total.T
 
     def _terms(self, design: Design) -> list[Term]:
         """Those whose columns the table gives."""
@@ -81,7 +93,7 @@ class Scenario:
     def factors(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The shift as (draws, k) @ (k, rows), if it rests on few values."""
         joint, count = self._joint, sum(map(len, self._moved))
-        if count > _FEW_VALUES:
+        if count > _FEW_VALUES or (count and self._growths):
             return None
         if count == 0:
             return np.zeros((len(joint.draws), 1)), np.zeros((1, len(self.design.rows)))

@@ -6,6 +6,7 @@ from pymc_slm.plots.maps import plot_map
 from pymc_slm.plots.models import plot_compare
 from pymc_slm.plots.shocks import plot_impulse_response
 from pymc_slm.plots.smooths import plot_smooth
+from pymc_slm.plots.spacetime import plot_periods, plot_trends
 
 __all__ = [
     "plot_compare",
@@ -14,5 +15,7 @@ __all__ = [
     "plot_joint",
     "plot_map",
     "plot_marginals",
+    "plot_periods",
     "plot_smooth",
+    "plot_trends",
 ]

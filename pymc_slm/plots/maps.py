@@ -107,9 +107,22 @@ def plot_map(
             f"P({what} > {threshold:.3g})" if statistic == "exceedance" else f"{what}: {statistic}"
         )
 
-    places = [place_values(values, ids, geometry, id) for values, ids in layers.values()]
     everything = np.concatenate([values.ravel() for values, _ in layers.values()])
-    colours = _colours(everything, statistic, cmap, centred=origin is not None)
+    colours = colour_scale(everything, statistic, cmap, centred=origin is not None)
+    return draw_maps(layers, geometry, id, colours, title, figsize, origin)
+
+
+def draw_maps[Name: Hashable](
+    layers: Mapping[Name, tuple[np.ndarray, pd.Index | None]],
+    geometry: Geometry,
+    id: ShapeIds,
+    colours: ScalarMappable,
+    title: str,
+    figsize: Size | None,
+    origin: int | None = None,
+) -> Figure:
+    """A panel for each layer's values and ids. The area at `origin` is black."""
+    places = [place_values(values, ids, geometry, id) for values, ids in layers.values()]
     figure, axes = panels(len(layers), 2 if len(layers) == 4 else 3, (5.2, 4.2), figsize)
     for panel, (name, (values, _)), place in zip(axes, layers.items(), places, strict=True):
         if place.ndim == 2:
@@ -160,7 +173,7 @@ def _statistic(part: Quantity, statistic: str, threshold: float) -> np.ndarray:
     return part.statistics([0.5])[:, column]
 
 
-def _colours(
+def colour_scale(
     values: np.ndarray, statistic: str, cmap: str | None, *, centred: bool
 ) -> ScalarMappable:
     from matplotlib.cm import ScalarMappable

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from pymc_slm.plots.style import Results, Size, add_legend, line_style, literal, named, panels
 from pymc_slm.results import Quantity, interval_probs, quantity, variable_names
@@ -27,8 +29,8 @@ def plot_smooth(
     ----------
     results : result or {name: result}
     var_names : str or list of str, optional
-        Vectors with numeric coordinates, such as "rw2_age". The default is every `rw1` and `rw2`
-        term of the formula.
+        Vectors with numeric coordinates, such as "rw2_age". The default is every `rw1`, `rw2`
+        and `ar1` term of the formula.
     ci_prob : float
         The probability inside the band at each location.
     figsize : (width, height) in inches, optional
@@ -41,7 +43,7 @@ def plot_smooth(
     owned = [variable_names(fit) for fit in fits.values()]
     known = list(dict.fromkeys(name for names in owned for name in names))
     if var_names is None:
-        var_names = [n for n in known if n.startswith(("rw1_", "rw2_")) and not n.endswith("_raw")]
+        var_names = [n for n in known if _is_smooth(n, list(fits.values()))]
     chosen = [var_names] if isinstance(var_names, str) else list(var_names)
     if not chosen:
         raise ValueError(
@@ -75,7 +77,20 @@ def plot_smooth(
     return figure
 
 
+def _is_smooth(name: str, fits: list[xr.DataTree]) -> bool:
+    """A product that begins with a walk has two dimensions, and is not one."""
+    dims = (quantity(fit, name).coords for fit in fits if name in variable_names(fit))
+    return (
+        name.startswith(("rw1_", "rw2_", "ar1_"))
+        and not name.endswith("_raw")
+        and all(len(own) == 1 for own in dims)
+    )
+
+
 def _along_numbers(part: Quantity) -> Quantity:
+    for dim, labels in part.coords.items():
+        if dim.endswith("_location") and labels.dtype.kind in "OUT":  # dates are stored as text
+            part = replace(part, coords=part.coords | {dim: labels.astype("datetime64[s]")})
     axes = list(part.coords.values())
     if len(axes) != 1 or axes[0].dtype.kind not in "iufM":
         raise ValueError(f"{part.name!r} is not a vector with numbers or dates as coordinates.")

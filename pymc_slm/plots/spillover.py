@@ -26,6 +26,11 @@ def spillover(result: xr.DataTree, W: Weights, source: int, term: str) -> Iterat
             "W is not the matrix of this fit: its ids, links or weights differ. Pass the fit's "
             "own, or map slm.spillover(result, model, ...)['mean'], which takes W from the model."
         )
+    if term in json_attr(result, "varying", []):
+        raise ValueError(
+            f"The coefficient of {term} varies, so its spillover needs the model. Map "
+            "slm.spillover(result, model, ...)['mean']."
+        )
     beta, gamma = _coefficient(result, "beta", term), _coefficient(result, "gamma", term)
     if beta is None:
         raise ValueError(f"The result has no row beta[{term}]. Name a term of its summary.")

@@ -56,6 +56,23 @@ class Share(Parameter):
 
 
 @dataclass(frozen=True)
+class Correlation(Parameter):
+    """The rho of a stationary autoregression in time."""
+
+    allows_negative: bool  # only where every gap is a whole number of steps
+
+    def fault(self, lower: float, upper: float) -> str | None:
+        if lower < -1 or upper > 1 or lower == 1 or upper == -1:
+            return "but it is a correlation. Stay inside (-1, 1). For 1 itself, use rw1"
+        if lower < 0 and not self.allows_negative:
+            return (
+                "but some gaps in time are not whole steps, so it must be positive. Use a prior "
+                "such as pm.Beta.dist(1, 1)"
+            )
+        return None
+
+
+@dataclass(frozen=True)
 class Dependence(Parameter):
     """The rho of a filter I - rho W."""
 

@@ -9,8 +9,12 @@ from pymc_slm.terms.group import Group
 from pymc_slm.terms.kinds import KINDS, Kind
 from pymc_slm.terms.linear import INTERCEPT, Linear
 from pymc_slm.terms.panel import PanelRows
-from pymc_slm.terms.rows import GroupedRows, Rows
+from pymc_slm.terms.product import Cross, Product
+from pymc_slm.terms.random import Random
+from pymc_slm.terms.rows import FreeRows, GroupedRows, Rows
 from pymc_slm.terms.smooth import Smooth
+from pymc_slm.terms.spatial import BYM2, Leroux, Spatial
+from pymc_slm.terms.temporal import Temporal
 
 # The functions of a formula that make a term of their own.
 TERMS: dict[str, type[Effect]] = {
@@ -18,6 +22,10 @@ TERMS: dict[str, type[Effect]] = {
     "rw2": Smooth,
     "iid": Group,
     "fe": Fixed,
+    "ar1": Temporal,
+    "icar": Spatial,
+    "bym2": BYM2,
+    "leroux": Leroux,
 }
 
 __all__ = [
@@ -27,14 +35,19 @@ __all__ = [
     "Areal",
     "Building",
     "Call",
+    "Cross",
     "Dynamic",
     "Effect",
     "FixedEffects",
+    "FreeRows",
     "GroupedRows",
     "Kind",
     "Linear",
     "PanelRows",
+    "Product",
+    "Random",
     "Rows",
     "Source",
+    "Spatial",
     "Term",
 ]

@@ -19,7 +19,13 @@ from pymc_slm.distributions.generic import Hint
 from pymc_slm.families import Family, Response
 from pymc_slm.panel import Absorption
 from pymc_slm.priors.parameters import Parameter
-from pymc_slm.terms.rows import Rows
+from pymc_slm.terms.rows import Rows, with_rows
+from pymc_slm.weights import Weights
+
+
+def word(code: str) -> str:
+    """An expression as a part of a variable's name."""
+    return re.sub(r"\W+", "_", code).strip("_")
 
 
 class Call(NamedTuple):
@@ -33,8 +39,7 @@ class Call(NamedTuple):
     @property
     def name(self) -> str:
         """Its words joined by underscores: rw2_x."""
-        words = (re.sub(r"\W+", "_", code).strip("_") for code in self.arguments)
-        return "_".join([self.function, *words])
+        return "_".join([self.function, *map(word, self.arguments)])
 
     def options(self, usage: str, count: int = 1, **defaults: object) -> dict:
         """The options, once the call is known to have `count` arguments and no other keywords."""
@@ -52,6 +57,7 @@ class Source(NamedTuple):
 
     values: Callable[[str], pd.Series]  # of an expression, in each row
     rows: Rows
+    map_of: Callable[[Call], Weights]  # the one that a spatial term names, or else the model's
 
 
 class Building(NamedTuple):
@@ -104,6 +110,16 @@ class Term(ReadOnly, ABC):
         """By variable, the expressions that it reads from the table."""
         return {}
 
+    @property
+    def level_codes(self) -> tuple[str, ...]:
+        """Those that choose among its values, and in which it so has no slope."""
+        return tuple(code for own in self.codes.values() for code in own)
+
+    @property
+    def checksum(self) -> float:
+        """Tells its map and columns from others. Saved results hold it, so it must not change."""
+        return 0.0
+
     def for_rows(self, source: Source) -> Self:
         """The same values, projected on the rows of another table."""
         raise NotImplementedError
@@ -122,6 +138,4 @@ class Term(ReadOnly, ABC):
 
     def restored(self, fitted: Self, places: np.ndarray, rows: Rows) -> sparse.csr_array:
         """Its projector on `rows`, with the `fitted` term's own at these places among them."""
-        source = np.arange(len(rows))
-        source[places] = len(rows) + np.arange(len(places))
-        return sparse.vstack([self.projector, fitted.projector], format="csr")[source]
+        return with_rows(self.projector, fitted.projector, places)

@@ -1,39 +1,47 @@
-"""A term whose values are a Gaussian field: the base of smooths and group effects."""
+"""A term whose values are a Gaussian field: the base of smooths, group effects and maps."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_slm.common import Tensor, Values
+from pymc_slm.common import Tensor, Value, Values
 from pymc_slm.distributions.generic import Part, add_sum
+from pymc_slm.distributions.indexing import projected
 from pymc_slm.families import Family, Response
 from pymc_slm.priors.parameters import Parameter, scale
 from pymc_slm.terms.base import Building, Call, Source, Term
-from pymc_slm.terms.rows import indicator, taken
+from pymc_slm.terms.random import Component, Random
+from pymc_slm.terms.rows import indicator
 from pymc_slm.terms.tables import Column, clean
-from pymc_slm.weights.ids import show
+from pymc_slm.weights.checksum import probe
 
 
 @dataclass(frozen=True, eq=False)
-class Effect(Term):
+class Effect(Random):
     """A function of the formula that adds one variable, with a value for each of its `levels`."""
 
     call: Call
     levels: np.ndarray
     matrix: sparse.csr_array  # the projector
+    fitted: Self | None = field(default=None, kw_only=True)
+    places: np.ndarray | None = field(default=None, kw_only=True)  # of the `fitted` levels
 
     suffix: ClassVar[str] = "level"  # of its dimension's name
     takes_labels: ClassVar[bool] = False  # whether its arguments are only ever names
     # Whether a user's own function of the same name is used in its place.
     yields_to_user: ClassVar[bool] = True
     absorbs_level: ClassVar[bool] = False  # whether it takes the place of the intercept
+    is_spatial: ClassVar[bool] = False  # whether its levels are the areas of a map
+    shape_names: ClassVar[tuple[str, ...]] = ()  # of its parameters besides sigma
+    # Whether it is let through where the formula holds the same field twice.
+    may_repeat: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod
@@ -41,12 +49,20 @@ class Effect(Term):
         """The term for the table that is to be fitted."""
 
     @abstractmethod
-    def project(self, source: Source) -> sparse.csr_array:
-        """The projector of the same values on the rows of another table."""
+    def unit_parts(self, shape: Sequence[Value]) -> Sequence[Part]:
+        """The fields whose sum it is at sigma = 1, given its other parameters."""
 
-    @abstractmethod
+    def shape_parameters(self, names: Sequence[str]) -> tuple[Parameter, ...]:
+        """Those parameters, under these names."""
+        return ()
+
+    def components(self, values: Values) -> list[Component]:
+        parts = self.unit_parts([values[name] for name in self._own_names])
+        return [Component.of(values[f"sigma_{self.name}"], [part]) for part in parts]
+
     def parts(self, values: Values, family: Family, response: Response) -> Sequence[Part]:
-        """The fields whose sum it is, given its parameters."""
+        """The fields whose sum it is as a term of its own."""
+        return [c.margins[0]._replace(sigma=c.sigma) for c in self.components(values)]
 
     @classmethod
     def clash(cls, call: Call, straight: Collection[str]) -> str | None:
@@ -75,8 +91,26 @@ class Effect(Term):
         return f"{self.name}_{self.suffix}"
 
     @property
-    def variables(self) -> tuple[str, ...]:
-        return (self.name,)
+    def labels(self) -> Sequence | np.ndarray:
+        return self.levels
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return (len(self.levels),)
+
+    @property
+    def kept(self) -> tuple[np.ndarray, ...]:
+        return (np.arange(len(self.levels)) if self.places is None else self.places,)
+
+    @property
+    def checksum(self) -> float:
+        if self.may_repeat:
+            return 0.0
+        return float(np.log1p(probe(self.matrix.shape[0]) @ self.matrix.indices))
+
+    @property
+    def _own_names(self) -> list[str]:
+        return [f"{name}_{self.name}" for name in self.shape_names]
 
     @property
     def projector(self) -> sparse.csr_array:
@@ -84,19 +118,24 @@ class Effect(Term):
 
     @property
     def coords(self) -> dict[str, Sequence | np.ndarray]:
-        return {self.dim: self.levels}
+        return {self.dim: self.labels}
 
     def parameters(self, family: Family, response: Response) -> tuple[Parameter, ...]:
         unit = family.centre_and_unit(response)[1]
-        return (scale(f"sigma_{self.name}", unit / self.typical_sd),)
+        sigma = scale(f"sigma_{self.name}", unit / self.typical_sd)
+        return (sigma, *self.shape_parameters(self._own_names))
 
     @property
     def typical_sd(self) -> float:
         """Roughly the sd of its values when its sigma is 1."""
         return 1.0
 
-    def for_rows(self, source: Source) -> Self:
-        return replace(self, matrix=self.project(source))
+    def on(self, levels: np.ndarray, index: np.ndarray, places: np.ndarray) -> Self:
+        """For rows at `index` among these levels, which hold its own at `places`."""
+        matrix = indicator(index, len(levels))
+        if len(levels) == len(self.levels):
+            return replace(self, matrix=matrix)
+        return replace(self, levels=levels, matrix=matrix, fitted=self, places=places)
 
     def add(self, mean: Tensor, building: Building) -> Tensor:
         parts = self.parts(building.values, building.family, building.response)
@@ -122,23 +161,21 @@ def require_levels(call: Call, levels: np.ndarray, fewest: int) -> np.ndarray:
     return levels
 
 
-def at_levels(call: Call, column: np.ndarray, index: np.ndarray, size: int) -> sparse.csr_array:
-    """The projector that gives each row the value at `index`, where -1 is a level not fitted."""
-    if (index < 0).any():
-        raise ValueError(
-            f"{call.text} was not fitted at {show(pd.unique(column[index < 0]))}. Add those rows "
-            "to the table with a missing response, and fit again."
-        )
-    return indicator(index, size)
+def with_new_points(
+    levels: np.ndarray, x: np.ndarray, resolution: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted `levels` with the values of x, and each one's place among them.
+
+    Values within `resolution` of each other, as a share of the levels' range, are one point.
+    """
+    width, distinct = resolution * np.ptp(levels), np.unique(x)
+    kept: list[float] = []
+    for value in distinct[abs(levels[_nearest(levels, distinct)] - distinct) > width]:
+        if not kept or value - kept[-1] > width:
+            kept.append(value)
+    points = np.union1d(levels, kept)
+    return points, _nearest(points, x)
 
 
-def projected(matrix: sparse.csr_array, values: Tensor) -> Tensor:
-    """matrix @ values by indexing, which both back-ends take without a sparse operation."""
-    lengths = np.diff(matrix.indptr)
-    if (lengths == 1).all():
-        picked = taken(values, matrix.indices)
-        return picked if (matrix.data == 1).all() else picked * matrix.data
-    filled = np.arange(lengths.max()) < lengths[:, None]
-    index, weights = np.zeros(filled.shape, dtype=int), np.zeros(filled.shape)
-    index[filled], weights[filled] = matrix.indices, matrix.data
-    return (taken(values, index) * weights).sum(axis=1)
+def _nearest(points: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return np.searchsorted((points[1:] + points[:-1]) / 2, x)

@@ -5,20 +5,19 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from pymc_slm import fields
-from pymc_slm.common import Values
+from pymc_slm.common import Value
 from pymc_slm.distributions.generic import Part
-from pymc_slm.families import Family, Response
 from pymc_slm.terms.base import Call, Source
-from pymc_slm.terms.effect import Effect, argument, at_levels, require_levels
+from pymc_slm.terms.effect import Effect, argument, require_levels
 from pymc_slm.terms.rows import indicator
 from pymc_slm.terms.tables import whole_as_integers
+from pymc_slm.weights.ids import show
 
 
 class Group(Effect):
-    takes_labels, yields_to_user = True, False
+    takes_labels, yields_to_user, may_repeat = True, False, True
 
     @classmethod
     def read(cls, call: Call, source: Source) -> Self:
@@ -27,13 +26,29 @@ class Group(Effect):
         levels = require_levels(call, np.array(groups.categories), 2)
         return cls(call, levels, indicator(groups.codes.astype(np.intp), len(levels)))
 
-    def project(self, source: Source) -> sparse.csr_array:
-        groups = np.asarray(_groups(self.call, source))
-        index = pd.Index(self.levels).get_indexer(groups)
-        return at_levels(self.call, groups, index, len(self.levels))
+    def for_rows(self, source: Source) -> Self:
+        groups, known = pd.Index(np.asarray(_groups(self.call, source))), pd.Index(self.levels)
+        new = groups[known.get_indexer(groups) < 0].unique()
+        if len(new) and self.absorbs_level:
+            raise ValueError(
+                f"{self.text} was not fitted at {show(new)}, and a fixed effect says nothing of a "
+                f"new level. For that, write iid({self.call.arguments[0]})."
+            )
+        if len(new) and _content(new) != _content(known):
+            raise TypeError(
+                f"{self.text} was fitted to {_content(known)} ({show(known, 3)}), and the new "
+                f"table has {_content(new)} ({show(new, 3)}). Give the column the same type."
+            )
+        levels = known.append(new) if len(new) else known
+        return self.on(np.array(levels), levels.get_indexer(groups), np.arange(len(known)))
 
-    def parts(self, values: Values, family: Family, response: Response) -> Sequence[Part]:
-        return [Part(fields.independent(len(self.levels)), values[f"sigma_{self.name}"])]
+    def unit_parts(self, shape: Sequence[Value]) -> Sequence[Part]:
+        return [Part(fields.independent(len(self.levels)), 1.0)]
+
+
+def _content(labels: pd.Index) -> str:
+    kind = pd.Index(labels.tolist()).dtype.kind
+    return "numbers" if kind in "iufb" else "dates" if kind == "M" else "text"
 
 
 def _groups(call: Call, source: Source) -> pd.Categorical:

@@ -20,7 +20,7 @@ class Kind(NamedTuple):
     @property
     def needs_field(self) -> bool:
         """False where `latent_noise=False` leaves a plain generalised linear model."""
-        return self.field is not areal.Independent
+        return self.field not in (areal.Independent, areal.Areal)
 
 
 KINDS = {
@@ -36,4 +36,5 @@ KINDS = {
     "leroux": Kind(areal.Leroux),
     "bym": Kind(areal.BYM),
     "bym2": Kind(areal.BYM2),
+    "none": Kind(areal.Areal),
 }

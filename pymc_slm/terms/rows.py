@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -126,6 +126,50 @@ class GroupedRows(Rows):
 def taken(values: Tensor, index: np.ndarray) -> Tensor:
     """values[index]. PyTensor would look through a bare array one element at a time."""
     return values[pt.constant(index.astype(np.int64))]
+
+
+class FreeRows(GroupedRows):
+    """The rows of a model with no field of its own. They need be on no map."""
+
+    @classmethod
+    def on(
+        cls, labels: np.ndarray, W: Weights | None = None, area: np.ndarray | None = None
+    ) -> Self:
+        """With no map, all are in one area that has no neighbour."""
+        if W is None or area is None:
+            W, area = Weights(sparse.csr_array((1, 1))), np.zeros(len(labels), dtype=int)
+        return cls(labels, W, None, area)
+
+    @property
+    def index(self) -> pd.Index:
+        """The table's own labels, which are no area's ids."""
+        return pd.Index(self.ids.tolist())
+
+    @property
+    def has_map(self) -> bool:
+        return self.W.n > 1
+
+    @property
+    def map(self) -> tuple[pd.Index, np.ndarray]:
+        """Only the areas that have a row. With no map, each row is one."""
+        if not self.has_map:
+            return self.index, np.arange(len(self))
+        present, place = np.unique(self.area, return_inverse=True)
+        return self.W.ids[present], place
+
+    @property
+    def by_area(self) -> sparse.csr_array | None:
+        ids, place = self.map
+        return indicator(place, len(ids)) if self.has_map else None
+
+
+def with_rows(
+    matrix: sparse.csr_array, rows: sparse.csr_array, places: np.ndarray
+) -> sparse.csr_array:
+    """`matrix` with these rows in place of those at `places`."""
+    source = np.arange(matrix.shape[0])
+    source[places] = matrix.shape[0] + np.arange(len(places))
+    return sparse.vstack([matrix, rows], format="csr")[source]
 
 
 def indicator(index: np.ndarray, size: int) -> sparse.csr_array:

@@ -13,8 +13,9 @@ import xarray as xr
 from scipy import stats
 
 import pymc_slm as slm
+from pymc_slm.common import memory
 from pymc_slm.fitting import progress
-from pymc_slm.inla import memory, posterior, system
+from pymc_slm.inla import posterior, system
 from tests.graphs import contiguity
 
 W = slm.Weights(contiguity(50))

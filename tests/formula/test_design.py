@@ -95,8 +95,8 @@ def test_new_data_keep_effects():
     for before, after in zip(fitted.effects, new.effects, strict=True):
         assert_array_equal(after.projector.indices, before.projector.indices[::-1])
     assert_array_equal(fitted.effects[0].projector.indices, pd.cut(DATA.z, 5, labels=False))
-    with pytest.raises(ValueError, match="not fitted at"):
-        moved(fitted, data.assign(z=data.z + 100))
+    beyond = moved(fitted, data.assign(z=data.z + np.ptp(data.z) * 1.01)).effects[0]
+    assert beyond.projector.indices.min() == 5  # the bins go on, and none is a fitted one
 
 
 def test_terms_that_look_at_other_rows_cannot_be_carried_over():

@@ -77,7 +77,7 @@ def test_durbin_subsets():
         ("y ~ x + (1 | g)", {}, r"iid\(group\)"),
         ("y ~ x | z", {}, "several parts"),
         ("y ~ lag(x)", {}, "spatial lags"),
-        ("y ~ rw2(x):g", {}, "term of its own"),
+        ("y ~ log(rw2(x))", {}, "term of its own"),
         ("y ~ x + rw2(x)", {}, "straight line"),
         ("y ~ rw1(x, knots=3)", {}, "Cannot read"),
         ("y ~ rw2(sick)", {}, "at least 3"),

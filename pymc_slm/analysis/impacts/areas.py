@@ -27,7 +27,8 @@ def by_area(
     regression, channels, link, _ = request
     index, pool = _pooling(regression.rows)
     n, k = len(index), len(channels.terms)
-    draws = thinned(len(regression.draws), 3 * len(regression.rows) if link else 0, asked)
+    is_held = link or request.varying
+    draws = thinned(len(regression.draws), 3 * len(regression.rows) if is_held else 0, asked)
     strengths, moments = channels.strengths(regression)[draws], averages(request)[1]
     table = np.empty((3, k, n, 2 + len(probs)))
     if link is None:
@@ -45,6 +46,12 @@ def by_area(
                     table[number, term, areas] = statistics(
                         values @ shares, probs, moments[name][term]
                     )
+    for term, varying in request.varying.items():
+        held = np.empty((3, len(draws), n))
+        for block, d in varying.each(draws):
+            held[:, np.searchsorted(draws, block)] = [p @ pool for p in varying.by_row(block, d)]
+        for number, name in enumerate(_PARTS.values()):
+            table[number, term] = statistics(held[number], probs, moments[name][term])
     labels = [f"{prefix}{name}[{term}]" for name in _PARTS for term in channels.terms]
     # Levels in the order given keep the codes sorted, so pandas can look rows up without a warning.
     codes = np.divmod(np.arange(3 * k * n), n)
@@ -112,9 +119,14 @@ def from_source(
     """The effect on each row when the one term of the request rises in the rows `source`."""
     regression, _, link, _ = request
     index, pool = _pooling(regression.rows)
-    draws = thinned(len(regression.draws), len(source) if link else 0, asked)
+    draws = thinned(len(regression.draws), len(source) if link or request.varying else 0, asked)
     (left, right), moments = source_factors(request, source), averages(request)[1]["total"][0]
-    if link is None:
+    if varying := request.varying.get(0):
+        held = np.empty((len(draws), len(source)))
+        for block, d in varying.each(draws):
+            held[np.searchsorted(draws, block)] = varying.from_source(block, d, source)
+        table = statistics(held @ pool, probs, moments)
+    elif link is None:
         table = product_statistics(left[draws], right @ pool, probs, moments)
     else:
         held = np.empty((len(draws), len(index)))

@@ -6,9 +6,10 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_slm.analysis.impacts.channels import Channels, Spread, plain_channels
+from pymc_slm.analysis.impacts.channels import Channels, Spread, term_channels
 from pymc_slm.analysis.impacts.response import Link
 from pymc_slm.analysis.impacts.surrogate import at_every_draw
+from pymc_slm.analysis.impacts.varying import Slopes
 from pymc_slm.analysis.tails import existing_moments, pole_index
 from pymc_slm.common import warn
 from pymc_slm.formula import design_of
@@ -45,6 +46,19 @@ class Request(NamedTuple):
         return cls(joint.regression, channels, link, later)
 
     @property
+    def varying(self) -> dict[int, Slopes]:
+        """By their position, the terms whose coefficients vary."""
+        names, long = (
+            {each.term for each in self.channels.varying},
+            self.regression is self.long_run,
+        )
+        return {
+            position: Slopes(self.regression, self.channels, self.link, term, long)
+            for position, term in enumerate(self.channels.terms)
+            if term in names
+        }
+
+    @property
     def horizons(self) -> dict[str, "Request"]:
         """By the prefix of its impacts' names, a request for each."""
         if self.long_run is None:
@@ -61,19 +75,19 @@ def fit_impacts(
     the impacts are linear in the coefficients.
     """
     joint = Joint(result, design_of(model))
-    channels = plain_channels(joint.regression)
+    channels = term_channels(joint)
     if not channels.terms:
         return result
     with single_threaded_blas():
         try:
             request = Request.of(joint, channels)
+            is_exact = request.link is None and not channels.varying
+            return attach(
+                request, _marginals(joint, request, posterior) if posterior and is_exact else None
+            )
         except NoDraws as error:
             warn(f"Impacts are left out, and slm.impacts(result, model) computes them. {error}")
             return result
-        is_exact = posterior is not None and request.link is None
-        return attach(
-            request, _marginals(joint, request, posterior) if posterior and is_exact else None
-        )
 
 
 def attach(request: Request, marginals: dict[str, Marginal] | None = None) -> xr.DataTree:
@@ -108,7 +122,16 @@ def averages(request: Request) -> tuple[dict[str, np.ndarray], dict[str, np.ndar
     if regression is request.long_run:  # 1 / (1 - rho_time) has a pole too
         pole = 0.0
     draws = combine(multipliers, channels.strengths(regression))
+    for term, slopes in request.varying.items():
+        add_means(draws, term, *slopes.added_means())
     return draws, {name: existing_moments(values, pole) for name, values in draws.items()}
+
+
+def add_means(
+    impacts: dict[str, np.ndarray], term: int, direct: np.ndarray, total: np.ndarray
+) -> None:
+    for name, part in zip(IMPACTS, (direct, total - direct, total), strict=True):
+        impacts[name][:, term] += part
 
 
 def combine(multipliers: np.ndarray, strengths: np.ndarray) -> dict[str, np.ndarray]:

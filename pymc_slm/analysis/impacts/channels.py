@@ -4,11 +4,29 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_slm.formula.slopes import covariate_slope
 from pymc_slm.formula.slopes import slopes as slopes_of
 from pymc_slm.joint import Joint, Regression
 from pymc_slm.joint.multiplier import Filter
+from pymc_slm.terms import Product
 
 INTERCEPTS = ("intercept", "(intercept)", "const")
+
+
+class Varying(NamedTuple):
+    """What a random term adds to each row's coefficient of a covariate."""
+
+    term: str
+    joint: Joint
+    product: Product
+    slope: np.ndarray | float = 1.0  # of the product's covariate in `term`
+
+    def at(self, draws: np.ndarray, long_run: bool) -> np.ndarray:
+        joint = self.joint
+        values = joint.values_of(self.product, draws)[:, self.product.cells.indices] * self.slope
+        if long_run and "rho_time" in joint.values:
+            return values / (1 - joint.values["rho_time"][draws, None])
+        return values
 
 
 class Channels(NamedTuple):
@@ -22,6 +40,7 @@ class Channels(NamedTuple):
     slopes: np.ndarray  # (channels, rows)
     lagged: np.ndarray  # (channels,)
     loading: np.ndarray  # (channels, terms, coefficients)
+    varying: tuple[Varying, ...] = ()  # what is left out of that sum
 
     def strengths(self, regression: Regression) -> np.ndarray:
         """(draws, channels, terms)."""
@@ -32,11 +51,19 @@ class Channels(NamedTuple):
         return np.where(self.lagged[:, None], regression.lag(self.slopes), self.slopes)
 
 
-def plain_channels(regression: Regression, by_hand: bool = False) -> Channels:
+def term_channels(joint: Joint) -> Channels:
+    """Those of a formula's terms. A covariate may have a varying coefficient and no other."""
+    varying = tuple(Varying(name, joint, term) for name, term in joint.design.varying)
+    return plain_channels(joint.regression, varying=varying)
+
+
+def plain_channels(
+    regression: Regression, by_hand: bool = False, varying: tuple[Varying, ...] = ()
+) -> Channels:
     names = [*regression.names, *regression.lag_names]
     terms = [
         name
-        for name in dict.fromkeys(names)
+        for name in dict.fromkeys([*names, *(each.term for each in varying)])
         if not (
             name in ("Intercept", *regression.controls) or (by_hand and name.lower() in INTERCEPTS)
         )
@@ -46,7 +73,7 @@ def plain_channels(regression: Regression, by_hand: bool = False) -> Channels:
     own = np.array(terms, dtype=str)[:, None] == np.array(names, dtype=str)
     loading = own & (is_lag == lagged[:, None, None])
     return Channels(
-        terms, np.ones((len(lagged), len(regression.rows))), lagged, loading.astype(float)
+        terms, np.ones((len(lagged), len(regression.rows))), lagged, loading.astype(float), varying
     )
 
 
@@ -58,10 +85,20 @@ def chain_rule_channels(joint: Joint, columns: list[str]) -> Channels:
         for coefficient in np.flatnonzero(derivative.any(axis=1)):
             slopes.append(derivative[coefficient])
             places.append((term, coefficient))
+    varying = tuple(
+        Varying(column, joint, product, slope)
+        for column in columns
+        for _, product in joint.design.varying
+        if (slope := covariate_slope(joint.design, product, column)) is not None
+    )
+    loading = np.zeros((len(places) or 1, len(columns), regression.coefficients.shape[1]))
+    if not places:  # one channel, which carries nothing
+        ones = np.ones((1, len(regression.rows)))
+        return Channels(columns, ones, np.array([False]), loading, varying)
     terms, coefficients = np.array(places).T
-    loading = np.zeros((len(places), len(columns), regression.coefficients.shape[1]))
     loading[np.arange(len(places)), terms, coefficients] = 1
-    return Channels(columns, np.array(slopes), coefficients >= len(regression.names), loading)
+    lagged = coefficients >= len(regression.names)
+    return Channels(columns, np.array(slopes), lagged, loading, varying)
 
 
 class Spread:

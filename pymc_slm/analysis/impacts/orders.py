@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_slm.analysis.impacts.averages import Request, averages, combine
+from pymc_slm.analysis.impacts.averages import Request, add_means, averages, combine
 from pymc_slm.analysis.tables import frame, statistics
 from pymc_slm.joint import Regression
 from pymc_slm.results import IMPACTS
@@ -29,6 +29,9 @@ def by_order(request: Request, probs: Sequence[float], last: int, prefix: str) -
     multipliers = means * (powers >= 0) * rho[:, None, None] ** powers.clip(0)
     strengths = channels.strengths(regression)
     orders = [combine(multipliers[:, order], strengths) for order in range(last + 1)]
+    for term, varying in request.varying.items():
+        for impacts, added in zip(orders, varying.added_orders(diagonals), strict=True):
+            add_means(impacts, term, *added)
     whole, moments = averages(request)
     tables = []
     for name in IMPACTS:

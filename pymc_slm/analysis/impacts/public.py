@@ -10,7 +10,7 @@ import xarray as xr
 
 from pymc_slm.analysis.impacts.areas import by_area, from_source
 from pymc_slm.analysis.impacts.averages import Request, attach
-from pymc_slm.analysis.impacts.channels import chain_rule_channels, plain_channels
+from pymc_slm.analysis.impacts.channels import chain_rule_channels, plain_channels, term_channels
 from pymc_slm.analysis.impacts.orders import by_order
 from pymc_slm.analysis.meanings import impact_scales
 from pymc_slm.analysis.tables import completed
@@ -254,7 +254,7 @@ def _prepare(
         joint = Joint(result, design)
         effects = [name for term in design.effects for name in term.variables]
         through_link = scale == "response" and not design.family.is_linear
-        if may_redraw and through_link and joint.lacking(effects):
+        if may_redraw and (through_link or design.varying) and joint.lacking(effects):
             joint = completed(joint, model, draws, np.random.default_rng(0))
         regression = joint.regression
     else:
@@ -273,7 +273,9 @@ def _prepare(
     if joint is not None and wrt is not None and len(wrt):
         channels = chain_rule_channels(joint, _listed(wrt))
     else:
-        channels = plain_channels(regression, by_hand=joint is None)
+        channels = (
+            plain_channels(regression, by_hand=True) if joint is None else term_channels(joint)
+        )
         if wrt is not None or terms is not None:
             chosen = positions(terms or (), channels.terms)
             names = [channels.terms[i] for i in chosen]

@@ -63,6 +63,12 @@ def impulse_response(
         )
     if not isinstance(periods, Integral) or periods < 1:
         raise ValueError(f"periods must be a whole number from 1 up, not {periods!r}.")
+    for name, product in joint.design.varying:
+        if "".join(term.split()) == "".join(name.split()):
+            raise ValueError(
+                f"impulse_response needs one coefficient of {name}, and {product.text} makes it "
+                'vary. Use predict(..., what="change") on a table with the shock in it.'
+            )
     channels, steps, horizons = plain_channels(joint.regression), Steps(joint), range(periods + 1)
     strengths = channels.strengths(joint.regression)[:, :, positions(term, channels.terms)[0]]
     beta, gamma = strengths[:, 0], strengths[:, 1:].sum(axis=1)

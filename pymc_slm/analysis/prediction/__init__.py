@@ -3,5 +3,7 @@
 from pymc_slm.analysis.prediction.moran import moran
 from pymc_slm.analysis.prediction.predict import predict
 from pymc_slm.analysis.prediction.residuals import fitted, residuals
+from pymc_slm.analysis.prediction.risks import exceedance, relative_risk
+from pymc_slm.analysis.prediction.totals import totals
 
-__all__ = ["fitted", "moran", "predict", "residuals"]
+__all__ = ["exceedance", "fitted", "moran", "predict", "relative_risk", "residuals", "totals"]

@@ -12,6 +12,7 @@ from pymc_slm.common import Seed, WeightsLike
 from pymc_slm.joint import Joint, blocks, innovation_factors
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs, quantile_labels
+from pymc_slm.terms import FreeRows
 from pymc_slm.weights import as_weights, match_ids
 
 # The fewest and the most draws that are made anew. The most leave an error of 0.016 in p.
@@ -57,6 +58,8 @@ def moran(
     """
     probs, joint = interval_probs(ci_prob)[::2], Joint.of(result, model)
     design, rng = joint.design, np.random.default_rng(random_seed)
+    if isinstance(design.rows, FreeRows) and not design.rows.has_map:
+        raise ValueError("This model's rows are on no map. Build it with W, kind='none' and id=.")
     matrix = design.rows.W.sparse
     if W is not None:
         other = as_weights(W)

@@ -49,13 +49,15 @@ def predict(
 
     Without `data`, the rows whose response is missing or censored are predicted. With changed
     covariates, the linear predictor moves by (I − ρW)⁻¹(ΔX β + W ΔX γ) while the innovations stay
-    at their posterior values. New areas are drawn conditionally on the fitted ones.
+    at their posterior values. New areas, and new levels of a random term, are drawn conditionally
+    on the fitted ones.
 
     Parameters
     ----------
     result, model : a result, and the model from `build_model` that it is the fit of
     data : table, optional
-        The fitted areas and any new ones, or a panel's new periods. Its response is not used.
+        The fitted areas and any new ones, or a panel's new periods. Under kind="none", any rows.
+        Its response is not used.
     W : weights, optional
         Extended to the new areas.
     transform : function, optional
@@ -97,7 +99,7 @@ def predict(
             chosen = np.flatnonzero(unknown | (rows == "all" or not unknown.any()))
             table = _in_sample(request, chosen)
         else:
-            scenario = scenario_of(joint, design)
+            scenario = scenario_of(joint, design, request.rng)
             chosen = np.arange(len(design.rows)) if rows == "all" else scenario.default_rows
             table = _for_scenario(request, scenario, chosen)
     if request.moments is not None and (what == "response" or transform is not None):

@@ -1,0 +1,112 @@
+"""`cross_validate`: leave-group-out prediction, without refitting."""
+
+from collections.abc import Sequence
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from scipy import sparse
+
+from pymc_slm.analysis.groups import groups_of
+from pymc_slm.common import PerRow, warn
+from pymc_slm.families.response import rows_of
+from pymc_slm.inla.criteria.groups import Groups, Undetermined, leave_groups_out
+from pymc_slm.joint import Joint, draws_of
+from pymc_slm.joint.redraw import representatives
+from pymc_slm.lgm import LatentModel
+from pymc_slm.linalg import single_threaded_blas
+from pymc_slm.reader import read_model
+from pymc_slm.terms.rows import indicator
+
+_USUAL_SIZE = 10
+# Weights that leave less than this share of the nodes in effect have moved theta by over an sd.
+_FEWEST_FELT = 0.25
+
+
+def cross_validate(
+    result: xr.DataTree,
+    model: pm.Model,
+    by: str | Sequence[str] | PerRow = None,
+    *,
+    size: int | None = None,
+    nodes: int = 32,
+) -> pd.DataFrame:
+    """Predict each response from the data outside its group: p(y_i | y without the group of i).
+
+    Leaving out one row flatters a space-time model, since the row's neighbours remain. This
+    removes a group from the posterior, of the hyperparameters too, without refitting (Liu and Rue,
+    2022). A larger sum of `log_density` is better, between models that are given the same `by`.
+
+    Parameters
+    ----------
+    result, model : a result, and the model from `build_model` that it is the fit of
+    by : column, list of columns, or a label for each row, optional
+        The groups, such as the area to judge predictions for new places.
+    size : int, optional
+        Without `by`, each row is left out with the rows whose predictors are most correlated with
+        its own: this many in all (10 by default), and any that tie.
+    nodes : int
+        How many values of the hyperparameters are used. Each costs one solve for every row.
+
+    Returns
+    -------
+    DataFrame with a row for each known response: its `log_density`, the probability `pit` of a
+    value at most as large, and the `size` of its group.
+
+    Examples
+    --------
+    >>> slm.cross_validate(result, model, by="id")["log_density"].sum()  # doctest: +SKIP
+    """
+    joint = Joint.of(result, model)
+    design, known = joint.design, joint.design.response.known
+    if by is not None and size is not None:
+        raise ValueError("Pass by= for groups of your own or size= for automatic ones, not both.")
+    for name, value in (("size", _USUAL_SIZE if size is None else size), ("nodes", nodes)):
+        if not isinstance(value, Integral) or value < 1:
+            raise ValueError(f"{name} must be a whole number from 1 up, not {value!r}.")
+    if design.dynamic is not None:
+        raise ValueError(
+            "cross_validate cannot leave a response out of a dynamic model, where it is also the "
+            "next period's covariate. Fit the earlier periods, and forecast the rest with predict."
+        )
+    groups: Groups | int = int(size or _USUAL_SIZE)
+    if by is not None:
+        labels, own = np.unique(groups_of(design.arguments.data, by)[0][known], return_inverse=True)
+        groups = Groups(sparse.csr_array(indicator(own, len(labels)).T), own)
+    with single_threaded_blas(), np.errstate(all="ignore"):
+        latent = read_model(model)
+        if design.response.censoring is not None or any(r.limits for r in latent.responses):
+            raise ValueError(
+                "cross_validate does not take a response that is known only within limits, as "
+                "with censoring= or family='threshold_probit'. Use fit(criteria=True)."
+            )
+        theta = _nodes(joint, latent, nodes)
+        try:
+            found = leave_groups_out(latent, theta, groups)
+        except Undetermined:
+            raise ValueError(
+                "Without one of the groups, the rest of the data say nothing of it, as when it is "
+                "a whole level of fe(). Choose other groups, or write iid()."
+            ) from None
+    index = design.rows.index[known]
+    if (strained := found.nodes_felt < _FEWEST_FELT * len(theta)).any():
+        warn(
+            f"Leaving out the groups of {rows_of(index, strained)} moves the hyperparameters far, "
+            "so their densities may be too high. Use smaller groups, or fit again with those "
+            "responses missing."
+        )
+    return pd.DataFrame(
+        {"log_density": found.log_density, "pit": found.pit, "size": found.size}, index
+    )
+
+
+def _nodes(joint: Joint, model: LatentModel, count: int) -> np.ndarray:
+    """Draws of theta with the moments of them all, of which the most central is first."""
+    if not model.hypers:
+        return np.zeros((1, 0))
+    theta = np.column_stack([draws_of(joint.result, hyper.name) for hyper in model.hypers])
+    theta = theta[representatives(theta, count, count)]
+    distance = (((theta - theta.mean(axis=0)) / (theta.std(axis=0) + 1e-300)) ** 2).sum(axis=1)
+    return theta[np.argsort(distance)]

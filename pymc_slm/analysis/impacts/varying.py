@@ -1,0 +1,84 @@
+"""Impacts of a covariate whose coefficient varies: S = diag(d) A^-1 (diag(b) + W diag(g)).
+
+b differs from row to row and from draw to draw, so these are found draw by draw.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from pymc_slm.analysis.impacts.channels import Channels
+from pymc_slm.analysis.impacts.response import Link
+from pymc_slm.joint import Regression, Tabulated, blocks
+
+
+class Slopes:
+    """Those of one term. Arrays are (draws, rows)."""
+
+    def __init__(
+        self, regression: Regression, channels: Channels, link: Link | None, term: str, long: bool
+    ) -> None:
+        self._regression, self._channels, self._link = regression, channels, link
+        self._own, self._long = [each for each in channels.varying if each.term == term], long
+        self._strengths = channels.strengths(regression)[:, :, channels.terms.index(term)]
+
+    def each(self, draws: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """These draws a few at a time, with the slopes d of the inverse link."""
+        if self._link is not None:
+            return self._link.each(draws)
+        rows, rho = len(self._regression.rows), self._regression.multiplier.rho
+        return ((block, np.ones((len(block), rows))) for block in blocks(draws, rows, rho))
+
+    def deviations(self, draws: np.ndarray) -> np.ndarray:
+        """The part of b that the random terms add."""
+        return np.sum([each.at(draws, self._long) for each in self._own], axis=0)
+
+    @cached_property
+    def _feedback(self) -> Tabulated:
+        return self._regression.multiplier.tabulate(lambda at: at.feedback()[None])
+
+    def _direct(self, draws: np.ndarray, b: np.ndarray, g: np.ndarray | float) -> np.ndarray:
+        rho = self._regression.multiplier.rho[draws, None]
+        return b + self._feedback.at(draws)[:, 0] * (rho * b + g)
+
+    def _coefficients(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lagged, slopes, strengths = self._channels.lagged, self._channels.slopes, self._strengths
+        b, g = (strengths[draws][:, side] @ slopes[side] for side in (~lagged, lagged))
+        return b + self.deviations(draws), g
+
+    def added_means(self) -> np.ndarray:
+        """What the deviations add to the average direct and total impacts: (2, draws)."""
+        regression = self._regression
+        out = np.empty((2, len(regression.draws)))
+        for draws, d in self.each(regression.draws):
+            b = self.deviations(draws)
+            both = self._direct(draws, b, 0.0), regression.multiplier.solve(draws, b)
+            out[:, draws] = [(d * part).mean(axis=1) for part in both]
+        return out
+
+    def added_orders(self, diagonals: np.ndarray) -> np.ndarray:
+        """The same for each power of W, given their diagonals: (powers, 2, draws)."""
+        regression = self._regression
+        out = np.empty((len(diagonals), 2, len(regression.draws)))
+        for draws, d in self.each(regression.draws):
+            b = spread = self.deviations(draws)
+            for order, diagonal in enumerate(diagonals):
+                means = [(d * part).mean(axis=1) for part in (diagonal * b, spread)]
+                out[order][:, draws] = means * regression.multiplier.rho[draws] ** order
+                spread = regression.lag(spread)
+        return out
+
+    def by_row(self, draws: np.ndarray, d: np.ndarray) -> list[np.ndarray]:
+        """Each row's direct impact, and the spillovers that it receives and emits."""
+        regression, (b, g) = self._regression, self._coefficients(draws)
+        direct = d * self._direct(draws, b, g)
+        back = regression.multiplier.solve(draws, d, transposed=True)
+        columns = back * b + regression.lag(back, transposed=True) * g
+        return [direct, self.from_source(draws, d, 1.0) - direct, columns - direct]
+
+    def from_source(
+        self, draws: np.ndarray, d: np.ndarray, source: np.ndarray | float
+    ) -> np.ndarray:
+        regression, (b, g) = self._regression, self._coefficients(draws)
+        return d * regression.multiplier.solve(draws, b * source + regression.lag(g * source))

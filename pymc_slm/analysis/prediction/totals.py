@@ -1,0 +1,78 @@
+"""`totals`: sums over groups of rows, with their joint uncertainty."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_slm.analysis.groups import groups_of
+from pymc_slm.analysis.prediction.cases import Cases, require_latent_mean
+from pymc_slm.analysis.prediction.sample import Simulated, summarise
+from pymc_slm.analysis.tables import frame
+from pymc_slm.common import PerRow, Seed, Table, WeightsLike
+from pymc_slm.joint import Joint
+from pymc_slm.linalg import single_threaded_blas
+from pymc_slm.results import interval_probs
+from pymc_slm.terms.rows import indicator
+
+
+def totals(
+    result: xr.DataTree,
+    model: pm.Model,
+    by: str | Sequence[str] | PerRow = None,
+    data: Table = None,
+    W: WeightsLike = None,
+    *,
+    what: str = "mean",
+    ci_prob: float = 0.95,
+    draws: int | None = None,
+    random_seed: Seed = 0,
+    **per_row: PerRow,
+) -> pd.DataFrame:
+    """Sum over each group of rows at every draw, so that intervals allow for their correlation.
+
+    Parameters
+    ----------
+    result, model : a result, and the model from `build_model` that it is the fit of
+    by : column, list of columns, or a label for each row, optional
+        By default all rows are one group.
+    what : "mean", "response" or "risk"
+        The sum of the rows' means; the sum of new responses, with their noise; or the average of
+        `relative_risk`, weighted by the exposure exp(offset) of counts or by the trials.
+    data, W, ci_prob, draws, random_seed, **per_row
+        As in `predict`.
+
+    Returns
+    -------
+    DataFrame by group, with the columns of `summary`.
+
+    Examples
+    --------
+    >>> slm.totals(result, model, "year", future, what="response")  # doctest: +SKIP
+    """
+    probs, joint = interval_probs(ci_prob), Joint.of(result, model)
+    if what not in ("mean", "response", "risk"):
+        raise ValueError(f'what must be "mean", "response" or "risk", not {what!r}.')
+    if what != "response":
+        require_latent_mean(joint, f"what={what!r}")
+    with single_threaded_blas():
+        cases = Cases(joint, data, W, random_seed, per_row)
+        family, response = cases.design.family, cases.design.response
+        group, index = groups_of(cases.design.arguments.data, by)
+        joint, members = cases.prepare(model, draws), indicator(group, len(index))
+        weights = response.totals * (np.exp(response.shift) if family.link == "log" else 1)
+
+        def simulate(block: np.ndarray) -> Simulated:
+            if what == "risk":
+                risks = cases.risk(block, cases.eta(block))
+                return (risks * weights @ members / (weights @ members),)
+            outcome = cases.outcome(block)
+            return ((outcome.mean if what == "mean" else outcome.draw(cases.rng)) @ members,)
+
+        whole = what == "response" and family.discrete
+        table = summarise(joint, simulate, len(index), probs, draws, whole)
+    if what == "response" and (moments := family.moments(joint.values, False)) is not None:
+        table[:, moments:2] = np.nan
+    return frame(table, index, probs)

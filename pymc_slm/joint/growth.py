@@ -1,0 +1,80 @@
+"""The values of a random term at levels that were not fitted: new periods, groups and places."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pymc_slm.distributions.generic import Part
+from pymc_slm.fields.conditioning import Conditional
+from pymc_slm.joint.model import Joint
+from pymc_slm.terms import Random
+
+
+class _Axis:
+    """One margin of a term, as it was fitted and as it has grown."""
+
+    def __init__(self, fitted: Part, grown: Part, kept: np.ndarray) -> None:
+        self._fitted, self._given = fitted, Conditional(grown.field, kept)
+        self.added = len(self._given.new)
+
+    @cached_property
+    def _prior(self) -> Conditional:
+        return Conditional(self._fitted.field, np.zeros(0, dtype=int))
+
+    def _shape(self, draws: np.ndarray) -> list[np.ndarray]:
+        return [values[draws] for values in self._fitted.shape]
+
+    def extended(self, draws: np.ndarray, known: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return self._given.whole(self._shape(draws), known, z)
+
+    def prior(self, draws: np.ndarray, copies: int, rng: np.random.Generator) -> np.ndarray:
+        """(draws, fitted levels, copies), at sigma = 1."""
+        z = rng.standard_normal((len(draws), self._fitted.field.n, copies))
+        return self._prior.whole(self._shape(draws), z[:, :0], z)
+
+
+class Growth:
+    """Draws new values given the fitted ones, which keep their own constraints and scale.
+
+    A product grows along one axis and then the other, with innovations that are correlated
+    across the axis that stands still.
+    """
+
+    def __init__(self, joint: Joint, term: Random, rng: np.random.Generator) -> None:
+        assert term.fitted is not None
+        self._joint, self._fitted, self._rng = joint, term.fitted, rng
+        self._components = term.fitted.components(joint.values)
+        self._axes = [
+            [_Axis(*each) for each in zip(old.margins, new.margins, term.kept, strict=True)]
+            for old, new in zip(self._components, term.components(joint.values), strict=True)
+        ]
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
+
+    def __call__(self, draws: np.ndarray) -> np.ndarray:
+        """(draws, values). The same draws, asked for twice in a row, give the same values."""
+        if self._last is None or not np.array_equal(self._last[0], draws):
+            self._last = draws, self._draw(draws)
+        return self._last[1]
+
+    def _draw(self, draws: np.ndarray) -> np.ndarray:
+        joint, term = self._joint, self._fitted
+        parts = [joint.stored(term.name + c.suffix)[draws] for c in self._components[:-1]]
+        parts.append(joint.values_of(term, draws).reshape(len(draws), *term.sizes) - sum(parts))
+        grown = [
+            self._grown(draws, known, component.sigma[draws, None, None], *axes)
+            for known, component, axes in zip(parts, self._components, self._axes, strict=True)
+        ]
+        return np.sum(grown, axis=0).reshape(len(draws), -1)
+
+    def _grown(
+        self, draws: np.ndarray, x: np.ndarray, sigma: np.ndarray, a: _Axis, b: _Axis | None = None
+    ) -> np.ndarray:
+        rng, count = self._rng, len(draws)
+        if b is None:
+            return a.extended(draws, x[..., None], sigma * rng.standard_normal((count, a.added, 1)))
+        if b.added:
+            x = b.extended(draws, x.mT, sigma * a.prior(draws, b.added, rng).mT).mT
+        if a.added:
+            z = rng.standard_normal((count, b.added, a.added))
+            x = a.extended(draws, x, sigma * b.extended(draws, b.prior(draws, a.added, rng), z).mT)
+        return x
