@@ -106,8 +106,9 @@ def fit(
         with ProgressBar(progressbar) as progress, using_cores(cores):
             latent = read_model(model)
             joint = [name for name in ("beta", "gamma") if design and name in latent.affine]
+            nuisance = design.nuisance if design and not criteria else ()
             options = Options(
-                strategy, integration, CHAINS * draws, criteria, joint, threads, progress
+                strategy, integration, CHAINS * draws, criteria, joint, threads, progress, nuisance
             )
             posterior, predicted = approximate(latent, options, rng), latent.predicted
             if isinstance(integration, str):  # a grid that is given says where to look

@@ -19,6 +19,7 @@ from pymc_slm.weights import Weights
 from pymc_slm.weights.checksum import ordered_checksum, probe
 
 _ATTRIBUTE = "_pymc_slm_design"
+_MOST_DRAWN_EFFECTS = 500
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,6 +58,12 @@ class Design(ReadOnly):
     @property
     def fixed_effects(self) -> FixedEffects | None:
         return next((term for term in self.effects if isinstance(term, FixedEffects)), None)
+
+    @property
+    def nuisance(self) -> tuple[str, ...]:
+        """Variables whose draws would be most of a fit's work, and are seldom looked at."""
+        fixed = self.fixed_effects
+        return ("fe_raw",) if fixed and fixed.absorption.rank > _MOST_DRAWN_EFFECTS else ()
 
     @property
     def dynamic(self) -> Dynamic | None:

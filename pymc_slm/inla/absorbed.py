@@ -5,6 +5,7 @@ all. What is left is a short regression, and a is its fit to r plus independent 
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Self
 
@@ -12,10 +13,17 @@ import numpy as np
 from scipy import sparse
 
 from pymc_slm.inla import closed_form
+from pymc_slm.inla.condense import condensed
+from pymc_slm.inla.rule import Rule
 from pymc_slm.inla.solver import Description, Moments, Request
 from pymc_slm.lgm import Affine, Block, Factor, LatentModel, Point, Scalar, dense
 from pymc_slm.likelihoods.base import LOG_2PI
 from pymc_slm.linalg import NotPositiveDefinite, analyse
+
+# Beyond these many effects, with these many rows to spare, three moments describe each one.
+_MANY, _SPARE_ROWS = 500, 200
+# Enough to match the moments of four hyperparameters up to the fifth.
+_NODES = 130
 
 
 class Absorbed(closed_form.ClosedForm):
@@ -44,6 +52,7 @@ class Absorbed(closed_form.ClosedForm):
 
     def __init__(self, model: LatentModel, request: Request, block: Block, factor: Factor) -> None:
         self._block, self._asked = block, request
+        self.is_brief = block.size > _MANY and factor.residual.size - block.size > _SPARE_ROWS
         ((self._weight, structure),) = factor.structures
         D = _loading(factor.residual, block)
         weighted = sparse.csr_array(D.T @ structure)
@@ -73,7 +82,7 @@ class Absorbed(closed_form.ClosedForm):
         short = replace(
             request,
             coefficients=self._at_fit(request.coefficients),
-            fields=[self._at_fit(query) for query in request.fields],
+            fields=[] if self.is_brief else [self._at_fit(query) for query in request.fields],
             joint=self._without(request.joint),
             drawn=reduced.blocks,
         )
@@ -94,6 +103,30 @@ class Absorbed(closed_form.ClosedForm):
             return self._without(value)
         return self._without(value) + self._fit.apply(_loading(value, self._block))
 
+    def _widened(self, moments: Moments, query: Affine, theta: np.ndarray) -> Moments:
+        loading = _loading(query, self._block)
+        own = ((loading * loading) @ self._variances) / self._weight(Point(theta))[:, None]
+        return Moments(moments.mean, np.sqrt(moments.sd**2 + own))
+
+    def overall(self, rule: Rule) -> list[Moments]:
+        """Each field's mean, sd and skewness over the whole rule, as one row.
+
+        So many rows leave theta nearly Gaussian, and the effects more nearly so.
+        """
+        (positions, weights), whole, found = condensed(rule, _NODES), copy(self), []
+        theta, none = rule.theta[positions], np.zeros(0, int)
+        for query in self._asked.fields:
+            whole.request = replace(self.request, fields=[self._at_fit(query)])
+            (own,) = closed_form.ClosedForm.describe(
+                whole, theta, [], none, lambda k: np.zeros((0, k)), np.random.default_rng(0)
+            ).fields
+            own, mean = self._widened(own, query, theta), weights @ own.mean
+            gap, within = own.mean - mean, own.sd**2
+            sd = np.sqrt(weights @ (gap * gap + within))
+            third = weights @ (gap * (gap * gap + 3 * within))
+            found.append(Moments(mean[None], sd[None], (third / np.where(sd, sd, 1) ** 3)[None]))
+        return found
+
     def describe(
         self,
         theta: np.ndarray,
@@ -104,15 +137,9 @@ class Absorbed(closed_form.ClosedForm):
     ) -> Description:
         found = super().describe(theta, states, node_of_draw, normals, rng)
         point, asked = Point(theta), self._asked
-        variance = 1 / self._weight(point)[:, None]
-
-        def widened(moments: Moments, query: Affine) -> Moments:
-            loading = _loading(query, self._block)
-            own = variance * ((loading * loading) @ self._variances)
-            return Moments(moments.mean, np.sqrt(moments.sd**2 + own))
-
-        found.coefficients = widened(found.coefficients, asked.coefficients)
-        found.fields = [widened(*pair) for pair in zip(found.fields, asked.fields, strict=True)]
+        found.coefficients = self._widened(found.coefficients, asked.coefficients, theta)
+        pairs = zip(found.fields, asked.fields, strict=not self.is_brief)
+        found.fields = [self._widened(*pair, theta) for pair in pairs]
         centres, noises = [found.centre[:, :0]], [found.noise[:, :0]]
         for block in asked.drawn:
             if block is not self._block:
@@ -121,7 +148,7 @@ class Absorbed(closed_form.ClosedForm):
                 continue
             centres.append(self._fit.value(point, lambda own: found.centre[:, own.span]))
             noise = self._factor.draw(rng.standard_normal((block.size, len(node_of_draw)))).T
-            noise *= np.sqrt(variance[node_of_draw])
+            noise /= np.sqrt(self._weight(point)[node_of_draw, None])
             slopes = Affine(((k, m) for k, m in self._fit.terms.items() if k[1]), (block.size,))
             noises.append(
                 noise

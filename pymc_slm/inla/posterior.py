@@ -19,7 +19,7 @@ from pymc_slm.inla.solver import Description, Moments, Progress, Request, Solver
 from pymc_slm.inla.sparse_solver import SparseSolver
 from pymc_slm.lgm import Affine, Block, LatentModel, Point, concatenate
 from pymc_slm.linalg import single_threaded_blas
-from pymc_slm.results import Marginal
+from pymc_slm.results import Marginal, mixture
 
 STRATEGIES = ("auto", "gaussian", "simplified_laplace", "laplace", "ep")
 # A variable with more numbers than this in its draws (200 MB) keeps only its marginals.
@@ -38,6 +38,8 @@ class Options:
     joint: Sequence[str] = ()
     threads: int = 2
     progress: Progress = lambda stage, steps, total: None
+    # Variables of which only the marginals of their linear functions are wanted, and no draws.
+    nuisance: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if self.strategy not in STRATEGIES:
@@ -89,7 +91,8 @@ class Run:
     def __init__(self, model: LatentModel, options: Options) -> None:
         self.model, self.options = model, options
         self.strategy = _strategy(model, options.strategy)
-        latent = {name: value for name, value in model.affine.items() if value.blocks}
+        self.wanted = {k: v for k, v in model.affine.items() if k not in options.nuisance}
+        latent = {name: value for name, value in self.wanted.items() if value.blocks}
         self.short = {name: value for name, value in latent.items() if value.size <= SHORT}
         # Deterministics often merely rename a field, and then share its work.
         self.fields: list[Affine] = []
@@ -100,7 +103,9 @@ class Run:
             for sites in model.sites
             if sites.eta.blocks and id(sites) not in limits
         ]
-        self.drawn = [block for block in model.blocks if self.storable(block.size)]
+        self.drawn = [
+            b for b in model.blocks if self.storable(b.size) and b.name not in options.nuisance
+        ]
         sizes = [v.size for v in model.affine.values() if self.storable(v.size)]
         require_memory(
             24 * options.draws * (sum(sizes) + model.dimension), "draws", "Lower `draws`."
@@ -189,10 +194,14 @@ class Run:
         for hyper in self.model.hypers:
             out.marginals[hyper.name] = function_marginal(hyper.value, rule), hyper.shape
         short, start = rule.marginal(description.coefficients), 0
-        tables = {n: rule.marginal(description.fields[n]) for n in set(self.field_of.values())}
+        if isinstance(self.solver, Absorbed) and self.solver.is_brief:
+            description.fields = self.solver.overall(rule)
+            tables = {n: mixture([1], *own) for n, own in enumerate(description.fields)}
+        else:
+            tables = {n: rule.marginal(description.fields[n]) for n in set(self.field_of.values())}
         if description.uncorrected is not None:
             gaps = divergence(description.uncorrected, description.coefficients, rule.weights)
-        for name, value in self.model.affine.items():
+        for name, value in self.wanted.items():
             if name in self.short:
                 own = slice(start, start := start + value.size)
                 table, moments[name] = short.take(own), description.coefficients.columns(own)
@@ -228,7 +237,7 @@ class Run:
             out.draws[hyper.name] = out.theta[:, hyper.span].reshape(count, *hyper.shape)
         known = {block.name: values for block, values in blocks.items()}
         shared: dict[int, np.ndarray] = {}
-        for name, variable in (self.model.affine | self.model.derived).items():
+        for name, variable in (self.wanted | self.model.derived).items():
             size = int(np.prod(variable.shape))
             if self.storable(size) and all(block in blocks for block in variable.blocks):
                 values = known.get(name, shared.get(self.field_of.get(name, -1)))

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pymc_slm as slm
-from pymc_slm.inla import closed_form
+from pymc_slm.formula import design
+from pymc_slm.inla import absorbed, closed_form
 from tests.formula.helpers import evaluator, random_point
 from tests.panel.panels import QUIET, N, build, dummies, log_evidence, simulate, stacked, weights
 
@@ -79,6 +80,29 @@ def test_absorbing_the_effects_changes_nothing(monkeypatch):
     assert_allclose(*(slm.summary(r, var_names=names) for r in (quick, general)), atol=1e-8)
     first, second = (slm.fitted(result, model) for result in (quick, general))
     assert (abs(first - second)[["mean", "sd"]].div(first["sd"], axis=0) < 0.1).all(axis=None)
+
+
+@pytest.mark.filterwarnings("ignore:There are only", "ignore:A marginal is too irregular")
+@pytest.mark.parametrize(("kind", "dynamic"), [("sem", False), ("slm", True)])
+def test_many_effects_keep_only_their_marginals(kind, dynamic, monkeypatch):
+    W = weights(n=505)
+    data = simulate(W, periods=5 if dynamic else 2).eval("y = y + 20")
+    model = build("x + z + fe(id) + fe(year)", data, W, kind, dynamic=dynamic)
+    brief = slm.fit(model, **QUIET)
+    monkeypatch.setattr(absorbed, "_MANY", np.inf)
+    monkeypatch.setattr(design, "_MOST_DRAWN_EFFECTS", np.inf)
+    whole = slm.fit(model, **QUIET)
+    assert "fe_id" in whole["posterior"] and "fe_id" not in brief["posterior"]
+    assert brief.attrs["improper_priors"] == whole.attrs["improper_priors"]
+    draws = whole["posterior"]["fe_id"].quantile([0.025, 0.5, 0.975], ["chain", "draw"])
+    found, exact = (slm.summary(r, var_names="fe_id").to_numpy() for r in (brief, whole))
+    assert abs((found - exact)[:, :2] / exact[:, 1:2]).max() < 0.002
+    # A quantile of 4,000 draws has an error of 0.04 sd, which is partly common to the effects.
+    assert abs(((found[:, 2:] - draws.values.T) / exact[:, 1:2]).mean(axis=0)).max() < 0.05
+    for table in (slm.fitted, slm.predict):
+        first, second = (table(result, model) for result in (brief, whole))
+        gaps = (first - second)[["mean", "sd"]].div(second["sd"], axis=0)
+        assert (gaps.abs().mean() < 0.05).all()
 
 
 @pytest.mark.parametrize("name", ["two ways", "unbalanced", "both"])
