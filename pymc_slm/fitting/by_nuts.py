@@ -17,7 +17,7 @@ from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.fitting.by_inla import CHAINS
 from pymc_slm.fitting.interruption import check_finished, passing_on_interrupts
 from pymc_slm.fitting.pilot import hinted_fields
-from pymc_slm.fitting.scales import competing_scales
+from pymc_slm.fitting.scales import LEAST_DEPTH, compete_over_a_large_field, competing_scales
 from pymc_slm.inla.memory import require_memory
 from pymc_slm.linalg.threads import using_cores
 
@@ -101,6 +101,9 @@ def _with_defaults(model: pm.Model, given: dict[str, Any]) -> dict[str, Any]:
     )
     if by_nutpie and (not has_field or _level_is_shared(model)) and _is_small(model):
         nuts.setdefault("adaptation", "low_rank")
+    limits_depth = {"maxdepth", "max_treedepth"} & {*nuts, *given}
+    if by_nutpie and not limits_depth and compete_over_a_large_field(model):
+        nuts.setdefault("mindepth", LEAST_DEPTH)
     return arguments | {"nuts": nuts}
 
 

@@ -14,6 +14,11 @@ from pymc_slm.formula import find_design
 
 SDS = ("sigma", "sigma_noise", "sigma_spatial", "sigma_iid")
 KNEE = 0.2  # in the units of the linear predictor
+# A trajectory turns back when a large field's values do, after about 31 steps, by which time the
+# shares of the variance have barely moved. At least 2**6 steps triple their effective draws.
+LEAST_DEPTH = 6
+# With fewer values than this, the shares keep up with them.
+_LARGE_FIELD = 500
 
 
 class Softplus(Transform):
@@ -33,6 +38,13 @@ class Softplus(Transform):
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return np.log(self.knee) - pt.softplus(-value)
+
+
+def compete_over_a_large_field(model: pm.Model) -> bool:
+    """Whether a formula model's many latent values leave several sources of noise to tell apart."""
+    design = find_design(model)
+    rivals = [rv for rv in model.free_RVs if rv.name in (*SDS, "alpha", "phi")]
+    return design is not None and len(rivals) > 1 and design.noise.projector.shape[1] > _LARGE_FIELD
 
 
 def competing_scales(model: pm.Model) -> dict[Tensor, Transform]:

@@ -98,3 +98,19 @@ def test_criteria_agree_for_a_gaussian_response(gaussian):
 
 def test_criteria_agree_for_counts(counts):
     check_criteria(*counts[1:])
+
+
+@pytest.mark.parametrize(
+    ("areas", "kind", "given", "depth"),
+    [
+        (600, "bym2", {}, 6),
+        (100, "bym2", {}, None),
+        (600, "icar", {}, None),
+        (600, "bym2", {"nuts": {"max_treedepth": 5}}, None),
+        (600, "bym2", {"nuts_sampler": "pymc"}, None),
+    ],
+)
+def test_trajectories_are_long_where_variances_compete_on_a_large_map(areas, kind, given, depth):
+    data = pd.DataFrame({"y": np.random.default_rng(0).poisson(2, areas)})
+    model = slm.build_model("y ~ 1", data, slm.Weights(contiguity(areas)), kind, "poisson")
+    assert _with_defaults(model, given)["nuts"].get("mindepth") == depth
