@@ -1,6 +1,8 @@
 """Draws of the latent vector about its mean, at one theta."""
 
 import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
 
 from pymc_slm.inla.system import Gaussian
 
@@ -8,17 +10,26 @@ from pymc_slm.inla.system import Gaussian
 _NUMBERS_AT_ONCE = 250_000
 
 
-def balanced_normals(t: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def balanced_normals(
+    t: np.ndarray, count: int, rng: np.random.Generator, spread: bool = False
+) -> np.ndarray:
     """Normals with exactly zero mean, unit covariance, and no correlation with t.
 
-    This removes most of the Monte Carlo error from whatever is computed from the draws.
+    This removes most of the Monte Carlo error from whatever is computed from the draws. `spread`
+    evens out their higher moments too, on which whatever passes through a link depends.
     """
-    z = rng.standard_normal((len(t), count))
     if count == 0 or len(t) < 10 * (count + t.shape[1]):
-        return z
+        return rng.standard_normal((len(t), count))
+    z = _spread_normals(len(t), count, rng) if spread else rng.standard_normal((len(t), count))
     known = np.column_stack([np.ones(len(t)), t - t.mean(axis=0)])
     z -= known @ (np.linalg.pinv(known.T @ known, hermitian=True) @ (known.T @ z))
     return z @ np.linalg.inv(np.linalg.cholesky(z.T @ z / len(t))).T
+
+
+def _spread_normals(draws: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Scrambled Sobol points, so ordered that every run of them is itself evenly spread."""
+    points = qmc.Sobol(count + 1, rng=rng).random_base2((draws - 1).bit_length())[:draws]
+    return ndtri(points[np.argsort(points[:, 0]), 1:].clip(2.0**-31))
 
 
 def fill_draws(

@@ -142,7 +142,7 @@ class Run:
             rule.theta,
             [rule.target.states[index] for index in rule.index],
             nodes,
-            lambda count: balanced_normals(t, count, rng),
+            lambda count: balanced_normals(t, count, rng, spread=not self.solver.exact),
             rng,
         )
         order = rng.permutation(options.draws)

@@ -87,3 +87,15 @@ def test_replicates_on_a_large_map_match_simulation():
     simulated = (e * (W.sparse @ e)).sum(axis=0) / (e * e).sum(axis=0)
     expected = simulated.mean() + simulated.std() * np.array([0, -1.96, 1.96])
     assert_allclose(found[["replicated", "2.5%", "97.5%"]], expected, atol=0.12 * simulated.std())
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("dynamic", [False, True])
+def test_a_panel_with_many_fixed_effects(dynamic, monkeypatch):
+    data = table(600).assign(id=np.arange(600) % 120, year=np.arange(600) // 120)
+    W = weights("knn", 120)
+    model = slm.build_model("y ~ x + fe(id)", data, W, id="id", time="year", dynamic=dynamic)
+    with_draws, result = both_fits(model, monkeypatch)
+    assert "fe_id" not in result["posterior"]
+    assert gap(slm.fitted(result, model), slm.fitted(with_draws, model)) < 0.15
+    assert_allclose(slm.moran(result, model)["I"], slm.moran(with_draws, model)["I"], atol=0.004)
