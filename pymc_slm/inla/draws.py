@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from pymc_slm.inla.system import Gaussian
 
@@ -28,6 +27,8 @@ def balanced_normals(
 
 def _spread_normals(draws: int, count: int, rng: np.random.Generator) -> np.ndarray:
     """Scrambled Sobol points, so ordered that every run of them is itself evenly spread."""
+    from scipy.stats import qmc  # slow to import, and a Gaussian fit does without
+
     points = qmc.Sobol(count + 1, rng=rng).random_base2((draws - 1).bit_length())[:draws]
     return ndtri(points[np.argsort(points[:, 0]), 1:].clip(2.0**-31))
 
