@@ -60,10 +60,10 @@ ERRORS = {"lam": 0.4, "beta[x]": 1.0}
 DYNAMIC = {"rho": 0.3, "rho_time": 0.5, "rho_space_time": -0.15, "beta[x]": 1.0}
 DESIGNS = [
     *(Design("sdm", periods, STATIC, absent) for absent in (0, 0.1) for periods in (2, 5, 20)),
-    Design("sem", 2, ERRORS),
-    Design("sem", 5, ERRORS, 0.1),
     Design("slm", 20, DYNAMIC),
     *(Design("slm", periods, DYNAMIC, has_target=False) for periods in (3, 5)),
+    Design("sem", 2, ERRORS),
+    Design("sem", 5, ERRORS, 0.1),
 ]
 
 
