@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_slm.common import Tensor, Values
+from pymc_slm.distributions.indexing import taken
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.hints import effect_hint, field_hint
 from pymc_slm.formula.hyperparameters import add_hyperparameters
@@ -71,5 +72,5 @@ def _observe(design: Design, values: Values, eta: Tensor) -> None:
     if response.censoring is None and not response.known.all():
         rows, dim = np.flatnonzero(response.known), "observed_row"
         pm.modelcontext(None).add_coord(dim, _labels(design.rows.ids[rows]))
-        eta, response = eta[rows], response.take(rows)
+        eta, response = taken(eta, rows), response.take(rows)
     design.family.observe(eta, response, values, dim)

@@ -1,5 +1,6 @@
 """Traces of smooth functions of W, as weighted sums over a few fixed points."""
 
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -31,10 +32,11 @@ class Traces(NamedTuple):
         """tr f(W)."""
         symmetric, count = W.curve.filter.symmetric, max(numbers // W.n, _FEWEST_PROBES)
         matrix = (W.sparse if symmetric is None else symmetric) / W.curve.radius
+        moments_of = partial(_moments if symmetric is None else _doubled_moments, matrix)
         if count >= W.n:
-            return cls._of(W, _moments(matrix, np.eye(W.n), symmetric is not None))
+            return cls._of(W, moments_of(np.eye(W.n)))
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (W.n, count)) / np.sqrt(count)
-        moments, powers = _moments(matrix, signs, symmetric is not None), _power_traces(matrix)
+        moments, powers = moments_of(signs), _power_traces(matrix)
         for k in range(len(powers)):
             own = np.eye(k + 1)[k]
             moments[k] = (own if symmetric is None else chebyshev.cheb2poly(own)) @ powers[: k + 1]
@@ -58,7 +60,7 @@ class Traces(NamedTuple):
         return cls(W.curve.radius * points, 2 * weights / count)
 
 
-def _moments(matrix: sparse.csr_array, probes: np.ndarray, is_real: bool) -> np.ndarray:
+def _moments(matrix: sparse.csr_array, probes: np.ndarray, is_real: bool = False) -> np.ndarray:
     """The sum over probes u of u' p(matrix) u, for Chebyshev's polynomials or plain powers."""
     before, now = probes, matrix @ probes
     found = [np.vdot(probes, before)]
@@ -66,6 +68,15 @@ def _moments(matrix: sparse.csr_array, probes: np.ndarray, is_real: bool) -> np.
         found.append(np.vdot(probes, now))
         before, now = now, 2 * (matrix @ now) - before if is_real else matrix @ now
     return np.array(found)
+
+
+def _doubled_moments(symmetric: sparse.csr_array, probes: np.ndarray) -> np.ndarray:
+    """Chebyshev's, from half the products, since 2 T[j] T[k] = T[j + k] + T[j - k]."""
+    before, now, products = probes, symmetric @ probes, []
+    for _ in range(_REAL_DEGREE // 2):
+        products.append([np.vdot(before, before), np.vdot(before, now)])
+        before, now = now, 2 * (symmetric @ now) - before
+    return (2 * np.array(products) - products[0]).ravel()
 
 
 def _power_traces(matrix: sparse.csr_array) -> np.ndarray:

@@ -14,16 +14,16 @@ from scipy import sparse
 
 from pymc_slm.common import Tensor
 from pymc_slm.distributions.flat import FlatEffects
+from pymc_slm.distributions.indexing import projected, taken
 from pymc_slm.families import Family, Gaussian, Response
 from pymc_slm.panel import Absorption, Correction, NickellCorrection, jacobian_correction
 from pymc_slm.panel.absorption import MOST_OTHER_LEVELS
 from pymc_slm.panel.nickell import NAMES
 from pymc_slm.priors import support
 from pymc_slm.terms.base import Building, Source, Term
-from pymc_slm.terms.effect import projected
 from pymc_slm.terms.group import Group
 from pymc_slm.terms.panel import PanelRows
-from pymc_slm.terms.rows import Rows, taken
+from pymc_slm.terms.rows import Rows
 from pymc_slm.weights.ids import show
 
 

@@ -8,10 +8,9 @@ from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
 from scipy import sparse
 
-from pymc_slm.common import ReadOnly, Tensor
+from pymc_slm.common import ReadOnly
 from pymc_slm.weights import Weights, match_ids
 from pymc_slm.weights.ids import show
 
@@ -121,11 +120,6 @@ class GroupedRows(Rows):
                 return None
             rows = after.get_indexer(before)
         return rows if (rows >= 0).all() and (self.area[rows] == areas[fitted.area]).all() else None
-
-
-def taken(values: Tensor, index: np.ndarray) -> Tensor:
-    """values[index]. PyTensor would look through a bare array one element at a time."""
-    return values[pt.constant(index.astype(np.int64))]
 
 
 class FreeRows(GroupedRows):
