@@ -34,7 +34,8 @@ target is that 95% intervals cover the truth in 92% to 98% of them.
 
 ## Short dynamic panels
 
-The posterior median and interval, beside uncorrected maximum likelihood. The true values are
+The posterior median and interval, beside uncorrected maximum likelihood, from half as many panels.
+The true values are
 {truth}.
 
 | Periods | Quantity | Bias | Coverage | Uncorrected bias | Uncorrected coverage |
@@ -160,7 +161,8 @@ def main() -> int:
     warnings.simplefilter("ignore", UserWarning)
     reports = {}
     for design in DESIGNS:
-        reports[DESIGNS.index(design)] = text, _ = report(design, options.replicates)
+        count = options.replicates // (1 if design.has_target else 2)
+        reports[DESIGNS.index(design)] = text, _ = report(design, count)
         print(text, flush=True)
     with_target, short = (
         "\n".join(

@@ -174,6 +174,45 @@ def house_latent(runner: Runner, family: str) -> Iterator[Row]:
     yield _memory_row(f"{family.title()} SLM on the house graph", ours, 2)
 
 
+def panel(runner: Runner) -> Iterator[Row]:
+    size = {"areas": runner.size(1500), "periods": 10}
+    static = runner.ours("panel", **size, dynamic=False, folder=str(runner.folder / "inputs/panel"))
+    dynamic = runner.ours("panel", **size, dynamic=True)
+    title, (label, peer) = f"{size['areas']:,} areas × 10", _peer(runner, SPREG, "panel", "slm")
+    if peer is None:
+        yield row(f"Two-way panel, {title}", duration(static["seconds"]), label)
+    else:
+        ratio = peer["seconds"] / static["seconds"]
+        yield row(
+            f"Two-way panel, {title}",
+            duration(static["seconds"]),
+            f"{label}: {duration(peer['seconds'])}",
+            times(ratio),
+            "≥ 10× faster",
+            ratio >= 10,
+            f"{memory(static['bytes'])} against {memory(peer['bytes'])}",
+            _largest_gap(static, peer["mean"]),
+        )
+    ratio = dynamic["seconds"] / static["seconds"]
+    yield row(
+        f"Dynamic panel, {title}",
+        duration(dynamic["seconds"]),
+        "the static one",
+        times(ratio),
+        "≤ 3× as long",
+        ratio <= 3,
+        memory(dynamic["bytes"]),
+        _against_truth(dynamic),
+    )
+
+
+def large_panel(runner: Runner) -> Iterator[Row]:
+    n = runner.size(100_000)
+    for name, dynamic in (("Two-way", False), ("Dynamic", True)):
+        ours = runner.ours("panel", areas=n, periods=20, dynamic=dynamic)
+        yield _memory_row(f"{name} panel, {n:,} areas × 20", ours, 4)
+
+
 def selection(runner: Runner) -> Iterator[Row]:
     ours, (label, peer) = runner.ours("selection"), _peer(runner, ML, "selection", "slm")
     ratio = 100 * peer["fit_seconds"] / ours["seconds"] if peer else None
@@ -285,6 +324,8 @@ JOBS: dict[str, Callable[[Runner], Iterator[Row]]] = {
     "house-probit": partial(house_latent, family="probit"),
     "nuts-boston": partial(sampling, problem="boston"),
     "nuts-house": partial(sampling, problem="house"),
+    "panel": panel,
+    "large-panel": large_panel,
     "selection": selection,
     "startup": startup,
     "first-fit": first_fit,

@@ -1,6 +1,6 @@
 """What the user starts from: a formula, a table and a 0/1 neighbour matrix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -22,12 +22,14 @@ class Problem:
     table: pd.DataFrame
     links: sparse.csr_array
     truth: dict[str, float] | None = None
+    options: dict[str, object] = field(default_factory=dict)  # of build_model
 
     def solve(
         self, kind: str, family: str, **arguments: object
     ) -> tuple[xr.DataTree, pd.DataFrame]:
         """The user's whole job, with default settings."""
-        model = slm.build_model(self.formula, self.table, slm.Weights(self.links), kind, family)
+        W = slm.Weights(self.links)
+        model = slm.build_model(self.formula, self.table, W, kind, family, **self.options)
         result = slm.fit(model, random_seed=0, progressbar=False, **arguments)
         return result, slm.summary(result)
 

@@ -48,9 +48,10 @@ class Runner:
         if name == "spatialreg":
             command = [_rscript(), str(PEERS / "spatialreg.R")]
         else:
-            command = [self._python(name), "-m", f"validation.benchmark.peers.run_{name}"]
+            script = f"validation.benchmark.peers.run_{name}{'_panel' * (problem == 'panel')}"
+            command = [self._python(name), "-m", script]
         folder = self.folder / "inputs" / problem
-        if name != "cvxopt":
+        if name != "cvxopt" and problem != "panel":  # whose own tasks save the input
             self.ours("export", problem=problem, folder=str(folder))
         label = "-".join([name, problem, *arguments])
         return self._run(label, [*command, str(folder), *arguments], PEER_LIMITS[name])

@@ -15,9 +15,9 @@ from scipy import io, sparse
 from scipy.sparse.linalg import splu
 
 import pymc_slm as slm
-from pymc_slm.fitting import select_variables
 from pymc_slm.linalg import Factor, Filter, Symbolic, analyse, single_threaded_blas
 from pymc_slm.linalg.supernodes import Supernodes
+from validation import panels
 from validation.benchmark.problems import RHO, Problem, graph, load, standardised
 from validation.benchmark.runner import Figures
 from validation.benchmark.timing import announce, best_time, timed
@@ -108,13 +108,29 @@ def selection(data: Path) -> Figures:
     """All sub-models, and the evidence of the best one when it is fitted alone."""
     given = load("selection", data)
     seconds, chosen = best_time(
-        lambda: select_variables(
+        lambda: slm.select_variables(
             given.formula, given.table, slm.Weights(given.links), method="enumerate"
         )
     )
     alone = slm.fit(chosen.model(0), progressbar=False).attrs["log_marginal_likelihood"]
     error = abs(alone - chosen.models["log_marginal_likelihood"].iloc[0])
     return {"seconds": seconds, "error": error}
+
+
+def panel(data: Path, areas: int, periods: int, dynamic: bool, folder: str = "") -> Figures:
+    """A lag model with effects of areas and periods. Its input is saved in any `folder`."""
+    truth = panels.DYNAMIC if dynamic else {"rho": RHO, "beta[x]": 1.0}
+    design, links = panels.Design("slm", periods - dynamic, truth), graph("contiguity", areas)
+    table = panels.simulate(slm.Weights(links), design, np.random.default_rng(1))
+    if folder:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        table.to_csv(Path(folder) / "table.csv", index=False)
+        io.mmwrite(Path(folder) / "links.mtx", links, symmetry="general")
+    options = {"id": "id", "time": "year", "dynamic": dynamic}
+    given = Problem(panels.FORMULA, table, links, truth, options)
+    _warm_up(data, "contiguity", "slm", "gaussian")
+    seconds, summary = best_time(lambda: given.solve("slm", "gaussian")[1])
+    return {"seconds": seconds} | _described(given, summary)
 
 
 def lu(data: Path, problem: str) -> Figures:
