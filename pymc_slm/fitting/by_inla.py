@@ -27,6 +27,7 @@ def inla_result(model: pm.Model, posterior: Posterior) -> xr.DataTree:
         "method": "inla",
         "strategy": posterior.strategy,
         "integration": rule.name,
+        "integration_error": rule.error,
         "log_marginal_likelihood": rule.log_marginal_likelihood,
         "doubts": rule.doubts,
     }

@@ -1,6 +1,9 @@
 """A progress bar that appears only once a fit has taken more than a moment."""
 
+import math
 import threading
+import time
+from datetime import timedelta
 from typing import Any, Self
 
 PATIENCE = 1.5
@@ -15,6 +18,7 @@ class ProgressBar:
         self._bar: Any = None
         self._stage, self._done = "Preparing the model", 0
         self._total: int | None = None
+        self._started = time.monotonic()
 
     def __enter__(self) -> Self:
         if self._timer is not None:
@@ -29,15 +33,25 @@ class ProgressBar:
         if self._bar is not None:
             self._bar.stop()
 
-    def __call__(self, stage: str, steps: int, total: int | None) -> None:
+    def __call__(self, stage: str, steps: int, left: int) -> None:
         with self._lock:
-            changed = stage != self._stage
-            self._stage, self._total, self._done = stage, total, steps + self._done * (not changed)
+            self._stage, self._done = stage, self._done + steps
+            self._total = self._done + left
             if self._bar is not None:
-                if changed:
-                    self._bar.remove_task(self._bar.task_ids[0])
-                    self._bar.add_task(stage, total=total)
-                self._bar.update(self._bar.task_ids[0], completed=self._done)
+                self._bar.update(self._bar.task_ids[0], **self._state())
+
+    def _state(self) -> dict[str, Any]:
+        """The steps to come are taken to last as long as those so far."""
+        left = ""
+        if self._total is not None and 0 < self._done < self._total:
+            seconds = (time.monotonic() - self._started) * (self._total / self._done - 1)
+            left = f"about {timedelta(seconds=math.ceil(seconds))} left"
+        return {
+            "description": self._stage,
+            "total": self._total,
+            "completed": self._done,
+            "left": left,
+        }
 
     def _show(self) -> None:
         from rich import progress
@@ -47,11 +61,11 @@ class ProgressBar:
             self._bar = progress.Progress(
                 "INLA: {task.description}",
                 progress.BarColumn(),
-                progress.MofNCompleteColumn(),
                 progress.TimeElapsedColumn(),
+                "{task.fields[left]}",
                 console=Console(stderr=True),
                 redirect_stdout=False,
                 redirect_stderr=False,
             )
-            self._bar.add_task(self._stage, total=self._total, completed=self._done)
+            self._bar.add_task(**self._state())
             self._bar.start()

@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 
 RADIX = 1 << 12  # indices along one axis; five such digits fit in an integer key
+SUBDIVISIONS = 16  # of each step, where a marginal is tabulated
 
 
 @dataclass(frozen=True)
@@ -37,11 +38,11 @@ class Given:
 
     points: np.ndarray
     widths: np.ndarray
-    # The points, with fifteen more in each gap.
+    # The points, with each gap subdivided.
     between: np.ndarray
 
     def t(self, index: np.ndarray) -> np.ndarray:
-        return np.interp(16 * index, np.arange(len(self.between)), self.between)
+        return np.interp(SUBDIVISIONS * index, np.arange(len(self.between)), self.between)
 
     def width(self, index: np.ndarray) -> np.ndarray:
         return np.interp(index, np.arange(len(self.points)), self.widths)

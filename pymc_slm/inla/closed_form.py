@@ -1,13 +1,12 @@
 """The exact solver for Gaussian data and a short latent vector, such as a regression."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from pymc_slm.inla.solver import Description, Evidence, Moments, Request
-from pymc_slm.lgm import Affine, Factor, LatentModel, Point, dense
+from pymc_slm.inla.solver import Description, Evidence, Moments, Request, State
+from pymc_slm.lgm import Affine, Factor, LatentModel, Point, Stencil, dense
 from pymc_slm.likelihoods.base import LOG_2PI
 
 LARGEST = 100
@@ -44,35 +43,64 @@ class ClosedForm:
         self._rows = max(sum(table.shape[1] for *_, table in self._parts), self.size + 1)
         self.cost = 5e-6 + 1e-9 * self._rows * self.size**2
 
-    def _triangles(self, point: Point) -> np.ndarray:
-        """R with |R [u, 1]|^2 equal to twice the energy, for each theta."""
+    def _scales(self, point: Point) -> list[np.ndarray]:
+        """For each part, the coefficients of its matrices, as (monomials, batch)."""
+        return [
+            np.array([point.product(m) for m in monomials]) * np.sqrt(weight(point))
+            for weight, monomials, _ in self._parts
+        ]
+
+    def _stacked(self, point: Point) -> np.ndarray:
+        """M with |M [u, 1]|^2 equal to twice the energy, for each theta."""
         stacked, row = np.zeros((len(point), self._rows, self.size + 1)), 0
-        for weight, monomials, table in self._parts:
-            scales = np.array([point.product(m) for m in monomials]) * np.sqrt(weight(point))
+        for scales, (*_, table) in zip(self._scales(point), self._parts, strict=True):
             stacked[:, row : row + table.shape[1]] = np.tensordot(scales.T, table, 1)
             row += table.shape[1]
-        return np.linalg.qr(stacked, mode="r")
+        return stacked
+
+    def _triangles(self, point: Point) -> np.ndarray:
+        return np.linalg.qr(self._stacked(point), mode="r")
 
     def _chunks(self, theta: np.ndarray, rows: int) -> list[np.ndarray]:
         return np.array_split(theta, 1 + len(theta) * rows * (self.size + 1) // _NUMBERS_AT_ONCE)
 
-    def evidence(self, theta: np.ndarray, starts: Sequence[Any], rough: bool) -> Evidence:
-        values = []
-        for chunk in self._chunks(theta, self._rows):
-            point = Point(chunk, rough)
-            triangles = self._triangles(point)
+    def evidence(
+        self, point: Point, starts: Sequence[State], steps: np.ndarray | None, slack: float
+    ) -> Evidence:
+        count = len(point)
+        values, slopes = np.empty(count), None if steps is None else np.empty(steps.shape)
+        for rows in filter(len, self._chunks(np.arange(count), self._rows)):
+            chunk = Point(point.theta[rows], point.rough)
+            stacked = self._stacked(chunk)
+            triangles = np.linalg.qr(stacked, mode="r")
             diagonal = np.abs(np.diagonal(triangles, axis1=1, axis2=2))
             value = self.size * LOG_2PI / 2 - diagonal[:, -1] ** 2 / 2
-            value += self.model.log_constant(point) - np.log(diagonal[:, :-1]).sum(axis=1)
+            value += self.model.log_constant(chunk) - np.log(diagonal[:, :-1]).sum(axis=1)
             # A column that the earlier ones span has a flat prior and is not identified.
             spanned = diagonal <= 1e-14 * np.abs(triangles).max(axis=1)
-            values.append(np.where(spanned[:, :-1].any(axis=1), np.nan, value))
-        return Evidence(np.concatenate(values), [None] * len(theta), np.ones(len(theta), bool))
+            values[rows] = np.where(spanned[:, :-1].any(axis=1), np.nan, value)
+            if steps is not None and slopes is not None:
+                triangles[~np.isfinite(values[rows])] = np.eye(self.size + 1)
+                slopes[rows] = self._slopes(Stencil(chunk, steps[rows]), stacked, triangles)
+        return Evidence(values, [None] * count, np.ones(count, bool), slopes)
+
+    def _slopes(self, stencil: Stencil, stacked: np.ndarray, triangles: np.ndarray) -> np.ndarray:
+        """The expected slope of the energy is <M V, dM V>, where V V' = E([u, 1] [u, 1]')."""
+        triangles[:, -1, -1] = 1
+        root = np.linalg.inv(triangles)
+        pull = stacked @ root @ root.transpose(0, 2, 1)
+        slopes, row = stencil.slopes(self.model.log_constant(stencil.moved)), 0
+        for scales, (*_, table) in zip(self._scales(stencil.moved), self._parts, strict=True):
+            partials = np.einsum("mij,bij->mb", table, pull[:, row : row + table.shape[1]])
+            for partial, scale in zip(partials, scales, strict=True):
+                slopes -= partial[:, None] * stencil.slopes(scale)
+            row += table.shape[1]
+        return slopes
 
     def describe(
         self,
         theta: np.ndarray,
-        states: Sequence[Any],
+        states: Sequence[State],
         node_of_draw: np.ndarray,
         normals: Callable[[int], np.ndarray],
         rng: np.random.Generator,

@@ -1,20 +1,56 @@
 """A central composite design: the cheapest rule for several hyperparameters."""
 
 from functools import cached_property
+from itertools import combinations, count
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from pymc_slm.inla import thresholds as limit
+from pymc_slm.inla.cloud import quantiles, sobol
 from pymc_slm.inla.rule import Scattered
 from pymc_slm.inla.search import Mode
-from pymc_slm.inla.solver import Moments
 from pymc_slm.inla.target import Target
-from pymc_slm.inla.warp import Warp, quantiles, sobol
 from pymc_slm.likelihoods.base import LOG_2PI
 
-# Columns of a Walsh matrix that give fractional factorial designs of resolution V
-# (Sanchez and Sanchez, 2005).
-_WALSH = (1, 2, 4, 8, 15, 16, 32, 51, 64, 85, 106, 128, 150, 171, 219)
+_SCORE = 1.645
+_LEVELS = special.ndtr([-_SCORE, 0, _SCORE])
+
+
+class Warp(NamedTuple):
+    """x = median + scale (z + lean (sqrt(1 + z**2) - 1)): a skewed image of z, on each axis."""
+
+    median: np.ndarray
+    scale: np.ndarray
+    lean: np.ndarray
+
+    @classmethod
+    def through(cls, low: np.ndarray, median: np.ndarray, high: np.ndarray) -> "Warp":
+        """Match the quantiles at `_LEVELS`."""
+        scale = (high - low) / (2 * _SCORE)
+        lean = ((high + low) / 2 - median) / scale / (np.hypot(1, _SCORE) - 1)
+        return cls(median, scale, np.clip(lean, -limit.MOST_LEAN, limit.MOST_LEAN))
+
+    def forward(self, z: np.ndarray) -> np.ndarray:
+        return self.median + self.scale * (z + self.lean * (np.hypot(1, z) - 1))
+
+    def log_jacobian(self, z: np.ndarray) -> np.ndarray:
+        return np.log(self.scale * (1 + self.lean * z / np.hypot(1, z))).sum(axis=-1)
+
+
+def _corners(size: int) -> np.ndarray:
+    """A fractional factorial design of resolution V (Sanchez and Sanchez, 2005).
+
+    Its columns are the first Walsh functions of which no four or fewer multiply to one.
+    """
+    columns, taken = [0], {0}
+    while len(columns) <= size:
+        new = next(column for column in count(1) if column not in taken)
+        taken |= {new, *(new ^ a ^ b for a, b in combinations(columns, 2))}
+        columns.append(new)
+    runs = np.arange(1 << columns[-1].bit_length())
+    return 1.0 - 2 * (np.bitwise_count(runs[:, None] & columns[1:]) % 2)
 
 
 class Composite(Scattered):
@@ -30,11 +66,11 @@ class Composite(Scattered):
         self._mode, self._basis = mode, sd[:, None] * (vectors * np.sqrt(values)) @ vectors.T
         self._warp = Warp.through(*np.transpose([self._profile(target, b) for b in self._basis.T]))
 
-        runs = 1 << _WALSH[size - 1].bit_length()
-        corners = 1.0 - 2 * (np.bitwise_count(np.arange(runs)[:, None] & _WALSH[:size]) % 2)
+        corners = _corners(size)
         shell = np.unique(np.vstack([corners / np.sqrt(size), np.eye(size), -np.eye(size)]), axis=0)
         z = np.vstack([np.zeros(size), shell * np.sqrt(size + 2)])
         base = np.append(2, np.full(len(shell), size / len(shell))) / (size + 2)
+        target.expect(len(z), len(z))
         index = target.evaluate(self._place(z))
         ratio = target.log_density[index] + self._warp.log_jacobian(z) + (z**2).sum(axis=1) / 2
         ratio += np.linalg.slogdet(self._basis)[1] + size * LOG_2PI / 2
@@ -42,8 +78,7 @@ class Composite(Scattered):
         super().__init__(target, index[kept], (np.log(base) + ratio)[kept])
         self._z = z[kept]
         misfit = np.sqrt(np.cov(ratio, aweights=base, ddof=0)) if kept.all() else np.inf
-        self.is_near_gaussian = bool(misfit < 0.1 and np.abs(self._warp.lean).max() < 0.1)
-        if misfit > 0.4:
+        if misfit > limit.CCD_MISFIT:
             self.doubts.append("The hyperparameters are too far from Gaussian for a CCD")
 
     def _profile(self, target: Target, direction: np.ndarray) -> np.ndarray:
@@ -51,15 +86,16 @@ class Composite(Scattered):
 
         x, y = [0.0], [self._mode.log_density]
         for side in (-1, 1):
-            for distance in side * np.array([1.6, 3.2, 5.5, 9, 15]):
+            for distance in side * np.array(limit.PROFILE_DISTANCES):
                 level = float(target((self._mode.t + distance * direction)[None])[0])
                 x.append(distance)
-                y.append(max(level, y[0] - 25))
-                if level < y[0] - 4.5:
+                y.append(max(level, y[0] - limit.PROFILE_FLOOR))
+                if level < y[0] - limit.PROFILE_DROP:
                     break
         order = np.argsort(x)
         fine = np.linspace(min(x), max(x), 400)
-        return quantiles(fine, np.exp(CubicSpline(np.sort(x), np.array(y)[order] - y[0])(fine)))
+        spline = CubicSpline(np.sort(x), np.array(y)[order] - y[0])
+        return quantiles(fine, np.exp(spline(fine)), _LEVELS)
 
     def _place(self, z: np.ndarray) -> np.ndarray:
         return self._mode.t + self._warp.forward(z) @ self._basis.T
@@ -68,11 +104,11 @@ class Composite(Scattered):
         """Standard normals, moved to the mean and covariance that the design found."""
         mean = self.weights @ self._z
         covariance = np.atleast_2d(np.cov(self._z.T, aweights=self.weights, ddof=0))
-        return mean + z @ np.linalg.cholesky(covariance + 1e-9 * np.eye(len(mean))).T
+        return mean + z @ np.linalg.cholesky(covariance + limit.RIDGE * np.eye(len(mean))).T
 
     @cached_property
     def _cloud(self) -> np.ndarray:
-        return self._place(self._tuned(special.ndtri(sobol(1 << 14, len(self.space), 0))))
+        return self._place(self._tuned(special.ndtri(sobol(limit.FINAL_CLOUD, len(self.space)))))
 
     def cloud(self) -> tuple[np.ndarray, np.ndarray]:
         return self._cloud, np.full(len(self._cloud), 1 / len(self._cloud))
@@ -82,10 +118,3 @@ class Composite(Scattered):
         nodes = ((self._z**2).sum(axis=1) - 2 * z @ self._z.T).argmin(axis=1)
         order = np.argsort(nodes, kind="stable")
         return nodes[order], self._place(z[order])
-
-    def smoothed(self, moments: Moments) -> Moments:
-        centre = self.weights @ moments.mean
-        between = self.weights @ (moments.mean - centre) ** 2
-        share = 0.5 * np.clip(1 - self.weights @ moments.sd**2 / (between + 1e-300), 0, 1)
-        mean = centre + np.sqrt(1 - share) * (moments.mean - centre)
-        return Moments(mean, np.sqrt(moments.sd**2 + share * between), moments.skew)

@@ -6,25 +6,21 @@ is needed at only a few values of rho.
 """
 
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 
+from pymc_slm.inla import thresholds as limit
 from pymc_slm.inla.axes import RADIX, Axis, Given, Stretched, aliasing, refitted
 from pymc_slm.inla.rule import Rule
 from pymc_slm.inla.search import Mode
 from pymc_slm.inla.solver import Moments
 from pymc_slm.inla.target import Target
+from pymc_slm.inla.thresholds import Fineness
 
-MOST_NODES = 400_000
 
-
-class Fineness(NamedTuple):
-    step: float  # in conditional sds
-    pole_step: float  # the same for rho and lam, along which impacts change fastest
-    drop: float  # the fall in log weight at which growth stops
-    aliasing: float  # the estimated error of the rule above which a step is halved
-    nodes: int  # the size beyond which no step is halved
+class TooManyNodes(ValueError):
+    """The grid has outgrown its limit."""
 
 
 def grow(
@@ -35,16 +31,18 @@ def grow(
     axes = [given.get(a) or _axis(target, modes, a, fineness) for a in range(len(target.space))]
     seeds, rounds = np.array([mode.t for mode in modes]), 0
     while True:
-        lattice = Lattice(target, axes, seeds, modes, fineness.drop)
+        lattice = Lattice(target, axes, seeds, modes, fineness)
         bends = {a: lattice.bends(a) for a in range(len(axes)) if a not in given}
         errors = {a: aliasing(*bend[1:]) for a, bend in bends.items()}
         coarse = [a for a in errors if errors[a] > fineness.aliasing]
+        lattice.error = max(errors.values(), default=np.nan)
         if not coarse:
             return lattice
         worst = max(coarse, key=errors.__getitem__)
         rounds += 1
-        if len(lattice.t) > fineness.nodes or np.ptp(lattice.nodes[:, worst]) > 600 or rounds > 20:
-            if errors[worst] > 0.03:
+        is_long = np.ptp(lattice.nodes[:, worst]) > limit.LONGEST_AXIS
+        if len(lattice.t) > fineness.nodes or is_long or rounds > limit.MOST_REFINEMENTS:
+            if errors[worst] > limit.TOO_SHARP:
                 lattice.doubts.append(
                     f"The posterior of {target.space.labels[worst]} is too sharp for the grid"
                 )
@@ -75,11 +73,17 @@ class Lattice(Rule):
     name = "grid"
 
     def __init__(
-        self, target: Target, axes: list[Axis], seeds: np.ndarray, modes: list[Mode], drop: float
+        self,
+        target: Target,
+        axes: list[Axis],
+        seeds: np.ndarray,
+        modes: list[Mode],
+        fineness: Fineness,
     ) -> None:
         self.axes, self.target, self.space = axes, target, target.space
+        drop = fineness.drop
         reach = zip(axes, target.space.reach, strict=True)
-        self.low, self.high = np.array([axis.limits(limit) for axis, limit in reach]).T
+        self.low, self.high = np.array([axis.limits(far) for axis, far in reach]).T
         self._digits = RADIX ** np.arange(len(axes))
         new = np.clip(np.round(self._per_axis("position", seeds)).astype(int), self.low, self.high)
         moves = np.vstack([np.eye(len(axes), dtype=int), -np.eye(len(axes), dtype=int)])
@@ -91,15 +95,18 @@ class Lattice(Rule):
             keys, first = np.unique(self._keys(inside), return_index=True)
             return inside[first[~np.isin(keys, self._keys(nodes))]]
 
+        usual = int((np.sqrt(2 * np.pi * drop) / fineness.step) ** len(axes))
         if target.solver.batched:
             new = np.vstack([new, *(self._ellipsoid(mode, drop) for mode in modes)])
         while len(new := unseen(new)):
-            if len(nodes) + len(new) > MOST_NODES:
-                raise ValueError(
-                    f"The grid over the hyperparameters needs more than {MOST_NODES:,} points. "
-                    'Use tighter priors, a coarser grid, integration="ccd" or method="nuts".'
+            if len(nodes) + len(new) > fineness.most:
+                raise TooManyNodes(
+                    f"The grid over the hyperparameters needs more than {fineness.most:,} points. "
+                    'Use integration="auto", tighter priors or a coarser grid.'
                 )
             t = self._per_axis("t", new)
+            # Its size is unknown until it stops growing: at least a Gaussian's, or one more layer.
+            target.expect(max(len(new), usual - len(nodes)), max(usual, len(nodes) + len(new)))
             found = target.evaluate(t)
             weight = target.log_density[found] + np.log(self._per_axis("width", new)).sum(axis=1)
             nodes, index = np.vstack([nodes, new]), np.append(index, found)
@@ -119,7 +126,7 @@ class Lattice(Rule):
         self.edge_mass = self.weights @ at_edge
         adaptive = np.array([isinstance(axis, Stretched) for axis in axes])
         per_unit = at_edge * adaptive / self._per_axis("width", self.nodes)
-        self._edge_density = self.weights * per_unit.sum(axis=1)
+        self.edge_density = self.weights * per_unit.sum(axis=1)
 
     def _per_axis(self, method: str, values: np.ndarray) -> np.ndarray:
         return np.column_stack(
@@ -189,38 +196,36 @@ class Lattice(Rule):
         steps = np.maximum(self.nodes[after, axis] - self.nodes[before, axis], 1)
         return (values[after] - values[before]) / steps[:, None]
 
-    def slopes(self, values: np.ndarray, axis: int) -> np.ndarray:
-        run = self._per_step(self.straightened(self.t)[:, [axis]], axis)
-        return self._per_step(values, axis) / np.where(run == 0, 1, run)
+    def interpolate(self, values: np.ndarray, nodes: np.ndarray, t: np.ndarray) -> np.ndarray:
+        own = self.straightened(self.t)
+        out, offsets = values[nodes], self.straightened(t) - own[nodes]
+        slopes = np.zeros((len(self.t), len(self.space), values.shape[1]))
+        for axis in range(len(self.space)):
+            run = self._per_step(own[:, [axis]], axis)
+            slopes[:, axis] = self._per_step(values, axis) / np.where(run == 0, 1, run)
+        if values.shape[1] <= limit.MOST_CARRIED:
+            return out + np.einsum("sa,sak->sk", offsets, slopes[nodes])
+        edges = np.searchsorted(nodes, np.arange(len(self.t) + 1))
+        for node in np.flatnonzero(np.diff(edges)):
+            some = slice(edges[node], edges[node + 1])
+            out[some] += offsets[some] @ slopes[node]
+        return out
 
-    def smoothed(self, moments: Moments) -> Moments:
+    def components(self, moments: Moments) -> tuple[np.ndarray, Moments]:
         # Components narrower than half their spacing are widened to it, and moved up the slope of
         # the density by the amount that undoes this diffusion.
         steps = [self._per_step(moments.mean, axis) for axis in range(len(self.axes))]
         spacing = sum(step**2 for step in steps) / 4
         share = np.clip(1 - moments.sd**2 / np.maximum(spacing, 1e-300), 0, 1)
         if not share.any():
-            return moments
+            return self.weights, moments
         log_weights = np.log(self.weights + 1e-300)[:, None]
         uphill = sum(
             step * np.clip(self._per_step(log_weights, axis), -8, 8)
             for axis, step in enumerate(steps)
         )
         mean = moments.mean + share * uphill / 8 * (1 + share / 16)
-        return Moments(mean, np.sqrt(moments.sd**2 + share * spacing), moments.skew)
-
-    def existing(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        # The grid stops short of a bound only by rounding. A moment whose integrand is still
-        # appreciable there, because the values have exploded, would keep growing beyond it.
-        edge = self._edge_density
-        if not edge.any():
-            return super().existing(mean, sd)
-        size = np.hypot(mean - mean[self.weights.argmax()], sd)
-        exploded = size * (size > 30 * (self.weights @ size))
-        has_mean, has_variance = (
-            edge @ exploded**power <= 2e-3 * (self.weights @ size**power) for power in (1, 2)
-        )
-        return has_mean, has_variance & has_mean
+        return self.weights, Moments(mean, np.sqrt(moments.sd**2 + share * spacing), moments.skew)
 
 
 def _lookup(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_slm.inla.rule import Rule
+from pymc_slm.inla import thresholds as limit
+from pymc_slm.inla.cloud import quantiles
+from pymc_slm.inla.rule import Rule, Scattered
 from pymc_slm.inla.solver import Moments
 from pymc_slm.lgm import Affine, Point
 from pymc_slm.results import Marginal, stack
@@ -14,16 +16,23 @@ def function_marginal(value: Affine, rule: Rule) -> Marginal:
     """The marginals of a function of theta alone."""
     at_nodes = value.value(Point(rule.theta))
     still = np.zeros_like(at_nodes)
-    tables = [_monotone(value.take(np.array([i])), rule) for i in range(min(value.size, 64))]
-    if any(table is None for table in tables) or value.size > 64:
+    if value.size > limit.MOST_CARRIED:
         return rule.marginal(Moments(at_nodes, still))
     t, weights = rule.cloud()
-    values = value.value(Point(rule.space.natural(t)))
+    values, unknown = value.value(Point(rule.space.natural(t))), np.full(1, np.nan)
+    tables = []
+    for column in range(value.size):
+        if (table := _monotone(value.take(np.array([column])), rule)) is None:
+            if not isinstance(rule, Scattered):
+                return rule.marginal(Moments(at_nodes, still))
+            x = quantiles(values[:, column], weights, limit.CDF_LEVELS)
+            table = Marginal(unknown, unknown, x[None], limit.CDF_LEVELS[None])
+        tables.append(table)
     mean = weights @ values
     sd = np.sqrt(weights @ (values - mean) ** 2)
     has_mean, has_variance = rule.existing(at_nodes, still)
     return replace(
-        stack([table for table in tables if table is not None]),
+        stack(tables),
         mean=np.where(has_mean, mean, np.nan),
         sd=np.where(has_variance, sd, np.nan),
     )

@@ -37,7 +37,7 @@ class Options:
     # Variables whose joint covariance at each node is wanted.
     joint: Sequence[str] = ()
     threads: int = 2
-    progress: Progress = lambda stage, steps, total: None
+    progress: Progress = lambda stage, steps, left: None
     # Variables of which only the marginals of their linear functions are wanted, and no draws.
     nuisance: Sequence[str] = ()
 
@@ -67,18 +67,35 @@ class Posterior:
         """The solver's warm start at each node."""
         return [self.rule.target.states[index] for index in self.rule.index]
 
-    def at_nodes(self, name: str) -> np.ndarray:
-        """A scalar hyperparameter, or a Deterministic of them, at each node."""
+    @property
+    def points(self) -> np.ndarray:
+        """Theta at the nodes, and then at any points that the rule adds for quantiles."""
+        return np.vstack([self.rule.theta, self.rule.space.natural(self.rule.filling.t)])
+
+    def at_points(self, name: str) -> np.ndarray:
+        """A scalar hyperparameter, or a Deterministic of them, at each of `points`."""
         model = self.rule.target.model
         value = ({hyper.name: hyper.value for hyper in model.hypers} | model.affine)[name]
-        return value.value(Point(self.rule.theta))[:, 0]
+        return value.value(Point(self.points))[:, 0]
+
+    def at_nodes(self, name: str) -> np.ndarray:
+        return self.at_points(name)[: len(self.rule.theta)]
 
     def linear_marginal(self, rows: np.ndarray) -> Marginal:
-        """The marginals of rows[node] @ joint, for the variables named in `Options.joint`."""
-        mean = np.einsum("gkm,gm->gk", rows, self.description.joint_mean)
-        variance = np.einsum("gkm,gkm->gk", rows @ self.description.joint_covariance, rows)
+        """The marginals of rows[point] @ joint, for the variables named in `Options.joint`."""
+        rule, (nodes, t, weights) = self.rule, self.rule.filling
+        mean, covariance = self.description.joint_mean, self.description.joint_covariance
+
+        def moments(rows: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> Moments:
+            variance = np.einsum("gkm,gkm->gk", rows @ covariance, rows)
+            return Moments(np.einsum("gkm,gm->gk", rows, mean), np.sqrt(np.maximum(variance, 0)))
+
         with np.errstate(all="ignore"):
-            return self.rule.marginal(Moments(mean, np.sqrt(np.maximum(variance, 0))))
+            at_nodes = moments(rows[: len(mean)], mean, covariance)
+            if not len(t):
+                return rule.marginal(at_nodes)
+            filled = moments(rows[len(mean) :], rule.interpolate(mean, nodes, t), covariance[nodes])
+            return rule.marginal(at_nodes, (weights, filled))
 
 
 def approximate(model: LatentModel, options: Options, rng: np.random.Generator) -> Posterior:
@@ -131,7 +148,9 @@ class Run:
 
     def posterior(self, rng: np.random.Generator) -> Posterior:
         model, options = self.model, self.options
-        rule, modes = integrate(model, self.solver, options.integration, options.leave_one_out)
+        rule, modes = integrate(
+            model, self.solver, options.integration, options.leave_one_out, options.progress
+        )
         rule.doubts += model.doubts
         return self.described(rule, modes, rng)
 

@@ -116,6 +116,17 @@ class Rows:
             self._inner = inner if self._fixed_inner else None
         return Evaluated(inner, np.ascontiguousarray(border[:, :-1]), border[:, -1].copy())
 
+    @cached_property
+    def varying(self) -> list[tuple[Monomial, Evaluated]]:
+        """Each function of theta, with the map that it multiplies."""
+        pattern, found = self.pattern, []
+        for monomial, data, border in self._terms:
+            if monomial:
+                entries = np.zeros(len(self.row)) + data, pattern.indices, pattern.indptr
+                inner = sparse.csr_array(entries, shape=pattern.shape)
+                found.append((monomial, Evaluated(inner, border[:, :-1], border[:, -1])))
+        return found
+
     @property
     def pair_count(self) -> int:
         return int((self.lengths * (self.lengths + 1) // 2).sum())

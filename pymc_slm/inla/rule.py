@@ -2,13 +2,24 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
+from pymc_slm.inla import thresholds as limit
+from pymc_slm.inla.cloud import quantiles
 from pymc_slm.inla.solver import Moments
 from pymc_slm.inla.target import Target
 from pymc_slm.results import Marginal, mixture
+
+
+class Filling(NamedTuple):
+    """Weighted points t between the nodes, and the node nearest to each."""
+
+    nodes: np.ndarray
+    t: np.ndarray
+    weights: np.ndarray
 
 
 class Rule:
@@ -22,6 +33,12 @@ class Rule:
         self.weights = np.exp(log_weights - self.log_marginal_likelihood)
         self.t = target.t[index]
         self.theta = self.space.natural(self.t)
+        # An estimate of the error in means (in sds) and in sds (as a share), if the rule has one.
+        self.error = np.nan
+        # The mass at each axis's limits, and the density that each node stands for there.
+        self.edge_mass, self.edge_density = np.zeros(len(self.space)), np.zeros(len(index))
+        # Where the nodes are too few for the quantiles of a curved function of theta.
+        self.filling = Filling(index[:0], self.t[:0], self.weights[:0])
         # Reasons to doubt the rule, to be shown as warnings.
         self.doubts: list[str] = []
 
@@ -32,11 +49,7 @@ class Rule:
     def axis_cdf(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """Knots in t, and the marginal CDF at them."""
         t, weights = self.cloud()
-        order = np.argsort(t[:, axis])
-        levels = 0.5 + 0.4999 * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 41))
-        return np.interp(
-            levels, np.cumsum(weights[order]) - weights[order] / 2, t[order, axis]
-        ), levels
+        return quantiles(t[:, axis], weights, limit.CDF_LEVELS), limit.CDF_LEVELS
 
     @cached_property
     def cdfs(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -60,52 +73,84 @@ class Rule:
         """Coordinates in which means are most nearly linear: rho itself, but log sigma."""
         return np.where(self.space.bounded, self.space.natural(t), t)
 
-    def slopes(self, values: np.ndarray, axis: int) -> np.ndarray:
-        """The derivative of (nodes, k) values in a straightened axis, at each node."""
-        return np.zeros_like(values)
-
     def interpolate(self, values: np.ndarray, nodes: np.ndarray, t: np.ndarray) -> np.ndarray:
-        """Carry values from each draw's node to the draw's own t."""
-        out, offsets = values[nodes], self.straightened(t) - self.straightened(self.t)[nodes]
-        edges = np.searchsorted(nodes, np.arange(len(self.t) + 1))
-        slopes = np.zeros((len(self.t), len(self.space), values.shape[1]))
-        for axis in range(len(self.space)):
-            slopes[:, axis] = self.slopes(values, axis)
-        for node in np.flatnonzero(np.diff(edges)):
-            own = slice(edges[node], edges[node + 1])
-            out[own] += offsets[own] @ slopes[node]
-        return out
+        """Carry (nodes, k) values from each draw's node to the draw's own t."""
+        return values[nodes]
 
-    def smoothed(self, moments: Moments) -> Moments:
-        """Components that overlap, so that the spacing of the nodes leaves no comb in quantiles."""
-        return moments
+    def components(self, moments: Moments) -> tuple[np.ndarray, Moments]:
+        """A mixture for quantiles, in which the spacing of the nodes leaves no comb."""
+        return self.weights, moments
 
     def existing(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each element, whether its mean exists, and whether its variance does."""
-        return np.ones(mean.shape[1], dtype=bool), np.ones(mean.shape[1], dtype=bool)
+        # A rule stops short of a bound only by rounding. A moment whose integrand is still
+        # appreciable there, because the values have exploded, would keep growing beyond it.
+        if not self.edge_density.any():
+            return np.ones(mean.shape[1], dtype=bool), np.ones(mean.shape[1], dtype=bool)
+        size = np.hypot(mean - mean[self.weights.argmax()], sd)
+        exploded = size * (size > limit.EXPLOSION * (self.weights @ size))
+        has_mean, has_variance = (
+            self.edge_density @ exploded**power <= limit.EDGE_SHARE * (self.weights @ size**power)
+            for power in (1, 2)
+        )
+        return has_mean, has_variance & has_mean
 
-    def marginal(self, moments: Moments) -> Marginal:
-        """The mixture over the nodes. A moment that does not exist is NaN."""
+    def marginal(
+        self, moments: Moments, finer: tuple[np.ndarray, Moments] | None = None
+    ) -> Marginal:
+        """The mixture over the nodes, with quantiles from a `finer` one if it is given.
+
+        A moment that does not exist is NaN.
+        """
         mean = self.weights @ moments.mean
         sd = np.sqrt(self.weights @ (moments.sd**2 + (moments.mean - mean) ** 2))
         has_mean, has_variance = self.existing(moments.mean, moments.sd)
-        if len(mean) <= 2000:
-            moments = self.smoothed(moments)
+        weights, parts = finer or (self.weights, moments)
+        if finer is None and len(mean) <= limit.MOST_SMOOTHED:
+            weights, parts = self.components(moments)
         # Quantiles do not feel the far nodes, which are there for the moments.
-        order = np.argsort(self.weights)
-        felt = np.sort(order[np.cumsum(self.weights[order]) > 2e-5])
-        skew = None if moments.skew is None else moments.skew[felt]
-        table = mixture(self.weights[felt], moments.mean[felt], moments.sd[felt], skew)
+        order = np.argsort(weights)
+        felt = np.sort(order[np.cumsum(weights[order]) > limit.UNFELT_MASS])
+        skew = None if parts.skew is None else parts.skew[felt]
+        table = mixture(weights[felt], parts.mean[felt], parts.sd[felt], skew)
         return replace(
             table, mean=np.where(has_mean, mean, np.nan), sd=np.where(has_variance, sd, np.nan)
         )
 
 
 class Scattered(Rule):
-    """Nodes without neighbours, whose slopes come from one regression on all of them."""
+    """Nodes without neighbours. One regression on them all carries values to other points."""
 
-    def slopes(self, values: np.ndarray, axis: int) -> np.ndarray:
-        x = self.straightened(self.t)
-        root = np.sqrt(self.weights)
-        row = np.linalg.pinv(root[:, None] * (x - self.weights @ x))[axis] * root
-        return np.broadcast_to(row @ values, values.shape)
+    def regressors(self, t: np.ndarray) -> np.ndarray:
+        return self.straightened(t)
+
+    def interpolate(self, values: np.ndarray, nodes: np.ndarray, t: np.ndarray) -> np.ndarray:
+        x, root = self.regressors(self.t), np.sqrt(self.weights)
+        rows = root[:, None] * (x - self.weights @ x)
+        norms = np.linalg.norm(rows, axis=0) + np.finfo(float).tiny
+        fit = np.linalg.pinv(rows / norms, rtol=limit.COLLINEAR) * root / norms[:, None]
+        out = (self.regressors(t) - x[nodes]) @ (fit @ values)
+        out += values[nodes]
+        return out
+
+    @cached_property
+    def _between(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.sample(limit.BETWEEN_NODES, np.random.default_rng(0))
+
+    def components(self, moments: Moments) -> tuple[np.ndarray, Moments]:
+        """Elements that vary mostly with theta need more components than there are nodes."""
+        centre = self.weights @ moments.mean
+        between = self.weights @ (moments.mean - centre) ** 2
+        if len(centre) > limit.MOST_CARRIED:
+            within = self.weights @ moments.sd**2
+            share = np.clip(1 - within / (between + np.finfo(float).tiny), 0, 1) / 2
+            mean = centre + np.sqrt(1 - share) * (moments.mean - centre)
+            sd = np.sqrt(moments.sd**2 + share * between)
+            return self.weights, Moments(mean, sd, moments.skew)
+        nodes, t = self._between
+        mean = self.interpolate(moments.mean, nodes, t)
+        # Elements with no sd keep none.
+        logs = np.log(moments.sd + ~moments.sd.all(axis=0))
+        sd = moments.sd[nodes] * np.exp(self.interpolate(logs, nodes, t) - logs[nodes])
+        skew = None if moments.skew is None else moments.skew[nodes]
+        return np.full(len(t), 1 / len(t)), Moments(mean, sd, skew)

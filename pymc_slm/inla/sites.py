@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_slm.inla.system import Gaussian, Problem
+from pymc_slm.lgm import Point
 from pymc_slm.likelihoods import Tilted
 
 MOST_SKEWED = 400
@@ -14,8 +15,9 @@ MOST_SKEWED = 400
 class Terms:
     """The likelihoods of several observed variables at one theta, end to end."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.parts = [sites.likelihood(problem.point) for sites in problem.system.sites]
+    def __init__(self, problem: Problem, point: Point | None = None) -> None:
+        point = problem.point if point is None else point
+        self.parts = [sites.likelihood(point) for sites in problem.system.sites]
         self._ends = np.cumsum([len(part.y) for part in self.parts])[:-1]
         self.smooth = all(part.smooth for part in self.parts)
         self.log_concave = all(part.log_concave for part in self.parts)
@@ -52,6 +54,8 @@ class Approximation(NamedTuple):
     converged: bool
     # For each site, its third cumulant over the cube of its variance: its own third derivative.
     third: np.ndarray
+    # Under expectation propagation, the summed log integrals of cavity times likelihood.
+    tilted_mass: float = 0.0
 
 
 def cavities(gaussian: Gaussian, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

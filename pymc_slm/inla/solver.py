@@ -2,22 +2,27 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pymc_slm.lgm import Affine, Block
+from pymc_slm.lgm import Affine, Block, Point
 
-# Called with the name of a stage, the number of steps just finished, and the total if known.
-Progress = Callable[[str, int, int | None], None]
+# Called with the name of a stage, the number of steps just finished, and an estimate of those left
+# in the whole fit. A step is one solution at one theta.
+Progress = Callable[[str, int, int], None]
+# Where a solver that iterates may start. A weighted average of states is a state.
+State = np.ndarray | None
 
 
 class Evidence(NamedTuple):
     """For each row of theta: log p(y | theta), a warm start, and whether iteration converged."""
 
     log_evidence: np.ndarray
-    states: Sequence[Any]
+    states: Sequence[State]
     converged: np.ndarray
+    # If steps were given, the change in log evidence for one step along each axis, as (rows, d).
+    slopes: np.ndarray | None = None
 
 
 class Moments(NamedTuple):
@@ -71,12 +76,16 @@ class Solver(Protocol):
     exact: bool
     batched: bool
 
-    def evidence(self, theta: np.ndarray, starts: Sequence[Any], rough: bool) -> Evidence: ...
+    def evidence(
+        self, point: Point, starts: Sequence[State], steps: np.ndarray | None, slack: float
+    ) -> Evidence:
+        """`steps` asks for slopes. `slack` is an error in log evidence that would do no harm."""
+        ...
 
     def describe(
         self,
         theta: np.ndarray,
-        states: Sequence[Any],
+        states: Sequence[State],
         node_of_draw: np.ndarray,
         normals: Callable[[int], np.ndarray],
         rng: np.random.Generator,

@@ -3,20 +3,21 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from pymc_slm.inla.draws import fill_draws
+from pymc_slm.inla.gradient import Gradient
 from pymc_slm.inla.laplace import full_marginal, laplace, mean_shift
 from pymc_slm.inla.memory import require_memory
 from pymc_slm.inla.propagation import propagate
 from pymc_slm.inla.queries import SolvedQuery, query
 from pymc_slm.inla.rows import Rows
 from pymc_slm.inla.sites import Approximation, Terms, cavities, cavity_skews
-from pymc_slm.inla.solver import Description, Evidence, Moments, Progress, Request
+from pymc_slm.inla.solver import Description, Evidence, Moments, Progress, Request, State
 from pymc_slm.inla.system import Problem, System
-from pymc_slm.lgm import LatentModel, Point
+from pymc_slm.lgm import LatentModel, Point, Stencil
 
 # Beyond this a shifted log-normal stops resembling the marginals that it stands for.
 MOST_SKEW = 2.0
@@ -46,16 +47,19 @@ class SparseSolver:
         # Small problems spend their time in Python, where threads only get in each other's way.
         self.threads = min(threads, os.cpu_count() or 1) if once > 2e-3 else 1
 
-    def _approximate(self, point: Point, start: np.ndarray | None) -> Approximation:
+    def _approximate(self, point: Point, start: State, slack: float = 0.0) -> Approximation:
         problem = Problem(self.system, point)
         if self.exact:
             none = np.zeros((2, 0))
             gaussian = problem.gaussian(none)
             return Approximation(gaussian, gaussian.log_evidence, none, none, True, none[0])
-        method = propagate if self.strategy == "ep" else laplace
+        method = partial(propagate, slack=slack) if self.strategy == "ep" else laplace
         if start is not None:
             try:
-                if (warm := method(problem, Terms(problem), start)).converged:
+                warm = method(problem, terms := Terms(problem), start)
+                # Sites that had to be clipped would have to be from a cold start too.
+                is_clipped = self.strategy == "ep" and not terms.log_concave
+                if warm.converged or (is_clipped and np.isfinite(warm.log_evidence())):
                     return warm
             except np.linalg.LinAlgError:
                 pass
@@ -75,28 +79,31 @@ class SparseSolver:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def evidence(self, theta: np.ndarray, starts: Sequence[Any], rough: bool) -> Evidence:
-        batch = Point(theta, rough)
-        self.system.log_constant(batch)  # before the threads, which would each compute it
+    def evidence(
+        self, point: Point, starts: Sequence[State], steps: np.ndarray | None, slack: float
+    ) -> Evidence:
+        self.system.log_constant(point)  # before the threads, which would each compute it
+        gradient = None if steps is None else Gradient(self.system, Stencil(point, steps))
+        values, slopes = np.full(len(point), np.nan), np.full(point.theta.shape, np.nan)
+        converged = np.zeros(len(point), dtype=bool)
 
-        def at(index: int) -> tuple[float, np.ndarray | None, bool]:
+        def at(row: int) -> State:
             try:
-                found = self._approximate(batch.row(index), starts[index])
+                found = self._approximate(point.row(row), starts[row], slack)
             except np.linalg.LinAlgError:
-                return np.nan, None, False
-            return found.log_evidence(), None if self.exact else found.next_sites, found.converged
+                return None
+            values[row], converged[row] = found.log_evidence(), found.converged
+            if gradient is not None:
+                slopes[row] = gradient.at(row, found, not self.exact and self.strategy != "ep")
+            return None if self.exact else found.next_sites
 
-        results = []
-        for result in self._each(at, len(theta)):
-            results.append(result)
-            self.progress("Exploring the hyperparameters", 1, None)
-        values, states, converged = zip(*results, strict=True)
-        return Evidence(np.array(values), states, np.array(converged))
+        states = list(self._each(at, len(point)))
+        return Evidence(values, states, converged, None if steps is None else slopes)
 
     def describe(
         self,
         theta: np.ndarray,
-        states: Sequence[Any],
+        states: Sequence[State],
         node_of_draw: np.ndarray,
         normals: Callable[[int], np.ndarray],
         rng: np.random.Generator,
@@ -153,8 +160,8 @@ class SparseSolver:
             skewing = found.third if skewed and not has_limits else None
             fill_draws(noise[own], gaussian, skewing, self.drawn, leading[own], generators[node])
 
-        for _ in self._each(at, count):
-            self.progress("Computing marginals", 1, count)
+        for done, _ in enumerate(self._each(at, count), 1):
+            self.progress("Computing marginals", 1, count - done)
         return Description(
             Moments(*moments[0]),
             [Moments(*each) for each in moments[1:]],

@@ -4,7 +4,7 @@ The matrix is [[Q, C'], [C, 0]] over the latent values and the multipliers of th
 Its pattern is analysed once. Short blocks such as coefficients form a dense border.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,8 +17,11 @@ from pymc_slm.inla.memory import require_memory
 from pymc_slm.inla.rows import Evaluated, Layout, Pairs, Rows
 from pymc_slm.lgm import Affine, Block, Factor, LatentModel, Point, Scalar, concatenate
 from pymc_slm.lgm.affine import SMALL_BLOCK
-from pymc_slm.lgm.scalars import times
+from pymc_slm.lgm.scalars import Monomial, times
 from pymc_slm.likelihoods.base import LOG_2PI
+
+# The inverse on the system's pattern: its inner entries, its border and its corner.
+Covariance = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class System:
@@ -60,6 +63,8 @@ class System:
             pair.locate(keys)
         self._planes = np.searchsorted(keys, planes)
         self._inner = {key: (np.searchsorted(keys, k), data) for key, (k, data) in inner.items()}
+        # An entry off the diagonal stands for two.
+        self._multiplicity = np.where(keys % (size + 1), 2, 1).astype(np.int8)
         self.entries, self.lower = len(keys), np.tril_indices(layout.border)
         last = size + np.arange(layout.border)
         rows = np.concatenate([keys // max(size, 1), np.tile(last, size), last[self.lower[0]]])
@@ -111,6 +116,20 @@ class System:
             inner[self._planes] = planes.inner.data
             border[layout.span(self.multipliers)] = np.column_stack([planes.border, planes.offset])
         return inner, border, corner[:-1]
+
+    def traces(self, covariance: Covariance) -> Iterator[tuple[Monomial, float]]:
+        """tr(K^-1 M), for each matrix M that a function of theta multiplies in `prior`."""
+        inner, border, corner = covariance
+        inner = inner * self._multiplicity
+        for key, (position, data) in self._inner.items():
+            yield key, inner[position] @ data
+        for key, matrix in self._border.items():
+            yield key, 2 * np.einsum("ij,ij", border, matrix[:, :-1])
+        for key, matrix in self._corner.items():
+            yield key, np.einsum("ij,ij", corner, matrix[:-1, :-1])
+        for key, planes in self.constraints.varying:
+            crossed = np.einsum("ij,ij", border[self.layout.span(self.multipliers)], planes.border)
+            yield key, inner[self._planes] @ planes.inner.data + 2 * crossed
 
 
 class Problem:
@@ -171,7 +190,7 @@ class Gaussian:
         return constant - problem.energy(self.mean if u is None else u) - self.factor.logdet / 2
 
     @cached_property
-    def _covariance(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def covariance(self) -> Covariance:
         system = self.problem.system
         system.counts["selected_inverses"].append(None)
         size, width = system.layout.inner, system.layout.border
@@ -182,13 +201,24 @@ class Gaussian:
         return inner, border.reshape(size, width), corner
 
     def variances(self, rows: Evaluated, pairs: Pairs) -> np.ndarray:
-        inner, border, corner = self._covariance
+        inner, border, corner = self.covariance
         terms = pairs.products(rows) * inner[pairs.position] * pairs.multiplicity
         total = np.bincount(pairs.row, terms, pairs.rows).astype(float)
         if rows.has_border:
             crossed = 2 * (rows.inner @ border) + rows.border @ corner
             total += np.einsum("ij,ij->i", crossed, rows.border)
         return np.maximum(total, 0)
+
+    def eta_covariance(self, rows: Evaluated) -> np.ndarray:
+        """Of each linear predictor with the same row of another map on its pattern."""
+        inner, border, corner = self.covariance
+        own, pairs = self.problem.predictor, self.problem.system.pairs
+        ours, theirs = own.inner.data, rows.inner.data
+        products = ours[pairs.left] * theirs[pairs.right] + theirs[pairs.left] * ours[pairs.right]
+        terms = products * inner[pairs.position] * pairs.multiplicity / 2
+        total = np.bincount(pairs.row, terms, pairs.rows).astype(float)
+        total += np.einsum("ij,ij->i", own.inner @ border + own.border @ corner, rows.border)
+        return total + np.einsum("ij,ij->i", rows.inner @ border, own.border)
 
     @cached_property
     def eta_variance(self) -> np.ndarray:

@@ -1,12 +1,13 @@
 """The posterior density of the hyperparameters, on an unbounded scale t."""
 
-from typing import Any
-
 import numpy as np
 from scipy.special import expit
 
-from pymc_slm.inla.solver import Solver
-from pymc_slm.lgm import LatentModel, Point
+from pymc_slm.inla import thresholds as limit
+from pymc_slm.inla.solver import Progress, Solver, State
+from pymc_slm.lgm import LatentModel, Point, Stencil
+
+Axes = int | slice
 
 
 class Space:
@@ -23,25 +24,25 @@ class Space:
         self.poles = self.growth == 2
         self._origin = np.where(below, self.lower, np.where(above, self.upper, 0.0))
         self._extent = np.where(self.bounded, self.upper - self.lower, np.where(above, -1.0, 1.0))
-        # How far t may go. Nearer to a bound than this, rounding takes over.
-        self.reach = np.select([self.poles, self.bounded, self.half], [14.0, 25.0, 150.0], np.inf)
+        reaches = [limit.POLE_REACH, limit.BOUND_REACH, limit.SCALE_REACH]
+        self.reach = np.select([self.poles, self.bounded, self.half], reaches, np.inf)
 
     def __len__(self) -> int:
         return len(self.lower)
 
-    def natural(self, t: np.ndarray, axis: Any = slice(None)) -> np.ndarray:
+    def natural(self, t: np.ndarray, axis: Axes = slice(None)) -> np.ndarray:
         half = self.half[axis]
         unit = np.where(self.bounded[axis], expit(t), np.where(half, np.exp(t * half), t))
         return self._origin[axis] + self._extent[axis] * unit
 
-    def unbounded(self, theta: np.ndarray, axis: Any = slice(None)) -> np.ndarray:
+    def unbounded(self, theta: np.ndarray, axis: Axes = slice(None)) -> np.ndarray:
         unit = (theta - self._origin[axis]) / self._extent[axis]
         log = np.log(unit)
         return np.where(
             self.bounded[axis], log - np.log1p(-unit), np.where(self.half[axis], log, unit)
         )
 
-    def log_jacobian(self, t: np.ndarray, axis: Any = slice(None)) -> np.ndarray:
+    def log_jacobian(self, t: np.ndarray, axis: Axes = slice(None)) -> np.ndarray:
         logistic = -np.abs(t) - 2 * np.log1p(np.exp(-np.abs(t)))
         slope = np.where(self.bounded[axis], logistic, t * self.half[axis])
         return slope + np.log(np.abs(self._extent[axis]))
@@ -53,73 +54,104 @@ class Target:
     Axes in `fixed` are conditioned on: their prior is left out, and search leaves them alone.
     """
 
-    def __init__(self, model: LatentModel, solver: Solver, fixed: dict[int, float]) -> None:
+    def __init__(
+        self, model: LatentModel, solver: Solver, fixed: dict[int, float], progress: Progress
+    ) -> None:
         self.model, self.solver, self.space, self.fixed = model, solver, Space(model), fixed
-        self.free = np.array([axis not in fixed for axis in range(len(self.space))], dtype=bool)
+        size = len(self.space)
+        self.free = np.array([axis not in fixed for axis in range(size)], dtype=bool)
         self.rough = False
-        # Distances between points are measured in these units.
-        self.scale = np.ones(len(self.space))
-        self.t = np.zeros((0, len(self.space)))
+        # Conditional sds, as far as they are known.
+        self.scale = np.ones(size)
+        self._progress, self.stage = progress, "Finding the modes"
+        # The evaluations that are thought to remain, and the nodes to be described after them.
+        self._left = self._nodes = 0
+        self.t = np.zeros((0, size))
         self.log_density, self.log_evidence = np.zeros(0), np.zeros(0)
+        # The gradients of those two in t: NaN unless they were asked for.
+        self.gradient, self.evidence_gradient = np.zeros((0, size)), np.zeros((0, size))
         self.converged = np.zeros(0, dtype=bool)
-        self.states: list[Any] = []
-        self._seen: dict[tuple[bool, bytes], int] = {}
+        # False where a rough determinant or some slack was allowed.
+        self.precise = np.zeros(0, dtype=bool)
+        self.states: list[State] = []
+        self._seen: dict[tuple[bool, bool, float], dict[bytes, int]] = {}
 
     def __call__(self, t: np.ndarray) -> np.ndarray:
-        index = self.evaluate(t.reshape(int(np.prod(t.shape[:-1])), t.shape[-1]))
-        return self.log_density[index].reshape(t.shape[:-1])
+        index = self.evaluate(t)
+        return self.log_density[index]
+
+    def expect(self, evaluations: int, nodes: int) -> None:
+        """Revise the estimate of the work to come."""
+        self._left, self._nodes = evaluations, nodes
 
     def log_prior(self, t: np.ndarray) -> np.ndarray:
         """One term for each axis."""
         point = Point(self.space.natural(t))
         return self.model.log_hyperprior(point) + self.space.log_jacobian(t)
 
-    def evaluate(self, t: np.ndarray) -> np.ndarray:
+    def evaluate(self, t: np.ndarray, gradient: bool = False, slack: float = 0.0) -> np.ndarray:
         """The positions of these points in the record, after solving those that are new."""
+        slack = 0.0 if self.solver.exact or slack < limit.LEAST_SLACK else slack
+        seen = self._seen.setdefault((self.rough, gradient, slack), {})
         fresh: list[int] = []
         known, index = len(self.t), []
         for row, point in enumerate(t):
-            position = self._seen.setdefault((self.rough, point.tobytes()), known + len(fresh))
+            position = seen.setdefault(point.tobytes(), known + len(fresh))
             index.append(position)
             if position == known + len(fresh):
                 fresh.append(row)
-        if fresh:
-            self._solve(t[fresh])
+        # Later points get warm starts from earlier ones, and a long batch reports its progress.
+        step = max(limit.THREADED_BATCH, int(limit.BATCH_SECONDS / self.solver.cost))
+        for start in range(0, len(fresh), step):
+            self._solve(t[fresh[start : start + step]], gradient, slack)
+            done = len(self.t) - known - start
+            self._left = max(self._left - done, 1)
+            self._progress(self.stage, done, self._left + self._nodes)
         return np.array(index, dtype=int)
 
-    def _solve(self, t: np.ndarray) -> None:
-        prior = self.log_prior(t)[:, self.free].sum(axis=1)
-        inside = np.flatnonzero(np.isfinite(prior) & (np.abs(t) <= self.space.reach).all(axis=1))
+    def _solve(self, t: np.ndarray, gradient: bool, slack: float) -> None:
+        space, prior = self.space, self.log_prior(t)[:, self.free].sum(axis=1)
+        inside = np.flatnonzero(np.isfinite(prior) & (np.abs(t) <= space.reach).all(axis=1))
         evidence, converged = np.full(len(t), -np.inf), np.ones(len(t), dtype=bool)
-        states: list[Any] = [None] * len(t)
+        of_evidence, of_prior = np.full((2, *t.shape), np.nan)
+        states: list[State] = [None] * len(t)
         if inside.size:
-            starts = [None if self.solver.exact else self._warm_start(t[row]) for row in inside]
-            found = self.solver.evidence(self.space.natural(t[inside]), starts, self.rough)
+            own, unit = t[inside], limit.DIFFERENCE * np.where(space.real, self.scale, 1.0)
+            point = Point(space.natural(own), self.rough)
+            steps = space.natural(own + unit) - point.theta
+            starts = [None] * len(own) if self.solver.exact else list(map(self._warm_start, own))
+            found = self.solver.evidence(point, starts, steps if gradient else None, slack)
             evidence[inside], converged[inside] = found.log_evidence, found.converged
             for row, state in zip(inside, found.states, strict=True):
                 states[row] = state
+            if found.slopes is not None:
+                # A step that rounds to nothing lies so near a bound that the evidence is level.
+                per_step = np.where(steps == 0, 0, np.exp(space.log_jacobian(own)) / np.abs(steps))
+                of_evidence[inside] = found.slopes * per_step
+                in_t = Stencil(Point(own), np.tile(unit, (len(own), 1)))
+                priors = self.log_prior(in_t.moved.theta)[:, self.free].sum(axis=1)
+                of_prior[inside] = in_t.slopes(priors) / unit
         density = evidence + prior
         self.t = np.vstack([self.t, t])
         self.log_evidence = np.append(self.log_evidence, evidence)
         self.log_density = np.append(self.log_density, np.where(density < np.inf, density, -np.inf))
+        self.evidence_gradient = np.vstack([self.evidence_gradient, of_evidence])
+        self.gradient = np.vstack([self.gradient, np.where(self.free, of_evidence + of_prior, 0)])
         self.converged = np.append(self.converged, converged)
+        self.precise = np.append(self.precise, np.full(len(t), not (self.rough or slack)))
         self.states += states
 
-    def _warm_start(self, t: np.ndarray) -> Any:
-        """The nearest point's state, extrapolated if another point lies in line behind it."""
-        usable = np.flatnonzero(self.converged & np.isfinite(self.log_density))
+    def _warm_start(self, t: np.ndarray) -> State:
+        """The average of the nearest states whose error is least, to second order."""
+        usable = np.flatnonzero(np.isfinite(self.log_density))
         if not usable.size:
             return None
-        offsets = (self.t[usable] - t) / self.scale
+        offsets = (self.t[usable] - t) / np.where(self.space.real, self.scale, 1.0)
         distances = np.einsum("ij,ij->i", offsets, offsets)
-        near = distances.argmin()
-        state = self.states[usable[near]]
-        if distances[near] == 0:
-            return state
-        along = offsets @ offsets[near] / distances[near]
-        aside = distances / distances[near] - along**2
-        behind = np.flatnonzero((along > 1.4) & (along < 3.5) & (aside < 0.01))
-        if not behind.size:
-            return state
-        far = behind[along[behind].argmin()]
-        return state + (state - self.states[usable[far]]) / (along[far] - 1)
+        near = np.argsort(distances)[: 2 * len(t) + 1]
+        if distances[near[0]] == 0:
+            return self.states[usable[near[0]]]
+        errors = offsets[near] @ offsets[near].T + np.diag(distances[near] ** 2)
+        shares = np.linalg.lstsq(errors, np.ones(len(near)))[0]
+        states = np.array([self.states[index] for index in usable[near]])
+        return np.tensordot(shares / shares.sum(), states, 1)

@@ -10,7 +10,7 @@ from pymc_slm.lgm.model import (
     LatentModel,
     Sites,
 )
-from pymc_slm.lgm.scalars import Point, Scalar
+from pymc_slm.lgm.scalars import Point, Scalar, Stencil
 
 __all__ = [
     "Affine",
@@ -24,6 +24,7 @@ __all__ = [
     "Point",
     "Scalar",
     "Sites",
+    "Stencil",
     "TooDense",
     "concatenate",
     "dense",

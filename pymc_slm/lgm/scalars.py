@@ -44,6 +44,29 @@ class _Row(Point):
         return self._batch.product(factors)[self._own]
 
 
+class Stencil:
+    """A batch of theta, moved one small step up and down each axis, to difference its functions.
+
+    `moved` lists the points by row, then direction, then axis. Slopes are changes for one step.
+    """
+
+    def __init__(self, point: Point, steps: np.ndarray) -> None:
+        count, size = steps.shape
+        moves = np.array([np.eye(size), -np.eye(size)]) * steps[:, None, None]
+        self._shape = count, 2, size
+        theta = (point.theta[:, None, None] + moves).reshape(2 * count * size, size)
+        self.moved = Point(theta, point.rough)
+
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """(batch, d), from a function's values at `moved`."""
+        values = values.reshape(self._shape)
+        return (values[:, 0] - values[:, 1]) / 2
+
+    def above(self, row: int, axis: int) -> Point:
+        """The point one step above a row."""
+        return self.moved.row(2 * row * self._shape[2] + axis)
+
+
 class Scalar:
     """A function from a `Point` to one number for each of its rows."""
 

@@ -43,7 +43,7 @@ from pymc_slm.reader.values import (
     given_theta,
 )
 
-MOST_HYPERPARAMETERS = 15
+MOST_HYPERPARAMETERS = 30
 _INSTEAD = {
     "CARRV": " (slm.CAR is the same model)",
     "ICARRV": " (use slm.ICAR)",

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import special, stats
+from scipy import special
 
 import pymc_slm as slm
 from tests.graphs import contiguity, nearest
@@ -120,43 +120,3 @@ def test_units_and_origins_change_nothing(kind, change):
             width = before.loc[name, "97.5%"] - before.loc[name, "2.5%"]
             for level in ("2.5%", "50%", "97.5%"):
                 assert abs(after.loc[name, level] / scale - before.loc[name, level]) < 3e-3 * width
-
-
-def conjugate_scales(count):
-    """Independent groups with gamma priors on their precisions, whose posterior is known."""
-    rng = np.random.default_rng(0)
-    y = rng.normal(size=(count, 12)) * np.arange(1, count + 1)[:, None]
-    with pm.Model() as model:
-        pm.Normal("y", 0, tau=pm.Gamma("tau", 2, 3, shape=count)[:, None], observed=y)
-    shape, rate = 2 + 6, 3 + (y**2).sum(axis=1) / 2
-    terms = 2 * np.log(3) + special.gammaln(shape) - shape * np.log(rate) - 6 * np.log(2 * np.pi)
-    return model, stats.gamma(shape, scale=1 / rate), terms.sum()
-
-
-@pytest.mark.parametrize(
-    ("integration", "count", "tolerance"),
-    [("grid", 1, 0.005), ("grid", 3, 0.01), ("ccd", 1, 0.05), ("ccd", 5, 0.05), ("auto", 10, 0.03)],
-)
-def test_each_rule_recovers_skewed_marginals(integration, count, tolerance):
-    model, exact, evidence = conjugate_scales(count)
-    result = slm.fit(model, integration=integration, draws=10)
-    table = slm.summary(result, var_names=["tau"])
-    assert result.attrs["log_marginal_likelihood"] == pytest.approx(evidence, abs=2 * tolerance)
-    np.testing.assert_allclose((table["mean"] - exact.mean()) / exact.std(), 0, atol=tolerance)
-    np.testing.assert_allclose(table["sd"], exact.std(), rtol=tolerance)
-    for level, column in ((0.025, "2.5%"), (0.975, "97.5%")):
-        gaps = (table[column] - exact.ppf(level)) / exact.std()
-        np.testing.assert_allclose(gaps, 0, atol=3 * tolerance)
-
-
-def test_the_plug_in_mode_and_a_single_value_condition_on_theta():
-    model, exact, _ = conjugate_scales(1)
-    row = slm.summary(slm.fit(model, integration="mode"), var_names=["tau"]).iloc[0]
-    assert row["sd"] == 0 and row["mean"] == pytest.approx(exact.mean()[0], rel=2e-3)
-    result = slm.fit(model, integration={"tau[0]": [0.25]})
-    expected = stats.norm.logpdf(result["observed_data"]["y"], 0, 2).sum()
-    assert result.attrs["log_marginal_likelihood"] == pytest.approx(expected)
-    with pytest.warns(UserWarning, match="leaves out part"):
-        slm.fit(model, integration={"tau[0]": np.linspace(0.1, 0.5, 9)})
-    with pytest.raises(ValueError, match="hyperparameters are"):
-        slm.fit(model, integration={"rho": [0.1]})

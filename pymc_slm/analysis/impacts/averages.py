@@ -173,11 +173,11 @@ def _response_multipliers(channels: Channels, link: Link) -> np.ndarray:
 
 
 def _marginals(joint: Joint, request: Request, posterior: "Posterior") -> dict[str, Marginal]:
-    design, channels, nodes = joint.design, request.channels, len(posterior.rule.weights)
+    design, channels, nodes = joint.design, request.channels, len(posterior.points)
     values = {
         name: np.full(nodes, design.fixed[name])
         if name in design.fixed
-        else posterior.at_nodes(name)
+        else posterior.at_points(name)
         for name in joint.values
         if name.startswith("rho")
     }

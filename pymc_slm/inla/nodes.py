@@ -1,0 +1,137 @@
+"""Solved points, chosen and weighted to stand for a cloud of far more points."""
+
+import numpy as np
+from scipy import special
+
+from pymc_slm.inla import thresholds as limit
+from pymc_slm.inla.cloud import Cloud
+from pymc_slm.inla.surrogate import Surrogate
+from pymc_slm.inla.target import Target
+
+_TINY = np.finfo(float).tiny
+
+
+def apart(
+    places: np.ndarray,
+    importance: np.ndarray,
+    distances: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Rows drawn in proportion to their importance times their squared distance from the rest."""
+    chosen, distances = [], np.minimum(distances, limit.FAR * places.shape[1])
+    for level in rng.random(count):
+        total = np.cumsum(importance * distances)
+        chosen.append(np.searchsorted(total, level * total[-1]))
+        gaps = places - places[chosen[-1]]
+        distances = np.minimum(distances, np.einsum("ij,ij->i", gaps, gaps))
+    return np.unique(chosen)
+
+
+def _in_cells(
+    weights: np.ndarray, cloud: Cloud, surrogate: Surrogate, nodes: np.ndarray
+) -> np.ndarray:
+    """The share of these weights that is nearest to each node."""
+    some = slice(None, None, limit.THINNING)
+    nearest = surrogate.distances(cloud.t[some], nodes).argmin(axis=1)
+    shares = np.bincount(nearest, weights[some], len(nodes))
+    # In many dimensions the central nodes are nearest to everything, so cells count for less.
+    shares **= min(1, limit.MOST_CELL_AXES / nodes.shape[1])
+    return shares / shares.sum()
+
+
+def choose_nodes(
+    target: Target, cloud: Cloud, surrogate: Surrogate, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Positions of solved points, their weights, and the largest gap from the cloud's moments.
+
+    They stand for the cloud short of its cuts. `count` points that cover the mass evenly are tried
+    first, and then all of them.
+    """
+    index = surrogate.index[cloud.is_within(target.t[surrogate.index])]
+    nodes = target.t[index]
+    importance = _in_cells(cloud.importance(), cloud, surrogate, nodes)
+    count, far = min(count, int(np.count_nonzero(importance))), np.full(len(nodes), np.inf)
+    for rows in (apart(surrogate.embed(nodes), importance, far, count, rng), importance > 0):
+        weights, gap = _weigh(cloud, surrogate, nodes[rows])
+        if gap < limit.SETTLED:
+            break
+    return index[rows], weights, gap
+
+
+def _weigh(cloud: Cloud, surrogate: Surrogate, nodes: np.ndarray) -> tuple[np.ndarray, float]:
+    """The mass nearest to each node, tilted towards the cloud's moments; and the largest gap left.
+
+    Each moment is scaled so that its gap is like an error in a mean (in sds) or in an sd.
+    """
+
+    weights = cloud.weights * cloud.is_within(cloud.t)
+    weights /= weights.sum()
+
+    def powers(t: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        x, unclipped = np.split(surrogate.embed(t), 2, axis=1)
+        cubes = np.tanh(x * limit.MINOR) ** 3 / limit.MINOR
+        odd = [x, unclipped / limit.UNCLIPPED_SHARE * limit.MINOR, cubes]
+        tails = [cloud.growth(t), *(cloud.growth(t, most) ** 2 for most in limit.GROWTHS)]
+        return x, np.hstack(odd), np.hstack(tails)
+
+    (x, odd, tails), (own, own_odd, own_tails) = powers(cloud.t), powers(nodes)
+    left, right = np.triu_indices(nodes.shape[1])
+    gaps = [
+        (own[:, left] * own[:, right] - (x.T * weights @ x)[left, right]) / 2,
+        own_odd - weights @ odd,
+        (own_tails / (weights @ tails) - 1) * limit.MINOR,
+    ]
+    return _tilted(_in_cells(weights, cloud, surrogate, nodes), np.hstack(gaps))
+
+
+def _tilted(weights: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, float]:
+    """The weights closest to these, in entropy, under which the gaps nearly average to zero."""
+    log_weights, tilt = np.log(weights + _TINY), np.zeros(gaps.shape[1])
+
+    def loss(tilt: np.ndarray) -> float:
+        return np.logaddexp.reduce(log_weights + gaps @ tilt) + limit.TILT_RIDGE * tilt @ tilt / 2
+
+    for _ in range(limit.TILT_STEPS):
+        weights = special.softmax(log_weights + gaps @ tilt)
+        mean = weights @ gaps
+        slope = mean + limit.TILT_RIDGE * tilt
+        bend = (gaps - mean).T * weights @ (gaps - mean) + limit.TILT_RIDGE * np.eye(len(tilt))
+        step = np.linalg.solve(bend, slope)
+        if step @ slope < limit.RIDGE:
+            break
+        while loss(tilt - step) > loss(tilt):
+            step /= 2
+        tilt -= step
+    return weights + _TINY, float(np.abs(mean).max())
+
+
+def ladders(
+    target: Target, cloud: Cloud, surrogate: Surrogate
+) -> tuple[list[int], list[float], list[float]]:
+    """Nodes on a line to each pole, for the thin tail beyond `cloud.cuts` that may hold a variance.
+
+    With them come their masses, and their density for a unit of t if they end the axis.
+    """
+    nodes, masses, at_edge = [], [], []
+    for axis, cut, growth in zip(cloud.poles, cloud.cuts(), cloud.growth(cloud.t).T, strict=True):
+        band = np.abs(cloud.t[:, axis] - cut) < 1 / 2
+        least = limit.EDGE_SHARE * limit.MINOR * (cloud.weights @ growth**2)
+        if cloud.weights @ (band * growth**2) < least:
+            continue
+        t = np.average(cloud.t[band], axis=0, weights=cloud.weights[band])
+        # An exponential density has its average over the band halfway to its centre of mass.
+        t[axis] = foot = (t[axis] + cut) / 2
+        # From there the marginal density is taken to fall as the density does along the line.
+        level = surrogate(t[None])[0] - np.log(cloud.weights @ band)
+        reach = target.space.reach[axis]
+        for t[axis] in np.arange(cut + limit.RUNG / 2, reach, limit.RUNG):
+            (node,) = target.evaluate(t[None])
+            density = np.exp(target.log_density[node] - level)
+            grown = growth[band].mean() ** 2 * np.exp(target.space.growth[axis] * (t[axis] - foot))
+            if not least < density * grown < np.inf:
+                break
+            nodes.append(node)
+            masses.append(density * limit.RUNG)
+            at_edge.append(density * (t[axis] + limit.RUNG >= reach))
+    return nodes, masses, at_edge
