@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import TYPE_CHECKING, Any
@@ -44,7 +44,7 @@ class lazy[T]:
 _MOST_THREADS = 2
 _threads = ContextVar("threads", default=_MOST_THREADS)
 _limit_lock = threading.Lock()
-_limits: list[Any] = []
+_limits: list[ExitStack] = []
 
 
 @cache
@@ -59,13 +59,15 @@ def _controller() -> "ThreadpoolController":
 def single_threaded_blas() -> Iterator[None]:
     """Hold BLAS to one thread. The setting is global, so the last user to leave restores it."""
     with _limit_lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
+        stack = ExitStack()
+        if not _limits:  # only as a context does it let another thread set the limit afterwards
+            stack.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _limits.append(stack)
     try:
         yield
     finally:
         with _limit_lock:
-            if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()
+            _limits.pop().close()
 
 
 @contextmanager
