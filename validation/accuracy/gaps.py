@@ -27,7 +27,9 @@ class Gap(NamedTuple):
     verdict: str  # "met", "within error" or "MISSED"
 
 
-def gaps_by_group(inla: xr.DataTree, nuts: xr.DataTree) -> dict[str, tuple[Gap, Gap]]:
+def gaps_by_group(
+    inla: xr.DataTree, nuts: xr.DataTree, for_hyperparameters: float = TARGET
+) -> dict[str, tuple[Gap, Gap]]:
     table = slm.agreement(inla, nuts)
     rows = pd.DataFrame(
         {
@@ -40,10 +42,14 @@ def gaps_by_group(inla: xr.DataTree, nuts: xr.DataTree) -> dict[str, tuple[Gap, 
     )
     if "moments" in nuts:
         rows = pd.concat([rows, _latent_rows(inla, nuts["moments"].to_dataset())])
-    return {
-        str(group): (judge(part["gap"], part["gap_error"]), judge(part["sd_gap"], part["sd_error"]))
-        for group, part in rows.groupby("group")
-    }
+    found = {}
+    for group, part in rows.groupby("group"):
+        target = for_hyperparameters if group == "hyperparameters" else TARGET
+        found[str(group)] = (
+            judge(part["gap"], part["gap_error"], target),
+            judge(part["sd_gap"], part["sd_error"], target),
+        )
+    return found
 
 
 def _latent_rows(inla: xr.DataTree, moments: xr.Dataset) -> pd.DataFrame:
@@ -53,16 +59,16 @@ def _latent_rows(inla: xr.DataTree, moments: xr.Dataset) -> pd.DataFrame:
     return theirs[["gap_error", "sd_error"]].assign(gap=gap, sd_gap=sd_gap, group="latent values")
 
 
-def judge(gaps: pd.Series, errors: pd.Series) -> Gap:
+def judge(gaps: pd.Series, errors: pd.Series, target: float = TARGET) -> Gap:
     """A miss is a row past the target by more than the largest of so many errors would be."""
     size, error = np.abs(gaps.to_numpy()), errors.to_numpy()
     allowance = -stdtrit(BATCHES - 1, FALSE_ALARM / 2 / len(size))
-    excess = np.nan_to_num(size - TARGET - allowance * error, nan=np.inf)
+    excess = np.nan_to_num(size - target - allowance * error, nan=np.inf)
     typical = np.sqrt(max(np.mean(size**2 - error**2), 0))
-    missed = excess.max() > 0 or (len(size) >= 100 and typical > TARGET)
+    missed = excess.max() > 0 or (len(size) >= 100 and typical > target)
     doubt = np.maximum(size, error)  # a small gap with a large error shows nothing
     row = (
-        excess.argmax() if excess.max() > 0 else (doubt if doubt.max() > TARGET else size).argmax()
+        excess.argmax() if excess.max() > 0 else (doubt if doubt.max() > target else size).argmax()
     )
-    verdict = "MISSED" if missed else "met" if doubt.max() <= TARGET else "within error"
+    verdict = "MISSED" if missed else "met" if doubt.max() <= target else "within error"
     return Gap(gaps.index[row], gaps.iloc[row], error[row], typical, verdict)
