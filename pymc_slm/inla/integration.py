@@ -13,7 +13,7 @@ from pymc_slm.inla.lattice import TooManyNodes, grow
 from pymc_slm.inla.quasi_random import QuasiRandom
 from pymc_slm.inla.rule import Rule
 from pymc_slm.inla.search import Mode, find_modes
-from pymc_slm.inla.solver import Progress, Solver
+from pymc_slm.inla.solver import Progress, Solver, silent
 from pymc_slm.inla.target import Space, Target
 from pymc_slm.lgm import LatentModel
 from pymc_slm.likelihoods.base import LOG_2PI
@@ -26,7 +26,7 @@ def integrate(
     solver: Solver,
     integration: str | Mapping[str, ArrayLike],
     thorough: bool,
-    progress: Progress = lambda stage, steps, left: None,
+    progress: Progress = silent,
 ) -> tuple[Rule, list[Mode]]:
     """`thorough` widens a rule, to cover the posteriors that leave one observation out."""
     space = Space(model)

@@ -203,7 +203,9 @@ class _Climb:
 
         # On the way to a bound the slope dies off exponentially, and a parabola stops far short.
         remaining = (step * gradient).sum(axis=1) / (step * self.gradient[rows]).sum(axis=1)
-        onward = np.where((remaining > limit.UNDERSHOOT) & (gain > 1), limit.STRIDE, 1)
+        onward = np.where(
+            (remaining > limit.UNDERSHOOT) & (share >= 1) & (gain > 1), limit.STRIDE, 1
+        )
         self.length[rows] = np.where(rose, onward, np.minimum(self.length[rows], 1) * limit.RETREAT)
         moved = rows[rose]
         self.drift[moved] += np.where(self.escape[moved].any(axis=1), np.inf, assumed[rose, 0] / 2)

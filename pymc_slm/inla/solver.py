@@ -15,6 +15,10 @@ Progress = Callable[[str, int, int], None]
 State = np.ndarray | None
 
 
+def silent(stage: str, steps: int, left: int) -> None:
+    """The `Progress` that shows nothing."""
+
+
 class Evidence(NamedTuple):
     """For each row of theta: log p(y | theta), a warm start, and whether iteration converged."""
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import expit
 
 from pymc_slm.inla import thresholds as limit
-from pymc_slm.inla.solver import Progress, Solver, State
+from pymc_slm.inla.solver import Progress, Solver, State, silent
 from pymc_slm.lgm import LatentModel, Point, Stencil
 
 Axes = int | slice
@@ -55,7 +55,11 @@ class Target:
     """
 
     def __init__(
-        self, model: LatentModel, solver: Solver, fixed: dict[int, float], progress: Progress
+        self,
+        model: LatentModel,
+        solver: Solver,
+        fixed: dict[int, float],
+        progress: Progress = silent,
     ) -> None:
         self.model, self.solver, self.space, self.fixed = model, solver, Space(model), fixed
         size = len(self.space)
