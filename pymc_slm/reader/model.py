@@ -44,6 +44,8 @@ from pymc_slm.reader.values import (
 )
 
 MOST_HYPERPARAMETERS = 30
+# A longer Gaussian variable that enters non-linearly is a field, which NUTS suits better.
+MOST_PROMOTED = 15
 _INSTEAD = {
     "CARRV": " (slm.CAR is the same model)",
     "ICARRV": " (use slm.ICAR)",
@@ -91,7 +93,7 @@ def read_model(model: pm.Model) -> LatentModel:
                 predicted.add(refusal.name)
                 continue
             complaint = complaint or refusal
-            room = MOST_HYPERPARAMETERS - reader.out.dimension
+            room = min(MOST_HYPERPARAMETERS - reader.out.dimension, MOST_PROMOTED)
             small = [b for b in refusal.candidates if sum(block.size for block in b) <= room]
             if not small:
                 raise UnreadableModel(

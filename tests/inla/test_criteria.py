@@ -153,7 +153,7 @@ MODELS = {
 def test_dic_and_waic_do_not_depend_on_the_draws_and_are_their_limit(data, name):
     model = MODELS[name](data)
     result = slm.fit(model, criteria=True, draws=3, random_seed=0)
-    many = slm.fit(model, criteria=True, draws=2500, random_seed=1)
+    many = slm.fit(model, criteria=True, draws=10_000, random_seed=1)
     assert [result.attrs[key] for key in SCORES] == [many.attrs[key] for key in SCORES]
     criteria.add_sampled_criteria(many, model)
     for key in SCORES:

@@ -308,7 +308,7 @@ def summed_logp(value, mu):
 
 
 REFUSED = {
-    "heavy_tailed_field": (lambda: poisson(pm.StudentT("u", 3, shape=N)), "'u'"),
+    "heavy_tailed_field": (lambda: poisson(pm.StudentT("u", 3, shape=2 * N)[:N]), "'u'"),
     "product": (lambda: poisson(lag() * pm.Normal("u", shape=N)), "'y'"),
     "potential": (lambda: (lambda x: (poisson(x), pm.Potential("p", -(x**2).sum())))(lag()), "'p'"),
     "nonlinear_mean": (lambda: poisson(field(pt.tanh(pm.Normal("u", shape=N)), sigma=1)), "'x'"),
@@ -319,7 +319,7 @@ REFUSED = {
         "'y'",
     ),
     "positive_field": (
-        lambda: poisson(pm.Normal("u", shape=N, transform=pm.distributions.transforms.log)),
+        lambda: poisson(pm.Normal("u", shape=2 * N, transform=pm.distributions.transforms.log)[:N]),
         "'u'",
     ),
     "ordered": (
