@@ -26,6 +26,8 @@ STRATEGIES = ("auto", "gaussian", "simplified_laplace", "laplace", "ep")
 MOST_STORED = 25_000_000
 # Variables up to this size count as coefficients.
 SHORT = 100
+# Beyond this many joint values, their rows at thousands of points would take too much memory.
+MOST_FILLED = 20
 
 
 @dataclass(frozen=True)
@@ -67,23 +69,22 @@ class Posterior:
         """The solver's warm start at each node."""
         return [self.rule.target.states[index] for index in self.rule.index]
 
-    @property
-    def points(self) -> np.ndarray:
-        """Theta at the nodes, and then at any points that the rule adds for quantiles."""
-        return np.vstack([self.rule.theta, self.rule.space.natural(self.rule.filling.t)])
+    def points(self, is_curved: bool = False) -> np.ndarray:
+        """Theta at the nodes and, for a curved function of several axes, at points between them."""
+        rule, is_small = self.rule, self.description.joint_mean.shape[1] <= MOST_FILLED
+        if not (is_curved and is_small):
+            return rule.theta
+        return np.vstack([rule.theta, rule.space.natural(rule.filling.t)])
 
-    def at_points(self, name: str) -> np.ndarray:
-        """A scalar hyperparameter, or a Deterministic of them, at each of `points`."""
+    def at_nodes(self, name: str, theta: np.ndarray | None = None) -> np.ndarray:
+        """A scalar hyperparameter, or a Deterministic of them, at each node or at `points`."""
         model = self.rule.target.model
         value = ({hyper.name: hyper.value for hyper in model.hypers} | model.affine)[name]
-        return value.value(Point(self.points))[:, 0]
-
-    def at_nodes(self, name: str) -> np.ndarray:
-        return self.at_points(name)[: len(self.rule.theta)]
+        return value.value(Point(self.rule.theta if theta is None else theta))[:, 0]
 
     def linear_marginal(self, rows: np.ndarray) -> Marginal:
         """The marginals of rows[point] @ joint, for the variables named in `Options.joint`."""
-        rule, (nodes, t, weights) = self.rule, self.rule.filling
+        rule = self.rule
         mean, covariance = self.description.joint_mean, self.description.joint_covariance
 
         def moments(rows: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> Moments:
@@ -92,8 +93,9 @@ class Posterior:
 
         with np.errstate(all="ignore"):
             at_nodes = moments(rows[: len(mean)], mean, covariance)
-            if not len(t):
+            if len(rows) == len(mean):
                 return rule.marginal(at_nodes)
+            nodes, t, weights = rule.filling
             filled = moments(rows[len(mean) :], rule.interpolate(mean, nodes, t), covariance[nodes])
             return rule.marginal(at_nodes, (weights, filled))
 

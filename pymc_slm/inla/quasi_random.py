@@ -5,6 +5,7 @@ stops changing the answer. Some of the same points then serve as nodes for the l
 """
 
 import itertools
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -34,7 +35,7 @@ class QuasiRandom(Scattered):
             min(limit.ROUND_SECONDS / cost, limit.NODES_PER_AXIS * size),
         )
         state, spent = _Exploration(target, modes), 0
-        cloud = state.cloud
+        self._cloud = cloud = state.cloud
         for rounds in itertools.count(1):
             count = int(np.ceil(max(batch, limit.ROUND_GROWTH * spent)))
             target.expect(max(count, fewest - spent), wanted)
@@ -57,21 +58,22 @@ class QuasiRandom(Scattered):
         far, masses, densities = ladders(target, cloud, state.surrogate)
         log_weights = np.log(np.append(weights * (1 - sum(masses)), masses)) + cloud.log_mass
         super().__init__(target, np.append(index, far).astype(int), log_weights)
-        self._knees, self.error = state.surrogate.knees, error
+        self._surrogate, self.error = state.surrogate, error
         self.edge_density[len(index) :] = densities
         edge = np.where(self.space.half, limit.SCALE_REACH / 2, self.space.reach - 1)
         self.edge_mass = cloud.weights @ (np.abs(cloud.t) > edge)
-        self._cloud = cloud.t, cloud.weights
-        cloud.draw(limit.WORKING_CLOUD)
-        nearest = state.surrogate.distances(cloud.t, self.t).argmin(axis=1)
-        self._growth, self.filling = cloud.growth, Filling(nearest, cloud.t, cloud.weights)
         if error > limit.LARGE_ERROR:
             self.doubts.append(
                 f"The integration over the hyperparameters may be off by {error:.2g} sd"
             )
 
     def cloud(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._cloud
+        return self._cloud.t, self._cloud.weights
+
+    @cached_property
+    def filling(self) -> Filling:
+        t, weights = self.cloud()
+        return Filling(self._surrogate.distances(t, self.t).argmin(axis=1), t, weights)
 
     def scatter(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         nodes, t = super().scatter(count, rng)
@@ -79,8 +81,8 @@ class QuasiRandom(Scattered):
         return nodes, t + limit.JITTER * scale * rng.standard_normal(t.shape)
 
     def regressors(self, t: np.ndarray) -> np.ndarray:
-        growth = self._growth(t)
-        return np.hstack([self._knees.value(t), growth, np.log(growth)])
+        growth = self._cloud.growth(t)
+        return np.hstack([self._surrogate.knees.value(t), growth, np.log(growth)])
 
 
 class _Exploration:

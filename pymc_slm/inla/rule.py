@@ -37,14 +37,17 @@ class Rule:
         self.error = np.nan
         # The mass at each axis's limits, and the density that each node stands for there.
         self.edge_mass, self.edge_density = np.zeros(len(self.space)), np.zeros(len(index))
-        # Where the nodes are too few for the quantiles of a curved function of theta.
-        self.filling = Filling(index[:0], self.t[:0], self.weights[:0])
         # Reasons to doubt the rule, to be shown as warnings.
         self.doubts: list[str] = []
 
     def cloud(self) -> tuple[np.ndarray, np.ndarray]:
         """Points t and weights for functions of theta alone, which need no solver."""
         return self.t, self.weights
+
+    @cached_property
+    def filling(self) -> Filling:
+        """More points, if the nodes are too few for the quantiles of a curved function of theta."""
+        return Filling(self.index[:0], self.t[:0], self.weights[:0])
 
     def axis_cdf(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """Knots in t, and the marginal CDF at them."""

@@ -173,11 +173,12 @@ def _response_multipliers(channels: Channels, link: Link) -> np.ndarray:
 
 
 def _marginals(joint: Joint, request: Request, posterior: "Posterior") -> dict[str, Marginal]:
-    design, channels, nodes = joint.design, request.channels, len(posterior.points)
+    theta = posterior.points(is_curved=request.long_run is not None)
+    design, channels, nodes = joint.design, request.channels, len(theta)
     values = {
         name: np.full(nodes, design.fixed[name])
         if name in design.fixed
-        else posterior.at_points(name)
+        else posterior.at_nodes(name, theta)
         for name in joint.values
         if name.startswith("rho")
     }
