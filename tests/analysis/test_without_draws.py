@@ -39,11 +39,13 @@ def test_moran_and_new_areas(kind, family, monkeypatch):
     assert_allclose(found["I"], expected["I"], atol=0.008)  # the replicates have an sd of 0.05
     assert_allclose(found["p"], expected["p"], atol=0.06)
     what = "response" if family == "threshold_probit" else "mean"
-    for ask in (
-        lambda fit: slm.predict(fit, model, data, slm.Weights(links), what=what),
-        lambda fit: slm.fitted(fit, model),
-    ):
-        assert gap(ask(result), ask(with_draws)) < 0.15
+    assert gap(slm.fitted(result, model), slm.fitted(with_draws, model)) < 0.15
+    found, expected = (
+        slm.predict(fit, model, data, slm.Weights(links), what=what) for fit in (result, with_draws)
+    )
+    assert (abs(found["mean"] - expected["mean"]) < 0.1 * expected["sd"]).all()
+    # One far draw can decide the sd of a new area's rate, so its interval is compared instead.
+    assert_allclose(found[["2.5%", "97.5%"]], expected[["2.5%", "97.5%"]], rtol=0.12)
 
 
 def test_impacts_through_a_large_effect(monkeypatch):
