@@ -80,7 +80,7 @@ def _weigh(cloud: Cloud, surrogate: Surrogate, nodes: np.ndarray) -> tuple[np.nd
     gaps = [
         (own[:, left] * own[:, right] - (x.T * weights @ x)[left, right]) / 2,
         own_odd - weights @ odd,
-        (own_tails / (weights @ tails) - 1) * limit.MINOR,
+        (own_tails / (weights @ tails) - 1) / 2,
     ]
     return _tilted(_in_cells(weights, cloud, surrogate, nodes), np.hstack(gaps))
 

@@ -32,7 +32,7 @@ class QuasiRandom(Scattered):
         batch = max(
             2 * size,
             fewest / limit.FEWEST_ROUNDS,
-            min(limit.ROUND_SECONDS / cost, limit.NODES_PER_AXIS * size),
+            min(limit.ROUND_SECONDS / cost, limit.CHEAP_BATCH * size),
         )
         state, spent = _Exploration(target, modes), 0
         self._cloud = cloud = state.cloud
@@ -95,7 +95,7 @@ class _Exploration:
         # The seed is fixed, so that marginals do not depend on the user's.
         self.target, self.rng, self._shift = target, np.random.default_rng(0), np.inf
         # A flatter density has the points go a little beyond the mass, to see that it ends there.
-        self._power = 1 - limit.TEMPERING / len(target.space) ** 0.5
+        self._power = max(1 - limit.TEMPERING / len(target.space) ** 0.5, limit.LEAST_POWER)
         self.cloud = cloud = Cloud(target.space, modes, laplace)
         self.surrogate = Surrogate(target, cloud.t, cloud.weights)
         cloud.reweigh(self.surrogate)

@@ -11,7 +11,7 @@ from pymc_slm.inla import thresholds as limit
 from pymc_slm.inla.cloud import quantiles
 from pymc_slm.inla.solver import Moments
 from pymc_slm.inla.target import Target
-from pymc_slm.results import Marginal, mixture
+from pymc_slm.results import Marginal, mixture, stack
 
 
 class Filling(NamedTuple):
@@ -141,19 +141,26 @@ class Scattered(Rule):
         return self.sample(limit.BETWEEN_NODES, np.random.default_rng(0))
 
     def components(self, moments: Moments) -> tuple[np.ndarray, Moments]:
-        """Elements that vary mostly with theta need more components than there are nodes."""
-        centre = self.weights @ moments.mean
-        between = self.weights @ (moments.mean - centre) ** 2
-        if len(centre) > limit.MOST_CARRIED:
-            within = self.weights @ moments.sd**2
-            share = np.clip(1 - within / (between + np.finfo(float).tiny), 0, 1) / 2
-            mean = centre + np.sqrt(1 - share) * (moments.mean - centre)
-            sd = np.sqrt(moments.sd**2 + share * between)
-            return self.weights, Moments(mean, sd, moments.skew)
         nodes, t = self._between
-        mean = self.interpolate(moments.mean, nodes, t)
         # Elements with no sd keep none.
         logs = np.log(moments.sd + ~moments.sd.all(axis=0))
         sd = moments.sd[nodes] * np.exp(self.interpolate(logs, nodes, t) - logs[nodes])
         skew = None if moments.skew is None else moments.skew[nodes]
-        return np.full(len(t), 1 / len(t)), Moments(mean, sd, skew)
+        carried = Moments(self.interpolate(moments.mean, nodes, t), sd, skew)
+        return np.full(len(t), 1 / len(t)), carried
+
+    def marginal(
+        self, moments: Moments, finer: tuple[np.ndarray, Moments] | None = None
+    ) -> Marginal:
+        """Only the elements that vary much with theta need more components than there are nodes."""
+        if (
+            finer is not None
+            or not limit.MOST_CARRIED < moments.mean.shape[1] <= limit.MOST_SMOOTHED
+        ):
+            return super().marginal(moments, finer)
+        between = self.weights @ (moments.mean - self.weights @ moments.mean) ** 2
+        varies = between > limit.CARRIED_SHARE * (self.weights @ moments.sd**2)
+        steady = moments.columns(~varies)
+        parts = [super().marginal(steady, (self.weights, steady))] if steady.mean.size else []
+        parts += [super().marginal(moments.columns(varies))] if varies.any() else []
+        return stack(parts).take(np.argsort(np.argsort(varies, kind="stable")))

@@ -78,13 +78,13 @@ LARGEST_LOG_MASS = 1e14
 # --- Exploring with a surrogate
 
 # Nodes for each mean and covariance that they must match, and for each axis where points are cheap.
-NODES_PER_MOMENT, NODES_PER_AXIS = 1.6, 13
+NODES_PER_MOMENT, NODES_PER_AXIS = 1.6, 20
 # This share of them is solved afresh, in this many rounds at least, before the rule may stop.
 FRESH_SHARE, FEWEST_ROUNDS = 0.85, 3
 # A round adds this share to the points so far, enough to change an answer that is still wrong.
 ROUND_GROWTH = 0.35
-# A round's own algebra takes about this long, so it may as well spend as much on points.
-ROUND_SECONDS = 0.012
+# A round's own algebra takes this long, so it spends as much on points, up to so many an axis.
+ROUND_SECONDS, CHEAP_BATCH = 0.012, 12
 # An error that falls faster than this from one round to the next has probably been lucky.
 FASTEST_SETTLING = 0.25
 # Enough for any number of points, unless the cloud has collapsed and offers no new ones.
@@ -98,14 +98,15 @@ SETTLED, LARGE_ERROR = 0.04, 0.1
 WATCHED_WIDTHS = 3.0
 # A change in log density moves moments by about this share of its sd.
 FELT_CHANGE = 0.25
-# Exploration widens the variances by about this share over the root of the dimension.
-TEMPERING = 0.7
+# Exploration widens the variances by about this share over the root of the dimension, and at most
+# doubles them. With less, a thin arm with a hundredth of the mass was missed.
+TEMPERING, LEAST_POWER = 0.9, 0.5
 # A squared distance of this for each coordinate counts as unexplored, however much further it is.
-FAR = 2.0
+FAR = 5.0
 # The nodes match a field's variance as its sd grows towards a pole, levelling off at these factors.
 GROWTHS = (4.0, 30.0)
 # Beyond this growth, and with at most this mass, a line of nodes takes over, this far apart in t.
-CUT_GROWTH, CUT_MASS, RUNG = 8.0, 0.01, 1.5
+CUT_GROWTH, CUT_MASS, RUNG = 18.0, 0.01, 1.5
 # The share of points that goes where that growth decides a variance.
 POLE_SHARE = 0.1
 
@@ -167,10 +168,10 @@ GOOD_EFFICIENCY, FAIR_EFFICIENCY, IMPROVEMENT, MOST_ADAPTATIONS = 0.4, 0.1, 1.3,
 THINNING, MOST_CELL_AXES = 3, 5
 # Newton's method closes gaps in the moments to about the ridge times the tilt, within its steps.
 TILT_RIDGE, TILT_STEPS = 3e-4, 30
-# Odd and tail moments move the latent values less than means and variances, by about this factor.
+# Odd moments move the latent values less than means and variances, by about this factor.
 MINOR = 0.25
 # Draws are spread about their node by this many conditional sds, which hardly weakens correlations.
-JITTER = 0.25
+JITTER = 0.1
 # A regression on the nodes ignores directions that are weaker than this.
 COLLINEAR = 1e-3
 
@@ -178,9 +179,11 @@ COLLINEAR = 1e-3
 
 # The levels at which a cloud's marginals are tabulated, closer together in the tails.
 CDF_LEVELS = 0.5 + 0.4999 * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 41))
-# Up to so many elements are carried to so many points between the nodes. Up to the last number are
-# smoothed, and beyond that the elements of a field vary little with theta.
-MOST_CARRIED, BETWEEN_NODES, MOST_SMOOTHED = 60, 400, 2000
+# Quantiles come from so many points between the nodes: for all elements of a short variable, and
+# for those of a longer one whose variance between nodes is above this share of that within them.
+BETWEEN_NODES, MOST_CARRIED, CARRIED_SHARE = 400, 60, 0.3
+# The elements of a field beyond this size vary little with theta, and the nodes are enough.
+MOST_SMOOTHED = 2000
 # Quantiles leave out the lightest components, up to this mass in all.
 UNFELT_MASS = 2e-5
 # A moment does not exist if one unit of t at a pole holds this share of it, in values that have

@@ -149,7 +149,13 @@ def million(runner: Runner) -> Iterator[Row]:
     yield _memory_row(f"Gaussian SLM, {n:,} areas", ours, 4)
 
 
-def overhead(runner: Runner, kind: str, family: str, gigabytes: int | None = None) -> Iterator[Row]:
+def overhead(
+    runner: Runner,
+    kind: str,
+    family: str,
+    gigabytes: int | None = None,
+    factorisations: int | None = None,
+) -> Iterator[Row]:
     n = runner.size(100_000)
     ours = runner.ours("latent", problem=f"contiguity-{n}", kind=kind, family=family)
     title = f"{family.title()} {kind.upper()}, {n:,} areas"
@@ -165,6 +171,11 @@ def overhead(runner: Runner, kind: str, family: str, gigabytes: int | None = Non
         memory(ours["bytes"]),
         _against_truth(ours),
     )
+    if factorisations:
+        count = ours["factorisations"]
+        yield row(
+            title, f"{count} factorisations", "", "", f"< {factorisations}", count < factorisations
+        )
     if gigabytes:
         yield _memory_row(title, ours, gigabytes)
 
@@ -304,9 +315,9 @@ def cholmod(runner: Runner) -> Iterator[Row]:
 
 JOBS: dict[str, Callable[[Runner], Iterator[Row]]] = {
     "boston-slm": partial(
-        race, problem="boston", kind="slm", targets={MCMC: 20, ML: 5, SPREG: None, NEIGHBAYES: None}
+        race, problem="boston", kind="slm", targets={MCMC: 40, ML: 5, SPREG: 1, NEIGHBAYES: None}
     ),
-    "boston-sac": partial(race, problem="boston", kind="sac", targets={MCMC: 10, ML: None}),
+    "boston-sac": partial(race, problem="boston", kind="sac", targets={MCMC: 60, ML: None}),
     "house-slm": partial(
         race,
         problem="house",
@@ -318,7 +329,7 @@ JOBS: dict[str, Callable[[Runner], Iterator[Row]]] = {
     "katrina": katrina,
     "splu": against_lu,
     "million": million,
-    "bym2": partial(overhead, kind="bym2", family="poisson", gigabytes=4),
+    "bym2": partial(overhead, kind="bym2", family="poisson", gigabytes=4, factorisations=60),
     "probit": partial(overhead, kind="slm", family="probit"),
     "house-poisson": partial(house_latent, family="poisson"),
     "house-probit": partial(house_latent, family="probit"),
