@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from pymc_slm.analysis.quantiles import projected_quantiles
 from pymc_slm.common import warn
-from pymc_slm.inla.memory import require_memory
+from pymc_slm.common.memory import require_memory
 from pymc_slm.joint import Joint
 from pymc_slm.results import quantile_labels
 

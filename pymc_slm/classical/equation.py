@@ -55,6 +55,8 @@ def obstacle(design: Design, terms: tuple[type, ...] = (Linear,)) -> str | None:
     response = design.response
     if type(design.family) is not Gaussian:
         return f"its family is {design.family.name!r}"
+    if design.kind == "none":
+        return "kind='none' has no field to observe (for least squares, pass W and kind='iid')"
     if type(design.noise) not in _NOISES:
         return f"kind={design.kind!r} adds noise to a latent field"
     if type(design.rows) not in (Rows, PanelRows):

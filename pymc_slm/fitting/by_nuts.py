@@ -9,6 +9,7 @@ import xarray as xr
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
+from pymc_slm.common.memory import require_memory
 from pymc_slm.distributions.filtering import filtered
 from pymc_slm.distributions.graphs import fixed_value
 from pymc_slm.distributions.internals import with_transforms
@@ -18,7 +19,6 @@ from pymc_slm.fitting.by_inla import CHAINS
 from pymc_slm.fitting.interruption import check_finished, passing_on_interrupts
 from pymc_slm.fitting.pilot import hinted_fields
 from pymc_slm.fitting.scales import LEAST_DEPTH, compete_over_a_large_field, competing_scales
-from pymc_slm.inla.memory import require_memory
 from pymc_slm.linalg.threads import using_cores
 
 # Chains whose means differ by more than this many sds within chains are in different modes.

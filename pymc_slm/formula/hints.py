@@ -8,9 +8,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from pytensor.graph.basic import Variable
 from scipy import sparse
 
-from pymc_slm.common import Values
+from pymc_slm.common import Tensor, Values
+from pymc_slm.distributions.algebra import sparse_dot
 from pymc_slm.distributions.generic import Hint
 from pymc_slm.formula.design import Design
 
@@ -36,16 +38,31 @@ def field_hint(design: Design, values: Values) -> Hint:
     )
 
 
-def effect_hint(design: Design, values: Values, projector: sparse.csr_array) -> Hint:
+def effect_hint(
+    design: Design, values: Values, projector: sparse.csr_array, before: Tensor = None
+) -> Hint:
+    """`before` is the sum of the earlier terms, for one that gives each row one of its values."""
     pooled = _pool(design, projector)
     guess, noise = _unexplained(design, pooled), design.noise
     if design.sees_field and design.family.is_linear:
         return guess, pooled.weight * values["sigma"] ** -2
     precision = design.family.information(pooled.weight, pooled.rows, values)
+    if design.kind == "none" and design.fixed_effects is None and isinstance(before, Variable):
+        return pooled.guess - sparse_dot(_averaging(design, projector), before), precision
     if noise.scale_name is None or not design.rows.are_areas:
         return guess, precision
     variance = values[noise.scale_name] ** 2 / np.maximum(pooled.rows, 1)
     return guess, precision / (1 + precision * variance)
+
+
+def _averaging(design: Design, projector: sparse.csr_array) -> sparse.csr_array:
+    """From rows to the weighted means of each value's rows.
+
+    A guess that follows the earlier terms lets the intercept move without its effects resisting.
+    """
+    weights = _pool(design, sparse.eye_array(len(design.rows), format="csr")).weight
+    sums = projector.T @ sparse.diags_array(np.nan_to_num(weights))
+    return sparse.csr_array(sparse.diags_array(1 / (sums.sum(axis=1) + 1e-300)) @ sums)
 
 
 def _outlying(design: Design, pooled: _Pooled) -> np.ndarray:

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from pymc_slm.common.memory import require_memory
 from pymc_slm.inla import closed_form, concavity, shapes, sharing
 from pymc_slm.inla.absorbed import Absorbed
 from pymc_slm.inla.draws import balanced_normals
 from pymc_slm.inla.integration import RULES, integrate
 from pymc_slm.inla.limited import Limited
 from pymc_slm.inla.marginals import divergence, function_marginal
-from pymc_slm.inla.memory import require_memory
 from pymc_slm.inla.rule import Rule
 from pymc_slm.inla.search import Mode
 from pymc_slm.inla.solver import Description, Moments, Progress, Request, Solver

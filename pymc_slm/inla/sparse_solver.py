@@ -7,10 +7,10 @@ from functools import partial
 
 import numpy as np
 
+from pymc_slm.common.memory import require_memory
 from pymc_slm.inla.draws import fill_draws
 from pymc_slm.inla.gradient import Gradient
 from pymc_slm.inla.laplace import full_marginal, laplace, mean_shift
-from pymc_slm.inla.memory import require_memory
 from pymc_slm.inla.propagation import propagate
 from pymc_slm.inla.queries import SolvedQuery, query
 from pymc_slm.inla.rows import Rows

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from pymc_slm import linalg
+from pymc_slm.common.memory import require_memory
 from pymc_slm.inla.hubs import without_hubs
-from pymc_slm.inla.memory import require_memory
 from pymc_slm.inla.rows import Evaluated, Layout, Pairs, Rows
 from pymc_slm.lgm import Affine, Block, Factor, LatentModel, Point, Scalar, concatenate
 from pymc_slm.lgm.affine import SMALL_BLOCK

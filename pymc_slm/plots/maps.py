@@ -150,8 +150,8 @@ def _field(
 ) -> tuple[np.ndarray, pd.Index | None]:
     if name == "field" and "kind" in result.attrs and name not in variable_names(result):
         raise ValueError(
-            "This model has no latent field. Map a column of slm.fitted or slm.residuals, or a "
-            "spillover with source=."
+            "This model has no latent field. Name a term's variable with var_name=, or map a "
+            "column of slm.fitted or slm.residuals, or a spillover with source=."
         )
     part = quantities(result, name)[0]
     axes = list(part.coords.values())

@@ -67,8 +67,8 @@ class Building(NamedTuple):
     response: Response
     family: Family
     values: Values  # of every scalar parameter
-    # Roughly what the data say of values with this projector, for NUTS's coordinates.
-    hint: Callable[[sparse.csr_array], Hint]
+    # Roughly what the data say of values with this projector, given any earlier terms, for NUTS.
+    hint: Callable[[sparse.csr_array, Tensor], Hint]
     absorption: Absorption | None  # of the fixed effects
     dense: Sequence[Term]  # the terms that add only what those leave of their columns
 

@@ -104,7 +104,7 @@ class Effect(Random):
 
     @property
     def checksum(self) -> float:
-        if self.may_repeat:
+        if self.may_repeat:  # walks and groups, which saved results did not count
             return 0.0
         return float(np.log1p(probe(self.matrix.shape[0]) @ self.matrix.indices))
 
@@ -139,7 +139,7 @@ class Effect(Random):
 
     def add(self, mean: Tensor, building: Building) -> Tensor:
         parts = self.parts(building.values, building.family, building.response)
-        values = add_sum(self.name, parts, 0.0, building.hint(self.matrix), self.dim)
+        values = add_sum(self.name, parts, 0.0, building.hint(self.matrix, mean), self.dim)
         return mean + projected(self.matrix, values)
 
 

@@ -173,7 +173,7 @@ class Product(Random):
 
     def _hint(self, building: Building) -> Hint:
         """The guess leaves out what other terms are likely to explain."""
-        guess, precision = building.hint(self.projector)
+        guess, precision = building.hint(self.projector, None)
         if self.cross.covariates:
             return np.zeros(len(guess)), precision
         known = (self.cells.T @ building.response.known).reshape(self.sizes)

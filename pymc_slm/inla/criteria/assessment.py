@@ -5,13 +5,13 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from pymc_slm.common.memory import require_memory
 from pymc_slm.inla.condense import condensed
 from pymc_slm.inla.criteria import deviance, expected, leave_one_out
 from pymc_slm.inla.criteria.densities import Group, carrier_of, densities, groups_of, is_independent
 from pymc_slm.inla.criteria.expected import Expected
 from pymc_slm.inla.criteria.leave_one_out import LeftOut, Reweighted
 from pymc_slm.inla.criteria.refit import refit
-from pymc_slm.inla.memory import require_memory
 from pymc_slm.inla.posterior import Options, Posterior, solver_for
 from pymc_slm.inla.shapes import cavities_of, tilted_at
 from pymc_slm.inla.solver import Moments, Request
