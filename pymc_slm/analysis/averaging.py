@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from pymc_slm.analysis import meanings
 from pymc_slm.analysis.comparison import ModelPrior, check_comparable, model_probabilities
 from pymc_slm.analysis.pooling import (
-    Share,
+    PooledShare,
     all_labels,
     choose_draws,
     has_terms,
@@ -169,7 +169,7 @@ def average[Name: Hashable](
 
 def _line_up_impacts(
     fits: list[xr.DataTree], scale: str | None, left_out: dict[str, str]
-) -> tuple[np.ndarray, dict[str, list[Share]]]:
+) -> tuple[np.ndarray, dict[str, list[PooledShare]]]:
     """The terms and each model's share in their impacts. Adds to `left_out`."""
     impacts, found = read_all(fits, "impacts"), {}
     terms = all_labels(impacts).get("term", np.zeros(0))

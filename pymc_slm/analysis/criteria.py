@@ -14,7 +14,7 @@ from pymc_slm.lgm import Latent, LatentModel, Point
 _NUMBERS_AT_ONCE = 2_000_000
 
 
-class Pointwise(NamedTuple):
+class PointwiseCriteria(NamedTuple):
     """log p(y_i | y_-i, latent, theta) and P(Y_i <= y_i | the same), as (draws, observations)."""
 
     log_density: np.ndarray
@@ -26,7 +26,7 @@ def response_name(name: str) -> str:
     return name.removesuffix("_observed").removesuffix("_unobserved")
 
 
-def by_response[T: (Pointwise, LeftOut)](parts: list[tuple[str, T]]) -> dict[str, T]:
+def by_response[T: (PointwiseCriteria, LeftOut)](parts: list[tuple[str, T]]) -> dict[str, T]:
     """Join the parts of each observed variable: exact values first, and then limited ones."""
     joined: dict[str, T] = {}
     for name, part in parts:
@@ -39,7 +39,7 @@ def by_response[T: (Pointwise, LeftOut)](parts: list[tuple[str, T]]) -> dict[str
 
 def pointwise(
     model: LatentModel, theta: np.ndarray, draws: Mapping[str, np.ndarray], with_cdf: bool
-) -> tuple[dict[str, Pointwise], dict[str, float]]:
+) -> tuple[dict[str, PointwiseCriteria], dict[str, float]]:
     """The pointwise terms of each observed variable, and DIC.
 
     DIC uses the joint density of the data, to which the conditional terms of a spatial field do
@@ -61,7 +61,7 @@ def pointwise(
             terms.append(term)
             mean_deviance -= 2 * joint.sum() / len(theta)
         parts.append(
-            (group.name, Pointwise(*(np.vstack(each) for each in zip(*terms, strict=True))))
+            (group.name, PointwiseCriteria(*(np.vstack(each) for each in zip(*terms, strict=True))))
         )
         means = {b.name: draws[b.name].mean(axis=0, keepdims=True) for b in carrier.blocks}
         centre = Point(theta.mean(axis=0, keepdims=True))
@@ -81,7 +81,7 @@ def waic(log_densities: list[np.ndarray]) -> dict[str, float]:
     return {"waic": float(-2 * (fit - effective)), "waic_parameters": float(effective)}
 
 
-def importance_left_out(terms: Pointwise) -> tuple[LeftOut, np.ndarray]:
+def importance_left_out(terms: PointwiseCriteria) -> tuple[LeftOut, np.ndarray]:
     """Leave-one-out measures by Pareto-smoothed importance sampling, and each Pareto k."""
     from arviz_stats.base import array_stats
 

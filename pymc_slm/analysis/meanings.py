@@ -30,11 +30,12 @@ def has_link(result: xr.DataTree) -> bool:
 
 
 def _structure(result: xr.DataTree) -> str | None:
-    """ "autoregressive" if the noise is independent or filtered, else the name of its CAR field."""
+    """The name of the CAR field, or "autoregressive" if the noise is independent or filtered."""
     if "kind" not in result.attrs:
         return result.attrs.get("structure")
     field = KINDS[result.attrs["kind"]].field
-    return "autoregressive" if field.has_innovations or not field.names else field.__name__
+    is_car = field.names and not field.has_innovations
+    return field.__name__.removesuffix("Kind") if is_car else "autoregressive"
 
 
 def shared_meanings(results: Sequence[xr.DataTree]) -> dict[str, object]:

@@ -10,7 +10,7 @@ from pymc_slm.results import Marginal, Quantity, discrete, mix_marginals, quanti
 
 
 @dataclass(frozen=True)
-class Share:
+class PooledShare:
     """One model's part in a variable: its scalars, where they go, and the value of the others."""
 
     own: Quantity | None
@@ -66,7 +66,7 @@ def line_up(
     coords: dict[str, np.ndarray],
     fill: float | None,
     fixed: list[float | None],
-) -> list[Share] | None:
+) -> list[PooledShare] | None:
     """Line the models' scalars up by label. None if they cannot be, or a value is unknown."""
     layouts = {tuple(part.coords) for part in parts if part is not None}
     if len(layouts) > 1:
@@ -79,7 +79,7 @@ def line_up(
                 return None
             if (value := fill if value is None else value) is None:
                 return None
-            shares.append(Share(None, np.empty(0, dtype=int), value))
+            shares.append(PooledShare(None, np.empty(0, dtype=int), value))
             continue
         places = np.zeros(1, dtype=int)
         for dim in dims:
@@ -94,7 +94,7 @@ def line_up(
                     return None
                 positions = index.get_indexer(own)
             places = (places[:, None] * len(everything) + positions).ravel()
-        shares.append(Share(part, places, fill or 0.0))
+        shares.append(PooledShare(part, places, fill or 0.0))
     return shares
 
 
@@ -119,7 +119,7 @@ def choose_draws(
 
 
 def pool(
-    shares: list[Share],
+    shares: list[PooledShare],
     shape: tuple[int, ...],
     weights: np.ndarray,
     source: np.ndarray,
@@ -149,7 +149,7 @@ def pool(
     return marginal, draws.reshape(*source.shape, *shape)
 
 
-def _filled(share: Share, k: int) -> Marginal:
+def _filled(share: PooledShare, k: int) -> Marginal:
     """A model's marginals for all k scalars, with constants for those that it lacks."""
     own = None if share.own is None else share.own.tabulated()
     width = 2 if own is None else own.x.shape[1]

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pymc_slm.families import Gaussian
+from pymc_slm.families import GaussianFamily
 from pymc_slm.formula import Design
 from pymc_slm.linalg.filter import SMALL
 from pymc_slm.terms import Linear, PanelRows, Rows, areal
 from pymc_slm.weights import Weights
 
-_NOISES = (areal.Independent, areal.Lag, areal.Error, areal.LagAndError)
+_NOISES = (areal.IndependentKind, areal.Lag, areal.Error, areal.LagAndError)
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def obstacle(design: Design, terms: tuple[type, ...] = (Linear,)) -> str | None:
     Each part must be of a type that is known to fit, so that a new one is refused.
     """
     response = design.response
-    if type(design.family) is not Gaussian:
+    if type(design.family) is not GaussianFamily:
         return f"its family is {design.family.name!r}"
     if design.kind == "none":
         return "kind='none' has no field to observe (for least squares, pass W and kind='iid')"

@@ -36,7 +36,7 @@ class Benchmark:
         return f"Benchmark{self.matrix.shape}"
 
 
-class Arguments(NamedTuple):
+class FieldArguments(NamedTuple):
     """The inputs of a `FieldRV`, by role."""
 
     mu: TensorVariable
@@ -68,11 +68,11 @@ class FieldRV(RandomVariable):
         signature = f"{','.join(inputs)}->({field.n})"
         super().__init__(**{"name": field.name, "signature": signature, "dtype": "float64"} | props)
 
-    def arguments(self, params: Sequence[TensorVariable]) -> Arguments:
+    def arguments(self, params: Sequence[TensorVariable]) -> FieldArguments:
         end = 2 + len(self.field.parameters)
         hint = params[end : end + 2] if self.hinted else ()
         total = params[-1] if self.benchmark else None
-        return Arguments(params[0], params[1], params[2:end], hint, total)
+        return FieldArguments(params[0], params[1], params[2:end], hint, total)
 
     def rng_fn(self, rng: np.random.Generator, *inputs: Any) -> np.ndarray:
         *params, size = inputs

@@ -1,25 +1,25 @@
 """The families of a formula's response: one file and one object to each."""
 
 from pymc_slm.families.base import Family, Given
-from pymc_slm.families.gaussian import Gaussian
-from pymc_slm.families.logit import Logit
-from pymc_slm.families.negative_binomial import NegativeBinomial
-from pymc_slm.families.poisson import Poisson
-from pymc_slm.families.probit import Probit
+from pymc_slm.families.gaussian import GaussianFamily
+from pymc_slm.families.logit import LogitFamily
+from pymc_slm.families.negative_binomial import NegativeBinomialFamily
+from pymc_slm.families.poisson import PoissonFamily
+from pymc_slm.families.probit import ProbitFamily
 from pymc_slm.families.response import Response
-from pymc_slm.families.student_t import StudentT
-from pymc_slm.families.threshold_probit import ThresholdProbit
+from pymc_slm.families.student_t import StudentTFamily
+from pymc_slm.families.threshold_probit import ThresholdProbitFamily
 
 FAMILIES: dict[str, Family] = {
     family.name: family
     for family in (
-        Gaussian(),
-        StudentT(),
-        Poisson(),
-        NegativeBinomial(),
-        Logit(),
-        Probit(),
-        ThresholdProbit(),
+        GaussianFamily(),
+        StudentTFamily(),
+        PoissonFamily(),
+        NegativeBinomialFamily(),
+        LogitFamily(),
+        ProbitFamily(),
+        ThresholdProbitFamily(),
     )
 }
 
@@ -31,4 +31,4 @@ def family_named(name: str) -> Family:
     return FAMILIES[name]
 
 
-__all__ = ["FAMILIES", "Family", "Gaussian", "Given", "Response", "family_named"]
+__all__ = ["FAMILIES", "Family", "GaussianFamily", "Given", "Response", "family_named"]

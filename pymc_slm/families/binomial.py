@@ -10,7 +10,7 @@ from pymc_slm.families.poisson import PRIOR_EVENTS
 from pymc_slm.families.response import Response
 
 
-class Binomial(Family):
+class BinomialFamily(Family):
     """Each trial succeeds with probability cdf(eta), for a symmetric distribution."""
 
     discrete = bounded = True

@@ -61,7 +61,7 @@ class Location(Family):
         return weight * values["sigma_noise"] ** -2
 
 
-class Gaussian(Location):
+class GaussianFamily(Location):
     name = "gaussian"
     takes = Location.takes | {"censoring"}
     sees_field = True

@@ -5,7 +5,7 @@ import pymc as pm
 from scipy.special import expit, logit
 
 from pymc_slm.common import Tensor, Value, Values
-from pymc_slm.families.binomial import Binomial, normal_density
+from pymc_slm.families.binomial import BinomialFamily, normal_density
 from pymc_slm.families.response import Response
 
 
@@ -22,7 +22,7 @@ def _logistic_mixture() -> tuple[np.ndarray, np.ndarray]:
 _MIXTURE = _logistic_mixture()
 
 
-class Logit(Binomial):
+class LogitFamily(BinomialFamily):
     name = link = "logit"
     cdf, quantile = staticmethod(expit), staticmethod(logit)
 

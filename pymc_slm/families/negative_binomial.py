@@ -8,12 +8,12 @@ import pytensor.tensor as pt
 
 from pymc_slm.common import Tensor, Value, Values
 from pymc_slm.families.base import Given
-from pymc_slm.families.poisson import Poisson, draw_counts
+from pymc_slm.families.poisson import PoissonFamily, draw_counts
 from pymc_slm.families.response import Response
 from pymc_slm.priors.parameters import Parameter
 
 
-class NegativeBinomial(Poisson):
+class NegativeBinomialFamily(PoissonFamily):
     name = "negative_binomial"
 
     def parameters(self, response: Response) -> tuple[Parameter, ...]:

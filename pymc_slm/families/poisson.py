@@ -16,7 +16,7 @@ _LARGEST_OFFSET, _WIDEST_OFFSET = 60, 15
 PRIOR_EVENTS = 2.0
 
 
-class Poisson(Family):
+class PoissonFamily(Family):
     name, link, discrete = "poisson", "log", True
 
     def check(self, response: Response) -> None:

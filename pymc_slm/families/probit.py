@@ -5,11 +5,11 @@ from scipy.special import ndtr, ndtri
 
 from pymc_slm import distributions
 from pymc_slm.common import Tensor, Value, Values
-from pymc_slm.families.binomial import Binomial, normal_density
+from pymc_slm.families.binomial import BinomialFamily, normal_density
 from pymc_slm.families.response import Response
 
 
-class Probit(Binomial):
+class ProbitFamily(BinomialFamily):
     name = link = "probit"
     cdf, quantile = staticmethod(ndtr), staticmethod(ndtri)
 

@@ -13,7 +13,7 @@ from pymc_slm.families.response import Response
 from pymc_slm.priors.parameters import Parameter
 
 
-class StudentT(Location):
+class StudentTFamily(Location):
     name = "student_t"
 
     def parameters(self, response: Response) -> tuple[Parameter, ...]:

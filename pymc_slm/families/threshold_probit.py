@@ -8,18 +8,18 @@ from pymc_slm.distributions import IntervalObserved
 from pymc_slm.distributions.generic import Part
 from pymc_slm.families.base import Family, Given
 from pymc_slm.families.binomial import normal_density
-from pymc_slm.families.probit import Probit
+from pymc_slm.families.probit import ProbitFamily
 from pymc_slm.families.response import Response
 
 
-class ThresholdProbit(Probit):
+class ThresholdProbitFamily(ProbitFamily):
     name, link = "threshold_probit", "threshold"
     takes = frozenset()
     sees_field = True
 
     @property
     def over_smooth_field(self) -> Family:
-        return Probit()  # the sign of a field plus unit noise is the probit model itself
+        return ProbitFamily()  # the sign of a field plus unit noise is the probit model itself
 
     def observe_field(self, part: Part, mu: Tensor, response: Response, dims: str) -> None:
         threshold = 0.0 - response.shift

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from pymc_slm.fields.base import Field
 from pymc_slm.fields.kronecker import Margin
-from pymc_slm.linalg import Factor
+from pymc_slm.linalg import CholeskyFactor
 
 
 class Conditional:
@@ -26,13 +26,13 @@ class Conditional:
         sums = sparse.csr_array((0, field.n)) if field.constraints is None else field.constraints
         self._sums = sums[np.flatnonzero(abs(sums[:, old]).sum(axis=1) == 0)][:, self.new]
 
-    def _factor(self, shape: Sequence[float]) -> Factor:
+    def _factor(self, shape: Sequence[float]) -> CholeskyFactor:
         entries, sums = self._within.entries()(shape), self._sums
         entries[self._within.on_diagonal[sums.indices[sums.indptr[:-1]]]] *= 2
         return self._within.symbolic.factor(entries)
 
     @cached_property
-    def _only_factor(self) -> Factor:
+    def _only_factor(self) -> CholeskyFactor:
         return self._factor(())
 
     def _columns(self, shape: Sequence[float], known: np.ndarray, z: np.ndarray) -> np.ndarray:

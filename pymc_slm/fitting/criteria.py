@@ -55,7 +55,7 @@ def _sample_size(result: xr.DataTree) -> int:
 
 def _from_draws(
     result: xr.DataTree, latent: LatentModel, with_cdf: bool
-) -> tuple[dict[str, criteria.Pointwise], dict[str, float]]:
+) -> tuple[dict[str, criteria.PointwiseCriteria], dict[str, float]]:
     count = _sample_size(result)
     draws = {
         str(name): values.values.reshape(count, *values.shape[2:])
@@ -69,7 +69,7 @@ def _from_draws(
 
 
 def _add_log_likelihood(
-    result: xr.DataTree, model: pm.Model, terms: dict[str, criteria.Pointwise]
+    result: xr.DataTree, model: pm.Model, terms: dict[str, criteria.PointwiseCriteria]
 ) -> None:
     coords = {dim: np.asarray(result["posterior"][dim]) for dim in ("chain", "draw")}
     shape, variables = (len(coords["chain"]), len(coords["draw"]), -1), {}
@@ -115,14 +115,14 @@ def _rows(model: pm.Model, name: str, size: int) -> tuple[str, str, np.ndarray |
     return name, str(dims[0]), slice(None), safe_labels(labels)
 
 
-def _by_pymc(result: xr.DataTree, model: pm.Model) -> dict[str, criteria.Pointwise]:
+def _by_pymc(result: xr.DataTree, model: pm.Model) -> dict[str, criteria.PointwiseCriteria]:
     group = pm.compute_log_likelihood(
         result, model=model, extend_inferencedata=False, progressbar=False
     )
     terms = {}
     for name, variable in group.data_vars.items():
         values = variable.values.reshape(variable.shape[0] * variable.shape[1], -1)
-        terms[str(name)] = criteria.Pointwise(values, np.full((1, 1), np.nan))
+        terms[str(name)] = criteria.PointwiseCriteria(values, np.full((1, 1), np.nan))
     return terms
 
 

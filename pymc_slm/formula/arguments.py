@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from pymc_slm.common import PerRow, Value
-from pymc_slm.families import FAMILIES, Gaussian
+from pymc_slm.families import FAMILIES, GaussianFamily
 from pymc_slm.formula.expressions import Context
 from pymc_slm.formula.periods import Matrices, periods_of
 from pymc_slm.terms import KINDS
@@ -109,7 +109,7 @@ def check_arguments(arguments: Arguments) -> None:
         ),
         (
             bool(arguments.dynamic)
-            and not (isinstance(FAMILIES[family], Gaussian) and "censoring" not in given),
+            and not (isinstance(FAMILIES[family], GaussianFamily) and "censoring" not in given),
             "dynamic= is for an uncensored response of family='gaussian'. For dependence over "
             "time in others, add a term such as rw1(period).",
         ),

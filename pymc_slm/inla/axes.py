@@ -33,7 +33,7 @@ class Stretched:
 
 
 @dataclass(frozen=True)
-class Given:
+class GivenAxes:
     """The user's own points, with the width in t of the cell around each."""
 
     points: np.ndarray
@@ -54,7 +54,7 @@ class Given:
         return 0, len(self.points) - 1
 
 
-Axis = Stretched | Given
+Axis = Stretched | GivenAxes
 
 
 def aliasing(weights: np.ndarray, bend: np.ndarray) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_slm.inla import thresholds as limit
-from pymc_slm.inla.axes import SUBDIVISIONS, Given
+from pymc_slm.inla.axes import SUBDIVISIONS, GivenAxes
 from pymc_slm.inla.composite import Composite
 from pymc_slm.inla.lattice import TooManyNodes, grow
 from pymc_slm.inla.quasi_random import QuasiRandom
@@ -60,7 +60,7 @@ def integrate(
 
 
 def _build(
-    name: str, target: Target, modes: list[Mode], given: dict[int, Given], thorough: bool
+    name: str, target: Target, modes: list[Mode], given: dict[int, GivenAxes], thorough: bool
 ) -> Rule:
     size, solver = len(target.space), target.solver
     if name == "mode" or size == 0:
@@ -105,7 +105,7 @@ def _fails_nearby(target: Target, rule: Rule) -> bool:
     return any((np.abs(heavy - t) < limit.NEARBY * target.scale).all(axis=1).any() for t in failed)
 
 
-def _check_edges(rule: Rule, modes: list[Mode], given: dict[int, Given]) -> None:
+def _check_edges(rule: Rule, modes: list[Mode], given: dict[int, GivenAxes]) -> None:
     for axis, label in enumerate(rule.space.labels):
         if axis not in given:
             if rule.edge_mass[axis] > limit.MASS_AT_LIMIT:
@@ -121,7 +121,7 @@ def _check_edges(rule: Rule, modes: list[Mode], given: dict[int, Given]) -> None
                 )
 
 
-def _given_axes(grids: Mapping[str, ArrayLike], space: Space) -> dict[int, Given]:
+def _given_axes(grids: Mapping[str, ArrayLike], space: Space) -> dict[int, GivenAxes]:
     given = {}
     for label, values in grids.items():
         if label not in space.labels:
@@ -145,5 +145,5 @@ def _given_axes(grids: Mapping[str, ArrayLike], space: Space) -> dict[int, Given
                 widths = natural / np.exp(space.log_jacobian(t, axis))
                 between = space.unbounded(np.interp(fine, np.arange(len(t)), theta), axis)
                 between[::SUBDIVISIONS] = t
-        given[axis] = Given(t, widths, between)
+        given[axis] = GivenAxes(t, widths, between)
     return given

@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 from pymc_slm.inla import thresholds as limit
-from pymc_slm.inla.axes import RADIX, Axis, Given, Stretched, aliasing, refitted
+from pymc_slm.inla.axes import RADIX, Axis, GivenAxes, Stretched, aliasing, refitted
 from pymc_slm.inla.rule import Rule
 from pymc_slm.inla.search import Mode
 from pymc_slm.inla.solver import Moments
@@ -24,7 +24,7 @@ class TooManyNodes(ValueError):
 
 
 def grow(
-    target: Target, modes: list[Mode], fineness: Fineness, given: dict[int, Given]
+    target: Target, modes: list[Mode], fineness: Fineness, given: dict[int, GivenAxes]
 ) -> "Lattice":
     """A grid over all modes, with its steps halved wherever the density turns out sharper."""
     modes = [mode for mode in modes if mode.log_mass > modes[0].log_mass - fineness.drop]

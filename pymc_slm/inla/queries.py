@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from pymc_slm.inla.rows import Evaluated, Pairs, Rows
+from pymc_slm.inla.rows import Evaluated, ObservedRows, Pairs
 from pymc_slm.inla.system import Gaussian, System
 from pymc_slm.lgm import Affine
 
@@ -15,7 +15,7 @@ class SolvedQuery:
 
     pairs: tuple[Pairs, ...] = ()
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: ObservedRows) -> None:
         self.rows = rows
 
     def cumulants(
@@ -37,7 +37,7 @@ class SolvedQuery:
 class SelectedQuery:
     """From the selected inverse. Skewness comes from the sites that an element enters directly."""
 
-    def __init__(self, rows: Rows, affine: Affine, system: System) -> None:
+    def __init__(self, rows: ObservedRows, affine: Affine, system: System) -> None:
         self.rows = rows
         own, sites = (sparse.csr_array(r.pattern > 0).astype(int) for r in (rows, system.predictor))
         self._element = self._site = np.zeros(0, dtype=int)
@@ -47,7 +47,7 @@ class SelectedQuery:
             self._element, self._site = overlap.row[within], overlap.col[within]
         # Such an element plus its site has the site's pattern, so its variance is at hand too.
         total = affine.ravel().take(self._element) + system.eta.take(self._site)
-        self._sums = Rows(total, system.layout)
+        self._sums = ObservedRows(total, system.layout)
         self.pairs = (Pairs(rows), Pairs(self._sums))
 
     def cumulants(
@@ -63,7 +63,7 @@ class SelectedQuery:
 
 
 def query(affine: Affine, system: System) -> SolvedQuery | SelectedQuery:
-    rows = Rows(affine, system.layout)
+    rows = ObservedRows(affine, system.layout)
     if rows.size <= 2 * _SOLVED_AT_ONCE or rows.pair_count > 100 * rows.size:
         return SolvedQuery(rows)
     return SelectedQuery(rows, affine, system)

@@ -79,7 +79,7 @@ class Evaluated:
         return out
 
 
-class Rows:
+class ObservedRows:
     """An affine map on one fixed sparse pattern, whatever theta is."""
 
     def __init__(self, affine: Affine, layout: Layout) -> None:
@@ -135,7 +135,7 @@ class Rows:
 class Pairs:
     """The entries of a precision or covariance that each row of a map touches."""
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: ObservedRows) -> None:
         entry = np.arange(len(rows.row))
         earlier = entry - rows.pattern.indptr[rows.row] + 1
         self.left = np.repeat(entry, earlier)

@@ -13,7 +13,7 @@ from pymc_slm.inla.gradient import Gradient
 from pymc_slm.inla.laplace import full_marginal, laplace, mean_shift
 from pymc_slm.inla.propagation import propagate
 from pymc_slm.inla.queries import SolvedQuery, query
-from pymc_slm.inla.rows import Rows
+from pymc_slm.inla.rows import ObservedRows
 from pymc_slm.inla.sites import Approximation, Terms, cavities, cavity_skews
 from pymc_slm.inla.solver import Description, Evidence, Moments, Progress, Request, State
 from pymc_slm.inla.system import Problem, System
@@ -35,9 +35,9 @@ class SparseSolver:
         self.system = system = System(model)
         self.exact = not system.sites
         layout = system.layout
-        self.queries = [SolvedQuery(Rows(request.coefficients, layout))]
+        self.queries = [SolvedQuery(ObservedRows(request.coefficients, layout))]
         self.queries += [query(affine, system) for affine in request.fields]  # type: ignore[misc]
-        self.joint = Rows(request.joint, layout)
+        self.joint = ObservedRows(request.joint, layout)
         spans = [layout.span(block) for block in request.drawn]
         self.drawn = np.concatenate([np.arange(0), *(np.arange(s.start, s.stop) for s in spans)])
         system.analyse(pairs for each in self.queries for pairs in each.pairs)

@@ -14,7 +14,7 @@ from scipy import sparse
 from pymc_slm import linalg
 from pymc_slm.common.memory import require_memory
 from pymc_slm.inla.hubs import without_hubs
-from pymc_slm.inla.rows import Evaluated, Layout, Pairs, Rows
+from pymc_slm.inla.rows import Evaluated, Layout, ObservedRows, Pairs
 from pymc_slm.lgm import Affine, Block, Factor, LatentModel, Point, Scalar, concatenate
 from pymc_slm.lgm.affine import SMALL_BLOCK
 from pymc_slm.lgm.scalars import Monomial, times
@@ -41,8 +41,8 @@ class System:
         inner = [block for block in model.blocks if block not in border]
         inner += [block for each in sums for block in each.residual.blocks]
         self.layout = Layout([*inner, self.multipliers, *(block for block, _ in pinned)], border)
-        self.constraints = Rows(constraints, self.layout)
-        self.predictor = Rows(self.eta, self.layout)
+        self.constraints = ObservedRows(constraints, self.layout)
+        self.predictor = ObservedRows(self.eta, self.layout)
         require_memory(60 * self.predictor.pair_count, "the precision of the linear predictor")
         self.pairs = Pairs(self.predictor)
         volume = sum(factor.log_plane for factor in model.factors)
@@ -178,7 +178,7 @@ class Problem:
 class Gaussian:
     """A factorised system, with its mean."""
 
-    def __init__(self, problem: Problem, factor: linalg.Factor, right: np.ndarray) -> None:
+    def __init__(self, problem: Problem, factor: linalg.CholeskyFactor, right: np.ndarray) -> None:
         self.problem, self.factor = problem, factor
         self.mean = factor.solve(right)
         self.eta = problem.predictor.value(self.mean)

@@ -12,7 +12,7 @@ from pytensor.tensor.shape import SpecifyShape
 
 from pymc_slm.common import Tensor, WeightsLike
 from pymc_slm.distributions.graphs import fixed_value
-from pymc_slm.distributions.variable import Arguments, FieldRV
+from pymc_slm.distributions.variable import FieldArguments, FieldRV
 from pymc_slm.families import family_named
 from pymc_slm.fields import Field
 from pymc_slm.joint.draws import draws_of, sample_shape
@@ -145,7 +145,7 @@ def _bare(variable: Tensor) -> Tensor:
     return variable
 
 
-def fields_of(model: pm.Model) -> list[tuple[Field, Arguments]]:
+def fields_of(model: pm.Model) -> list[tuple[Field, FieldArguments]]:
     """Each field and its arguments, including fields that are only partly observed."""
     nodes = {v.owner for v in ancestors(model.basic_RVs) if v.owner}
     return [

@@ -10,7 +10,7 @@ from pymc_slm.joint.model import Joint
 from pymc_slm.terms import Random
 
 
-class _Axis:
+class _GrowthAxis:
     """One margin of a term, as it was fitted and as it has grown."""
 
     def __init__(self, fitted: Part, grown: Part, kept: np.ndarray) -> None:
@@ -45,7 +45,7 @@ class Growth:
         self._joint, self._fitted, self._rng = joint, term.fitted, rng
         self._components = term.fitted.components(joint.values)
         self._axes = [
-            [_Axis(*each) for each in zip(old.margins, new.margins, term.kept, strict=True)]
+            [_GrowthAxis(*each) for each in zip(old.margins, new.margins, term.kept, strict=True)]
             for old, new in zip(self._components, term.components(joint.values), strict=True)
         ]
         self._last: tuple[np.ndarray, np.ndarray] | None = None
@@ -67,7 +67,12 @@ class Growth:
         return np.sum(grown, axis=0).reshape(len(draws), -1)
 
     def _grown(
-        self, draws: np.ndarray, x: np.ndarray, sigma: np.ndarray, a: _Axis, b: _Axis | None = None
+        self,
+        draws: np.ndarray,
+        x: np.ndarray,
+        sigma: np.ndarray,
+        a: _GrowthAxis,
+        b: _GrowthAxis | None = None,
     ) -> np.ndarray:
         rng, count = self._rng, len(draws)
         if b is None:

@@ -13,7 +13,7 @@ TOLERANCE = 1e-5
 _FEWEST, _MOST = 5, 17  # nodes along an axis; where more are needed, the draws are split
 
 
-class Axis(NamedTuple):
+class InterpolationAxis(NamedTuple):
     """Draws of a parameter, and the reciprocals of the poles on either side of them."""
 
     draws: np.ndarray
@@ -46,7 +46,7 @@ class Tabulated(NamedTuple):
 
 def interpolate(
     function: Callable[..., np.ndarray],
-    axes: Sequence[Axis],
+    axes: Sequence[InterpolationAxis],
     absolute: bool = False,
     tolerance: float = TOLERANCE,
 ) -> Tabulated:
@@ -65,7 +65,7 @@ def interpolate(
 
 class _Interpolation(NamedTuple):
     function: Callable[..., np.ndarray]
-    axes: Sequence[Axis]
+    axes: Sequence[InterpolationAxis]
     absolute: bool
     tolerance: float
 

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from pymc_slm.fields.base import poles_of
-from pymc_slm.joint.interpolant import TOLERANCE, Axis, Tabulated, interpolate
-from pymc_slm.linalg.systems import System
+from pymc_slm.joint.interpolant import TOLERANCE, InterpolationAxis, Tabulated, interpolate
+from pymc_slm.linalg.systems import FilterSystem
 from pymc_slm.terms import Rows
 
 # Draws share a factor within cells this wide, in units of their distance to the bound.
@@ -16,14 +16,14 @@ _CELL = 0.05
 _SMALLEST_GAIN = 1e-5
 
 
-class Filter:
+class LagFilter:
     """The multiplier at one value of rho. Arrays are (columns, rows)."""
 
     def __init__(self, rows: Rows, rho: float) -> None:
         self.rows, self.rho = rows, rho
 
     @cached_property
-    def _system(self) -> System:
+    def _system(self) -> FilterSystem:
         return self.rows.W.curve.filter.at(self.rho)
 
     def solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
@@ -55,10 +55,10 @@ class Multiplier:
         return right
 
     def tabulate(
-        self, function: Callable[[Filter], np.ndarray], tolerance: float = TOLERANCE
+        self, function: Callable[[LagFilter], np.ndarray], tolerance: float = TOLERANCE
     ) -> Tabulated:
         """A smooth function of it, (columns, rows), at every draw."""
-        return Tabulated(np.ones((len(self.rho), 1)), function(Filter(self.rows, 0.0))[None])
+        return Tabulated(np.ones((len(self.rho), 1)), function(LagFilter(self.rows, 0.0))[None])
 
     def means(self) -> np.ndarray:
         """The means of the diagonal and of the row sums of A^-1 W: (draws, 2)."""
@@ -75,14 +75,14 @@ class Lagged(Multiplier):
 
     def __init__(self, rows: Rows, rho: np.ndarray) -> None:
         super().__init__(rows, rho)
-        self._axis = Axis(rho, *poles_of(rows.W.curve, rho))
-        self._kept: Filter | None = None
+        self._axis = InterpolationAxis(rho, *poles_of(rows.W.curve, rho))
+        self._kept: LagFilter | None = None
 
     def tabulate(
-        self, function: Callable[[Filter], np.ndarray], tolerance: float = TOLERANCE
+        self, function: Callable[[LagFilter], np.ndarray], tolerance: float = TOLERANCE
     ) -> Tabulated:
         return interpolate(
-            lambda rho: function(Filter(self.rows, rho)), [self._axis], False, tolerance
+            lambda rho: function(LagFilter(self.rows, rho)), [self._axis], False, tolerance
         )
 
     def means(self) -> np.ndarray:
@@ -119,7 +119,7 @@ class Lagged(Multiplier):
     ) -> np.ndarray:
         """Expand the inverse around the cell's centre, until the terms no longer matter."""
         if self._kept is None or self._kept.rho != centre:
-            self._kept = Filter(self.rows, centre)
+            self._kept = LagFilter(self.rows, centre)
         term = self._kept.solve(right, transposed)
         total, small = term.copy(), 1e-9 * abs(term).max(axis=1)
         for _ in range(30):
@@ -131,7 +131,7 @@ class Lagged(Multiplier):
                 return total
         # Complex eigenvalues can lie nearer than the bounds do.
         pairs = zip(rho, right, strict=True)
-        return np.array([Filter(self.rows, value).solve(b, transposed) for value, b in pairs])
+        return np.array([LagFilter(self.rows, value).solve(b, transposed) for value, b in pairs])
 
 
 def multiplier_of(rows: Rows, rho: np.ndarray | None, count: int) -> Multiplier:

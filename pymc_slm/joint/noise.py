@@ -10,7 +10,7 @@ from scipy import sparse
 from pymc_slm.distributions.generic import Part
 from pymc_slm.fields import ConstrainedGaussian
 from pymc_slm.fields.precision import Precision
-from pymc_slm.joint.interpolant import Axis, interpolate
+from pymc_slm.joint.interpolant import InterpolationAxis, interpolate
 
 
 class Noise:
@@ -33,7 +33,7 @@ class Noise:
             variances = field.variances(precision, ())
             return lambda draws: variances
         pairs = zip(field.parameters, self._shape, strict=True)
-        axes = [Axis(values, *field.poles(name, values)) for name, values in pairs]
+        axes = [InterpolationAxis(values, *field.poles(name, values)) for name, values in pairs]
         logs = interpolate(lambda *at: np.log(field.variances(precision, at))[None], axes, True)
         return lambda draws: np.exp(logs.at(draws)[:, 0])
 

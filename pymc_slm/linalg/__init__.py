@@ -1,12 +1,12 @@
 """Sparse Cholesky factors, selected inverses and log-determinant curves."""
 
-from .cholesky import Factor, NotPositiveDefinite, Symbolic, analyse
+from .cholesky import CholeskyFactor, NotPositiveDefinite, Symbolic, analyse
 from .filter import Filter
 from .logdet import LogDet
 from .threads import single_threaded_blas
 
 __all__ = [
-    "Factor",
+    "CholeskyFactor",
     "Filter",
     "LogDet",
     "NotPositiveDefinite",

@@ -11,7 +11,7 @@ from pymc_slm.common import Value
 
 from .filter import Filter
 from .logdet import LogDet
-from .systems import System
+from .systems import FilterSystem
 from .threads import Guarded
 
 # With more different blocks than this, one factorisation of the whole is quicker than the loop.
@@ -57,7 +57,7 @@ class _BlockFilter(Filter):
         Guarded.__init__(self)
         self._blocks, self.n = blocks, sum(places.size for _, places in blocks)
 
-    def at(self, rho: float) -> System:
+    def at(self, rho: float) -> FilterSystem:
         return _BlockSystem(self._blocks, rho)
 
 

@@ -56,10 +56,10 @@ class Symbolic:
         self.n, self.nnz, self.flops = supernodes.n, supernodes.nnz, supernodes.flops
         self.bytes = 8 * supernodes.stored
 
-    def factor(self, values: ArrayLike) -> "Factor":
+    def factor(self, values: ArrayLike) -> "CholeskyFactor":
         """Factor the matrix with these entries, aligned with `rows` and `cols`."""
         panels = np.empty(self.supernodes.stored)
-        return Factor(self.supernodes, panels, self._eliminate(values, panels))
+        return CholeskyFactor(self.supernodes, panels, self._eliminate(values, panels))
 
     def logdet(self, values: ArrayLike) -> float:
         """`factor(values).logdet`, without the time and memory of storing the factor."""
@@ -80,7 +80,7 @@ class Symbolic:
         raise NotPositiveDefinite("the matrix has a pivot of the wrong sign or a non-finite one")
 
 
-class Factor:
+class CholeskyFactor:
     """K = L S L'. `logdet` is log|det K|."""
 
     def __init__(self, supernodes: Supernodes, panels: np.ndarray, logdet: float) -> None:

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from .cholesky import Symbolic
 from .structure import canonical, symmetrised
-from .systems import Band, Pattern, PivotedLU, ScaledCholesky, StaticLU, System
+from .systems import Band, FilterSystem, Pattern, PivotedLU, ScaledCholesky, StaticLU
 from .threads import Guarded, lazy
 
 # Up to this many rows, LAPACK alone gives the log-determinant curve.
@@ -53,7 +53,7 @@ class Filter(Guarded):
     def _band(self) -> Band:
         return Band(self.matrix)
 
-    def at(self, rho: float) -> System:
+    def at(self, rho: float) -> FilterSystem:
         """Factor A, giving `solve(b)`, `solve_transposed(b)`, `inverse_diagonal()` and `logdet`."""
         rho = float(rho)
         if not np.isfinite(rho):

@@ -6,14 +6,14 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from .cholesky import Factor, Symbolic
+from .cholesky import CholeskyFactor, Symbolic
 from .structure import banded, row_numbers
 from .supernodes import Supernodes, right_hand_side
 
 _NONE = np.empty(0, np.int32)
 
 
-class System(Protocol):
+class FilterSystem(Protocol):
     """A factored A. `logdet` is log|det A|; right-hand sides have shape (n,) or (n, k)."""
 
     logdet: float
@@ -51,7 +51,7 @@ class Pattern:
         values[: self.n] += 1
         return values
 
-    def cholesky(self, rho: float) -> Factor:
+    def cholesky(self, rho: float) -> CholeskyFactor:
         """For symmetric W; raises NotPositiveDefinite outside the bounds of rho."""
         return Symbolic(self.supernodes).factor(self.values(rho))
 
@@ -59,7 +59,7 @@ class Pattern:
 class ScaledCholesky:
     """A = D^-1 K D with K positive definite and D = diag(scale)."""
 
-    def __init__(self, factor: Factor, scale: np.ndarray) -> None:
+    def __init__(self, factor: CholeskyFactor, scale: np.ndarray) -> None:
         self._factor, self._scale, self.logdet = factor, scale, factor.logdet
 
     def _solve(self, b: np.ndarray, scale: np.ndarray) -> np.ndarray:

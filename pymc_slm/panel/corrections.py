@@ -49,7 +49,7 @@ class Balanced(Correction):
         return total if self._W is None else total - math.logdet(self._W.curve, rho)
 
 
-class Tabulated(Correction):
+class TabulatedCorrection(Correction):
     """Any other effects, by integrating the exact slope tr(P W A^-1) over rho in `limits`."""
 
     def __init__(self, absorption: Absorption, W: Weights, limits: tuple[float, float]) -> None:
@@ -113,5 +113,5 @@ def jacobian_correction(
     if areas is not None and of_areas:
         moved -= areas[1] @ (areas[1].T @ moved) * (areas[0].n / W.n)
     if abs(moved).max() > 1e-10 * abs(row_sum):
-        return Tabulated(absorption, W, limits)
+        return TabulatedCorrection(absorption, W, limits)
     return Balanced(areas[0] if areas is not None and of_areas else None, others, row_sum)

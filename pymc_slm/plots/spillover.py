@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_slm.analysis.impacts.areas import source_factors
-from pymc_slm.analysis.impacts.averages import Request
+from pymc_slm.analysis.impacts.averages import ImpactRequest
 from pymc_slm.analysis.impacts.channels import plain_channels
 from pymc_slm.common import warn
 from pymc_slm.joint import Regression, draws_of, multiplier_of
@@ -45,7 +45,7 @@ def spillover(result: xr.DataTree, W: Weights, source: int, term: str) -> Iterat
     multiplier = multiplier_of(Rows.of(W), rho, len(rho))
     regression = Regression(result, ("x",), ("x",), coefficients, multiplier)
     left, right = source_factors(
-        Request(regression, plain_channels(regression)), np.arange(W.n) == source
+        ImpactRequest(regression, plain_channels(regression)), np.arange(W.n) == source
     )
 
     moments = 2

@@ -10,13 +10,13 @@ from scipy.special import expit
 from pymc_slm.lgm import LatentModel, Point
 
 
-class Nodes(NamedTuple):
+class AxisNodes(NamedTuple):
     values: np.ndarray
     log_weights: np.ndarray  # of the rule, times the prior
 
 
 @dataclass(frozen=True)
-class Interval:
+class AxisRange:
     """An interval with a log density. If `closed`, the integrand need not vanish at its ends."""
 
     low: float
@@ -25,27 +25,27 @@ class Interval:
     closed: bool = True
 
     @classmethod
-    def at(cls, value: float) -> "Interval":
+    def at(cls, value: float) -> "AxisRange":
         return cls(value, value)
 
     @property
     def is_fixed(self) -> bool:
         return self.low == self.high
 
-    def nodes(self, step: float) -> Nodes:
+    def nodes(self, step: float) -> AxisNodes:
         """Nodes that are `step` apart in the middle, if the interval is from -1 to 1."""
         if self.is_fixed:
-            return Nodes(np.array([self.low]), np.zeros(1))
+            return AxisNodes(np.array([self.low]), np.zeros(1))
         reach, half = 3.0 if self.closed else 1.0, (self.high - self.low) / 2
         s = np.linspace(-reach, reach, 2 * int(np.ceil(reach / step)) + 1)
         share, slope = (1 + s) / 2, np.ones(len(s))
         if self.closed:  # the tanh-sinh map
             share, slope = expit(2 * np.sinh(s)), np.cosh(s) / np.cosh(np.sinh(s)) ** 2
         values = self.low + 2 * half * share
-        return Nodes(values, np.log(slope * half * (s[1] - s[0])) + self.log_prior(values))
+        return AxisNodes(values, np.log(slope * half * (s[1] - s[0])) + self.log_prior(values))
 
 
-def interval_of(latent: LatentModel, name: str) -> Interval | None:
+def interval_of(latent: LatentModel, name: str) -> AxisRange | None:
     for hyper in latent.hypers:
         if hyper.name == name:
             break
@@ -57,10 +57,10 @@ def interval_of(latent: LatentModel, name: str) -> Interval | None:
         theta[:, hyper.start] = values
         return hyper.log_prior(Point(theta))[:, 0]
 
-    return Interval(float(hyper.lower[0]), float(hyper.upper[0]), log_prior)
+    return AxisRange(float(hyper.lower[0]), float(hyper.upper[0]), log_prior)
 
 
-def log_sigma_interval(latent: LatentModel, limits: list[tuple[int, float]]) -> Interval:
+def log_sigma_interval(latent: LatentModel, limits: list[tuple[int, float]]) -> AxisRange:
     """The values of log sigma that any model can need.
 
     Each limit is a pair of degrees of freedom and sum of squares. Every model's likelihood rises
@@ -85,4 +85,4 @@ def log_sigma_interval(latent: LatentModel, limits: list[tuple[int, float]]) -> 
         curves = [prior - n * u - squares / 2 * np.exp(-2 * u) for n, squares in limits]
     needed = np.flatnonzero(np.any([curve >= curve.max() - 25 for curve in curves], axis=0))
     low, high = edges[max(needed[0] - 1, 0)], edges[min(needed[-1] + 2, len(u))]
-    return Interval(low, high, log_prior, closed=bool(np.isin([low, high], ends).any()))
+    return AxisRange(low, high, log_prior, closed=bool(np.isin([low, high], ends).any()))

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from pymc_slm.reader import read_model
-from pymc_slm.selection.axes import Interval, Nodes, interval_of, log_sigma_interval
+from pymc_slm.selection.axes import AxisNodes, AxisRange, interval_of, log_sigma_interval
 from pymc_slm.selection.candidates import Candidates
 from pymc_slm.selection.ridge import Ridge, as_ridge
 
@@ -21,18 +21,18 @@ _NEGLIGIBLE = 18.0  # in the log
 _MOST_NODES = 2_000_000
 
 
-class Evidence:
+class SubsetEvidence:
     """Call it with rows of booleans for their log marginal likelihoods."""
 
     def __init__(self, candidates: Candidates, ridge: Ridge) -> None:
         design, latent = candidates.design, read_model(candidates.full)
         self._ridge, self._matrices = ridge, design.noise.matrices
         self._axes = {
-            name: interval_of(latent, name) or Interval.at(design.fixed.get(name, 0.0))
+            name: interval_of(latent, name) or AxisRange.at(design.fixed.get(name, 0.0))
             for name in ("rho", "lam")
         }
         if "sigma" in design.fixed:
-            self._axes["sigma"] = Interval.at(np.log(design.fixed["sigma"]))
+            self._axes["sigma"] = AxisRange.at(np.log(design.fixed["sigma"]))
         else:
             self._axes["sigma"] = log_sigma_interval(latent, self._limits())
         sigma = self._axes["sigma"]
@@ -48,7 +48,7 @@ class Evidence:
         self._slice = cache(self._make_slice)
 
     @classmethod
-    def of(cls, candidates: Candidates) -> "Evidence | None":
+    def of(cls, candidates: Candidates) -> "SubsetEvidence | None":
         """None where each model must be fitted by itself."""
         if (ridge := as_ridge(candidates)) is None:
             return None
@@ -72,7 +72,7 @@ class Evidence:
             most = max(most, (ends**2).sum(axis=0).max())
         return [(ridge.n, 0.8 * least), (ridge.n - k, 1.1 * most)]
 
-    def _make_nodes(self, name: str, step: float) -> Nodes:
+    def _make_nodes(self, name: str, step: float) -> AxisNodes:
         if 6 / step > _MOST_NODES:
             raise ValueError(
                 f"The posterior of {name} is too narrow to integrate. If its prior is meant to pin "
@@ -81,7 +81,7 @@ class Evidence:
         values, log_weights = self._axes[name].nodes(step)
         if name in self._matrices:
             log_weights = log_weights + self._matrices[name].curve(values)
-        return Nodes(values[np.isfinite(log_weights)], log_weights[np.isfinite(log_weights)])
+        return AxisNodes(values[np.isfinite(log_weights)], log_weights[np.isfinite(log_weights)])
 
     def _make_slice(self, lam: float, sigma_step: float) -> tuple[np.ndarray, np.ndarray]:
         """The matrices to factor at this lam, and the kernel's table for the nodes of sigma."""

@@ -10,7 +10,7 @@ from pymc_slm.common import PerRow, Seed, Table, Value, WeightsLike
 from pymc_slm.fitting.fit import fit
 from pymc_slm.formula import build_model
 from pymc_slm.selection.candidates import Candidates, SizePrior, Terms
-from pymc_slm.selection.evidence import Evidence
+from pymc_slm.selection.evidence import SubsetEvidence
 from pymc_slm.selection.search import Score, Scored, sample_models, stepwise
 from pymc_slm.selection.selection import Selection
 
@@ -83,7 +83,7 @@ def select_variables(
         )
 
     _refuse_flat_priors(candidates)
-    quick, count = Evidence.of(candidates), candidates.size
+    quick, count = SubsetEvidence.of(candidates), candidates.size
     evidence = quick or _fits(candidates, "log_marginal_likelihood", seed)
     if method == "auto":
         method = "enumerate" if count <= (_BY_FACTORS if quick else _BY_FITS) else "search"

@@ -13,7 +13,7 @@ from pymc_slm.terms.product import Cross, Product
 from pymc_slm.terms.random import Random
 from pymc_slm.terms.rows import FreeRows, GroupedRows, Rows
 from pymc_slm.terms.smooth import Smooth
-from pymc_slm.terms.spatial import BYM2, Leroux, Spatial
+from pymc_slm.terms.spatial import BYM2Term, LerouxTerm, Spatial
 from pymc_slm.terms.temporal import Temporal
 
 # The functions of a formula that make a term of their own.
@@ -24,8 +24,8 @@ TERMS: dict[str, type[Effect]] = {
     "fe": Fixed,
     "ar1": Temporal,
     "icar": Spatial,
-    "bym2": BYM2,
-    "leroux": Leroux,
+    "bym2": BYM2Term,
+    "leroux": LerouxTerm,
 }
 
 __all__ = [

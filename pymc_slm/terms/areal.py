@@ -75,7 +75,7 @@ class Areal:
         return mean + add_sum("field", self.parts(values), 0.0, hint, "area")[self.rows.area]
 
 
-class Independent(Areal):
+class IndependentKind(Areal):
     names: ClassVar[tuple[str, ...]] = ("sigma",)
     has_innovations, scale_name = True, "sigma"
 
@@ -107,7 +107,7 @@ class _NormalPart(Part):
         return pm.Normal(name, sigma=self._sd(), shape=self.field.n, **common)
 
 
-class Lag(Independent):
+class Lag(IndependentKind):
     names: ClassVar[tuple[str, ...]] = ("rho", "sigma")
     title: ClassVar[str] = "SpatialLag"
 
@@ -142,7 +142,7 @@ class Intrinsic(Areal):
         return [Part(self._field, values["sigma"])]
 
 
-class Leroux(Areal):
+class LerouxKind(Areal):
     names, scale_name = ("lam", "sigma"), "sigma"
 
     @cached_property
@@ -168,7 +168,7 @@ class BYM(Intrinsic):
         ]
 
 
-class BYM2(BYM):
+class BYM2Kind(BYM):
     names, scale_name, scaled = ("sigma", "phi"), "sigma", True
 
     def sds(self, values: Values) -> tuple[Value, Value]:

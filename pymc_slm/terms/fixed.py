@@ -15,7 +15,7 @@ from scipy import sparse
 from pymc_slm.common import Tensor
 from pymc_slm.distributions.flat import FlatEffects
 from pymc_slm.distributions.indexing import projected, taken
-from pymc_slm.families import Family, Gaussian, Response
+from pymc_slm.families import Family, GaussianFamily, Response
 from pymc_slm.panel import Absorption, Correction, NickellCorrection, jacobian_correction
 from pymc_slm.panel.absorption import MOST_OTHER_LEVELS
 from pymc_slm.panel.nickell import NAMES
@@ -35,7 +35,7 @@ class Fixed(Group):
     @classmethod
     def joined(cls, terms: Sequence[Self], family: Family, response: Response) -> list[Term]:
         first = terms[0]
-        if not isinstance(family, Gaussian):
+        if not isinstance(family, GaussianFamily):
             raise ValueError(
                 f"{first.text} needs family='gaussian'. Under {family.name!r}, an effect for each "
                 f"level biases every other estimate. Write iid({first.call.arguments[0]}), with "

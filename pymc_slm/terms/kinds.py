@@ -20,7 +20,7 @@ class Kind(NamedTuple):
     @property
     def needs_field(self) -> bool:
         """False where `latent_noise=False` leaves a plain generalised linear model."""
-        return self.field not in (areal.Independent, areal.Areal)
+        return self.field not in (areal.IndependentKind, areal.Areal)
 
 
 KINDS = {
@@ -28,13 +28,13 @@ KINDS = {
     "sem": Kind(areal.Error),
     "sdm": Kind(areal.Lag, durbin=True),
     "sdem": Kind(areal.Error, durbin=True),
-    "slx": Kind(areal.Independent, durbin=True),
+    "slx": Kind(areal.IndependentKind, durbin=True),
     "sac": Kind(areal.LagAndError),
     "gns": Kind(areal.LagAndError, durbin=True),
-    "iid": Kind(areal.Independent),
+    "iid": Kind(areal.IndependentKind),
     "icar": Kind(areal.Intrinsic),
-    "leroux": Kind(areal.Leroux),
+    "leroux": Kind(areal.LerouxKind),
     "bym": Kind(areal.BYM),
-    "bym2": Kind(areal.BYM2),
+    "bym2": Kind(areal.BYM2Kind),
     "none": Kind(areal.Areal),
 }

@@ -69,12 +69,12 @@ class Spatial(Effect):
         return super().checksum + float(np.log1p(ordered_checksum(self.W)))
 
 
-class BYM2(Spatial):
-    field_type, shape_names = areal.BYM2, ("phi",)
+class BYM2Term(Spatial):
+    field_type, shape_names = areal.BYM2Kind, ("phi",)
 
 
-class Leroux(Spatial):
-    field_type, shape_names = areal.Leroux, ("lam",)
+class LerouxTerm(Spatial):
+    field_type, shape_names = areal.LerouxKind, ("lam",)
 
 
 def _areas(call: Call, source: Source, W: Weights) -> np.ndarray:

@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 from pymc_slm.weights import edges, geometry
 from pymc_slm.weights import links as matrices
 from pymc_slm.weights.files import writing
-from pymc_slm.weights.ids import Labels, Table, as_labels, make_ids, match_ids, show
+from pymc_slm.weights.ids import IdTable, Labels, as_labels, make_ids, match_ids, show
 from pymc_slm.weights.limits import check_size
 from pymc_slm.weights.sources import Source, read_source, rename
 
@@ -94,7 +94,7 @@ class Weights:
     @classmethod
     def from_edges(
         cls,
-        table: Table,
+        table: IdTable,
         source: str,
         target: str,
         weight: str | None = None,

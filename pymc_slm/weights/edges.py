@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from pymc_slm.weights.ids import IdLookup, Labels, Table, as_labels, first_number, make_ids, show
+from pymc_slm.weights.ids import IdLookup, IdTable, Labels, as_labels, first_number, make_ids, show
 from pymc_slm.weights.sources import from_triplets, rename
 
 
@@ -22,7 +22,7 @@ def number_ends(sources: pd.Index, targets: pd.Index) -> tuple[pd.Index, np.ndar
 
 
 def read_edges(
-    table: Table, source: str, target: str, weight: str | None, ids: Labels | None
+    table: IdTable, source: str, target: str, weight: str | None, ids: Labels | None
 ) -> tuple[csr_array, pd.Index]:
     """The matrix of a table's links, and the ids of its rows."""
     if source == target:
@@ -67,7 +67,7 @@ def report_one_way(links: csr_array) -> None:
         )
 
 
-def _column(table: Table, name: str) -> pd.Index:
+def _column(table: IdTable, name: str) -> pd.Index:
     if isinstance(table, pd.Series):  # as libpysal's Graph.adjacency is
         table = table.reset_index()
     if isinstance(table, pd.DataFrame) and name not in table and name in table.index.names:

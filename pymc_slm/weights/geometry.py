@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from pymc_slm.weights.ids import Labels, Table, make_ids, show
+from pymc_slm.weights.ids import IdTable, Labels, make_ids, show
 from pymc_slm.weights.limits import check_size
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ def ids_of(frame: Points, ids: str | Labels | None) -> Labels | None:
         return ids
     if ids not in getattr(frame, "columns", ()):
         raise ValueError(f"ids={ids!r} is not a column. Name one, or pass an id for each row.")
-    return cast(Table, frame)[ids]
+    return cast(IdTable, frame)[ids]
 
 
 def _shapes(frame: Shapes, kinds: tuple[str, ...], remedy: str) -> "GeoSeries":

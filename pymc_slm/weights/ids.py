@@ -14,7 +14,7 @@ AMBIGUOUS = -2
 type Labels = Collection[Hashable]
 
 
-class Table(Protocol):
+class IdTable(Protocol):
     """A pandas, polars or Arrow table, or a dict of columns."""
 
     def __getitem__(self, name: str, /) -> Labels: ...

@@ -8,7 +8,7 @@ from pymc_slm.analysis.impacts import averages
 from pymc_slm.analysis.impacts.surrogate import at_every_draw
 from pymc_slm.families import FAMILIES
 from pymc_slm.joint import multiplier_of
-from pymc_slm.joint.interpolant import Axis, interpolate
+from pymc_slm.joint.interpolant import InterpolationAxis, interpolate
 from pymc_slm.terms import Rows
 from tests.analysis.dense import N, build, made_up, table, weights
 
@@ -31,7 +31,7 @@ def test_interpolation_splits_the_draws_around_a_pole_that_it_was_not_told_of():
         return np.array([[1 / ((a - 0.3) ** 2 + 0.01) + np.sin(3 * b)]])
 
     a, b = np.random.default_rng(0).uniform(-0.99, 0.99, (2, 3000))
-    found = interpolate(function, [Axis(a, -1, 1), Axis(b, -1, 1)]).at()
+    found = interpolate(function, [InterpolationAxis(a, -1, 1), InterpolationAxis(b, -1, 1)]).at()
     assert_allclose(found.ravel(), function(a, b).ravel(), atol=1e-3)
 
 

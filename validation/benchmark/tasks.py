@@ -15,7 +15,7 @@ from scipy import io, sparse
 from scipy.sparse.linalg import splu
 
 import pymc_slm as slm
-from pymc_slm.linalg import Factor, Filter, Symbolic, analyse, single_threaded_blas
+from pymc_slm.linalg import CholeskyFactor, Filter, Symbolic, analyse, single_threaded_blas
 from pymc_slm.linalg.supernodes import Supernodes
 from validation import panels
 from validation.benchmark.problems import RHO, Problem, graph, load, standardised
@@ -69,7 +69,7 @@ def latent(data: Path, problem: str, kind: str, family: str) -> Figures:
         return call
 
     Symbolic.factor = watched(Symbolic.factor)
-    Factor.selected_inverse = watched(Factor.selected_inverse)
+    CholeskyFactor.selected_inverse = watched(CholeskyFactor.selected_inverse)
     started = time.process_time()
     seconds, (result, summary) = timed(lambda: given.solve(kind, family))
     return {

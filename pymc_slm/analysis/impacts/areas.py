@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_slm.analysis.impacts.averages import Request, averages
+from pymc_slm.analysis.impacts.averages import ImpactRequest, averages
 from pymc_slm.analysis.impacts.channels import Spread
-from pymc_slm.analysis.impacts.response import Link
+from pymc_slm.analysis.impacts.response import ImpactLink
 from pymc_slm.analysis.tables import chunks, frame, product_statistics, statistics, thinned
 from pymc_slm.joint import Regression, Tabulated
 from pymc_slm.terms import Rows
@@ -22,7 +22,7 @@ _FROM_SOURCE = 1e-10
 
 
 def by_area(
-    request: Request, probs: Sequence[float], asked: int | None, prefix: str
+    request: ImpactRequest, probs: Sequence[float], asked: int | None, prefix: str
 ) -> pd.DataFrame:
     regression, channels, link, _ = request
     index, pool = _pooling(regression.rows)
@@ -73,7 +73,10 @@ def _column_sums(regression: Regression, solved: np.ndarray) -> np.ndarray:
 
 
 def _three_parts(
-    request: Request, both: np.ndarray, sums: np.ndarray, rows: np.ndarray | slice = slice(None)
+    request: ImpactRequest,
+    both: np.ndarray,
+    sums: np.ndarray,
+    rows: np.ndarray | slice = slice(None),
 ) -> list[np.ndarray]:
     """From the direct and total multipliers and the column sums, each (k, channels, rows)."""
     regression, channels = request[:2]
@@ -83,7 +86,7 @@ def _three_parts(
     return [direct, (total - direct) * spills, (columns - direct) * spills]
 
 
-def _linear(request: Request) -> list[Tabulated]:
+def _linear(request: ImpactRequest) -> list[Tabulated]:
     regression, ones = request.regression, np.ones((1, len(request.regression.rows)))
     spread = Spread(regression, request.channels, transposed=ones)
     sums = _column_sums(regression, spread.solved[:, 0])
@@ -91,7 +94,7 @@ def _linear(request: Request) -> list[Tabulated]:
 
 
 def _through_link(
-    request: Request, link: Link, draws: np.ndarray, pool: sparse.csc_array
+    request: ImpactRequest, link: ImpactLink, draws: np.ndarray, pool: sparse.csc_array
 ) -> Iterator[tuple[slice, sparse.csc_array, list[np.ndarray]]]:
     """A few areas at a time: the shares of their rows, and those rows' multipliers."""
     regression, spread = request.regression, link.spread
@@ -105,7 +108,7 @@ def _through_link(
         yield areas, pool[:, areas][rows], _three_parts(request, both, held[:, 1:, rows], rows)
 
 
-def source_factors(request: Request, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def source_factors(request: ImpactRequest, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(draws, k) @ (k, rows): each row's predictor's move as the term rises in `source`."""
     regression, channels = request[:2]
     pushes = channels._replace(slopes=channels.slopes * source).pushes(regression)
@@ -114,7 +117,7 @@ def source_factors(request: Request, source: np.ndarray) -> tuple[np.ndarray, np
 
 
 def from_source(
-    request: Request, source: np.ndarray, probs: Sequence[float], asked: int | None
+    request: ImpactRequest, source: np.ndarray, probs: Sequence[float], asked: int | None
 ) -> pd.DataFrame:
     """The effect on each row when the one term of the request rises in the rows `source`."""
     regression, _, link, _ = request

@@ -7,7 +7,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_slm.analysis.impacts.channels import Channels, Spread, term_channels
-from pymc_slm.analysis.impacts.response import Link
+from pymc_slm.analysis.impacts.response import ImpactLink
 from pymc_slm.analysis.impacts.surrogate import at_every_draw
 from pymc_slm.analysis.impacts.varying import Slopes
 from pymc_slm.analysis.tails import existing_moments, pole_index
@@ -26,23 +26,23 @@ _MANY_ROWS = 2000
 LONG = "long_"
 
 
-class Request(NamedTuple):
+class ImpactRequest(NamedTuple):
     """Which impacts are wanted. Without a `link`, they are on the linear predictor."""
 
     regression: Regression
     channels: Channels
-    link: Link | None = None
+    link: ImpactLink | None = None
     long_run: Regression | None = None
 
     @classmethod
-    def of(cls, joint: Joint, channels: Channels, scale: str = "response") -> "Request":
+    def of(cls, joint: Joint, channels: Channels, scale: str = "response") -> "ImpactRequest":
         design, later = joint.design, None
         if design.dynamic is not None and (later := long_run(joint)) is None:
             warn(
                 "Long-run impacts are left out, because the process is explosive in some draws. "
                 "The default priors of rho_time and rho_space_time keep it stable."
             )
-        link = None if scale == "link" or design.family.is_linear else Link(joint, channels)
+        link = None if scale == "link" or design.family.is_linear else ImpactLink(joint, channels)
         return cls(joint.regression, channels, link, later)
 
     @property
@@ -59,7 +59,7 @@ class Request(NamedTuple):
         }
 
     @property
-    def horizons(self) -> dict[str, "Request"]:
+    def horizons(self) -> dict[str, "ImpactRequest"]:
         """By the prefix of its impacts' names, a request for each."""
         if self.long_run is None:
             return {"": self}
@@ -80,7 +80,7 @@ def fit_impacts(
         return result
     with single_threaded_blas():
         try:
-            request = Request.of(joint, channels)
+            request = ImpactRequest.of(joint, channels)
             is_exact = request.link is None and not channels.varying
             return attach(
                 request, _marginals(joint, request, posterior) if posterior and is_exact else None
@@ -90,7 +90,7 @@ def fit_impacts(
             return result
 
 
-def attach(request: Request, marginals: dict[str, Marginal] | None = None) -> xr.DataTree:
+def attach(request: ImpactRequest, marginals: dict[str, Marginal] | None = None) -> xr.DataTree:
     """The regression's result, holding these impacts."""
     regression, channels = request[:2]
     draws: dict[str, np.ndarray] = {}
@@ -108,7 +108,7 @@ def attach(request: Request, marginals: dict[str, Marginal] | None = None) -> xr
     return with_impacts(regression.result, channels.terms, by_chain, marginals, moments)
 
 
-def averages(request: Request) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+def averages(request: ImpactRequest) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The draws of each impact, and how many moments it has."""
     regression, channels, link, _ = request
     if link is not None:
@@ -150,7 +150,7 @@ def _plain_multipliers(multiplier: Multiplier, channels: Channels) -> np.ndarray
     return np.hstack([np.where(channels.lagged, mean, 1 + rho * mean) for mean in means])
 
 
-def _response_multipliers(channels: Channels, link: Link) -> np.ndarray:
+def _response_multipliers(channels: Channels, link: ImpactLink) -> np.ndarray:
     """(draws, direct then total channels)."""
     joint, spread, n = link.joint, link.spread, len(link.joint.design.rows)
     values = spread.values.reshape(-1, n).T / n
@@ -172,7 +172,7 @@ def _response_multipliers(channels: Channels, link: Link) -> np.ndarray:
     return multipliers
 
 
-def _marginals(joint: Joint, request: Request, posterior: "Posterior") -> dict[str, Marginal]:
+def _marginals(joint: Joint, request: ImpactRequest, posterior: "Posterior") -> dict[str, Marginal]:
     theta = posterior.points(is_curved=request.long_run is not None)
     design, channels, nodes = joint.design, request.channels, len(theta)
     values = {

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_slm.formula.slopes import covariate_slope
 from pymc_slm.formula.slopes import slopes as slopes_of
 from pymc_slm.joint import Joint, Regression
-from pymc_slm.joint.multiplier import Filter
+from pymc_slm.joint.multiplier import LagFilter
 from pymc_slm.terms import Product
 
 INTERCEPTS = ("intercept", "(intercept)", "const")
@@ -118,7 +118,7 @@ class Spread:
         pushes = channels.pushes(regression)
         right = pushes if others is None else np.vstack([pushes, others])
 
-        def multipliers(at: Filter) -> np.ndarray:
+        def multipliers(at: LagFilter) -> np.ndarray:
             feedback = at.feedback()
             own = np.where(channels.lagged[:, None], feedback, 1 + at.rho * feedback)
             back = [] if transposed is None else [at.solve(transposed, transposed=True)]

@@ -5,13 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_slm.analysis.impacts.averages import Request, add_means, averages, combine
+from pymc_slm.analysis.impacts.averages import ImpactRequest, add_means, averages, combine
 from pymc_slm.analysis.tables import frame, statistics
 from pymc_slm.joint import Regression
 from pymc_slm.results import IMPACTS
 
 
-def by_order(request: Request, probs: Sequence[float], last: int, prefix: str) -> pd.DataFrame:
+def by_order(
+    request: ImpactRequest, probs: Sequence[float], last: int, prefix: str
+) -> pd.DataFrame:
     """Order r is W^r (rho^r b + rho^(r-1) g), and "rest" is all that lies beyond the last."""
     regression, channels, link, _ = request
     n, count = len(regression.rows), len(regression.draws)

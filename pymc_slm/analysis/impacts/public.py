@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_slm.analysis.impacts.areas import by_area, from_source
-from pymc_slm.analysis.impacts.averages import Request, attach
+from pymc_slm.analysis.impacts.averages import ImpactRequest, attach
 from pymc_slm.analysis.impacts.channels import chain_rule_channels, plain_channels, term_channels
 from pymc_slm.analysis.impacts.orders import by_order
 from pymc_slm.analysis.meanings import impact_scales
@@ -238,7 +238,7 @@ def _prepare(
     needs_areas: bool = False,
     may_redraw: bool = False,
     draws: int | None = None,
-) -> Request:
+) -> ImpactRequest:
     if scale not in ("response", "link"):
         raise ValueError(f'scale must be "response" or "link", not {scale!r}.')
     if model is not None and not isinstance(model, pm.Model):
@@ -282,4 +282,8 @@ def _prepare(
             channels = channels._replace(terms=names, loading=channels.loading[:, chosen])
     if not channels.terms:
         raise ValueError("There are no covariates, and an intercept has no impact.")
-    return Request(regression, channels) if joint is None else Request.of(joint, channels, scale)
+    return (
+        ImpactRequest(regression, channels)
+        if joint is None
+        else ImpactRequest.of(joint, channels, scale)
+    )

@@ -8,7 +8,7 @@ from pymc_slm.analysis.impacts.channels import Channels, Spread
 from pymc_slm.joint import Joint
 
 
-class Link:
+class ImpactLink:
     """The slope of each row's E[y] in its own linear predictor, and the `spread` behind it."""
 
     def __init__(self, joint: Joint, channels: Channels) -> None:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_slm.analysis.impacts.channels import Channels
-from pymc_slm.analysis.impacts.response import Link
+from pymc_slm.analysis.impacts.response import ImpactLink
 from pymc_slm.joint import Regression, Tabulated, blocks
 
 
@@ -17,7 +17,12 @@ class Slopes:
     """Those of one term. Arrays are (draws, rows)."""
 
     def __init__(
-        self, regression: Regression, channels: Channels, link: Link | None, term: str, long: bool
+        self,
+        regression: Regression,
+        channels: Channels,
+        link: ImpactLink | None,
+        term: str,
+        long: bool,
     ) -> None:
         self._regression, self._channels, self._link = regression, channels, link
         self._own, self._long = [each for each in channels.varying if each.term == term], long

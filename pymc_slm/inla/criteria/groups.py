@@ -13,7 +13,7 @@ from scipy.special import log_softmax, logsumexp, ndtr
 
 from pymc_slm.common.memory import require_memory
 from pymc_slm.inla.propagation import propagate
-from pymc_slm.inla.rows import Rows
+from pymc_slm.inla.rows import ObservedRows
 from pymc_slm.inla.sites import Terms, cavities
 from pymc_slm.inla.system import Problem, System
 from pymc_slm.lgm import LatentModel, Point
@@ -32,7 +32,7 @@ class Groups(NamedTuple):
     own: np.ndarray
 
 
-class LeftOut(NamedTuple):
+class GroupsLeftOut(NamedTuple):
     log_density: np.ndarray
     pit: np.ndarray
     size: np.ndarray  # of the group
@@ -51,7 +51,7 @@ class _Node:
     """
 
     def __init__(
-        self, system: System, scores: Rows | None, point: Point, start: np.ndarray | None
+        self, system: System, scores: ObservedRows | None, point: Point, start: np.ndarray | None
     ) -> None:
         problem, self.direct = Problem(system, point), None
         if scores is None:
@@ -115,7 +115,7 @@ class _Blocks:
             yield rows, self._own[rows] == groups[:, None], entries
 
 
-def leave_groups_out(model: LatentModel, theta: np.ndarray, groups: Groups | int) -> LeftOut:
+def leave_groups_out(model: LatentModel, theta: np.ndarray, groups: Groups | int) -> GroupsLeftOut:
     """For a model with one observed variable, and equally likely values of theta.
 
     A number asks for groups of that size, by the correlations at the first theta.
@@ -123,7 +123,9 @@ def leave_groups_out(model: LatentModel, theta: np.ndarray, groups: Groups | int
     system, scores = System(model), None
     system.analyse([])
     if model.responses:
-        scores = Rows(model.responses[0].score_map().take(model.responses[0].exact), system.layout)
+        scores = ObservedRows(
+            model.responses[0].score_map().take(model.responses[0].exact), system.layout
+        )
     batch = Point(theta)
     node = _Node(system, scores, batch.row(0), None)
     chosen = node.nearest(groups) if isinstance(groups, int) else groups
@@ -134,7 +136,7 @@ def leave_groups_out(model: LatentModel, theta: np.ndarray, groups: Groups | int
     log_density, cdf, log_group = np.swapaxes(found, 0, 1)
     log_weights = log_softmax(-log_group, axis=0)
     weights = np.exp(log_weights)
-    return LeftOut(
+    return GroupsLeftOut(
         logsumexp(log_weights + log_density, axis=0),
         (weights * cdf).sum(axis=0),
         blocks.sizes[chosen.own],
