@@ -132,7 +132,7 @@ class Scattered(Rule):
         rows = root[:, None] * (x - self.weights @ x)
         norms = np.linalg.norm(rows, axis=0) + np.finfo(float).tiny
         fit = np.linalg.pinv(rows / norms, rtol=limit.COLLINEAR) * root / norms[:, None]
-        out = (self.regressors(t) - x[nodes]) @ (fit @ values)
+        out = (self.regressors(t) - x[nodes]) @ (fit @ (values - values[0]))  # constants stay so
         out += values[nodes]
         return out
 

@@ -118,6 +118,9 @@ def given_theta(value: Value, role: str) -> Callable[[Point], np.ndarray]:
     """The elements as a function of the hyperparameters, on which alone they must depend."""
     if blocks_of(value):
         raise Unsupported(f"{role} depends on {names(value)}", value)
+    if is_constant(value):
+        row = np.asarray(value, dtype=float).reshape(1, -1)
+        return lambda point: row.repeat(len(point), axis=0)
     return lambda point: evaluate(value, point)
 
 

@@ -131,7 +131,7 @@ def test_refuses_other_models():
         (extended, "Potential"),
         (build("slm", family="student_t"), "student_t"),
         (build("leroux"), "latent field"),
-        (build("slm", "y ~ a + iid(g)"), "random term"),
+        (build("slm", "y ~ a + iid(g)"), r"the term iid\(g\)"),
     ]:
         with pytest.raises(ValueError, match=cause):
             maximum_likelihood(model)

@@ -44,7 +44,8 @@ def square(values):
 
 def fit(formula, data, *arguments, **options):
     model = slm.build_model(formula, data, W, *arguments, **options)
-    return slm.fit(model, **QUIET), model
+    # A grid's points, unlike those of the default rule, do not depend on rounding.
+    return slm.fit(model, integration="grid", **QUIET), model
 
 
 @pytest.mark.parametrize(
