@@ -106,6 +106,17 @@ def _tilted(weights: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, float]:
     return weights + _TINY, float(np.abs(mean).max())
 
 
+def paired(distances: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A nearby node for each point, such that each node gets its weight (Sinkhorn, 1964)."""
+    nearest = distances.min(axis=1, keepdims=True)
+    blur = limit.PAIRING_BLUR * nearest.mean() + _TINY
+    kernel, pull = np.exp(np.maximum((nearest - distances) / blur, -50)), weights
+    for _ in range(limit.PAIRING_STEPS):
+        pull = weights / (1 / (kernel @ pull) @ kernel)
+    shares = np.cumsum(kernel * pull, axis=1)
+    return (shares[:, :-1] < shares[:, -1:] * rng.random((len(shares), 1))).sum(axis=1)
+
+
 def ladders(
     target: Target, cloud: Cloud, surrogate: Surrogate
 ) -> tuple[list[int], list[float], list[float]]:

@@ -12,7 +12,7 @@ from scipy import special
 
 from pymc_slm.inla import thresholds as limit
 from pymc_slm.inla.cloud import Cloud, effective_size, quantiles
-from pymc_slm.inla.nodes import apart, choose_nodes, ladders
+from pymc_slm.inla.nodes import apart, choose_nodes, ladders, paired
 from pymc_slm.inla.rule import Filling, Scattered
 from pymc_slm.inla.search import Mode
 from pymc_slm.inla.surrogate import Surrogate
@@ -76,7 +76,15 @@ class QuasiRandom(Scattered):
         return Filling(self._surrogate.distances(t, self.t).argmin(axis=1), t, weights)
 
     def scatter(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        nodes, t = super().scatter(count, rng)
+        if len(self.space) > limit.MOST_PAIRED_AXES:
+            nodes, t = super().scatter(count, rng)
+        else:
+            t, weights = self.cloud()
+            order = np.argsort(t[:, 0])
+            levels = (np.arange(count) + rng.random()) / count
+            t = t[order[np.searchsorted(np.cumsum(weights[order])[:-1], levels)]]
+            nodes = paired(self._surrogate.distances(t, self.t), self.weights, rng)
+            t, nodes = t[np.argsort(nodes, kind="stable")], np.sort(nodes)
         scale = np.where(self.space.real, self.target.scale, np.minimum(self.target.scale, 1))
         return nodes, t + limit.JITTER * scale * rng.standard_normal(t.shape)
 

@@ -172,6 +172,11 @@ TILT_RIDGE, TILT_STEPS = 3e-4, 30
 MINOR = 0.25
 # Draws are spread about their node by this many conditional sds, which hardly weakens correlations.
 JITTER = 0.1
+# Up to so many axes, draws of theta come from the cloud, and borrow the latent values of a node.
+# With more, the nearest node is too far for a field's size to follow its sd, so they stay by nodes.
+MOST_PAIRED_AXES = 4
+# Pairs are blurred by this share of the usual squared distance, and balanced in so many steps.
+PAIRING_BLUR, PAIRING_STEPS = 0.4, 30
 # A regression on the nodes ignores directions that are weaker than this.
 COLLINEAR = 1e-3
 

@@ -91,13 +91,13 @@ def test_many_effects_keep_only_their_marginals(kind, dynamic, monkeypatch):
     brief = slm.fit(model, **QUIET)
     monkeypatch.setattr(absorbed, "_MANY", np.inf)
     monkeypatch.setattr(design, "_MOST_DRAWN_EFFECTS", np.inf)
-    whole = slm.fit(model, **QUIET | {"draws": 5000})
+    whole = slm.fit(model, **QUIET | {"draws": 3000})
     assert "fe_id" in whole["posterior"] and "fe_id" not in brief["posterior"]
     assert brief.attrs["improper_priors"] == whole.attrs["improper_priors"]
     draws = whole["posterior"]["fe_id"].quantile([0.025, 0.5, 0.975], ["chain", "draw"])
     found, exact = (slm.summary(r, var_names="fe_id").to_numpy() for r in (brief, whole))
     assert abs((found - exact)[:, :2] / exact[:, 1:2]).max() < 0.002
-    # A quantile of 20,000 draws has an error of 0.02 sd, which is partly common to the effects.
+    # A quantile of 12,000 draws has an error of 0.025 sd, which is partly common to the effects.
     assert abs(((found[:, 2:] - draws.values.T) / exact[:, 1:2]).mean(axis=0)).max() < 0.05
     for table in (slm.fitted, slm.predict):
         first, second = (table(result, model) for result in (brief, whole))
