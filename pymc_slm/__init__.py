@@ -20,7 +20,7 @@ from pymc_slm.analysis import (
     totals,
     variance_shares,
 )
-from pymc_slm.classical import hausman_test, lr_test, maximum_likelihood
+from pymc_slm.classical import hausman_test, lm_tests, lr_test, maximum_likelihood, moran_test
 from pymc_slm.distributions import (
     AR1,
     BYM,
@@ -103,10 +103,12 @@ __all__ = [
     "hausman_test",
     "impacts",
     "impulse_response",
+    "lm_tests",
     "load",
     "lr_test",
     "maximum_likelihood",
     "moran",
+    "moran_test",
     "plot_compare",
     "plot_impacts",
     "plot_impulse_response",

@@ -11,6 +11,7 @@ from scipy.special import softmax
 
 from pymc_slm.families import family_named
 from pymc_slm.results import check_result, json_attr, response_digest
+from pymc_slm.results.estimates import STATISTICS, as_results, is_classical
 
 type ModelPrior = Mapping[Any, float] | Sequence[float] | np.ndarray | pd.Series | None
 
@@ -40,13 +41,16 @@ def compare(
     DataFrame by name, in the given order, with `log_marginal_likelihood`, `log_bayes_factor`
     (against the highest), `prior` and `probability`. Results fitted with `criteria=True` add `dic`,
     `waic` (lower is better), their effective numbers of parameters, and `log_cpo` (higher is).
+    Maximum likelihood fits have only `log_likelihood`, `n_parameters`, `aic` and `bic`.
 
     Examples
     --------
     >>> slm.compare({"lag": lag, "error": error}, {"lag": 2, "error": 1})  # doctest: +SKIP
     """
-    check_comparable(results)
+    check_comparable(results := as_results(results))
     index = pd.Index(list(results), name="model", tupleize_cols=False)
+    if any(map(is_classical, results.values())):
+        return _with_classical(results, index, model_prior, criteria_only)
     sampled = [name for name, fit in results.items() if not _has(fit, "log_marginal_likelihood")]
     columns = {}
     notes = []
@@ -82,6 +86,29 @@ def compare(
             columns[name] = np.array([fit.attrs.get(name, np.nan) for fit in results.values()])
     table = pd.DataFrame(columns, index=index)
     table.attrs["notes"] = notes
+    return table
+
+
+def _with_classical(
+    results: Mapping[Any, xr.DataTree], index: pd.Index, prior: ModelPrior, criteria_only: bool
+) -> pd.DataFrame:
+    """Each kind of fit has its own columns, and probabilities are among the Bayesian ones."""
+    classical = {name: fit.attrs for name, fit in results.items() if is_classical(fit)}
+    others = {name: fit for name, fit in results.items() if name not in classical}
+    if prior is not None and not others:
+        raise ValueError("model_prior needs model probabilities, which maximum likelihood lacks.")
+    taken_out = {name: own["corrected"] and own["n_effects"] for name, own in classical.items()}
+    if pair := _first_difference(taken_out):
+        raise ValueError(
+            "A corrected likelihood is of what the fixed effects leave of the data, which differs "
+            f"between {pair[0]!r} and {pair[1]!r}. Fit both with corrected=False."
+        )
+    table = pd.DataFrame(index=index)
+    if others:
+        table = compare(others, prior, criteria_only=criteria_only).reindex(index)
+    for column in STATISTICS:
+        table[column] = [classical.get(name, {}).get(column, np.nan) for name in results]
+    table.attrs.setdefault("notes", [])
     return table
 
 

@@ -18,6 +18,7 @@ from pymc_slm.joint.redraw import representatives
 from pymc_slm.lgm import LatentModel
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.reader import read_model
+from pymc_slm.results.estimates import is_classical
 from pymc_slm.terms.rows import indicator
 
 _USUAL_SIZE = 10
@@ -61,6 +62,8 @@ def cross_validate(
     """
     joint = Joint.of(result, model)
     design, known = joint.design, joint.design.response.known
+    if is_classical(result):
+        raise ValueError("cross_validate needs a posterior, not maximum likelihood. Use slm.fit.")
     if by is not None and size is not None:
         raise ValueError("Pass by= for groups of your own or size= for automatic ones, not both.")
     for name, value in (("size", _USUAL_SIZE if size is None else size), ("nodes", nodes)):

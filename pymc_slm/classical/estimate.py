@@ -1,19 +1,23 @@
 """`maximum_likelihood` and what it returns."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 
 from pymc_slm.classical.effects import Concentrated, Estimates
 from pymc_slm.classical.equation import Equation, equation_of, obstacle
 from pymc_slm.classical.impacts import impact_rows
 from pymc_slm.classical.information import covariance
 from pymc_slm.classical.profile import AXES, Maximum, Profile, find_modes
+from pymc_slm.classical.sampling import Sampling, result_of
 from pymc_slm.common import warn
 from pymc_slm.formula import Design, design_of, find_design
+from pymc_slm.linalg import single_threaded_blas
+from pymc_slm.results.estimates import METHOD, STATISTICS, wald_columns
 from pymc_slm.terms import Dynamic, FixedEffects, Linear, PanelRows
 from pymc_slm.terms.group import Group
 
@@ -25,7 +29,7 @@ _BIAS, _SIGMA_BIAS = 1.0, 0.1
 class MaximumLikelihood:
     """A Gaussian model at its maximum likelihood."""
 
-    table: pd.DataFrame  # `estimate` and `se` of parameters and impacts
+    table: pd.DataFrame  # `estimate`, `se`, `z`, `p_value` and the 95% interval
     covariance: pd.DataFrame  # of the estimated parameters
     log_likelihood: float
     n_observations: int
@@ -33,6 +37,8 @@ class MaximumLikelihood:
     model: pm.Model
     n_effects: int = 0  # fixed ones
     corrected: bool = False
+    df: float = np.inf  # of Student's t, which is exact for least squares
+    _results: dict[bool, xr.DataTree] = field(default_factory=dict, init=False)
 
     @property
     def n_parameters(self) -> int:
@@ -46,6 +52,19 @@ class MaximumLikelihood:
     @property
     def bic(self) -> float:
         return float(np.log(self.n_observations) * self.n_parameters - 2 * self.log_likelihood)
+
+    def as_result(self, *, point: bool = False) -> xr.DataTree:
+        """In the layout of a result, with draws from the estimates' sampling distribution.
+
+        With `point`, the parameters stay at their estimates.
+        """
+        if point not in self._results:
+            attrs = {name: getattr(self, name) for name in (*STATISTICS, "df", "corrected")}
+            attrs |= {"method": METHOD, "n_effects": self.n_effects}
+            sampling = Sampling(self.table, self.covariance, self.df)
+            with single_threaded_blas():
+                self._results[point] = result_of(self.model, sampling, attrs, point)
+        return self._results[point].copy()
 
     def __repr__(self) -> str:
         design = design_of(self.model)
@@ -79,7 +98,8 @@ def maximum_likelihood(model: pm.Model, *, corrected: bool | None = None) -> Max
 
     Returns
     -------
-    An object with `.table`, `.covariance`, `.log_likelihood`, `.aic`, `.bic` and `.modes`.
+    An object with `.table`, `.covariance`, `.log_likelihood`, `.aic`, `.bic` and `.modes`. It
+    goes where a result does, as in `summary`, `impacts`, `predict`, `compare` and the plots.
 
     Examples
     --------
@@ -115,8 +135,13 @@ def maximum_likelihood(model: pm.Model, *, corrected: bool | None = None) -> Max
     _warn(found, best)
     spread = pd.DataFrame(matrix, index=estimated, columns=estimated)
     n, effects = len(equation.y), 0 if fixed is None else fixed.absorption.rank
+    is_least_squares = not (equation.matrices or design.effects or "sigma" in design.fixed)
+    df = n - len(equation.names) if is_least_squares else np.inf
+    low, high = Sampling(table, spread, df).quantiles(np.array([0.025, 0.975])).T
+    table = table.assign(**wald_columns(table["estimate"], table["se"], df))
+    table = table.assign(**{"2.5%": low, "97.5%": high})
     return MaximumLikelihood(
-        table, spread, best.log_likelihood, n, found, model, effects, corrected
+        table, spread, best.log_likelihood, n, found, model, effects, corrected, df
     )
 
 

@@ -15,6 +15,7 @@ from pymc_slm.formula.covariates import covariates_of
 from pymc_slm.joint.by_hand import fields_of
 from pymc_slm.panel import NickellCorrection
 from pymc_slm.results import response_digest
+from pymc_slm.terms.control import Control
 from pymc_slm.weights.checksum import weights_checksum
 
 # Variables longer than this appear in summaries only on request.
@@ -58,6 +59,11 @@ def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dic
         attributes["table_digest"] = response_digest(y, design.response.labels.to_flat_index())
         attributes["varying"] = [name for name, _ in design.varying]
         attributes["field_holds_mean"] = design.rows.are_areas
+        attributes["n_observations"] = int(np.count_nonzero(~np.isnan(y)))
+        attributes["response"] = design.response.name
+        attributes["effects"] = [term.text for term in design.effects if term.text.endswith(")")]
+        for term in (term for term in design.effects if isinstance(term, Control)):
+            attributes["first_stage_f"] = term.strength
     return attributes
 
 

@@ -33,6 +33,7 @@ class Arguments:
     area: PerRow
     time: PerRow
     dynamic: bool | str
+    endogenous: str | None
     case_weights: PerRow
     offset: PerRow
     trials: PerRow

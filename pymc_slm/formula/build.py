@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import copy
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import pymc as pm
 
 from pymc_slm.common import FrozenDict, PerRow, Table, Value, WeightsLike
-from pymc_slm.formula import between, checks, syntax
+from pymc_slm.formula import between, checks, instruments, syntax
 from pymc_slm.formula.arguments import Arguments, check_arguments, with_free_rows
 from pymc_slm.formula.confounding import check_confounding
 from pymc_slm.formula.design import attach
@@ -42,6 +42,7 @@ def build_model(
     area: PerRow = None,
     time: PerRow = None,
     dynamic: bool | str = False,
+    endogenous: str | None = None,
     case_weights: PerRow = None,
     offset: PerRow = None,
     trials: PerRow = None,
@@ -93,6 +94,9 @@ def build_model(
     dynamic
         True adds rho_time y + rho_space_time W y of the period before, and conditions on the first
         period. "time" and "space_time" add one of the two.
+    endogenous
+        Covariates that are correlated with the noise, and their instruments: "x ~ z1 + z2". The
+        first stage and the response are one joint model.
     case_weights, offset, trials
         A column's name, an expression such as "log(expected)", an array or a number.
     censoring
@@ -130,6 +134,7 @@ def build_model(
         lag_intercept=lag_intercept,
         M=None if M is None else as_matrices(M, time is not None),
         dynamic=dynamic,
+        endogenous=endogenous,
         latent_noise=latent_noise,
         missing=missing,
         priors=FrozenDict(priors) if isinstance(priors, Mapping) else priors,
@@ -137,10 +142,13 @@ def build_model(
         **copy.deepcopy(per_row),
     )
     check_arguments(arguments)
-    recipe = _recipe(arguments := with_free_rows(arguments))
+    first_stage = instruments.read_instruments(arguments := with_free_rows(arguments))
+    recipe = _recipe(arguments, () if first_stage is None else first_stage.recipe.columns)
+    recipe = instruments.with_instruments(recipe, first_stage)
     context = FrozenDict({**recipe.context, **recipe.maps})
     design = read_design(recipe, replace(arguments, context=context))
     checks.check_response(design)
+    design = instruments.with_controls(design, first_stage)
 
     given = read_priors(design)
     design = replace(
@@ -158,11 +166,11 @@ def build_model(
     return model
 
 
-def _recipe(arguments: Arguments) -> Recipe:
+def _recipe(arguments: Arguments, excluded: Collection[str]) -> Recipe:
     table, values = arguments.data, arguments.by_row
     durbin = KINDS[arguments.kind].durbin if arguments.durbin is None else arguments.durbin
     texts = [value for value in values if isinstance(value, str)]
-    reserved = {text for text in texts if text in table.columns}
+    reserved = {text for text in texts if text in table.columns} | {*excluded}
     reserved |= {v.name for v in values if isinstance(getattr(v, "name", None), str)}
     codes = [
         syntax.translate(text, table.columns)

@@ -48,7 +48,7 @@ def plot_compare(
     table = _table(results, model_prior)
     known = [name for name in table.columns if table[name].notna().any()]
     column = column or next(
-        (n for n in ("probability", "waic", "dic") if n in known), "probability"
+        (n for n in ("probability", "waic", "dic", "aic") if n in known), "probability"
     )
     if column not in known:
         raise ValueError(f"The comparison has no values of {column!r}. It has {known}.")
@@ -78,7 +78,11 @@ def plot_compare(
             mark(table["prior"].to_numpy(), **_PRIOR)
             bar = {"color": COLOURS[5], "linewidth": 7}
             add_legend(figure, [("posterior", bar), ("prior", _PRIOR)])
-    title = f"{column} (lower is better)" if column in ("dic", "waic") else literal(column)
+    title = (
+        f"{column} (lower is better)"
+        if column in ("dic", "waic", "aic", "bic")
+        else literal(column)
+    )
     if numeric:
         panel.set(xlabel=literal(label, 60), ylabel=title)
         panel.locator_params(axis="x", integer=table.index.dtype.kind != "f")

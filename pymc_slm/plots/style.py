@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from pymc_slm.results import check_result
+from pymc_slm.results.estimates import as_results
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,6 +34,7 @@ def named(results: Results) -> Fits:
         results = {"": results}
     if not results:
         raise ValueError("There is nothing to plot: the dict of results is empty.")
+    results = as_results(results)
     for result in results.values():
         check_result(result)
     return dict(results.items())  # type: ignore[arg-type]

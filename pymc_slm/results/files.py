@@ -7,11 +7,12 @@ from pathlib import Path
 
 import xarray as xr
 
+from pymc_slm.results.estimates import Estimated, as_result
 from pymc_slm.results.groups import list_groups
 from pymc_slm.results.storage import check_result, finish
 
 
-def save(result: xr.DataTree, path: str | os.PathLike) -> None:
+def save(result: xr.DataTree | Estimated, path: str | os.PathLike) -> None:
     """Write a result as netCDF. A file already at `path` is replaced only by a complete new one.
 
     Examples
@@ -20,7 +21,7 @@ def save(result: xr.DataTree, path: str | os.PathLike) -> None:
     """
     if isinstance(result, str | os.PathLike):
         raise TypeError("save takes the result first and the path second: save(result, path).")
-    result, target = finish(result), Path(path).expanduser().resolve()
+    result, target = finish(as_result(result)), Path(path).expanduser().resolve()
     list_groups(result)
     if target.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Add a file's name, such as result.nc.")

@@ -52,7 +52,7 @@ def _advice_for(given: object) -> str:
         return "Pass one of the results, or slm.average of a dict of them."
     advice = {
         "free_RVs": "Fit the model first, with slm.fit(model). Results come before models.",
-        "aic": "A maximum likelihood fit has no posterior: its estimates are in its .table.",
+        "aic": "This needs a posterior, from slm.fit. Maximum likelihood estimates are in .table.",
         "average": "Pass the selection's .result or .average().",
     }
     return next((text for name, text in advice.items() if hasattr(given, name)), "")

@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_slm.results.estimates import Estimated, as_result, is_classical, wald_columns
 from pymc_slm.results.reading import quantities
 
 
 def summary(
-    result: xr.DataTree, ci_prob: float = 0.95, var_names: str | Iterable[str] | None = None
+    result: xr.DataTree | Estimated,
+    ci_prob: float = 0.95,
+    var_names: str | Iterable[str] | None = None,
 ) -> pd.DataFrame:
     """Summarise the parameters and impacts of a result, unrounded.
 
@@ -21,7 +24,7 @@ def summary(
     Parameters
     ----------
     result : DataTree
-        From `fit`, `average` or `pm.sample`, or reopened from a file.
+        From `fit`, `maximum_likelihood`, `average` or `pm.sample`, or reopened from a file.
     ci_prob : float
         The probability inside the equal-tailed interval.
     var_names : str or list of str, optional
@@ -31,7 +34,8 @@ def summary(
 
     Returns
     -------
-    DataFrame with columns `mean`, `sd`, `2.5%`, `50%` and `97.5%`.
+    DataFrame with columns `mean`, `sd`, `2.5%`, `50%` and `97.5%`. For maximum likelihood the
+    first two are the estimate and its standard error, and `z` and `p_value` follow.
 
     Examples
     --------
@@ -39,7 +43,7 @@ def summary(
     """
     if isinstance(ci_prob, str | list | tuple):
         raise ValueError(f"The second argument is ci_prob. For rows, pass var_names={ci_prob!r}.")
-    probs = interval_probs(ci_prob)
+    probs, result = interval_probs(ci_prob), as_result(result)
     chosen = quantities(result, var_names)
     labels = [label for part in chosen for label in part.labels]
     table = pd.DataFrame(
@@ -47,6 +51,8 @@ def summary(
         index=labels,
         columns=["mean", "sd", *quantile_labels(probs)],
     )
+    if is_classical(result) and labels:
+        table = table.assign(**wald_columns(table["mean"], table["sd"], result.attrs["df"]))
     moments = np.concatenate([np.empty(0), *(part.moments for part in chosen)])
     notes = [
         f"The posterior has no {lacking} for {_listing(table.index[moments == count])}: "

@@ -4,6 +4,7 @@ import copy
 import hashlib
 import warnings
 from functools import cached_property
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,7 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from pymc_slm.weights import edges, geometry
+from pymc_slm.weights import distances, edges, geometry, values
 from pymc_slm.weights import links as matrices
 from pymc_slm.weights.files import writing
 from pymc_slm.weights.ids import IdTable, Labels, as_labels, make_ids, match_ids, show
@@ -35,9 +36,9 @@ class Weights:
     ids
         The areas' ids, 0 to n - 1 by default. A source with the same ids is put in this order.
     style
-        "row" divides each row by its sum, "binary" sets every link to one, and "raw" keeps the
-        values. By default a neighbour list (all ones) is "row", as are rows that already sum to
-        one, and other weights are "raw".
+        "row" divides each row by its sum, "spectral" divides all by the largest eigenvalue,
+        "binary" sets every link to one, and "raw" keeps the values. By default a neighbour list
+        (all ones) is "row", as are rows that already sum to one, and other weights are "raw".
     self_links
         "error", or "drop" to empty the diagonal before the style is applied.
 
@@ -63,7 +64,7 @@ class Weights:
     ) -> None:
         drops = matrices.drops_self_links(self_links)
         if style is not None and style not in matrices.STYLES:
-            raise ValueError(f'style must be "row", "binary" or "raw", not {style!r}.')
+            raise ValueError(f'style must be "row", "binary", "spectral" or "raw", not {style!r}.')
         if isinstance(source, Weights):
             self._fill(*rename(source.links, source.ids, ids), style or source.style)
             return
@@ -145,14 +146,16 @@ class Weights:
         *,
         ids: str | Labels | None = None,
         style: str | None = None,
+        great_circle: bool = False,
     ) -> "Weights":
         """Link each point to the `k` others nearest to it. The links are not symmetric.
 
-        `points` is a GeoDataFrame of points, or a table or array of coordinates.
+        `points` is a GeoDataFrame of points, or a table or array of coordinates. With
+        `great_circle` those are longitudes and latitudes, and distances are in km on the globe.
 
         >>> Weights.knn(sales[["x", "y"]], k=6)
         """
-        return cls(geometry.nearest(points, k), geometry.ids_of(points, ids), style)
+        return cls(geometry.nearest(points, k, great_circle), geometry.ids_of(points, ids), style)
 
     @classmethod
     def distance_band(
@@ -162,12 +165,57 @@ class Weights:
         *,
         ids: str | Labels | None = None,
         style: str | None = None,
+        great_circle: bool = False,
     ) -> "Weights":
         """Link the points that are at most `radius` apart, in the units of their coordinates.
 
         >>> Weights.distance_band(sales[["x", "y"]], radius=500)
         """
-        return cls(geometry.within(points, radius), geometry.ids_of(points, ids), style)
+        links = geometry.within(points, radius, great_circle)
+        return cls(links, geometry.ids_of(points, ids), style)
+
+    @classmethod
+    def inverse_distance(
+        cls,
+        points: geometry.Points,
+        power: float = 1.0,
+        radius: float | None = None,
+        *,
+        ids: str | Labels | None = None,
+        style: str | None = None,
+        great_circle: bool = False,
+    ) -> "Weights":
+        """Weights distance ** -power up to `radius`, or between all pairs. The style is "row".
+
+        The other arguments are those of `knn`.
+
+        >>> Weights.inverse_distance(towns[["lon", "lat"]], 2, radius=50, great_circle=True)
+        """
+        links = distances.inverse(points, power, radius, great_circle)
+        return cls(cls(links, geometry.ids_of(points, ids), "raw"), style=style or "row")
+
+    @classmethod
+    def kernel(
+        cls,
+        points: geometry.Points,
+        bandwidth: float,
+        function: str = "triangular",
+        *,
+        radius: float | None = None,
+        ids: str | Labels | None = None,
+        style: str | None = None,
+        great_circle: bool = False,
+    ) -> "Weights":
+        """Weights K(distance / bandwidth) up to the bandwidth. The style is "row".
+
+        `function` is "triangular", "uniform", "epanechnikov", "bisquare", "gaussian" or
+        "exponential". The last two are cut off at `radius` instead, if that is given. The other
+        arguments are those of `knn`.
+
+        >>> Weights.kernel(sales[["x", "y"]], 500, "gaussian", radius=1500)
+        """
+        links = distances.kernel(points, bandwidth, function, radius, great_circle)
+        return cls(cls(links, geometry.ids_of(points, ids), "raw"), style=style or "row")
 
     # The matrices and the index are handed out as shallow copies of read-only arrays, because
     # SciPy's and pandas's in-place methods would otherwise swap the arrays under us.
@@ -188,7 +236,7 @@ class Weights:
 
     @property
     def style(self) -> str:
-        """One of "row", "binary" and "raw"."""
+        """One of "row", "binary", "spectral" and "raw"."""
         return self._style
 
     @property
@@ -243,6 +291,30 @@ class Weights:
         check_size(len(labels))
         keep = match_ids(labels, self._ids)
         return self._from_checked(self._links[keep][:, keep], self._ids[keep], self._style)
+
+    def higher_order(self, k: int, *, cumulative: bool = False) -> "Weights":
+        """Link the areas that are exactly `k` steps apart, or with `cumulative` at most `k`.
+
+        All new links count alike, and the style is applied afresh.
+
+        >>> W.higher_order(2)  # neighbours of neighbours
+        """
+        if not isinstance(k, Integral) or isinstance(k, bool) or k < 1:
+            raise ValueError(f"k must be a whole number from 1 up, not {k!r}.")
+        links = matrices.at_order(self.links, int(k), cumulative)
+        if not links.nnz:
+            raise ValueError(f"No two areas are {k} steps apart. Choose a lower order.")
+        return self._from_checked(links, self._ids, self._style)
+
+    def lag(self, x: values.Variable, id: Labels | bool | None = None) -> values.Variable:
+        """W x, in the order and the form of x: an array, a Series or a DataFrame.
+
+        Rows are matched to areas by `id`, or by an index that holds the ids, and are otherwise
+        taken in order. An island's lag is 0, and that of a missing value's neighbours is missing.
+
+        >>> data["crime_nearby"] = W.lag(data["CRIM"], id=data["id"])
+        """
+        return values.lag(self._sparse, self._ids, x, id)
 
     def symmetrize(self) -> "Weights":
         """Weights in which every link runs both ways, with the larger of its two values.
@@ -302,7 +374,8 @@ class Weights:
         from scipy.sparse.csgraph import connected_components
 
         links, counts = self._links, np.diff(self._links.indptr)
-        done = {"row": "row-standardised", "binary": "binary", "raw": "raw, as given"}[self._style]
+        words = {"row": "row-standardised", "raw": "raw, as given", "spectral": "spectrally scaled"}
+        done = words.get(self._style, self._style)
         unanswered, _ = matrices.one_sided(matrices.neighbour_list(links, self._style)[0])
         symmetry = "asymmetric" if len(unanswered) else "symmetric"
         components = connected_components(links.copy(), directed=False, return_labels=False)

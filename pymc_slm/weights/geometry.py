@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from pymc_slm.common import warn
 from pymc_slm.weights.ids import IdTable, Labels, make_ids, show
 from pymc_slm.weights.limits import check_size
 
@@ -25,6 +26,7 @@ _TIE = 1e-9
 _ROUNDINGS = 64
 # Single precision may be too coarse for the distances. It then excuses only this share of them.
 _SINGLE = 1e-4
+_EARTH = 6371.0088  # the mean radius, in km
 
 
 def ids_of(frame: Points, ids: str | Labels | None) -> Labels | None:
@@ -81,9 +83,9 @@ def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def nearest(points: Points, k: int) -> sparse.csr_array:
+def nearest(points: Points, k: int, great_circle: bool = False) -> sparse.csr_array:
     """Links from each point to the k nearest others. Coincident points are nearest of all."""
-    tree = _tree(points)
+    tree = _tree(points, great_circle)
     n = tree.n
     if not isinstance(k, Integral) or isinstance(k, bool) or not 1 <= k < n:
         raise ValueError(f"k must be an integer from 1 to {n - 1} for {n:,} points, not {k!r}.")
@@ -103,17 +105,39 @@ def nearest(points: Points, k: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(n * k), found[:, :k].ravel(), np.arange(n + 1) * k), (n, n))
 
 
-def within(points: Points, radius: float) -> sparse.csr_array:
+def check_positive(name: str, value: float) -> None:
+    if not _is_number(value) or not 0 < value < np.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+
+
+def within(points: Points, radius: float, great_circle: bool = False) -> sparse.csr_array:
     """Links between points at most `radius` apart, coincident ones included."""
-    if not _is_number(radius) or not 0 < radius < np.inf:
-        raise ValueError(f"radius must be a positive number, not {radius!r}.")
-    tree = _tree(points)
-    n, reach = tree.n, float(_stretched(np.array(float(radius)), tree.data))
-    check_size(n, int(tree.count_neighbors(tree, reach)) - n)
+    check_positive("radius", radius)
+    n, pairs, _ = pairs_within(points, radius, great_circle)
+    return both_ways(n, pairs, np.ones(len(pairs)))
+
+
+def pairs_within(
+    points: Points, radius: float | None, great_circle: bool
+) -> tuple[int, np.ndarray, np.ndarray]:
+    """The number of points, each pair at most `radius` apart, and their distances."""
+    tree, reach = _tree(points, great_circle), np.inf
+    if radius is not None and radius != np.inf:
+        check_positive("radius", radius)
+        chord = 2 * _EARTH * np.sin(min(radius / _EARTH, np.pi) / 2) if great_circle else radius
+        reach = float(_stretched(np.array(float(chord)), tree.data))
+    check_size(tree.n, int(tree.count_neighbors(tree, reach)) - tree.n)
     pairs = tree.query_pairs(reach, output_type="ndarray")
     if not len(pairs):
         raise ValueError(f"No two points are within {radius} of each other. Check the units.")
-    one_way = sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(n, n))
+    distances = np.sqrt(sum((axis[pairs[:, 0]] - axis[pairs[:, 1]]) ** 2 for axis in tree.data.T))
+    if great_circle:
+        distances = 2 * _EARTH * np.arcsin((distances / (2 * _EARTH)).clip(max=1))
+    return tree.n, pairs, distances
+
+
+def both_ways(n: int, pairs: np.ndarray, values: np.ndarray) -> sparse.csr_array:
+    one_way = sparse.csr_array((values, tuple(pairs.T)), shape=(n, n))
     return one_way + one_way.T
 
 
@@ -128,12 +152,14 @@ def _stretched(distance: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
     return distance + slack
 
 
-def _tree(points: Points) -> "KDTree":
+def _tree(points: Points, great_circle: bool) -> "KDTree":
     from scipy.spatial import KDTree
 
     crs = None
     if hasattr(type(points), "geometry"):
         shapes = _shapes(points, ("Point",), "For polygons, pass frame.centroid.")
+        if great_circle and shapes.crs:
+            shapes = shapes.to_crs("EPSG:4326")
         coordinates, crs = np.column_stack([shapes.x, shapes.y]), shapes.crs
     else:
         try:
@@ -146,18 +172,29 @@ def _tree(points: Points) -> "KDTree":
         raise ValueError(f"Coordinates must have a row for each point, not {coordinates.shape}.")
     if (bad := np.flatnonzero(~np.isfinite(coordinates).all(axis=1))).size:
         raise ValueError(f"Coordinates are missing at positions {show(bad)}. Remove those rows.")
-    if (
-        crs.is_geographic
-        if crs
-        else _look_like_degrees(coordinates, getattr(points, "columns", ()))
-    ):
-        warnings.warn(
+    names = getattr(points, "columns", ())
+    if great_circle:
+        return KDTree(_on_sphere(coordinates, () if crs else names))
+    if crs.is_geographic if crs else _look_like_degrees(coordinates, names):
+        warn(
             f"The coordinates {'are' if crs else 'seem to be'} in degrees, so distances are too, "
-            "and east-west ones are overstated. Project the points first, as with "
-            "frame.to_crs(frame.estimate_utm_crs()).",
-            stacklevel=4,
+            "and east-west ones are overstated. Pass great_circle=True, or project the points "
+            "first, as with frame.to_crs(frame.estimate_utm_crs())."
         )
     return KDTree(coordinates)
+
+
+def _on_sphere(degrees: np.ndarray, names: Labels) -> np.ndarray:
+    """Points in space, in km. Their straight distances are in the order of the great circles'."""
+    if degrees.shape[1] != 2 or (np.abs(degrees).max(axis=0) > (360, 90)).any():
+        raise ValueError(
+            "great_circle=True needs two columns in degrees: longitude, and then latitude."
+        )
+    if len(names) == 2 and str(next(iter(names))).lower().startswith("lat"):
+        raise ValueError("The first column is the latitude. Put the longitude first.")
+    lon, lat = np.radians((degrees[:, 0] + 180) % 360 - 180), np.radians(degrees[:, 1])
+    ring = np.where(abs(degrees[:, 1]) == 90, 0, np.cos(lat))
+    return _EARTH * np.column_stack([ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)])
 
 
 def _look_like_degrees(coordinates: np.ndarray, names: Labels) -> bool:

@@ -5,8 +5,9 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_slm.weights.ids import show
+from pymc_slm.weights.limits import check_size
 
-STYLES = ("row", "binary", "raw")
+STYLES = ("row", "binary", "raw", "spectral")
 
 # Files hold row-standardised weights to six digits or so.
 _ROUNDED = 1e-5
@@ -94,12 +95,43 @@ def apply_style(links: sparse.csr_array, style: str) -> sparse.csr_array:
     """The matrix that models use."""
     if style == "binary":
         return with_values(links, np.ones(links.nnz))
+    if style == "spectral":
+        return with_values(links, links.data / _radius(links))
     if style == "raw" or is_standardised(links, tolerance=1e-15):
         return links
     sums = _row_sums(links)
     if not np.isfinite(sums).all():
         raise ValueError("The weights are so large that their sums overflow. Scale them down.")
     return with_values(links, links.data / np.repeat(sums, np.diff(links.indptr)))
+
+
+def _radius(links: sparse.csr_array) -> float:
+    from pymc_slm.linalg import LogDet
+
+    if not links.nnz:
+        return 1.0
+    unit = links.data.max()
+    if not (radius := LogDet(with_values(links, links.data / unit)).radius):
+        raise ValueError(
+            'style="spectral" divides by the largest eigenvalue, which is zero, since no chain of '
+            'links returns to its start. Use style="row", or symmetrize() the weights.'
+        )
+    return unit * radius
+
+
+def at_order(links: sparse.csr_array, k: int, cumulative: bool) -> sparse.csr_array:
+    """Ones where the shortest chain from one area to another has k links, or at most k."""
+    step = sparse.csr_array(links != 0)
+    reached = front = itself = sparse.eye_array(links.shape[0], dtype=bool, format="csr")
+    for _ in range(k):
+        check_size(
+            links.shape[0], min(int((front @ np.diff(step.indptr)).sum()), links.shape[0] ** 2)
+        )
+        front = (front @ step) > reached
+        if not front.nnz:
+            break
+        reached = reached + front
+    return sparse.csr_array(reached > itself if cumulative else front, dtype=float)
 
 
 def neighbour_list(links: sparse.csr_array, style: str) -> tuple[sparse.csr_array, str]:

@@ -54,7 +54,7 @@ def read_weights(
     path
         The file. Where its suffix does not tell the format, its content does.
     style
-        "row", "binary" or "raw", as for `Weights`.
+        "row", "binary", "spectral" or "raw", as for `Weights`.
     ids
         The ids of all areas, in the order wanted. They name the areas of a file that only numbers
         them, and supply the islands that a file leaves out.

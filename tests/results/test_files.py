@@ -84,7 +84,6 @@ def test_advice_fits_the_mistake(fitted):
         ("fit.nc", r"slm.load\('fit.nc'\)"),
         ({"lag": result}, "one of the results"),
         (model, "slm.fit"),
-        (slm.maximum_likelihood(model), r"\.table"),
         (result["posterior"].to_dataset(), "whole result"),
     ]:
         with pytest.raises(TypeError, match=advice):

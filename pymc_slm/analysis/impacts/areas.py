@@ -15,6 +15,7 @@ from pymc_slm.analysis.impacts.response import ImpactLink
 from pymc_slm.analysis.tables import chunks, frame, product_statistics, statistics, thinned
 from pymc_slm.joint import Regression, Tabulated
 from pymc_slm.terms import Rows
+from pymc_slm.terms.rows import indicator
 
 _PARTS = {"direct": "direct", "received": "indirect", "emitted": "indirect"}  # and their moments
 # Effects fall off so fast from a source that distant ones need this accuracy in the largest.
@@ -22,10 +23,19 @@ _FROM_SOURCE = 1e-10
 
 
 def by_area(
-    request: ImpactRequest, probs: Sequence[float], asked: int | None, prefix: str
+    request: ImpactRequest,
+    probs: Sequence[float],
+    asked: int | None,
+    prefix: str,
+    groups: tuple[np.ndarray, pd.Index] | None = None,
 ) -> pd.DataFrame:
+    """With each row's position among `groups`, the means over each group's rows instead."""
     regression, channels, link, _ = request
     index, pool = _pooling(regression.rows)
+    if groups is not None:
+        index, members = groups[1], indicator(groups[0], len(groups[1]))
+        pool = sparse.csc_array(members / members.sum(axis=0))
+    title = "id" if groups is None else index.name
     n, k = len(index), len(channels.terms)
     is_held = link or request.varying
     draws = thinned(len(regression.draws), 3 * len(regression.rows) if is_held else 0, asked)
@@ -56,7 +66,7 @@ def by_area(
     # Levels in the order given keep the codes sorted, so pandas can look rows up without a warning.
     codes = np.divmod(np.arange(3 * k * n), n)
     level, ids = pd.factorize(index)
-    index = pd.MultiIndex([labels, ids], [codes[0], level[codes[1]]], names=["impact", "id"])
+    index = pd.MultiIndex([labels, ids], [codes[0], level[codes[1]]], names=["impact", title])
     return frame(table.reshape(3 * k * n, -1), index, probs)
 
 

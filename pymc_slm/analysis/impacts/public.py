@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_slm.analysis.groups import groups_of
 from pymc_slm.analysis.impacts.areas import by_area, from_source
 from pymc_slm.analysis.impacts.averages import ImpactRequest, attach
 from pymc_slm.analysis.impacts.channels import chain_rule_channels, plain_channels, term_channels
@@ -20,11 +21,13 @@ from pymc_slm.joint import Joint, check_fit_of, check_single_model
 from pymc_slm.joint.by_hand import Draws, has_identity_link, regression_by_hand
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import check_result, interval_probs, summary, variable_names
+from pymc_slm.results.estimates import takes_estimates
 from pymc_slm.weights import match_ids
 
 Names = str | Sequence[str] | None
 
 
+@takes_estimates
 def impacts(
     result: xr.DataTree,
     model: pm.Model | None = None,
@@ -63,9 +66,10 @@ def impacts(
         Only these terms.
     scale : "response" or "link"
         On the response scale, the latent noise is integrated out of E[y].
-    by : "area" or "order", optional
+    by : "area", "order" or a column, optional
         Each area's `direct` impact and the spillovers that it has `received` and `emitted`, or
-        the share of each power of W up to `max_order`. The table then has two index levels.
+        the share of each power of W up to `max_order`. A column gives the means of the first three
+        in each of its groups, such as spatial regimes. The table then has two index levels.
     ci_prob : float
     draws : int, optional
         How many draws `by="area"` uses. By default all, as far as 400 MB hold them.
@@ -81,8 +85,13 @@ def impacts(
     """
     probs = interval_probs(ci_prob)
     check_result(result)
+    design, groups = find_design(model), None
     if by not in (None, "area", "order"):
-        raise ValueError(f'by must be "area", "order" or None, not {by!r}.')
+        if design is None or not isinstance(by, str) or by not in design.arguments.data:
+            raise ValueError(
+                f'by must be "area", "order", a column of the table or None, not {by!r}.'
+            )
+        groups = groups_of(design.arguments.data, by)
     if not isinstance(max_order, Integral) or not 1 <= max_order <= 100:
         raise ValueError(f"max_order must be a whole number from 1 to 100, not {max_order!r}.")
     given = {"beta": beta, "gamma": gamma, "W": W, "rho": rho}
@@ -94,14 +103,15 @@ def impacts(
         if by is None:
             return _stored(attach(request), ci_prob, None)
         tables = [
-            by_area(own, probs, draws, prefix)
-            if by == "area"
+            by_area(own, probs, draws, prefix, groups)
+            if by != "order"
             else by_order(own, probs, max_order, prefix)
             for prefix, own in request.horizons.items()
         ]
         return tables[0] if len(tables) == 1 else pd.concat(tables)
 
 
+@takes_estimates
 def add_impacts(
     result: xr.DataTree,
     model: pm.Model | None = None,
@@ -134,6 +144,7 @@ def add_impacts(
     return out
 
 
+@takes_estimates
 def spillover(
     result: xr.DataTree,
     model: pm.Model | None = None,

@@ -16,12 +16,14 @@ from pymc_slm.joint.dynamics import Steps
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.panel import Traces
 from pymc_slm.results import IMPACTS, interval_probs
+from pymc_slm.results.estimates import takes_estimates
 from pymc_slm.weights import match_ids
 
 # Up to 2,000 areas this makes the traces exact. Beyond, direct effects are good to four digits.
 _PROBED_NUMBERS = 4_000_000
 
 
+@takes_estimates
 def impulse_response(
     result: xr.DataTree,
     model: pm.Model,

@@ -12,6 +12,7 @@ from pymc_slm.common import Seed, WeightsLike
 from pymc_slm.joint import Joint, blocks, innovation_factors
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs, quantile_labels
+from pymc_slm.results.estimates import takes_estimates
 from pymc_slm.terms import FreeRows
 from pymc_slm.weights import as_weights, match_ids
 
@@ -21,6 +22,7 @@ _REDRAWN = 200, 1000
 _LARGEST_SKEW = 0.1
 
 
+@takes_estimates
 def moran(
     result: xr.DataTree,
     model: pm.Model,

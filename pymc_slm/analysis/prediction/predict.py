@@ -29,8 +29,10 @@ from pymc_slm.joint import Joint, Outcome, Scenario
 from pymc_slm.joint.dynamics import scenario_of
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs, marginal_of
+from pymc_slm.results.estimates import takes_estimates
 
 
+@takes_estimates
 def predict(
     result: xr.DataTree,
     model: pm.Model,

@@ -12,8 +12,10 @@ from pymc_slm.analysis.tables import completed, frame, product_statistics, thinn
 from pymc_slm.joint import Joint, Outcome, innovation_factors
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs
+from pymc_slm.results.estimates import takes_estimates
 
 
+@takes_estimates
 def fitted(
     result: xr.DataTree, model: pm.Model, *, ci_prob: float = 0.95, draws: int | None = None
 ) -> pd.DataFrame:
@@ -43,6 +45,7 @@ def fitted(
     return _table(joint, model, rows, lambda outcome, rows: outcome.mean, ci_prob, draws)
 
 
+@takes_estimates
 def residuals(
     result: xr.DataTree,
     model: pm.Model,

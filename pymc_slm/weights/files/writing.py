@@ -40,7 +40,7 @@ class Stamp(NamedTuple):
 
 def read_stamp(text: bytes) -> Stamp | None:
     """The stamp of a file that `write` made."""
-    found = re.search(rb"\spymc_slm:(row|binary|raw):(text|integer)\s", text[:200])
+    found = re.search(rb"\spymc_slm:(row|binary|raw|spectral):(text|integer)\s", text[:200])
     if not found:
         return None
     names = [name.decode() for name in re.findall(rb"\n[#%] id (\S+)", text)]

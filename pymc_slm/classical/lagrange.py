@@ -1,0 +1,205 @@
+"""Lagrange multiplier (score) tests of spatial dependence, after least squares."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy import sparse
+from scipy.special import chdtrc, ndtr
+
+from pymc_slm.classical.equation import equation_of, obstacle
+from pymc_slm.classical.estimate import MaximumLikelihood
+from pymc_slm.classical.quadratic import Form, Matrix
+from pymc_slm.common import warn
+from pymc_slm.common.memory import require_memory
+from pymc_slm.formula import Design, design_of
+from pymc_slm.terms import INTERCEPT, FixedEffects, Linear
+
+# What each row tests, and what it allows to be locally present.
+_TESTS = {
+    "error": (["lam"], []),
+    "lag": (["rho"], []),
+    "robust_error": (["lam"], ["rho"]),
+    "robust_lag": (["rho"], ["lam"]),
+    "sarma": (["rho", "lam"], []),
+    "durbin": (["gamma"], []),
+    "robust_durbin": (["gamma"], ["rho"]),
+    "robust_lag_durbin": (["rho"], ["gamma"]),
+    "sdm": (["rho", "gamma"], []),
+    "sdem": (["lam", "gamma"], []),
+}
+# A direction that keeps less than this share of its length or information holds only rounding.
+_LOST = 1e-9
+
+
+def lm_tests(model: pm.Model | MaximumLikelihood, *, corrected: bool | None = None) -> pd.DataFrame:
+    """Test the least squares fit of a model's regressors for spatial dependence.
+
+    Each statistic is s′ J⁻¹ s, for the scores s of the parameters tested and their information J,
+    at ρ = λ = 0. A robust test first takes out what the other parameter's score explains.
+
+    Parameters
+    ----------
+    model : a Gaussian model from `build_model`, or its `maximum_likelihood` fit
+        Its ρ and λ are set to zero, and any lagged covariates stay. It may be a static panel,
+        pooled or with `fe` terms.
+    corrected : bool, optional
+        Allow for the degrees of freedom that fixed effects take. By default the tests do not, so
+        that they match splm and spreg, with a warning where that matters.
+
+    Returns
+    -------
+    DataFrame with the columns `statistic`, `df` and `p_value`, and these rows:
+
+    - `error`, `lag`, `robust_error`, `robust_lag` and the joint `sarma` (Anselin et al., 1996).
+    - `moran`: the z of the residuals' I under its exact moments, with a two-sided p-value.
+      `.attrs["moran"]` holds I and those moments.
+    - If some covariates have no lag, the tests of Koley and Bera (2024): `durbin` for those lags,
+      `robust_durbin` allowing for ρ, `robust_lag_durbin` for ρ allowing for them, and the joint
+      `sdm` and `sdem`.
+
+    Examples
+    --------
+    >>> slm.lm_tests(slm.build_model("log(CMEDV) ~ CRIM + RM", data, W))  # doctest: +SKIP
+    """
+    if corrected not in (None, True, False):
+        raise TypeError(f"corrected must be True, False or None, not {corrected!r}.")
+    fit = _LeastSquares(_design(model))
+    has_effects = fit.design.fixed_effects is not None
+    rows = fit.tests(bool(corrected) and has_effects)
+    if corrected is None and has_effects:
+        _warn_of_size(rows, fit.tests(True))
+    if lacking := [name for name, row in rows.items() if np.isnan(row[0])]:
+        warn(
+            f"These covariates and weights cannot tell the alternatives apart, so there is no test "
+            f"for {', '.join(lacking)}. That happens when the model has only an intercept."
+        )
+    moments = fit.moran()
+    z = (moments["I"] - moments["expected"]) / np.sqrt(moments["variance"])
+    listed = list(rows.items())
+    listed.insert(5, ("moran", (z, np.nan, 2 * ndtr(-abs(z)))))
+    table = pd.DataFrame.from_dict(dict(listed), "index", columns=["statistic", "df", "p_value"])
+    table.attrs["moran"] = moments
+    return table
+
+
+def _design(model: pm.Model | MaximumLikelihood) -> Design:
+    model = model.model if isinstance(model, MaximumLikelihood) else model
+    if not isinstance(model, pm.Model):
+        raise TypeError(f"Pass a model from build_model, not a {type(model).__name__}.")
+    design = design_of(model)
+    reason = obstacle(design, (Linear, FixedEffects))
+    if not (reason or design.response.known.all()):
+        reason = "some responses are missing (subset the table, and use W.subset(ids))"
+    if reason:
+        raise ValueError(
+            "lm_tests is for a Gaussian regression, with or without fe() terms, that least squares "
+            f"can fit. This model is not one, as {reason}. slm.moran checks any fitted model."
+        )
+    if not design.rows.W.sparse.nnz:
+        raise ValueError("W has no links, so there is no dependence to test.")
+    return design
+
+
+class _LeastSquares:
+    """Every vector is multiplied by the root of the case weights, so that the noise is white."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, equation = design, equation_of(design)
+        self._root = np.sqrt(equation.weights)[:, None]
+        self._effects = _effect_basis(design, self._root)
+        self._basis = np.linalg.qr(self._root * design.within(equation.Z))[0]
+        self._y = equation.y[:, None]
+        self._e = self._rest(self._y - equation.known[:, None])
+        self._errors = (design.noise.matrices.get("lam") or design.rows.W).sparse
+
+    def _rest(self, columns: np.ndarray) -> np.ndarray:
+        """What the regression leaves. A second pass removes the rounding of large means."""
+        columns = self._root * self.design.within(columns)
+        for _ in range(2):
+            columns = columns - self._basis @ (self._basis.T @ columns)
+        return columns
+
+    def _new_lags(self) -> np.ndarray:
+        """An orthonormal basis of what the missing lags of covariates would add."""
+        linear = self.design.linear
+        wanted = [name not in (INTERCEPT, *linear.lag_names) for name in linear.names]
+        lags = self.design.rows.lag(linear.X[:, wanted])
+        if not lags.size:
+            return lags
+        spread = np.linalg.norm(self._root * (lags - lags.mean(axis=0)), axis=0)
+        sizes = np.maximum(spread, 1e-5 * np.linalg.norm(self._root * lags, axis=0)) + 1e-300
+        basis, lengths, _ = np.linalg.svd(self._rest(lags) / sizes, full_matrices=False)
+        return basis[:, lengths > _LOST]
+
+    def tests(self, corrected: bool) -> dict[str, tuple[float, float, float]]:
+        """With `corrected`, of the data that the fixed effects leave (Lee and Yu, 2010)."""
+        e, root, W = self._e[:, 0], self._root[:, 0], self.design.rows.W.sparse
+        blocks = self._effects if corrected else []
+        n = len(e) - sum(block.shape[1] for block in blocks)
+        sigma = np.sqrt(e @ e / n)
+        whitened = [sparse.csr_array(m * root[:, None] / root) for m in (W, self._errors)]
+        forms = [Form(matrix, blocks) for matrix in whitened]
+        lagged_mean = self._rest(W @ (self._y - self._e / self._root)) / sigma
+        slopes = np.hstack([lagged_mean, np.zeros((len(e), 1)), self._new_lags()])
+        scores, information = slopes.T @ e / sigma, slopes.T @ slopes
+        scores[:2] += [
+            e @ (matrix @ e) / sigma**2 - form.trace
+            for matrix, form in zip(whitened, forms, strict=True)
+        ]
+        information[:2, :2] += [[a.covariance(b, n) for b in forms] for a in forms]
+        places = {"rho": [0], "lam": [1], "gamma": list(range(2, len(scores)))}
+        rows = {}
+        for name, sides in _TESTS.items():
+            if all(places[part] for side in sides for part in side):
+                tested, given = ([at for part in side for at in places[part]] for side in sides)
+                rows[name] = _score_test(scores, information, tested, given)
+        return rows
+
+    def moran(self) -> dict[str, float]:
+        e, W, blocks = self._e[:, 0], self._errors, [*self._effects, self._basis]
+        form, rank = Form(W, blocks), len(e) - sum(block.shape[1] for block in blocks)
+        scale = len(e) / W.sum()
+        return {
+            "I": float(scale * e @ (W @ e) / (e @ e)),
+            "expected": float(scale * form.trace / rank),
+            "variance": float(scale**2 * form.covariance(form, rank) / (rank * (rank + 2))),
+        }
+
+
+def _effect_basis(design: Design, root: np.ndarray) -> list[Matrix]:
+    if design.fixed_effects is None:
+        return []
+    absorption = design.fixed_effects.absorption
+    others = absorption.rank - absorption.main.shape[1]
+    require_memory(40 * others * len(root), "the smaller fe() factors", "Use fewer levels.")
+    main = sparse.csr_array(absorption.main * np.sqrt(absorption.leverage)[:, None])
+    return [main, *(root * block for block in absorption.basis(False, max(others, 1)))]
+
+
+def _score_test(
+    scores: np.ndarray, information: np.ndarray, tested: Sequence[int], given: Sequence[int]
+) -> tuple[float, float, float]:
+    order = [*given, *tested]
+    block = information[np.ix_(order, order)]
+    sizes = np.sqrt(np.diag(block).clip(1e-300))
+    block = block / np.outer(sizes, sizes)
+    if np.linalg.eigvalsh(block)[0] < _LOST**1.5:
+        return np.nan, len(tested), np.nan
+    white = np.linalg.solve(np.linalg.cholesky(block), scores[order] / sizes)[len(given) :]
+    return float(white @ white), len(tested), float(chdtrc(len(tested), white @ white))
+
+
+def _warn_of_size(plain: dict, better: dict) -> None:
+    moved = [
+        f"{name} from {row[2]:.3g} to {better[name][2]:.3g}"
+        for name, row in plain.items()
+        if (row[2] < 0.05) != (better[name][2] < 0.05)
+    ]
+    if moved:
+        warn(
+            "The plain tests, as splm gives them, reject too often with so many fixed effects. "
+            f"corrected=True moves the p-value of {', '.join(moved[:3])}. corrected=False keeps "
+            "them as they are."
+        )

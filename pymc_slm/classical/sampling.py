@@ -1,0 +1,188 @@
+"""A maximum likelihood fit as a result, whose draws are of the estimates' sampling distribution."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from scipy import sparse
+from scipy.special import ndtr, stdtrit
+
+from pymc_slm.analysis.impacts.averages import ImpactRequest, attach
+from pymc_slm.analysis.impacts.channels import term_channels
+from pymc_slm.classical.equation import equation_of
+from pymc_slm.common import warn
+from pymc_slm.fields import ConstrainedGaussian
+from pymc_slm.fitting.describe import model_attributes
+from pymc_slm.formula import Design, design_of
+from pymc_slm.joint import Joint
+from pymc_slm.results import Marginal, build_result
+from pymc_slm.terms.group import Group
+
+_DRAWS, _FEWEST_DRAWS, _MOST_NUMBERS = 4000, 200, 20_000_000
+_KNOTS = ndtr(np.linspace(-5, 5, 81))
+# Dropping more than this share of the draws shows that the normal curve does not fit.
+_MOST_DROPPED = 0.02
+
+
+class Sampling(NamedTuple):
+    """Each estimate is normal, or Student's t, about the truth. An sd is so on the log scale."""
+
+    table: pd.DataFrame  # with `estimate` and `se`
+    covariance: pd.DataFrame
+    df: float
+
+    def quantiles(self, probs: np.ndarray) -> np.ndarray:
+        estimate, se = (self.table[[name]].to_numpy() for name in ("estimate", "se"))
+        is_sd = np.asarray(self.table.index.str.startswith("sigma"))[:, None]
+        gaps = se * stdtrit(self.df, probs)
+        with np.errstate(all="ignore"):
+            return np.where(is_sd, estimate * np.exp(gaps / estimate), estimate + gaps)
+
+    def marginal(self, rows: list[str]) -> Marginal:
+        own = self._replace(table=self.table.loc[rows])
+        mean, sd = (own.table[name].to_numpy() for name in ("estimate", "se"))
+        return Marginal(mean, sd, own.quantiles(_KNOTS), np.tile(_KNOTS, (len(rows), 1)))
+
+    def draws(self, count: int, rng: np.random.Generator, spread: float) -> pd.DataFrame:
+        """In mirrored pairs, with exactly the estimates' covariance times spread ** 2."""
+        names, matrix = self.covariance.index, self.covariance.to_numpy()
+        z = rng.standard_normal((max(count // 2, len(names)), len(names)))
+        z = np.linalg.qr(z)[0] * np.sqrt(len(z))
+        se, estimate = np.sqrt(np.diag(matrix)), self.table["estimate"][names].to_numpy()
+        values, vectors = np.linalg.eigh(matrix / np.outer(se, se))
+        gaps = _mirrored(z) @ (vectors * np.sqrt(values.clip(0))).T * se * spread
+        is_sd = names.str.startswith("sigma")
+        gaps[:, is_sd] = estimate[is_sd] * np.expm1((gaps[:, is_sd] / estimate[is_sd]).clip(max=20))
+        return pd.DataFrame(estimate + gaps, columns=names)
+
+
+def _mirrored(z: np.ndarray) -> np.ndarray:
+    return np.stack([z, -z], axis=1).reshape(2 * len(z), z.shape[1])
+
+
+def result_of(model: pm.Model, sampling: Sampling, attrs: dict, point: bool) -> xr.DataTree:
+    """With `point`, every draw of the parameters is at the estimates."""
+    design, rng = design_of(model), np.random.default_rng(0)
+    if not np.isfinite(sampling.covariance.to_numpy()).all():
+        raise ValueError(
+            "This likelihood has no clear maximum, so the fit has no standard errors. Its "
+            "estimates are in its .table. Use slm.fit."
+        )
+    width = sum(term.projector.shape[1] for term in design.effects) + (~design.response.known).sum()
+    count = int(np.clip(_MOST_NUMBERS // max(width, 1), _FEWEST_DRAWS, _DRAWS))
+    drawn = _admissible(design, sampling.draws(count, rng, 1.0 - point))
+    values = drawn.assign(**design.fixed)
+    linear, k = design.linear, len(design.linear.names)
+    rows = {"beta": linear.coefficients[:k], "gamma": linear.coefficients[k:]}
+    rows = {name: own for name, own in rows.items() if own}
+    posterior = {name: values[own].to_numpy() for name, own in rows.items()}
+    marginals = {name: (sampling.marginal(own), (len(own),)) for name, own in rows.items()}
+    for name in drawn.columns.difference(linear.coefficients, sort=False):
+        posterior[name], marginals[name] = drawn[name].to_numpy(), (sampling.marginal([name]), ())
+    posterior |= _effects(design, values, rng) | _missing(design, values, rng)
+    shapes = {name: own.shape[1:] for name, own in posterior.items()}
+    result = build_result(
+        {name: own[None] for name, own in posterior.items()},
+        dims=model.named_vars_to_dims,
+        coords={dim: labels for dim, labels in model.coords.items() if labels is not None},
+        marginals=marginals,
+        attrs=model_attributes(model, shapes) | attrs,
+    )
+    return _with_impacts(result, design, sampling)
+
+
+def _admissible(design: Design, drawn: pd.DataFrame) -> pd.DataFrame:
+    """Without the pairs that leave the range where the model exists, or a stable one is stable."""
+    inside = np.ones(len(drawn), dtype=bool)
+    for name, W in design.noise.matrices.items():
+        if name in drawn and not W.curve.contains(
+            min(drawn[name].min(), 0), max(drawn[name].max(), 0)
+        ):
+            inside &= drawn[name].between(*(np.array(W.rho_bounds) * (1 - 1e-6))).to_numpy()
+    if (dynamic := design.dynamic) is not None:
+        values = design.fixed | {name: drawn[name].to_numpy() for name in drawn}
+        if dynamic.largest_root(design.fixed | drawn.mean().to_dict()) < 1:
+            inside &= dynamic.largest_root(values) < 1
+    if (share := 1 - inside.mean()) > _MOST_DROPPED:
+        warn(
+            f"The estimates lie so near their bounds that {share:.0%} of their normal distribution "
+            "is outside. Standard errors and intervals are then rough. Use slm.fit."
+        )
+    return drawn[np.repeat(inside.reshape(-1, 2).all(axis=1), 2)]
+
+
+def _effects(design: Design, values: pd.DataFrame, rng: np.random.Generator) -> dict:
+    """The effects given the coefficients, at the estimates of lam and of the variances."""
+    fixed, random = design.fixed_effects, [t for t in design.effects if type(t) is Group]
+    if fixed is None and not random:
+        return {}
+    equation, centre = equation_of(design), values.median()
+    names, columns = list(equation.names), [equation.Z]
+    if design.lag is not None:
+        names, columns = [*names, "rho"], [*columns, equation.lag("rho", equation.y)]
+    if design.dynamic is not None:
+        names, columns = [*names, *design.dynamic.names], [*columns, design.dynamic.columns]
+    ratio = centre[f"sigma_{random[0].name}"] / centre["sigma"] if random else 0.0
+    blocks = ([] if fixed is None else [fixed.absorption.D]) + [ratio * t.projector for t in random]
+    flat, root = 0 if fixed is None else fixed.absorption.rank, np.sqrt(equation.weights)[:, None]
+    G, sides = (
+        root * (each - centre.get("lam", 0.0) * equation.lag("lam", each))
+        for each in (
+            sparse.hstack(blocks, format="csr"),
+            np.column_stack([equation.y - equation.known, *columns]),
+        )
+    )
+    gram = sparse.csr_array(G.T @ G + sparse.diags_array(1.0 * (np.arange(G.shape[1]) >= flat)))
+    gaussian = ConstrainedGaussian(gram, None, np.zeros(0, dtype=int))
+    solved = gaussian.solve(G.T @ sides).T
+    drawn = solved[0] - values[names].to_numpy() @ solved[1:]
+    drawn += centre["sigma"] * _mirrored(gaussian.noise(rng, len(values) // 2).T)
+    found = {term.name: ratio * drawn[:, flat:] for term in random}
+    if fixed is not None:
+        whole = np.zeros((len(values), fixed.absorption.levels))
+        whole[:, fixed.absorption.kept] = drawn[:, :flat]
+        ends = np.cumsum([len(factor.levels) for factor in fixed.factors])
+        found |= dict(zip(fixed.variables, np.split(whole, ends[:-1], axis=1), strict=True))
+    return found
+
+
+def _missing(design: Design, values: pd.DataFrame, rng: np.random.Generator) -> dict:
+    """Only independent responses can be missing."""
+    response, linear = design.response, design.linear
+    if not (rows := np.flatnonzero(~response.known)).size:
+        return {}
+    own = response.take(rows)
+    noise = _mirrored(rng.standard_normal((len(values) // 2, len(rows))))
+    noise *= values[["sigma"]].to_numpy() / np.sqrt(
+        1 if own.case_weights is None else own.case_weights
+    )
+    mean = values[linear.coefficients].to_numpy() @ linear.projector[rows].T + own.shift
+    return {"y_unobserved": mean + noise}
+
+
+def _with_impacts(result: xr.DataTree, design: Design, sampling: Sampling) -> xr.DataTree:
+    """Their marginals are the delta method's, as in the fit's table."""
+    joint = Joint(result, design)
+    if not (channels := term_channels(joint)).terms:
+        return result
+    parts = [row.partition("[")[0] for row in sampling.table.index]
+    marginals = {
+        name: sampling.marginal([f"{name}[{term}]" for term in channels.terms])
+        for name in dict.fromkeys(parts)
+        if name.endswith(("direct", "total"))
+    }
+    is_stable = "long_total" in marginals
+    request = (
+        ImpactRequest.of(joint, channels)
+        if is_stable
+        else ImpactRequest(joint.regression, channels)
+    )
+    result = attach(request, marginals)
+    result.children["impacts"].dataset = (
+        result.children["impacts"]
+        .to_dataset()
+        .drop_vars([f"{name}_moments" for name in marginals], errors="ignore")
+    )
+    return result

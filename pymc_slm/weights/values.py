@@ -1,0 +1,66 @@
+"""Values by area, matched to the ids of weights, and their spatial lag."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+
+from pymc_slm.weights.ids import IdLookup, Labels, as_labels, match_ids, show
+
+type Variable = pd.Series | pd.DataFrame | ArrayLike
+
+
+def by_area(
+    values: Variable, ids: pd.Index, id: Labels | bool | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values as numbers in the order of `ids`, and the position there of each given row."""
+    try:
+        if isinstance(values, pd.Series | pd.DataFrame):
+            numbers = values.to_numpy(dtype=float, na_value=np.nan)
+        else:
+            numbers = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError('Pass numbers, one for each area, such as data["price"].') from None
+    if numbers.ndim not in (1, 2) or len(numbers) != len(ids):
+        raise ValueError(
+            f"The values have shape {numbers.shape}, but W has {len(ids):,} areas. If rows were "
+            "filtered out, use W.subset(ids of the rest). Take a panel one period at a time."
+        )
+    areas = _areas(values, ids, id)
+    if len(areas) != len(ids):
+        raise ValueError(f"id has {len(areas):,} values for {len(ids):,} rows. Pass one for each.")
+    if (twice := np.bincount(areas) > 1).any():
+        raise ValueError(f"Duplicate ids: {show(ids[np.flatnonzero(twice)])}. Give each one row.")
+    return numbers[np.argsort(areas)], areas
+
+
+def _areas(values: Variable, ids: pd.Index, id: Labels | bool | None) -> np.ndarray:
+    index = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
+    if id is True or isinstance(id, str):
+        raise TypeError('id takes the ids themselves, as in id=data["code"].')
+    if id is not None and id is not False:
+        if index is not None and isinstance(id, pd.Series) and not id.index.equals(index):
+            raise ValueError("The values and id have different indexes. Take both from one table.")
+        return match_ids(id, ids)
+    if id is False or index is None:
+        return np.arange(len(ids))
+    # Row numbers, perhaps with gaps where rows were filtered out, say nothing of the areas.
+    counts = index.name is None and index.dtype.kind in "iu" and index.is_monotonic_increasing
+    if counts and (index[0] == 0 or not index.isin(ids).all()):
+        return np.arange(len(ids))
+    if ((areas := IdLookup(ids).find(as_labels(index))) >= 0).all():
+        return areas
+    raise ValueError(
+        f"The index of the values ({show(index, 3)}) holds neither W's ids nor row numbers in "
+        'order. Pass id=data["code"] to match rows to areas, or id=False if they are in W\'s order.'
+    )
+
+
+def lag(matrix: csr_array, ids: pd.Index, values: Variable, id: Labels | bool | None) -> Variable:
+    numbers, areas = by_area(values, ids, id)
+    lagged = (matrix @ numbers)[areas]
+    if isinstance(values, pd.Series):
+        return pd.Series(lagged, values.index, name=values.name)
+    if isinstance(values, pd.DataFrame):
+        return pd.DataFrame(lagged, values.index, values.columns)
+    return lagged

@@ -1,0 +1,183 @@
+"""LM tests, Moran's test and instruments against spdep and spreg. See classical.md.
+
+python -m validation.classical {tests,speed,instruments,nuts} [--rscript PATH]
+"""
+
+import argparse
+import json
+import subprocess
+import time
+import warnings
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import libpysal
+import numpy as np
+import pandas as pd
+import spreg
+from scipy import sparse
+
+import pymc_slm as slm
+from pymc_slm.formula import design_of
+
+BOSTON = "log(CMEDV) ~ CRIM + RM + log(LSTAT) + I(NOX**2)"
+SPREG = {
+    "error": "lme",
+    "lag": "lml",
+    "robust_error": "rlme",
+    "robust_lag": "rlml",
+    "sarma": "sarma",
+    "durbin": "lmwx",
+    "robust_durbin": "rlmwx",
+    "robust_lag_durbin": "rlmdurlag",
+    "sdm": "lmspdurbin",
+    "sdem": "lmslxerr",
+}
+SPDEP = """
+suppressMessages(library(spdep))
+d <- read.csv("table.csv"); e <- read.csv("links.csv"); rows <- factor(e$i, seq_len(nrow(d)))
+nb <- structure(unname(split(e$j, rows)), class = "nb", region.id = seq_len(nrow(d)))
+w <- nb2listw(nb, unname(split(e$w, rows)), style = "B")
+fit <- lm(y ~ 0 + ., d)
+found <- sapply(lm.LMtests(fit, w, test = "all"), function(t) t$statistic)
+moran <- function(r) moran.test(d$y, w, randomisation = r)$statistic
+cat(jsonlite::toJSON(c(found, lm.morantest(fit, w)$statistic, moran(TRUE), moran(FALSE)), digits = NA))
+"""
+
+
+def legacy(W):
+    return libpysal.weights.WSP(sparse.csr_matrix(W.sparse, copy=True)).to_W(silence_warnings=True)
+
+
+def by_spdep(y, X, W, rscript):
+    links = W.sparse.tocoo()
+    with TemporaryDirectory() as folder:
+        pd.DataFrame(X).assign(y=y).to_csv(Path(folder, "table.csv"), index=False)
+        edges = pd.DataFrame({"i": links.row + 1, "j": links.col + 1, "w": links.data})
+        edges.to_csv(Path(folder, "links.csv"), index=False)
+        Path(folder, "run.R").write_text(SPDEP)
+        out = subprocess.run([rscript, "run.R"], cwd=folder, stdout=subprocess.PIPE, check=True)
+    names = [*list(SPREG)[:5], "moran", "randomisation", "normality"]
+    return dict(zip(names, json.loads(out.stdout), strict=True))
+
+
+def by_spreg(y, X, w):
+    ols = spreg.OLS(np.array(y)[:, None], np.array(X[:, 1:]), nonspat_diag=False)
+    tests = spreg.LMtests(ols, w, tests=["all"])
+    found = {name: float(np.squeeze(getattr(tests, own)[0])) for name, own in SPREG.items()}
+    return found | {"moran": float(np.squeeze(spreg.MoranRes(ols, w, z=True).zI))}
+
+
+def report(title, ours, theirs):
+    gaps = pd.Series({name: abs(ours[name] / value - 1) for name, value in theirs.items()})
+    print(f"{title}: {len(gaps)} statistics, largest gap {gaps.max():.1e} ({gaps.idxmax()})")
+
+
+def tests(options):
+    data, queen = slm.datasets.boston()
+    points = slm.datasets.boston_tracts().to_crs(32619).centroid
+    maps = {"queen": queen, "6 nearest": slm.Weights.knn(points, 6)}
+    maps["spectral"] = slm.Weights.inverse_distance(points, 1, 8000, style="spectral")
+    for name, W in maps.items():
+        model = slm.build_model(BOSTON, data, W, "iid", id=False)
+        y, X = design_of(model).response.y, design_of(model).linear.X
+        ours = dict(slm.lm_tests(model)["statistic"])
+        ours["randomisation"] = slm.moran_test(y, W).statistic
+        ours["normality"] = slm.moran_test(y, W, randomisation=False).statistic
+        peers = {"spdep": by_spdep(y, X, W, options.rscript), "spreg": by_spreg(y, X, legacy(W))}
+        for peer, theirs in peers.items():
+            report(f"{name}, {peer}", ours, theirs)
+        if name == "queen" and options.record:
+            peers["spdep"] = dict(list(peers["spdep"].items())[:6])
+            options.record.write_text(json.dumps({"formula": BOSTON} | peers, indent=1) + "\n")
+    W, parts = lattice(12), [simulate(lattice(12), "slm", t).assign(t=t) for t in range(5)]
+    data = pd.concat(parts).rename_axis("id").reset_index()
+    for effects in ("", " + fe(id)"):
+        model = slm.build_model(f"y ~ x + c{effects}", data, W, id="id", time="t")
+        both = design_of(model).within(data[["y", "x", "c"]].to_numpy())
+        functions = (
+            spreg.panel_LMerror,
+            spreg.panel_LMlag,
+            spreg.panel_rLMerror,
+            spreg.panel_rLMlag,
+        )
+        found = [np.squeeze(each(both[:, :1], both[:, 1:], legacy(W))[0]) for each in functions]
+        ours = slm.lm_tests(model, corrected=False)["statistic"]
+        report(f"panel{effects}, spreg", ours, dict(zip(SPREG, found, strict=False)))
+
+
+def lattice(side):
+    path = sparse.diags_array([np.ones(side - 1)] * 2, offsets=[-1, 1])
+    return slm.Weights(sparse.csr_array(sparse.kronsum(path, path)))
+
+
+def simulate(W, kind, seed, clustered=0.0):
+    """The innovations correlate with those of x, which `clustered` passes through a filter."""
+
+    def filtered(values, strength):
+        out = values
+        for _ in range(60):
+            out = values + strength * (W.sparse @ out)
+        return out
+
+    c, z1, z2, v, e = np.random.default_rng(seed).standard_normal((5, W.n))
+    x, u = z1 - 0.6 * z2 + 0.5 * c + filtered(v, clustered), 0.8 * v + 0.6 * e
+    u = filtered(u, 0.5 * (kind in ("sem", "sac")))
+    y = filtered(1 + x - c + u, 0.4 * (kind in ("slm", "sac")))
+    return pd.DataFrame({"y": y, "x": x, "c": c, "z1": z1, "z2": z2})
+
+
+def speed(options):
+    W = lattice(500)
+    model = slm.build_model("y ~ x + c + z1 + z2", data := simulate(W, "slm", 0), W, "iid")
+    w, design = legacy(W), design_of(model)
+    jobs = {
+        "lm_tests": lambda: slm.lm_tests(model),
+        "spreg": lambda: by_spreg(design.response.y, design.linear.X, w),
+        "moran_test": lambda: slm.moran_test(data.y, W),
+        "999 permutations": lambda: slm.moran_test(data.y, W, permutations=999),
+    }
+    for name, job in jobs.items():
+        start = time.perf_counter()
+        job()
+        print(f"{name}: {time.perf_counter() - start:.2f} s", flush=True)
+
+
+def instruments(options):
+    W = lattice(150)
+    w = legacy(W)
+    peers = {
+        "iid": spreg.TSLS,
+        "slm": spreg.GM_Lag,
+        "sem": spreg.GM_Endog_Error,
+        "sac": spreg.GM_Combo,
+    }
+    for kind, clustered in (("iid", 0), ("slm", 0), ("slm", 0.5), ("sem", 0), ("sac", 0)):
+        data, start = simulate(W, kind, 1, clustered), time.perf_counter()
+        model = slm.build_model("y ~ c + x", data, W, kind, endogenous="x ~ z1 + z2")
+        ours = slm.summary(slm.fit(model, progressbar=False, random_seed=0))
+        print(f"\n{kind}, clustered {clustered}: {time.perf_counter() - start:.1f} s")
+        arrays = (data[names].to_numpy(copy=True) for names in (["y"], ["c"], ["x"], ["z1", "z2"]))
+        theirs = peers[kind](*arrays, w=w)
+        names = ["beta[Intercept]", "beta[c]", "beta[x]", *ours.index.intersection(["rho", "lam"])]
+        table = ours.loc[names, ["mean", "sd"]].assign(spreg=theirs.betas.ravel())
+        table["se"] = pd.Series(theirs.std_err, names[: len(theirs.std_err)])
+        print(table.assign(gap=(table["mean"] - table.spreg) / table.se).round(4), flush=True)
+
+
+def nuts(options):
+    W = lattice(14)
+    model = slm.build_model("y ~ c + x", simulate(W, "slm", 2), W, endogenous="x ~ z1 + z2")
+    fits = [slm.fit(model, m, progressbar=False, random_seed=0, cores=1) for m in ("inla", "nuts")]
+    print(slm.agreement(*fits).round(3).to_string())
+
+
+if __name__ == "__main__":
+    checks = {check.__name__: check for check in (tests, speed, instruments, nuts)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("check", choices=checks)
+    parser.add_argument("--rscript", default="Rscript")
+    parser.add_argument("--record", type=Path, help="where to write the peers' figures for Boston")
+    warnings.simplefilter("ignore", DeprecationWarning)
+    options = parser.parse_args()
+    checks[options.check](options)
