@@ -8,6 +8,7 @@ import json
 import subprocess
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -41,7 +42,8 @@ w <- nb2listw(nb, unname(split(e$w, rows)), style = "B")
 fit <- lm(y ~ 0 + ., d)
 found <- sapply(lm.LMtests(fit, w, test = "all"), function(t) t$statistic)
 moran <- function(r) moran.test(d$y, w, randomisation = r)$statistic
-cat(jsonlite::toJSON(c(found, lm.morantest(fit, w)$statistic, moran(TRUE), moran(FALSE)), digits = NA))
+found <- c(found, lm.morantest(fit, w)$statistic, moran(TRUE), moran(FALSE))
+cat(jsonlite::toJSON(found, digits = NA))
 """
 
 
@@ -92,6 +94,8 @@ def tests(options):
             options.record.write_text(json.dumps({"formula": BOSTON} | peers, indent=1) + "\n")
     W, parts = lattice(12), [simulate(lattice(12), "slm", t).assign(t=t) for t in range(5)]
     data = pd.concat(parts).rename_axis("id").reset_index()
+    # spreg's panel tests divide the squares by n - k, and its other tests by n, as ours do.
+    spreg.diagnostics_panel.OLS = partial(spreg.diagnostics_panel.OLS, sig2n_k=False)
     for effects in ("", " + fe(id)"):
         model = slm.build_model(f"y ~ x + c{effects}", data, W, id="id", time="t")
         both = design_of(model).within(data[["y", "x", "c"]].to_numpy())
@@ -167,9 +171,14 @@ def instruments(options):
 
 def nuts(options):
     W = lattice(14)
-    model = slm.build_model("y ~ c + x", simulate(W, "slm", 2), W, endogenous="x ~ z1 + z2")
-    fits = [slm.fit(model, m, progressbar=False, random_seed=0, cores=1) for m in ("inla", "nuts")]
-    print(slm.agreement(*fits).round(3).to_string())
+    data = simulate(W, "slm", 2)
+    data["weak"] = data.z1 + 2.5 * np.random.default_rng(0).standard_normal(W.n)
+    for first in ("x ~ z1 + z2", "x ~ weak"):
+        model = slm.build_model("y ~ c + x", data, W, endogenous=first)
+        common = {"progressbar": False, "random_seed": 0, "cores": 1, "draws": 2500}
+        fits = [slm.fit(model, method, **common) for method in ("inla", "nuts")]
+        print(f"\n{first}: F = {fits[0].attrs['first_stage_f']:.1f}")
+        print(slm.agreement(*fits).round(3).to_string(), flush=True)
 
 
 if __name__ == "__main__":
