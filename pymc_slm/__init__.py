@@ -57,6 +57,7 @@ from pymc_slm.plots import (
 )
 from pymc_slm.priors import PCMixing, PCSigma, ScaledBeta
 from pymc_slm.reader import UnreadableModel
+from pymc_slm.reports import regression_table
 from pymc_slm.results import load, save, summary
 from pymc_slm.selection import select_variables
 from pymc_slm.weights import Weights, read_weights
@@ -120,6 +121,7 @@ __all__ = [
     "plot_trends",
     "predict",
     "read_weights",
+    "regression_table",
     "relative_risk",
     "residuals",
     "save",

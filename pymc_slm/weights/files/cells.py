@@ -68,7 +68,7 @@ class Cells:
         numbers = [whole_number(re.sub(r",00?$", "", name)) for name in plain]
         return pd.Index(names.tolist() if None in numbers else numbers)[codes]
 
-    def numbers(self) -> np.ndarray:
+    def numbers(self, what: str = "a weight", remedy: str = "Write 0 for no link.") -> np.ndarray:
         """The cells as floats, with NaN for blanks."""
         codes, names = pd.factorize(self.text.ravel())
         mark, values = self.decimal or self._decimal_mark(codes, names), np.empty(len(names))
@@ -77,9 +77,7 @@ class Cells:
                 values[code] = _to_float(name, mark)
             except ValueError:
                 reason = f", with {mark!r} as the decimal mark" if is_number(name) else ""
-                problem = (
-                    f"expected a weight, but found {name[:60]!r}{reason}. Write 0 for no link."
-                )
+                problem = f"expected {what}, but found {name[:60]!r}{reason}. {remedy}"
                 self.fail(self._row_of(codes, code), problem)
         return values[codes].reshape(self.text.shape)
 
@@ -161,12 +159,12 @@ def read_sheet(raw: bytes, name: str, sheet: str | int | None, decimal: str | No
     except (CalamineError, zipfile.BadZipFile) as error:
         raise ValueError(
             f"{name} is not a workbook that can be opened ({error}). If it is a zip archive, "
-            "extract the weights; if it has a password or is damaged, save it again."
+            "extract its files; if it has a password or is damaged, save it again."
         ) from None
     if len(filled) != 1:
         raise ValueError(
             f"{name} has the sheets {show(titles, 20)}. Pass sheet= with the name of the one that "
-            "holds the weights."
+            "holds the table."
         )
     values = filled[0].to_python(skip_empty_area=False)
     typed = any(isinstance(v, str) and "," in v and is_number(v) for row in values for v in row)

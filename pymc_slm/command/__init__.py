@@ -1,0 +1,1 @@
+"""The `pymc-slm` command, and the files that it reads."""

@@ -1,0 +1,139 @@
+"""pymc-slm fit table.csv map.gal "y ~ x" --kind sdm --id code"""
+
+import argparse
+import io
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from pymc_slm.classical import maximum_likelihood
+from pymc_slm.command.maps import read_map
+from pymc_slm.command.outputs import save_all
+from pymc_slm.command.tables import Wanted, read_table
+from pymc_slm.families import FAMILIES
+from pymc_slm.fitting import fit
+from pymc_slm.formula import build_model, design_of
+from pymc_slm.results import summary
+from pymc_slm.terms import KINDS
+from pymc_slm.weights.links import STYLES
+
+# The options that are arguments of `build_model`.
+_EXPRESSIONS = {
+    "durbin": "the terms to lag, if not all",
+    "endogenous": 'covariates and their instruments, as in "x ~ z1 + z2"',
+    "offset": "a column or an expression",
+    "trials": "a column or an expression",
+    "case_weights": "a column or an expression",
+}
+_MODEL = ("kind", "family", "id", "time", "dynamic", "lag_intercept", "missing", *_EXPRESSIONS)
+_FLAGS = "|".join([*_MODEL, "sheet", "decimal", "style", "values", "method"])
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="pymc-slm", description="Spatial regression from files.")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    command = commands.add_parser("fit", help="fit a model and print its summary", epilog=__doc__)
+    add = command.add_argument
+    add("table", type=Path, help="a CSV, Excel, Stata or Parquet file")
+    add("map", type=Path, help="weights (GAL, GWT, CSV, ...) or shapes (.shp, .geojson, .gpkg)")
+    add("formula", help='such as "log(price) ~ crime + rooms". It runs as code')
+    add("--id", metavar="COLUMN", help="the column that holds each row's area")
+    add("--method", choices=["inla", "nuts", "ml"], default="inla", help="inla by default")
+    add("--out", type=Path, metavar="FOLDER", help="save the result, the table and plots there")
+    add("--seed", type=int, default=0, help="of the random draws, 0 by default")
+    add = command.add_argument_group("the model").add_argument
+    add("--kind", choices=list(KINDS), metavar="KIND", help=f"{', '.join(KINDS)}; slm by default")
+    add(
+        "--family",
+        choices=list(FAMILIES),
+        metavar="FAMILY",
+        default="gaussian",
+        help=", ".join(FAMILIES),
+    )
+    add("--time", metavar="COLUMN", help="the periods of a panel")
+    add("--dynamic", action="store_true", help="add the response of the period before")
+    add("--lag-intercept", action="store_true", help="for islands and unstandardised weights")
+    add("--missing", choices=["error", "drop"], default="error", help="for missing covariates")
+    for name, text in _EXPRESSIONS.items():
+        add(f"--{name.replace('_', '-')}", metavar="TEXT", help=text)
+    add = command.add_argument_group("the files").add_argument
+    add("--sheet", help="the table's sheet, in a workbook that has several")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the table's decimal mark, . or ,")
+    add("--encoding", help="the table's, if not UTF-8, UTF-16 or Windows-1252")
+    add("--map-id", metavar="COLUMN", help="the shapes' column of ids, if not called as --id is")
+    add("--neighbours", metavar="RULE", help="queen (the default), rook, or a number of nearest")
+    add("--style", choices=STYLES, help="how the weights are scaled")
+    add("--values", choices=["weights", "distances"], help="what a GWT file's third column holds")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the console cannot show is no error
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *rest, **more: _tell("warning", message)
+        try:
+            _fit(options)
+        except OSError as error:
+            _tell("error", f"{error.filename}: {error.strerror}." if error.filename else error)
+            return 1
+        except (ValueError, TypeError, ImportError, MemoryError) as error:
+            _tell("error", error)
+            return 1
+        except KeyboardInterrupt:
+            return 130
+    return 0
+
+
+def _tell(level: str, message: object) -> None:
+    """Remedies name Python's arguments, which are options here."""
+    text = re.sub(
+        rf"\b({_FLAGS})=(?:True\b|[\"']?([\w-]+|(?<=[\"'])[.,])[\"']?)?",
+        lambda found: f"--{found[1].replace('_', '-')} {found[2] or ''}".strip(),
+        str(message),
+    )
+    print(f"pymc-slm: {level}: {text}", file=sys.stderr)
+
+
+def _fit(options: argparse.Namespace) -> None:
+    if options.map_id and not options.id:
+        raise ValueError("--map-id needs --id, the table's column of the same ids.")
+    if options.out is not None and options.out.exists() and not options.out.is_dir():
+        raise ValueError(f"--out takes a folder, and {options.out} is a file.")
+    arguments = {name: getattr(options, name) for name in _MODEL}
+    code = "\n".join([options.formula, *(arguments[name] or "" for name in _EXPRESSIONS)])
+    wanted = Wanted(code, [name for name in (options.id, options.time) if name])
+    table = read_table(options.table, wanted, options.sheet, options.decimal, options.encoding)
+    map = read_map(
+        options.map, options.map_id or options.id, options.neighbours, options.style, options.values
+    )
+    model = build_model(options.formula, table, map.W, context={}, **arguments)
+    design = design_of(model)
+    if options.out is not None:
+        options.out.mkdir(parents=True, exist_ok=True)
+
+    notes = {
+        "left out for missing covariates": (len(table) - len(design.rows)) * (not options.dynamic),
+        "with a missing response, which is predicted": int((~design.response.known).sum()),
+    }
+    print(
+        f"{options.formula}\nKind {design.kind}, family {design.family.name}, "
+        f"by {options.method.upper()}"
+    )
+    sizes = f"{len(design.rows):,} rows in {len(design.rows.map[0]):,} areas"
+    print("; ".join([sizes, *(f"{count:,} {what}" for what, count in notes.items() if count)]))
+    if options.method == "ml":
+        found = maximum_likelihood(model)
+        print(f"\n{found.table.to_string(float_format='{:.5g}'.format)}\n")
+        print(f"Log-likelihood {found.log_likelihood:.2f}, AIC {found.aic:.2f}")
+    else:
+        result = fit(model, options.method, random_seed=options.seed, progressbar=False)
+        print(f"\n{summary(result).to_string(float_format='{:.5g}'.format)}\n")
+        if "log_marginal_likelihood" in result.attrs:
+            print(f"Log marginal likelihood {result.attrs['log_marginal_likelihood']:.2f}")
+    if options.out is not None:
+        names = save_all(found if options.method == "ml" else result, model, map, options.out)
+        print(f"Saved in {options.out}: {', '.join(names)}")

@@ -1,0 +1,268 @@
+"""`regression_table`: which rows and numbers go in it."""
+
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_slm.reports.cells import Cell, Layout, Number, Section, Symbol, one_line, places
+from pymc_slm.reports.table import RegressionTable
+from pymc_slm.results import check_result, interval_probs, json_attr, names_term, quantities
+from pymc_slm.results.estimates import Estimated, as_result, is_classical
+from pymc_slm.weights.ids import show
+
+_IMPACTS = {
+    prefix + name: f"{words}{name} impacts".capitalize()
+    for prefix, words in (("", ""), ("long_", "long-run "))
+    for name in ("direct", "indirect", "total")
+}
+_BY_TERM = {"beta": "Coefficients", "gamma": "Spatial lags"}
+_LETTERS = {"rho": "ρ", "lam": "λ", "sigma": "σ"}
+_METHODS = {"inla": "INLA", "nuts": "NUTS", "maximum_likelihood": "ML"}
+# By their attributes: the label and the decimals.
+_STATISTICS = {
+    "n_observations": ("Observations", 0),
+    "first_stage_f": ("First-stage F", 1),
+    "log_likelihood": ("Log-likelihood", 2),
+    "aic": ("AIC", 2),
+    "bic": ("BIC", 2),
+    "log_marginal_likelihood": ("Log marginal likelihood", 2),
+    "dic": ("DIC", 2),
+    "waic": ("WAIC", 2),
+    "log_cpo": ("Sum of log CPO", 2),
+}
+_LEVELS = (0.1, 0.05, 0.01)
+
+
+def regression_table(
+    results: Mapping[Hashable, xr.DataTree | Estimated],
+    *,
+    labels: Mapping[str, str] | None = None,
+    digits: int = 3,
+    uncertainty: str = "se",
+    ci_prob: float = 0.95,
+    stars: bool = False,
+    terms: str | Sequence[str] | None = None,
+    impacts: bool = True,
+) -> RegressionTable:
+    """Coefficients, dependence parameters, impacts and fit statistics of models, side by side.
+
+    Parameters
+    ----------
+    results : {name: result}
+        From `fit`, `maximum_likelihood`, `average` or `load`, in any mixture.
+    labels : dict, optional
+        What to print for a term, a parameter, or any other heading of a row.
+    digits : int
+        Decimals. A number that would round to zero gets more.
+    uncertainty : "se" or "interval"
+        Under each estimate, its standard error or posterior sd, or its `ci_prob` interval.
+    stars : bool
+        Mark estimates whose 90%, 95% and 99% intervals exclude zero.
+    terms : list of str, optional
+        Only these terms, in this order.
+    impacts : bool
+
+    Returns
+    -------
+    A table that prints, shows in a notebook, and has `to_latex`, `to_markdown`, `to_html`,
+    `to_excel` and the numbers in `.frame`.
+
+    Examples
+    --------
+    >>> table = slm.regression_table({"Lag": lag, "ML": ml}, labels={"CRIM": "Crime"})
+    >>> table.to_latex("table.tex", caption="House values")  # doctest: +SKIP
+    """
+    if uncertainty not in ("se", "interval"):
+        raise ValueError(f'uncertainty must be "se" or "interval", not {uncertainty!r}.')
+    if not isinstance(digits, Integral) or not 0 <= digits <= 15:
+        raise ValueError(f"digits must be a whole number from 0 to 15, not {digits!r}.")
+    if not isinstance(labels, Mapping | None):
+        raise TypeError('labels must be a dict, such as {"CRIM": "Crime rate"}.')
+    fits, names = _named(results), _Names(labels or {})
+    numbers = {name: _numbers(fit, ci_prob) for name, fit in fits.items()}
+    style = _Style(int(digits), uncertainty == "interval", stars)
+    sections, shown = [], []
+    for title, rows in _rows(list(numbers.values()), terms, impacts).items():
+        lines: list[list[Cell]] = []
+        for row in rows:
+            pairs = [style.cells(own, row) for own in numbers.values()]
+            lines += [[names.of_row(row), *(p[0] for p in pairs)], ["", *(p[1] for p in pairs)]]
+        sections += [Section(names.of(title), lines)] * bool(lines)
+        shown += rows
+    sections.append(Section("", _statistics(list(fits.values()), names)))
+    names.report_unused()
+    parts = [own.reindex(shown).drop(columns="stars") for own in numbers.values()]
+    frame = pd.concat(parts, axis=1, keys=pd.Index(list(fits), tupleize_cols=False))
+    has_medians = any((own["mean"].isna() & own["median"].notna()).any() for own in parts)
+    note = style.note(list(fits.values()), ci_prob, has_medians)
+    return RegressionTable(Layout(["", *map(one_line, fits)], sections, note), frame)
+
+
+def _named(results: Mapping[Hashable, xr.DataTree | Estimated]) -> dict[Hashable, xr.DataTree]:
+    if isinstance(results, xr.DataTree) or not isinstance(results, Mapping):
+        raise TypeError('Pass a dict of named results, such as {"Lag": lag, "Error": error}.')
+    if not results:
+        raise ValueError("There is nothing to show: the dict of results is empty.")
+    fits = {}
+    for name, result in results.items():
+        try:
+            fits[name] = as_result(result)
+            check_result(fits[name])
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"Model {name!r}: {error}") from None
+    return fits
+
+
+def _numbers(result: xr.DataTree, ci_prob: float) -> pd.DataFrame:
+    probs = [*interval_probs(ci_prob), *(p for a in _LEVELS for p in (a / 2, 1 - a / 2))]
+    parts = quantities(result)
+    table = np.concatenate([np.empty((0, 2 + len(probs))), *(p.statistics(probs) for p in parts)])
+    rows = [label for part in parts for label in part.labels]
+    frame = pd.DataFrame(table[:, :5], rows, ["mean", "sd", "lower", "median", "upper"])
+    # Zero is on the edge of the range of scales and shares, so excluding it says nothing.
+    signed = (*_BY_TERM, *_IMPACTS, "rho", "endogeneity", "delta")
+    signed += ("lam",) * (result.attrs.get("kind") in ("sem", "sdem", "sac", "gns"))
+    is_signed = np.array([row.startswith(signed) and row[:4] != "lam_" for row in rows], bool)
+    frame["stars"] = ((table[:, 5::2] > 0) | (table[:, 6::2] < 0)).sum(axis=1) * is_signed
+    return frame[~frame.index.duplicated()]
+
+
+def _split(row: str) -> tuple[str, str]:
+    name, bracket, term = row.partition("[")
+    return (name, term[:-1]) if bracket and name in _BY_TERM | _IMPACTS else ("", row)
+
+
+def _same(name: str, term: str) -> bool:
+    """Whatever the spacing, since formulaic respells I(x**2)."""
+    return names_term("".join(name.split()), "".join(term.split()))
+
+
+def _rows(
+    tables: list[pd.DataFrame], terms: str | Sequence[str] | None, impacts: bool
+) -> dict[str, list[str]]:
+    """By section, the rows that any model has."""
+    rows = list(dict.fromkeys(row for table in tables for row in table.index))
+    order = list(dict.fromkeys(term for name, term in map(_split, rows) if name))
+    if terms is not None:
+        wanted = [terms] if isinstance(terms, str) else terms
+        if absent := [name for name in wanted if not any(_same(name, term) for term in order)]:
+            raise ValueError(f"No model has the term {show(absent)}. They have {show(order, 30)}.")
+        order = list(dict.fromkeys(term for name in wanted for term in order if _same(name, term)))
+
+    def by_term(titles: dict[str, str]) -> dict[str, list[str]]:
+        return {
+            title: [row for term in order if (row := f"{name}[{term}]") in rows]
+            for name, title in titles.items()
+        }
+
+    others = [row for row in rows if not _split(row)[0]]
+    others.sort(key=lambda row: (not row.startswith("rho"), row != "lam", row != "sigma"))
+    return by_term(_BY_TERM) | {"Parameters": others} | by_term(_IMPACTS if impacts else {})
+
+
+class _Names:
+    """The user's labels, and which of them have been used."""
+
+    def __init__(self, labels: Mapping[str, str]) -> None:
+        self._labels = {self._key(name): (name, label) for name, label in labels.items()}
+        self._used: set[str] = set()
+
+    @staticmethod
+    def _key(name: str) -> str:
+        return "".join(str(name).replace("`", "").split())
+
+    def _find(self, name: str) -> str | None:
+        self._used.add(key := self._key(name))
+        return one_line(self._labels[key][1]) if key in self._labels else None
+
+    def of(self, name: str) -> str:
+        return one_line(name) if (label := self._find(name)) is None else label
+
+    def of_row(self, row: str) -> Cell:
+        if (label := self._find(row)) is not None:
+            return label
+        if row in _LETTERS:
+            return Symbol(row, _LETTERS[row])
+        name, term = _split(row)
+        return "W " * (name == "gamma") + self.of(term.replace("`", ""))
+
+    def report_unused(self) -> None:
+        if unused := [name for key, (name, _) in self._labels.items() if key not in self._used]:
+            warnings.warn(f"No row of the table is called {show(unused)}.", stacklevel=3)
+
+
+@dataclass(frozen=True)
+class _Style:
+    digits: int
+    has_intervals: bool
+    has_stars: bool
+
+    def cells(self, numbers: pd.DataFrame, row: str) -> tuple[Cell, Cell]:
+        """An estimate, and what goes under it."""
+        if row not in numbers.index:
+            return "", ""
+        mean, sd, lower, median, upper, stars = numbers.loc[row]
+        value, mark = (median, "†") if np.isnan(mean) else (mean, "")
+        if lower == upper and not sd > 0:  # fixed by the model
+            return Number((value,), places(value, self.digits)), ""
+        is_interval = self.has_intervals or np.isnan(sd)
+        under = (lower, upper) if is_interval else (sd,)
+        # An estimate near zero needs no more decimals than its uncertainty does.
+        digits = places((upper - lower) / 4 if np.isnan(sd) else sd, self.digits)
+        estimate = Number((value,), digits, "", "*" * int(stars * self.has_stars) + mark)
+        return estimate, Number(under, digits, "[]" if is_interval else "()")
+
+    def note(self, fits: list[xr.DataTree], ci_prob: float, has_medians: bool) -> str:
+        level, kinds = f"{100 * ci_prob:g}%", set(map(is_classical, fits))
+        words = {
+            False: ("Posterior means", "sds", "credible"),
+            True: ("Maximum likelihood (ML) estimates", "standard errors", "confidence"),
+        }
+        notes = [
+            f"{what}, with {level} {interval} intervals."
+            if self.has_intervals
+            else f"{what}, with {spread} in parentheses."
+            for what, spread, interval in (words[kind] for kind in sorted(kinds))
+        ]
+        if not self.has_intervals and any(_lacks_sds(fit) for fit in fits):
+            notes.append(f"Brackets hold the {level} interval where there is no sd.")
+        notes += ["† The median, as there is no mean."] * has_medians
+        notes += ["*, **, ***: the 90%, 95%, 99% interval excludes zero."] * self.has_stars
+        return " ".join(notes)
+
+
+def _lacks_sds(result: xr.DataTree) -> bool:
+    return any((part.moments < 2).any() for part in quantities(result))
+
+
+def _statistics(fits: list[xr.DataTree], names: _Names) -> list[list[Cell]]:
+    texts = {
+        label: [str(fit.attrs.get(key, "")) for fit in fits]
+        for label, key in (("Response", "response"), ("Family", "family"))
+    }
+    rows: list[list[Cell]] = []
+    for label, own in texts.items():
+        cells = [names.of(text) for text in own]
+        if any(own) and (label == "Response" or set(own) - {"gaussian", ""}):
+            rows.append([names.of(label), *cells])
+    effects = [json_attr(fit, "effects", []) for fit in fits]
+    for effect in dict.fromkeys(text for own in effects for text in own):
+        answers = (
+            "" if "effects" not in fit.attrs else "Yes" if effect in own else "No"
+            for fit, own in zip(fits, effects, strict=True)
+        )
+        rows.append([names.of(effect), *answers])
+    methods = [str(fit.attrs.get("method", "")) for fit in fits]
+    rows.append([names.of("Method"), *(names.of(_METHODS.get(own, own)) for own in methods)])
+    for key, (label, digits) in _STATISTICS.items():
+        values = [float(fit.attrs.get(key, np.nan)) for fit in fits]
+        if not np.isnan(values).all():
+            rows.append(
+                [names.of(label), *("" if np.isnan(v) else Number((v,), digits) for v in values)]
+            )
+    return rows

@@ -1,0 +1,108 @@
+"""`pymc-slm fit`, on tables as people save them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_slm as slm
+from pymc_slm.command.main import main
+from tests.classical.desk import panel, section
+
+DATA, W = section(40)
+DATA = DATA.assign(code=[f"{i + 1:05}" for i in range(40)], x=DATA.x * 1000, note="a; b, c")
+W = slm.Weights(W.links, ids=DATA.code)
+DATA = (
+    DATA[["code", "y", "x", "g", "note"]]
+    .replace({"g": {"a": "Süd"}})
+    .sample(frac=1, random_state=0)
+)
+EXPECTED = slm.maximum_likelihood(slm.build_model("y ~ x + g", DATA, W, "sdm", id="code"))
+CSV = DATA.to_csv(index=False)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    W.write("map.gal")
+
+    def run(table, *more, map="map.gal", formula="y ~ x + g"):
+        status = main(["fit", table, map, formula, "--kind=sdm", "--id=code", "--method=ml", *more])
+        return status, "".join(capsys.readouterr())
+
+    return run
+
+
+def text(content, encoding="utf-8"):
+    return lambda path: path.write_bytes(content.encode(encoding))
+
+
+def titled(path):
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame([["Prices", "2020"]]).to_excel(book, index=False, header=False)
+        DATA.to_excel(book, index=False, startrow=3, startcol=1)
+
+
+SAVED = {
+    "plain.csv": text(CSV),
+    "german.csv": text(DATA.to_csv(index=False, sep=";", decimal=","), "cp1252"),
+    "unicode.txt": text(DATA.to_csv(sep="\t", lineterminator="\r\n"), "utf-16"),
+    "titled.csv": text("Prices,2020\nSource: y\n\n" + CSV.replace("\n", "\n,,,,\n", 3) + "\nEnd\n"),
+    "marks.csv": text(DATA.assign(x=DATA.x.map("{:,.10f}".format)).to_csv(index=False)),
+    "r.txt": text(DATA.set_axis(range(1, 41)).to_csv(sep="\t", index_label=False)),
+    "titled.xlsx": titled,
+    "table.dta": lambda path: DATA.astype({"g": "category"}).to_stata(path, version=118),
+    "table.parquet": lambda path: DATA.set_index("code").to_parquet(path),
+}
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_every_form_gives_the_library_s_result(name, run, tmp_path):
+    SAVED[name](tmp_path / name)
+    status, printed = run(name)
+    assert status == 0 and EXPECTED.table.to_string(float_format="{:.5g}".format) in printed
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (DATA.assign(x=DATA.x.astype(str).mask(np.arange(40) == 3, "<5")), "line 5: '<5' in"),
+        (DATA.assign(x=DATA.x.map("${:.2f}".format)), "not a plain number"),
+        (DATA.assign(x=DATA.x.mask(np.arange(40) == 3)), "--missing drop"),
+        (DATA.assign(x=[f"1,{100 + i}" for i in range(40)]), "--decimal ,"),
+        (DATA.rename(columns={"note": "x"}), "two columns are called 'x'"),
+        (DATA.rename(columns={"x": "X"}), "'X'"),
+        (DATA[1:], "no row for the ids"),
+        (DATA[:0], "ends after its header"),
+        (CSV.replace(".", ","), "more values than names"),
+    ],
+)
+def test_what_could_be_misread_is_an_error_with_its_cause(content, message, run, tmp_path):
+    text(content if isinstance(content, str) else content.to_csv(index=False))(tmp_path / "t.csv")
+    status, printed = run("t.csv")
+    assert status == 1 and message in printed
+
+
+def test_a_panel_with_dates(run):
+    data, W = panel(12, 4)
+    data = data.assign(code=data.id, t=pd.to_datetime((2001 + data.t).astype(str)))
+    data.to_csv("panel.csv")
+    W.write("panel.gal")
+    model = slm.build_model("y ~ x + fe(t)", data, W, "sdm", id="code", time="t")
+    printed = run("panel.csv", "--time=t", map="panel.gal", formula="y ~ x + fe(t)")[1]
+    assert f"Log-likelihood {slm.maximum_likelihood(model).log_likelihood:.2f}" in printed
+
+
+def test_polygons_to_saved_results(run, tmp_path):
+    geopandas, shapely = map(pytest.importorskip, ("geopandas", "shapely"))
+    boxes = [shapely.box(i % 8, i // 8, i % 8 + 1, i // 8 + 1) for i in range(40)]
+    shapes = geopandas.GeoDataFrame({"GEOID": W.ids}, geometry=boxes, crs=32619)
+    shapes.to_file("map.gpkg")
+    DATA.to_csv("t.csv")
+    assert "--map-id" in run("t.csv", map="map.gpkg")[1]
+    assert "No such file" in run("absent.csv")[1]
+    options = ["--map-id=GEOID", "--neighbours=rook", "--method=inla", "--out=out"]
+    assert run("t.csv", *options, map="map.gpkg", formula="y ~ x")[0] == 0
+    rook = slm.Weights.from_geometry(shapes, "rook", ids="GEOID")
+    expected = slm.fit(slm.build_model("y ~ x", DATA, rook, "sdm", id="code"), progressbar=False)
+    pd.testing.assert_frame_equal(slm.summary(slm.load("out/result.nc")), slm.summary(expected))
+    assert {"table.tex", "table.xlsx", "residuals.png"} <= {f.name for f in tmp_path.glob("out/*")}
