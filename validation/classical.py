@@ -1,6 +1,6 @@
 """LM tests, Moran's test and instruments against spdep and spreg. See classical.md.
 
-python -m validation.classical {tests,speed,instruments,nuts} [--rscript PATH]
+python -m validation.classical {tests,speed,instruments,coverage,nuts} [--rscript PATH]
 """
 
 import argparse
@@ -169,6 +169,22 @@ def instruments(options):
         print(table.assign(gap=(table["mean"] - table.spreg) / table.se).round(4), flush=True)
 
 
+def coverage(options):
+    W, truth = lattice(40), {"beta[x]": 1, "beta[c]": -1, "rho": 0.4, "lam": 0.5}
+    for kind in ("slm", "sac"):
+        gaps = []
+        for seed in range(60):
+            data = simulate(W, kind, 100 + seed, clustered=0.5 * (seed % 2))
+            model = slm.build_model("y ~ c + x", data, W, kind, endogenous="x ~ z1 + z2")
+            table = slm.summary(
+                slm.fit(model, progressbar=False, random_seed=0, cores=1, draws=100)
+            )
+            gaps.append(((table["mean"] - pd.Series(truth)) / table["sd"]).dropna())
+        gaps = pd.DataFrame(gaps)
+        table = {"mean": gaps.mean(), "sd": gaps.std(), "covered": (gaps.abs() < 1.96).mean()}
+        print(kind, pd.DataFrame(table).round(2), sep="\n", flush=True)
+
+
 def nuts(options):
     W = lattice(14)
     data = simulate(W, "slm", 2)
@@ -182,7 +198,7 @@ def nuts(options):
 
 
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (tests, speed, instruments, nuts)}
+    checks = {check.__name__: check for check in (tests, speed, instruments, coverage, nuts)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("check", choices=checks)
     parser.add_argument("--rscript", default="Rscript")

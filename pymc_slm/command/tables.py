@@ -114,7 +114,7 @@ def _from_header(cells: Cells, wanted: Wanted) -> Cells:
     if (
         not text[0, -1]
         and list(text[1:, 0]) == [str(row) for row in range(1, len(text))]
-        and text[0, 0] not in wanted.ids
+        and cells.separator != ","
     ):
         text = np.vstack([np.roll(text[0], 1), text[1:]])
     if not text[0, -1]:

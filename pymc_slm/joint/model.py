@@ -69,7 +69,7 @@ class Joint:
 
     def values_of(self, term: Term, draws: np.ndarray) -> np.ndarray:
         parts = [self.stored(name)[draws].reshape(len(draws), -1) for name in term.variables]
-        return np.hstack([np.empty((len(draws), 0)), *parts])
+        return term.combined(np.hstack([np.empty((len(draws), 0)), *parts]))
 
     @cached_property
     def regression(self) -> Regression:

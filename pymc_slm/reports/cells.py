@@ -6,8 +6,8 @@ import numpy as np
 
 
 def places(value: float, digits: int) -> int:
-    """`digits`, or as many as show two figures of a number that would otherwise round to zero."""
-    if value == 0 or not np.isfinite(value) or round(value, digits):
+    """`digits`, or as many as show two figures of a number below the last decimal's unit."""
+    if not 0 < abs(value) < 10.0**-digits:
         return digits
     return min(1 - int(np.floor(np.log10(abs(value)))), 15)
 
@@ -22,7 +22,7 @@ class Number(NamedTuple):
 
     @property
     def figures(self) -> str:
-        inside = ", ".join(f"{value + 0.0:.{self.digits}f}" for value in self.values)
+        inside = ", ".join(f"{value:z.{self.digits}f}" for value in self.values)
         return f"{self.brackets[:1]}{inside}{self.brackets[1:]}"
 
     def __str__(self) -> str:

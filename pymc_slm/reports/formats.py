@@ -140,5 +140,5 @@ def as_latex(layout: Layout, caption: str | None, label: str | None) -> str:
     lines += [*(across(rf"\footnotesize {_tex(note)}") for note in notes), r"\end{tabular}"]
     if caption is not None:
         top = [r"\begin{table}[htbp]", r"\centering", rf"\caption{{{_tex(caption)}}}"]
-        lines = [*top, *[rf"\label{{{label}}}"] * bool(label), *lines, r"\end{table}"]
+        lines = [*top, *[rf"\label{{{label}}}"] * bool(label), r"\medskip", *lines, r"\end{table}"]
     return "\n".join(lines) + "\n"

@@ -213,7 +213,9 @@ class _Style:
         is_interval = self.has_intervals or np.isnan(sd)
         under = (lower, upper) if is_interval else (sd,)
         # An estimate near zero needs no more decimals than its uncertainty does.
-        digits = places((upper - lower) / 4 if np.isnan(sd) else sd, self.digits)
+        spread = (upper - lower) / 4 if np.isnan(sd) else sd
+        is_legible = round(spread, self.digits) and round(value, self.digits)
+        digits = self.digits if is_legible else places(spread, self.digits)
         estimate = Number((value,), digits, "", "*" * int(stars * self.has_stars) + mark)
         return estimate, Number(under, digits, "[]" if is_interval else "()")
 

@@ -124,6 +124,10 @@ class Term(ReadOnly, ABC):
         """The same values, projected on the rows of another table."""
         raise NotImplementedError
 
+    def combined(self, draws: np.ndarray) -> np.ndarray:
+        """Its values, from the draws of its variables side by side."""
+        return draws
+
     def tensor(self, values: Values) -> Tensor:
         """Its values as one vector, once they are in the model in context."""
         model = pm.modelcontext(None)

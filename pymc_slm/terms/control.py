@@ -17,7 +17,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_slm.common import Tensor
+from pymc_slm.common import Tensor, Values
 from pymc_slm.families import Family, Response
 from pymc_slm.priors.parameters import Parameter, Unbounded
 from pymc_slm.terms.base import Building, Source, Term
@@ -45,7 +45,18 @@ class Control(Term):
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return (f"control_{self.name}_raw",)
+        stage = f"first_stage_{self.name}"
+        return (*self.columns, f"sigma_{stage}", f"{stage}_raw")
+
+    def combined(self, draws: np.ndarray) -> np.ndarray:
+        delta, sigma, raw = np.split(draws, len(self.columns) + np.arange(2), axis=1)
+        weights = np.hstack([np.ones_like(sigma), -raw * sigma / self.sd])
+        return (delta[:, :, None] * weights[:, None]).reshape(len(draws), -1)
+
+    def tensor(self, values: Values) -> Tensor:
+        sigma, raw = (pm.modelcontext(None)[name] for name in self.variables[-2:])
+        weights = pt.concatenate([np.ones(1), -raw * sigma / self.sd])
+        return pt.concatenate([values[name] * weights for name in self.columns])
 
     @property
     def projector(self) -> np.ndarray:
@@ -83,10 +94,7 @@ class Control(Term):
         a = ratio * pm.Normal(f"{stage}_raw", shape=len(self.regressors))
         pm.Deterministic(f"sigma_{stage}", self.sd * ratio)
         pm.Deterministic(stage, self.estimate + pt.dot(self.root, a), dims=f"{stage}_term")
-        weights = pt.concatenate([np.ones(1), -a])
-        values = pt.concatenate([building.values[name] * weights for name in self.columns])
-        values = pm.Deterministic(self.variables[0], values)
-        return mean + pt.dot(building.within(self.projector), values)
+        return mean + pt.dot(building.within(self.projector), self.tensor(building.values))
 
     def restored(self, fitted: Self, places: np.ndarray, rows: object) -> np.ndarray:
         return self.projector

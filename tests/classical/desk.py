@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import factorized
 
 import pymc_slm as slm
 
@@ -13,9 +15,10 @@ def section(n=120, seed=0):
     data = pd.DataFrame(rng.standard_normal((n, 5)), columns=["c", "z1", "z2", "v", "e"])
     data = data.assign(id=W.ids, w=rng.uniform(0.5, 2, n), g=rng.choice(["a", "b"], n))
     data["x"] = data.z1 - 0.6 * data.z2 + 0.5 * data.c + data.v
-    inverse = np.linalg.inv(np.eye(n) - 0.4 * W.sparse.toarray())
-    data["y"] = inverse @ (1 + data.x - data.c + data.e)
-    data["biased"] = inverse @ (1 + data.x - data.c + 0.8 * data.v + 0.6 * data.e)
+    solve = factorized(sparse.csc_array(sparse.eye_array(n) - 0.4 * W.sparse))
+    mean = (1 + data.x - data.c).to_numpy()
+    data["y"] = solve(mean + data.e.values)
+    data["biased"] = solve(mean + 0.8 * data.v.values + 0.6 * data.e.values)
     return data, W
 
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 from scipy.special import softmax
 
 import pymc_slm as slm
@@ -48,7 +50,7 @@ def test_the_posterior_is_that_of_the_joint_likelihood():
 
 def test_a_lag_model_is_unbiased_and_goes_with_the_analyses(tmp_path):
     model, plain = build(), fit(build(endogenous=None))
-    slm.save(fit(model, criteria=True), tmp_path / "fit.nc")
+    slm.save(fit(model), tmp_path / "fit.nc")
     table = slm.summary(result := slm.load(tmp_path / "fit.nc"))
     for name, truth in {"beta[x]": 1, "rho": 0.4, "endogeneity_x": 0.8, "sigma": 0.6}.items():
         assert abs(table.loc[name, "mean"] - truth) < 3 * table.loc[name, "sd"]
@@ -60,6 +62,18 @@ def test_a_lag_model_is_unbiased_and_goes_with_the_analyses(tmp_path):
     assert slm.residuals(result, model)["mean"].std() == pytest.approx(0.6, rel=0.1)
     with pytest.raises(ValueError, match="not a fit of this model"):
         slm.residuals(result, build(endogenous="x ~ z1"))
+
+
+def test_correlated_innovations_pass_through_the_errors_filter():
+    """A control outside the filter would leave rho many sds too high."""
+    data, W = section(4000)
+    u = data.v + 0.3 * data.e
+    for strength, mean in ((0.7, 0), (0.3, 1 + data.x - data.c)):
+        u = spsolve(sparse.csc_array(sparse.eye_array(W.n) - strength * W.sparse), mean + u)
+    model = slm.build_model("u ~ x + c", data.assign(u=u), W, "sac", endogenous=FIRST)
+    table = slm.summary(fit(model))
+    for name, truth in {"beta[x]": 1, "rho": 0.3, "lam": 0.7, "sigma": 0.3}.items():
+        assert abs(table.loc[name, "mean"] - truth) < 3 * table.loc[name, "sd"]
 
 
 def test_fixed_effects_give_the_within_estimator():

@@ -68,7 +68,7 @@ def test_every_form_gives_the_library_s_result(name, run, tmp_path):
         (DATA.assign(x=DATA.x.astype(str).mask(np.arange(40) == 3, "<5")), "line 5: '<5' in"),
         (DATA.assign(x=DATA.x.map("${:.2f}".format)), "not a plain number"),
         (DATA.assign(x=DATA.x.mask(np.arange(40) == 3)), "--missing drop"),
-        (DATA.assign(x=[f"1,{100 + i}" for i in range(40)]), "--decimal ,"),
+        (DATA.assign(x=[f"1,{100 + i}" for i in range(40)], y=range(40)), "--decimal ,"),
         (DATA.rename(columns={"note": "x"}), "two columns are called 'x'"),
         (DATA.rename(columns={"x": "X"}), "'X'"),
         (DATA[1:], "no row for the ids"),
