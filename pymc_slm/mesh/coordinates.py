@@ -1,0 +1,207 @@
+"""Points and polygons as people have them, brought to one plane."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_slm.common import warn
+from pymc_slm.weights.ids import show
+
+# An array or table of two columns, or GeoPandas points.
+type Places = Any
+# A shapely polygon, GeoPandas polygons, a table of corners, or a list of any of those.
+type Region = Any
+# Anything that pyproj takes for a coordinate reference system.
+type CRS = Any
+
+# At this distance from its centre, in km, the projection is 3% off.
+_FARTHEST = 3100
+_DEGREE_NAMES = re.compile(r"(^|[\W_])(lon|long|lng|longitude|lat|latitude)($|[\W_])", re.I)
+
+
+@dataclass(frozen=True)
+class Plane:
+    """Where distances are taken: in the coordinates as given, or in km if they are angles."""
+
+    crs: CRS = None  # of the coordinates as given
+    projection: CRS = None  # Lambert's azimuthal one, which keeps areas
+
+    @classmethod
+    def around(cls, points: np.ndarray, crs: CRS) -> Self:
+        if crs is None:
+            return cls()
+        from pyproj import CRS as System
+
+        if not (crs := System.from_user_input(crs)).is_geographic:
+            return cls(crs)
+        longitude, latitude = np.radians(_angles(points)).T
+        # The mean direction, which is not misled by the date line.
+        east = np.mean(np.cos(latitude) * np.exp(1j * longitude))
+        centre = np.degrees([np.angle(east), np.arctan2(np.sin(latitude).mean(), abs(east))])
+        text = "+proj=laea +lon_0={:.4f} +lat_0={:.4f} +datum=WGS84 +units=km".format(*centre)
+        plane = cls(crs, System.from_user_input(text))
+        if (reach := np.hypot(*plane.flat(points).T).max()) > _FARTHEST:
+            warn(
+                f"The points lie up to {reach:,.0f} km from their centre, so a flat map distorts "
+                "some distances by more than 3%. Fit smaller regions one at a time."
+            )
+        return plane
+
+    @property
+    def unit(self) -> str:
+        """To follow a distance in a message."""
+        return "" if self.projection is None else " km"
+
+    def flat(self, points: np.ndarray, crs: CRS = None) -> np.ndarray:
+        """Coordinates on the plane, of points in `crs` or else in the plane's own."""
+        source = crs or self.crs
+        if self.crs is not None and _is_geographic(source):
+            _angles(points)
+        elif crs is not None and _is_geographic(crs):
+            raise ValueError(
+                "These are longitudes and latitudes, and the coordinates that they go with have no "
+                "CRS. Give both as GeoPandas objects, or convert these with .to_crs(...)."
+            )
+        return _converted(points, source, self.projection or self.crs)
+
+    def given(self, points: np.ndarray) -> np.ndarray:
+        """Back from the plane."""
+        return _converted(points, self.projection, self.crs)
+
+    def shape(self, region: Region, name: str) -> Region:
+        """One shapely polygon or multipolygon on the plane."""
+        import shapely
+
+        shape, crs = polygon_of(region, name), getattr(region, "crs", None)
+        if self.projection is not None:  # a straight side bends
+            shape = shapely.segmentize(shape, np.sqrt(shape.envelope.area) / 50)
+        return shapely.make_valid(shapely.transform(shape, lambda xy: self.flat(xy, crs)))
+
+
+def _is_geographic(crs: CRS) -> bool:
+    from pyproj import CRS as System
+
+    return bool(System.from_user_input(crs).is_geographic)
+
+
+def _converted(points: np.ndarray, source: CRS, target: CRS) -> np.ndarray:
+    if source is None or target is None or target == source:
+        return points
+    from pyproj import Transformer
+
+    out = np.column_stack(Transformer.from_crs(source, target, always_xy=True).transform(*points.T))
+    if not np.isfinite(out).all():
+        raise ValueError(f"Some coordinates ({extent(points)}) do not fit their CRS. Check it.")
+    return out
+
+
+def _angles(points: np.ndarray) -> np.ndarray:
+    if (abs(points) > [360, 90]).any():
+        raise ValueError(
+            f"The CRS is of longitude and latitude, but the coordinates run over {extent(points)}. "
+            "Give the longitude first, and check the CRS."
+        )
+    return points
+
+
+def read_points(places: Places, name: str = "points") -> tuple[np.ndarray, pd.Index, CRS]:
+    """The coordinates as (n, 2), the labels of their rows, and their CRS if they have one."""
+    crs = None
+    if hasattr(type(places), "geometry"):
+        places = places.geometry
+    elif isinstance(places, pd.DataFrame) and {"x", "y"} <= set(places.columns):
+        places = places[["x", "y"]]
+    is_labelled = isinstance(places, pd.Series | pd.DataFrame)
+    if isinstance(places, pd.Series) and places.dtype.name == "geometry":
+        shapes = places.array
+        if (other := ~shapes.isna() & (shapes.geom_type != "Point")).any():
+            raise ValueError(
+                f"{name} must be points, and row {show(places.index[other], 1)} is a "
+                f"{shapes.geom_type[other][0]}. Take .centroid, or for areas use icar() or bym2()."
+            )
+        points, crs = np.column_stack([shapes.x, shapes.y]), shapes.crs
+    else:
+        try:
+            points = np.array(places, dtype=float)
+        except (TypeError, ValueError):
+            points = np.zeros(0)
+    if points.ndim != 2 or points.shape[1] != 2 or not len(points):
+        raise ValueError(
+            f"{name} must be two columns of numbers, a table with the columns x and y, or "
+            "GeoPandas points."
+        )
+    labels = places.index if is_labelled else pd.RangeIndex(len(points))
+    if (bad := ~np.isfinite(points).all(axis=1)).any():
+        raise ValueError(f"{name} has no finite coordinates in rows {show(labels[bad])}.")
+    return points, labels, crs
+
+
+def polygon_of(region: Region, name: str) -> Region:
+    """The union of the polygons, in their own coordinates."""
+    import shapely
+
+    if hasattr(type(region), "geometry"):
+        parts = list(region.geometry)
+    elif isinstance(region, shapely.Geometry):
+        parts = [region]
+    elif isinstance(region, list | tuple) and len(region) and _is_region(region[0]):
+        parts = [polygon_of(part, name) for part in region]
+    else:
+        corners = read_points(pd.DataFrame(region) if isinstance(region, dict) else region, name)[0]
+        if len(corners) < 3:
+            raise ValueError(f"{name} needs at least three corners, and has {len(corners)}.")
+        parts = [shapely.Polygon(corners)]
+    for part in parts:
+        if part is None or part.is_empty or part.geom_type not in ("Polygon", "MultiPolygon"):
+            found = "nothing" if part is None or part.is_empty else f"a {part.geom_type}"
+            raise ValueError(f"{name} must be polygons, and holds {found}. A line takes .buffer().")
+        mended = shapely.make_valid(part)
+        # A digitised coast often has tiny loops. Corners out of order change much of the area.
+        if not (part.area > 0 and abs(mended.area / part.area - 1) < 0.01):
+            raise ValueError(
+                f"{name} is no proper polygon ({shapely.is_valid_reason(part)}). List its corners "
+                "in order around it."
+            )
+    return shapely.union_all([shapely.make_valid(part).buffer(0) for part in parts])
+
+
+def _is_region(part: object) -> bool:
+    return hasattr(part, "geom_type") or np.ndim(part) == 2  # type: ignore[call-overload]
+
+
+def warn_of_degrees(points: np.ndarray, names: Sequence[str], remedy: str) -> None:
+    """Small numbers that stay well away from zero are seldom anything else."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    size = np.maximum(-low, high)
+    are_angles = size.max() <= 360 and size.min() <= 90
+    are_named = any(_DEGREE_NAMES.search(name) for name in names)
+    is_away = np.maximum(low, -high).max() > max(5, (high - low).max() / 2) and size.max() <= 180
+    if are_angles and (are_named or is_away):
+        warn(
+            f"The coordinates ({extent(points)}) look like degrees, and are taken as they are: but "
+            f"a degree of longitude is shorter than one of latitude. {remedy}"
+        )
+
+
+def extent(points: np.ndarray) -> str:
+    (left, bottom), (right, top) = points.min(axis=0), points.max(axis=0)
+    return f"x from {left:.7g} to {right:.7g} and y from {bottom:.7g} to {top:.7g}"
+
+
+def refuse_outside(
+    points: np.ndarray, labels: pd.Index, outside: np.ndarray, what: str, corners: np.ndarray
+) -> None:
+    """`corners` are any points that span `what`."""
+    if count := int(outside.sum()):
+        rows = f"{count} rows ({show(labels[outside])}) lie"
+        raise ValueError(
+            f"{rows if count > 1 else f'Row {show(labels[outside])} lies'} outside {what}. The "
+            f"points have {extent(points)}, and {what} has {extent(corners)}. Check that both are "
+            "in the same units: kilometres mixed with metres are the usual cause."
+        )
