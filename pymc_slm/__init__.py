@@ -37,6 +37,7 @@ from pymc_slm.distributions import (
     IntervalObserved,
     Kronecker,
     Leroux,
+    Matern,
     Matern2D,
     Probit,
     SpatialError,
@@ -44,6 +45,9 @@ from pymc_slm.distributions import (
 )
 from pymc_slm.fitting import fit, fit_many
 from pymc_slm.formula import build_model
+from pymc_slm.formula.patterns import point_pattern
+from pymc_slm.formula.places import prediction_grid
+from pymc_slm.mesh import Mesh
 from pymc_slm.plots import (
     plot_compare,
     plot_impacts,
@@ -51,11 +55,13 @@ from pymc_slm.plots import (
     plot_joint,
     plot_map,
     plot_marginals,
+    plot_mesh,
     plot_periods,
     plot_smooth,
+    plot_surface,
     plot_trends,
 )
-from pymc_slm.priors import PCMixing, PCSigma, ScaledBeta
+from pymc_slm.priors import PCMixing, PCRange, PCSigma, ScaledBeta
 from pymc_slm.reader import UnreadableModel
 from pymc_slm.reports import regression_table
 from pymc_slm.results import load, save, summary
@@ -76,8 +82,11 @@ __all__ = [
     "IntervalObserved",
     "Kronecker",
     "Leroux",
+    "Matern",
     "Matern2D",
+    "Mesh",
     "PCMixing",
+    "PCRange",
     "PCSigma",
     "Probit",
     "RW1",
@@ -116,10 +125,14 @@ __all__ = [
     "plot_joint",
     "plot_map",
     "plot_marginals",
+    "plot_mesh",
     "plot_periods",
     "plot_smooth",
+    "plot_surface",
     "plot_trends",
+    "point_pattern",
     "predict",
+    "prediction_grid",
     "read_weights",
     "regression_table",
     "relative_risk",

@@ -13,6 +13,7 @@ from pymc_slm.distributions.conditional import (
     Leroux,
 )
 from pymc_slm.distributions.interval import IntervalObserved
+from pymc_slm.distributions.matern import Matern
 from pymc_slm.distributions.probit import Probit
 from pymc_slm.distributions.smooths import RW1, RW2, RW2D, Matern2D
 from pymc_slm.distributions.spacetime import AR1, Kronecker
@@ -33,6 +34,7 @@ __all__ = [
     "IntervalObserved",
     "Kronecker",
     "Leroux",
+    "Matern",
     "Matern2D",
     "Probit",
     "SpatialError",

@@ -36,7 +36,10 @@ class _Axis(NamedTuple):
             forms = [matrix.diagonal() / weights for matrix in margin.structures]
             return cls(weights**-0.5, weights, forms, -np.log(weights).sum() / 2)
         limits = [margin.field.bounds(name) for name in margin.parameters]
-        shape = [low + _TYPICAL * (high - low) if high < np.inf else 1.0 for low, high in limits]
+        shape = [
+            low + _TYPICAL * (high - low) if high < np.inf else margin.field.typical
+            for low, high in limits
+        ]
         plane = np.eye(margin.n)
         if margin.constraints is not None:
             plane = scipy.linalg.null_space(margin.constraints.toarray())

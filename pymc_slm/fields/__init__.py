@@ -11,6 +11,7 @@ from pymc_slm.fields.conditional import (
 from pymc_slm.fields.constrained import ConstrainedGaussian
 from pymc_slm.fields.kronecker import KroneckerField
 from pymc_slm.fields.lattice import MaternField, thin_plate
+from pymc_slm.fields.spde import MeshField
 from pymc_slm.fields.structured import Structured, besag, generic, independent
 from pymc_slm.fields.temporal import AR1Field
 from pymc_slm.fields.walks import cyclic_walk, random_walk
@@ -29,6 +30,7 @@ __all__ = [
     "LerouxField",
     "MaternField",
     "Math",
+    "MeshField",
     "Structured",
     "besag",
     "cyclic_walk",

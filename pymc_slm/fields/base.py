@@ -61,6 +61,8 @@ class Field:
     curves: tuple[LogDet, ...] = ()
     # The matrix W of each parameter rho for which x passes through (I - rho W)^-1.
     filters: Mapping[str, Weights] = {}
+    # A likely value of a shape parameter that has no upper bound.
+    typical = 1.0
 
     @property
     def has_poles(self) -> bool:

@@ -1,7 +1,6 @@
 """Many copies of a field, each given some of its values."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +8,8 @@ from scipy import sparse
 from pymc_slm.fields.base import Field
 from pymc_slm.fields.kronecker import Margin
 from pymc_slm.linalg import CholeskyFactor
+
+_MOST_KEPT_BYTES = 5e8  # of factors at shapes that recur
 
 
 class Conditional:
@@ -21,6 +22,7 @@ class Conditional:
         self.n, self.old, self.new = field.n, old, np.setdiff1d(np.arange(field.n), old)
         self._whole = Margin(field).precision()
         self._within = self._whole.among(self.new)
+        self._factors: dict[tuple[float, ...], CholeskyFactor] = {}
         # Old values fix the level of their components. A wholly new one is held at one value,
         # which changes none of its contrasts, and is then centred.
         sums = sparse.csr_array((0, field.n)) if field.constraints is None else field.constraints
@@ -31,12 +33,15 @@ class Conditional:
         entries[self._within.on_diagonal[sums.indices[sums.indptr[:-1]]]] *= 2
         return self._within.symbolic.factor(entries)
 
-    @cached_property
-    def _only_factor(self) -> CholeskyFactor:
-        return self._factor(())
+    def _kept_factor(self, shape: tuple[float, ...]) -> CholeskyFactor:
+        if shape not in self._factors:
+            if len(self._factors) >= min(_MOST_KEPT_BYTES / self._within.symbolic.bytes, 64):
+                self._factors.popitem()
+            self._factors[shape] = self._factor(shape)
+        return self._factors[shape]
 
     def _columns(self, shape: Sequence[float], known: np.ndarray, z: np.ndarray) -> np.ndarray:
-        factor = self._factor(shape) if len(shape) else self._only_factor
+        factor = self._kept_factor(tuple(shape))
         out = np.zeros((self.n, z.shape[1]))
         out[self.old], new = known, factor.draw(z)
         if len(self.old):
@@ -50,9 +55,11 @@ class Conditional:
         """Arrays are (draws, values, copies), and each shape parameter has a value at each draw."""
         if not len(self.new):
             return known
-        if any(np.ptp(values) for values in shape):
-            triples = zip(np.transpose(shape), known, z, strict=True)
-            return np.array([self._columns(*triple) for triple in triples])
-        same = [values[0] for values in shape]
-        flat = self._columns(same, np.concatenate(known, axis=1), np.concatenate(z, axis=1))
-        return flat.reshape(self.n, len(z), -1).swapaxes(0, 1)
+        table = np.reshape(shape, (len(shape), len(z))).T
+        distinct, group = np.unique(table, axis=0, return_inverse=True)
+        out = np.empty((len(z), self.n, z.shape[2]))
+        for number, same in enumerate(distinct):
+            own = np.flatnonzero(group.ravel() == number)
+            flat = self._columns(same, *(np.concatenate(each[own], axis=1) for each in (known, z)))
+            out[own] = flat.reshape(self.n, len(own), -1).swapaxes(0, 1)
+        return out

@@ -17,7 +17,7 @@ from pymc_slm.distributions.support import default_limits
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.fitting.by_inla import CHAINS
 from pymc_slm.fitting.interruption import check_finished, passing_on_interrupts
-from pymc_slm.fitting.pilot import hinted_fields
+from pymc_slm.fitting.pilot import hinted_fields, meshed_fields
 from pymc_slm.fitting.scales import LEAST_DEPTH, compete_over_a_large_field, competing_scales
 from pymc_slm.linalg.threads import using_cores
 
@@ -77,6 +77,7 @@ def _better_transforms(
     chosen = own | hinted_fields(model) | competing_scales(model)
     if not _may_use_jax(arguments):
         chosen = {rv: filtered(rv, transform) for rv, transform in chosen.items()}
+        chosen |= meshed_fields(model)
     return {rv: transform for rv, transform in chosen.items() if transform is not own[rv]}
 
 

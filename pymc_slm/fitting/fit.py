@@ -21,6 +21,7 @@ from pymc_slm.fitting.criteria import add_criteria, add_sampled_criteria
 from pymc_slm.fitting.defaults import warn_of_defaults
 from pymc_slm.fitting.describe import model_attributes
 from pymc_slm.fitting.forward import draw_forward, without_discrete_leaves
+from pymc_slm.fitting.meshes import mesh_doubts
 from pymc_slm.fitting.progress import ProgressBar
 from pymc_slm.fitting.slim import slim
 from pymc_slm.formula import find_design
@@ -118,7 +119,7 @@ def fit(
                 posterior.rule.doubts += assessment.doubts
         result = inla_result(model, posterior)
 
-    for doubt in pressed_against_bounds(result, model):
+    for doubt in pressed_against_bounds(result, model) + mesh_doubts(result, model):
         warnings.warn(f"{doubt}.", stacklevel=2)
         result.attrs.update(safe_attrs({"doubts": [*json_attr(result, "doubts", []), doubt]}))
     with single_threaded_blas(), using_cores(cores):

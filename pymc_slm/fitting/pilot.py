@@ -8,11 +8,16 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
+from pymc_slm.common import Tensor
+from pymc_slm.distributions.graphs import Interpreter
+from pymc_slm.distributions.meshed import Guide, Meshed
 from pymc_slm.distributions.separable import Separable
 from pymc_slm.distributions.whitening import Whitening
-from pymc_slm.inla import Options, approximate
+from pymc_slm.fields import MeshField
+from pymc_slm.inla import Options, Posterior, approximate
 from pymc_slm.lgm import Affine, Block, LatentModel, Point
 from pymc_slm.lgm.model import Latent
 from pymc_slm.reader import read_model
@@ -29,7 +34,7 @@ def hinted_fields(model: pm.Model) -> dict[Any, Whitening]:
     """
     transforms = model.rvs_to_transforms
     fields = [rv for rv in model.free_RVs if isinstance(transforms[rv], Whitening)]
-    if len(fields) != 1 or fields[0].ndim != 1 or fields[0].owner.op.hinted:
+    if len(fields) != 1 or fields[0].ndim != 1 or fields[0].owner.op.hinted or _on_mesh(fields[0]):
         return {}
     try:
         hint = _hint(read_model(model), fields[0].name)
@@ -42,16 +47,61 @@ def hinted_fields(model: pm.Model) -> dict[Any, Whitening]:
     return {fields[0]: Whitening(fields[0].owner.op, hint)}
 
 
-def _hint(model: LatentModel, name: str) -> Hint:
+def meshed_fields(model: pm.Model) -> dict[Any, Whitening]:
+    """A new transform for each field on a mesh."""
+    fields = [rv for rv in model.free_RVs if isinstance(model.rvs_to_transforms[rv], Whitening)]
+    if not (fields := list(filter(_on_mesh, fields))):
+        return {}
+    try:
+        latent = read_model(model)
+        posterior = _at_mode(latent)
+        guides = [_guide(model, latent, posterior, rv) for rv in fields]
+    except Exception:  # as above
+        owners = [rv.owner.op.field for rv in fields]
+        guides = [
+            Guide(f.typical, 1.0, sparse.csr_array((f.n, f.n)), np.zeros(f.n)) for f in owners
+        ]
+    return {rv: Meshed(rv.owner.op, guide) for rv, guide in zip(fields, guides, strict=True)}
+
+
+def _on_mesh(rv: Tensor) -> bool:
+    op = rv.owner.op
+    return isinstance(getattr(op, "field", None), MeshField) and rv.ndim == 1 and not op.benchmark
+
+
+def _guide(model: pm.Model, latent: LatentModel, posterior: Posterior, rv: Tensor) -> Guide:
+    arguments = rv.owner.op.arguments(rv.owner.op.dist_params(rv.owner))
+    wanted = [arguments.shape[0], arguments.sigma, *arguments.hint]
+    parents = [each for each in ancestors(wanted, model.free_RVs) if each in model.free_RVs]
+    marginals = (posterior.marginals[parent.name] for parent in parents)
+    values = [marginal.mean.reshape(shape) for marginal, shape in marginals]
+    range_, sigma, *hint = Interpreter(parents, wanted)(*values)
+    mean, slope, H = _quadratic(latent, posterior, rv.name)
+    return Guide(float(range_), float(sigma), H, H @ mean + slope, hint)
+
+
+def _at_mode(model: LatentModel) -> Posterior:
     options = Options(integration="mode", draws=4, threads=1)
-    posterior = approximate(model, options, np.random.default_rng(0))
+    return approximate(model, options, np.random.default_rng(0))
+
+
+def _hint(model: LatentModel, name: str) -> Hint:
+    mean, slope, H = _quadratic(model, _at_mode(model), name)
+    information = H.diagonal()
+    return mean + slope / np.where(information > 0, information, np.inf), information
+
+
+def _quadratic(
+    model: LatentModel, posterior: Posterior, name: str
+) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+    """A field's mean, and there the slope and minus the Hessian of the log-likelihood."""
     point = Point(posterior.rule.theta[:1])
 
     def means(block: Block) -> np.ndarray:
         return posterior.marginals[block.name][0].mean[None]
 
     (field,) = model.affine[name].blocks
-    slope, information = np.zeros((2, field.size))
+    slope, H = np.zeros(field.size), sparse.csr_array((field.size, field.size))
     for predictor, first, curvature in _expansions(model, point, means):
         loading = sparse.csr_array((predictor.size, field.size))
         for (monomial, block), matrix in predictor.terms.items():
@@ -59,8 +109,8 @@ def _hint(model: LatentModel, name: str) -> Hint:
                 loading = loading + point.product(monomial)[0] * sparse.csr_array(matrix)
         # Flat or convex stretches of a likelihood would throw the guess far away.
         slope += loading.T @ np.clip(first, *np.outer([-3, 3], np.sqrt(curvature)))
-        information += (loading * loading).T @ curvature
-    return means(field)[0] + slope / np.where(information > 0, information, np.inf), information
+        H = H + loading.T @ sparse.diags_array(curvature) @ loading
+    return means(field)[0], slope, sparse.csr_array(H)
 
 
 def _expansions(model: LatentModel, point: Point, means: Latent) -> Iterator[Expansion]:

@@ -22,8 +22,9 @@ from pymc_slm.formula.panel_checks import check_effects
 from pymc_slm.formula.periods import as_matrices
 from pymc_slm.formula.products import holds_spatial_term
 from pymc_slm.formula.reading import read_design
-from pymc_slm.formula.recipe import Recipe, read_formula
+from pymc_slm.formula.recipe import MESH, Recipe, read_formula
 from pymc_slm.formula.user_priors import coefficient_priors, read_priors
+from pymc_slm.mesh import Mesh
 from pymc_slm.terms import KINDS
 from pymc_slm.terms.tables import as_table
 
@@ -49,6 +50,7 @@ def build_model(
     censoring: tuple[PerRow, PerRow] | None = None,
     latent_noise: bool = True,
     missing: str = "error",
+    mesh: Mesh | None = None,
     priors: Mapping[str, Value] | None = None,
     context: Context | None = None,
 ) -> pm.Model:
@@ -106,6 +108,8 @@ def build_model(
         False makes "iid" and "slx" plain generalised linear models.
     missing
         "error", or "drop" to leave out rows with a missing covariate, from W too.
+    mesh
+        A `Mesh` for the terms `matern(x, y)`, which are fields at points. By default one is chosen.
     priors
         A `.dist()` or a fixed number for any of "beta", "beta[term]", "gamma", "gamma[term]",
         "rho", "lam", "sigma" or "tau", and the other names in docs/priors.md.
@@ -121,6 +125,8 @@ def build_model(
     per_row = {"id": id, "area": area, "case_weights": case_weights, "offset": offset}
     per_row |= {"time": time, "trials": trials, "censoring": censoring}
     table, context = as_table(data), callers_names() if context is None else context
+    if mesh is not None:
+        context = ChainMap({MESH: mesh}, context)  # type: ignore[arg-type]
     if kind is None:
         text = syntax.translate(formula, table.columns) if isinstance(formula, str) else ""
         kind = "none" if W is None or holds_spatial_term(text, context) else "slm"

@@ -13,7 +13,8 @@ from pymc_slm.common import Values, warn
 from pymc_slm.distributions.generic import Part
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.hyperparameters import key_of
-from pymc_slm.terms import Effect, Product, Random
+from pymc_slm.terms import Effect, MaternTerm, Product, Random
+from pymc_slm.terms.rows import first_levels
 
 _SPANNED = 1e-8  # the share of a term's length that other columns may leave of it, by rounding
 
@@ -54,10 +55,17 @@ def _is_strict(term: Random) -> bool:
 
 
 def _sources(term: Random, values: Values) -> Iterator[_Source]:
-    levels = [factor.projector.indices for factor in getattr(term, "factors", [term])]
+    levels = [_places(factor) for factor in getattr(term, "factors", [term])]
     x = term.x.tobytes() if isinstance(term, Product) and term.cross.covariates else b""
     for component in term.components(values):
         yield _Source(term.text, _key(component.margins, levels, x), _is_strict(term))
+
+
+def _places(factor: Random) -> np.ndarray:
+    """Each row's level, or its distance from the first row, which no mesh changes."""
+    if isinstance(factor, MaternTerm):
+        return np.hypot(*(factor.points - factor.points[0]).T)
+    return first_levels(factor.projector)
 
 
 def _key(margins: Sequence[Part], levels: Sequence[np.ndarray], x: bytes = b"") -> Hashable:
@@ -66,6 +74,8 @@ def _key(margins: Sequence[Part], levels: Sequence[np.ndarray], x: bytes = b"") 
     for part, index in zip(margins, levels, strict=True):
         if part.field.name == "IID":
             groups = groups * part.field.n + index
+        elif part.field.name == "Matern":
+            structures.add((part.field.name, 0, index.tobytes()))
         else:
             size = sum(matrix.nnz for matrix in part.field.structures)
             structures.add((part.field.name, size, pd.factorize(index)[0].tobytes()))
@@ -89,7 +99,7 @@ def _check_against_regression(design: Design, term: Random) -> None:
 
 def _warn_if_noise(design: Design, term: Product, values: Values) -> None:
     names = {part.field.name for each in term.components(values) for part in each.margins}
-    cells = term.cells.indices[design.response.known]
+    cells = first_levels(term.cells)[design.response.known]
     if names == {"IID"} and not term.cross.covariates and len(np.unique(cells)) == len(cells):
         warn(
             f"{term.text} has one row in each cell, so it is confounded with the noise: the data "

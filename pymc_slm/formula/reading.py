@@ -19,6 +19,7 @@ from pymc_slm.formula.between import NAME as BETWEEN
 from pymc_slm.formula.between import Between
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.expressions import evaluate, read_columns, resolve, take
+from pymc_slm.formula.meshes import Meshes
 from pymc_slm.formula.panels import Panel
 from pymc_slm.formula.recipe import Recipe, column_names, regressors
 from pymc_slm.terms import (
@@ -108,6 +109,7 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
     if fitted is not None:
         effects = [effect.for_rows(source) for effect in fitted.effects]
     else:
+        source = source._replace(field_of=Meshes(recipe, source, table, X, family, response))
         effects = _effects(recipe, source, FAMILIES[arguments.family], response)
         if arguments.dynamic and isinstance(rows, PanelRows):
             effects.insert(0, Dynamic.of(LAGS[arguments.dynamic], rows, y))

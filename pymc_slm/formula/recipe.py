@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,8 @@ from pymc_slm.terms.tables import Column
 from pymc_slm.weights import Weights, as_weights
 from pymc_slm.weights.ids import show
 
+MESH = "mesh="  # where the context holds the argument `mesh`: no variable can have this name
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -40,7 +43,7 @@ class Recipe:
     absorbs_level: bool  # whether a term takes the place of the intercept
     state: dict = field(default_factory=dict)  # of transforms outside the regressors
     products: tuple[Cross, ...] = ()
-    maps: Mapping[str, Weights] = field(default_factory=dict)  # that terms name with W=
+    maps: Mapping[str, Any] = field(default_factory=dict)  # that terms name with W= or mesh=
 
 
 def term_name(term: Term) -> str:
@@ -129,7 +132,7 @@ def read_formula(
         spec=ModelSpec(formula=SimpleFormula(linear), output="numpy", na_action="ignore"),
         absorbs_level=absorbs_level,
         products=tuple(products),
-        maps=_named_maps(calls, context),
+        maps=_named_maps(calls, context) | _named_meshes(calls, context),
     )
 
 
@@ -149,6 +152,19 @@ def _named_maps(calls: list[Call], context: Context) -> dict[str, Weights]:
                 "that holds weights, the caller's or one in context=."
             )
     return maps
+
+
+def _named_meshes(calls: list[Call], context: Context) -> dict[str, object]:
+    own = [call for call in calls if call.function == "matern"]
+    names = {call.keywords["mesh"]: call for call in own if "mesh" in call.keywords}
+    if MESH in context and len(names) == len(own) == 0:
+        raise ValueError("mesh= is for a term matern(x, y), and the formula has none.")
+    for name in set(names) - set(context):
+        raise ValueError(
+            f"The mesh {name} of {names[name].text} is not defined. mesh= takes the name of a "
+            "variable that holds a slm.Mesh, the caller's or one in context=."
+        )
+    return {name: context[name] for name in (*names, MESH) if name in context}
 
 
 def _check_effects(effects: list[Call], products: list[Cross], linear: list[Term]) -> None:

@@ -5,16 +5,27 @@ from functools import cached_property
 import numpy as np
 
 from pymc_slm.distributions.generic import Part
+from pymc_slm.fields import MeshField
 from pymc_slm.fields.conditioning import Conditional
 from pymc_slm.joint.model import Joint
 from pymc_slm.terms import Random
+
+# A mesh is factored at this many ranges, and each draw takes the nearest.
+_RANGES = 24
+_MOST_HELD, _AT_ONCE = 50_000_000, 2_000_000  # numbers
 
 
 class _GrowthAxis:
     """One margin of a term, as it was fitted and as it has grown."""
 
-    def __init__(self, fitted: Part, grown: Part, kept: np.ndarray) -> None:
+    def __init__(
+        self, fitted: Part, grown: Part, kept: np.ndarray, sources: np.ndarray | None
+    ) -> None:
+        self.is_on_mesh = isinstance(fitted.field, MeshField)
+        if self.is_on_mesh:
+            fitted = fitted._replace(shape=tuple(map(_binned, fitted.shape)))
         self._fitted, self._given = fitted, Conditional(grown.field, kept)
+        self._sources = slice(None) if sources is None else sources
         self.added = len(self._given.new)
 
     @cached_property
@@ -25,12 +36,20 @@ class _GrowthAxis:
         return [values[draws] for values in self._fitted.shape]
 
     def extended(self, draws: np.ndarray, known: np.ndarray, z: np.ndarray) -> np.ndarray:
-        return self._given.whole(self._shape(draws), known, z)
+        return self._given.whole(self._shape(draws), known[:, self._sources], z)
 
     def prior(self, draws: np.ndarray, copies: int, rng: np.random.Generator) -> np.ndarray:
         """(draws, fitted levels, copies), at sigma = 1."""
         z = rng.standard_normal((len(draws), self._fitted.field.n, copies))
         return self._prior.whole(self._shape(draws), z[:, :0], z)
+
+
+def _binned(values: np.ndarray) -> np.ndarray:
+    """Each positive value as the geometric mean of its share of them."""
+    logs = np.log(values)
+    cuts = np.quantile(logs, np.arange(1, _RANGES) / _RANGES)
+    _, share = np.unique(np.searchsorted(cuts, logs), return_inverse=True)
+    return np.exp(np.bincount(share, logs) / np.bincount(share))[share]
 
 
 class Growth:
@@ -45,15 +64,35 @@ class Growth:
         self._joint, self._fitted, self._rng = joint, term.fitted, rng
         self._components = term.fitted.components(joint.values)
         self._axes = [
-            [_GrowthAxis(*each) for each in zip(old.margins, new.margins, term.kept, strict=True)]
+            [
+                _GrowthAxis(*each)
+                for each in zip(old.margins, new.margins, term.kept, term.sources, strict=True)
+            ]
             for old, new in zip(self._components, term.components(joint.values), strict=True)
         ]
         self._last: tuple[np.ndarray, np.ndarray] | None = None
+        self._size = int(np.prod(term.sizes))
+
+    @cached_property
+    def _all(self) -> np.ndarray | None:
+        """On a mesh, solving for many draws at once is much the quicker, if they can be held."""
+        draws, is_on_mesh = self._joint.draws, any(axis.is_on_mesh for axis in self._axes[0])
+        if not is_on_mesh or len(draws) * self._size > _MOST_HELD:
+            return None
+        return self._in_steps(draws)
+
+    def _in_steps(self, draws: np.ndarray) -> np.ndarray:
+        out, step = np.empty((len(draws), self._size)), _AT_ONCE // self._size + 1
+        for start in range(0, len(draws), step):
+            out[start : start + step] = self._draw(draws[start : start + step])
+        return out
 
     def __call__(self, draws: np.ndarray) -> np.ndarray:
         """(draws, values). The same draws, asked for twice in a row, give the same values."""
+        if self._all is not None:
+            return self._all[draws]
         if self._last is None or not np.array_equal(self._last[0], draws):
-            self._last = draws, self._draw(draws)
+            self._last = draws, self._in_steps(draws)
         return self._last[1]
 
     def _draw(self, draws: np.ndarray) -> np.ndarray:

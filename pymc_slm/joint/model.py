@@ -162,7 +162,13 @@ class Joint:
 
     def redrawn(self, model: pm.Model, count: int, rng: np.random.Generator) -> Self:
         """With about `count` new draws in place of the result's, which lack nothing."""
-        return type(self)(redrawn(self.result, model, self.variables, count, rng), self.design)
+        new = type(self)(redrawn(self.result, model, self.variables, count, rng), self.design)
+        if self.design.kind == "none" and not self.imputes:  # means then lose their sampling error
+            for name in set(self.variables) - set(self.values):
+                if (marginal := marginal_of(self.result, name, "posterior")) is not None:
+                    values = new.stored(name)
+                    values += marginal.mean.reshape(values.shape[1:]) - values.mean(axis=0)
+        return new
 
     def innovations(self, draws: np.ndarray) -> np.ndarray:
         """(I - lam M)((I - rho W) x - mean) in each area, for a field that has them."""

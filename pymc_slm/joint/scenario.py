@@ -55,10 +55,14 @@ class Scenario:
 
     def _sum(self, projectors: list[Projector], draws: np.ndarray) -> np.ndarray:
         total = np.zeros((len(self.design.rows), len(draws)))
-        for term, matrix in zip(self._own, projectors, strict=True):
-            grow = self._growths.get(term)
-            total += matrix @ (grow(draws) if grow else self._joint.values_of(term, draws)).T
+        for values, matrix in zip(self.values(draws), projectors, strict=True):
+            total += matrix @ values.T
         return total.T
+
+    def values(self, draws: np.ndarray) -> list[np.ndarray]:
+        """Each term's, with any new levels: (draws, values)."""
+        growths, joint = self._growths, self._joint
+        return [growths[t](draws) if t in growths else joint.values_of(t, draws) for t in self._own]
 
     def _terms(self, design: Design) -> list[Term]:
         """Those whose columns the table gives."""

@@ -194,6 +194,17 @@ def extent(points: np.ndarray) -> str:
     return f"x from {left:.7g} to {right:.7g} and y from {bottom:.7g} to {top:.7g}"
 
 
+def require_inside(points: np.ndarray, labels: pd.Index, shape: Region, what: str) -> None:
+    """A point on its rim is inside, whatever rounding has done to it."""
+    import shapely
+
+    corners = np.reshape(shape.bounds, (2, 2))
+    outside = ~shapely.intersects_xy(shape, *points.T)
+    gaps = shapely.distance(shape, shapely.points(points[outside]))
+    outside[outside] = gaps > 1e-7 * np.ptp(corners, axis=0).max()
+    refuse_outside(points, labels, outside, what, corners)
+
+
 def refuse_outside(
     points: np.ndarray, labels: pd.Index, outside: np.ndarray, what: str, corners: np.ndarray
 ) -> None:

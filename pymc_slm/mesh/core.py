@@ -12,8 +12,17 @@ from scipy import sparse
 
 from pymc_slm.common import warn
 from pymc_slm.mesh import lattices, outlines
-from pymc_slm.mesh.coordinates import CRS, Places, Plane, Region, extent, polygon_of, read_points
-from pymc_slm.mesh.coordinates import refuse_outside
+from pymc_slm.mesh.coordinates import (
+    CRS,
+    Places,
+    Plane,
+    Region,
+    extent,
+    polygon_of,
+    read_points,
+    refuse_outside,
+    require_inside,
+)
 from pymc_slm.mesh.elements import Elements, delaunay
 from pymc_slm.mesh.lattices import Frame, Vertices
 from pymc_slm.weights.ids import show
@@ -22,8 +31,6 @@ BORDER = 2.0  # in diagonals of the data
 MOST_VERTICES = 2_000_000
 # With no response to go by: edges beside the diagonal and the sites' spacing, and what is cheap.
 _LONGEST, _OF_SPACING, _CHEAP = 1 / 60, 1 / 5, 6000
-# A triangle stands for the field well enough if its sides are at most this many `max_edge`.
-_FINE = 2.01
 
 
 class Mesh:
@@ -69,6 +76,7 @@ class Mesh:
     barriers: Region = None
     _frame: Frame | None = None  # unless the triangles were given
     _border: float = BORDER
+    _fine: float = 2.0  # the longest side, in `max_edge`, on which the field is still well drawn
 
     def __init__(
         self,
@@ -93,7 +101,7 @@ class Mesh:
             if self.barriers.distance(polygon_of(_box(frame), "")) > 0:
                 raise ValueError(
                     f"The barriers ({extent(np.reshape(self.barriers.bounds, (2, 2)))}) are far "
-                    f"from the points ({extent(self.points)}). Check that both are in the same units."
+                    f"from the points ({extent(self.points)}). Check that they have one unit."
                 )
         seeds = lattices.distinct(frame.inward(self.points))
         reach = BORDER if border is None else length(border, "border") / frame.diagonal
@@ -186,7 +194,7 @@ class Mesh:
     @property
     def is_fine(self) -> np.ndarray:
         """Whether each triangle can be predicted in. Those that were given are taken on trust."""
-        return (self.elements.longest <= _FINE * self.max_edge) | (self._frame is None)
+        return (self.elements.longest <= 1.01 * self._fine * self.max_edge) | (self._frame is None)
 
     def projector(self, points: Places) -> sparse.csr_array:
         """The sparse matrix from values at the vertices to values at these points."""
@@ -201,33 +209,34 @@ class Mesh:
         return found
 
     def require_within(self, points: np.ndarray, labels: pd.Index) -> None:
-        """Refuse points on the plane that are outside the boundary, and warn of any on a barrier."""
+        """Refuse points on the plane that are outside the boundary. Warn of any on a barrier."""
         import shapely
 
         if self.boundary is not None:
-            corners = np.reshape(self.boundary.bounds, (2, 2))
-            outside = ~shapely.intersects_xy(self.boundary, *points.T)
-            gaps = shapely.distance(self.boundary, shapely.points(points[outside]))
-            outside[outside] = gaps > 1e-7 * np.ptp(corners, axis=0).max()
-            refuse_outside(points, labels, outside, "the boundary", corners)
-        if self.barriers is not None:
-            if (inside := shapely.contains_xy(self.barriers, *points.T)).any():
-                warn(
-                    f"{inside.sum()} of {len(points)} rows ({show(labels[inside])}) lie on a "
-                    "barrier, where the field is nearly independent of the rest. Barriers are "
-                    "where correlation cannot pass, such as the land for fish."
-                )
+            require_inside(points, labels, self.boundary, "the boundary")
+        if self.barriers and (inside := shapely.contains_xy(self.barriers, *points.T)).any():
+            warn(
+                f"{inside.sum()} of {len(points)} rows ({show(labels[inside])}) lie on a "
+                "barrier, where the field is nearly independent of the rest. Barriers are "
+                "where correlation cannot pass, such as the land for fish."
+            )
 
     def __repr__(self) -> str:
         counts = f"{len(self.vertices):,} vertices, {len(self.triangles):,} triangles"
         return f"Mesh({counts}, max_edge={self.max_edge:.3g}{self.plane.unit})"
 
 
-def fitted_mesh(plane: Plane, points: np.ndarray, edges: np.ndarray, border: float) -> Mesh:
-    """With these edges at the distinct points, in their order. Lengths are in diagonals."""
+def fitted_mesh(
+    plane: Plane, points: np.ndarray, edges: np.ndarray, border: float, fine: float
+) -> Mesh:
+    """With these edges at the distinct points, in their order. Lengths are in diagonals.
+
+    Triangles with sides up to `fine` can be predicted in.
+    """
     mesh, frame = Mesh.__new__(Mesh), frame_of(points)
     mesh.plane, mesh.points = plane, points
     mesh._build(frame, lattices.distinct(frame.inward(points)), edges, border)
+    mesh._fine = 2 ** max(np.floor(np.log2(1.01 * fine * frame.diagonal / mesh.max_edge)), 0)
     return mesh
 
 
@@ -238,8 +247,8 @@ def extended(mesh: Mesh, kept: np.ndarray, points: np.ndarray) -> Mesh:
     frame, old = mesh._frame, mesh.vertices[kept]
     assert frame is not None
     seeds = lattices.distinct(frame.inward(np.vstack([points, old])))
-    # A lattice of twice the step has its vertices among the fitted ones, where they overlap.
-    fresh = mesh._vertices(seeds, np.full(len(seeds), 2 * mesh.max_edge / frame.diagonal))
+    # This lattice has its vertices among the fitted ones, where the two overlap.
+    fresh = mesh._vertices(seeds, np.full(len(seeds), mesh._fine * mesh.max_edge / frame.diagonal))
     known = (old - frame.centre) / frame.diagonal
     added = fresh.points[KDTree(known).query(fresh.points)[0] > 0.2 * fresh.steps]
     grown = Mesh.__new__(Mesh)

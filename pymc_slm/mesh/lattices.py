@@ -61,7 +61,9 @@ def spacings(sites: np.ndarray) -> np.ndarray:
     return sides if stride == 1 else np.full(len(sites), np.median(sides))
 
 
-def _levels(seeds: np.ndarray, edges: np.ndarray, border: float) -> Iterator[tuple[np.ndarray, float]]:
+def _levels(
+    seeds: np.ndarray, edges: np.ndarray, border: float
+) -> Iterator[tuple[np.ndarray, float]]:
     """The keys of each lattice's vertices, and its step."""
     usual = np.median(edges)
     level = np.round(np.log2(edges / usual))

@@ -7,6 +7,7 @@ from pymc_slm.plots.models import plot_compare
 from pymc_slm.plots.shocks import plot_impulse_response
 from pymc_slm.plots.smooths import plot_smooth
 from pymc_slm.plots.spacetime import plot_periods, plot_trends
+from pymc_slm.plots.surfaces import plot_mesh, plot_surface
 
 __all__ = [
     "plot_compare",
@@ -15,7 +16,9 @@ __all__ = [
     "plot_joint",
     "plot_map",
     "plot_marginals",
+    "plot_mesh",
     "plot_periods",
     "plot_smooth",
+    "plot_surface",
     "plot_trends",
 ]

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from pymc_slm.weights.geometry import Shapes
     from pymc_slm.weights.sources import Source
 
-_STATISTICS = ("mean", "sd", "median", "exceedance")
+STATISTICS = ("mean", "sd", "median", "exceedance")
 
 
 def plot_map(
@@ -67,8 +67,8 @@ def plot_map(
     >>> slm.plot_map(result, tracts, statistic="exceedance")  # doctest: +SKIP
     >>> slm.plot_map(result, tracts, source=120, term="CRIM", W=W)  # doctest: +SKIP
     """
-    if statistic not in _STATISTICS:
-        raise ValueError(f"statistic must be one of {_STATISTICS}, not {statistic!r}.")
+    if statistic not in STATISTICS:
+        raise ValueError(f"statistic must be one of {STATISTICS}, not {statistic!r}.")
     if threshold is not None and statistic != "exceedance":
         raise ValueError('threshold applies only with statistic="exceedance".')
     threshold = threshold or 0.0
@@ -100,7 +100,7 @@ def plot_map(
                 layers[name] = _field(fit, var_name, statistic, threshold)
             else:
                 blocks = spillover(fit, weights, origin, str(term))
-                values = np.concatenate([_statistic(b, statistic, threshold) for b in blocks])
+                values = np.concatenate([statistic_of(b, statistic, threshold) for b in blocks])
                 values[origin] = np.nan  # its own effect would flatten the colours of the rest
                 layers[name] = values, weights.ids
         title = (
@@ -157,17 +157,17 @@ def _field(
     axes = list(part.coords.values())
     if len(axes) not in (1, 2) or part.name != name:
         raise ValueError(f"{name!r} is neither a vector by area nor a lattice.")
-    values = _statistic(part, statistic, threshold).reshape([len(labels) for labels in axes])
+    values = statistic_of(part, statistic, threshold).reshape([len(labels) for labels in axes])
     return values, pd.Index(axes[0]) if len(axes) == 1 else None
 
 
-def _statistic(part: Quantity, statistic: str, threshold: float) -> np.ndarray:
+def statistic_of(part: Quantity, statistic: str, threshold: float) -> np.ndarray:
     if statistic == "exceedance":
         if part.marginal is not None:
             return 1 - part.marginal.cdf_at(threshold)
         assert part.draws is not None
         return (part.draws > threshold).mean(axis=(0, 1))
-    column = _STATISTICS.index(statistic)
+    column = STATISTICS.index(statistic)
     if statistic != "median" and (part.moments <= column).any():
         raise ValueError(f"This posterior has no {statistic}. Map statistic='median' instead.")
     return part.statistics([0.5])[:, column]

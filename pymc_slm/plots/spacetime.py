@@ -72,9 +72,9 @@ def plot_periods(
                 "stratum as data=."
             )
         values = values.set_axis(cells[group]).sort_index()
-    shown = _chosen(values.index.unique(0), periods, _MOST_MAPS, time)
+    shown = chosen_levels(values.index.unique(0), periods, _MOST_MAPS, time)
     by_period = {period: values.xs(period) for period in shown}
-    layers = {_text(period): (own.to_numpy(), own.index) for period, own in by_period.items()}
+    layers = {level_text(period): (own.to_numpy(), own.index) for period, own in by_period.items()}
     statistic = "mean" if threshold is None else "exceedance"
     colours = colour_scale(np.concatenate([*by_period.values()]), statistic, cmap, centred=False)
     return draw_maps(layers, geometry, id, colours, str(values.name), figsize)
@@ -113,8 +113,8 @@ def plot_trends(
     table = totals(result, model, [by, time] if by else time, data, what=what, ci_prob=ci_prob)
     lines = {"": table}
     if by:
-        shown = _chosen(table.index.unique(0), levels, _MOST_LINES, by)
-        lines = {_text(level): table.xs(level) for level in shown}
+        shown = chosen_levels(table.index.unique(0), levels, _MOST_LINES, by)
+        lines = {level_text(level): table.xs(level) for level in shown}
     figure, (panel,) = panels(1, 1, (6.5, 3.8), figsize)
     for index, rows in enumerate(lines.values()):
         x = rows.index.to_timestamp() if isinstance(rows.index, pd.PeriodIndex) else rows.index
@@ -129,7 +129,9 @@ def plot_trends(
     return figure
 
 
-def _chosen(known: pd.Index, wanted: Sequence[Hashable] | None, most: int, column: str) -> pd.Index:
+def chosen_levels(
+    known: pd.Index, wanted: Sequence[Hashable] | None, most: int, column: str
+) -> pd.Index:
     if wanted is None:
         return known[np.linspace(0, len(known) - 1, min(most, len(known))).round().astype(int)]
     asked = pd.Index(wanted if pd.api.types.is_list_like(wanted) else [wanted])
@@ -140,6 +142,6 @@ def _chosen(known: pd.Index, wanted: Sequence[Hashable] | None, most: int, colum
     return known[places]
 
 
-def _text(label: Hashable) -> str:
+def level_text(label: Hashable) -> str:
     """Without a year's decimal point or a date's midnight."""
     return str(label).removesuffix(".0").removesuffix(" 00:00:00")

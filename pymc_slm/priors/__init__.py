@@ -1,7 +1,7 @@
 """Priors for hyperparameters."""
 
 from pymc_slm.distributions.support import support
-from pymc_slm.priors.complexity import PCMixing, PCSigma
+from pymc_slm.priors.complexity import PCMixing, PCRange, PCSigma
 from pymc_slm.priors.scaled_beta import ScaledBeta
 
-__all__ = ["PCMixing", "PCSigma", "ScaledBeta", "support"]
+__all__ = ["PCMixing", "PCRange", "PCSigma", "ScaledBeta", "support"]

@@ -51,6 +51,32 @@ class PCSigma:
         return float(-np.log(alpha) / upper)
 
 
+class PCRange:
+    """The prior on a Matérn field's range for which P(range < lower) = alpha.
+
+    1 / range is exponential, which shrinks towards a constant field (Fuglstad et al., 2019).
+
+    Examples
+    --------
+    >>> range_ = slm.PCRange("range", lower=100, alpha=0.05)
+    """
+
+    def __new__(
+        cls, name: str, lower: float, alpha: float = 0.05, **kwargs: object
+    ) -> TensorVariable:
+        return pm.InverseGamma(name, 1.0, cls._scale(lower, alpha), **kwargs)
+
+    @classmethod
+    def dist(cls, lower: float, alpha: float = 0.05, **kwargs: object) -> TensorVariable:
+        return pm.InverseGamma.dist(1.0, cls._scale(lower, alpha), **kwargs)
+
+    @staticmethod
+    def _scale(lower: float, alpha: float) -> np.float64:
+        if not (0 < lower < np.inf and 0 < alpha < 1):
+            raise ValueError("P(range < lower) = alpha needs lower > 0 and 0 < alpha < 1.")
+        return np.float64(-np.log(alpha) * lower)
+
+
 class MixingCurve(NamedTuple):
     """The distance d(phi) / d(1) = phi * exp(polynomial), and the rate of its exponential."""
 

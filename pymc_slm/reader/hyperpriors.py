@@ -45,6 +45,7 @@ DIRECT: dict[str, Callable[..., np.ndarray]] = {
     "LogNormalRV": lambda x, mu, sigma: _normal(np.log(x), mu, sigma) - np.log(x),
     "UniformRV": lambda x, lower, upper: 0 * x - np.log(upper - lower),
     "GammaRV": _gamma,
+    "InvGammaRV": lambda x, alpha, scale: _gamma(1 / x, alpha, 1 / scale) - 2 * np.log(x),
     "ExponentialRV": lambda x, scale: -x / scale - np.log(scale),
     "BetaRV": _beta,
     "ScaledBetaRV": _beta,

@@ -8,6 +8,7 @@ from pymc_slm.terms.fixed import Fixed, FixedEffects
 from pymc_slm.terms.group import Group
 from pymc_slm.terms.kinds import KINDS, Kind
 from pymc_slm.terms.linear import INTERCEPT, Linear
+from pymc_slm.terms.matern import MaternTerm
 from pymc_slm.terms.panel import PanelRows
 from pymc_slm.terms.product import Cross, Product
 from pymc_slm.terms.random import Random
@@ -26,6 +27,7 @@ TERMS: dict[str, type[Effect]] = {
     "icar": Spatial,
     "bym2": BYM2Term,
     "leroux": LerouxTerm,
+    "matern": MaternTerm,
 }
 
 __all__ = [
@@ -43,6 +45,7 @@ __all__ = [
     "GroupedRows",
     "Kind",
     "Linear",
+    "MaternTerm",
     "PanelRows",
     "Product",
     "Random",

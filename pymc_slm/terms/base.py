@@ -17,6 +17,7 @@ from scipy import sparse
 from pymc_slm.common import ReadOnly, Tensor, Value, Values
 from pymc_slm.distributions.generic import Hint
 from pymc_slm.families import Family, Response
+from pymc_slm.fields import MeshField
 from pymc_slm.panel import Absorption
 from pymc_slm.priors.parameters import Parameter
 from pymc_slm.terms.rows import Rows, with_rows
@@ -58,6 +59,8 @@ class Source(NamedTuple):
     values: Callable[[str], pd.Series]  # of an expression, in each row
     rows: Rows
     map_of: Callable[[Call], Weights]  # the one that a spatial term names, or else the model's
+    # The field of a term on a mesh, and whether the user made that mesh. Only while fitting.
+    field_of: Callable[[Call], tuple[MeshField, bool]] | None = None
 
 
 class Building(NamedTuple):

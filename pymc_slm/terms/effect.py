@@ -32,13 +32,14 @@ class Effect(Random):
     matrix: sparse.csr_array  # the projector
     fitted: Self | None = field(default=None, kw_only=True)
     places: np.ndarray | None = field(default=None, kw_only=True)  # of the `fitted` levels
+    retained: np.ndarray | None = field(default=None, kw_only=True)  # which those are, if not all
 
     suffix: ClassVar[str] = "level"  # of its dimension's name
     takes_labels: ClassVar[bool] = False  # whether its arguments are only ever names
     # Whether a user's own function of the same name is used in its place.
     yields_to_user: ClassVar[bool] = True
     absorbs_level: ClassVar[bool] = False  # whether it takes the place of the intercept
-    is_spatial: ClassVar[bool] = False  # whether its levels are the areas of a map
+    is_spatial: ClassVar[bool] = False  # whether its levels are the areas of a map, or on a mesh
     shape_names: ClassVar[tuple[str, ...]] = ()  # of its parameters besides sigma
     # Whether it is let through where the formula holds the same field twice.
     may_repeat: ClassVar[bool] = False
@@ -103,6 +104,10 @@ class Effect(Random):
         return (np.arange(len(self.levels)) if self.places is None else self.places,)
 
     @property
+    def sources(self) -> tuple[np.ndarray | None, ...]:
+        return (self.retained,)
+
+    @property
     def checksum(self) -> float:
         if self.may_repeat:  # walks and groups, which saved results did not count
             return 0.0
@@ -122,8 +127,13 @@ class Effect(Random):
 
     def parameters(self, family: Family, response: Response) -> tuple[Parameter, ...]:
         unit = family.centre_and_unit(response)[1]
-        sigma = scale(f"sigma_{self.name}", unit / self.typical_sd)
+        sigma = self.scale_parameter(f"sigma_{self.name}", unit / self.typical_sd)
         return (sigma, *self.shape_parameters(self._own_names))
+
+    @staticmethod
+    def scale_parameter(name: str, width: float) -> Parameter:
+        """Its sigma, or that of a product, which is expected to be about `width` or less."""
+        return scale(name, width)
 
     @property
     def typical_sd(self) -> float:

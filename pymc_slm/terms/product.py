@@ -20,11 +20,11 @@ from pymc_slm.distributions.spacetime import add_cells, require_room
 from pymc_slm.families import Family, Response
 from pymc_slm.fields import KroneckerField, Structured
 from pymc_slm.fields.kronecker import numbered
-from pymc_slm.priors.parameters import Parameter, scale
+from pymc_slm.priors.parameters import Parameter
 from pymc_slm.terms.base import Building, Call, Source, word
 from pymc_slm.terms.effect import Effect
 from pymc_slm.terms.random import Component, Random
-from pymc_slm.terms.rows import indicator
+from pymc_slm.terms.rows import first_levels
 from pymc_slm.terms.tables import clean
 from pymc_slm.weights.checksum import probe
 
@@ -98,15 +98,26 @@ class Product(Random):
         return tuple(factor.kept[0] for factor in self.factors)
 
     @property
+    def sources(self) -> tuple[np.ndarray | None, ...]:
+        return tuple(factor.retained for factor in self.factors)
+
+    @property
     def cells(self) -> sparse.csr_array:
         """The projector without x: it gives each row's coefficient."""
-        index = np.ravel_multi_index([f.matrix.indices for f in self.factors], self.sizes)
-        return indicator(np.asarray(index), prod(self.sizes))
+        rows = len(self.x)
+        index, weights = np.zeros((rows, 1, 1), dtype=np.int64), np.ones((rows, 1, 1))
+        for matrix in (factor.matrix for factor in self.factors):  # whose rows are equally long
+            index = index.reshape(rows, -1, 1) * matrix.shape[1] + matrix.indices.reshape(
+                rows, 1, -1
+            )
+            weights = weights.reshape(rows, -1, 1) * matrix.data.reshape(rows, 1, -1)
+        starts = np.arange(rows + 1) * index[0].size
+        return sparse.csr_array((weights.ravel(), index.ravel(), starts), (rows, prod(self.sizes)))
 
     @property
     def projector(self) -> sparse.csr_array:
         matrix = self.cells
-        matrix.data *= self.x
+        matrix.data *= np.repeat(self.x, np.diff(matrix.indptr))
         return matrix
 
     @property
@@ -123,7 +134,7 @@ class Product(Random):
 
     @property
     def checksum(self) -> float:
-        own = np.log1p(probe(len(self.x)) @ (abs(self.x) * (1 + self.cells.indices)))
+        own = np.log1p(probe(len(self.x)) @ (abs(self.x) * (1 + first_levels(self.cells))))
         return float(own) + sum(factor.checksum for factor in self.factors)
 
     @property
@@ -138,6 +149,7 @@ class Product(Random):
         size = np.sqrt(np.mean(self.x**2)) * prod(factor.typical_sd for factor in self.factors)
         pairs = zip(self.factors, self._shape_names, strict=True)
         shapes = (each for factor, names in pairs for each in factor.shape_parameters(names))
+        scale = max(self.factors, key=lambda factor: factor.is_spatial).scale_parameter
         return (scale(f"sigma_{self.name}", family.centre_and_unit(response)[1] / size), *shapes)
 
     def components(self, values: Values) -> list[Component]:

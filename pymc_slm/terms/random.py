@@ -51,6 +51,11 @@ class Random(Term):
     def kept(self) -> tuple[np.ndarray, ...]:
         """On each axis, where the fitted levels are among its own."""
 
+    @property
+    @abstractmethod
+    def sources(self) -> tuple[np.ndarray | None, ...]:
+        """On each axis, which fitted levels those are. None stands for all."""
+
     @abstractmethod
     def components(self, values: Values) -> list[Component]:
         """Given its parameters."""
@@ -63,5 +68,8 @@ class Random(Term):
         if self.fitted is None:
             return super().restored(fitted, places, rows)
         cells = np.ravel_multi_index(np.ix_(*self.kept), self.sizes).ravel()
-        widened = fitted.projector @ indicator(cells, int(np.prod(self.sizes)))
+        pairs = zip(self.sources, fitted.sizes, strict=True)
+        axes = [np.arange(size) if own is None else own for own, size in pairs]
+        before = fitted.projector[:, np.ravel_multi_index(np.ix_(*axes), fitted.sizes).ravel()]
+        widened = before @ indicator(cells, int(np.prod(self.sizes)))
         return with_rows(self.projector, widened, places)

@@ -170,3 +170,8 @@ def indicator(index: np.ndarray, size: int) -> sparse.csr_array:
     """The matrix with a one in column index[i] of row i."""
     count = len(index)
     return sparse.csr_array((np.ones(count), index.copy(), np.arange(count + 1)), (count, size))
+
+
+def first_levels(projector: sparse.csr_array) -> np.ndarray:
+    """The first column in each row, which for an indicator is the only one."""
+    return projector.indices[projector.indptr[:-1]]

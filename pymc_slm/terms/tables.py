@@ -83,7 +83,7 @@ def clean(column: pd.Series, name: str, as_labels: bool = False) -> Column:
             return pd.Categorical(codes)
     if dtype.kind in "fiub":  # floats, so that powers cannot overflow
         return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
-    if dtype.kind in "Mm" and as_labels:
+    if (dtype.kind in "Mm" or dtype.name == "geometry") and as_labels:
         return column.array
     if dtype.kind in "Mmc" or dtype.name == "geometry":
         raise _unusable(name, dtype)

@@ -23,7 +23,7 @@ class Varying(NamedTuple):
 
     def at(self, draws: np.ndarray, long_run: bool) -> np.ndarray:
         joint = self.joint
-        values = joint.values_of(self.product, draws)[:, self.product.cells.indices] * self.slope
+        values = (self.product.cells @ joint.values_of(self.product, draws).T).T * self.slope
         if long_run and "rho_time" in joint.values:
             return values / (1 - joint.values["rho_time"][draws, None])
         return values

@@ -7,6 +7,7 @@ import pymc as pm
 
 from pymc_slm.analysis.tables import completed
 from pymc_slm.common import PerRow, Seed, Table, WeightsLike
+from pymc_slm.families import Response
 from pymc_slm.formula.new_data import REPLACEABLE, for_data
 from pymc_slm.joint import Joint, Outcome, Scenario
 from pymc_slm.joint.dynamics import scenario_of
@@ -24,28 +25,32 @@ class Cases:
             raise ValueError("W and per-row arguments need the new table, as data=.")
         self.joint, self.rng = joint, np.random.default_rng(seed)
         self.design = joint.design if data is None else for_data(joint.design, data, W, **per_row)
-        self._scenario: Scenario | None = None
+        self.scenario: Scenario | None = None
 
     def prepare(self, model: pm.Model, draws: int | None) -> Joint:
         """Make ready to draw, which for a large field means drawing it anew."""
         self.joint = completed(self.joint, model, draws, self.rng)
         if self.design is not self.joint.design:
-            self._scenario = scenario_of(self.joint, self.design, self.rng)
+            self.scenario = scenario_of(self.joint, self.design, self.rng)
         return self.joint
 
     def eta(self, draws: np.ndarray) -> np.ndarray:
-        if self._scenario is None:
+        if self.scenario is None:
             return self.joint.eta(draws)
-        return self._scenario.baseline(draws, self.rng) + self._scenario.shift(draws)
+        return self.scenario.baseline(draws, self.rng) + self.scenario.shift(draws)
 
     def outcome(self, draws: np.ndarray) -> Outcome:
         return self.joint.outcome(draws, self.design.response, self.eta(draws))
+
+    @property
+    def unit_response(self) -> Response:
+        return replace(self.design.response, offset=None, trials=None)
 
     def risk(
         self, draws: np.ndarray, eta: np.ndarray, rows: np.ndarray | None = None
     ) -> np.ndarray:
         """The mean of one trial, without the offset."""
-        response = replace(self.design.response, offset=None, trials=None)
+        response = self.unit_response
         return self.joint.outcome(
             draws, response if rows is None else response.take(rows), eta
         ).mean

@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_slm.analysis.prediction.large import LongTable, is_long
 from pymc_slm.analysis.prediction.marginals import (
     Strata,
     Transform,
@@ -228,6 +229,11 @@ def _for_scenario(request: _Request, scenario: Scenario, rows: np.ndarray) -> np
     joint, rng, transform = request.joint, request.rng, request.transform
     if request.what == "change" and scenario.old_rows is None:
         raise ValueError('what="change" needs the fitted rows, with the same labels and areas.')
+    if request.what != "change" and is_long(joint, scenario):
+        long = LongTable(joint, scenario, scenario.design.response, request.draws)
+        return long.summarise(
+            request.simulate, request.probs, request.what, transform, request.whole
+        )
     # A shift has the pole of a total impact.
     pole = pole_index(joint.multiplier) if scenario.has_changes else np.inf
     if (

@@ -1,5 +1,6 @@
 """`relative_risk` and `exceedance`: each row's mean without its offset."""
 
+from collections.abc import Sequence
 from numbers import Real
 
 import numpy as np
@@ -8,6 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_slm.analysis.prediction.cases import Cases, require_latent_mean
+from pymc_slm.analysis.prediction.large import LongTable, is_long
 from pymc_slm.analysis.prediction.marginals import marginal_statistics
 from pymc_slm.analysis.prediction.sample import summarise
 from pymc_slm.analysis.tables import frame
@@ -50,9 +52,16 @@ def relative_risk(
         if (marginal := _marginal(cases, data)) is not None:
             table = marginal_statistics(marginal, probs, lambda eta: _risk_at(cases, eta))
         else:
-            joint, width = cases.prepare(model, draws), len(cases.design.rows)
-            table = summarise(joint, lambda d: (cases.risk(d, cases.eta(d)),), width, probs, draws)
+            table = _simulated(cases, cases.prepare(model, draws), probs, draws)
     return frame(table, cases.design.rows.index, probs)
+
+
+def _simulated(cases: Cases, joint: Joint, probs: Sequence[float], draws: int | None) -> np.ndarray:
+    if cases.scenario is not None and is_long(joint, cases.scenario):
+        long = LongTable(joint, cases.scenario, cases.unit_response, draws)
+        return long.summarise(lambda outcome: (outcome.mean,), probs, "mean")
+    width = len(cases.design.rows)
+    return summarise(joint, lambda d: (cases.risk(d, cases.eta(d)),), width, probs, draws)
 
 
 def exceedance(

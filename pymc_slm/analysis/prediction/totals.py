@@ -9,9 +9,11 @@ import xarray as xr
 
 from pymc_slm.analysis.groups import groups_of
 from pymc_slm.analysis.prediction.cases import Cases, require_latent_mean
+from pymc_slm.analysis.prediction.regions import are_regions, members_of
 from pymc_slm.analysis.prediction.sample import Simulated, summarise
 from pymc_slm.analysis.tables import frame
 from pymc_slm.common import PerRow, Seed, Table, WeightsLike
+from pymc_slm.families.poisson import draw_counts
 from pymc_slm.joint import Joint
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs
@@ -36,8 +38,10 @@ def totals(
     Parameters
     ----------
     result, model : a result, and the model from `build_model` that it is the fit of
-    by : column, list of columns, or a label for each row, optional
-        By default all rows are one group.
+    by : column, list of columns, a label for each row, or polygons, optional
+        By default all rows are one group. Polygons are one shape, a dict of them or a GeoPandas
+        table, and take the rows whose points are in them. For a point pattern they give the
+        expected number of events, with cells split by area.
     what : "mean", "response" or "risk"
         The sum of the rows' means; the sum of new responses, with their noise; or the average of
         `relative_risk`, weighted by the exposure exp(offset) of counts or by the trials.
@@ -60,8 +64,14 @@ def totals(
     with single_threaded_blas():
         cases = Cases(joint, data, W, random_seed, per_row)
         family, response = cases.design.family, cases.design.response
-        group, index = groups_of(cases.design.arguments.data, by)
-        joint, members = cases.prepare(model, draws), indicator(group, len(index))
+        if are_regions(by):
+            members, index = members_of(
+                model, by, None if data is None else cases.design.arguments.data
+            )
+        else:
+            group, index = groups_of(cases.design.arguments.data, by)
+            members = indicator(group, len(index))
+        joint, is_split = cases.prepare(model, draws), bool((members.data != 1).any())
         weights = response.totals * (np.exp(response.shift) if family.link == "log" else 1)
 
         def simulate(block: np.ndarray) -> Simulated:
@@ -69,6 +79,8 @@ def totals(
                 risks = cases.risk(block, cases.eta(block))
                 return (risks * weights @ members / (weights @ members),)
             outcome = cases.outcome(block)
+            if what == "response" and is_split:  # the events in parts of cells
+                return (draw_counts(outcome.mean @ members, cases.rng),)
             return ((outcome.mean if what == "mean" else outcome.draw(cases.rng)) @ members,)
 
         whole = what == "response" and family.discrete

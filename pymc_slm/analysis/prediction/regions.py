@@ -1,0 +1,62 @@
+"""Groups of rows that polygons make."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy import sparse
+
+from pymc_slm.common import Table, warn
+from pymc_slm.formula.patterns import find_cells
+from pymc_slm.formula.places import places_of
+from pymc_slm.mesh import Plane
+from pymc_slm.mesh.coordinates import Region, extent
+from pymc_slm.weights.ids import show
+
+_NOTABLY_OUTSIDE = 0.01  # of a polygon's area
+
+
+def are_regions(by: object) -> bool:
+    return isinstance(by, Mapping | pd.DataFrame) or hasattr(by, "geom_type")
+
+
+def members_of(model: pm.Model, by: Region, data: Table) -> tuple[sparse.csr_array, pd.Index]:
+    """(rows, polygons): each row's share in each polygon. Only a pattern's cells are ever split."""
+    import shapely
+
+    regions, index = _named(by)
+    if data is None and (cells := find_cells(model)) is not None:
+        shapes = [Plane(cells.plane.crs).shape(region, "by") for region in regions]
+        members, points = cells.shares(shapes), cells.points
+        outside = shapely.area(shapely.difference(shapes, cells.window)) / shapely.area(shapes)
+        if (partly := (outside > _NOTABLY_OUTSIDE) & (members.sum(axis=0) > 0)).any():
+            warn(f"The polygons {show(index[partly])} leave the window. Only what is in it counts.")
+    else:
+        plane, points = places_of(model, data)
+        shapes = [plane.shape(region, "by") for region in regions]
+        # A row on the line between two polygons is nudged into one of them.
+        nudged = points + 1e-9 * np.ptp(points, axis=0).max() * np.array([1, np.sqrt(0.5)])
+        column, row = shapely.STRtree(shapely.points(nudged)).query(shapes, "intersects")
+        left = np.setdiff1d(np.arange(len(points)), row)
+        rim, own = shapely.STRtree(shapely.points(points[left])).query(shapes, "intersects")
+        own, first = np.unique(own, return_index=True)
+        row, column = np.append(row, left[own]), np.append(column, rim[first])
+        members = sparse.csr_array((np.ones(len(row)), (row, column)), (len(points), len(shapes)))
+    if (empty := members.sum(axis=0) == 0).any():
+        corners = shapely.bounds(np.array(shapes)[empty]).reshape(-1, 2)
+        raise ValueError(
+            f"The polygons {show(index[empty])} hold no row. They have {extent(corners)}, and the "
+            f"rows have {extent(points)}. Check the units, or leave those polygons out."
+        )
+    return members, index
+
+
+def _named(by: Region) -> tuple[list[Region], pd.Index]:
+    if hasattr(type(by), "geometry"):
+        return [by.geometry.iloc[[row]] for row in range(len(by))], by.index
+    if isinstance(by, Mapping) and set(by) != {"x", "y"}:
+        if not by:
+            raise ValueError("The dict of polygons is empty. Give at least one.")
+        return list(by.values()), pd.Index(list(by))
+    return [by], pd.Index(["region"])

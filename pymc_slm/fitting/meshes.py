@@ -1,0 +1,111 @@
+"""Whether each mesh of a fit suits the range that was found."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph.traversal import ancestors
+
+from pymc_slm.distributions.graphs import Interpreter
+from pymc_slm.distributions.variable import FieldRV
+from pymc_slm.fields import KroneckerField, MeshField
+from pymc_slm.formula import find_design
+from pymc_slm.formula.patterns import find_cells
+from pymc_slm.formula.places import matern_terms
+from pymc_slm.joint import draws_of
+from pymc_slm.mesh import Mesh
+from pymc_slm.terms import Call
+
+# Edges beyond this share of the range move estimates by a quarter of an sd or more.
+LONGEST_EDGE, MENDED_EDGE = 1 / 4, 1 / 8
+# In ranges. A nearer rim reflects the field, which swells its variance and the intercept's.
+NARROWEST_BORDER, MENDED_BORDER = 1.0, 4.0
+_MOST_ROWS = 0.9  # a fault counts if it is in more than the rest of them
+_MOST_MEASURED = 500
+
+
+class _Use(NamedTuple):
+    """A field on a mesh, as it was fitted."""
+
+    name: str
+    mesh: Mesh
+    points: np.ndarray
+    range: float  # its posterior median
+    call: Call | None  # if the mesh was chosen for a formula
+
+
+def mesh_doubts(result: xr.DataTree, model: pm.Model) -> list[str]:
+    doubts = []
+    for use in _uses(result, model):
+        doubts += _of_mesh(use)
+        if (cells := find_cells(model)) and cells.side > LONGEST_EDGE * use.range:
+            doubts.append(
+                f"The range of {use.name} is about {use.range:.3g}, too short for cells of "
+                f"{cells.side:.3g}. Pass cell={_tidy(MENDED_EDGE * use.range)} to point_pattern"
+            )
+    return doubts
+
+
+def _of_mesh(use: _Use) -> Iterator[str]:
+    import shapely
+
+    mesh, elements = use.mesh, use.mesh.elements
+    opening = f"The range of {use.name} is about {use.range:.3g}{mesh.plane.unit}"
+    points = use.points[:: max(len(use.points) // _MOST_MEASURED, 1)]
+    edge = mesh.max_edge
+    if len(points):
+        edge = np.quantile(elements.longest[elements.locate(points)], _MOST_ROWS)
+    if edge > LONGEST_EDGE * use.range:
+        yield (
+            f"{opening}, too short for the mesh's edges of {edge:.3g}, so the field is too smooth "
+            f"and its sds too small. Fit again with {_mended(use, 'max_edge', MENDED_EDGE)}"
+        )
+    if not len(points):  # given triangles in a model by hand: the middle is as far in as any
+        points = np.median(mesh.vertices, axis=0)[None]
+    border = np.quantile(shapely.distance(elements.rim, shapely.points(points)), 1 - _MOST_ROWS)
+    if border < NARROWEST_BORDER * use.range:
+        yield (
+            f"{opening}, too long for the mesh's border of {border:.3g}, whose rim reflects the "
+            f"field. Fit again with {_mended(use, 'border', MENDED_BORDER)}"
+        )
+
+
+def _mended(use: _Use, option: str, ranges: float) -> str:
+    value = _tidy(ranges * use.range)
+    if use.call is None:
+        return f"a mesh from slm.Mesh(points, ..., {option}={value})"
+    options = (f"{name}={code}" for name, code in {**use.call.keywords, option: value}.items())
+    return f"matern({', '.join([*use.call.arguments, *options])})"
+
+
+def _tidy(length: float) -> str:
+    return np.format_float_positional(length, 2, fractional=False, trim="-")
+
+
+def _uses(result: xr.DataTree, model: pm.Model) -> Iterator[_Use]:
+    design = find_design(model)
+    terms = {} if design is None else {id(term.field): term for term in matern_terms(design)}
+    for rv in model.free_RVs:
+        if isinstance(op := rv.owner.op, FieldRV):
+            shape = op.arguments(op.dist_params(rv.owner)).shape
+            pairs = [(op.field, shape)]
+            if isinstance(op.field, KroneckerField):
+                margins = zip(op.field.margins, op.field.split(shape), strict=True)
+                pairs = [(margin.field, own) for margin, own in margins]
+            for field, own in pairs:
+                if isinstance(field, MeshField) and (found := _median(result, model, own[0])):
+                    name, term = rv.name.removesuffix("_raw"), terms.get(id(field))
+                    points = field.mesh.points if term is None else term.points
+                    call = None if term is None or term.is_given else term.call
+                    yield _Use(name, field.mesh, points, found, call)
+
+
+def _median(result: xr.DataTree, model: pm.Model, value: pm.Distribution) -> float | None:
+    """At the medians of what it depends on. None if the result does not hold them."""
+    parents = [rv for rv in ancestors([value], model.free_RVs) if rv in model.free_RVs]
+    if any(rv.name not in result["posterior"].variables for rv in parents):
+        return None
+    medians = [np.median(draws_of(result, rv.name), axis=0) for rv in parents]
+    return float(np.ravel(Interpreter(parents, [value])(*medians)[0])[0])

@@ -1,0 +1,111 @@
+"""The mesh of each matern() in a formula: the user's, or one that suits the data."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from pymc_slm.families import Family, Response
+from pymc_slm.fields import MeshField
+from pymc_slm.formula.recipe import MESH, Recipe
+from pymc_slm.formula.resolution import Pilot, working_residuals
+from pymc_slm.mesh import Mesh, Plane, lattices
+from pymc_slm.mesh.coordinates import CRS, warn_of_degrees
+from pymc_slm.mesh.core import BORDER, fitted_mesh, frame_of, length
+from pymc_slm.terms import TERMS, Call, MaternTerm, Source
+from pymc_slm.terms.matern import coordinates
+
+_USAGE = "matern(x, y), with any of max_edge=50, border=5000 and crs='EPSG:4326', or with mesh=name"
+# What a fit can afford: vertices for few rows, growing with many, and cells of a product.
+_VERTICES, _MANY_ROWS, _GROWTH, _CELLS, _FEWEST = 16_000, 10_000, 1 / 3, 6000, 400
+_FEWEST_SITES = 3
+
+
+@dataclass
+class Meshes:
+    """Terms with the same coordinates and options share a mesh."""
+
+    recipe: Recipe
+    source: Source
+    table: pd.DataFrame
+    X: np.ndarray
+    family: Family
+    response: Response
+    _known: dict[str, tuple[MeshField, bool]] = field(default_factory=dict)
+
+    def __call__(self, call: Call) -> tuple[MeshField, bool]:
+        """Its field, and whether the user made the mesh."""
+        if (key := _key(call)) not in self._known:
+            given = self._given(call)
+            self._known[key] = MeshField(given or self._chosen(call)), given is not None
+        return self._known[key]
+
+    def _given(self, call: Call) -> Mesh | None:
+        mesh = self.recipe.maps.get(call.keywords.get("mesh", MESH))
+        if mesh is None:
+            return None
+        if not isinstance(mesh, Mesh):
+            raise TypeError(
+                f"mesh must be made by slm.Mesh(points), not be a {type(mesh).__name__}."
+            )
+        if others := set(call.keywords) - {"mesh"}:
+            raise ValueError(
+                f"{call.text} has a mesh already, so {others.pop()}= can do nothing. Pass it to "
+                "slm.Mesh."
+            )
+        return mesh
+
+    def _chosen(self, call: Call) -> Mesh:
+        given, crs = coordinates(call, self.source)
+        options = call.options(_USAGE, len(call.arguments), max_edge=None, border=None, crs=None)
+        plane = Plane.around(given, crs or self._crs(call, given, options["crs"]))
+        points = plane.flat(given)
+        frame = frame_of(points)
+        sites = lattices.distinct(unit := frame.inward(points))
+        if len(sites) < _FEWEST_SITES:
+            raise ValueError(f"{call.text} needs at least three places. Write iid() for these two.")
+        border = BORDER
+        if options["border"] is not None:
+            border = length(options["border"], "border") / frame.diagonal
+        if options["max_edge"] is not None:
+            edge = length(options["max_edge"], "max_edge") / frame.diagonal
+            return fitted_mesh(plane, points, np.full(len(sites), edge), border, 2 * edge)
+        known, spacing = self.response.known, lattices.spacings(sites)
+        pilot = Pilot.of(unit[known], working_residuals(self.family, self.response, self.X))
+        edges = pilot.edges(spacing, max(known.sum() / len(sites), 1))
+        edges = lattices.affordable(sites, edges, border, self._most_vertices(call))
+        return fitted_mesh(plane, points, edges, border, pilot.longest_to_predict_in)
+
+    def _crs(self, call: Call, points: np.ndarray, stated: CRS) -> CRS:
+        """As stated, or else that of a column of geometry which holds these very points."""
+        if stated and re.search(r"(^|[\W_])lat(itude)?($|[\W_])", call.arguments[0], re.I):
+            raise ValueError(f"{call.text} has the latitude first. Give the longitude first.")
+        if stated is not None:
+            return stated or None
+        for _, column in self.table.items():
+            crs = column.array.crs if column.dtype.name == "geometry" else None
+            if crs and np.allclose(column.array.bounds[:, :2], points, rtol=0, atol=1e-6):
+                return crs
+        text = f"matern({', '.join(call.arguments)}, crs="
+        remedy = f"Write {text}'EPSG:4326') to project them, or {text}False) if they are not."
+        warn_of_degrees(points, call.arguments, remedy)
+        return None
+
+    def _most_vertices(self, call: Call) -> float:
+        copies = sum(_key(other) == _key(call) for other in self.recipe.effects)
+        for cross in self.recipe.products:
+            if _key(call) in map(_key, cross.calls):
+                others = [c for c in cross.calls if TERMS[c.function] is not MaternTerm]
+                copies += np.prod(
+                    [len(TERMS[c.function].read(c, self.source).levels) for c in others]
+                )
+        growth = max(len(self.table) / _MANY_ROWS, 1) ** _GROWTH
+        alone = _VERTICES if self.family.is_linear else _VERTICES / 2  # which iterates
+        return max(growth * (alone if copies == 1 else _CELLS / copies), _FEWEST)
+
+
+def _key(call: Call) -> str:
+    return repr((call.function, call.arguments, sorted(call.keywords.items())))

@@ -1,0 +1,248 @@
+"""Maps of a field at points, of a point pattern's intensity, and of a mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_slm.analysis import exceedance, relative_risk
+from pymc_slm.analysis.groups import groups_of
+from pymc_slm.common import Table
+from pymc_slm.formula import design_of
+from pymc_slm.formula.patterns import find_cells
+from pymc_slm.formula.places import matern_terms, places_of
+from pymc_slm.joint.matching import check_fit_of
+from pymc_slm.mesh import Mesh
+from pymc_slm.mesh.cells import Grid
+from pymc_slm.mesh.coordinates import Region
+from pymc_slm.plots.maps import STATISTICS, colour_scale, statistic_of
+from pymc_slm.plots.spacetime import chosen_levels, level_text
+from pymc_slm.plots.style import COLOURS, Size, literal, panels
+from pymc_slm.results import quantities
+from pymc_slm.terms import MaternTerm
+from pymc_slm.terms.tables import as_table
+from pymc_slm.weights.ids import show
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.figure import Figure
+
+_MOST_MAPS, _MOST_DOTS, _SPARSEST = 6, 20_000, 20  # the last: cells of a grid's box for each row
+
+
+def plot_surface(
+    result: xr.DataTree,
+    model: pm.Model,
+    data: Table = None,
+    *,
+    statistic: str = "mean",
+    threshold: float | None = None,
+    by: str | None = None,
+    levels: Sequence[Hashable] | None = None,
+    var_name: str | None = None,
+    cmap: str | None = None,
+    figsize: Size | None = None,
+) -> Figure:
+    """Map predictions at points or on a grid, a point pattern's intensity, or a Matérn field.
+
+    Parameters
+    ----------
+    result, model : a result, and the model with a term `matern` or from `point_pattern`
+    data : table, optional
+        Map each row's mean without its offset, as `relative_risk` gives it. Without a table, the
+        map is of a point pattern's intensity, and otherwise of the field on the scale of the link.
+    statistic : "mean", "sd", "median" or "exceedance"
+        The last is P(value > `threshold`), and a threshold implies it.
+    by : column of `data`, optional
+        Draw a panel for each of its `levels`, by default up to six. A product has panels anyway.
+    var_name : str, optional
+        The field to map, such as "z_matern_x_y". By default the first.
+    cmap, figsize
+        As in `plot_map`.
+
+    Examples
+    --------
+    >>> slm.plot_surface(result, model, grid, statistic="sd")  # doctest: +SKIP
+    """
+    if statistic not in STATISTICS:
+        raise ValueError(f"statistic must be one of {STATISTICS}, not {statistic!r}.")
+    if threshold is not None and statistic not in ("mean", "exceedance"):
+        raise ValueError('threshold applies only with statistic="exceedance".')
+    statistic, threshold = statistic if threshold is None else "exceedance", threshold or 0.0
+    if (var_name is not None and data is not None) or (by is not None and data is None):
+        raise ValueError("var_name maps a field, and by splits a table. Pass data only with by.")
+    cells, mesh = find_cells(model), None
+    if data is None and (cells is None or var_name is not None):
+        what, mesh, points, layers = _fields(result, model, var_name, statistic, threshold, levels)
+    else:
+        what = "intensity" if cells else f"mean of {design_of(model).response.name}"
+        points = places_of(model, data)[1]
+        layers = _predictions(result, model, data, statistic, threshold, by, levels)
+    colours = colour_scale(
+        np.concatenate([v for v, _ in layers.values()]), statistic, cmap, centred=False
+    )
+    figure, axes = panels(len(layers), 2 if len(layers) == 4 else 3, (5.2, 4.2), figsize)
+    for panel, (name, (values, rows)) in zip(axes, layers.items(), strict=True):
+        if mesh is not None:
+            _draw_field(panel, mesh, points, values, colours)
+        elif cells is not None and data is None:
+            _draw_grid(panel, cells.grid, cells.index, values, colours)
+            _outline(panel, cells.window, "0.2")
+        else:
+            _draw_rows(panel, points[rows], values, colours)
+        is_angles = cells is not None and data is None and mesh is None and cells.plane.projection
+        panel.set_aspect(
+            1 / np.cos(np.radians(cells.points[:, 1].mean())) if cells and is_angles else 1
+        )
+        panel.set_title(literal(name, 40))
+    title = f"P({what} > {threshold:.3g})" if statistic == "exceedance" else f"{what}: {statistic}"
+    figure.colorbar(colours, ax=axes, shrink=0.75, label=literal(title, 45))
+    return figure
+
+
+type Layers = dict[str, tuple[np.ndarray, np.ndarray]]  # by title, values and their rows
+
+
+def _predictions(
+    result: xr.DataTree,
+    model: pm.Model,
+    data: Table,
+    statistic: str,
+    threshold: float,
+    by: str | None,
+    levels: Sequence[Hashable] | None,
+) -> Layers:
+    if statistic == "exceedance":
+        values = exceedance(result, model, threshold, data).to_numpy()
+    else:
+        column = 3 if statistic == "median" else STATISTICS.index(statistic)
+        values = relative_risk(result, model, data).to_numpy()[:, column]
+    if by is None:
+        return {"": (values, np.arange(len(values)))}
+    group, labels = groups_of(as_table(data), by)
+    shown = chosen_levels(labels, levels, _MOST_MAPS, by)
+    rows = {level_text(level): np.flatnonzero(group == labels.get_loc(level)) for level in shown}
+    return {name: (values[own], own) for name, own in rows.items()}
+
+
+def _fields(
+    result: xr.DataTree,
+    model: pm.Model,
+    name: str | None,
+    statistic: str,
+    threshold: float,
+    levels: Sequence[Hashable] | None,
+) -> tuple[str, Mesh, np.ndarray, Layers]:
+    check_fit_of(result, design := design_of(model))
+    factors = {term.variables[0]: getattr(term, "factors", [term]) for term in design.effects}
+    known = [n for n, own in factors.items() if any(isinstance(f, MaternTerm) for f in own)]
+    if (name := name or next(iter(known), "")) not in known:
+        raise ValueError(
+            f"The model has no Matérn field {name!r}. It has: {show(known) or 'none'}."
+        )
+    own = factors[name]
+    axis = next(k for k, factor in enumerate(own) if isinstance(factor, MaternTerm))
+    values = statistic_of(quantities(result, name)[0], statistic, threshold)
+    values = np.moveaxis(values.reshape([len(factor.levels) for factor in own]), axis, -1)
+    term, none = own[axis], np.zeros(0, dtype=int)
+    if len(own) == 1:
+        return name, term.mesh, term.points, {"": (_near(term, values), none)}
+    labels = pd.Index(own[1 - axis].labels)
+    shown = chosen_levels(labels, levels, _MOST_MAPS, own[1 - axis].text)
+    layers = {level_text(k): (_near(term, values[labels.get_loc(k)]), none) for k in shown}
+    return name, term.mesh, term.points, layers
+
+
+def _near(term: MaternTerm, values: np.ndarray) -> np.ndarray:
+    """Without the vertices of the far, large triangles, which only carry the field outwards."""
+    mesh = term.mesh
+    is_shown = mesh.elements.longest <= 2.1 * mesh.elements.longest[mesh.is_fine].max()
+    is_shown[term.triangle] = True
+    return np.where(np.isin(np.arange(len(values)), mesh.triangles[is_shown]), values, np.nan)
+
+
+def _draw_field(
+    panel: Axes, mesh: Mesh, points: np.ndarray, values: np.ndarray, colours: ScalarMappable
+) -> None:
+    shown = mesh.triangles[np.isfinite(values[mesh.triangles]).all(axis=1) & ~mesh.in_barrier]
+    style = {"cmap": colours.cmap, "norm": colours.norm, "shading": "gouraud", "rasterized": True}
+    panel.tripcolor(*mesh.vertices.T, shown, np.nan_to_num(values), **style)
+    _outline(panel, mesh.barriers, "0.3")
+    _zoom(panel, mesh, points, 0.05)
+
+
+def _draw_rows(
+    panel: Axes, points: np.ndarray, values: np.ndarray, colours: ScalarMappable
+) -> None:
+    grid = Grid.through(points)
+    if grid is None or np.prod(np.ptp(points, axis=0) / grid.step + 1) > _SPARSEST * len(points):
+        size = np.clip(20_000 / len(points), 0.5, 25)
+        panel.scatter(*points.T, s=size, c=colours.to_rgba(values), linewidths=0, rasterized=True)
+    elif len(np.unique(index := grid.index(points), axis=0)) < len(points):
+        raise ValueError("Some places have several rows. Name the column that parts them in by=.")
+    else:
+        _draw_grid(panel, grid, index, values, colours)
+
+
+def _draw_grid(
+    panel: Axes, grid: Grid, index: np.ndarray, values: np.ndarray, colours: ScalarMappable
+) -> None:
+    low, high = index.min(axis=0), index.max(axis=0) + 1
+    image = np.full(high - low, np.nan)
+    image[tuple((index - low).T)] = values
+    (left, bottom), (right, top) = grid.corner + np.array([low, high]) * grid.step
+    style = {"norm": colours.norm, "origin": "lower", "interpolation": "nearest"}
+    panel.imshow(image.T, colours.cmap, extent=(left, right, bottom, top), **style)  # type: ignore[arg-type]
+
+
+def plot_mesh(mesh: Mesh | pm.Model, *, figsize: Size | None = None) -> Figure:
+    """Draw a mesh, or that of a model: near the data and as a whole, with barriers in grey.
+
+    Examples
+    --------
+    >>> slm.plot_mesh(model)  # doctest: +SKIP
+    """
+    if isinstance(mesh, pm.Model) and (terms := matern_terms(design_of(mesh))):
+        mesh, points = terms[0].mesh, terms[0].points
+    elif isinstance(mesh, Mesh):
+        points = mesh.points
+    else:
+        raise TypeError("plot_mesh takes a slm.Mesh, or a formula model with a term matern(x, y).")
+    figure, axes = panels(2 if len(points) else 1, 2, (5.2, 4.8), figsize)
+    for panel in axes:
+        if (blocked := mesh.in_barrier).any():
+            shade = np.full(blocked.sum(), 0.25)
+            panel.tripcolor(
+                *mesh.vertices.T, mesh.triangles[blocked], shade, cmap="Greys", clim=(0, 1)
+            )
+        panel.triplot(*mesh.vertices.T, mesh.triangles, color="0.45", linewidth=0.25)
+        _outline(panel, mesh.boundary, COLOURS[0])
+        panel.set_aspect(1)
+    axes[-1].set_title(repr(mesh), fontsize=9)
+    if len(points):
+        some = points[:: len(points) // _MOST_DOTS + 1]
+        axes[0].scatter(
+            *some.T, s=np.clip(1500 / len(some), 0.3, 8), color=COLOURS[1], linewidths=0, zorder=3
+        )
+        _zoom(axes[0], mesh, points, 0.1)
+    return figure
+
+
+def _outline(panel: Axes, shape: Region, colour: str) -> None:
+    import shapely
+
+    for line in () if shape is None else shapely.get_parts(shape.boundary):
+        panel.plot(*shapely.get_coordinates(line).T, color=colour, linewidth=0.8)
+
+
+def _zoom(panel: Axes, mesh: Mesh, points: np.ndarray, margin: float) -> None:
+    spanned = points if mesh.boundary is None else np.reshape(mesh.boundary.bounds, (2, 2))
+    pad = margin * np.ptp(spanned, axis=0).max()
+    x, y = np.transpose([spanned.min(axis=0) - pad, spanned.max(axis=0) + pad])
+    panel.set(xlim=x, ylim=y)
