@@ -20,8 +20,10 @@ class Conditional:
 
     def __init__(self, field: Field, old: np.ndarray) -> None:
         self.n, self.old, self.new = field.n, old, np.setdiff1d(np.arange(field.n), old)
-        self._whole = Margin(field).precision()
-        self._within = self._whole.among(self.new)
+        margin = Margin(field)
+        self._within = margin.precision().among(self.new)
+        self._weights = margin.weights
+        self._between = [matrix[self.new][:, old] for matrix in margin.structures]
         self._factors: dict[tuple[float, ...], CholeskyFactor] = {}
         # Old values fix the level of their components. A wholly new one is held at one value,
         # which changes none of its contrasts, and is then centred.
@@ -45,7 +47,8 @@ class Conditional:
         out = np.zeros((self.n, z.shape[1]))
         out[self.old], new = known, factor.draw(z)
         if len(self.old):
-            new -= factor.solve(self._whole.pull(shape, out)[self.new])
+            pairs = zip(self._weights(shape), self._between, strict=True)
+            new -= factor.solve(sum(weight * (matrix @ known) for weight, matrix in pairs))
         if self._sums.shape[0]:
             new -= self._sums.T @ (self._sums @ new / np.diff(self._sums.indptr)[:, None])
         out[self.new] = new

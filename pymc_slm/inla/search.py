@@ -64,6 +64,11 @@ def _starts(target: Target) -> np.ndarray:
     scan = np.arange(-limit.SCAN, limit.SCAN + 1)
     peak = np.nan_to_num(target.log_prior(np.outer(scan, space.half)), nan=-np.inf).argmax(axis=0)
     centre = np.where(space.half & (peak > 0) & (peak < len(scan) - 1), scan[peak], 0.0)
+    # A range starts at the very peak, so that the unit of the coordinates changes no step.
+    for width in limit.CLOSER_SCANS if (ranges := space.half & ~space.scales).any() else ():
+        near = centre + np.outer(np.linspace(-width, width, 201), ranges)
+        best = np.nan_to_num(target.log_prior(near), nan=-np.inf).argmax(axis=0)
+        centre = near[best, np.arange(len(centre))]
     for axis, value in target.fixed.items():
         centre[axis] = value
     starts = [centre]
@@ -73,7 +78,7 @@ def _starts(target: Target) -> np.ndarray:
         starts[-1][axes] = values
 
     # Two spatial parameters can trade places, and so can two variances.
-    poles, scales = np.flatnonzero(space.poles & free), np.flatnonzero(space.half & free)
+    poles, scales = np.flatnonzero(space.poles & free), np.flatnonzero(space.scales & free)
     is_cheap = solver.cost < limit.COSTLY_SECONDS
     if solver.batched and 0 < len(poles) <= limit.MOST_RIVALS:
         for values in product(limit.POLE_STARTS, repeat=len(poles)):
@@ -95,7 +100,7 @@ def _starts(target: Target) -> np.ndarray:
 
 def _without_each_scale(target: Target, modes: list[Mode]) -> np.ndarray:
     """Another variance may take over from one that seems certain. These climbs show the way."""
-    scales = target.space.half & target.free
+    scales = target.space.scales & target.free
     if not modes or scales.sum() <= limit.MOST_RIVALS or target.solver.cost > limit.COSTLY_SECONDS:
         return np.zeros((0, len(scales)))
     is_pinned = np.diag(np.linalg.inv(modes[0].precision)) < limit.PINNED_SD**2

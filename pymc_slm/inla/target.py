@@ -22,6 +22,7 @@ class Space:
         # Variances grow as this power of 1 / (distance to a bound).
         self.growth = self.bounded * [model.poles.get(axis, 0) for axis in range(len(below))]
         self.poles = self.growth == 2
+        self.scales = self.half & ~np.isin(np.arange(len(below)), list(model.ranges))
         self._origin = np.where(below, self.lower, np.where(above, self.upper, 0.0))
         self._extent = np.where(self.bounded, self.upper - self.lower, np.where(above, -1.0, 1.0))
         reaches = [limit.POLE_REACH, limit.BOUND_REACH, limit.SCALE_REACH]

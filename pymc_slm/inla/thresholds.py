@@ -24,6 +24,8 @@ COSTLY_SECONDS = 0.1
 
 # The peak of a scale's prior is looked for this far out in t, which covers any unit of measurement.
 SCAN = 45.0
+# That of a range is then looked for within these distances of the best so far.
+CLOSER_SCANS = (1.0, 1e-2, 1e-4)
 # A prior that peaks beyond this in t is vague, or else its data have unusual units.
 VAGUE_PEAK = 3.0
 # Where starts are nearly free: a spatial parameter at -0.76, 0 and 0.9 of its range.

@@ -170,6 +170,8 @@ class LatentModel:
     potentials: list[Scalar] = field(default_factory=list)
     # Axes of theta at whose bounds a field's variance has a pole, and the order of that pole.
     poles: dict[int, int] = field(default_factory=dict)
+    # Axes of theta that are a field's range: positive, but no variance.
+    ranges: set[int] = field(default_factory=set)
     # Variables that no observation depends on and that are not Gaussian: drawn afterwards.
     predicted: list[str] = field(default_factory=list)
     # Reasons to expect the approximation to be poor.

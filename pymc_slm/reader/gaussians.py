@@ -125,6 +125,8 @@ def _field(
             check_fixed(field, parameter, lowest)
         for axis in shape[-1].axes:
             model.poles[axis] = max(model.poles.get(axis, 0), field.pole_order)
+        if parameter.startswith("range"):
+            model.ranges |= shape[-1].axes - sigma.axes
     model.has_costly_determinant |= any(curve.is_costly for curve in field.curves)
     axes = sigma.axes.union(*(scalar.axes for scalar in shape))
 

@@ -1,7 +1,8 @@
 import json
-import pickle
 import re
+import warnings
 
+import cloudpickle
 import geopandas
 import matplotlib.pyplot as plt
 import numpy as np
@@ -91,14 +92,14 @@ def test_unit_and_origin_change_only_the_range():
     first, second = (fit(model, integration="mode", draws=5) for model in models)
     ratio = slm.summary(second)["mean"] / slm.summary(first)["mean"]
     ratio["range_matern_x_y"] /= 1000
-    assert np.allclose(ratio.dropna(), 1, atol=0.01)  # the search for the mode ends this near it
+    assert np.allclose(ratio.dropna(), 1, atol=1e-4)
     assert first.attrs["log_marginal_likelihood"] == pytest.approx(
         second.attrs["log_marginal_likelihood"], abs=1e-2
     )
 
 
-@pytest.mark.filterwarnings("ignore:The range of")
 def test_by_hand_is_the_same_model():
+    warnings.filterwarnings("ignore", "The range of")
     mesh = slm.Mesh(DATA, max_edge=0.12)
     priors = {"beta": pm.Normal.dist(0, 3), "sigma_noise": 0.4, "sigma_matern_x_y": 1.0}
     formula = slm.build_model("value ~ z + matern(x, y)", DATA, mesh=mesh, priors=priors)
@@ -116,7 +117,7 @@ def test_by_hand_is_the_same_model():
 def test_what_follows_a_fit(fitted, tmp_path):
     result, model = fitted
     slm.save(result, tmp_path / "fit.nc")
-    again = slm.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(model))
+    again = slm.load(tmp_path / "fit.nc"), cloudpickle.loads(cloudpickle.dumps(model))
     pd.testing.assert_frame_equal(slm.predict(*again, NEW), slm.predict(result, model, NEW))
     plain = fit(slm.build_model("value ~ z", DATA), criteria=True)
     assert slm.compare({"field": result, "plain": plain}).index[0] == "field"
@@ -131,17 +132,21 @@ def test_what_follows_a_fit(fitted, tmp_path):
     assert np.allclose(far["mean"], slm.summary(result).iloc[0, 0] - field, atol=0.15)
 
 
-@pytest.mark.parametrize("options", [{"what": "mean"}, {}, {"transform": np.exp}])
-def test_a_long_table_gets_the_same_answers(fitted, monkeypatch, options):
+@pytest.mark.parametrize("what", ["mean", "response"])
+def test_a_long_table_gets_the_same_answers(fitted, monkeypatch, what):
     grid = slm.prediction_grid(fitted[1], cell=0.2).assign(z=lambda table: table.x)
-    short = slm.predict(*fitted, grid, **options)
+    short = slm.predict(*fitted, grid, what=what)
     monkeypatch.setattr(large, "MOST_HELD", 0)
-    in_parts = slm.predict(*fitted, grid, **options)
+    in_parts = slm.predict(*fitted, grid, what=what)
     monkeypatch.setattr(large, "MOST_SIMULATED", 0)
-    for table in (in_parts, slm.predict(*fitted, grid, **options)):
-        gaps = abs(table - short).div(short["sd"], axis=0).mean()
-        assert gaps[["mean", "sd"]].max() < (0.06 if "transform" in options else 1e-3)
-        assert gaps.max() < 0.25
+    normal = slm.predict(*fitted, grid, what=what)
+    for table in (in_parts, normal):
+        gaps = abs(table - short).div(short["sd"], axis=0)
+        assert gaps[["mean", "sd"]].max(axis=None) < 1e-3 and gaps.mean().max() < 0.1
+    if what == "response":
+        table = slm.predict(*fitted, grid, transform=np.exp)
+        assert np.allclose(table["mean"], np.exp(normal["mean"] + normal["sd"] ** 2 / 2))
+        assert np.allclose(table.iloc[:, 2:], np.exp(normal.iloc[:, 2:]))
 
 
 def test_maps(fitted):

@@ -1,0 +1,1 @@
+"""Checks of Matérn fields and point patterns."""

@@ -1,0 +1,33 @@
+"""Checks of Matérn fields and point patterns: python -m validation.points TASK [CASE ...].
+
+dense    the default mesh against the dense Matérn model
+nuts     INLA against long NUTS runs
+speed    100,000 points, beside GPBoost and mgcv
+yearly   cod with a field for each year, beside sdmTMB
+million  time and memory of a million points and a million predictions
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from validation.points import dense, nuts, speed
+
+TASKS = {
+    "dense": dense.main,
+    "nuts": nuts.main,
+    "speed": speed.race,
+    "yearly": speed.yearly,
+    "million": speed.million,
+}
+
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+parser.add_argument("task", choices=TASKS)
+parser.add_argument("cases", nargs="*", help="by default all")
+parser.add_argument(
+    "--data", type=Path, default=Path(__file__).resolve().parents[3] / "shared/data"
+)
+parser.add_argument("--cache", type=Path, default=Path(tempfile.gettempdir()), help="of NUTS runs")
+parser.add_argument("--rscript", default="Rscript")
+arguments = parser.parse_args()
+TASKS[arguments.task](arguments)
