@@ -94,9 +94,7 @@ def main(options: Namespace) -> None:
         ]
         ess = min(float(each.min()) for each in az.ess(long[["beta", *design.parameters]]).values())
         vertices = len(design.effects[0].levels)
-        print(
-            f"| {name} | {vertices:,} | {' | '.join(cells)} | {ess:.0f} | {long.attrs['diverged']} |"
-        )
+        print(f"| {name} | {vertices:,} | {' | '.join(cells)} | {ess:.0f} | {long.diverged} |")
         print(
             "NUTS took {seconds:.0f} s, at {steps:.0f} steps a draw.".format(**long.attrs),
             flush=True,
