@@ -42,6 +42,7 @@ from pymc_slm.distributions import (
     Probit,
     SpatialError,
     SpatialLag,
+    Tweedie,
 )
 from pymc_slm.fitting import fit, fit_many
 from pymc_slm.formula import build_model
@@ -96,6 +97,7 @@ __all__ = [
     "ScaledBeta",
     "SpatialError",
     "SpatialLag",
+    "Tweedie",
     "UnreadableModel",
     "Weights",
     "add_impacts",

@@ -23,7 +23,7 @@ class PointwiseCriteria(NamedTuple):
 
 def response_name(name: str) -> str:
     """PyMC splits a partly missing variable in two; criteria belong to the whole."""
-    return name.removesuffix("_observed").removesuffix("_unobserved")
+    return name.removesuffix("_observed").removesuffix("_unobserved").removesuffix("_ranges")
 
 
 def by_response[T: (PointwiseCriteria, LeftOut)](parts: list[tuple[str, T]]) -> dict[str, T]:

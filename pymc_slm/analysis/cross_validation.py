@@ -109,7 +109,7 @@ def _nodes(joint: Joint, model: LatentModel, count: int) -> np.ndarray:
     """Draws of theta with the moments of them all, of which the most central is first."""
     if not model.hypers:
         return np.zeros((1, 0))
-    theta = np.column_stack([draws_of(joint.result, hyper.name) for hyper in model.hypers])
+    theta = model.theta_of(lambda name: draws_of(joint.result, name), len(joint.draws))
     theta = theta[representatives(theta, count, count)]
     distance = (((theta - theta.mean(axis=0)) / (theta.std(axis=0) + 1e-300)) ** 2).sum(axis=1)
     return theta[np.argsort(distance)]

@@ -79,6 +79,8 @@ def conflict(name: str, results: Sequence[xr.DataTree], stated: bool) -> str | N
         return "it scales a different kind of field in each model"
     elif name == "sigma_noise" and _differ(r.attrs.get("family") for r in owners):
         return "it is an sd in one family and a scale in another"
+    elif name in ("alpha", "psi", "beta_zero") and _differ(r.attrs.get("family") for r in owners):
+        return "it means another thing in each family"
     elif name == "field" and _differ(r.attrs.get("field_holds_mean") for r in owners):
         return "it includes the regression in some models only"
     return None

@@ -17,6 +17,7 @@ from pymc_slm.distributions.matern import Matern
 from pymc_slm.distributions.probit import Probit
 from pymc_slm.distributions.smooths import RW1, RW2, RW2D, Matern2D
 from pymc_slm.distributions.spacetime import AR1, Kronecker
+from pymc_slm.distributions.tweedie import Tweedie
 
 __all__ = [
     "AR1",
@@ -39,4 +40,5 @@ __all__ = [
     "Probit",
     "SpatialError",
     "SpatialLag",
+    "Tweedie",
 ]

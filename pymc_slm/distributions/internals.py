@@ -99,3 +99,4 @@ pytensorf.intX = _narrow_integers_that_fit
 warnings.filterwarnings(
     "ignore", "Numba will use object mode to run (FieldRV|PCMixingRV|probit_rv|scaled_beta_rv)"
 )
+warnings.filterwarnings("ignore", "Numba will use object mode to run (VariedFieldRV|tweedie_rv)")

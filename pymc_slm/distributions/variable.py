@@ -116,7 +116,7 @@ def check_fixed(field: Field, parameter: str, value: float) -> None:
 
 
 @register_logp(FieldRV)
-def _field_logp(
+def field_logp(
     op: FieldRV,
     values: Sequence[TensorVariable],
     rng: Variable,

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,10 +44,12 @@ class Family(ABC):
     link: str
     discrete: bool  # whether it gives probabilities, and not a density
     bounded = False  # whether E[y] is, whatever eta
-    takes: frozenset[str] = frozenset()  # of the arguments trials, case_weights and censoring
+    takes: frozenset[str] = frozenset()  # of trials, case_weights, censoring, event and zero
     widths = Widths(level=5.0, slope=2.5, field=1.0)
     # Whether a field with noise of its own in each row is observed without further noise.
     sees_field = False
+    has_cutpoints = False  # in place of an intercept; each category is then reported
+    is_log_concave = True  # nearly enough for the field's prior to be taken site by site
 
     @property
     def is_linear(self) -> bool:
@@ -78,12 +80,22 @@ class Family(ABC):
         """1 or -1 where a response is likeliest as eta rises or falls without end, and else 0."""
         return np.zeros(len(response.y))
 
+    def informative(self, response: Response) -> np.ndarray:
+        """The rows that say anything of eta."""
+        return ~np.isnan(response.stand_in)
+
+    def contrast(self, response: Response) -> list[np.ndarray]:
+        """Sets of `sides`. Coefficients run off without end only if they separate every one."""
+        return [self.sides(response)]
+
     @abstractmethod
     def observe(self, eta: Tensor, response: Response, values: Values, dims: str) -> None:
         """Add the variable "y" to the model in context."""
 
-    def observe_field(self, part: Part, mu: Tensor, response: Response, dims: str) -> None:
-        """Add the field to the model in context, if `sees_field`. `dims` are the field's."""
+    def observe_field(
+        self, part: Part, mu: Tensor, response: Response, values: Values, dims: str
+    ) -> Tensor | None:
+        """Add the field, if `sees_field`, and return it if it is latent. `dims` are its own."""
         raise NotImplementedError
 
     @abstractmethod
@@ -98,6 +110,14 @@ class Family(ABC):
     def draw(self, given: Given, rng: np.random.Generator) -> np.ndarray:
         """One y for each eta."""
 
+    def draw_within(self, given: Given, rng: np.random.Generator) -> np.ndarray:
+        """The same, given that y lies within its limits, if the fit does not hold such draws."""
+        raise NotImplementedError
+
+    def parts(self, response: Response) -> Mapping[Any, Family]:
+        """The aspects of y that can be predicted apart: its categories, or its zeros and counts."""
+        return {}
+
     def moments(self, values: Values, transformed: bool) -> int | None:
         """How many moments y has, or a transform of it, if its tails can be too heavy for two."""
         return None
@@ -105,6 +125,14 @@ class Family(ABC):
     @abstractmethod
     def slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
         """The slope in m of E[y] for one trial, when eta is Normal(m, variance)."""
+
+    def by_row(self, values: Values, response: Response) -> Values:
+        """The parameters' draws, with those that a side formula gives each row, for slopes."""
+        return values
+
+    def zero_slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
+        """As `slope`, but in the linear predictor of `zero=`."""
+        raise NotImplementedError
 
     def guess(self, response: Response, total: Total) -> tuple[np.ndarray, np.ndarray]:
         """What each group of rows alone says of its eta, and the weight of that, for NUTS."""

@@ -5,6 +5,7 @@ from abc import abstractmethod
 import numpy as np
 
 from pymc_slm.common import Value
+from pymc_slm.families.advice import refuse_outside
 from pymc_slm.families.base import Family, Given, Total, refuse_constant
 from pymc_slm.families.poisson import PRIOR_EVENTS
 from pymc_slm.families.response import Response
@@ -32,8 +33,9 @@ class BinomialFamily(Family):
     def check(self, response: Response) -> None:
         y, known = response.y, response.known
         allowed = "0 or 1" if response.trials is None else "a whole number from 0 to trials"
-        response.refuse(
-            known & ((y < 0) | (y != np.round(y)) | (y > response.totals)),
+        refuse_outside(
+            response,
+            (y < 0) | (y != np.round(y)) | (y > response.totals),
             f"family={self.name!r} needs {response.name} to be {allowed}, and it is not",
             "Recode it or, for proportions, give the number of successes and trials=.",
         )

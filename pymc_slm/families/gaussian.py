@@ -74,7 +74,9 @@ class GaussianFamily(Location):
             dist = pm.Normal.dist(eta, sigma, shape=len(response.y))
             IntervalObserved("y", dist, *response.censoring, dims=dims)
 
-    def observe_field(self, part: Part, mu: Tensor, response: Response, dims: str) -> None:
+    def observe_field(
+        self, part: Part, mu: Tensor, response: Response, values: Values, dims: str
+    ) -> None:
         if response.censoring is not None:
             IntervalObserved("y", part.dist(mu), *response.censoring, dims="row")
             return

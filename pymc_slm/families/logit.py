@@ -6,6 +6,7 @@ from scipy.special import expit, logit
 
 from pymc_slm.common import Tensor, Value, Values
 from pymc_slm.families.binomial import BinomialFamily, normal_density
+from pymc_slm.families.blurring import Blurred
 from pymc_slm.families.response import Response
 
 
@@ -20,6 +21,7 @@ def _logistic_mixture() -> tuple[np.ndarray, np.ndarray]:
 
 
 _MIXTURE = _logistic_mixture()
+LOGISTIC = Blurred(lambda eta: expit(eta) * expit(-eta))
 
 
 class LogitFamily(BinomialFamily):

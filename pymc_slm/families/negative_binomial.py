@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.special import betainc
 
 from pymc_slm.common import Tensor, Value, Values
 from pymc_slm.families.base import Given
@@ -14,14 +15,17 @@ from pymc_slm.priors.parameters import Parameter
 
 
 class NegativeBinomialFamily(PoissonFamily):
-    name = "negative_binomial"
+    name, distribution = "negative_binomial", pm.NegativeBinomial
 
     def parameters(self, response: Response) -> tuple[Parameter, ...]:
         return (Parameter("alpha", partial(pm.LogNormal, mu=np.log(10), sigma=1.0)),)
 
-    def observe(self, eta: Tensor, response: Response, values: Values, dims: str) -> None:
-        y = response.y.astype(np.int64)
-        pm.NegativeBinomial("y", mu=pt.exp(eta), alpha=values["alpha"], observed=y, dims=dims)
+    def arguments(self, eta: Tensor, values: Values) -> tuple[Value, ...]:
+        return pt.exp(eta), values["alpha"]
+
+    def survival(self, given: Given, y: np.ndarray) -> np.ndarray:
+        mean, alpha = self.mean(given), given.values["alpha"]
+        return betainc(y + 1, alpha, mean / (mean + alpha))
 
     def variance(self, given: Given) -> np.ndarray:
         mean = self.mean(given)

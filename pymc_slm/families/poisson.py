@@ -3,9 +3,12 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.special import gammainc
 
 from pymc_slm.common import Tensor, Value, Values, warn
+from pymc_slm.families.advice import refuse_outside
 from pymc_slm.families.base import LARGEST_EXPONENT, Family, Given, Total, refuse_constant
+from pymc_slm.families.censoring import counts_within, observe_in_ranges
 from pymc_slm.families.response import Response
 
 # NumPy cannot draw larger counts, and at this size their noise is lost in rounding.
@@ -18,34 +21,40 @@ PRIOR_EVENTS = 2.0
 
 class PoissonFamily(Family):
     name, link, discrete = "poisson", "log", True
+    takes = frozenset({"censoring"})
+    distribution: type[pm.Distribution] = pm.Poisson
 
     def check(self, response: Response) -> None:
-        y, offset = response.y, response.offset
-        response.refuse(
-            response.known & ((y < 0) | (y != np.round(y))),
+        y = response.y
+        refuse_outside(
+            response,
+            (y < 0) | (y != np.round(y)),
             f"family={self.name!r} needs counts, but {response.name} is negative or fractional",
             "For rates, give the counts and offset='log(exposure)'.",
         )
-        if offset is not None and offset.min() >= 0:
-            message = (
-                f"The offset runs from {offset.min():.3g} to {offset.max():.3g}, but is added on "
-                "the log scale. For an exposure E, pass offset='log(E)'."
-            )
-            if offset.max() > _LARGEST_OFFSET:
-                raise ValueError(message)
-            if np.ptp(offset) > _WIDEST_OFFSET:
-                warn(message)
-        refuse_constant(response, not y[response.known].any())
+        check_log_offset(response)
+        refuse_constant(response, not (response.stand_in > 0).any())
 
     def centre_and_unit(self, response: Response) -> tuple[float, float]:
-        y, offset = response.y[response.known], response.shift[response.known]
+        rows = ~np.isnan(response.stand_in)
+        y, offset = response.stand_in[rows], response.shift[rows]
         return float(np.log(y.sum() / np.exp(offset - offset.max()).sum()) - offset.max()), 1.0
 
     def sides(self, response: Response) -> np.ndarray:
-        return -1.0 * (response.y == 0)
+        return response.open_sides - (response.y == 0)
+
+    def arguments(self, eta: Tensor, values: Values) -> tuple[Value, ...]:
+        """Those of its distribution."""
+        return (pt.exp(eta),)
 
     def observe(self, eta: Tensor, response: Response, values: Values, dims: str) -> None:
-        pm.Poisson("y", pt.exp(eta), observed=response.y.astype(np.int64), dims=dims)
+        observe_in_ranges(
+            self.distribution,
+            lambda rows: self.arguments(eta[rows], values),
+            response,
+            np.int64,
+            dims,
+        )
 
     def mean(self, given: Given) -> np.ndarray:
         return np.exp(np.minimum(given.eta, LARGEST_EXPONENT / 2))
@@ -56,8 +65,21 @@ class PoissonFamily(Family):
     def draw(self, given: Given, rng: np.random.Generator) -> np.ndarray:
         return draw_counts(self.mean(given), rng)
 
-    def slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
+    def survival(self, given: Given, y: np.ndarray) -> np.ndarray:
+        """P(Y > y | eta)."""
+        return gammainc(y + 1, PoissonFamily.mean(self, given))
+
+    def draw_within(self, given: Given, rng: np.random.Generator) -> np.ndarray:
+        assert given.response.censoring is not None
+        limits, shape = given.response.censoring, given.eta.shape
+        return counts_within(lambda y: self.survival(given, y), limits, shape, rng)
+
+    def marginal_mean(self, m: np.ndarray, variance: Value) -> np.ndarray:
+        """E[y] when eta is Normal(m, variance)."""
         return np.exp(np.minimum(m + variance / 2, LARGEST_EXPONENT))
+
+    def slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
+        return PoissonFamily.marginal_mean(self, m, variance)
 
     def guess(self, response: Response, total: Total) -> tuple[np.ndarray, np.ndarray]:
         centre = self.centre_and_unit(response)[0]
@@ -69,3 +91,16 @@ class PoissonFamily(Family):
 
 def draw_counts(rate: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.where(rate < _LARGEST_RATE, rng.poisson(np.minimum(rate, _LARGEST_RATE)), rate)
+
+
+def check_log_offset(response: Response) -> None:
+    offset = response.offset
+    if offset is not None and offset.min() >= 0:
+        message = (
+            f"The offset runs from {offset.min():.3g} to {offset.max():.3g}, but is added on "
+            "the log scale. For an exposure E, pass offset='log(E)'."
+        )
+        if offset.max() > _LARGEST_OFFSET:
+            raise ValueError(message)
+        if np.ptp(offset) > _WIDEST_OFFSET:
+            warn(message)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,14 @@ from pymc_slm.common import ReadOnly
 from pymc_slm.weights.ids import show
 
 PER_ROW = ("offset", "trials", "case_weights")
+SIDES = ("zero", "variance")
+
+
+class Side(NamedTuple):
+    """The columns of a regression beside the main one."""
+
+    X: np.ndarray
+    names: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,10 +31,26 @@ class Response(ReadOnly):
     trials: np.ndarray | None = None
     case_weights: np.ndarray | None = None
     censoring: tuple[np.ndarray, np.ndarray] | None = None  # limits; both y where y is known
+    levels: tuple = ()  # of an ordinal response, whose y is a position among them
+    zero: Side | None = None
+    variance: Side | None = None  # of the family's own noise, about the fitted means
 
     @property
     def known(self) -> np.ndarray:
         return ~np.isnan(self.y)
+
+    @property
+    def limited(self) -> np.ndarray:
+        """Where it is unknown, but has a limit."""
+        has_limit = self.censoring is not None and np.isfinite(self.censoring).any(axis=0)
+        return ~self.known & has_limit
+
+    @property
+    def open_sides(self) -> np.ndarray:
+        """1 where it has only a lower limit, -1 where it has only an upper one, and else 0."""
+        if self.censoring is None:
+            return np.zeros(len(self.y))
+        return 1.0 * np.isinf(self.censoring[1]) - np.isinf(self.censoring[0])
 
     @property
     def shift(self) -> np.ndarray:
@@ -56,6 +81,9 @@ class Response(ReadOnly):
         taken = {name: values[rows] for name, values in arrays.items() if values is not None}
         if self.censoring is not None:
             taken["censoring"] = tuple(limit[rows] for limit in self.censoring)
+        for name in SIDES:
+            if (side := getattr(self, name)) is not None:
+                taken[name] = side._replace(X=side.X[rows])
         return replace(self, **taken)
 
     def refuse(self, bad: np.ndarray, fault: str, remedy: str) -> None:

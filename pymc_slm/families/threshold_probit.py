@@ -1,7 +1,6 @@
 """y is 1 where the field plus the offset is positive: the probit of LeSage and Pace."""
 
 import numpy as np
-import pymc as pm
 
 from pymc_slm.common import Tensor, Value, Values
 from pymc_slm.distributions import IntervalObserved
@@ -21,12 +20,13 @@ class ThresholdProbitFamily(ProbitFamily):
     def over_smooth_field(self) -> Family:
         return ProbitFamily()  # the sign of a field plus unit noise is the probit model itself
 
-    def observe_field(self, part: Part, mu: Tensor, response: Response, dims: str) -> None:
+    def observe_field(
+        self, part: Part, mu: Tensor, response: Response, values: Values, dims: str
+    ) -> Tensor:
         threshold = 0.0 - response.shift
         lower = np.where(response.y == 1, threshold, -np.inf)
         upper = np.where(response.y == 0, threshold, np.inf)
-        field = IntervalObserved("field", part.dist(mu), lower, upper, dims=dims)
-        pm.Deterministic("eta", field, dims="row")
+        return IntervalObserved("field", part.dist(mu), lower, upper, dims=dims)
 
     def standardised(self, given: Given) -> np.ndarray:
         if np.any(given.field_sd):

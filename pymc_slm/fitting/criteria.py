@@ -61,10 +61,9 @@ def _from_draws(
         str(name): values.values.reshape(count, *values.shape[2:])
         for name, values in result["posterior"].data_vars.items()
     }
-    columns = [draws[hyper.name].reshape(count, -1) for hyper in latent.hypers]
     with np.errstate(all="ignore"):
         return criteria.pointwise(
-            latent, np.hstack([np.zeros((count, 0)), *columns]), draws, with_cdf
+            latent, latent.theta_of(draws.__getitem__, count), draws, with_cdf
         )
 
 

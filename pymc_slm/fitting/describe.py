@@ -77,7 +77,8 @@ def _latent(
     long = {size for size in (*rows, *fields.values()) if size > 15}
     sizes = {name: int(np.prod(shape)) for name, shape in shapes.items()}
     if design is not None:
-        return [name for name in sizes if shapes[name] and name not in ("beta", "gamma")]
+        listed = ("beta", "gamma", *design.parameters)
+        return [name for name in sizes if shapes[name] and name not in listed]
     return [
         name
         for name, size in sizes.items()

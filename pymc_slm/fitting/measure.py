@@ -9,6 +9,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_slm.distributions.graphs import fixed_value
 from pymc_slm.distributions.internals import is_hurdle
+from pymc_slm.distributions.ranges import RangedRV
+from pymc_slm.distributions.tweedie import TweedieRV
 
 
 def measure_of(model: pm.Model, observed: dict[str, np.ndarray]) -> str:
@@ -19,6 +21,8 @@ def measure_of(model: pm.Model, observed: dict[str, np.ndarray]) -> str:
     masses = total = 0
     for rv in model.observed_RVs:
         y = observed[rv.name]
+        if isinstance(rv.owner.op, RangedRV) and rv.dtype.startswith("float"):
+            y = y[y == fixed_value(rv.owner.inputs[2])]
         source = rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
         if not rv.dtype.startswith("float"):
             masses += y.size
@@ -32,7 +36,7 @@ def measure_of(model: pm.Model, observed: dict[str, np.ndarray]) -> str:
 
 def _at_atoms(rv: TensorVariable, y: np.ndarray) -> int:
     """How many values lie where a continuous distribution has a point mass."""
-    if is_hurdle(rv.owner.op):
+    if is_hurdle(rv.owner.op) or isinstance(rv.owner.op, TweedieRV):
         return int((y == 0).sum())
     if not isinstance(rv.owner.op, CensoredRV):
         return 0

@@ -49,15 +49,14 @@ def slim(result: xr.DataTree, model: pm.Model) -> None:
 def _redundant(result: xr.DataTree, model: pm.Model) -> list[str]:
     """Variables that can be done without, the least useful first."""
     posterior = result["posterior"]
-    if find_design(model) is None:
+    if (design := find_design(model)) is None:
         return []
     # A product's cells say all that its coordinates do.
     raw = [f"{name}_raw" for name in posterior.data_vars if f"{name}_raw" in posterior]
     if not {"eta", "field"} <= set(posterior.data_vars):
         return raw
     # Where the field is the whole linear predictor, eta is read. Otherwise it is rebuilt.
-    same = np.array_equal(*(np.asarray(posterior[name])[0, 0] for name in ("eta", "field")))
-    return [*raw, "field_iid", "field" if same else "eta"]
+    return [*raw, "field_iid", "field" if design.rows.are_areas else "eta"]
 
 
 def _rounded(draws: xr.DataArray, mean: np.ndarray, sd: np.ndarray) -> xr.DataArray:

@@ -38,6 +38,9 @@ class Arguments:
     offset: PerRow
     trials: PerRow
     censoring: tuple[PerRow, PerRow] | None
+    event: PerRow
+    zero: str | None
+    variance: str | None
     latent_noise: bool
     missing: str
     priors: Mapping[str, Value] | None
@@ -50,7 +53,12 @@ class Arguments:
     def by_row(self) -> list[PerRow]:
         """The arguments that give a value for each row."""
         named = (self.id, self.area, self.time, self.case_weights, self.offset, self.trials)
-        return [*named, *(self.censoring or ())]
+        return [*named, self.event, *(self.censoring or ())]
+
+    @property
+    def side_formulas(self) -> dict[str, str]:
+        given = {"zero": self.zero, "variance": self.variance}
+        return {name: text for name, text in given.items() if text not in (None, "robust")}
 
 
 def _check_choice(name: str, value: object, choices: Collection[str]) -> None:
@@ -75,6 +83,13 @@ def check_arguments(arguments: Arguments) -> None:
         raise TypeError("area must be a column's name, or one of W's ids for each row.")
     if censoring is not None and not (isinstance(censoring, tuple | list) and len(censoring) == 2):
         raise TypeError("censoring must be a pair (lower, upper), with None for no limit.")
+
+    for side, text in (("zero", arguments.zero), ("variance", arguments.variance)):
+        is_text = isinstance(text, str)
+        is_formula = is_text and text.lstrip().startswith("~")
+        if not (text is None or is_formula or (is_text and (side, text) == ("variance", "robust"))):
+            other = ", or 'robust'" * (side == "variance")
+            raise ValueError(f"{side} must be a formula such as '~ x'{other}, not {text!r}.")
 
     if arguments.dynamic not in (False, *LAGS):
         raise ValueError(
@@ -138,7 +153,12 @@ def check_arguments(arguments: Arguments) -> None:
                 extra in given and extra not in takes,
                 f"{extra} is for family={_families_with(extra)}, not {family!r}.",
             )
-            for extra in ("trials", "censoring")
+            for extra in ("trials", "censoring", "event", "zero")
+        ),
+        (
+            {"event", "censoring"} <= given,
+            "Pass event= for times that are censored on the right, or censoring= for any limits, "
+            "but not both.",
         ),
         (
             not arguments.latent_noise and kind.needs_field,

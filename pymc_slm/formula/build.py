@@ -10,6 +10,7 @@ from dataclasses import replace
 import pymc as pm
 
 from pymc_slm.common import FrozenDict, PerRow, Table, Value, WeightsLike
+from pymc_slm.families import FAMILIES
 from pymc_slm.formula import between, checks, instruments, syntax
 from pymc_slm.formula.arguments import Arguments, check_arguments, with_free_rows
 from pymc_slm.formula.confounding import check_confounding
@@ -23,6 +24,7 @@ from pymc_slm.formula.periods import as_matrices
 from pymc_slm.formula.products import holds_spatial_term
 from pymc_slm.formula.reading import read_design
 from pymc_slm.formula.recipe import MESH, Recipe, read_formula
+from pymc_slm.formula.sides import with_sides
 from pymc_slm.formula.user_priors import coefficient_priors, read_priors
 from pymc_slm.mesh import Mesh
 from pymc_slm.terms import KINDS
@@ -48,6 +50,8 @@ def build_model(
     offset: PerRow = None,
     trials: PerRow = None,
     censoring: tuple[PerRow, PerRow] | None = None,
+    event: PerRow = None,
+    zero: str | None = None,
     latent_noise: bool = True,
     missing: str = "error",
     mesh: Mesh | None = None,
@@ -79,7 +83,9 @@ def build_model(
         or the formula has a spatial term, and otherwise the default is "slm".
     family
         "gaussian", "student_t", "poisson", "negative_binomial", "logit", "probit" (a link on the
-        field) or "threshold_probit" (the sign of the field).
+        field) or "threshold_probit" (the sign of the field); "gamma", "beta", "tweedie" or
+        "weibull"; "ordinal_probit", "ordinal_logit" or "threshold_ordinal";
+        "zero_inflated_poisson", "zero_inflated_negative_binomial" or "hurdle_poisson".
     durbin
         The terms to lag, as in "a + b". By default, all but the intercept.
     lag_intercept
@@ -102,8 +108,12 @@ def build_model(
     case_weights, offset, trials
         A column's name, an expression such as "log(expected)", an array or a number.
     censoring
-        (lower, upper) limits for the Gaussian responses that are missing, on the scale of the
-        formula's left side. Each is like `offset`, or None.
+        (lower, upper) limits for the Gaussian responses, counts or durations that are missing, on
+        the scale of the formula's left side and inclusive. Each is like `offset`, or None.
+    event
+        For "weibull", like `offset`: 1 where the duration ended, and 0 where it was still running.
+    zero
+        For two-part counts, a formula such as "~ x" for the log odds of a zero of their own.
     latent_noise
         False makes "iid" and "slx" plain generalised linear models.
     missing
@@ -123,7 +133,7 @@ def build_model(
     >>> slm.summary(slm.fit(model))
     """
     per_row = {"id": id, "area": area, "case_weights": case_weights, "offset": offset}
-    per_row |= {"time": time, "trials": trials, "censoring": censoring}
+    per_row |= {"time": time, "trials": trials, "censoring": censoring, "event": event}
     table, context = as_table(data), callers_names() if context is None else context
     if mesh is not None:
         context = ChainMap({MESH: mesh}, context)  # type: ignore[arg-type]
@@ -141,6 +151,8 @@ def build_model(
         M=None if M is None else as_matrices(M, time is not None),
         dynamic=dynamic,
         endogenous=endogenous,
+        zero=zero,
+        variance=None,
         latent_noise=latent_noise,
         missing=missing,
         priors=FrozenDict(priors) if isinstance(priors, Mapping) else priors,
@@ -188,4 +200,6 @@ def _recipe(arguments: Arguments, excluded: Collection[str]) -> Recipe:
         areas = arguments.area if arguments.time is None else arguments.id
         column = areas if isinstance(areas, str) and areas in table.columns else None
         context = ChainMap({between.NAME: between.Between(column)}, context)  # type: ignore[arg-type]
-    return read_formula(arguments.formula, durbin, table, context, reserved, codes)
+    no_level = FAMILIES[arguments.family].has_cutpoints
+    recipe = read_formula(arguments.formula, durbin, table, context, reserved, codes, no_level)
+    return with_sides(recipe, arguments, context)

@@ -20,7 +20,7 @@ def check_response(design: Design) -> None:
             "censoring applies to rows whose response is missing and has a finite limit, and "
             "there is none. Set the censored responses to NaN."
         )
-    if not response.known.any():
+    if not (response.known | (response.limited & (not design.family.is_linear))).any():
         raise ValueError(
             f"The response {response.name} is missing in every row, so there is nothing to fit."
         )
@@ -37,6 +37,7 @@ def check_row_sums(design: Design) -> None:
         return
     are_equal = np.ptp(sums) <= 1e-9 * np.abs(sums).max()
     lags_constant, has_constant = linear.lag_level.any(), linear.level.any()
+    has_constant |= design.family.has_cutpoints
     if are_equal and INTERCEPT in linear.lag_names and has_constant:
         raise ValueError(
             "All rows of W have the same sum, so the lag of the intercept is collinear with the "
@@ -68,7 +69,7 @@ def check_identified(design: Design) -> None:
     free = np.array([name not in design.fixed for name in names], dtype=bool)
     columns, names = design.within(design.linear.projector)[:, free], names[free]
     y = design.response.stand_in
-    known = ~np.isnan(y)
+    known = design.family.informative(design.response)
     if known.sum() <= len(names):
         raise ValueError(
             f"There are {len(names)} coefficients but only {known.sum()} rows with a response. "
@@ -131,9 +132,14 @@ def _collinear_message(names: list[str]) -> str:
 def _warn_of_separation(
     design: Design, Z: np.ndarray, names: np.ndarray, known: np.ndarray
 ) -> None:
-    side = design.family.sides(design.response)[known]
+    sides = [side[known] for side in design.family.contrast(design.response)]
+    side = np.concatenate(sides)
+    if design.family.has_cutpoints:  # each contrast has a level of its own
+        levels = np.repeat(np.eye(len(sides)), len(Z), axis=0) / np.sqrt(len(Z))
+        Z = np.hstack([np.tile(Z, (len(sides), 1)), levels])
     direction = _separating_direction(Z, side) if side.any() and len(names) else None
     if direction is not None:
+        direction = direction[: len(names)]
         involved = names[np.abs(direction) > 0.01 * np.abs(direction).max()]
         warn(
             f"Complete or quasi-complete separation: {show(involved, 8)} can predict "

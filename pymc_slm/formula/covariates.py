@@ -38,5 +38,7 @@ def covariates_of(design: Design) -> dict[str, list[str]]:
     found |= {
         name: columns_in(codes) & known for e in design.effects for name, codes in e.codes.items()
     }
+    for name in design.recipe.sides:
+        found[f"{name}="] = set(design.recipe.sides[name].columns) & known
     found |= {f"offset({code})": columns_in([code]) & known for code in offset_codes(design)}
     return {name: sorted(columns) for name, columns in found.items()}

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pymc as pm
 
 from pymc_slm.common import ReadOnly
 from pymc_slm.families import Family, Response
+from pymc_slm.families.response import SIDES
 from pymc_slm.formula.arguments import Arguments
-from pymc_slm.formula.recipe import Recipe, term_name, term_parts
+from pymc_slm.formula.expressions import read_columns
+from pymc_slm.formula.recipe import Recipe, column_names, regressors, term_name, term_parts
 from pymc_slm.formula.syntax import spelling
 from pymc_slm.priors.parameters import Parameter
 from pymc_slm.terms import Areal, Dynamic, FixedEffects, Linear, Product, Rows, Term
@@ -81,7 +83,10 @@ class Design(ReadOnly):
         return found
 
     def within(self, columns: np.ndarray) -> np.ndarray:
-        """What any fixed effects leave of these columns."""
+        """What any fixed effects or cutpoints leave of these columns."""
+        if self.family.has_cutpoints:
+            centred = columns - columns.mean(axis=0)
+            return centred * (np.ptp(columns, axis=0) > 1e-13 * np.abs(columns).max(axis=0))
         return (
             columns if self.fixed_effects is None else self.fixed_effects.absorption.within(columns)
         )
@@ -100,14 +105,25 @@ class Design(ReadOnly):
         """The scalar parameters. Each is a variable of the model, or is in `fixed`."""
         family, response = self.family, self.response
         found = [*self.noise.parameters(family, response)]
-        found += () if self.sees_field else family.parameters(response)
+        found += () if self.sees_field and family.is_linear else family.parameters(response)
         found += [each for term in self.terms for each in term.parameters(family, response)]
         return {parameter.name: parameter for parameter in found}
+
+    def side(self, name: str) -> Design | None:
+        """The formula `zero=` or `variance=`, as if it were the only one."""
+        if (recipe := self.recipe.sides.get(name)) is None:
+            return None
+        X = regressors(recipe, read_columns(self.arguments.data, recipe.columns), len(self.rows))[0]
+        linear = Linear.of(X, *column_names(recipe), (), self.rows)
+        alone = self.arguments.but(offset=None)
+        return replace(self, recipe=recipe, linear=linear, effects=(), arguments=alone)
 
     def checksums(self) -> list[float]:
         """Numbers that tell these weights and covariates from others, up to rounding."""
         sums = [0.0 if W is None else ordered_checksum(W) for W in (self.rows.W, self.rows.M)]
         columns = float(np.log1p(probe(len(self.rows)) @ np.abs(self.linear.X)).sum())
+        for side in (side for name in SIDES if (side := self.side(name)) is not None):
+            columns += float(np.log1p(probe(len(self.rows)) @ np.abs(side.linear.X)).sum())
         return [*sums, columns + sum(term.checksum for term in self.terms)]
 
 

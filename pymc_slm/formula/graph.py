@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 
 from pymc_slm.common import Tensor, Values
 from pymc_slm.distributions.indexing import taken
+from pymc_slm.formula.cutpoints import less_shift
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.hints import effect_hint, field_hint
 from pymc_slm.formula.hyperparameters import add_hyperparameters
@@ -29,15 +30,20 @@ def write_model(design: Design, priors: Values) -> pm.Model:
     with pm.Model(coords=labelled, model=None) as model:
         values = add_hyperparameters(design, priors)
         building, mean = building_of(design, values), np.zeros(len(design.rows))
+        shift = None
         for term in design.terms:
             mean = term.add(mean, building)
+            if term is design.linear and design.family.has_cutpoints:
+                mean, shift = less_shift(design, values, mean)
         mean = pt.as_tensor_variable(mean)
         if design.sees_field:
-            _observe_field(design, values, mean)
-        else:
-            if design.noise.names:
-                mean = design.noise.add(mean, values, field_hint(design, values))
-            _observe(design, values, pm.Deterministic("eta", mean, dims="row"))
+            mean = _observe_field(design, values, mean)
+        elif design.noise.names:
+            mean = design.noise.add(mean, values, field_hint(design, values))
+        if mean is not None:
+            eta = pm.Deterministic("eta", mean if shift is None else mean + shift, dims="row")
+        if not design.sees_field:
+            _observe(design, values, eta if shift is None else mean)
     return model
 
 
@@ -55,22 +61,24 @@ def _labels(values: Sequence | np.ndarray) -> tuple:
     return tuple(labels.tolist() if plain else map(str, labels))
 
 
-def _observe_field(design: Design, values: Values, mean: Tensor) -> None:
+def _observe_field(design: Design, values: Values, mean: Tensor) -> Tensor | None:
     offset = design.response.offset
     if offset is not None and design.family.is_linear:  # the field is y, and holds the offset
         mean = mean + offset
         if design.lag is not None:
             mean = mean + values["rho"] * -design.rows.lag(offset)
     (part,) = design.noise.parts(values)
-    design.family.observe_field(part, mean, design.response, design.rows.field_dim)
+    return design.family.observe_field(part, mean, design.response, values, design.rows.field_dim)
 
 
 def _observe(design: Design, values: Values, eta: Tensor) -> None:
     response, dim = design.response, "row"
     if response.offset is not None:
         eta = eta + response.offset
-    if response.censoring is None and not response.known.all():
+    if not (response.known.all() or (response.censoring and design.family.is_linear)):
         rows, dim = np.flatnonzero(response.known), "observed_row"
-        pm.modelcontext(None).add_coord(dim, _labels(design.rows.ids[rows]))
-        eta, response = taken(eta, rows), response.take(rows)
+        if len(rows):
+            pm.modelcontext(None).add_coord(dim, _labels(design.rows.ids[rows]))
+        if response.censoring is None:
+            eta, response = taken(eta, rows), response.take(rows)
     design.family.observe(eta, response, values, dim)

@@ -9,7 +9,7 @@ from pymc_slm.formula.design import Design
 from pymc_slm.formula.user_priors import precision_name
 from pymc_slm.priors import support
 from pymc_slm.priors.given import Prior
-from pymc_slm.priors.parameters import Parameter
+from pymc_slm.priors.parameters import Parameter, Vector
 
 
 def fixed_values(design: Design, priors: Values) -> dict[str, float]:
@@ -25,7 +25,7 @@ def fixed_values(design: Design, priors: Values) -> dict[str, float]:
         fixed["sigma"] = 1.0
         if (key := key_of("sigma", priors)) in priors:
             warn(
-                f"The prior for {key} is not used: one 0/1 response for each area cannot tell the "
+                f"The prior for {key} is not used: one category for each area cannot tell the "
                 "field's scale from that of the coefficients, so sigma is fixed at 1."
             )
     for name, prior in zip(design.linear.coefficients, design.linear.priors, strict=True):
@@ -46,6 +46,8 @@ def add_hyperparameters(design: Design, priors: Values) -> dict[str, Value]:
         key = key_of(name, priors)
         if name in design.fixed:
             values[name] = design.fixed[name]
+        elif key in priors and isinstance(parameter, Vector):
+            values[name] = parameter.under(Prior(key, priors[key]))
         elif key in priors:
             dist = Prior(key, priors[key]).fresh(())
             _check_range(parameter, key, *support(dist))
@@ -53,9 +55,10 @@ def add_hyperparameters(design: Design, priors: Values) -> dict[str, Value]:
             values[name] = variable if key == name else pm.Deterministic(name, variable**-0.5)
     for term in design.terms:
         values |= term.joint_prior(values, list(parameters))
-    return {
-        name: values[name] if name in values else p.default(name) for name, p in parameters.items()
-    }
+    for name, parameter in parameters.items():
+        if name not in values:
+            values[name] = parameter.add(values)
+    return {name: values[name] for name in parameters}
 
 
 def _check_range(parameter: Parameter, key: str, lower: float, upper: float) -> None:

@@ -52,7 +52,7 @@ def for_data(design: Design, data: Table, W: WeightsLike = None, **changes: PerR
     if changes.get("M") is not None:
         changes["M"] = as_matrices(changes["M"], is_panel)
     weights = old.W if W is None else as_matrices(W, is_panel)
-    arguments = old.but(data=table, W=weights, censoring=None, **changes)
+    arguments = old.but(data=table, W=weights, censoring=None, event=None, **changes)
     for name in PER_ROW:
         if name not in changes and np.ndim(values := getattr(old, name)):
             carried = np.asarray(values, dtype=float)[_old_rows(old, arguments, name)]
@@ -107,6 +107,8 @@ def _old_rows(old: Arguments, new: Arguments, name: str) -> np.ndarray:
 
 def require_row_by_row(design: Design) -> None:
     """Refuse terms such as I(x - x.mean()), whose meaning would change with the data."""
+    for side in filter(None, map(design.side, design.recipe.sides)):
+        require_row_by_row(side)
     columns = read_columns(design.arguments.data, design.recipe.columns)
     n, recipe = len(design.rows), design.recipe
 

@@ -22,6 +22,8 @@ from pymc_slm.formula.expressions import evaluate, read_columns, resolve, take
 from pymc_slm.formula.meshes import Meshes
 from pymc_slm.formula.panels import Panel
 from pymc_slm.formula.recipe import Recipe, column_names, regressors
+from pymc_slm.formula.responses import read_response, refuse_infinite, values_of
+from pymc_slm.formula.sides import read_sides
 from pymc_slm.terms import (
     KINDS,
     TERMS,
@@ -37,8 +39,7 @@ from pymc_slm.terms import (
     Term,
 )
 from pymc_slm.terms.dynamic import LAGS
-from pymc_slm.terms.tables import Column, as_numbers, clean
-from pymc_slm.weights.ids import show
+from pymc_slm.terms.tables import Column, as_numbers
 
 
 def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = None) -> Design:
@@ -66,7 +67,7 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
         ignored = (panel.period == 0) & bool(arguments.dynamic)
         keep = _complete_rows(inputs, table, arguments.missing, ignored)
         if arguments.dynamic:
-            y = _response_of(recipe, table, fitted)
+            y = values_of(recipe, table, fitted)
             keep, start = panel.modelled(y, keep, fitted is not None), panel.first_response(y)
         rows = panel.rows(keep, start)
     if not keep.all():
@@ -86,13 +87,14 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
     X, spec = regressors(recipe, columns, n)
     recipe = replace(recipe, spec=spec)
     names, factors = column_names(recipe)
-    _refuse_infinite([*zip(names, X.T, strict=True), *per_row.items()], labels)
+    refuse_infinite([*zip(names, X.T, strict=True), *per_row.items()], labels)
     _check_per_row(per_row, labels)
-    y = _response_of(recipe, table, fitted)
-    censoring = _intervals(y, limits[0], limits[1], labels) if limits else None
-    response = Response(recipe.response_name, labels, y, censoring=censoring, **per_row)
-
     kind, family = KINDS[arguments.kind], FAMILIES[arguments.family]
+    event = None if arguments.event is None else _numbers(arguments.event, "event", table, recipe)
+    recipe, sides = read_sides(recipe, columns, labels, fitted is not None)
+    response = read_response(recipe, table, family, limits, event, fitted)
+    response = replace(response, **per_row, zero=sides.get("zero"))
+
     lagged = (-1,) * (bool(arguments.lag_intercept) and (kind.has_lag or kind.durbin))
     lagged += tuple(j for j, factor in enumerate(factors) if factor in recipe.lagged)
     noise = kind.field(rows, response.case_weights)
@@ -112,7 +114,7 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
         source = source._replace(field_of=Meshes(recipe, source, table, X, family, response))
         effects = _effects(recipe, source, FAMILIES[arguments.family], response)
         if arguments.dynamic and isinstance(rows, PanelRows):
-            effects.insert(0, Dynamic.of(LAGS[arguments.dynamic], rows, y))
+            effects.insert(0, Dynamic.of(LAGS[arguments.dynamic], rows, response.y))
     if (placed := on_map_of_terms(rows, effects)) is not rows:
         rows, noise = placed, Areal(placed)
     return Design(rows, response, family, linear, tuple(effects), noise, recipe, arguments, given)
@@ -129,13 +131,6 @@ def _effects(recipe: Recipe, source: Source, family: Family, response: Response)
         taken = {dim: labels for term in terms for dim, labels in term.coords.items()}
         terms.append(Product.read(cross, factors, source, taken))
     return terms
-
-
-def _response_of(recipe: Recipe, table: pd.DataFrame, fitted: Design | None) -> np.ndarray:
-    """New data need not have the response."""
-    old = () if fitted is None else fitted.arguments.data
-    absent = any(name in old and name not in table for name in recipe.response_columns)
-    return np.full(len(table), np.nan) if absent else _response(recipe, table)
 
 
 def _numbers(value: PerRow, name: str, table: pd.DataFrame, recipe: Recipe) -> np.ndarray:
@@ -175,6 +170,8 @@ def _for_kept_rows(
     if arguments.censoring is not None:
         pairs = zip(arguments.censoring, limits, strict=True)
         kept["censoring"] = tuple(limit if np.ndim(given) else given for given, limit in pairs)
+    if np.ndim(arguments.event):
+        kept["event"] = as_numbers(arguments.event, arguments.data, "event")[keep]
     table = arguments.data[keep]
     if isinstance(rows, PanelRows | FreeRows):  # whose weights need no cutting here
         for name in (name for name in ("id", "area", "time") if np.ndim(getattr(arguments, name))):
@@ -183,20 +180,6 @@ def _for_kept_rows(
     if not isinstance(getattr(arguments, rows.link), str):
         kept[rows.link] = rows.W.ids[rows.area]
     return replace(arguments, data=table, W=rows.W, M=arguments.M and rows.M, **kept)
-
-
-def _refuse_infinite(columns: list[tuple[str, np.ndarray]], labels: pd.Index) -> None:
-    faults = [
-        f"{name} in {rows_of(labels, ~np.isfinite(values))}"
-        for name, values in columns
-        if not np.isfinite(values).all()
-    ]
-    if faults:
-        raise ValueError(
-            f"Values are infinite or undefined: {'; '.join(faults[:5])}. The log of zero or of a "
-            "negative number does that, as does division by zero. Change the transform, or set "
-            "those cells to NaN to have them treated as missing."
-        )
 
 
 def _check_per_row(per_row: dict[str, np.ndarray], labels: pd.Index) -> None:
@@ -212,38 +195,3 @@ def _check_per_row(per_row: dict[str, np.ndarray], labels: pd.Index) -> None:
                 f"trials must be whole numbers from 1 up, and are not in {rows_of(labels, bad)}. "
                 "For a row with no trials, give 1 and a missing response."
             )
-
-
-def _response(recipe: Recipe, table: pd.DataFrame) -> np.ndarray:
-    """NaN wherever a column behind it is missing, even if `I(y > 0)` would make that False."""
-    columns = read_columns(table, recipe.response_columns)
-    present = ~np.any([pd.isna(values) for values in columns.values()], axis=0)
-    y = np.full(len(table), np.nan)
-    if present.any():
-        code, rows = recipe.response, int(present.sum())
-        values = evaluate(code, take(columns, present), recipe.context, recipe.state, rows)
-        name = recipe.response_name
-        numbers = clean(values, name, as_labels=True)
-        if isinstance(numbers, pd.Categorical) and numbers.categories.dtype.kind in "biuf":
-            numbers = np.asarray(numbers, dtype=float)
-        if not isinstance(numbers, np.ndarray):
-            last = max(values.unique(), key=str)  # "yes" rather than "no"
-            raise TypeError(
-                f"The response {name} holds labels ({show(values.unique())}), not numbers. Convert "
-                f"it, or for a binary response write I({name} == {last!r})."
-            )
-        _refuse_infinite([(f"the response {name}", numbers)], table.index[present])
-        y[present] = numbers
-    return y
-
-
-def _intervals(y: np.ndarray, lower: np.ndarray, upper: np.ndarray, labels: pd.Index) -> tuple:
-    unknown = np.isnan(y)
-    lower = np.where(np.isnan(lower), -np.inf, lower)
-    upper = np.where(np.isnan(upper), np.inf, upper)
-    if (bad := unknown & (lower >= upper)).any():
-        raise ValueError(
-            f"censoring=(lower, upper) needs lower < upper, which fails in {rows_of(labels, bad)}. "
-            "They bound the unknown value: one known to be above 50 has limits (50, None)."
-        )
-    return np.where(unknown, lower, y), np.where(unknown, upper, y)

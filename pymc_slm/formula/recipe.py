@@ -44,6 +44,7 @@ class Recipe:
     state: dict = field(default_factory=dict)  # of transforms outside the regressors
     products: tuple[Cross, ...] = ()
     maps: Mapping[str, Any] = field(default_factory=dict)  # that terms name with W= or mesh=
+    sides: Mapping[str, Recipe] = field(default_factory=dict)  # of zero= and variance=
 
 
 def term_name(term: Term) -> str:
@@ -62,6 +63,7 @@ def read_formula(
     context: Context,
     reserved: Collection[str],
     other_code: Collection[str],
+    absorbs_level: bool = False,
 ) -> Recipe:
     """`durbin` lists the terms to lag, or is True for all.
 
@@ -96,7 +98,7 @@ def read_formula(
         else:
             effects.append(call)
     _check_effects(effects, products, linear)
-    absorbs_level = any(TERMS[call.function].absorbs_level for call in effects)
+    absorbs_level |= any(TERMS[call.function].absorbs_level for call in effects)
     if absorbs_level and all(term.degree for term in linear):
         linear.insert(0, syntax.parse("1")[0])  # so that factors lose their baselines
 

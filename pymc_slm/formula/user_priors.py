@@ -36,7 +36,7 @@ def read_priors(design: Design) -> dict[str, Value]:
     # Names of other kinds and families are allowed, so that one dict serves them all.
     names = [name for kind in KINDS.values() for name in kind.field.names]
     names += [p.name for family in FAMILIES.values() for p in family.parameters(design.response)]
-    names += [*LAGS[True], *design.parameters]
+    names += [*LAGS[True], "beta_zero", "delta", *design.parameters]
     known = list(dict.fromkeys(["beta", "gamma", *names, *map(precision_name, names)]))
     scales = [name for name in names if precision_name(name) != name]
     for key in priors:

@@ -20,11 +20,14 @@ class Limited:
     def __init__(self, sites: Sites, cavity: Moments, rule: Rule) -> None:
         (self.block,) = sites.eta.blocks
         self.entries = _copied_entries(sites.eta, self.block)
-        self.cavity, self.weights = cavity, rule.weights
-        self.limits = cast(Interval, sites.likelihood(Point(rule.theta[:1])))
+        self._sites, self.cavity, self.weights = sites, cavity, rule.weights
+        # Limits that are variables have a row for each node.
+        self.limits = cast(Interval, sites.likelihood(Point(rule.theta)))
 
     def marginals(self, marginals: Marginals, variables: dict[str, Affine]) -> Marginals:
         """The marginals, with every element that copies a limited value replaced."""
+        if self._sites.parameters:  # limits that move leave no edge, so three moments do
+            return marginals
         cavity, out = self.cavity, dict(marginals)
         table = mixture(
             self.weights, cavity.mean, cavity.sd, None, self.limits.y, self.limits.upper
@@ -42,10 +45,24 @@ class Limited:
     def move_draws(self, draws: np.ndarray, nodes: np.ndarray, own: Moments) -> None:
         """Map the block's Gaussian draws, by their normal scores, onto the truncated cavities."""
         own, cavity = own.columns(self.entries), self.cavity
+        lower, upper, _ = np.broadcast_arrays(self.limits.y, self.limits.upper, cavity.mean)
         for node in np.unique(nodes):
             cells = np.ix_(nodes == node, self.entries)
             scores = (draws[cells] - own.mean[node]) / own.sd[node]
-            draws[cells] = self.limits.quantile(cavity.mean[node], cavity.sd[node], scores)
+            limits = Interval(lower[node], upper[node])
+            draws[cells] = limits.quantile(cavity.mean[node], cavity.sd[node], scores)
+
+    def follow_limits(self, draws: np.ndarray, nodes: np.ndarray, theta: np.ndarray) -> None:
+        """Keep each draw's place between its limits, as they move from its node to its theta."""
+        if not self._sites.parameters:
+            return
+        own = cast(Interval, self._sites.likelihood(Point(theta)))
+        lower, upper = (np.atleast_2d(limit)[nodes] for limit in (self.limits.y, self.limits.upper))
+        x, below = draws[:, self.entries], np.isfinite(lower)
+        stretch = np.where(below & np.isfinite(upper), (own.upper - own.y) / (upper - lower), 1.0)
+        draws[:, self.entries] = np.where(
+            below, own.y + (x - lower) * stretch, own.upper + (x - upper)
+        )
 
 
 def _copied_entries(value: Affine, block: Block) -> np.ndarray:

@@ -186,6 +186,7 @@ class Run:
             out.marginals = limited.marginals(out.marginals, model.affine)
             if limited.block in blocks:
                 limited.move_draws(blocks[limited.block], nodes, moments[limited.block.name])
+                limited.follow_limits(blocks[limited.block], nodes, rule.space.natural(t))
         self._shape(out, cavities, blocks, rule.space.natural(t), rng)
         self._draws(out, {block: columns[order] for block, columns in blocks.items()})
         return out
@@ -255,7 +256,7 @@ class Run:
     def _draws(self, out: Posterior, blocks: dict[Block, np.ndarray]) -> None:
         point, count = Point(out.theta), len(out.theta)
         for hyper in self.model.hypers:
-            out.draws[hyper.name] = out.theta[:, hyper.span].reshape(count, *hyper.shape)
+            out.draws[hyper.name] = hyper.value.value(point).reshape(count, *hyper.shape)
         known = {block.name: values for block, values in blocks.items()}
         shared: dict[int, np.ndarray] = {}
         for name, variable in (self.wanted | self.model.derived).items():

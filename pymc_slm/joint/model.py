@@ -1,6 +1,8 @@
 """A formula model at the draws of its fit: the predictor and its parts, a few draws at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -9,7 +11,7 @@ import pymc as pm
 import xarray as xr
 from scipy import sparse
 
-from pymc_slm.families import Given, Response
+from pymc_slm.families import Family, Given, Response
 from pymc_slm.formula import Design, design_of
 from pymc_slm.joint.draws import blocks, draws_of, sample_shape
 from pymc_slm.joint.matching import check_fit_of
@@ -43,7 +45,9 @@ class Joint:
         self.multiplier = multiplier_of(design.rows, self.values.get("rho"), len(self.draws))
         self.is_response = design.sees_field and design.family.is_linear
         # Whether the fit holds the responses that are missing.
-        self.imputes = self.is_response or design.response.censoring is not None
+        self.imputes = self.is_response or bool(
+            design.response.censoring and design.family.is_linear
+        )
 
     @classmethod
     def of(cls, result: xr.DataTree, model: pm.Model) -> Self:
@@ -54,6 +58,12 @@ class Joint:
             )
         check_fit_of(result, design := design_of(model))
         return cls(result, design)
+
+    def seen_as(self, family: Family) -> Self:
+        """The same draws, reporting one of the `parts` of the family."""
+        other = copy(self)
+        other.design = replace(self.design, family=family)
+        return other
 
     def blocks(self, draws: np.ndarray, width: int = 0) -> Iterator[np.ndarray]:
         """These draws a few at a time, in the order that suits the multiplier."""

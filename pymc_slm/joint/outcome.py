@@ -25,3 +25,7 @@ class Outcome:
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         return self._family.draw(self._given, rng)
+
+    def draw_within(self, rng: np.random.Generator) -> np.ndarray:
+        """For rows that have limits."""
+        return self._family.draw_within(self._given, rng)

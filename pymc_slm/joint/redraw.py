@@ -1,6 +1,7 @@
 """Draws of latent variables that were too large for an INLA result to keep."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -8,7 +9,7 @@ import xarray as xr
 
 from pymc_slm.inla import Options
 from pymc_slm.inla.again import draws_at
-from pymc_slm.joint.draws import draws_of
+from pymc_slm.joint.draws import draws_of, sample_shape
 from pymc_slm.reader import read_model
 from pymc_slm.results import build_result
 
@@ -30,8 +31,7 @@ def redrawn(
     at each. With so many latent values, little of any one's variance comes from the former.
     """
     latent = read_model(model)
-    columns = [draws_of(result, hyper.name) for hyper in latent.hypers]
-    theta = np.column_stack(columns) if columns else np.zeros((1, 0))
+    theta = latent.theta_of(partial(draws_of, result), int(np.prod(sample_shape(result))))
     theta = theta[representatives(theta, count)]
     each = -(-count // len(theta))
     strategy = str(result.attrs.get("strategy", "auto")).replace("exact", "auto")

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_slm.families import Response
-from pymc_slm.families.response import PER_ROW
+from pymc_slm.families.response import PER_ROW, SIDES
 from pymc_slm.formula import Design
 from pymc_slm.joint.growth import Growth
 from pymc_slm.joint.interpolant import Tabulated
@@ -82,6 +82,8 @@ class Scenario:
     def has_changes(self) -> bool:
         """Whether anything differs in the fitted rows."""
         pairs = [(getattr(self.design.response, n), getattr(self.before, n)) for n in PER_ROW]
+        if self.before.zero is not None:
+            pairs.append((self.design.response.zero.X, self.before.zero.X))
         changed = (_change(a, b).any() for a, b in pairs if a is not None)
         return any(map(len, self._moved)) or any(changed)
 
@@ -153,6 +155,10 @@ def _restored(new: Response, fitted: Response, places: np.ndarray) -> Response:
         if old is not None:
             changes[name] = values.copy()
             changes[name][places] = old
+    for name in SIDES:
+        if (side := getattr(new, name)) is not None:
+            changes[name] = side._replace(X=side.X.copy())
+            changes[name].X[places] = getattr(fitted, name).X
     return replace(new, **changes)
 
 

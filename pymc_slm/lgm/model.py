@@ -33,6 +33,8 @@ class Hyper:
     value: Affine
     # Log prior density of each element, (batch, size).
     log_prior: Callable[[Point], np.ndarray]
+    # Whether its values rise, so that its axes are the first of them and the steps between them.
+    is_ordered: bool = False
 
     @property
     def span(self) -> slice:
@@ -42,7 +44,9 @@ class Hyper:
     def labels(self) -> list[str]:
         if not self.shape:
             return [self.name]
-        return [f"{self.name}[{index}]" for index in range(len(self.lower))]
+        own = [f"{self.name}[{index}]" for index in range(len(self.lower))]
+        steps = [f"{high} - {low}" for low, high in zip(own, own[1:], strict=False)]
+        return [own[0], *steps] if self.is_ordered else own
 
 
 @dataclass(frozen=True)
@@ -186,6 +190,14 @@ class LatentModel:
     @property
     def dimension(self) -> int:
         return sum(len(hyper.lower) for hyper in self.hypers)
+
+    def theta_of(self, draws: Callable[[str], np.ndarray], count: int) -> np.ndarray:
+        """(count, d), given the draws of each variable by name."""
+        columns = [np.zeros((count, 0))]
+        for hyper in self.hypers:
+            values = draws(hyper.name).reshape(count, -1)
+            columns.append(np.diff(values, prepend=0) if hyper.is_ordered else values)
+        return np.hstack(columns)
 
     def log_hyperprior(self, point: Point) -> np.ndarray:
         """(batch, d): one term for each axis."""

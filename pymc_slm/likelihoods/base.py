@@ -1,7 +1,7 @@
 """The contract of a pointwise likelihood, and the quadrature that serves any of them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -66,6 +66,18 @@ class Likelihood:
         """P(Y <= y | eta)."""
         raise NotImplementedError
 
+    def log_survival(self, eta: np.ndarray) -> np.ndarray:
+        """log P(Y > y | eta)."""
+        return np.log1p(-self.cdf(eta))
+
+    def at(self, y: np.ndarray) -> Self:
+        """The same distribution, observed at other values."""
+        return replace(self, y=y)
+
+    def bend(self) -> np.ndarray | float:
+        """The distance in eta over which the log density leaves a parabola, if that is below 1."""
+        return 1.0
+
     def start(self) -> tuple[np.ndarray, np.ndarray]:
         """A value of eta that suits each observation, and a precision to go with it."""
         return np.zeros(len(self.y)), np.full(len(self.y), 0.5)
@@ -81,7 +93,7 @@ class Likelihood:
     ) -> Tilted:
         """Moments under the cavity Normal(mean, variance), expected at about near +- spread."""
         out = np.empty((4, len(mean)))
-        tier = np.searchsorted([limit for limit, _ in _RULES], np.sqrt(variance))
+        tier = np.searchsorted([limit for limit, _ in _RULES], np.sqrt(variance) / self.bend())
         if not self.unit_scale:
             tier = np.maximum(tier, len(_RULES) - 1)
         rules = [rule for _, rule in _RULES] + [_WIDEST]

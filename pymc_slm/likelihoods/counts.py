@@ -29,6 +29,9 @@ class Poisson(Likelihood):
     def cdf(self, eta: np.ndarray) -> np.ndarray:
         return special.gammaincc(self.y + 1, np.exp(eta))
 
+    def log_survival(self, eta: np.ndarray) -> np.ndarray:
+        return np.log(special.gammainc(self.y + 1, np.exp(eta)))
+
     def start(self) -> tuple[np.ndarray, np.ndarray]:
         eta = np.log(self.y + 0.5)
         return eta, -self.derivatives(eta)[1]
@@ -56,3 +59,7 @@ class NegativeBinomial(Poisson):
 
     def cdf(self, eta: np.ndarray) -> np.ndarray:
         return special.betainc(self.alpha, self.y + 1, special.expit(np.log(self.alpha) - eta))
+
+    def log_survival(self, eta: np.ndarray) -> np.ndarray:
+        odds = eta - np.log(self.alpha)
+        return np.log(special.betainc(self.y + 1, self.alpha, special.expit(odds)))

@@ -15,6 +15,13 @@ def log_normal_mass(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     return log_high + np.log(-np.expm1(special.log_ndtr(low) - log_high))
 
 
+def middle_and_width(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of each interval. One with a single limit has no width, and lies there."""
+    lower, upper = (np.where(np.isfinite(limit), limit, np.nan) for limit in (lower, upper))
+    width = np.nan_to_num(upper - lower)
+    return np.fmin(lower, upper) + width / 2, width
+
+
 @dataclass(frozen=True)
 class Interval(Likelihood):
     """One where y <= eta <= upper, and zero elsewhere. So `y` holds the lower limits."""
@@ -71,10 +78,22 @@ class NoisyInterval(Likelihood):
     def log_density(self, eta: np.ndarray) -> np.ndarray:
         return log_normal_mass((self.y - eta) / self.sigma, (self.upper - eta) / self.sigma)
 
+    def derivatives(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """They are the cumulants of the noise, given that it carries eta between the limits."""
+        variance = self.sigma**2
+        noisy = Interval(self.y, self.upper).tilted(eta, variance, eta, self.sigma)
+        first, second = (noisy.mean - eta) / variance, (noisy.variance - variance) / variance**2
+        return first, second, noisy.third / variance**3
+
+    def cdf(self, eta: np.ndarray) -> np.ndarray:
+        return special.ndtr((self.upper - eta) / self.sigma)
+
+    def predictive_cdf(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return special.ndtr((self.upper - mean) / np.sqrt(variance + self.sigma**2))
+
     def start(self) -> tuple[np.ndarray, np.ndarray]:
-        lower, upper = (np.where(np.isfinite(x), x, np.nan) for x in (self.y, self.upper))
-        width = np.nan_to_num(upper - lower)
-        return np.fmin(lower, upper) + width / 2, 1 / (self.sigma**2 + width**2 / 12)
+        middle, width = middle_and_width(self.y, self.upper)
+        return middle, 1 / (self.sigma**2 + width**2 / 12)
 
     def tilted(
         self, mean: np.ndarray, variance: np.ndarray, near: np.ndarray, spread: np.ndarray

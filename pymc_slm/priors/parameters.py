@@ -6,7 +6,8 @@ from functools import partial
 
 import pymc as pm
 
-from pymc_slm.common import Tensor
+from pymc_slm.common import Tensor, Values
+from pymc_slm.priors.given import Prior
 from pymc_slm.weights import Weights
 
 
@@ -15,7 +16,11 @@ class Parameter:
     """A positive number. `default(name)` adds it to the model in context, with its prior."""
 
     name: str
-    default: Callable[[str], Tensor]
+    default: Callable[..., Tensor]
+
+    def add(self, earlier: Values) -> Tensor:
+        """Add it under its default prior, after the parameters that come before it."""
+        return self.default(self.name)
 
     def fault(self, lower: float, upper: float) -> str | None:
         """Why it cannot range from `lower` to `upper`, which are equal for a fixed value."""
@@ -31,6 +36,36 @@ class Unbounded(Parameter):
     """Any real number."""
 
     def fault(self, lower: float, upper: float) -> str | None:
+        return None
+
+
+class Dependent(Parameter):
+    """A positive number whose default prior, `default(name, earlier)`, involves other ones."""
+
+    def add(self, earlier: Values) -> Tensor:
+        return self.default(self.name, earlier)
+
+
+@dataclass(frozen=True)
+class Vector(Parameter):
+    """Several real numbers. `under(prior)` adds them with the user's prior."""
+
+    under: Callable[[Prior], Tensor]
+
+    def fault(self, lower: float, upper: float) -> str | None:
+        return "but it is several numbers. Give a prior, such as pm.Normal.dist(0, 10)"
+
+
+@dataclass(frozen=True)
+class Between(Parameter):
+    """A number strictly between two others."""
+
+    lower: float
+    upper: float
+
+    def fault(self, lower: float, upper: float) -> str | None:
+        if lower < self.lower or upper > self.upper or lower == self.upper or upper == self.lower:
+            return f"but it must lie strictly between {self.lower:g} and {self.upper:g}"
         return None
 
 

@@ -29,9 +29,20 @@ ANALYTIC = {
 }
 
 
+# A likelihood, its linear predictor (None if it has none) and its other parameters.
+type Match = tuple
+
+
 def recognise(name: str, op: Op, y: np.ndarray, params: Sequence[Value]) -> Sites | None:
     """The sites of an observed variable, or None if it is not a known family and link."""
-    match = _match(type(op).__name__, params)
+    return sites_of(name, y, match_of(op, params))
+
+
+def match_of(op: Op, params: Sequence[Value]) -> Match | None:
+    return _match(type(op).__name__, params)
+
+
+def sites_of(name: str, y: np.ndarray, match: Match | None) -> Sites | None:
     if match is None:
         return None
     family, eta, *others = match
@@ -55,8 +66,7 @@ def _by_row(function: Callable, shape: tuple[int, ...], full: tuple[int, ...]) -
     return values
 
 
-def _match(kind: str, params: Sequence[Value]) -> tuple | None:
-    """The family, its linear predictor (None if it has none) and its other parameters."""
+def _match(kind: str, params: Sequence[Value]) -> Match | None:
     match kind, params:
         case "NormalRV", (mu, sigma):
             return likelihoods.Normal, mu, sigma
@@ -66,6 +76,14 @@ def _match(kind: str, params: Sequence[Value]) -> tuple | None:
             return likelihoods.Poisson, logarithm(mu)
         case "GammaRV", (alpha, scale):
             return likelihoods.Gamma, logarithm(combine(ps.mul, alpha, scale)), alpha
+        case "WeibullBetaRV", (alpha, scale):
+            return likelihoods.Weibull, logarithm(scale), alpha
+        case "TweedieRV", (mu, dispersion, power):
+            return likelihoods.TweedieAmounts.of, logarithm(mu), dispersion, power
+        case "BetaRV", (a, b):
+            (eta, total), (opposite, other) = _scaled_share(a), _scaled_share(b)
+            if eta and opposite and eta.same_as(-opposite) and _same(total, other):
+                return likelihoods.Beta, eta, total
         case "NegBinomialRV", (alpha, p):
             (link, odds), log_alpha = _link(p), logarithm(alpha)
             if link == "logit" and log_alpha is not None:
@@ -78,6 +96,15 @@ def _match(kind: str, params: Sequence[Value]) -> tuple | None:
             link, linked = _link(p)
             return partial(likelihoods.Binomial, link=link), linked, trials
     return None
+
+
+def _scaled_share(value: Value) -> tuple[Affine | None, Value]:
+    """eta and c, if the value is c / (1 + exp(-eta))."""
+    if isinstance(value, Pointwise) and value.name == "Mul" and len(value.arguments) == 2:
+        for share, scale in (value.arguments, value.arguments[::-1]):
+            if not blocks_of(scale) and (found := _link(share))[0] == "logit":
+                return found[1], scale
+    return None, value
 
 
 def single_predictor(values: Sequence[Value]) -> Affine | None:

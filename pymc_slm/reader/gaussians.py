@@ -192,6 +192,7 @@ def _range(scalar: Scalar, model: LatentModel) -> tuple[float, float]:
 
 _READERS: dict[str, Callable[..., Reading | None]] = {
     "FieldRV": _field,
+    "VariedFieldRV": _field,
     "FlatEffectsRV": _flat_effects,
     "FlatRV": lambda *arguments: None,
     "MvNormalRV": _multivariate,

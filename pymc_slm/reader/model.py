@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 
 import numpy as np
 import pymc as pm
 from pymc.distributions.distribution import PartialObservedRV
-from pymc.distributions.transforms import ZeroSumTransform
+from pymc.distributions.transforms import Ordered, ZeroSumTransform
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_slm.distributions.interval import Limits
+from pymc_slm.distributions.ranges import RangedRV
 from pymc_slm.distributions.support import default_limits, restricts, transform_limits
 from pymc_slm.distributions.whitening import Whitening
 from pymc_slm.lgm import (
@@ -22,17 +22,17 @@ from pymc_slm.lgm import (
     LatentModel,
     Point,
     Scalar,
-    Sites,
     TooDense,
     concatenate,
 )
-from pymc_slm.likelihoods import Interval
 from pymc_slm.reader.automatic import automatic_sites
 from pymc_slm.reader.closures import refuse_closures
+from pymc_slm.reader.compound import compound_sites
 from pymc_slm.reader.families import has_kink, recognise
 from pymc_slm.reader.gaussians import is_gaussian, read_gaussian
 from pymc_slm.reader.graph import GraphReader
 from pymc_slm.reader.hyperpriors import direct_density, graph_density
+from pymc_slm.reader.limits import limit_sites
 from pymc_slm.reader.values import (
     Pointwise,
     UnreadableModel,
@@ -222,7 +222,9 @@ class _ModelReader(GraphReader):
                 if op.ndim_supp:
                     raise
         known = type(op).__module__.startswith(("pytensor", "pymc_slm"))
-        sites = recognise(rv.name, op, y, self.parameters(rv)) if known else None
+        sites = compound_sites(rv, y, self)
+        if sites is None and known and not isinstance(op, RangedRV):
+            sites = recognise(rv.name, op, y, self.parameters(rv))
         if sites is None:
             sites = automatic_sites(rv, y, self.value, self.named)
             above = ancestors(rv.owner.inputs, self.named)
@@ -257,8 +259,7 @@ class _ModelReader(GraphReader):
             bounded = np.isfinite(limits.lower) | np.isfinite(limits.upper)
             limited = np.flatnonzero(unknown)[bounded]
             if limited.size:
-                family = partial(Interval, limits.lower[bounded], limits.upper[bounded])
-                sites = Sites(name, x.take(limited), family)
+                sites = limit_sites(name, x.take(limited), limits, bounded, dist, self)
                 self.out.sites.append(sites)
         if sites is not None or not unknown.all():
             self.out.responses.append(
@@ -287,7 +288,11 @@ class _ModelReader(GraphReader):
             )
         given = [(p, value.shape, given_theta(value, "its prior")) for p, value in parents]
         natural = default_limits(rv)
-        imposed = transform_limits(self.model.rvs_to_transforms[rv], rv)
+        transform = self.model.rvs_to_transforms[rv]
+        imposed = transform_limits(transform, rv)
+        is_ordered = isinstance(transform, Ordered) and transform.ascending and len(shape) == 1
+        if is_ordered and natural is not None and np.isinf(natural).all():
+            imposed = np.append(0 if transform.positive else -np.inf, np.zeros(size - 1)), np.inf
         if natural is None or imposed is None:
             raise Unsupported("its range is not a fixed interval")
         lower = np.broadcast_to(np.maximum(natural[0], imposed[0]), shape).ravel()
@@ -297,7 +302,7 @@ class _ModelReader(GraphReader):
 
         start = self.out.dimension
         axes = [Scalar(lambda p, a=a: p.theta[:, a], [a]) for a in range(start, start + size)]  # type: ignore[misc]
-        unit = np.eye(size)
+        unit = np.tri(size) if is_ordered else np.eye(size)
         value = Affine(((((axis,), None), unit[:, [i]]) for i, axis in enumerate(axes)), shape)
         density = direct_density(op)
         if density is None:
@@ -305,5 +310,6 @@ class _ModelReader(GraphReader):
         else:
             params = [given_theta(broadcast(p, shape), "its prior") for p in self.parameters(rv)]
             log_prior = lambda p: density(value.value(p), *(f(p) for f in params))  # noqa: E731
-        self.out.hypers.append(Hyper(rv.name, start, shape, lower, upper, value, log_prior))
+        hyper = Hyper(rv.name, start, shape, lower, upper, value, log_prior, is_ordered)
+        self.out.hypers.append(hyper)
         self.known[rv] = value

@@ -97,10 +97,13 @@ class Linear(Term):
         sums = building.rows.lag_of_one if has_lag or self.lagged else np.zeros(1)
         origins = np.append(np.zeros(len(self.names)), self.unlagged.mean(axis=0))
         values = building.within(self.projector)
+        if family.has_cutpoints:  # they hold the level, and `formula.cutpoints` puts it back
+            values, sums = values - values.mean(axis=0), sums - sums.mean()
         columns = Columns(values, self.level, self.lag_level, origins, sums, self.mixtures)
         centre, unit = family.centre_and_unit(building.response)
         if building.absorption is not None:  # the coefficients explain only what the effects leave
             centre, unit = 0.0, float(building.within(building.response.filled[:, None]).std())
+        centre *= not family.has_cutpoints
         chosen = sort_priors(self.priors if priors is None else priors)
         return standardise(columns, chosen, centre, unit, family.widths, has_lag)
 

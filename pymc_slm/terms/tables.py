@@ -50,7 +50,7 @@ def _from_polars(series: Column) -> Column:
     # Column by column, because polars' own conversion needs pyarrow.
     kind = type(series.dtype).__name__
     if kind == "Enum":
-        return pd.Categorical(series.to_list(), categories=series.dtype.categories.to_list())
+        return pd.Categorical(series.to_list(), series.dtype.categories.to_list(), ordered=True)
     if kind == "Categorical":
         return pd.Categorical(series.to_list())
     if kind in ("Int128", "UInt128"):  # NumPy has no such types

@@ -15,6 +15,7 @@ from validation.accuracy.gaps import gaps_by_group
 from validation.accuracy.published import published_cases
 from validation.accuracy.reference import run_nuts
 from validation.accuracy.report import Outcome, gap_rows, markdown, run_row, verdict_line
+from validation.accuracy.responses import response_cases
 from validation.accuracy.simulated import simulated_cases
 
 VALIDATION = Path(__file__).parents[1]
@@ -35,6 +36,7 @@ LONGER = {
 def run_length(name: str) -> tuple[int, int]:
     """Chains and draws. Costly models get two chains, which halves the time spent on tuning."""
     chains, draws = (2, 3000) if name.endswith("_1000") or name.startswith("boston") else (4, 4000)
+    chains, draws = (2, 5000) if name.endswith("_150") else (chains, draws)
     factor = next((LONGER[pattern] for pattern in LONGER if Path(name).match(pattern)), 1)
     return chains, draws * factor
 
@@ -66,7 +68,7 @@ def main() -> int:
     folder = options.data / "data" if (options.data / "data").is_dir() else options.data
     if not (folder / "japanese_pines").is_dir():
         parser.error(f"{options.data} does not hold the data sets, such as japanese_pines.")
-    cases = simulated_cases() | published_cases(folder)
+    cases = simulated_cases() | response_cases() | published_cases(folder)
     for pattern in options.only or ():
         if not any(Path(name).match(pattern) for name in cases):
             parser.error(f"No model matches {pattern}. The models are {', '.join(cases)}.")

@@ -49,13 +49,25 @@ class ImpactRequest(NamedTuple):
     def varying(self) -> dict[int, Slopes]:
         """By their position, the terms whose coefficients vary."""
         names, long = (
-            {each.term for each in self.channels.varying},
+            {each.term for each in (*self.channels.varying, *self.channels.zeros)},
             self.regression is self.long_run,
         )
         return {
             position: Slopes(self.regression, self.channels, self.link, term, long)
             for position, term in enumerate(self.channels.terms)
             if term in names
+        }
+
+    @property
+    def categories(self) -> dict[object, "ImpactRequest"]:
+        """A request for each category of an ordinal response, or else for None alone."""
+        if self.link is None or not self.link.family.has_cutpoints:
+            return {None: self}
+        return {
+            level: self._replace(
+                channels=self.channels.of_category(level), link=self.link.seen_as(family)
+            )
+            for level, family in self.link.family.parts(self.link.joint.design.response).items()
         }
 
     @property
@@ -97,15 +109,24 @@ def attach(request: ImpactRequest, marginals: dict[str, Marginal] | None = None)
     moments: dict[str, np.ndarray] = {}
     for prefix, own in request.horizons.items():
         if marginals is None or prefix:
-            found, existing = averages(own)
+            parts = [averages(each) for each in own.categories.values()]
+            found, existing = map(_interleaved, zip(*parts, strict=True))
             moments |= {prefix + name: count for name, count in existing.items()}
         else:  # they know which moments exist
             multipliers = _plain_multipliers(regression.multiplier, channels)
             found = combine(multipliers, channels.strengths(regression))
         draws |= {prefix + name: values for name, values in found.items()}
-    shape = (*sample_shape(regression.result), len(channels.terms))
+    labels = [each.channels.terms for each in request.categories.values()]
+    terms = [label for own in zip(*labels, strict=True) for label in own]
+    shape = (*sample_shape(regression.result), len(terms))
     by_chain = {name: values.reshape(shape) for name, values in draws.items()}
-    return with_impacts(regression.result, channels.terms, by_chain, marginals, moments)
+    return with_impacts(regression.result, terms, by_chain, marginals, moments)
+
+
+def _interleaved(parts: tuple[dict[str, np.ndarray], ...]) -> dict[str, np.ndarray]:
+    """The categories' arrays as one, in which those of each term lie side by side."""
+    stacked = {name: np.stack([part[name] for part in parts], axis=-1) for name in parts[0]}
+    return {name: values.reshape(*values.shape[:-2], -1) for name, values in stacked.items()}
 
 
 def averages(request: ImpactRequest) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:

@@ -29,6 +29,17 @@ class Varying(NamedTuple):
         return values
 
 
+class OfZeros(NamedTuple):
+    """How a covariate moves the predictor of each row's own zeros, which nothing spreads."""
+
+    term: str
+    joint: Joint
+    slopes: np.ndarray  # of the columns of zero=, as (columns, rows)
+
+    def at(self, draws: np.ndarray) -> np.ndarray:
+        return self.joint.values["beta_zero"][draws] @ self.slopes
+
+
 class Channels(NamedTuple):
     """The impact of term k is the sum over c of multiplier[c] * (loading[c, k] @ coefficients).
 
@@ -41,6 +52,13 @@ class Channels(NamedTuple):
     lagged: np.ndarray  # (channels,)
     loading: np.ndarray  # (channels, terms, coefficients)
     varying: tuple[Varying, ...] = ()  # what is left out of that sum
+    zeros: tuple[OfZeros, ...] = ()
+
+    def of_category(self, category: object) -> "Channels":
+        """The same, with their terms labelled by a category of the response."""
+        label = f"[y={category}]"
+        varying = tuple(each._replace(term=each.term + label) for each in self.varying)
+        return self._replace(terms=[term + label for term in self.terms], varying=varying)
 
     def strengths(self, regression: Regression) -> np.ndarray:
         """(draws, channels, terms)."""
@@ -54,16 +72,23 @@ class Channels(NamedTuple):
 def term_channels(joint: Joint) -> Channels:
     """Those of a formula's terms. A covariate may have a varying coefficient and no other."""
     varying = tuple(Varying(name, joint, term) for name, term in joint.design.varying)
-    return plain_channels(joint.regression, varying=varying)
+    zeros = []
+    if (side := joint.design.response.zero) is not None:
+        for name, unit in zip(side.names, np.eye(len(side.names)), strict=True):
+            zeros.append(OfZeros(name, joint, np.outer(unit, np.ones(len(side.X)))))
+    return plain_channels(joint.regression, varying=varying, zeros=tuple(zeros))
 
 
 def plain_channels(
-    regression: Regression, by_hand: bool = False, varying: tuple[Varying, ...] = ()
+    regression: Regression,
+    by_hand: bool = False,
+    varying: tuple[Varying, ...] = (),
+    zeros: tuple[OfZeros, ...] = (),
 ) -> Channels:
     names = [*regression.names, *regression.lag_names]
     terms = [
         name
-        for name in dict.fromkeys([*names, *(each.term for each in varying)])
+        for name in dict.fromkeys([*names, *(each.term for each in (*varying, *zeros))])
         if not (
             name in ("Intercept", *regression.controls) or (by_hand and name.lower() in INTERCEPTS)
         )
@@ -72,9 +97,8 @@ def plain_channels(
     is_lag = np.arange(len(names)) >= len(regression.names)
     own = np.array(terms, dtype=str)[:, None] == np.array(names, dtype=str)
     loading = own & (is_lag == lagged[:, None, None])
-    return Channels(
-        terms, np.ones((len(lagged), len(regression.rows))), lagged, loading.astype(float), varying
-    )
+    ones = np.ones((len(lagged), len(regression.rows)))
+    return Channels(terms, ones, lagged, loading.astype(float), varying, zeros)
 
 
 def chain_rule_channels(joint: Joint, columns: list[str]) -> Channels:
@@ -91,14 +115,20 @@ def chain_rule_channels(joint: Joint, columns: list[str]) -> Channels:
         for _, product in joint.design.varying
         if (slope := covariate_slope(joint.design, product, column)) is not None
     )
+    side = joint.design.side("zero")
+    zeros = tuple(
+        OfZeros(column, joint, slopes_of(side, column).T)
+        for column in columns
+        if side is not None and column in side.recipe.columns
+    )
     loading = np.zeros((len(places) or 1, len(columns), regression.coefficients.shape[1]))
     if not places:  # one channel, which carries nothing
         ones = np.ones((1, len(regression.rows)))
-        return Channels(columns, ones, np.array([False]), loading, varying)
+        return Channels(columns, ones, np.array([False]), loading, varying, zeros)
     terms, coefficients = np.array(places).T
     loading[np.arange(len(places)), terms, coefficients] = 1
     lagged = coefficients >= len(regression.names)
-    return Channels(columns, np.array(slopes), lagged, loading, varying)
+    return Channels(columns, np.array(slopes), lagged, loading, varying, zeros)
 
 
 class Spread:

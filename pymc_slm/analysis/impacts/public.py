@@ -49,7 +49,8 @@ def impacts(
     S[i, j] is the derivative of E[y_i | X, θ] in the covariate of area j. On the link scale,
     S = (I − ρW)⁻¹(β I + γ W). The direct impact is the mean of its diagonal, the total impact
     the mean of its row sums, and the indirect impact their difference. A dynamic panel adds those
-    of a lasting change in the long run, `long_direct` and so on.
+    of a lasting change in the long run, `long_direct` and so on. An ordinal response has those on
+    the probability of each category, as in `direct[income[y=good]]`.
 
     Parameters
     ----------
@@ -106,7 +107,8 @@ def impacts(
             by_area(own, probs, draws, prefix, groups)
             if by != "order"
             else by_order(own, probs, max_order, prefix)
-            for prefix, own in request.horizons.items()
+            for prefix, horizon in request.horizons.items()
+            for own in horizon.categories.values()
         ]
         return tables[0] if len(tables) == 1 else pd.concat(tables)
 
@@ -188,7 +190,8 @@ def spillover(
         rows = np.isin(area, match_ids(source if np.ndim(source) else [source], ids))
         if not rows.any():
             raise ValueError(f"The source {source!r} has no row, and so no covariate to change.")
-        return from_source(request, rows, probs, draws)
+        tables = {k: from_source(own, rows, probs, draws) for k, own in request.categories.items()}
+        return tables[None] if None in tables else pd.concat(tables, names=["category"])
 
 
 def _holds(result: xr.DataTree, model: pm.Model | None, scale: str) -> bool:
@@ -217,7 +220,12 @@ def _stored(result: xr.DataTree, ci_prob: float, terms: Names) -> pd.DataFrame:
     # A model may have a variable of its own that is called "total".
     groups = {name: node for name, node in result.children.items() if name.startswith("impact")}
     alone = xr.DataTree(result.to_dataset(), children={"posterior": xr.DataTree(), **groups})
-    chosen = known if terms is None else [known[i] for i in positions(terms, known)]
+    chosen = known
+    if terms is not None:  # a term stands for all its categories
+        plain = [name.partition("[y=")[0] for name in known]
+        distinct = list(dict.fromkeys([*plain, *known]))
+        wanted = [distinct[i] for i in positions(terms, distinct)]
+        chosen = [k for term in wanted for k, p in zip(known, plain, strict=True) if term in (k, p)]
     return summary(alone, ci_prob, [f"{name}[{term}]" for name in names for term in chosen])
 
 

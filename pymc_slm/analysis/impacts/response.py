@@ -1,10 +1,14 @@
 """From the link scale to the response scale, draw by draw."""
 
 from collections.abc import Iterator
+from copy import copy
+from typing import Self
 
 import numpy as np
 
 from pymc_slm.analysis.impacts.channels import Channels, Spread
+from pymc_slm.common import Value, Values
+from pymc_slm.families import Family
 from pymc_slm.joint import Joint
 
 
@@ -13,6 +17,7 @@ class ImpactLink:
 
     def __init__(self, joint: Joint, channels: Channels) -> None:
         design, regression = joint.design, joint.regression
+        self.family = design.family
         self.joint, self._effects = joint, joint.sum_of(design.effects)
         self.effects = [joint.values_of(term, joint.draws) for term in design.effects]
         # Whitening the draws spares the interpolation from covariates that nearly cancel.
@@ -28,7 +33,21 @@ class ImpactLink:
         """These draws a few at a time, with their slopes (draws, rows)."""
         return ((block, self._slopes(block)) for block in self.joint.blocks(draws))
 
+    def seen_as(self, family: Family) -> Self:
+        """The same, for one category of the response."""
+        other = copy(self)
+        other.family = family
+        return other
+
     def _slopes(self, draws: np.ndarray) -> np.ndarray:
+        return self.family.slope(*self._moments(draws))
+
+    def zero_slopes(self, draws: np.ndarray) -> np.ndarray:
+        """The slope of each row's E[y] in the predictor of its zeros."""
+        return self.family.zero_slope(*self._moments(draws))
+
+    def _moments(self, draws: np.ndarray) -> tuple[np.ndarray, Value, Values]:
+        """The mean and the variance of eta, and the parameters."""
         joint, design = self.joint, self.joint.design
         basis, solved = self.spread.basis[draws], self._solved
         if len(draws) > 4 * basis.shape[1] > 20:
@@ -43,4 +62,4 @@ class ImpactLink:
         if design.response.offset is not None:
             mean += design.response.offset
         values = {name: values[draws, None] for name, values in joint.values.items()}
-        return design.family.slope(mean, joint.noise_variance(draws), values)
+        return mean, joint.noise_variance(draws), design.family.by_row(values, design.response)

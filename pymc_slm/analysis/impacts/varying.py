@@ -1,6 +1,7 @@
 """Impacts of a covariate whose coefficient varies: S = diag(d) A^-1 (diag(b) + W diag(g)).
 
-b differs from row to row and from draw to draw, so these are found draw by draw.
+b differs from row to row and from draw to draw, so these are found draw by draw. So are those of a
+covariate of `zero=`, which adds to the diagonal of S.
 """
 
 from collections.abc import Iterator
@@ -26,6 +27,7 @@ class Slopes:
     ) -> None:
         self._regression, self._channels, self._link = regression, channels, link
         self._own, self._long = [each for each in channels.varying if each.term == term], long
+        self._zeros = [each for each in channels.zeros if each.term == term]
         self._strengths = channels.strengths(regression)[:, :, channels.terms.index(term)]
 
     def each(self, draws: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -37,7 +39,20 @@ class Slopes:
 
     def deviations(self, draws: np.ndarray) -> np.ndarray:
         """The part of b that the random terms add."""
-        return np.sum([each.at(draws, self._long) for each in self._own], axis=0)
+        none = np.zeros((len(draws), len(self._regression.rows)))
+        return sum((each.at(draws, self._long) for each in self._own), none)
+
+    def _through_zeros(self, draws: np.ndarray) -> np.ndarray:
+        if self._link is None or not self._zeros:
+            return np.zeros((len(draws), 1))
+        return self._link.zero_slopes(draws) * sum(each.at(draws) for each in self._zeros)
+
+    def _added_by_zeros(self) -> np.ndarray:
+        regression = self._regression
+        out = np.empty(len(regression.draws))
+        for draws in blocks(regression.draws, len(regression.rows), regression.multiplier.rho):
+            out[draws] = self._through_zeros(draws).mean(axis=1)
+        return out
 
     @cached_property
     def _feedback(self) -> Tabulated:
@@ -55,12 +70,12 @@ class Slopes:
     def added_means(self) -> np.ndarray:
         """What the deviations add to the average direct and total impacts: (2, draws)."""
         regression = self._regression
-        out = np.empty((2, len(regression.draws)))
-        for draws, d in self.each(regression.draws):
+        out = np.zeros((2, len(regression.draws)))
+        for draws, d in self.each(regression.draws) if self._own else ():
             b = self.deviations(draws)
             both = self._direct(draws, b, 0.0), regression.multiplier.solve(draws, b)
             out[:, draws] = [(d * part).mean(axis=1) for part in both]
-        return out
+        return out + self._added_by_zeros()
 
     def added_orders(self, diagonals: np.ndarray) -> np.ndarray:
         """The same for each power of W, given their diagonals: (powers, 2, draws)."""
@@ -72,6 +87,7 @@ class Slopes:
                 means = [(d * part).mean(axis=1) for part in (diagonal * b, spread)]
                 out[order][:, draws] = means * regression.multiplier.rho[draws] ** order
                 spread = regression.lag(spread)
+        out[0] += self._added_by_zeros()
         return out
 
     def by_row(self, draws: np.ndarray, d: np.ndarray) -> list[np.ndarray]:
@@ -80,10 +96,12 @@ class Slopes:
         direct = d * self._direct(draws, b, g)
         back = regression.multiplier.solve(draws, d, transposed=True)
         columns = back * b + regression.lag(back, transposed=True) * g
-        return [direct, self.from_source(draws, d, 1.0) - direct, columns - direct]
+        own = direct + self._through_zeros(draws)
+        return [own, self.from_source(draws, d, 1.0) - own, columns - direct]
 
     def from_source(
         self, draws: np.ndarray, d: np.ndarray, source: np.ndarray | float
     ) -> np.ndarray:
         regression, (b, g) = self._regression, self._coefficients(draws)
-        return d * regression.multiplier.solve(draws, b * source + regression.lag(g * source))
+        spread = regression.multiplier.solve(draws, b * source + regression.lag(g * source))
+        return d * spread + self._through_zeros(draws) * source

@@ -74,6 +74,8 @@ class LongTable:
         joint, draws = self._joint, self._draws
         if what == "response":
             return type(joint.design.family) is GaussianFamily
+        if joint.design.family.has_cutpoints or self._response.zero is not None:
+            return False
         first = self._response.take(np.zeros(1, dtype=int))
         return not np.ptp(joint.outcome(draws, first, np.ones((len(draws), 1))).mean)
 

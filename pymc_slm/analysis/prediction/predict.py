@@ -1,7 +1,7 @@
 """`predict`: missing responses, new areas and scenarios."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from pymc_slm.analysis.prediction.marginals import (
     marginal_statistics,
     transformed,
 )
+from pymc_slm.analysis.prediction.parts import by_part
 from pymc_slm.analysis.prediction.sample import (
     Simulated,
     eta_marginal,
@@ -25,6 +26,8 @@ from pymc_slm.analysis.prediction.sample import (
 from pymc_slm.analysis.tables import completed, frame, product_statistics, statistics, thinned
 from pymc_slm.analysis.tails import INDEX_LIMITS, pole_index
 from pymc_slm.common import PerRow, Seed, Table, WeightsLike
+from pymc_slm.families.aspect import Aspect
+from pymc_slm.formula import Design
 from pymc_slm.formula.new_data import REPLACEABLE, awaits_forecasts, for_data
 from pymc_slm.joint import Joint, Outcome, Scenario
 from pymc_slm.joint.dynamics import scenario_of
@@ -42,6 +45,7 @@ def predict(
     transform: Transform | None = None,
     *,
     what: str = "response",
+    part: object = None,
     rows: str | None = None,
     ci_prob: float = 0.95,
     draws: int | None = None,
@@ -68,6 +72,9 @@ def predict(
     what : "response", "mean" or "change"
         The response itself; its mean given the latent field, such as a probability; or the
         change in that mean from the fitted covariates to those of `data`.
+    part : "zero", "count" or a category, optional
+        Of two-part counts: whether y is a zero of their own, or y given that it is not. An ordinal
+        response is predicted as an indicator of each category, or of this one.
     rows : "all", optional
         By default only the missing responses or the new areas are reported, if there are any.
     ci_prob : float
@@ -80,7 +87,7 @@ def predict(
 
     Returns
     -------
-    DataFrame by id, with the columns of `summary`.
+    DataFrame by id, and for an ordinal response by category first, with the columns of `summary`.
 
     Examples
     --------
@@ -92,22 +99,30 @@ def predict(
         data = joint.design.given.data
     _check(joint, data, W, transform, what, rows, per_row)
     rng = np.random.default_rng(random_seed)
-    design = joint.design if data is None else for_data(joint.design, data, W, **per_row)
+    design = None if data is None else for_data(joint.design, data, W, **per_row)
     with single_threaded_blas():
-        if not marginals_suffice(joint, None if data is None else design):
+        if not marginals_suffice(joint, design):
             joint = completed(joint, model, draws, rng)
-        request = _Request(joint, what, transform, probs, draws, rng)
-        if data is None:
-            unknown = ~design.response.known
-            chosen = np.flatnonzero(unknown | (rows == "all" or not unknown.any()))
-            table = _in_sample(request, chosen)
-        else:
-            scenario = scenario_of(joint, design, request.rng)
-            chosen = np.arange(len(design.rows)) if rows == "all" else scenario.default_rows
-            table = _for_scenario(request, scenario, chosen)
-    if request.moments is not None and (what == "response" or transform is not None):
+
+        def report(own: Joint, rng: np.random.Generator) -> pd.DataFrame:
+            return _report(_Request(own, what, transform, probs, draws, rng), design, rows == "all")
+
+        return by_part(joint, part, rng, report)
+
+
+def _report(request: "_Request", design: Design | None, every_row: bool) -> pd.DataFrame:
+    joint = request.joint
+    if design is None:
+        design, unknown = joint.design, ~joint.design.response.known
+        chosen = np.flatnonzero(unknown | (every_row or not unknown.any()))
+        table = _in_sample(request, chosen)
+    else:
+        scenario = scenario_of(joint, design, request.rng)
+        chosen = np.arange(len(design.rows)) if every_row else scenario.default_rows
+        table = _for_scenario(request, scenario, chosen)
+    if request.moments is not None and (request.what == "response" or request.transform):
         table[:, request.moments : 2] = np.nan
-    return frame(table, design.rows.index[chosen], probs)
+    return frame(table, design.rows.index[chosen], request.probs)
 
 
 def _check(
@@ -161,6 +176,7 @@ class _Request:
     probs: Sequence[float]
     draws: int | None
     rng: np.random.Generator
+    within_limits: bool = False
 
     @property
     def whole(self) -> bool:
@@ -173,6 +189,8 @@ class _Request:
     def simulate(self, outcome: Outcome) -> Simulated:
         if self.what == "mean":
             return (outcome.mean,)
+        if self.within_limits:
+            return (transformed(self.transform, outcome.draw_within(self.rng)),)
         values = transformed(self.transform, outcome.draw(self.rng))
         if self.transform is not None or self.moments is not None:
             return (values,)
@@ -195,9 +213,13 @@ def _in_sample(request: _Request, rows: np.ndarray) -> np.ndarray:
         else:
             values = transformed(request.transform, joint.stored("y_unobserved"))
             table[imputed] = statistics(values, request.probs)
-    if not imputed.all():
+    limited = joint.design.response.limited[rows] & ~imputed
+    limited &= request.what == "response" and not isinstance(joint.design.family, Aspect)
+    if limited.any():
+        table[limited] = _given_eta(replace(request, within_limits=True), rows[limited])
+    if (rest := ~(imputed | limited)).any():
         method = _given_the_others if joint.design.sees_field else _given_eta
-        table[~imputed] = method(request, rows[~imputed])
+        table[rest] = method(request, rows[rest])
     return table
 
 

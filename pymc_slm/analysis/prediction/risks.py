@@ -119,7 +119,8 @@ def _marginal(cases: Cases, data: Table) -> Marginal | None:
     """INLA's marginals of eta, which have no Monte Carlo error, if eta alone gives the risk."""
     draws = cases.joint.draws
     risks = cases.risk(draws, np.ones((len(draws), 1)), np.zeros(1, dtype=int))
-    if data is not None or np.ptp(risks):
+    has_more = cases.design.family.has_cutpoints or cases.design.response.zero is not None
+    if data is not None or np.ptp(risks) or has_more:
         return None
     return marginal_of(cases.joint.result, "eta", "posterior")
 

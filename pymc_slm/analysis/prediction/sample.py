@@ -46,7 +46,7 @@ def summarise(
 
 def eta_marginal(joint: Joint) -> Marginal | None:
     """The marginals of eta, if they serve better than its draws or there are no draws."""
-    if joint.design.sees_field:
+    if joint.design.sees_field or joint.design.family.has_cutpoints:
         return None
     # The likelihood's parameters depend on eta, which only joint draws show.
     if joint.has_eta and joint.design.family.parameters(joint.design.response):
@@ -57,7 +57,7 @@ def eta_marginal(joint: Joint) -> Marginal | None:
 def marginals_suffice(joint: Joint, design: Design | None = None) -> bool:
     """Whether the fitted rows, as they are or as in `design`, can do without a field's draws."""
     fitted = joint.design
-    if fitted.sees_field:
+    if fitted.sees_field or fitted.family.has_cutpoints:
         return False
     if design is None:
         return eta_marginal(joint) is not None

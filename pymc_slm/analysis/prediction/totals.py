@@ -9,6 +9,7 @@ import xarray as xr
 
 from pymc_slm.analysis.groups import groups_of
 from pymc_slm.analysis.prediction.cases import Cases, require_latent_mean
+from pymc_slm.analysis.prediction.parts import by_part
 from pymc_slm.analysis.prediction.regions import are_regions, members_of
 from pymc_slm.analysis.prediction.sample import Simulated, summarise
 from pymc_slm.analysis.tables import frame
@@ -28,6 +29,7 @@ def totals(
     W: WeightsLike = None,
     *,
     what: str = "mean",
+    part: object = None,
     ci_prob: float = 0.95,
     draws: int | None = None,
     random_seed: Seed = 0,
@@ -45,7 +47,7 @@ def totals(
     what : "mean", "response" or "risk"
         The sum of the rows' means; the sum of new responses, with their noise; or the average of
         `relative_risk`, weighted by the exposure exp(offset) of counts or by the trials.
-    data, W, ci_prob, draws, random_seed, **per_row
+    data, W, part, ci_prob, draws, random_seed, **per_row
         As in `predict`.
 
     Returns
@@ -61,30 +63,39 @@ def totals(
         raise ValueError(f'what must be "mean", "response" or "risk", not {what!r}.')
     if what != "response":
         require_latent_mean(joint, f"what={what!r}")
+
+    def report(own: Joint, rng: np.random.Generator) -> pd.DataFrame:
+        return _summed(Cases(own, data, W, rng, per_row), model, by, what, probs, draws)
+
     with single_threaded_blas():
-        cases = Cases(joint, data, W, random_seed, per_row)
-        family, response = cases.design.family, cases.design.response
-        if are_regions(by):
-            members, index = members_of(
-                model, by, None if data is None else cases.design.arguments.data
-            )
-        else:
-            group, index = groups_of(cases.design.arguments.data, by)
-            members = indicator(group, len(index))
-        joint, is_split = cases.prepare(model, draws), bool((members.data != 1).any())
-        weights = response.totals * (np.exp(response.shift) if family.link == "log" else 1)
+        return by_part(joint, part, np.random.default_rng(random_seed), report)
 
-        def simulate(block: np.ndarray) -> Simulated:
-            if what == "risk":
-                risks = cases.risk(block, cases.eta(block))
-                return (risks * weights @ members / (weights @ members),)
-            outcome = cases.outcome(block)
-            if what == "response" and is_split:  # the events in parts of cells
-                return (draw_counts(outcome.mean @ members, cases.rng),)
-            return ((outcome.mean if what == "mean" else outcome.draw(cases.rng)) @ members,)
 
-        whole = what == "response" and family.discrete
-        table = summarise(joint, simulate, len(index), probs, draws, whole)
+def _summed(
+    cases: Cases, model: pm.Model, by: PerRow, what: str, probs: Sequence[float], draws: int | None
+) -> pd.DataFrame:
+    family, response = cases.joint.design.family, cases.design.response
+    if are_regions(by):
+        is_fitted = cases.design is cases.joint.design
+        members, index = members_of(model, by, None if is_fitted else cases.design.arguments.data)
+    else:
+        group, index = groups_of(cases.design.arguments.data, by)
+        members = indicator(group, len(index))
+    joint, is_split = cases.prepare(model, draws), bool((members.data != 1).any())
+    is_exposed = family.link.startswith("log") and not family.bounded
+    weights = response.totals * (np.exp(response.shift) if is_exposed else 1)
+
+    def simulate(block: np.ndarray) -> Simulated:
+        if what == "risk":
+            risks = cases.risk(block, cases.eta(block))
+            return (risks * weights @ members / (weights @ members),)
+        outcome = cases.outcome(block)
+        if what == "response" and is_split:  # the events in parts of cells
+            return (draw_counts(outcome.mean @ members, cases.rng),)
+        return ((outcome.mean if what == "mean" else outcome.draw(cases.rng)) @ members,)
+
+    whole = what == "response" and family.discrete
+    table = summarise(joint, simulate, len(index), probs, draws, whole)
     if what == "response" and (moments := family.moments(joint.values, False)) is not None:
         table[:, moments:2] = np.nan
     return frame(table, index, probs)

@@ -174,12 +174,12 @@ class _Stage:
     def _limits(self, response: GaussianResponse, sites: Sites) -> _Part:
         """A limited entry is its mean given the others plus noise, and its term is in that mean."""
         cavity, tilted = self._tilted(sites)
-        limits = cast(Interval, sites.likelihood(self.centre))
         noise = 1 / response.precisions.take(response.limited).value(self.point)
         # The floor stands for a mean that is known exactly.
         variance = np.maximum(cavity.sd**2 - noise, 1e-12 * noise)
         found = []
-        for mean, own, added in zip(cavity.mean, variance, noise, strict=True):
+        for theta, mean, own, added in zip(self.theta, cavity.mean, variance, noise, strict=True):
+            limits = cast(Interval, sites.likelihood(Point(theta[None])))
             likelihood = NoisyInterval(limits.y, limits.upper, np.sqrt(added))
             moments = likelihood.tilted(mean, own, mean, np.sqrt(own))
             found.append(expected.under_tilted(likelihood, mean, np.sqrt(own), moments))

@@ -1,0 +1,47 @@
+"""What the families of amounts and durations share: a log link on values that are not negative."""
+
+import numpy as np
+import pymc as pm
+
+from pymc_slm.common import Tensor, Value, Values
+from pymc_slm.families.advice import refuse_outside
+from pymc_slm.families.base import LARGEST_EXPONENT, Family, Given, Total, refuse_constant
+from pymc_slm.families.poisson import check_log_offset
+from pymc_slm.families.response import Response
+
+
+class LogLinked(Family):
+    link, discrete = "log", False
+
+    def check(self, response: Response) -> None:
+        fault = f"family={self.name!r} needs {response.name} to be positive, and it is not"
+        refuse_outside(response, response.y <= 0, fault)
+        self.check_variation(response)
+
+    def check_variation(self, response: Response) -> None:
+        check_log_offset(response)
+        values = rates(response)
+        refuse_constant(response, np.ptp(values) <= 1e-14 * values.max())
+
+    def centre_and_unit(self, response: Response) -> tuple[float, float]:
+        return float(np.log(rates(response).mean())), 1.0
+
+    def mean(self, given: Given) -> np.ndarray:
+        return np.exp(np.minimum(given.eta, LARGEST_EXPONENT / 2))
+
+    def slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
+        return np.exp(np.minimum(m + variance / 2, LARGEST_EXPONENT))
+
+    def guess(self, response: Response, total: Total) -> tuple[np.ndarray, np.ndarray]:
+        rows = total(1.0)
+        return np.log(total(response.y / np.exp(response.shift)) / rows), rows
+
+
+def rates(response: Response) -> np.ndarray:
+    """The responses, or their limits, for one unit of exposure."""
+    values = response.stand_in / np.exp(response.shift)
+    return values[~np.isnan(values)]
+
+
+def log_normal(name: str, median: float, sigma: float) -> Tensor:
+    return pm.LogNormal(name, np.log(median), sigma)

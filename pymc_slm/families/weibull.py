@@ -1,0 +1,61 @@
+"""Durations with P(y > t) = exp(-(t / exp(eta))**alpha): an accelerated failure time model."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.special import gammaln
+
+from pymc_slm.common import Tensor, Value, Values
+from pymc_slm.families.base import LARGEST_EXPONENT, Given
+from pymc_slm.families.censoring import observe_in_ranges
+from pymc_slm.families.positive import LogLinked, log_normal, rates
+from pymc_slm.families.response import Response
+from pymc_slm.priors.parameters import Parameter
+
+
+class WeibullFamily(LogLinked):
+    name, link = "weibull", "log_scale"
+    takes = frozenset({"censoring", "event"})
+
+    def parameters(self, response: Response) -> tuple[Parameter, ...]:
+        def default(name: str) -> Tensor:
+            # The variance of log y is (pi / alpha)**2 / 6, and this lets the noise make half of it.
+            return log_normal(name, np.pi / np.sqrt(3 * np.log(rates(response)).var()), 0.75)
+
+        return (Parameter("alpha", default),)
+
+    def sides(self, response: Response) -> np.ndarray:
+        return response.open_sides
+
+    def observe(self, eta: Tensor, response: Response, values: Values, dims: str) -> None:
+        def parameters(rows: np.ndarray) -> tuple[Value, ...]:
+            return values["alpha"], pt.exp(eta[rows])
+
+        observe_in_ranges(pm.Weibull, parameters, response, float, dims)
+
+    def mean(self, given: Given) -> np.ndarray:
+        return super().mean(given._replace(eta=given.eta + _log_moment(1, given.values)))
+
+    def variance(self, given: Given) -> np.ndarray:
+        excess = _log_moment(2, given.values) - 2 * _log_moment(1, given.values)
+        return self.mean(given) ** 2 * np.expm1(np.minimum(excess, LARGEST_EXPONENT))
+
+    def draw(self, given: Given, rng: np.random.Generator) -> np.ndarray:
+        return super().mean(given) * rng.weibull(given.values["alpha"], given.eta.shape)
+
+    def draw_within(self, given: Given, rng: np.random.Generator) -> np.ndarray:
+        assert given.response.censoring is not None
+        scale, alpha = super().mean(given), given.values["alpha"]
+        start, end = ((limit.clip(0) / scale) ** alpha for limit in given.response.censoring)
+        hazard = start - np.log1p(rng.random(scale.shape) * np.expm1(start - end))
+        return scale * hazard ** (1 / alpha)
+
+    def slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
+        return super().slope(m + _log_moment(1, values), variance, values)
+
+    def information(self, weight: np.ndarray, rows: np.ndarray, values: Values) -> Value:
+        return weight * values["alpha"] ** 2
+
+
+def _log_moment(order: int, values: Values) -> np.ndarray:
+    return gammaln(1 + order / values["alpha"])

@@ -1,0 +1,59 @@
+"""The formulas beside the main one: `zero=` and `variance=`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pymc_slm.families.response import Side, rows_of
+from pymc_slm.formula.arguments import Arguments
+from pymc_slm.formula.expressions import Context
+from pymc_slm.formula.recipe import Recipe, column_names, read_formula, regressors
+from pymc_slm.terms.tables import Column
+from pymc_slm.weights.ids import show
+
+
+def with_sides(recipe: Recipe, arguments: Arguments, context: Context) -> Recipe:
+    """The recipe with those of its side formulas, whose columns it then reads too."""
+    sides, columns, borrowed = {}, dict(recipe.columns), dict(recipe.context)
+    for name, text in arguments.side_formulas.items():
+        formula = f"{recipe.response} {text}"
+        side = read_formula(formula, False, arguments.data, context, (), (), name == "variance")
+        if side.effects or side.products or side.offsets:
+            raise ValueError(
+                f"{name}={text!r} may hold only ordinary terms: no field, group effect, offset or "
+                "me(). For a smooth there, write bs(x, df=4)."
+            )
+        columns |= {key: own and columns.get(key, True) for key, own in side.columns.items()}
+        sides[name], borrowed = side, borrowed | dict(side.context)
+    return replace(recipe, sides=sides, columns=columns, context=borrowed)
+
+
+def read_sides(
+    recipe: Recipe, columns: Mapping[str, Column], labels: pd.Index, is_fitted: bool
+) -> tuple[Recipe, dict[str, Side]]:
+    """The columns of each side formula, and the recipe that makes the same ones again."""
+    recipes, sides = {}, {}
+    for name, side in recipe.sides.items():
+        X, spec = regressors(side, columns, len(labels))
+        recipes[name] = replace(side, spec=spec)
+        names = column_names(recipes[name])[0]
+        if (bad := ~np.isfinite(X).all(axis=1)).any():
+            raise ValueError(f"The terms of {name}= are not finite in {rows_of(labels, bad)}.")
+        if not is_fitted:
+            _check_rank(name, X, names, side.absorbs_level)
+        sides[name] = Side(X, names)
+    return replace(recipe, sides=recipes), sides
+
+
+def _check_rank(name: str, X: np.ndarray, names: tuple[str, ...], has_level: bool) -> None:
+    if not names:
+        raise ValueError(f"{name}= has no term. Leave it out, or write it as '~ x'.")
+    Z = np.column_stack([np.ones((len(X), int(has_level))), X])
+    if np.linalg.matrix_rank(Z / (np.linalg.norm(Z, axis=0) + 1e-300), 1e-10) < Z.shape[1]:
+        raise ValueError(
+            f"The columns of {name}= ({show(names, 8)}) are constant or collinear. Remove one."
+        )
