@@ -40,7 +40,7 @@ class Arguments:
     censoring: tuple[PerRow, PerRow] | None
     event: PerRow
     zero: str | None
-    variance: str | None
+    variance = None
     latent_noise: bool
     missing: str
     priors: Mapping[str, Value] | None

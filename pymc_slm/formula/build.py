@@ -152,7 +152,6 @@ def build_model(
         dynamic=dynamic,
         endogenous=endogenous,
         zero=zero,
-        variance=None,
         latent_noise=latent_noise,
         missing=missing,
         priors=FrozenDict(priors) if isinstance(priors, Mapping) else priors,

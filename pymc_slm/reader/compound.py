@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Variable, equal_computations
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import DimShuffle
@@ -164,6 +165,8 @@ def _ordered(rv: Variable, y: np.ndarray, reader: GraphReader) -> Sites | None:
 def _ordered_parts(p: Variable, reader: GraphReader) -> tuple[Variable, ...] | None:
     """eta, the cutpoints and, for a probit, sigma."""
     *_, p = _bare(p)
+    while p.owner and isinstance(p.owner.op, ViewOp):  # as under its Deterministic
+        p = p.owner.inputs[0]
     nodes = [v.owner for v in ancestors([p], reader.named) if v.owner and v not in reader.named]
 
     def operands(kind: type) -> list[list[Variable]]:

@@ -111,7 +111,11 @@ def _rearrange(node: Apply, inputs: Sequence[Value], data: list[int]) -> list[Va
         start += int(np.prod(inputs[i].shape))
     source = inputs[data[0]]
     if len(data) > 1:
-        source = concatenate([as_affine(inputs[i], f"an input of {node.op}") for i in data])
+        # Constants may be infinite, as the outermost of a list of limits are.
+        role, parts = f"an input of {node.op}", [inputs[i] for i in data]
+        source = concatenate(
+            [Affine.of(p) if is_constant(p) else as_affine(p, role) for p in parts]
+        )
     return [take(source, np.asarray(moved).astype(int)) for moved in perform(node, traced)]
 
 

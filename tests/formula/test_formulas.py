@@ -101,7 +101,7 @@ def test_durbin_subsets():
         ("y ~ x", {"trials": "trials"}, "trials is for"),
         ("y ~ x", {"latent_noise": False}, "'iid' and 'slx'"),
         ("y ~ x", {"censoring": (None, 0)}, "Set the censored responses to NaN"),
-        ("count ~ x", {"family": "poisson", "censoring": (0, 1)}, "censoring is for"),
+        ("count ~ x", {"family": "logit", "censoring": (0, 1)}, "censoring is for"),
         ("count ~ x", {"kind": "icar", "family": "poisson", "case_weights": "w"}, "offset="),
         ("z ~ x", {"family": "poisson"}, "negative or fractional"),
         ("I(count - 4) ~ x", {"family": "negative_binomial"}, "negative or fractional"),

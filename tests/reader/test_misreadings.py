@@ -127,7 +127,7 @@ def test_a_transform_holds_where_no_data_depend_on_its_variable():
         table = slm.summary(slm.fit(random_seed=0))
         assert table.loc["positive", "mean"] == pytest.approx(np.sqrt(2 / np.pi), abs=0.01)
         assert table.loc["plain", "mean"] == pytest.approx(1, abs=0.05)
-        pm.Normal("cuts", shape=3, transform=transforms.ordered)
+        pm.Normal("cuts", shape=3, transform=transforms.Ordered(ascending=False))
         with pytest.raises(slm.UnreadableModel, match="'cuts'"):
             slm.fit()
 

@@ -180,7 +180,7 @@ OTHERS = {
     "gamma_moments": (gamma_by_moments, "Automatic"),
     "inflated": (
         lambda: pm.ZeroInflatedPoisson("y", pm.Beta("psi", 4, 2), pt.exp(lag()), observed=COUNTS),
-        "Automatic",
+        "ZeroInflated",
     ),
     "zero_truncated": (
         lambda: pm.Truncated("y", pm.Poisson.dist(pt.exp(lag())), lower=1, observed=COUNTS + 1),
@@ -269,7 +269,7 @@ def assert_same_density(model):
         ]
         expected, *values = function(*free)
         named = {rv.name: np.ravel(v) for rv, v in zip(model.free_RVs, values, strict=True)}
-        theta = np.concatenate([named[hyper.name] for hyper in latent.hypers])
+        theta = latent.theta_of(named.__getitem__, 1)[0]
         found = latent.log_joint(Point(theta[None]), lambda b, named=named: named[b.name][None])
         assert np.isfinite(expected)
         # PyTensor computes with constants such as log(2) in single precision.
@@ -324,7 +324,7 @@ REFUSED = {
     ),
     "ordered": (
         lambda: poisson(
-            pm.Normal("u", shape=4, transform=pm.distributions.transforms.ordered)[GROUP]
+            pm.Normal("u", shape=(2, 4), transform=pm.distributions.transforms.ordered)[0, GROUP]
         ),
         "'u'",
     ),
