@@ -138,6 +138,9 @@ def _frame(cells: Cells, wanted: Wanted) -> pd.DataFrame:
         codes, values = pd.factorize(text[:, at])
         missing = np.array([value.lower() in _MISSING for value in values])
         numbers = np.array([*map(is_number, values)]) | missing
+        if name in wanted.ids and (blank := text[:, at] == "").any():
+            problem = f"{name!r} is empty. Fill it in, or remove a row of totals, units or notes."
+            body.fail(int(blank.argmax()), problem)
         if name in wanted.ids or (wanted.is_factor(name) and not missing.any()):
             columns[name] = _dated(body.part(_ALL, [at]).labels())
         elif numbers.all() and not all(re.fullmatch(r"(\d\d?\.){2}\d{4}", v) for v in values):

@@ -72,6 +72,7 @@ def test_every_form_gives_the_library_s_result(name, run, tmp_path):
         (DATA.rename(columns={"note": "x"}), "two columns are called 'x'"),
         (DATA.rename(columns={"x": "X"}), "'X'"),
         (DATA[1:], "no row for the ids"),
+        (CSV + ",3,4,,\n", "line 42: 'code' is empty"),
         (DATA[:0], "ends after its header"),
         (CSV.replace(".", ","), "more values than names"),
     ],
@@ -82,6 +83,16 @@ def test_what_could_be_misread_is_an_error_with_its_cause(content, message, run,
     assert status == 1 and message in printed
 
 
+def test_a_workbook_s_own_numbers_do_not_decide_the_marks_in_its_text(run):
+    whole = DATA.assign(x=np.arange(40) * 137 + 2000)
+    whole.to_excel("numbers.xlsx")
+    whole.assign(x=whole.x.map("{:,}".format)).to_excel("commas.xlsx")
+    whole.assign(x=whole.x.map("{:,}".format).str.replace(",", "\xa0")).to_excel("spaces.xlsx")
+    assert "could have a decimal mark" in run("commas.xlsx")[1]
+    assert run("commas.xlsx", "--decimal=.") == run("spaces.xlsx") == run("numbers.xlsx")
+
+
+@pytest.mark.filterwarnings("ignore:Plain maximum")
 def test_a_panel_with_dates(run):
     data, W = panel(12, 4)
     data = data.assign(code=data.id, t=pd.to_datetime((2001 + data.t).astype(str)))

@@ -74,12 +74,16 @@ class Cells:
         mark, values = self.decimal or self._decimal_mark(codes, names), np.empty(len(names))
         for code, name in enumerate(names):
             try:
-                values[code] = _to_float(name, mark)
+                values[code] = float(name) if self._is_stored(name) else _to_float(name, mark)
             except ValueError:
                 reason = f", with {mark!r} as the decimal mark" if is_number(name) else ""
                 problem = f"expected {what}, but found {name[:60]!r}{reason}. {remedy}"
                 self.fail(self._row_of(codes, code), problem)
         return values[codes].reshape(self.text.shape)
+
+    def _is_stored(self, cell: str) -> bool:
+        """Whether a workbook held it as a number, which says nothing of the marks in its text."""
+        return not self.separator and bool(re.fullmatch(r"-?\d+(\.\d+)?e[-+]?\d+", cell))
 
     def _row_of(self, codes: np.ndarray, code: int) -> int:
         return int((codes == code).argmax()) // self.text.shape[1]
@@ -87,14 +91,18 @@ class Cells:
     def _decimal_mark(self, codes: np.ndarray, names: np.ndarray) -> str:
         doubtful = None
         for code, name in enumerate(names):
-            if not (marks := re.findall("[.,]", name)) or not is_number(name):
+            if (
+                not (marks := re.findall("[.,]", name))
+                or not is_number(name)
+                or self._is_stored(name)
+            ):
                 continue
             if not re.fullmatch(_GROUPED % marks[-1], name):
                 return marks[-1]
             if len(marks) > 1:
                 return "," if marks[-1] == "." else "."
             # Semicolons come from the countries that write a thousand as 1.000.
-            if doubtful is None and (marks[-1] == "," or self.separator == ";"):
+            if doubtful is None and (marks[-1] == "," or self.separator in (";", None)):
                 doubtful = code
         if doubtful is not None:
             self.fail(
@@ -167,19 +175,16 @@ def read_sheet(raw: bytes, name: str, sheet: str | int | None, decimal: str | No
             "holds the table."
         )
     values = filled[0].to_python(skip_empty_area=False)
-    typed = any(isinstance(v, str) and "," in v and is_number(v) for row in values for v in row)
-    # Numbers are spelled with the mark of those that the sheet holds as text.
-    mark = decimal or ("," if typed else ".")
-    rows = ([_spell(value, mark) for value in row] for row in values)
+    rows = ([*map(_spell, row)] for row in values)
     return _table(enumerate(rows, 1), name, decimal)
 
 
-def _spell(value: object, mark: str) -> str:
+def _spell(value: object) -> str:
     if not isinstance(value, float):
-        return str(value)
+        return str(value).replace("\xa0", " ")
     if value.is_integer():
         return str(int(value))
-    return repr(value).replace(".", mark) + ("" if "e" in repr(value) else _EXACT)
+    return repr(value) + ("" if "e" in repr(value) else _EXACT)
 
 
 def _table(numbered: Iterable[tuple[int, list[str]]], name: str, decimal: str | None) -> Cells:
