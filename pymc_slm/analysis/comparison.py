@@ -180,8 +180,8 @@ def model_probabilities(
     for name, result in results.items():
         if not np.isfinite(result.attrs.get("log_marginal_likelihood", np.nan)):
             raise ValueError(
-                f"{name!r} has no finite marginal likelihood (NUTS gives none), so it has no "
-                "probability. Fit it by INLA."
+                f"{name!r} has no finite marginal likelihood (NUTS gives none, nor does maximum "
+                "likelihood), so it has no probability. Fit it by INLA."
             )
     improper = {name: set(json_attr(fit, "improper_priors", [])) for name, fit in results.items()}
     if pair := _first_difference(improper):

@@ -60,6 +60,9 @@ def takes_estimates[T](function: Callable[..., T]) -> Callable[..., T]:
         if isinstance(found, pd.DataFrame) and "mean" in found:
             given["result"] = fit.as_result(point=True)
             found["mean"] = function(*bound.args, **bound.kwargs)["mean"]  # type: ignore[index]
+            if "z" in found:
+                df = given["result"].attrs["df"]
+                found[["z", "p_value"]] = pd.DataFrame(wald_columns(found["mean"], found["sd"], df))
         return found
 
     return wrapped
