@@ -17,6 +17,7 @@ from pymc_slm.classical.sampling import Sampling, result_of
 from pymc_slm.common import warn
 from pymc_slm.formula import Design, design_of, find_design
 from pymc_slm.linalg import single_threaded_blas
+from pymc_slm.results import interval_probs, quantile_labels
 from pymc_slm.results.estimates import METHOD, STATISTICS, wald_columns
 from pymc_slm.terms import Dynamic, FixedEffects, Linear, PanelRows
 from pymc_slm.terms.group import Group
@@ -29,7 +30,7 @@ _BIAS, _SIGMA_BIAS = 1.0, 0.1
 class MaximumLikelihood:
     """A Gaussian model at its maximum likelihood."""
 
-    table: pd.DataFrame  # `estimate`, `se`, `z`, `p_value` and the 95% interval
+    table: pd.DataFrame  # `estimate` and `se` of parameters and impacts
     covariance: pd.DataFrame  # of the estimated parameters
     log_likelihood: float
     n_observations: int
@@ -53,6 +54,13 @@ class MaximumLikelihood:
     def bic(self) -> float:
         return float(np.log(self.n_observations) * self.n_parameters - 2 * self.log_likelihood)
 
+    def summary(self, ci_prob: float = 0.95) -> pd.DataFrame:
+        """`table`, with each row's `z`, its two-sided `p_value` and its confidence interval."""
+        table, probs = self.table, interval_probs(ci_prob)[::2]
+        ends = Sampling(table, self.covariance, self.df).quantiles(np.array(probs)).T
+        tests = wald_columns(table["estimate"], table["se"], self.df)
+        return table.assign(**tests, **dict(zip(quantile_labels(probs), ends, strict=True)))
+
     def as_result(self, *, point: bool = False) -> xr.DataTree:
         """In the layout of a result, with draws from the estimates' sampling distribution.
 
@@ -72,7 +80,7 @@ class MaximumLikelihood:
             f"Maximum likelihood, kind={design.kind!r}: {design.arguments.formula}",
             f"{self.n_observations:,} observations, {self.n_parameters} parameters, "
             f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}",
-            self.table.to_string(float_format="{:.5g}".format),
+            self.summary().to_string(float_format="{:.5g}".format),
         ]
         if len(self.modes) > 1:
             lines.append(f"The likelihood has {len(self.modes)} local maxima: see .modes.")
@@ -98,8 +106,8 @@ def maximum_likelihood(model: pm.Model, *, corrected: bool | None = None) -> Max
 
     Returns
     -------
-    An object with `.table`, `.covariance`, `.log_likelihood`, `.aic`, `.bic` and `.modes`. It
-    goes where a result does, as in `summary`, `impacts`, `predict`, `compare` and the plots.
+    An object with `.table`, `.summary()`, `.covariance`, `.log_likelihood`, `.aic`, `.bic` and
+    `.modes`. It goes where a result does, as in `summary`, `impacts`, `predict` and `compare`.
 
     Examples
     --------
@@ -137,9 +145,6 @@ def maximum_likelihood(model: pm.Model, *, corrected: bool | None = None) -> Max
     n, effects = len(equation.y), 0 if fixed is None else fixed.absorption.rank
     is_least_squares = not (equation.matrices or design.effects or "sigma" in design.fixed)
     df = n - len(equation.names) if is_least_squares else np.inf
-    low, high = Sampling(table, spread, df).quantiles(np.array([0.025, 0.975])).T
-    table = table.assign(**wald_columns(table["estimate"], table["se"], df))
-    table = table.assign(**{"2.5%": low, "97.5%": high})
     return MaximumLikelihood(
         table, spread, best.log_likelihood, n, found, model, effects, corrected, df
     )

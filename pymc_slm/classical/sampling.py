@@ -78,6 +78,7 @@ def result_of(model: pm.Model, sampling: Sampling, attrs: dict, point: bool) -> 
     rows = {"beta": linear.coefficients[:k], "gamma": linear.coefficients[k:]}
     rows = {name: own for name, own in rows.items() if own}
     posterior = {name: values[own].to_numpy() for name, own in rows.items()}
+    marginals: dict[str, tuple[Marginal, tuple[int, ...]]]
     marginals = {name: (sampling.marginal(own), (len(own),)) for name, own in rows.items()}
     for name in drawn.columns.difference(linear.coefficients, sort=False):
         posterior[name], marginals[name] = drawn[name].to_numpy(), (sampling.marginal([name]), ())

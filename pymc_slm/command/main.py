@@ -127,7 +127,7 @@ def _fit(options: argparse.Namespace) -> None:
     print("; ".join([sizes, *(f"{count:,} {what}" for what, count in notes.items() if count)]))
     if options.method == "ml":
         found = maximum_likelihood(model)
-        print(f"\n{found.table.to_string(float_format='{:.5g}'.format)}\n")
+        print(f"\n{found.summary().to_string(float_format='{:.5g}'.format)}\n")
         print(f"Log-likelihood {found.log_likelihood:.2f}, AIC {found.aic:.2f}")
     else:
         result = fit(model, options.method, random_seed=options.seed, progressbar=False)

@@ -1,5 +1,6 @@
 """What `--out` saves."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
@@ -23,7 +24,7 @@ def save_all(fit: xr.DataTree | Estimated, model: pm.Model, map: Map, folder: Pa
     result, design = as_result(fit), design_of(model)
     save(result, folder / "result.nc")
     table = regression_table({design.kind.upper(): result})
-    writers = {
+    writers: dict[str, Callable[[Path], object]] = {
         "xlsx": table.to_excel,
         "tex": table.to_latex,
         "html": table.to_html,
@@ -35,7 +36,7 @@ def save_all(fit: xr.DataTree | Estimated, model: pm.Model, map: Map, folder: Pa
     rows = [row for part in quantities(result) if part.group == "posterior" for row in part.labels]
     figures = {"marginals": plot_marginals(result, rows[-_MOST_PANELS:])}
     if "impacts" in result.children:
-        terms = result["impacts"]["term"].values.tolist()
+        terms = result.children["impacts"].variables["term"].values.tolist()
         figures["impacts"] = plot_impacts(result, terms[:_MOST_TERMS])
     if map.shapes is not None and not (map.shapes.geom_type == "Point").any():
         ids, area = design.rows.map

@@ -155,7 +155,7 @@ def _frame(cells: Cells, wanted: Wanted) -> pd.DataFrame:
             )
         else:  # among words, "none" and "-" are categories
             is_absent = np.isin(text[:, at], ("", "NA", "N/A", "#N/A", "NaN", "NULL"))
-            columns[name] = _dated(pd.Index(np.where(is_absent, None, text[:, at])))
+            columns[name] = _dated(pd.Index(text[:, at]).where(~is_absent))
     own = replace(body, text=text).part(_ALL, numeric)
     found = own.numbers("a number", "Write all numbers in one way.")
     columns |= {header[at]: values for at, values in zip(numeric, found.T, strict=True)}

@@ -4,7 +4,7 @@ import io
 
 import numpy as np
 
-from pymc_slm.reports.cells import Layout, Number, Symbol
+from pymc_slm.reports.cells import Cell, Layout, Number, Symbol
 
 
 def as_workbook(layout: Layout) -> bytes:
@@ -12,9 +12,11 @@ def as_workbook(layout: Layout) -> bytes:
     from openpyxl.styles import Alignment, Border, Font, Side
 
     book = Workbook()
-    sheet, lines = book.active, [layout.header, *layout.lines()]
+    sheet = book.active
+    lines: list[list[Cell]] = [[*layout.header], *layout.lines()]
     sheet.title = "Regression table"
-    for row, line in enumerate([*lines, [layout.note]], 1):
+    note: list[Cell] = [layout.note]
+    for row, line in enumerate([*lines, note], 1):
         for column, content in enumerate(line, 1):
             cell = sheet.cell(row, column)
             if (

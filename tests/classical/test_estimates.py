@@ -17,7 +17,7 @@ def fit(kind, formula="y ~ x + c", data=DATA, **options):
 
 
 def test_least_squares_has_the_exact_tests_and_intervals():
-    row, line = fit("iid", "y ~ z2").table.loc["beta[z2]"], stats.linregress(DATA.z2, DATA.y)
+    row, line = fit("iid", "y ~ z2").summary().loc["beta[z2]"], stats.linregress(DATA.z2, DATA.y)
     assert row["p_value"] == pytest.approx(line.pvalue)
     assert row["97.5%"] == pytest.approx(line.slope + stats.t.ppf(0.975, W.n - 2) * line.stderr)
 
@@ -27,8 +27,8 @@ def test_the_summary_and_a_saved_file_repeat_the_table(kind, tmp_path):
     ml = fit(kind)
     slm.save(ml, tmp_path / "ml.nc")
     for table in (slm.summary(ml), slm.summary(slm.load(tmp_path / "ml.nc"))):
-        table = table.rename(columns={"mean": "estimate", "sd": "se"})[ml.table.columns]
-        pd.testing.assert_frame_equal(table, ml.table, rtol=1e-5)
+        table = table.rename(columns={"mean": "estimate", "sd": "se"})[ml.summary().columns]
+        pd.testing.assert_frame_equal(table, ml.summary(), rtol=1e-5)
     row = slm.impacts(ml, ci_prob=0.9).loc["total[x]"]
     assert row["95%"] == pytest.approx(row["mean"] + stats.t.ppf(0.95, ml.df) * row["sd"])
 
@@ -72,6 +72,7 @@ def test_a_panel_s_residuals_give_its_sigma(effects, kind):
     assert squares / len(data) == pytest.approx(b["sigma"] ** 2, rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:There are only", "ignore:The posterior has no")
 def test_a_dynamic_panel_has_long_run_impacts_and_responses():
     data, W = panel(periods=8)
     model = slm.build_model("y ~ x + fe(id)", data, W, id="id", time="t", dynamic=True)

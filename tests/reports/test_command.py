@@ -59,7 +59,7 @@ SAVED = {
 def test_every_form_gives_the_library_s_result(name, run, tmp_path):
     SAVED[name](tmp_path / name)
     status, printed = run(name)
-    assert status == 0 and EXPECTED.table.to_string(float_format="{:.5g}".format) in printed
+    assert status == 0 and EXPECTED.summary().to_string(float_format="{:.5g}".format) in printed
 
 
 @pytest.mark.parametrize(

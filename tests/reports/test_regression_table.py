@@ -44,7 +44,7 @@ def cells(table):
 
 
 def test_the_numbers_are_those_of_the_fits(fits):
-    bayes, ml = slm.summary(fits["Bayes"], 0.9), fits["ML"].table
+    bayes, ml = slm.summary(fits["Bayes"], 0.9), fits["ML"].summary()
     rows = cells(slm.regression_table(fits, digits=2, stars=True))
     at = [row[0] for row in rows].index("λ")
     assert ml.loc["lam", "p_value"] < 0.01
