@@ -25,6 +25,8 @@ _EXPRESSIONS = {
     "endogenous": 'covariates and their instruments, as in "x ~ z1 + z2"',
     "offset": "a column or an expression",
     "trials": "a column or an expression",
+    "event": "a column or an expression, true where a duration is not censored",
+    "zero": 'the covariates of extra zeros, as in "~ x"',
     "case_weights": "a column or an expression",
 }
 _MODEL = ("kind", "family", "id", "time", "dynamic", "lag_intercept", "missing", *_EXPRESSIONS)

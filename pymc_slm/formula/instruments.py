@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_slm.common import warn
 from pymc_slm.formula import syntax
 from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.covariates import columns_in, covariates_of
@@ -68,6 +67,8 @@ def with_controls(design: Design, instruments: Instruments | None) -> Design:
     exogenous = ~np.append(is_own, is_lagged)
     stage = Stage(design)
     stage.extend(linear.projector[:, exogenous], names[exogenous])
+    # Where cutpoints take its place, the constant would otherwise count as an instrument.
+    stage.extend(np.ones((len(design.rows), 1)), [INTERCEPT])
     included, X, own = len(stage.names), linear.X[:, is_own], names[: len(is_own)][is_own]
     stage.extend(*_columns(design, instruments.recipe))
     strength = strength_of(stage, included, X, own)
@@ -106,8 +107,6 @@ def _columns(design: Design, recipe: Recipe) -> tuple[np.ndarray, tuple[str, ...
         raise ValueError(
             f"The instrument {names[bad.argmax()]} is infinite or undefined in places."
         )
-    if INTERCEPT in names and not (design.linear.level.any() or design.fixed_effects):
-        warn("The formula has no intercept, so the constant serves as an instrument.")
     return Z, names
 
 

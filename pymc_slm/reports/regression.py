@@ -1,5 +1,6 @@
 """`regression_table`: which rows and numbers go in it."""
 
+import re
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -189,7 +190,12 @@ class _Names:
         if row in _LETTERS:
             return Symbol(row, _LETTERS[row])
         name, term = _split(row)
-        return "W " * (name == "gamma") + self.of(term.replace("`", ""))
+        term = term.replace("`", "")
+        # The label of a factor serves for each of its levels.
+        levels = re.fullmatch(r"([^\[]+)\[(?:T\.)?([^\]]*)\]", term)
+        if levels and self._find(term) is None and (label := self._find(levels[1])) is not None:
+            term = f"{label}: {levels[2]}"
+        return "W " * (name == "gamma") + self.of(term)
 
     def report_unused(self) -> None:
         if unused := [name for key, (name, _) in self._labels.items() if key not in self._used]:

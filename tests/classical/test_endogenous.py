@@ -113,6 +113,7 @@ def test_weak_instruments_warn_with_their_f():
         ({"endogenous": "q ~ z1"}, "not a column"),
         ({"endogenous": "w ~ z1"}, "not among the formula's"),
         ({"endogenous": "x ~ c"}, "There are 0"),
+        ({"formula": "biased ~ 0 + x + c", "endogenous": "x ~ c"}, "There are 0"),
         ({"endogenous": "x + c ~ z1"}, "2 or more instruments"),
         ({"endogenous": "x ~ I(x**2)"}, "both sides"),
         ({"endogenous": "x ~ biased"}, "cannot be an instrument"),

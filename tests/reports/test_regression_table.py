@@ -56,6 +56,7 @@ def test_the_numbers_are_those_of_the_fits(fits):
     assert float(small) == pytest.approx(bayes.loc["beta[x]", "mean"], rel=0.02)
     table = slm.regression_table(fits, uncertainty="interval", ci_prob=0.9, terms="g")
     assert "[{:.3f}, {:.3f}]".format(*bayes.loc["total[g[T.b]]", ["5%", "95%"]]) in str(table)
+    assert "W Group: b" in str(slm.regression_table(fits, labels={"g": "Group"}))
     assert "beta[x]" not in table.frame.index
     assert table.frame.loc["rho", ("Bayes", "sd")] == bayes.loc["rho", "sd"]
 
