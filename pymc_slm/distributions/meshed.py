@@ -26,7 +26,7 @@ from pymc_slm.fields import MeshField
 
 _MOST_ENTRIES = 2_000_000  # in the patterns, which every step of the sampler multiplies by
 _SMOOTH_WEIGHT = 0.3  # what the smoothest pattern counts for, beside the data's information
-_LEAST_WEIGHT = 0.003  # that of a pattern whose precision changes by a tenth as the range doubles
+_SMOOTH_PATTERNS = 120  # kept beyond those that the data know better than the prior
 _POWERS = 2
 
 
@@ -74,7 +74,7 @@ class Meshed(Whitening):
         for _ in range(_POWERS):
             basis = np.linalg.qr(image(basis))[0]
         values, vectors = np.linalg.eigh(basis.T @ image(basis))
-        return basis @ vectors[:, values >= min(_LEAST_WEIGHT * _SMOOTH_WEIGHT, values[-2])]
+        return basis @ vectors[:, -int((values > 1).sum() + _SMOOTH_PATTERNS) :]
 
     def _scales(self, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         """That of the rough patterns, and the scale and centre of each of the others."""

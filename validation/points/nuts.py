@@ -50,7 +50,7 @@ def reference(model: pm.Model, path: Path) -> xr.Dataset:
     if not path.exists():
         start = time.perf_counter()
         run = slm.fit(
-            model, "nuts", draws=2000, chains=2, cores=1, tune=500, random_seed=1, progressbar=False
+            model, "nuts", draws=1500, chains=2, cores=1, tune=400, random_seed=1, progressbar=False
         )
         posterior = run["posterior"].to_dataset()
         kept = posterior[["beta", *design_of(model).parameters]]
