@@ -16,12 +16,16 @@ from pymc_slm.formula.patterns import find_cells
 from pymc_slm.formula.places import matern_terms
 from pymc_slm.joint import draws_of
 from pymc_slm.mesh import Mesh
+from pymc_slm.mesh.lattices import distinct
 from pymc_slm.terms import Call
 
 # Edges beyond this share of the range move estimates by a quarter of an sd or more.
 LONGEST_EDGE, MENDED_EDGE = 1 / 4, 1 / 8
 # In ranges. A nearer rim reflects the field, which swells its variance and the intercept's.
 NARROWEST_BORDER, MENDED_BORDER = 1.0, 4.0
+# A triangle loses this times (sigma edge / range)**2 of variance. It counts beyond this share of
+# the noise's, where sites are so many for each vertex that they share triangles.
+_LOST, _MOST_LOST, _CROWDED = 1.1, 0.25, 0.6
 _MOST_ROWS = 0.9  # a fault counts if it is in more than the rest of them
 _MOST_MEASURED = 500
 
@@ -33,13 +37,17 @@ class _Use(NamedTuple):
     mesh: Mesh
     points: np.ndarray
     range: float  # its posterior median
+    sigma: float
     call: Call | None  # if the mesh was chosen for a formula
 
 
 def mesh_doubts(result: xr.DataTree, model: pm.Model) -> list[str]:
-    doubts = []
+    doubts, design, noise = [], find_design(model), None
+    is_plain = design and design.response.case_weights is None and not design.varying
+    if is_plain and "sigma_noise" in model.named_vars:
+        noise = _median(result, model, model["sigma_noise"])
     for use in _uses(result, model):
-        doubts += _of_mesh(use)
+        doubts += _of_mesh(use, noise)
         if (cells := find_cells(model)) and cells.side > LONGEST_EDGE * use.range:
             doubts.append(
                 f"The range of {use.name} is about {use.range:.3g}, too short for cells of "
@@ -48,7 +56,7 @@ def mesh_doubts(result: xr.DataTree, model: pm.Model) -> list[str]:
     return doubts
 
 
-def _of_mesh(use: _Use) -> Iterator[str]:
+def _of_mesh(use: _Use, noise: float | None) -> Iterator[str]:
     import shapely
 
     mesh, elements = use.mesh, use.mesh.elements
@@ -62,6 +70,15 @@ def _of_mesh(use: _Use) -> Iterator[str]:
             f"{opening}, too short for the mesh's edges of {edge:.3g}, so the field is too smooth "
             f"and its sds too small. Fit again with {_mended(use, 'max_edge', MENDED_EDGE)}"
         )
+    elif noise and (share := _LOST * (edge / use.range * use.sigma / noise) ** 2) > _MOST_LOST:
+        sites = distinct(use.points)
+        if len(sites) > _CROWDED * len(np.unique(mesh.triangles[elements.locate(sites)])):
+            shorter = edge / use.range * np.sqrt(_MOST_LOST / 5 / share)
+            yield (
+                f"The data have too little noise for the edges of {edge:.3g} in the mesh of "
+                f"{use.name}, so sigma_noise takes up what the triangles smooth away. Fit again "
+                f"with {_mended(use, 'max_edge', shorter)}"
+            )
     if not len(points):  # given triangles in a model by hand: the middle is as far in as any
         points = np.median(mesh.vertices, axis=0)[None]
     border = np.quantile(shapely.distance(elements.rim, shapely.points(points)), 1 - _MOST_ROWS)
@@ -89,7 +106,7 @@ def _uses(result: xr.DataTree, model: pm.Model) -> Iterator[_Use]:
     terms = {} if design is None else {id(term.field): term for term in matern_terms(design)}
     for rv in model.free_RVs:
         if isinstance(op := rv.owner.op, FieldRV):
-            shape = op.arguments(op.dist_params(rv.owner)).shape
+            _, sigma, shape, *_ = op.arguments(op.dist_params(rv.owner))
             pairs = [(op.field, shape)]
             if isinstance(op.field, KroneckerField):
                 margins = zip(op.field.margins, op.field.split(shape), strict=True)
@@ -99,7 +116,9 @@ def _uses(result: xr.DataTree, model: pm.Model) -> Iterator[_Use]:
                     name, term = rv.name.removesuffix("_raw"), terms.get(id(field))
                     points = field.mesh.points if term is None else term.points
                     call = None if term is None or term.is_given else term.call
-                    yield _Use(name, field.mesh, points, found, call)
+                    yield _Use(
+                        name, field.mesh, points, found, _median(result, model, sigma) or 0.0, call
+                    )
 
 
 def _median(result: xr.DataTree, model: pm.Model, value: pm.Distribution) -> float | None:

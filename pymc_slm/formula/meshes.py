@@ -21,6 +21,7 @@ from pymc_slm.terms.matern import coordinates
 _USAGE = "matern(x, y), with any of max_edge=50, border=5000 and crs='EPSG:4326', or with mesh=name"
 # What a fit can afford: vertices for few rows, growing with many, and cells of a product.
 _VERTICES, _MANY_ROWS, _GROWTH, _CELLS, _FEWEST = 16_000, 10_000, 1 / 3, 6000, 400
+_VERTICES_IF_VAGUE = 5800  # for binary data and small counts: few enough to keep their draws
 _FEWEST_SITES = 3
 
 
@@ -74,9 +75,11 @@ class Meshes:
             edge = length(options["max_edge"], "max_edge") / frame.diagonal
             return fitted_mesh(plane, points, np.full(len(sites), edge), border, 2 * edge)
         known, spacing = self.response.known, lattices.spacings(sites)
-        pilot = Pilot.of(unit[known], working_residuals(self.family, self.response, self.X))
+        residuals, most_noise = working_residuals(self.family, self.response, self.X)
+        pilot = Pilot.of(unit[known], residuals, most_noise)
+        is_precise = self.family.is_linear or np.isfinite(most_noise)
         edges = pilot.edges(spacing, max(known.sum() / len(sites), 1))
-        edges = lattices.affordable(sites, edges, border, self._most_vertices(call))
+        edges = lattices.affordable(sites, edges, border, self._most_vertices(call, is_precise))
         return fitted_mesh(plane, points, edges, border, pilot.longest_to_predict_in)
 
     def _crs(self, call: Call, points: np.ndarray, stated: CRS) -> CRS:
@@ -94,7 +97,7 @@ class Meshes:
         warn_of_degrees(points, call.arguments, remedy)
         return None
 
-    def _most_vertices(self, call: Call) -> float:
+    def _most_vertices(self, call: Call, is_precise: bool) -> float:
         copies = sum(_key(other) == _key(call) for other in self.recipe.effects)
         for cross in self.recipe.products:
             if _key(call) in map(_key, cross.calls):
@@ -103,7 +106,7 @@ class Meshes:
                     [len(TERMS[c.function].read(c, self.source).levels) for c in others]
                 )
         growth = max(len(self.table) / _MANY_ROWS, 1) ** _GROWTH
-        alone = _VERTICES if self.family.is_linear else _VERTICES / 2  # which iterates
+        alone = _VERTICES if is_precise else _VERTICES_IF_VAGUE
         return max(growth * (alone if copies == 1 else _CELLS / copies), _FEWEST)
 
 

@@ -19,6 +19,7 @@ _NOISE_RATIOS = np.geomspace(1e-3, 30, 16)  # of the noise's variance to the fie
 # diagonal. With these, a mesh is within 0.1 sd of the dense model (validation/points.md).
 _OF_RANGE, _OF_WAVE, _OF_SPACING, _OF_DIAGONAL = 1 / 8, 0.3, 1 / 12, 1 / 40
 _TO_PREDICT_IN = 1 / 6  # of the range
+_INFORMATIVE = 3.0  # the precision with which one row gives its own predictor
 _CAUTION = 0.5  # in posterior sds, towards shorter edges
 
 
@@ -30,7 +31,7 @@ class Pilot(NamedTuple):
     wave: float
 
     @classmethod
-    def of(cls, points: np.ndarray, residuals: np.ndarray) -> "Pilot":
+    def of(cls, points: np.ndarray, residuals: np.ndarray, most_noise: float) -> "Pilot":
         order = np.lexsort((residuals, *points.T))  # so that the rows' own order does not matter
         order = order[np.random.default_rng(0).permutation(len(order))[:_MOST_ROWS]]
         points, residuals = points[order], residuals[order]
@@ -47,6 +48,7 @@ class Pilot(NamedTuple):
         count = sum(len(block) - 1 for block in blocks)
         prior = -np.log(2) * MEDIAN_RANGE / ranges - np.log(ranges)
         density = prior[:, None] - (logs + count * np.log(squares + 1e-300)) / 2
+        density[:, 1:][(_NOISE_RATIOS * squares / count > most_noise)[:, 1:]] = -np.inf
         weights = np.exp(density - density.max())
         # The field's spectrum, 32 pi / (range**2 k**4), falls to the noise's at that wave number.
         waves = (np.outer(ranges**2, _NOISE_RATIOS) / (32 * np.pi)) ** 0.25
@@ -62,22 +64,29 @@ class Pilot(NamedTuple):
         return _TO_PREDICT_IN * self.range
 
 
-def working_residuals(family: Family, response: Response, X: np.ndarray) -> np.ndarray:
-    """What the regression leaves of each known response, or under a link of its normal score."""
-    known = response.known
+def working_residuals(
+    family: Family, response: Response, X: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """What the regression leaves of each known response, and the most that its noise can be.
+
+    Under a link, large counts give the predictor with a known error. Others give normal scores.
+    """
+    known, noise = response.known, np.inf
     y, shift = response.y[known], response.shift[known]
+    with np.errstate(all="ignore"):
+        guess, weight = family.guess(response, lambda values: np.where(known, values, 0)[known])
     if family.is_linear:
         y = y - shift
+    elif np.isfinite(guess).all() and np.quantile(weight, 0.1) > _INFORMATIVE:
+        y, noise = guess, 2 * float(np.mean(1 / weight[weight > _INFORMATIVE]))
     else:
         rate = y / response.totals[known] / np.exp((shift - shift.max()) * (family.link == "log"))
-        _, level, counts = np.unique(
-            rate.astype(np.float32), return_inverse=True, return_counts=True
-        )
+        _, level, counts = np.unique(rate.astype("f4"), return_inverse=True, return_counts=True)
         y = ndtri((counts.cumsum() - counts / 2) / len(y))[level]
     Z = X[known] - X[known].mean(axis=0)
     Z = Z / np.where(Z.any(axis=0), Z.std(axis=0), 1)
     y = y - y.mean()
-    return y - Z @ np.linalg.lstsq(Z.T @ Z, Z.T @ y)[0]
+    return y - Z @ np.linalg.lstsq(Z.T @ Z, Z.T @ y)[0], noise
 
 
 def _blocks(points: np.ndarray) -> Iterator[np.ndarray]:

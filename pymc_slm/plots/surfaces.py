@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
+_WIDEST = 30  # a ratio of rates beyond which colours follow their logarithm
 _MOST_MAPS, _MOST_DOTS, _SPARSEST = 6, 20_000, 20  # the last: cells of a grid's box for each row
 
 
@@ -87,7 +88,14 @@ def plot_surface(
     colours = colour_scale(
         np.concatenate([v for v, _ in layers.values()]), statistic, cmap, centred=False
     )
-    figure, axes = panels(len(layers), 2 if len(layers) == 4 else 3, (5.2, 4.2), figsize)
+    low, high = colours.get_clim()
+    if mesh is None and design_of(model).family.link == "log" and high > _WIDEST * low > 0:
+        from matplotlib.colors import LogNorm
+
+        colours.set_norm(LogNorm(low, high))
+    width, height = np.ptp(points, axis=0)
+    size = 5.2, float(np.clip(4.2 * height / (width or height or 1), 2, 4.4))
+    figure, axes = panels(len(layers), 2 if len(layers) == 4 else 3, size, figsize)
     for panel, (name, (values, rows)) in zip(axes, layers.items(), strict=True):
         if mesh is not None:
             _draw_field(panel, mesh, points, values, colours)

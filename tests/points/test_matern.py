@@ -169,6 +169,20 @@ def test_a_coarse_mesh_is_reported_with_the_call_that_mends_it():
     fit(slm.build_model(f"value ~ z + {mended}", DATA, priors=priors), integration="mode", draws=5)
 
 
+def test_a_mesh_that_passes_for_noise_is_reported():
+    data = simulate(400, range_=1.0, noise=0.01)
+    model = slm.build_model(FORMULA, data, priors={"range_matern_x_y": 1.0})
+    with pytest.warns(UserWarning, match="sigma_noise takes up"):
+        fit(model, integration="mode", draws=5)
+
+
+def test_large_counts_get_a_mesh_finer_than_their_sites_spacing(shared):
+    data = pd.read_csv(shared / "data/rongelap/rongelap.csv")
+    model = slm.build_model("count ~ matern(x, y)", data, family="poisson", offset="log(time)")
+    term = design_of(model).effects[0]
+    assert np.median(term.mesh.elements.longest[term.triangle]) < 40 / 2
+
+
 def test_a_narrow_border_is_reported():
     corners = np.mgrid[:11, :11].reshape(2, -1).T / 10
     mesh = slm.Mesh.from_triangles(corners, Delaunay(corners).simplices)  # noqa: F841

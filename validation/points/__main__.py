@@ -28,6 +28,7 @@ parser.add_argument(
     "--data", type=Path, default=Path(__file__).resolve().parents[3] / "shared/data"
 )
 parser.add_argument("--cache", type=Path, default=Path(tempfile.gettempdir()), help="of NUTS runs")
+parser.add_argument("--chains", type=int, default=4, help="of 1,000 draws each")
 parser.add_argument("--rscript", default="Rscript")
 arguments = parser.parse_args()
 TASKS[arguments.task](arguments)

@@ -18,7 +18,7 @@ from pymc_slm.results import marginal_of
 
 def rongelap(folder: Path) -> pm.Model:
     data = pd.read_csv(folder / "rongelap/rongelap.csv")
-    formula = "count ~ matern(x, y, max_edge=60, border=2000)"
+    formula = "count ~ matern(x, y, max_edge=20)"
     return slm.build_model(formula, data, family="poisson", offset="log(time)")
 
 
@@ -45,29 +45,22 @@ def pcod(folder: Path) -> pm.Model:
 CASES = {case.__name__: case for case in (rongelap, pines, bei, pcod)}
 
 
-def reference(model: pm.Model, path: Path) -> xr.Dataset:
-    """The draws of the parameters, with the mean and sd of each row's predictor."""
+def chain(model: pm.Model, path: Path, seed: int) -> xr.Dataset:
+    """The draws of the parameters, and two moments of each row's predictor."""
     if not path.exists():
-        start = time.perf_counter()
-        run = slm.fit(
-            model, "nuts", draws=1500, chains=2, cores=1, tune=400, random_seed=1, progressbar=False
-        )
-        posterior = run["posterior"].to_dataset()
+        start, options = time.process_time(), {"chains": 1, "cores": 1, "progressbar": False}
+        run = slm.fit(model, "nuts", draws=1000, tune=300, random_seed=seed, **options)
+        posterior, stats = run["posterior"].to_dataset(), run["sample_stats"]
         kept = posterior[["beta", *design_of(model).parameters]]
-        kept["eta_mean"], kept["eta_sd"] = (
-            f(("chain", "draw")) for f in (posterior.eta.mean, posterior.eta.std)
-        )
-        steps, diverged = (
-            run["sample_stats"]["n_steps"].mean(),
-            run["sample_stats"]["diverging"].sum(),
-        )
-        kept.attrs = {
-            "seconds": time.perf_counter() - start,
-            "steps": float(steps),
-            "diverged": int(diverged),
-        }
+        kept["eta"], kept["eta2"] = (posterior.eta.mean("draw"), (posterior.eta**2).mean("draw"))
+        kept["diverged"] = stats["diverging"].sum("draw")
         kept.to_netcdf(path, engine="h5netcdf")
-    return xr.load_dataset(path, engine="h5netcdf")
+        steps = float(stats["n_steps"].mean())
+        print(
+            f"A chain took {time.process_time() - start:.0f} s of CPU, {steps:.0f} steps a draw.",
+            flush=True,
+        )
+    return xr.load_dataset(path, engine="h5netcdf").assign_coords(chain=[seed])
 
 
 def main(options: Namespace) -> None:
@@ -76,7 +69,9 @@ def main(options: Namespace) -> None:
     print("|---|---|---|---|---|---|---|")
     for name in options.cases or CASES:
         model = CASES[name](options.data)
-        long = reference(model, options.cache / f"slm_points_{name}.nc")
+        paths = {k: options.cache / f"slm_points_{name}_{k}.nc" for k in range(options.chains)}
+        long = xr.concat([chain(model, path, seed) for seed, path in paths.items()], "chain")
+        first, second = (long[each].mean("chain").values for each in ("eta", "eta2"))
         result, design = slm.fit(model, random_seed=0, progressbar=False), design_of(model)
         beta, eta = (marginal_of(result, each, "posterior") for each in ("beta", "eta"))
         ours, theirs = (
@@ -89,13 +84,9 @@ def main(options: Namespace) -> None:
             for a, b, c, d in [
                 (beta.mean, beta.sd, sampled.mean(axis=0), sampled.std(axis=0)),
                 (ours.mean(axis=1), ours.std(axis=1), theirs.mean(axis=1), theirs.std(axis=1)),
-                (eta.mean, eta.sd, long["eta_mean"].values, long["eta_sd"].values),
+                (eta.mean, eta.sd, first, np.sqrt(second - first**2)),
             ]
         ]
         ess = min(float(each.min()) for each in az.ess(long[["beta", *design.parameters]]).values())
-        vertices = len(design.effects[0].levels)
-        print(f"| {name} | {vertices:,} | {' | '.join(cells)} | {ess:.0f} | {long.diverged} |")
-        print(
-            "NUTS took {seconds:.0f} s, at {steps:.0f} steps a draw.".format(**long.attrs),
-            flush=True,
-        )
+        vertices, diverged = len(design.effects[0].levels), int(long.diverged.sum())
+        print(f"| {name} | {vertices:,} | {' | '.join(cells)} | {ess:.0f} | {diverged} |")
