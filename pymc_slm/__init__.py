@@ -44,7 +44,7 @@ from pymc_slm.distributions import (
     SpatialLag,
     Tweedie,
 )
-from pymc_slm.fitting import fit, fit_many
+from pymc_slm.fitting import explain, fit, fit_many
 from pymc_slm.formula import build_model
 from pymc_slm.formula.patterns import point_pattern
 from pymc_slm.formula.places import prediction_grid
@@ -109,6 +109,7 @@ __all__ = [
     "datasets",
     "exceedance",
     "expected_counts",
+    "explain",
     "fit",
     "fit_many",
     "fitted",

@@ -16,6 +16,8 @@ from scipy import sparse
 
 from pymc_slm.distributions.product import sparse_product
 from pymc_slm.fields import Field, Math
+from pymc_slm.linalg import LogDet
+from pymc_slm.weights import operands
 
 SYMBOLIC = Math(pt, lambda curve, rho: curve.expression(rho, pt))
 
@@ -38,6 +40,20 @@ def sparse_dot(matrix: sparse.sparray, vectors: TensorVariable) -> TensorVariabl
         return pt.specify_shape(ps.structured_dot(constant, vectors[:, None])[:, 0], rows)
     product = ps.structured_dot(constant, vectors.reshape((-1, columns)).T).T
     return product.reshape((*tuple(vectors.shape)[:-1], rows))
+
+
+@operands.log_determinant.register
+def _log_determinant(rho: TensorVariable, curve: LogDet) -> TensorVariable:
+    lower, upper = curve.bounds
+    is_inside = (lower < rho) & (rho < upper)
+    return pt.switch(is_inside, curve.expression(pt.switch(is_inside, rho, 0.0), pt), -np.inf)
+
+
+@operands.lag.register
+def _lag(x: TensorVariable, matrix: sparse.csr_array, ids: object, id: object) -> TensorVariable:
+    if id not in (None, False):
+        raise ValueError("A tensor's rows are taken in the order of W's ids. Leave id= out.")
+    return sparse_dot(matrix, x.T).T
 
 
 @dataclass

@@ -1,16 +1,20 @@
 """Evaluate PyTensor graphs in NumPy, which spares the seconds that compiling costs."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import Cast, ScalarOp
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
 from scipy import special
@@ -52,6 +56,8 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
         return [np.asarray(elementwise(op.scalar_op)(*inputs), dtype=dtype)]
     if isinstance(op, DimShuffle):
         return [shuffle(op, np.asarray(inputs[0]))]
+    if isinstance(op, Blockwise) and type(op.core_op).__name__ == "Dot":
+        return [np.matmul(*inputs)]
     if isinstance(op, OpFromGraph):
         return Interpreter(op.inner_inputs, op.inner_outputs)(*inputs)
     if isinstance(op, CheckAndRaise):
@@ -96,6 +102,42 @@ class Interpreter:
                 results = perform(node, [value(variable) for variable in node.inputs])
                 values.update(zip(node.outputs, results, strict=True))
         return [value(variable) for variable in self.outputs]
+
+
+def at_many(
+    varying: Sequence[Variable],
+    fixed: Sequence[Variable],
+    output: Variable,
+    rng: np.random.Generator | None = None,
+) -> Callable[[int, Sequence[np.ndarray], Sequence[np.ndarray]], np.ndarray]:
+    """A function of a count, so many rows of each of `varying`, and the values of `fixed`."""
+    above = ancestors([output], [*varying, *fixed])
+    seeds = [v for v in above if isinstance(v.type, RandomType) and not v.owner]
+    single, whole = Interpreter([*varying, *fixed, *seeds], [output]), None
+    # A random output may be batched in its parameters but not in its noise, so it goes by rows.
+    if varying and not seeds:
+        batches = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in varying]
+        with suppress(Exception):  # not every operation can be batched
+            batched = vectorize_graph(output, dict(zip(varying, batches, strict=True)))
+            whole = (
+                Interpreter([*batches, *fixed], [batched]) if batched.ndim > output.ndim else None
+            )
+
+    def generators() -> list[np.random.Generator]:
+        return np.random.default_rng(rng).spawn(len(seeds))
+
+    def function(
+        count: int, rows: Sequence[np.ndarray], values: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        if whole is not None:
+            return np.asarray(whole(*rows, *values)[0])
+        found = [
+            single(*(own[i] for own in rows), *values, *generators())[0]
+            for i in range(count if varying or seeds else 1)
+        ]
+        return np.broadcast_to(found, (count, *np.shape(found[0])))
+
+    return function
 
 
 def is_random(variable: Variable) -> bool:

@@ -1,6 +1,7 @@
 """Fitting by either back-end, one model or many."""
 
+from pymc_slm.fitting.explain import explain
 from pymc_slm.fitting.fit import fit
 from pymc_slm.fitting.many import fit_many
 
-__all__ = ["fit", "fit_many"]
+__all__ = ["explain", "fit", "fit_many"]

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_slm.fitting.describe import observed_data
+from pymc_slm.fitting.describe import constant_data, observed_data
 from pymc_slm.inla import Posterior
 from pymc_slm.lgm import Point
 from pymc_slm.results import build_result
@@ -40,6 +40,7 @@ def inla_result(model: pm.Model, posterior: Posterior) -> xr.DataTree:
         coords={dim: labels for dim, labels in model.coords.items() if labels is not None},
         marginals=marginals,
         observed=observed_data(model),
+        constant=constant_data(model),
         groups=groups,
         attrs=attrs | posterior.description.counts,
     )

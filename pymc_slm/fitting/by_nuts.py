@@ -1,6 +1,7 @@
 """Fit by NUTS, with chains started apart where the posterior may have two modes."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,11 @@ from pymc_slm.distributions.internals import with_transforms
 from pymc_slm.distributions.support import default_limits
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.fitting.by_inla import CHAINS
-from pymc_slm.fitting.interruption import check_finished, passing_on_interrupts
+from pymc_slm.fitting.interruption import check_finished, keeping_draws, passing_on_interrupts
 from pymc_slm.fitting.pilot import hinted_fields, meshed_fields
 from pymc_slm.fitting.scales import LEAST_DEPTH, compete_over_a_large_field, competing_scales
 from pymc_slm.linalg.threads import using_cores
+from pymc_slm.reader.plain import has_named_axes
 
 # Chains whose means differ by more than this many sds within chains are in different modes.
 APART = 3.0
@@ -36,18 +38,22 @@ def sample(
 ) -> xr.DataTree:
     arguments = _with_defaults(model, arguments)
     arguments.setdefault("quiet", not progressbar)
-    chains = arguments.pop("chains", CHAINS)
+    chains = arguments.pop("chains", None) or CHAINS
+    _check_names(model, arguments.get("var_names"))
     variables = (*model.free_RVs, *model.deterministics)
     numbers = sum(int(np.prod([size or 1 for size in v.type.shape])) for v in variables)
     steps = chains * (draws + arguments["tune"])
     require_memory(16 * numbers * steps, "the draws", "Lower `draws`, or use INLA.")
 
-    if "step" not in arguments:  # a step method has already compiled the model as it is
+    if "step" not in arguments and not has_named_axes(
+        model
+    ):  # a step method has already compiled the model as it is
         with using_cores(arguments.get("cores")):
             model = with_transforms(model, _better_transforms(model, arguments))
     rivals = _rivals(model)
     starts = [arguments.pop("initvals", None)]
-    if rivals and starts[0] is None and chains > 1:
+    is_joinable = arguments.get("return_inferencedata", True) and "trace" not in arguments
+    if rivals and starts[0] is None and chains > 1 and is_joinable:
         # nutpie takes one start for a whole run, so each start is a run of its own.
         starts = [{name: _along(model[name], name == high) for name in rivals} for high in rivals]
     runs = []
@@ -62,12 +68,21 @@ def sample(
                 progressbar=progressbar,
                 **arguments,
             )
+        if not isinstance(run, xr.DataTree):
+            return run
         check_finished(run, len(share), draws, "callback" in arguments)
         runs.append(run)
     result = runs[0] if len(runs) == 1 else _join_chains(runs)
-    if not (rivals and _record_modes(result, rivals)):
-        _warn_of_trouble(result, model)
+    with keeping_draws("Checking convergence"):
+        if not (rivals and _record_modes(result, rivals)):
+            _warn_of_trouble(result, model)
     return result
+
+
+def _check_names(model: pm.Model, names: Sequence[str] | None) -> None:
+    if unknown := [name for name in names or () if name not in model.named_vars]:
+        known = ", ".join(variable.name for variable in model.unobserved_RVs)
+        raise ValueError(f"var_names has {unknown[0]!r}, but the model's variables are {known}.")
 
 
 def _better_transforms(
@@ -89,16 +104,21 @@ def _may_use_jax(arguments: dict[str, Any]) -> bool:
 
 def _with_defaults(model: pm.Model, given: dict[str, Any]) -> dict[str, Any]:
     """Small steps for latent fields and curved ridges, and a dense metric for few parameters."""
+    given = {name: value for name, value in given.items() if value is not None}
+    if "nuts_sampler_kwargs" in given and "nuts" not in given:
+        given["nuts"] = given.pop("nuts_sampler_kwargs")
     arguments: dict[str, Any] = {"tune": 1000, "compute_convergence_checks": False} | given
-    if "step" in given:
+    if "step" in given or not any(rv.dtype.startswith("float") for rv in model.free_RVs):
         return arguments
     nuts = dict(arguments.get("nuts") or {})
     has_field = any(isinstance(rv.owner.op, FieldRV) for rv in model.free_RVs)
     if "target_accept" not in arguments:
         nuts.setdefault("target_accept", 0.95 if has_field or _rivals(model) else 0.85)
     by_nutpie = given.get("nuts_sampler", "nutpie") == "nutpie" and not (
-        {"init", "callback", "trace", "backend"} & set(given)
-        or isinstance(given.get("initvals"), list)
+        {"callback", "trace", "backend", "compile_kwargs"} & set(given)
+        or (given.get("init", "auto"), given.get("return_inferencedata", True)) != ("auto", True)
+        or not isinstance(given.get("initvals", {}), dict)
+        or not all(rv.dtype.startswith("float") for rv in model.free_RVs)
     )
     if by_nutpie and (not has_field or _level_is_shared(model)) and _is_small(model):
         nuts.setdefault("adaptation", "low_rank")

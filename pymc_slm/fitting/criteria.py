@@ -10,7 +10,7 @@ from pymc_slm.analysis import criteria
 from pymc_slm.formula import find_design
 from pymc_slm.inla.criteria import Assessment
 from pymc_slm.lgm import LatentModel
-from pymc_slm.reader import UnreadableModel, read_model
+from pymc_slm.reader import read_model
 from pymc_slm.results import safe_labels
 
 WORST_PARETO_K = 0.7
@@ -24,8 +24,11 @@ def add_criteria(
     """INLA's criteria, and the log-likelihood of each draw unless that would be too large."""
     left_out, posterior = criteria.by_response(assessment.left_out), result["posterior"]
     numbers = sum(len(each.pit) for each in left_out.values()) * _sample_size(result)
-    if numbers <= MOST_LOG_LIKELIHOODS and all(block.name in posterior for block in latent.blocks):
-        _add_log_likelihood(result, model, _from_draws(result, latent, with_cdf=False)[0])
+    tied = [tie.block for tie in latent.ties]
+    has_draws = all(block.name in posterior for block in latent.blocks if block not in tied)
+    if numbers <= MOST_LOG_LIKELIHOODS and has_draws:
+        terms = _by_pymc(result, model) if tied else _from_draws(result, latent, with_cdf=False)[0]
+        _add_log_likelihood(result, model, terms)
     columns = {name: each._asdict() for name, each in left_out.items()}
     _add_table(result, model, columns, assessment.scores)
 
@@ -34,11 +37,9 @@ def add_sampled_criteria(result: xr.DataTree, model: pm.Model) -> None:
     """For NUTS all come from the draws, and the leave-one-out measures from weighting them."""
     scores: dict[str, float] = {}
     try:
-        latent = read_model(model)
-    except UnreadableModel:
+        terms, scores = _from_draws(result, read_model(model), with_cdf=True)
+    except (ValueError, KeyError):  # INLA cannot read it, or needs values that are no variables
         terms = _by_pymc(result, model)
-    else:
-        terms, scores = _from_draws(result, latent, with_cdf=True)
     columns = {}
     for name, term in terms.items():
         left_out, pareto_k = criteria.importance_left_out(term)
@@ -72,9 +73,22 @@ def _add_log_likelihood(
 ) -> None:
     coords = {dim: np.asarray(result["posterior"][dim]) for dim in ("chain", "draw")}
     shape, variables = (len(coords["chain"]), len(coords["draw"]), -1), {}
+    observed = result["observed_data"].to_dataset() if "observed_data" in result.children else {}
     for name, term in terms.items():
-        name, dim, order, coords[dim] = _rows(model, name, term.log_density.shape[1])
-        variables[name] = ("chain", "draw", dim), term.log_density[:, order].reshape(shape)
+        name, dim, order, labels = _rows(model, name, term.log_density.shape[1])
+        values = term.log_density[:, order].reshape(shape)
+        # ArviZ pairs the groups by name and dimension, so these are those of the data.
+        like = observed.get(name, observed.get(f"{name}_observed"))
+        if like is None or like.size != values.shape[-1]:
+            variables[name], coords[dim] = (("chain", "draw", dim), values), labels
+            continue
+        variables[like.name] = (
+            ("chain", "draw", *like.dims),
+            values.reshape(*shape[:2], *like.shape),
+        )
+        coords |= {own: like[own].values for own in like.dims if own in like.coords}
+        if like.name != name:  # as a coordinate, the whole response is no second likelihood
+            coords |= {name: (("chain", "draw", dim), values), dim: labels}
     result["log_likelihood"] = xr.Dataset(variables, coords)
 
 

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.distributions.continuous import FlatRV, HalfFlatRV
+from pytensor.graph.basic import Variable
+from scipy import sparse
 
-from pymc_slm.distributions.graphs import fixed_value
+from pymc_slm.distributions.graphs import fixed_value, stored_value
 from pymc_slm.distributions.interval import Limits
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.fitting.measure import measure_of
@@ -24,6 +26,13 @@ LONGEST_LISTED = 100
 
 def observed_data(model: pm.Model) -> dict[str, np.ndarray]:
     return {rv.name: np.array(fixed_value(model.rvs_to_values[rv])) for rv in model.observed_RVs}
+
+
+def constant_data(model: pm.Model) -> dict[str, np.ndarray]:
+    """Copies of the values of `pm.Data`, but for those that are observed."""
+    observed = {model.rvs_to_values[rv] for rv in model.observed_RVs}
+    values = {v.name: stored_value(v) for v in model.data_vars if v not in observed}
+    return {name: np.array(own) for name, own in values.items() if not sparse.issparse(own)}
 
 
 def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dict[str, Any]:
@@ -91,7 +100,7 @@ def _latent(
 
 
 def _improper(model: pm.Model, design: Design | None) -> list[str]:
-    flat = [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, FlatRV | HalfFlatRV)]
+    flat = [rv.name for rv in model.free_RVs if _is_improper(rv)]
     if design is None:
         return flat
     named = [name for name in flat if name not in ("flat_raw", "fe_raw")]
@@ -102,6 +111,13 @@ def _improper(model: pm.Model, design: Design | None) -> list[str]:
             if isinstance(correction, NickellCorrection):
                 named.append(f"the dynamics of {'/'.join(correction.parameters)}")
     return named + _flat_coefficients(design)
+
+
+def _is_improper(rv: Variable) -> bool:
+    """A walk may have a flat start, and `pm.ICAR` is not normalised."""
+    parts = [rv, *(each for each in rv.owner.inputs if each.owner and each.name is None)]
+    kinds = FlatRV | HalfFlatRV | pm.ICAR.rv_type
+    return any(isinstance(part.owner.op, kinds) for part in parts)
 
 
 def _flat_coefficients(design: Design) -> list[str]:

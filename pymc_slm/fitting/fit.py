@@ -1,7 +1,9 @@
 """`fit`: one model, either back-end, the same result."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -20,16 +22,19 @@ from pymc_slm.fitting.checks import (
 from pymc_slm.fitting.criteria import add_criteria, add_sampled_criteria
 from pymc_slm.fitting.defaults import warn_of_defaults
 from pymc_slm.fitting.describe import model_attributes
+from pymc_slm.fitting.explain import check_model
 from pymc_slm.fitting.forward import draw_forward, without_discrete_leaves
+from pymc_slm.fitting.interruption import keeping_draws
 from pymc_slm.fitting.meshes import mesh_doubts
 from pymc_slm.fitting.progress import ProgressBar
 from pymc_slm.fitting.slim import slim
 from pymc_slm.formula import find_design
-from pymc_slm.inla import Options, approximate
+from pymc_slm.inla import Options, Posterior, approximate
 from pymc_slm.inla.criteria import assess
+from pymc_slm.joint.written import is_written_by_hand
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.linalg.threads import using_cores
-from pymc_slm.reader import read_model
+from pymc_slm.reader import plain_model, read_model
 from pymc_slm.results import finish, json_attr
 from pymc_slm.results.storage import safe_attrs
 
@@ -76,66 +81,90 @@ def fit(
     >>> model = slm.build_model("log(CMEDV) ~ CRIM + RM", data, W)
     >>> slm.agreement(slm.fit(model), slm.fit(model, method="nuts"))
     """
-    if model is not None and not isinstance(model, pm.Model):
-        raise TypeError(f"fit needs a pm.Model, as from build_model, not {type(model).__name__}.")
+    check_model(model, "fit")
     if method not in ("inla", "nuts"):
         raise ValueError(f'method must be "inla" or "nuts", not {method!r}.')
     if not isinstance(draws, Integral) or draws < 1:
         raise ValueError(f"draws must be a positive whole number, not {draws!r}.")
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
-    design, posterior = find_design(model), None
-    if design is None and {"coefficients_raw", "level_raw", "flat_raw"} & set(model.named_vars):
+    if find_design(model) is None and not is_written_by_hand(model):
         warnings.warn(
             "This looks like a copy of a formula model (model.copy(), pm.do), which has lost the "
             "record of its design, so the result has no impacts. To fix a parameter, pass "
             "priors={name: value} to build_model.",
             stacklevel=2,
         )
-
     cores = sample_arguments.get("cores")
     if method == "nuts":
         if (strategy, integration) != ("auto", "auto"):
             raise ValueError('strategy and integration apply to method="inla" only.')
         continuous, predicted = without_discrete_leaves(model)
         result = by_nuts.sample(continuous, draws, rng, progressbar, sample_arguments)
-        result = finish(result, method="nuts")
-        warn_of_missed_modes(result, model)
-    else:
-        threads = sample_arguments.pop("cores", 2)
-        if sample_arguments:
-            raise TypeError(f'{sorted(sample_arguments)} apply to method="nuts" only.')
-        with ProgressBar(progressbar) as progress, using_cores(cores):
-            latent = read_model(model)
-            joint = [name for name in ("beta", "gamma") if design and name in latent.affine]
-            nuisance = design.nuisance if design and not criteria else ()
-            options = Options(
-                strategy, integration, CHAINS * draws, criteria, joint, threads, progress, nuisance
-            )
-            posterior, predicted = approximate(latent, options, rng), latent.predicted
-            if isinstance(integration, str):  # a grid that is given says where to look
-                refuse_missed_mirror(posterior)
-            if criteria:
-                assessment = assess(latent, posterior, options)
-                posterior.rule.doubts += assessment.doubts
-        result = inla_result(model, posterior)
+        if not isinstance(result, xr.DataTree):  # return_inferencedata=False
+            return result
+        with keeping_draws("Preparing the result"):
+            model, result = plain_model(model), finish(result, method="nuts")
+            warn_of_missed_modes(result, model)
+        criterion = partial(add_sampled_criteria, model=model) if criteria else None
+        return _completed(result, model, None, predicted, criterion, rng, cores)
 
-    for doubt in pressed_against_bounds(result, model) + mesh_doubts(result, model):
-        warnings.warn(f"{doubt}.", stacklevel=2)
-        result.attrs.update(safe_attrs({"doubts": [*json_attr(result, "doubts", []), doubt]}))
+    if others := sorted(set(sample_arguments) - {"cores"}):
+        raise TypeError(f'{others} apply to method="nuts" only.')
+    with ProgressBar(progressbar) as progress, using_cores(cores):
+        design, latent = find_design(model), read_model(model := plain_model(model))
+        options = Options(
+            strategy,
+            integration,
+            CHAINS * draws,
+            criteria,
+            [name for name in ("beta", "gamma") if design and name in latent.affine],
+            2 if cores is None else cores,
+            progress,
+            design.nuisance if design and not criteria else (),
+            exact_draws=design is None,
+        )
+        posterior, criterion = approximate(latent, options, rng), None
+        if isinstance(integration, str):  # a grid that is given says where to look
+            refuse_missed_mirror(posterior)
+        if criteria:
+            assessment = assess(latent, posterior, options)
+            posterior.rule.doubts += assessment.doubts
+            criterion = partial(add_criteria, model=model, latent=latent, assessment=assessment)
+    result = inla_result(model, posterior)
+    result = _completed(result, model, posterior, latent.predicted, criterion, rng, cores)
+    slim(result, model)
+    return result
+
+
+def _completed(
+    result: xr.DataTree,
+    model: pm.Model,
+    posterior: Posterior | None,
+    predicted: list[str],
+    criterion: Callable[[xr.DataTree], None] | None,
+    rng: np.random.Generator,
+    cores: int | None,
+) -> xr.DataTree:
+    """What both back-ends add to their draws. A sampler's draws outlive a step that fails."""
+    step, design = keeping_draws if posterior is None else nullcontext, find_design(model)
+    with step("Checking the bounds"):
+        for doubt in pressed_against_bounds(result, model) + mesh_doubts(result, model):
+            warnings.warn(f"{doubt}.", stacklevel=3)
+            result.attrs.update(safe_attrs({"doubts": [*json_attr(result, "doubts", []), doubt]}))
     with single_threaded_blas(), using_cores(cores):
-        if predicted:
-            draw_forward(result, model, predicted, rng)
-        shapes = {str(name): v.shape[2:] for name, v in result["posterior"].data_vars.items()}
-        if posterior is not None:
-            shapes |= {name: shape for name, (_, shape) in posterior.marginals.items()}
-        result.attrs.update(safe_attrs(model_attributes(model, shapes)))
-        if criteria and posterior is None:
-            add_sampled_criteria(result, model)
-        elif criteria:
-            add_criteria(result, model, latent, assessment)
+        with step("Predicting the missing values"):
+            if predicted:
+                draw_forward(result, model, predicted, rng)
+        with step("Describing the model"):
+            shapes = {str(name): v.shape[2:] for name, v in result["posterior"].data_vars.items()}
+            if posterior is not None:
+                shapes |= {name: shape for name, (_, shape) in posterior.marginals.items()}
+            result.attrs.update(safe_attrs(model_attributes(model, shapes)))
+        if criterion is not None:
+            with step("Computing the criteria"):
+                criterion(result)
         if design is not None:
-            warn_of_defaults(result, model, design)
-            result = analysis.fit_impacts(result, model, posterior)
-    if posterior is not None:
-        slim(result, model)
+            with step("Computing the impacts"):
+                warn_of_defaults(result, model, design)
+                result = analysis.fit_impacts(result, model, posterior)
     return result

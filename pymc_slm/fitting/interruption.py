@@ -55,3 +55,16 @@ def check_finished(run: xr.DataTree, chains: int, draws: int, has_callback: bool
         )
         return
     raise KeyboardInterrupt(_INTERRUPTED)
+
+
+@contextmanager
+def keeping_draws(step: str) -> Iterator[None]:
+    """Hours of sampling must not be lost to a fault in what follows it."""
+    try:
+        yield
+    except Exception as error:
+        warnings.warn(
+            f"{step} failed, and the draws are returned without it. If you passed var_names, it "
+            f"needs more of them. {type(error).__name__}: {error}",
+            stacklevel=5,
+        )

@@ -127,6 +127,11 @@ class Absorbed(closed_form.ClosedForm):
             found.append(Moments(mean[None], sd[None], (third / np.where(sd, sd, 1) ** 3)[None]))
         return found
 
+    def for_draws(self) -> Self:
+        out = super().for_draws()
+        out._asked = replace(self._asked, fields=[])
+        return out
+
     def describe(
         self,
         theta: np.ndarray,

@@ -1,6 +1,9 @@
 """The exact solver for Gaussian data and a short latent vector, such as a regression."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +23,8 @@ def applies(model: LatentModel) -> bool:
         return factor.constraints is None and (small or all(map(is_diagonal, matrices)))
 
     pointwise = any(sites.eta.blocks for sites in model.sites)
-    return model.size <= LARGEST and not pointwise and all(map(has_roots, model.factors))
+    is_short = model.size <= LARGEST and not model.ties
+    return is_short and not pointwise and all(map(has_roots, model.factors))
 
 
 class ClosedForm:
@@ -41,7 +45,7 @@ class ClosedForm:
             for weight, matrix in factor.structures
         ]
         self._rows = max(sum(table.shape[1] for *_, table in self._parts), self.size + 1)
-        self.cost = 5e-6 + 1e-9 * self._rows * self.size**2
+        self.cost = 5e-6 + 1e-9 * self._rows * self.size**2 + model.computing_seconds
 
     def _scales(self, point: Point) -> list[np.ndarray]:
         """For each part, the coefficients of its matrices, as (monomials, batch)."""
@@ -96,6 +100,11 @@ class ClosedForm:
                 slopes -= partial[:, None] * stencil.slopes(scale)
             row += table.shape[1]
         return slopes
+
+    def for_draws(self) -> Self:
+        out = copy(self)
+        out.request = replace(self.request, fields=[])
+        return out
 
     def describe(
         self,

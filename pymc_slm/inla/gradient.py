@@ -14,6 +14,7 @@ import numpy as np
 from pymc_slm.inla.laplace import mean_shift
 from pymc_slm.inla.sites import Approximation, Terms, cavities
 from pymc_slm.inla.system import System
+from pymc_slm.inla.ties import TiedFactor
 from pymc_slm.lgm import Stencil
 from pymc_slm.lgm.scalars import Monomial
 
@@ -46,6 +47,21 @@ class Gradient:
         slopes = self._constant[row] + self._of_likelihood(row, found, shift)
         for monomial, partial in partials.items():
             slopes += partial * stencil.slopes(stencil.moved.product(monomial))[row]
+        return slopes + self._of_ties(row, found, is_laplace)
+
+    def _of_ties(self, row: int, found: Approximation, is_laplace: bool) -> np.ndarray:
+        gaussian, slopes = found.gaussian, np.zeros(self._constant.shape[1])
+        if (ties := gaussian.problem.system.ties) and isinstance(gaussian.factor, TiedFactor):
+            push = found.third * gaussian.eta_variance / 2 if is_laplace else None
+            partials = gaussian.factor.partials(
+                np.vstack(gaussian.covariance[1:]),
+                None if push is None else gaussian.problem.pull(push),
+            )
+            above, below = self._stencil.around(row)
+            for axis in ties.axes:
+                slopes[axis] = (
+                    np.vdot(partials, ties.rows(above[axis]) - ties.rows(below[axis])) / 2
+                )
         return slopes
 
     def _of_likelihood(

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_slm.common.memory import require_memory
 from pymc_slm.inla import closed_form, concavity, shapes, sharing
+from pymc_slm.inla import thresholds as limit
 from pymc_slm.inla.absorbed import Absorbed
 from pymc_slm.inla.draws import balanced_normals
 from pymc_slm.inla.integration import RULES, integrate
@@ -17,6 +18,7 @@ from pymc_slm.inla.rule import Rule
 from pymc_slm.inla.search import Mode
 from pymc_slm.inla.solver import Description, Moments, Progress, Request, Solver
 from pymc_slm.inla.sparse_solver import SparseSolver
+from pymc_slm.inla.target import Target
 from pymc_slm.lgm import Affine, Block, LatentModel, Point, concatenate
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import Marginal, mixture
@@ -42,6 +44,8 @@ class Options:
     progress: Progress = lambda stage, steps, left: None
     # Variables of which only the marginals of their linear functions are wanted, and no draws.
     nuisance: Sequence[str] = ()
+    # Whether each draw's latent values must be solved at its very own theta, if theta scales them.
+    exact_draws: bool = False
 
     def __post_init__(self) -> None:
         if self.strategy not in STRATEGIES:
@@ -158,14 +162,19 @@ class Run:
 
     def described(self, rule: Rule, modes: list[Mode], rng: np.random.Generator) -> Posterior:
         model, options = self.model, self.options
-        nodes, t = rule.sample(options.draws, rng)
-        description = self.solver.describe(
-            rule.theta,
-            [rule.target.states[index] for index in rule.index],
-            nodes,
-            lambda count: balanced_normals(t, count, rng, spread=not self.solver.exact),
-            rng,
-        )
+        points = self._own_points(rule, rng)
+        if points is None:
+            nodes, t = rule.sample(options.draws, rng)
+            description = drawn = self._describe(
+                self.solver, rule.target, rule.index, nodes, t, rng
+            )
+        else:
+            nodes = np.arange(options.draws) * len(points) // options.draws
+            t = rule.target.t[points][nodes]
+            description = self._describe(
+                self.solver, rule.target, rule.index, nodes[:0], t[:0], rng
+            )
+            drawn = self._describe(self.solver.for_draws(), rule.target, points, nodes, t, rng)
         order = rng.permutation(options.draws)
         strategy = "exact" if self.solver.exact else self.strategy
         out = Posterior(rule, modes, strategy, description, rule.space.natural(t[order]))
@@ -176,9 +185,9 @@ class Run:
         for sites, number in self.predictors:
             rule.doubts += concavity.doubts_of(sites, description.fields[number], rule)
 
-        values = rule.interpolate(description.centre, nodes, t)
-        values += description.noise
-        description.noise = values[:0]
+        values = rule.interpolate(drawn.centre, nodes, t) if points is None else drawn.centre[nodes]
+        values += drawn.noise
+        drawn.noise = values[:0]
         ends = np.cumsum([block.size for block in self.drawn])
         blocks = dict(zip(self.drawn, np.split(values, ends, axis=1), strict=False))
         for sites in (response.limits for response in model.responses if response.limits):
@@ -190,6 +199,42 @@ class Run:
         self._shape(out, cavities, blocks, rule.space.natural(t), rng)
         self._draws(out, {block: columns[order] for block, columns in blocks.items()})
         return out
+
+    def _own_points(self, rule: Rule, rng: np.random.Generator) -> np.ndarray | None:
+        """Equally likely points of theta that are solved for the sake of the draws, or None.
+
+        Usually a draw borrows the noise of a nearby node. In mu + sigma * z, the noise of mu and
+        that of z would then no longer cancel.
+        """
+        is_limited = any(response.limits for response in self.model.responses)
+        if (
+            not (self.options.exact_draws and self.model.is_scaled)
+            or is_limited
+            or len(rule.t) == 1
+        ):
+            return None
+        least, most = limit.DRAWN_POINTS
+        affordable = max(least, int(limit.DRAWING_SECONDS / self.solver.cost))
+        count = min(affordable, self.options.draws, affordable if self.solver.batched else most)
+        index = rule.target.evaluate(rule.sample(count, rng)[1], slack=limit.FIRST_SLACK)
+        return index[np.isfinite(rule.target.log_density[index])]
+
+    def _describe(
+        self,
+        solver: Solver,
+        target: Target,
+        index: np.ndarray,
+        nodes: np.ndarray,
+        t: np.ndarray,
+        rng: np.random.Generator,
+    ) -> Description:
+        return solver.describe(
+            target.space.natural(target.t[index]),
+            [target.states[position] for position in index],
+            nodes,
+            lambda count: balanced_normals(t, count, rng, spread=not solver.exact),
+            rng,
+        )
 
     def _shape(
         self,

@@ -36,6 +36,8 @@ def find_modes(target: Target, tolerance: float) -> list[Mode]:
     modes: list[Mode] = []
     for group in [starts] if target.solver.batched else starts[:, None]:
         modes = _distinct(modes + _Climb(target, group).modes(tolerance, modes))
+    if not modes and target.free.any() and target.solver.cost < limit.COSTLY_SECONDS:
+        modes = _Climb(target, _elsewhere(target, starts[0])).modes(tolerance, [])
     for start in _without_each_scale(target, modes):
         modes = _distinct(modes + _Climb(target, start[None]).modes(tolerance, modes))
     if target.rough and modes:
@@ -69,9 +71,12 @@ def _starts(target: Target) -> np.ndarray:
         near = centre + np.outer(np.linspace(-width, width, 201), ranges)
         best = np.nan_to_num(target.log_prior(near), nan=-np.inf).argmax(axis=0)
         centre = near[best, np.arange(len(centre))]
+    starts = [centre]
+    for axis, value in target.model.initial.items():
+        if abs(given := space.unbounded(np.array(value), axis)) < space.reach[axis]:
+            centre[axis] = given
     for axis, value in target.fixed.items():
         centre[axis] = value
-    starts = [centre]
 
     def add(axes: np.ndarray | int, values: object) -> None:
         starts.append(centre.copy())
@@ -95,7 +100,22 @@ def _starts(target: Target) -> np.ndarray:
         add(vague, 0.0)
         for axis in vague[: limit.MOST_RIVALS].tolist():
             add(axis, 0.0)
+    # A prior on the whole line may peak several times, as a mixture does.
+    if (lines := np.flatnonzero(space.real & free)).size:
+        heights = target.log_prior(np.where(space.real, limit.LINE_SCAN[:, None], centre))
+        is_peak = (heights[1:-1] > heights[:-2]) & (heights[1:-1] > heights[2:])
+        for axis in lines[is_peak[:, lines].sum(axis=0) > 1].tolist():
+            for peak in limit.LINE_SCAN[1:-1][is_peak[:, axis]][: limit.MOST_RIVALS]:
+                add(axis, peak)
     return np.array(list({start.tobytes(): start for start in starts}.values()))
+
+
+def _elsewhere(target: Target, centre: np.ndarray) -> np.ndarray:
+    """The best of scattered points, for when no start will do: an sd may have a Normal prior."""
+    z = np.random.default_rng(0).standard_normal((limit.RESCUE_POINTS, len(centre)))
+    t = centre + target.free * np.where(target.space.real, np.sinh(3 * z), 2 * z)
+    t[::2] = np.where(target.space.real & target.free, np.abs(t[::2]), t[::2])
+    return t[[np.argmax(target(t))]]
 
 
 def _without_each_scale(target: Target, modes: list[Mode]) -> np.ndarray:

@@ -86,6 +86,10 @@ class Solver(Protocol):
         """`steps` asks for slopes. `slack` is an error in log evidence that would do no harm."""
         ...
 
+    def for_draws(self) -> "Solver":
+        """The same, with no time spent on the marginals of fields."""
+        ...
+
     def describe(
         self,
         theta: np.ndarray,

@@ -3,7 +3,9 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy
 from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from pymc_slm.inla.rows import ObservedRows
 from pymc_slm.inla.sites import Approximation, Terms, cavities, cavity_skews
 from pymc_slm.inla.solver import Description, Evidence, Moments, Progress, Request, State
 from pymc_slm.inla.system import Problem, System
-from pymc_slm.lgm import LatentModel, Point, Stencil
+from pymc_slm.lgm import LatentModel, Point, Stencil, concatenate
 
 # Beyond this a shifted log-normal stops resembling the marginals that it stands for.
 MOST_SKEW = 2.0
@@ -44,6 +46,7 @@ class SparseSolver:
         symbolic = system.symbolic
         once = 3e-4 + symbolic.flops / 1e10 + 1e-8 * symbolic.nnz + 1e-7 * layout.size
         self.cost = once if self.exact else 8 * once + 2e-6 * system.eta.size
+        self.cost += (2 * model.dimension + 1) * model.computing_seconds
         # Small problems spend their time in Python, where threads only get in each other's way.
         self.threads = min(threads, os.cpu_count() or 1) if once > 2e-3 else 1
 
@@ -99,6 +102,11 @@ class SparseSolver:
 
         states = list(self._each(at, len(point)))
         return Evidence(values, states, converged, None if steps is None else slopes)
+
+    def for_draws(self) -> Self:
+        out = copy(self)
+        out.queries = [SolvedQuery(ObservedRows(concatenate([]), self.system.layout))]
+        return out
 
     def describe(
         self,

@@ -15,6 +15,7 @@ from pymc_slm import linalg
 from pymc_slm.common.memory import require_memory
 from pymc_slm.inla.hubs import without_hubs
 from pymc_slm.inla.rows import Evaluated, Layout, ObservedRows, Pairs
+from pymc_slm.inla.ties import TiedFactor, Ties
 from pymc_slm.lgm import Affine, Block, Factor, LatentModel, Point, Scalar, concatenate
 from pymc_slm.lgm.affine import SMALL_BLOCK
 from pymc_slm.lgm.scalars import Monomial, times
@@ -37,7 +38,8 @@ class System:
         self.model = replace(model, factors=[*factors, *(factor for _, factor in pinned)])
         constraints = concatenate([f.constraints for f in factors if f.constraints])
         self.multipliers = Block("multipliers", 0, constraints.size)
-        border = [block for block in model.blocks if _belongs_in_border(block, model)]
+        dense = {block for tie in model.ties for block in (tie.block, *tie.source.blocks)}
+        border = [b for b in model.blocks if b in dense or _belongs_in_border(b, model)]
         inner = [block for block in model.blocks if block not in border]
         inner += [block for each in sums for block in each.residual.blocks]
         self.layout = Layout([*inner, self.multipliers, *(block for block, _ in pinned)], border)
@@ -46,7 +48,9 @@ class System:
         require_memory(60 * self.predictor.pair_count, "the precision of the linear predictor")
         self.pairs = Pairs(self.predictor)
         volume = sum(factor.log_plane for factor in model.factors)
-        volume += (self.layout.size - 2 * constraints.size) * LOG_2PI / 2
+        self.ties = Ties(model.ties, self.layout) if model.ties else None
+        tied = sum(tie.block.size for tie in model.ties)
+        volume += (self.layout.size - tied - 2 * constraints.size) * LOG_2PI / 2
         self.log_constant = Scalar(lambda point: self.model.log_constant(point) + volume, ())
         self.counts: dict[str, list[None]] = {"factorisations": [], "selected_inverses": []}
 
@@ -140,6 +144,7 @@ class Problem:
         self.prior = system.prior(point)
         self.predictor = system.predictor.at(point)
         self.products = system.pairs.products(self.predictor)
+        self._tying = system.ties.rows(point.theta[0]) if system.ties else np.zeros(0)
 
     def pull(self, by_site: np.ndarray) -> np.ndarray:
         """A' v, for the linear predictor's matrix A."""
@@ -171,16 +176,23 @@ class Problem:
                 corner = corner + predictor.border.T @ weighted
             right += self.pull(linear - precision * predictor.offset)
         system.counts["factorisations"].append(None)
-        values = np.concatenate([inner, border.ravel(), corner[system.lower]])
-        return Gaussian(self, system.symbolic.factor(values), right)
+        if system.ties:
+            matrix = inner, border, corner
+            tied = TiedFactor(system.ties, self._tying, system.symbolic, matrix, right)
+            return Gaussian(self, tied, tied.mean)
+        factor = system.symbolic.factor(
+            np.concatenate([inner, border.ravel(), corner[system.lower]])
+        )
+        return Gaussian(self, factor, factor.solve(right))
 
 
 class Gaussian:
     """A factorised system, with its mean."""
 
-    def __init__(self, problem: Problem, factor: linalg.CholeskyFactor, right: np.ndarray) -> None:
-        self.problem, self.factor = problem, factor
-        self.mean = factor.solve(right)
+    def __init__(
+        self, problem: Problem, factor: linalg.CholeskyFactor | TiedFactor, mean: np.ndarray
+    ) -> None:
+        self.problem, self.factor, self.mean = problem, factor, mean
         self.eta = problem.predictor.value(self.mean)
 
     def log_evidence(self, u: np.ndarray | None = None) -> float:

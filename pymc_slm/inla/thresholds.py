@@ -26,6 +26,10 @@ COSTLY_SECONDS = 0.1
 SCAN = 45.0
 # That of a range is then looked for within these distances of the best so far.
 CLOSER_SCANS = (1.0, 1e-2, 1e-4)
+# Those of a prior on the whole line are looked for at these values, 2% apart from 0.01 to 10,000.
+LINE_SCAN = 0.01 * np.sinh(np.linspace(-14.5, 14.5, 1451))
+# If no start has a finite density, this many scattered points are tried.
+RESCUE_POINTS = 64
 # A prior that peaks beyond this in t is vague, or else its data have unusual units.
 VAGUE_PEAK = 3.0
 # Where starts are nearly free: a spatial parameter at -0.76, 0 and 0.9 of its range.
@@ -179,6 +183,8 @@ JITTER = 0.1
 MOST_PAIRED_AXES = 4
 # Pairs are blurred by this share of the usual squared distance, and balanced in so many steps.
 PAIRING_BLUR, PAIRING_STEPS = 0.4, 30
+# Draws that need their own points get these seconds of them, but within these numbers.
+DRAWING_SECONDS, DRAWN_POINTS = 0.3, (80, 160)
 # A regression on the nodes ignores directions that are weaker than this.
 COLLINEAR = 1e-3
 

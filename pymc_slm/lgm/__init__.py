@@ -9,6 +9,7 @@ from pymc_slm.lgm.model import (
     Latent,
     LatentModel,
     Sites,
+    Tie,
 )
 from pymc_slm.lgm.scalars import Point, Scalar, Stencil
 
@@ -25,6 +26,7 @@ __all__ = [
     "Scalar",
     "Sites",
     "Stencil",
+    "Tie",
     "TooDense",
     "concatenate",
     "dense",

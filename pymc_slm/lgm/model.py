@@ -33,8 +33,9 @@ class Hyper:
     value: Affine
     # Log prior density of each element, (batch, size).
     log_prior: Callable[[Point], np.ndarray]
-    # Whether its values rise, so that its axes are the first of them and the steps between them.
-    is_ordered: bool = False
+    # Where the axes are not its elements: their names, and the map from (batch, elements) to them.
+    names: list[str] | None = None
+    coordinates: Callable[[np.ndarray], np.ndarray] = np.asarray
 
     @property
     def span(self) -> slice:
@@ -42,11 +43,9 @@ class Hyper:
 
     @property
     def labels(self) -> list[str]:
-        if not self.shape:
-            return [self.name]
-        own = [f"{self.name}[{index}]" for index in range(len(self.lower))]
-        steps = [f"{high} - {low}" for low, high in zip(own, own[1:], strict=False)]
-        return [own[0], *steps] if self.is_ordered else own
+        if self.names or not self.shape:
+            return self.names or [self.name]
+        return [f"{self.name}[{index}]" for index in range(len(self.lower))]
 
 
 @dataclass(frozen=True)
@@ -160,6 +159,21 @@ class Derived:
     value: Callable[[Point, Latent], np.ndarray]
 
 
+@dataclass(frozen=True)
+class Tie:
+    """A block that equals M(theta) @ source, where M is no short sum of constant matrices."""
+
+    block: Block
+    source: Affine
+    # From one theta and a matrix X, to M(theta) @ X.
+    apply: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    axes: frozenset[int]
+
+    def value(self, point: Point, latent: Latent) -> np.ndarray:
+        pairs = zip(point.theta, self.source.value(point, latent), strict=True)
+        return np.array([self.apply(theta, own[:, None])[:, 0] for theta, own in pairs])
+
+
 @dataclass
 class LatentModel:
     hypers: list[Hyper] = field(default_factory=list)
@@ -182,6 +196,12 @@ class LatentModel:
     doubts: list[str] = field(default_factory=list)
     # Whether exact log-determinants cost a factorisation, so that rough ones are worth using.
     has_costly_determinant: bool = False
+    # Blocks that are functions of others, as a Gaussian process is of its standard normals.
+    ties: list[Tie] = field(default_factory=list)
+    # Rough seconds for the functions of one theta, where they are more than a few scalars.
+    computing_seconds: float = 0.0
+    # Where the user would have the search start, by axis.
+    initial: dict[int, float] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -195,13 +215,25 @@ class LatentModel:
         """(count, d), given the draws of each variable by name."""
         columns = [np.zeros((count, 0))]
         for hyper in self.hypers:
-            values = draws(hyper.name).reshape(count, -1)
-            columns.append(np.diff(values, prepend=0) if hyper.is_ordered else values)
+            columns.append(hyper.coordinates(draws(hyper.name).reshape(count, -1)))
         return np.hstack(columns)
 
     def log_hyperprior(self, point: Point) -> np.ndarray:
         """(batch, d): one term for each axis."""
         return np.hstack([np.zeros((len(point), 0)), *(h.log_prior(point) for h in self.hypers)])
+
+    def typical_theta(self) -> np.ndarray:
+        """One row, inside the range of every hyperparameter so far."""
+        lower = np.concatenate([np.zeros(0), *(hyper.lower for hyper in self.hypers)])
+        upper = np.concatenate([np.zeros(0), *(hyper.upper for hyper in self.hypers)])
+        step = np.minimum(0.5, (upper - lower) / 4)
+        return np.clip(0.5, lower + step, upper - step)[None]
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether theta multiplies latent values on their way to the data, as if non-centred."""
+        maps = [*(sites.eta for sites in self.sites), *(r.factor.residual for r in self.responses)]
+        return bool(self.ties) or any(key and block for each in maps for key, block in each.terms)
 
     def log_constant(self, point: Point) -> np.ndarray:
         """The terms of log p(u, y | theta) that do not involve u."""
@@ -215,6 +247,11 @@ class LatentModel:
 
     def log_joint(self, point: Point, latent: Latent) -> np.ndarray:
         """log p(theta, u, y), which equals the PyMC model's logp without Jacobians."""
+        tied, given = {tie.block: tie.value(point, latent) for tie in self.ties}, latent
+
+        def latent(block: Block) -> np.ndarray:  # type: ignore[no-redef]
+            return tied[block] if block in tied else given(block)
+
         total = self.log_hyperprior(point).sum(axis=1) + self.log_constant(point)
         for factor in self.factors:
             total -= factor.energy(point, factor.residual.value(point, latent))

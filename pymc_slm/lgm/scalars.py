@@ -62,6 +62,10 @@ class Stencil:
         values = values.reshape(self._shape)
         return (values[:, 0] - values[:, 1]) / 2
 
+    def around(self, row: int) -> np.ndarray:
+        """Theta one step above a row and one below, as (2, axis, d)."""
+        return self.moved.theta.reshape(*self._shape, -1)[row]
+
     def above(self, row: int, axis: int) -> Point:
         """The point one step above a row."""
         return self.moved.row(2 * row * self._shape[2] + axis)

@@ -133,10 +133,8 @@ def automatic_sites(
     def symbolic(value: Value) -> Variable:
         if is_constant(value):
             return pt.as_tensor_variable(value)
-        if isinstance(value, Pointwise):
-            return value.replay(symbolic, Elemwise)
-        if value.blocks:
-            return predictor
+        if blocks_of(value):
+            return value.replay(symbolic, Elemwise) if isinstance(value, Pointwise) else predictor
         inputs.append(pt.tensor(dtype="float64", shape=value.shape))
         functions.append(given_theta(value, rv.name))
         return inputs[-1]

@@ -2,12 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from itertools import product
-from typing import Any, NamedTuple
 
 import numpy as np
-import pytensor.scalar as ps
-from pytensor.graph import Op
-from scipy import sparse
+from pytensor.graph.basic import Variable
 
 from pymc_slm.distributions.flat import FlatEffectsRV
 from pymc_slm.distributions.variable import FieldRV, check_fixed
@@ -15,94 +12,23 @@ from pymc_slm.fields import EXACT, ROUGH
 from pymc_slm.fields.constrained import log_gram
 from pymc_slm.lgm import Affine, Factor, LatentModel, Point, Scalar, concatenate
 from pymc_slm.lgm.model import Dot
-from pymc_slm.likelihoods.base import LOG_2PI
-from pymc_slm.reader.elementwise import combine
-from pymc_slm.reader.operations import scaled_matrix
-from pymc_slm.reader.values import Unsupported, Value, as_affine, as_scalar, given_theta
-
-ONE = Scalar(lambda point: np.ones(len(point)), ())
+from pymc_slm.reader import neighbours, normals, series
+from pymc_slm.reader.graph import GraphReader
+from pymc_slm.reader.normals import ONE, Reading
+from pymc_slm.reader.values import Unsupported, Value, as_affine, as_scalar
 
 
-class Reading(NamedTuple):
-    """A factor, and its residual as a function of the variable with the mean left out."""
-
-    factor: Factor
-    filter: Callable[[Affine], Affine] = lambda x: x
+def is_gaussian(dist: Variable) -> bool:
+    name = type(dist.owner.op).__name__
+    return name in _READERS or (name in _SERIES and series.has_gaussian_parts(dist))
 
 
-def is_gaussian(op: Op) -> bool:
-    return type(op).__name__ in _READERS
-
-
-def read_gaussian(
-    name: str, op: Op, x: Affine, params: Sequence[Value], model: LatentModel
-) -> Reading | None:
-    """The density of x under `op`, or None if it is flat."""
-    return _READERS[type(op).__name__](name, op, x, params, model)
-
-
-def _total(value: Affine) -> Scalar:
-    return as_scalar(value.apply(np.ones((1, value.size))), "a log-determinant")
-
-
-def _independent(
-    name: str, residual: Affine, sigma: Value, kept: float = 1.0, **extra: Any
-) -> Factor:
-    """Independent normal residuals, of which a share `kept` remains after constraints."""
-    role = f"sigma of {name!r}"
-    given_theta(sigma, role)
-    if isinstance(sigma, np.ndarray) and not (sigma > 0).all():
-        raise ValueError(f"{role} must be positive.")
-    precision = as_affine(combine(ps.pow, sigma, np.array(-2.0)), role)
-    log_sigma = as_affine(combine(ps.log, sigma), role) + LOG_2PI / 2
-    pointers = np.arange(residual.size + 1)
-    structures = [
-        (
-            Scalar(lambda point, key=key: point.product(key), precision.axes),  # type: ignore[misc]
-            sparse.csr_array((column[:, 0], pointers[:-1], pointers), (residual.size,) * 2),
-        )
-        for (key, _), column in precision.broadcast_to(residual.shape).terms.items()
-    ]
-    normaliser = _total(log_sigma * (-kept * residual.size / max(log_sigma.size, 1)))
-    return Factor(name, residual.ravel(), structures, normaliser, **extra)
-
-
-def _normal(name: str, op: Op, x: Affine, params: Sequence[Value], model: LatentModel) -> Reading:
-    mu, sigma = params
-    given_theta(sigma, f"sigma of {name!r}")
-    return Reading(_independent(name, x - as_affine(mu, f"the mean of {name!r}"), sigma))
-
-
-def _zero_sum(name: str, op: Op, x: Affine, params: Sequence[Value], model: LatentModel) -> Reading:
-    if op.ndim_supp != 1:
-        raise Unsupported("it sums to zero along several axes")
-    length = x.shape[-1]
-    sums = sparse.kron(sparse.eye_array(x.size // length), np.ones((1, length)), format="csr")
-    plane = {"constraints": x.apply(sums), "log_plane": log_gram(sums) / 2}
-    return Reading(_independent(name, x, params[0], 1 - 1 / length, **plane))
-
-
-def _multivariate(
-    name: str, op: Op, x: Affine, params: Sequence[Value], model: LatentModel
-) -> Reading:
-    role = f"the covariance of {name!r}"
-    given_theta(params[1], role)
-    scale, covariance = scaled_matrix(as_affine(params[1], role))
-    length = x.shape[-1]
-    if covariance.size != length**2:
-        raise Unsupported("it has a batch of covariance matrices")
-    covariance, copies = covariance.reshape(length, length), x.size // length
-    try:
-        log_determinant = 2 * np.log(np.diag(np.linalg.cholesky(covariance))).sum()
-    except np.linalg.LinAlgError as error:
-        raise ValueError(f"{role} is not positive definite.") from error
-    precision = np.linalg.inv(covariance)
-    matrix = sparse.kron(sparse.eye_array(copies), (precision + precision.T) / 2, format="csr")
-    log_scale = Affine.of(combine(ps.log, scale)) + LOG_2PI
-    normaliser = _total((log_scale * length + log_determinant) * (-copies / 2))
-    residual = (x - as_affine(params[0], f"the mean of {name!r}")).ravel()
-    weight = as_scalar(combine(ps.reciprocal, scale), role)
-    return Reading(Factor(name, residual, [(weight, matrix)], normaliser))
+def read_gaussian(name: str, dist: Variable, x: Affine, reader: GraphReader) -> Reading | None:
+    """The density of x under `dist`, or None if it is flat."""
+    op = dist.owner.op
+    if (kind := type(op).__name__) in _SERIES:
+        return _SERIES[kind](name, dist, x, reader)
+    return _READERS[kind](name, op, x, reader.parameters(dist), reader.out)
 
 
 def _field(
@@ -195,7 +121,11 @@ _READERS: dict[str, Callable[..., Reading | None]] = {
     "VariedFieldRV": _field,
     "FlatEffectsRV": _flat_effects,
     "FlatRV": lambda *arguments: None,
-    "MvNormalRV": _multivariate,
-    "NormalRV": _normal,
-    "ZeroSumNormalRV": _zero_sum,
+    "MvNormalRV": normals.multivariate,
+    "NormalRV": normals.normal,
+    "ZeroSumNormalRV": normals.zero_sum,
+    "CARRV": neighbours.car,
+    "ICARRV": neighbours.icar,
 }
+# These are made of other distributions.
+_SERIES = {"AutoRegressiveRV": series.autoregression, "RandomWalkRV": series.random_walk}

@@ -1,5 +1,7 @@
 """Interpret the deterministic part of a graph, with affine maps in place of arrays."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
@@ -12,7 +14,8 @@ from pytensor.tensor.basic import AllocEmpty
 
 from pymc_slm.distributions.graphs import Interpreter, is_random, perform, stored_value
 from pymc_slm.distributions.variable import FieldRV
-from pymc_slm.lgm import Derived, Latent, Point
+from pymc_slm.lgm import Affine, Derived, Latent, LatentModel, Point
+from pymc_slm.reader.computed import computed, linear_in, tied
 from pymc_slm.reader.operations import operate
 from pymc_slm.reader.values import Pointwise, Unsupported, Value, blocks_of, evaluate, is_constant
 
@@ -20,8 +23,10 @@ from pymc_slm.reader.values import Pointwise, Unsupported, Value, blocks_of, eva
 class GraphReader:
     """Gives each variable a value. A subclass says what the `named` random variables are."""
 
-    def __init__(self, named: set[Variable]) -> None:
-        self.named = named
+    def __init__(self, named: set[Variable], out: LatentModel, may_tie: bool = False) -> None:
+        self.named, self.out, self.may_tie = named, out, may_tie
+        # Whether a dense matrix of hyperparameters would have let a node be read as affine.
+        self.could_tie = False
         self.known: dict[Variable, Value] = {}
 
     def random_variable(self, rv: Variable) -> None:
@@ -54,10 +59,26 @@ class GraphReader:
         if all(is_constant(value) for value in inputs):
             return perform(node, inputs)
         if isinstance(node.op, OpFromGraph):
-            inner = GraphReader(set())
+            inner = GraphReader(set(), self.out, self.may_tie)
             inner.known = dict(zip(node.op.inner_inputs, inputs, strict=True))
             return [inner.value(output) for output in node.op.inner_outputs]
-        return operate(node, inputs)
+        if any(map(blocks_of, inputs)):
+            return self._of_latent(node, inputs)
+        try:
+            return operate(node, inputs)
+        except Unsupported:
+            if (outputs := computed(node, inputs, self.out)) is None:
+                raise
+            return outputs
+
+    def _of_latent(self, node: Apply, inputs: list[Value]) -> list[Value]:
+        if (which := linear_in(node, inputs)) is None:
+            return operate(node, inputs)
+        with suppress(Unsupported):
+            if isinstance((outputs := operate(node, inputs))[0], Affine):
+                return outputs
+        self.could_tie = True
+        return [tied(node, inputs, which, self.out)] if self.may_tie else operate(node, inputs)
 
     def parameters(self, rv: Variable) -> list[Value]:
         op = rv.owner.op

@@ -14,6 +14,8 @@ from scipy.special import betaln, gammaln, xlog1py, xlogy
 from pymc_slm.distributions.graphs import Interpreter
 from pymc_slm.lgm import Point
 from pymc_slm.priors.complexity import PCMixingRV
+from pymc_slm.reader.graph import GraphReader
+from pymc_slm.reader.values import broadcast, given_theta
 
 Values = Callable[[Point], np.ndarray]
 
@@ -26,7 +28,7 @@ def _gamma(x: np.ndarray, alpha: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return xlogy(alpha - 1, x) - x / scale - alpha * np.log(scale) - gammaln(alpha)
 
 
-def _beta(
+def beta_density(
     x: np.ndarray,
     alpha: np.ndarray,
     beta: np.ndarray,
@@ -47,8 +49,8 @@ DIRECT: dict[str, Callable[..., np.ndarray]] = {
     "GammaRV": _gamma,
     "InvGammaRV": lambda x, alpha, scale: _gamma(1 / x, alpha, 1 / scale) - 2 * np.log(x),
     "ExponentialRV": lambda x, scale: -x / scale - np.log(scale),
-    "BetaRV": _beta,
-    "ScaledBetaRV": _beta,
+    "BetaRV": beta_density,
+    "ScaledBetaRV": beta_density,
 }
 
 
@@ -56,6 +58,18 @@ def direct_density(op: Op) -> Callable[..., np.ndarray] | None:
     if isinstance(op, PCMixingRV):
         return lambda x: op.curve.log_density(x, np)
     return DIRECT.get(type(op).__name__) if isinstance(op, RandomVariable) else None
+
+
+def prior_density(
+    dist: Variable, shape: tuple[int, ...], own: Values, reader: GraphReader
+) -> Values:
+    """The log density of each element, where `own` gives the elements."""
+    parents = [(parent, reader.value(parent)) for parent in reader.parents(dist)]
+    given = [(parent, value.shape, given_theta(value, "its prior")) for parent, value in parents]
+    if (density := direct_density(dist.owner.op)) is None:
+        return graph_density(dist, shape, own, given)
+    params = [given_theta(broadcast(p, shape), "its prior") for p in reader.parameters(dist)]
+    return lambda point: density(own(point), *(f(point) for f in params))
 
 
 def graph_density(

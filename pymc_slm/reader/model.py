@@ -6,19 +6,19 @@ from contextlib import contextmanager
 import numpy as np
 import pymc as pm
 from pymc.distributions.distribution import PartialObservedRV
-from pymc.distributions.transforms import Ordered, ZeroSumTransform
+from pymc.distributions.transforms import ZeroSumTransform
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_slm.distributions.graphs import fixed_value
 from pymc_slm.distributions.interval import Limits
 from pymc_slm.distributions.ranges import RangedRV
-from pymc_slm.distributions.support import default_limits, restricts, transform_limits
+from pymc_slm.distributions.support import restricts
 from pymc_slm.distributions.whitening import Whitening
 from pymc_slm.lgm import (
     Affine,
     Block,
     GaussianResponse,
-    Hyper,
     LatentModel,
     Point,
     Scalar,
@@ -31,29 +31,25 @@ from pymc_slm.reader.compound import compound_sites
 from pymc_slm.reader.families import has_kink, recognise
 from pymc_slm.reader.gaussians import is_gaussian, read_gaussian
 from pymc_slm.reader.graph import GraphReader
-from pymc_slm.reader.hyperpriors import direct_density, graph_density
+from pymc_slm.reader.hyperparameters import MOST_HYPERPARAMETERS, read_hyper
 from pymc_slm.reader.limits import limit_sites
+from pymc_slm.reader.plain import plain_model
 from pymc_slm.reader.values import (
     Pointwise,
     UnreadableModel,
     Unsupported,
-    as_affine,
-    as_scalar,
-    broadcast,
+    axes_of,
+    evaluate,
     given_theta,
 )
 
-MOST_HYPERPARAMETERS = 30
 # A longer Gaussian variable that enters non-linearly is a field, which NUTS suits better.
 MOST_PROMOTED = 15
-_INSTEAD = {
-    "CARRV": " (slm.CAR is the same model)",
-    "ICARRV": " (use slm.ICAR)",
-    "RandomWalkRV": " (use slm.RW1)",
-}
+# So few Gaussian values are cheaper as hyperparameters than under a dense matrix.
+MOST_PROMOTED_FIRST = 4
 
 
-class _Refusal(Exception):
+class Refusal(Exception):
     """A variable cannot be read with the present choice of hyperparameters."""
 
     def __init__(self, name: str, reason: str, candidates: list[list[Block]]) -> None:
@@ -76,7 +72,35 @@ def read_model(model: pm.Model) -> LatentModel:
     Gaussian variables are latent, and all others are hyperparameters. A small Gaussian variable
     that turns out to enter non-linearly becomes a hyperparameter too, and reading starts again.
     """
+    model = plain_model(model)
     refuse_closures(model)
+    try:
+        return _read(model, frozenset())
+    except Refusal as refusal:
+        raise UnreadableModel(
+            f"INLA cannot read {refusal.name!r}: {refusal.reason}. "
+            'Fit this model with method="nuts", or see slm.explain(model) for a rewrite.'
+        ) from None
+
+
+def obstacles(model: pm.Model) -> dict[str, str]:
+    """The reason for each variable that cannot be read, with the others standing in for it."""
+    found: dict[str, str] = {}
+    while True:
+        try:
+            _read(model, frozenset(found))
+        except Refusal as refusal:
+            if refusal.name not in found:
+                found[refusal.name] = refusal.reason
+                continue
+        except ValueError:  # a stand-in can be an invalid parameter
+            if not found:
+                raise
+        return found
+
+
+def _read(model: pm.Model, ignored: frozenset[str]) -> LatentModel:
+    may_tie, has_tried_ties = False, False
     promoted: set[str] = set()
     predicted: set[str] = set()
     informed = {variable.name for variable in ancestors(data_variables(model))}
@@ -84,23 +108,27 @@ def read_model(model: pm.Model) -> LatentModel:
     informed |= {variable.name for variable in ancestors(_restricted(model))}
     complaint = None
     while True:
-        reader = _ModelReader(model, promoted, predicted)
+        reader = _ModelReader(model, promoted, predicted, ignored, may_tie)
         try:
             with np.errstate(all="ignore"):
                 return reader.read_all()
-        except _Refusal as refusal:
+        except Refusal as refusal:
             if refusal.name not in informed and refusal.name not in predicted:
                 predicted.add(refusal.name)
                 continue
             complaint = complaint or refusal
             room = min(MOST_HYPERPARAMETERS - reader.out.dimension, MOST_PROMOTED)
             small = [b for b in refusal.candidates if sum(block.size for block in b) <= room]
-            if not small:
-                raise UnreadableModel(
-                    f"INLA cannot read {complaint.name!r}: {complaint.reason}. "
-                    'Fit this model with method="nuts".'
-                ) from None
-            promoted |= {block.name for block in small[0]}
+            small = [b for b in small if all(block.name in model.named_vars for block in b)]
+            is_tiny = bool(small) and sum(block.size for block in small[0]) <= MOST_PROMOTED_FIRST
+            if reader.could_tie and not (is_tiny or has_tried_ties):
+                may_tie, has_tried_ties, complaint = True, True, None
+            elif small:
+                promoted |= {block.name for block in small[0]}
+            elif may_tie:
+                may_tie = False
+            else:
+                raise complaint from None
 
 
 @contextmanager
@@ -108,17 +136,23 @@ def _reading(name: str) -> Iterator[None]:
     try:
         yield
     except Unsupported as problem:
-        raise _Refusal(name, str(problem), problem.candidates) from None
+        raise Refusal(name, str(problem), problem.candidates) from None
     except TooDense:
-        raise _Refusal(name, "every row depends on a great many latent values", []) from None
+        raise Refusal(name, "every row depends on a great many latent values", []) from None
 
 
 class _ModelReader(GraphReader):
-    def __init__(self, model: pm.Model, promoted: set[str], predicted: set[str]) -> None:
-        super().__init__(set(model.basic_RVs))
+    def __init__(
+        self,
+        model: pm.Model,
+        promoted: set[str],
+        predicted: set[str],
+        ignored: frozenset[str],
+        may_tie: bool,
+    ) -> None:
+        super().__init__(set(model.basic_RVs), LatentModel(), may_tie)
         self.model, self.promoted, self.predicted = model, promoted, predicted
-        self.observed = set(model.observed_RVs)
-        self.out = LatentModel()
+        self.observed, self.ignored = set(model.observed_RVs), ignored
 
     def read_all(self) -> LatentModel:
         for rv in self.model.observed_RVs:
@@ -126,20 +160,21 @@ class _ModelReader(GraphReader):
         for rv in self.model.free_RVs:
             if rv.name in self.predicted:
                 self.out.predicted.append(rv.name)
-            elif not self._could_be_latent(rv) and not self._is_upstream(rv):
-                raise _Refusal(rv.name, "nothing depends on it", [])
+            elif not (self.ignored or self._could_be_latent(rv) or self._is_upstream(rv)):
+                raise Refusal(rv.name, "nothing depends on it", [])
             else:
                 self.value(rv)
-        for potential in self.model.potentials:
+        for potential in (p for p in self.model.potentials if p.name not in self.ignored):
             with _reading(potential.name):
                 value = self.value(potential)
                 given_theta(value, "this Potential")
-                total = as_affine(value, "this Potential").apply(
-                    np.ones((1, np.prod(value.shape, dtype=int)))
-                )
-                self.out.potentials.append(as_scalar(total, "this Potential"))
+                terms = partial(evaluate, value)
+                total = Scalar(lambda point, terms=terms: terms(point).sum(axis=1), axes_of(value))  # type: ignore[misc]
+                self.out.potentials.append(total)
+        self.may_tie = False  # a Deterministic that needs a dense matrix is known by its draws
         for variable in self.model.deterministics:
             self._deterministic(variable)
+        self._note_initial_values()
         return self.out
 
     def _is_upstream(self, rv: Variable) -> bool:
@@ -168,7 +203,9 @@ class _ModelReader(GraphReader):
         if rv.name in self.predicted:
             raise Unsupported(f"it depends on {rv.name!r}, which is not Gaussian")
         with _reading(rv.name):
-            if isinstance(rv.owner.op, PartialObservedRV):
+            if rv.name in self.ignored:
+                self.known[rv] = np.full(self.shape(rv), 0.5).astype(rv.dtype)
+            elif isinstance(rv.owner.op, PartialObservedRV):
                 self._partly_observed(*rv.owner.outputs, *rv.owner.inputs)
             elif rv in self.observed:
                 self._observed(rv)
@@ -176,7 +213,8 @@ class _ModelReader(GraphReader):
                 x = self._new_latent(rv, self.shape(rv))
                 self._gaussian(rv.name, rv, x, np.ones(x.size, dtype=bool), rv)
             else:
-                self._hyperparameter(rv)
+                self.out.hypers.append(read_hyper(rv, self.model.rvs_to_transforms[rv], self))
+                self.known[rv] = self.out.hypers[-1].value
 
     def _could_be_latent(self, rv: Variable) -> bool:
         transform = self.model.rvs_to_transforms[rv]
@@ -186,7 +224,7 @@ class _ModelReader(GraphReader):
         ):
             return False
         source = rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
-        return is_gaussian(source.owner.op) and harmless and rv.name not in self.promoted
+        return is_gaussian(source) and harmless and rv.name not in self.promoted
 
     def _new_latent(self, rv: Variable, shape: tuple[int, ...]) -> Affine:
         block = Block(rv.name, self.out.size, int(np.prod(shape)))
@@ -215,7 +253,7 @@ class _ModelReader(GraphReader):
         y, op, shape = self._data(rv), rv.owner.op, self.shape(rv)
         if shape != y.shape:
             raise ValueError(f"{rv.name!r} has shape {shape}, but its data have shape {y.shape}.")
-        if is_gaussian(op):
+        if is_gaussian(rv):
             try:
                 return self._gaussian(rv.name, rv, Affine.of(y), np.zeros(y.size, dtype=bool), None)
             except Unsupported:
@@ -249,7 +287,7 @@ class _ModelReader(GraphReader):
         self, name: str, dist: Variable, x: Affine, unknown: np.ndarray, free: Variable | None
     ) -> None:
         """Add the density of x, whose `unknown` entries are the latent variable `free`."""
-        reading = read_gaussian(name, dist.owner.op, x, self.parameters(dist), self.out)
+        reading = read_gaussian(name, dist, x, self)
         if reading is None:
             return
         self.out.factors.append(reading.factor)
@@ -274,42 +312,9 @@ class _ModelReader(GraphReader):
                 )
             )
 
-    def _hyperparameter(self, rv: Variable) -> None:
-        op, shape = rv.owner.op, self.shape(rv)
-        size = int(np.prod(shape))
-        if not rv.dtype.startswith("float") or type(op).__name__ in ("CensoredRV", "DiracDeltaRV"):
-            raise Unsupported("it is unobserved and not continuous")
-        parents = [(p, self.value(p)) for p in self.parents(rv)]
-        if getattr(op, "ndim_supp", 0) or self.out.dimension + size > MOST_HYPERPARAMETERS:
-            raise Unsupported(
-                f"it is not one of the Gaussian distributions that INLA knows, and with {size} "
-                f"values it cannot be among the {MOST_HYPERPARAMETERS} scalar hyperparameters"
-                + _INSTEAD.get(type(op).__name__, "")
-            )
-        given = [(p, value.shape, given_theta(value, "its prior")) for p, value in parents]
-        natural = default_limits(rv)
-        transform = self.model.rvs_to_transforms[rv]
-        imposed = transform_limits(transform, rv)
-        is_ordered = isinstance(transform, Ordered) and transform.ascending and len(shape) == 1
-        if is_ordered and natural is not None and np.isinf(natural).all():
-            imposed = np.append(0 if transform.positive else -np.inf, np.zeros(size - 1)), np.inf
-        if natural is None or imposed is None:
-            raise Unsupported("its range is not a fixed interval")
-        lower = np.broadcast_to(np.maximum(natural[0], imposed[0]), shape).ravel()
-        upper = np.broadcast_to(np.minimum(natural[1], imposed[1]), shape).ravel()
-        if not (lower < upper).all():
-            raise ValueError(f"The prior of {rv.name!r} has its lower limit above its upper one.")
-
-        start = self.out.dimension
-        axes = [Scalar(lambda p, a=a: p.theta[:, a], [a]) for a in range(start, start + size)]  # type: ignore[misc]
-        unit = np.tri(size) if is_ordered else np.eye(size)
-        value = Affine(((((axis,), None), unit[:, [i]]) for i, axis in enumerate(axes)), shape)
-        density = direct_density(op)
-        if density is None:
-            log_prior = graph_density(rv, shape, value.value, given)
-        else:
-            params = [given_theta(broadcast(p, shape), "its prior") for p in self.parameters(rv)]
-            log_prior = lambda p: density(value.value(p), *(f(p) for f in params))  # noqa: E731
-        hyper = Hyper(rv.name, start, shape, lower, upper, value, log_prior, is_ordered)
-        self.out.hypers.append(hyper)
-        self.known[rv] = value
+    def _note_initial_values(self) -> None:
+        for hyper in self.out.hypers:
+            given = self.model.rvs_to_initial_values.get(self.model[hyper.name])
+            if not isinstance(given, str | None) and (value := fixed_value(given)) is not None:
+                own = hyper.coordinates(np.broadcast_to(value, hyper.shape).reshape(1, -1))
+                self.out.initial |= dict(enumerate(own[0].astype(float), hyper.start))

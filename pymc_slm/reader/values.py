@@ -1,7 +1,7 @@
 """What a node of the graph can be: a constant, an `Affine` map, or a `Pointwise` function."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -57,6 +57,17 @@ class Pointwise:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class Computed(Pointwise):
+    """An array that depends on theta alone, and is known only by running `function`."""
+
+    function: Callable[[Point], np.ndarray]
+    axes: frozenset[int]
+
+    def replay(self, leaf: Callable, apply: Callable = elementwise) -> np.ndarray | Variable:
+        return leaf(self)
+
+
 # Besides arrays, constants include sparse matrices and slices, which only their own Op touches.
 type Value = np.ndarray | Affine | Pointwise
 
@@ -81,8 +92,19 @@ def blocks_of(value: Value) -> list[Block]:
     return list(dict.fromkeys(block for leaf in leaves(value) for block in leaf.blocks))
 
 
+def axes_of(value: Value) -> frozenset[int]:
+    """The hyperparameters on which it depends."""
+    if isinstance(value, Affine | Computed):
+        return value.axes
+    return frozenset().union(*map(axes_of, value.arguments if isinstance(value, Pointwise) else ()))
+
+
 def take(value: Value, index: np.ndarray) -> Value:
     """The elements at these flat positions. Indexing goes beneath pointwise functions."""
+    if isinstance(value, Computed):
+        return replace(
+            value, shape=index.shape, function=lambda point: value.function(point)[:, index.ravel()]
+        )
     if isinstance(value, Affine):
         return value.take(index)
     if not isinstance(value, Pointwise):
@@ -105,6 +127,8 @@ def evaluate(value: Value, point: Point, latent: Latent | None = None) -> np.nda
     """The elements for each row of `point`, as (batch, size)."""
     if not isinstance(value, Pointwise):
         return Affine.of(value).value(point, latent)
+    if isinstance(value, Computed):
+        return value.function(point)
 
     def leaf(argument: Value) -> np.ndarray:
         padding = (1,) * (len(value.shape) - len(argument.shape))

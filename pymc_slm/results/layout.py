@@ -26,6 +26,7 @@ def build_result(
     coords: Coords,
     marginals: Mapping[str, tuple[Marginal, tuple[int, ...]]] | None = None,
     observed: Mapping[str, ArrayLike] | None = None,
+    constant: Mapping[str, ArrayLike] | None = None,
     groups: Mapping[str, xr.Dataset] | None = None,
     attrs: Mapping[str, object] | None = None,
 ) -> xr.DataTree:
@@ -38,7 +39,7 @@ def build_result(
         Unnamed dimensions are called `{name}_dim_{axis}`, and unlabelled ones count from 0.
     marginals : {name: (Marginal, shape)}
         In C order. These may include variables that have no draws.
-    observed : {name: array}
+    observed, constant : {name: array}
     groups : {name: Dataset}
         Further groups.
     attrs : dict
@@ -65,11 +66,12 @@ def build_result(
         for name, (marginal, shape) in marginals.items():
             tables |= _marginal_variables(name, marginal, named(name, len(shape)), tuple(shape))
         children["marginals"] = labels.dataset(tables)
-    if observed:
-        arrays = {name: np.atleast_1d(values) for name, values in observed.items()}
-        children["observed_data"] = labels.dataset(
-            {name: (named(name, values.ndim), values) for name, values in arrays.items()}
-        )
+    arrays = {name: np.atleast_1d(values) for name, values in (observed or {}).items()}
+    for group_name, data in (("observed_data", arrays), ("constant_data", constant)):
+        if data:
+            children[group_name] = labels.dataset(
+                {name: (named(name, np.ndim(values)), values) for name, values in data.items()}
+            )
     for name, group in (groups or {}).items():
         children[name] = safe_dataset(group)
     nodes = {name: xr.DataTree(data) for name, data in children.items()}

@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from pymc_slm.weights import distances, edges, geometry, values
+from pymc_slm.weights import distances, edges, geometry, operands, values
 from pymc_slm.weights import links as matrices
 from pymc_slm.weights.files import writing
 from pymc_slm.weights.ids import IdTable, Labels, as_labels, make_ids, match_ids, show
@@ -277,8 +277,8 @@ class Weights:
         return self.curve.bounds
 
     def logdet(self, rho: ArrayLike) -> float | np.ndarray:
-        """log|I - rho W|, for a number or an array inside `rho_bounds`."""
-        return self.curve(rho)
+        """log|I - rho W|, for a number, an array or a PyTensor value inside `rho_bounds`."""
+        return operands.log_determinant(rho, self.curve)
 
     def subset(self, ids: Labels) -> "Weights":
         """The weights among these areas, in the order given, with the style applied afresh.
@@ -307,14 +307,14 @@ class Weights:
         return self._from_checked(links, self._ids, self._style)
 
     def lag(self, x: values.Variable, id: Labels | bool | None = None) -> values.Variable:
-        """W x, in the order and the form of x: an array, a Series or a DataFrame.
+        """W x, in the order and the form of x: an array, a Series, a DataFrame or a tensor.
 
         Rows are matched to areas by `id`, or by an index that holds the ids, and are otherwise
         taken in order. An island's lag is 0, and that of a missing value's neighbours is missing.
 
         >>> data["crime_nearby"] = W.lag(data["CRIM"], id=data["id"])
         """
-        return values.lag(self._sparse, self._ids, x, id)
+        return operands.lag(x, self._sparse, self._ids, id)
 
     def symmetrize(self) -> "Weights":
         """Weights in which every link runs both ways, with the larger of its two values.

@@ -13,16 +13,18 @@ from pymc_slm.analysis.impacts.areas import by_area, from_source
 from pymc_slm.analysis.impacts.averages import ImpactRequest, attach
 from pymc_slm.analysis.impacts.channels import chain_rule_channels, plain_channels, term_channels
 from pymc_slm.analysis.impacts.orders import by_order
+from pymc_slm.analysis.impacts.written import WrittenImpacts
 from pymc_slm.analysis.meanings import impact_scales
 from pymc_slm.analysis.tables import completed
 from pymc_slm.common import PerRow, WeightsLike
 from pymc_slm.formula import find_design
 from pymc_slm.joint import Joint, check_fit_of, check_single_model
 from pymc_slm.joint.by_hand import Draws, has_identity_link, regression_by_hand
+from pymc_slm.joint.written import Written, is_written_by_hand
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import check_result, interval_probs, summary, variable_names
 from pymc_slm.results.estimates import takes_estimates
-from pymc_slm.weights import match_ids
+from pymc_slm.weights import as_weights, match_ids
 
 Names = str | Sequence[str] | None
 
@@ -63,6 +65,7 @@ def impacts(
         For a model written by hand. By default, those of its one `SpatialLag` or `SAC`.
     wrt : str or list of str, optional
         Columns of the table, whose impacts through all their terms follow by the chain rule.
+        For a model written by hand, the names of its `pm.Data`, or labels of their columns.
     terms : str or list of str, optional
         Only these terms.
     scale : "response" or "link"
@@ -100,6 +103,8 @@ def impacts(
     if plain and _holds(result, model, scale):
         return _stored(result, ci_prob, terms)
     with single_threaded_blas():
+        if by is None and (found := _as_written(result, model, given, wrt, scale)) is not None:
+            return _stored(found, ci_prob, terms)
         request = _prepare(result, model, given, wrt, terms, scale, by is not None, True, draws)
         if by is None:
             return _stored(attach(request), ci_prob, None)
@@ -140,7 +145,8 @@ def add_impacts(
     if plain and _holds(result, model, scale):
         return result.copy()
     with single_threaded_blas():
-        out = attach(_prepare(result, model, given, wrt, terms, scale))
+        if terms is not None or (out := _as_written(result, model, given, wrt, scale)) is None:
+            out = attach(_prepare(result, model, given, wrt, terms, scale))
     attrs = {"scale": scale, "chosen": int(not plain), "wrt": int(wrt is not None)}
     out.children["impacts"].attrs.update(attrs)
     return out
@@ -192,6 +198,26 @@ def spillover(
             raise ValueError(f"The source {source!r} has no row, and so no covariate to change.")
         tables = {k: from_source(own, rows, probs, draws) for k, own in request.categories.items()}
         return tables[None] if None in tables else pd.concat(tables, names=["category"])
+
+
+def _as_written(
+    result: xr.DataTree, model: pm.Model | None, given: dict[str, Draws], wrt: Names, scale: str
+) -> xr.DataTree | None:
+    """The result with a hand-written model's impacts, if they need the model's own expressions."""
+    if not (isinstance(model, pm.Model) and is_written_by_hand(model)):
+        return None
+    if wrt is not None and scale in ("response", "link"):
+        if any(given[name] is not None for name in ("beta", "gamma", "rho")):
+            raise ValueError("With wrt=, the model gives the coefficients and rho. Leave them out.")
+        W = None if given["W"] is None else as_weights(given["W"])
+        return WrittenImpacts(Written(result, model), scale).of_data(_listed(wrt), W)
+    if scale != "response" or has_identity_link(result, model):
+        return None
+    found = WrittenImpacts(Written(result, model), scale)
+    regression = regression_by_hand(result, model, **given, needs_areas=False)
+    names = ["beta" if given["beta"] is None else given["beta"], given["gamma"]]
+    flat = [n for name in names for n in (name if isinstance(name, list | tuple) else [name])]
+    return found.of_coefficients(regression, [n for n in flat if isinstance(n, str)])
 
 
 def _holds(result: xr.DataTree, model: pm.Model | None, scale: str) -> bool:
@@ -280,14 +306,15 @@ def _prepare(
         if wrt is not None or (model is None and all(value is None for value in given.values())):
             raise ValueError(
                 "These impacts need the very model that build_model returned (copies lose its "
-                "record). For a model written by hand, pass it or beta= and W=, without wrt=."
+                "record). For a model written by hand, pass it or beta= and W=, with wrt= only for "
+                "mean impacts."
             )
         regression = regression_by_hand(result, model, **given, needs_areas=needs_areas)
         if scale == "response" and not has_identity_link(result, model):
             raise ValueError(
-                "The response is not evidently the Gaussian field itself, and only a model from "
-                'build_model records its link. Pass scale="link" for impacts on the linear '
-                "predictor, which for a Gaussian response are the same."
+                "The response is not evidently the Gaussian field itself. With its model, a "
+                'hand-written one has mean impacts on its scale. For these, pass scale="link": on '
+                "the linear predictor, which for a Gaussian response is the same."
             )
     if joint is not None and wrt is not None and len(wrt):
         channels = chain_rule_channels(joint, _listed(wrt))

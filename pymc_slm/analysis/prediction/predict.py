@@ -23,6 +23,7 @@ from pymc_slm.analysis.prediction.sample import (
     summarise,
     summarise_marginals,
 )
+from pymc_slm.analysis.prediction.written import predict_written
 from pymc_slm.analysis.tables import completed, frame, product_statistics, statistics, thinned
 from pymc_slm.analysis.tails import INDEX_LIMITS, pole_index
 from pymc_slm.common import PerRow, Seed, Table, WeightsLike
@@ -31,6 +32,7 @@ from pymc_slm.formula import Design
 from pymc_slm.formula.new_data import REPLACEABLE, awaits_forecasts, for_data
 from pymc_slm.joint import Joint, Outcome, Scenario
 from pymc_slm.joint.dynamics import scenario_of
+from pymc_slm.joint.written import Written, is_written_by_hand
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs, marginal_of
 from pymc_slm.results.estimates import takes_estimates
@@ -61,10 +63,11 @@ def predict(
 
     Parameters
     ----------
-    result, model : a result, and the model from `build_model` that it is the fit of
+    result, model : a result, and the model that it is the fit of
     data : table, optional
         The fitted areas and any new ones, or a panel's new periods. Under kind="none", any rows.
-        Its response is not used.
+        Its response is not used. For a model written by hand, new values of its `pm.Data` by
+        name. Those that `pm.set_data` has changed since the fit count too.
     W : weights, optional
         Extended to the new areas.
     transform : function, optional
@@ -94,7 +97,15 @@ def predict(
     >>> slm.predict(result, model, transform=np.exp)  # doctest: +SKIP
     >>> slm.predict(result, model, data.assign(CRIM=data.CRIM / 2), what="change")  # doctest: +SKIP
     """
-    probs, joint = interval_probs(ci_prob), Joint.of(result, model)
+    probs = interval_probs(ci_prob)
+    if isinstance(model, pm.Model) and is_written_by_hand(model):
+        _check_choices(transform, what, rows)
+        if W is not None or per_row:
+            raise ValueError("W and per-row arguments need a model from build_model.")
+        options = (what, rows == "all", transform, probs, draws, np.random.default_rng(random_seed))
+        with single_threaded_blas():
+            return predict_written(Written(result, model), data, *options)
+    joint = Joint.of(result, model)
     if data is None and awaits_forecasts(joint.design):
         data = joint.design.given.data
     _check(joint, data, W, transform, what, rows, per_row)
@@ -125,6 +136,17 @@ def _report(request: "_Request", design: Design | None, every_row: bool) -> pd.D
     return frame(table, design.rows.index[chosen], request.probs)
 
 
+def _check_choices(transform: object, what: str, rows: object) -> None:
+    if transform is not None and not callable(transform):
+        raise TypeError(f"transform must be a function, such as np.exp, not {transform!r}.")
+    if what not in ("response", "mean", "change"):
+        raise ValueError(f'what must be "response", "mean" or "change", not {what!r}.')
+    if not (rows is None or (isinstance(rows, str) and rows == "all")):
+        raise ValueError(
+            'rows must be "all" or None. To see some rows, select them from the table.'
+        )
+
+
 def _check(
     joint: Joint,
     data: Table,
@@ -134,19 +156,10 @@ def _check(
     rows: object,
     per_row: dict,
 ) -> None:
-    if transform is not None and not callable(transform):
-        raise TypeError(f"transform must be a function, such as np.exp, not {transform!r}.")
+    _check_choices(transform, what, rows)
     if unknown := sorted(set(per_row) - set(REPLACEABLE)):
         raise TypeError(f"predict has no argument {unknown[0]!r}.")
     faults = [
-        (
-            what not in ("response", "mean", "change"),
-            f'what must be "response", "mean" or "change", not {what!r}.',
-        ),
-        (
-            not (rows is None or (isinstance(rows, str) and rows == "all")),
-            'rows must be "all" or None. To see some rows, select them from the table.',
-        ),
         (
             data is None and (W is not None or bool(per_row) or what == "change"),
             'W, per-row arguments and what="change" need the new table, as data=.',

@@ -1,0 +1,21 @@
+"""The mean of any PyMC response, as an expression in the model's variables."""
+
+import pytensor.tensor as pt
+from pymc.distributions.moments.means import mean
+from pytensor.graph.basic import Variable
+
+from pymc_slm.distributions.probit import ProbitRV
+
+
+def mean_of(name: str, dist: Variable) -> Variable:
+    op = dist.owner.op
+    if isinstance(op, ProbitRV):
+        trials, eta = op.dist_params(dist.owner)
+        return trials * pt.erfc(-eta / 2**0.5) / 2
+    try:
+        return mean(dist)
+    except NotImplementedError:
+        raise ValueError(
+            f"PyMC has no formula for the mean of {name!r}. Its predictions are available as "
+            'what="response", and its impacts with beta= and scale="link".'
+        ) from None
