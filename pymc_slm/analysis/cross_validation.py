@@ -13,8 +13,8 @@ from pymc_slm.analysis.groups import groups_of
 from pymc_slm.common import PerRow, warn
 from pymc_slm.families.response import rows_of
 from pymc_slm.inla.criteria.groups import Groups, Undetermined, leave_groups_out
+from pymc_slm.inla.representatives import representatives
 from pymc_slm.joint import Joint, draws_of
-from pymc_slm.joint.redraw import representatives
 from pymc_slm.lgm import LatentModel
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.reader import read_model

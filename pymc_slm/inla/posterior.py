@@ -14,6 +14,7 @@ from pymc_slm.inla.draws import balanced_normals
 from pymc_slm.inla.integration import RULES, integrate
 from pymc_slm.inla.limited import Limited
 from pymc_slm.inla.marginals import divergence, function_marginal
+from pymc_slm.inla.representatives import representatives
 from pymc_slm.inla.rule import Rule
 from pymc_slm.inla.search import Mode
 from pymc_slm.inla.solver import Description, Moments, Progress, Request, Solver
@@ -215,8 +216,11 @@ class Run:
             return None
         least, most = limit.DRAWN_POINTS
         affordable = max(least, int(limit.DRAWING_SECONDS / self.solver.cost))
-        count = min(affordable, self.options.draws, affordable if self.solver.batched else most)
-        index = rule.target.evaluate(rule.sample(count, rng)[1], slack=limit.FIRST_SLACK)
+        is_free = self.solver.batched and affordable >= limit.CANDIDATE_POINTS
+        count = min(affordable, self.options.draws, affordable if is_free else most)
+        t = rule.sample(max(count, limit.CANDIDATE_POINTS), rng)[1]
+        t = t[representatives(rule.space.natural(t), count, count)]
+        index = rule.target.evaluate(t, slack=limit.FIRST_SLACK)
         return index[np.isfinite(rule.target.log_density[index])]
 
     def _describe(

@@ -185,6 +185,8 @@ MOST_PAIRED_AXES = 4
 PAIRING_BLUR, PAIRING_STEPS = 0.4, 30
 # Draws that need their own points get these seconds of them, but within these numbers.
 DRAWING_SECONDS, DRAWN_POINTS = 0.3, (80, 160)
+# They are chosen from this many, to share their moments.
+CANDIDATE_POINTS = 1200
 # A regression on the nodes ignores directions that are weaker than this.
 COLLINEAR = 1e-3
 

@@ -9,13 +9,10 @@ import xarray as xr
 
 from pymc_slm.inla import Options
 from pymc_slm.inla.again import draws_at
+from pymc_slm.inla.representatives import representatives
 from pymc_slm.joint.draws import draws_of, sample_shape
 from pymc_slm.reader import read_model
 from pymc_slm.results import build_result
-
-# Each point costs a few factorisations. These many can match two moments and the skewness.
-_FEWEST_POINTS, _POINTS_PER_AXIS = 16, 4
-_EXCHANGES = 4
 
 
 def redrawn(
@@ -42,23 +39,3 @@ def redrawn(
                 kept[name] = np.empty((1, each * len(theta), *found[name].shape[1:]))
             kept[name][0, number * each : (number + 1) * each] = found[name]
     return build_result(kept, dims={}, coords={}, attrs={"method": "inla"})
-
-
-def representatives(draws: np.ndarray, most: int, fewest: int = _FEWEST_POINTS) -> np.ndarray:
-    """The positions of a few draws that share the means, covariances and skewness of them all."""
-    draws = draws[:, np.ptp(draws, axis=0) > 0]
-    size = draws.shape[1]
-    count = min(max(fewest, _POINTS_PER_AXIS * size), most, len(draws)) if size else 1
-    if count in (1, len(draws)):
-        return np.arange(count)
-    z = np.linalg.qr(draws - draws.mean(axis=0))[0] * np.sqrt(len(draws))
-    first, second = np.triu_indices(size)
-    features = np.column_stack([z, z[:, first] * z[:, second] / 2, z**3 / 6])
-    features -= features.mean(axis=0)
-    chosen, lengths = np.arange(count) * len(draws) // count, (features**2).sum(axis=1)
-    for slot in np.tile(np.arange(count), _EXCHANGES):
-        others = np.delete(chosen, slot)
-        misfit = lengths + 2 * features @ features[others].sum(axis=0)
-        misfit[others] = np.inf
-        chosen[slot] = misfit.argmin()
-    return chosen

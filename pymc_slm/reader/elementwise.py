@@ -34,6 +34,8 @@ def combine(op: ScalarOp, *arguments: Value) -> Value:
     shape = np.broadcast_shapes(*(argument.shape for argument in arguments))
     if name in ("Identity", "Second") or (name == "Cast" and op.o_type.dtype.startswith("float")):
         return broadcast(arguments[-1], shape)
+    if name == "Switch" and _guards_rounding(*arguments):
+        return broadcast(arguments[2], shape)
     result = None
     if not any(isinstance(argument, Pointwise) for argument in arguments):
         result = _linear(name, arguments, shape)
@@ -42,6 +44,14 @@ def combine(op: ScalarOp, *arguments: Value) -> Value:
     elif name == "Log":
         result = logarithm(arguments[0])
     return Pointwise(op, arguments, shape) if result is None else result.broadcast_to(shape)
+
+
+def _guards_rounding(condition: Value, instead: Value, value: Value) -> bool:
+    """Whether this is where(p == 1, 1 - 1e-16, p) or the like, as Bambi writes its links."""
+    if not (isinstance(condition, Pointwise) and condition.name == "EQ" and is_constant(instead)):
+        return False
+    tested, limit = condition.arguments
+    return tested is value and is_constant(limit) and bool(np.all(np.abs(instead - limit) < 1e-12))
 
 
 def logarithm(value: Value) -> Affine | None:

@@ -22,6 +22,8 @@ def plain_model(model: pm.Model) -> pm.Model:
     """The model itself if it is plain already. The user's model is left as it is."""
     if not has_named_axes(model):
         return model
+    from pytensor.xtensor import as_xtensor  # loaded already, by whoever wrote the model
+
     out = pm.Model(coords={dim: c for dim, c in model.coords.items() if c is not None}, model=None)
     rvs = [*model.free_RVs, *model.observed_RVs]
     named = [*rvs, *model.deterministics, *model.potentials]
@@ -32,7 +34,10 @@ def plain_model(model: pm.Model) -> pm.Model:
         for old in (v for v in model.data_vars if v in copies):
             dims = model.named_vars_to_dims.get(old.name)
             new = pm.Data(old.name, stored_value(old), dims=_known(dims, out))
-            graph.replace(copies[old], old.type.filter_variable(new), import_missing=True)
+            new = new.astype(old.type.dtype)
+            if hasattr(old.type, "dims"):
+                new = as_xtensor(new, dims=old.type.dims)
+            graph.replace(copies[old], new, import_missing=True)
     lowered = rewrite_graph(graph, include=("lower_xtensor",)).outputs
     observed = dict(zip(model.observed_RVs, lowered[len(named) :], strict=True))
     for old, new in zip(named, lowered, strict=False):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import pymc_slm as slm
 from pymc_slm.inla import posterior
-from pymc_slm.joint.redraw import representatives
+from pymc_slm.inla.representatives import representatives
 from tests.analysis.dense import build, five_numbers, made_up, table, weights
 from tests.graphs import contiguity
 

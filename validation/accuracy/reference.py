@@ -30,14 +30,14 @@ def run_nuts(model: pm.Model, chains: int, draws: int, path: Path) -> None:
     groups |= {name: result[name].to_dataset() for name in ("impacts", "modes") if name in result}
     if latent:
         values = np.concatenate([posterior[name].values for name in latent], axis=-1)
-        groups["moments"] = _moments(values).to_xarray().assign_attrs(names=" ".join(latent))
+        groups["moments"] = moments(values).to_xarray().assign_attrs(names=" ".join(latent))
     kept = xr.DataTree.from_dict(groups)
     kept.attrs |= _convergence(result, parameters) | {"seconds": seconds}
     path.parent.mkdir(parents=True, exist_ok=True)
     kept.to_netcdf(path)
 
 
-def _moments(values: np.ndarray) -> pd.DataFrame:
+def moments(values: np.ndarray) -> pd.DataFrame:
     """Means and sds, with their Monte Carlo errors from the spread between batches of draws."""
     values = values.reshape(-1, values.shape[-1])
     mean, sd = values.mean(axis=0), values.std(axis=0)

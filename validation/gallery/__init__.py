@@ -1,0 +1,1 @@
+"""PyMC and Bambi models as people write them: `python -m validation.gallery`."""
