@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pytensor.tensor as pt
@@ -29,6 +30,8 @@ _WITHOUT_UFUNC: dict[str, Callable[..., np.ndarray]] = {
     "Add": lambda *terms: sum(terms[1:], terms[0]),
     "Mul": lambda first, *rest: first * _WITHOUT_UFUNC["Mul"](*rest) if rest else first,
 }
+# The node that a batched one runs for each of its rows.
+_CORES: WeakKeyDictionary[Apply, Apply] = WeakKeyDictionary()
 
 
 def elementwise(scalar_op: ScalarOp) -> Callable[..., np.ndarray]:
@@ -56,8 +59,8 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
         return [np.asarray(elementwise(op.scalar_op)(*inputs), dtype=dtype)]
     if isinstance(op, DimShuffle):
         return [shuffle(op, np.asarray(inputs[0]))]
-    if isinstance(op, Blockwise) and type(op.core_op).__name__ == "Dot":
-        return [np.matmul(*inputs)]
+    if isinstance(op, Blockwise):
+        return _blockwise(node, inputs)
     if isinstance(op, OpFromGraph):
         return Interpreter(op.inner_inputs, op.inner_outputs)(*inputs)
     if isinstance(op, CheckAndRaise):
@@ -69,6 +72,20 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     storage: list[list[Any]] = [[None] for _ in node.outputs]
     op.perform(node, list(inputs), storage)
     return [cell[0] for cell in storage]
+
+
+def _blockwise(node: Apply, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """PyTensor's own loop would compile its core."""
+    op, depth = node.op, node.op.batch_ndim(node)
+    if type(op.core_op).__name__ == "Dot":
+        return [np.matmul(*inputs)]
+    if node not in _CORES:
+        blanks = [pt.tensor(dtype=v.dtype, shape=v.type.shape[depth:]) for v in node.inputs]
+        _CORES[node] = op.core_op.make_node(*blanks)
+    batch = np.broadcast_shapes(*(np.shape(value)[:depth] for value in inputs))
+    arrays = [np.broadcast_to(value, batch + np.shape(value)[depth:]) for value in inputs]
+    rows = [perform(_CORES[node], [a[*i, ...].copy() for a in arrays]) for i in np.ndindex(batch)]
+    return [np.reshape(parts, batch + np.shape(parts[0])) for parts in zip(*rows, strict=True)]
 
 
 def shuffle(op: DimShuffle, array: np.ndarray) -> np.ndarray:

@@ -92,7 +92,8 @@ class _Proposal:
         """By a few steps of expectation-maximisation, from slices along the longest direction."""
         size, enough = t.shape[1], limit.POINTS_PER_AXIS * t.shape[1]
         # Flattening the largest weights keeps a few lucky points from collapsing the proposal.
-        weights = np.minimum(weights, np.sort(weights)[-size - 2])
+        weights = weights + np.finfo(float).tiny
+        weights = np.minimum(weights / np.sort(weights)[-size - 2], 1)
         while effective_size(weights) < min(enough, np.count_nonzero(weights) / 2):
             weights = weights**limit.FLATTENING
         weights = weights / weights.sum()

@@ -77,7 +77,12 @@ def _build(
         most = int(np.clip(limit.GRID_PATIENCE / solver.cost, *limit.AUTO_GRID_NODES))
         with suppress(TooManyNodes):
             return grow(target, modes, fineness._replace(most=most), given)
-    return QuasiRandom(target, modes, thorough)
+    try:
+        return QuasiRandom(target, modes, thorough)
+    except np.linalg.LinAlgError:  # its points have collapsed, as in the neck of a funnel
+        rule = Composite(target, modes[0])
+        rule.doubts.append("The hyperparameters could be integrated only near their mode")
+        return rule
 
 
 def _suits_a_grid(size: int, solver: Solver) -> bool:

@@ -35,16 +35,17 @@ class QuasiRandom(Scattered):
             min(limit.ROUND_SECONDS / cost, limit.CHEAP_BATCH * size),
         )
         state, spent = _Exploration(target, modes), 0
+        best, graces = np.inf, limit.GRACE_ROUNDS
         self._cloud = cloud = state.cloud
         for rounds in itertools.count(1):
-            count = int(np.ceil(max(batch, limit.ROUND_GROWTH * spent)))
+            count = int(np.ceil(max(batch, limit.ROUND_GROWTH * spent * (spent < most))))
             target.expect(max(count, fewest - spent), wanted)
             unsettled = state.advance(count)
-            spent = len(target.t) - first
+            spent, best = len(target.t) - first, min(best, unsettled)
             # More points cannot mend the solver's own failure, of which the fit warns.
             is_sound = target.converged[state.surrogate.index].mean() > 1 - limit.LARGE_ERROR
             enough = limit.SETTLED if is_sound else limit.LARGE_ERROR
-            is_last = spent >= most or rounds == limit.MOST_ROUNDS
+            is_last = spent >= most or rounds >= limit.MOST_ROUNDS
             if is_last or (spent >= fewest and unsettled < enough):
                 # The final cloud is larger, and may find mass that calls for another round.
                 cloud.draw(limit.FINAL_CLOUD)
@@ -52,7 +53,12 @@ class QuasiRandom(Scattered):
                     target, cloud, state.surrogate, wanted, state.rng
                 )
                 error = max(unsettled, gap, effective_size(cloud.weights) ** -0.5)
-                if is_last or error < enough:
+                # A spike in the last surrogate is solved at, and so removed, by another round.
+                is_setback = graces > 0 and error > max(
+                    limit.LARGE_ERROR, best / limit.FASTEST_SETTLING
+                )
+                graces -= is_last
+                if error < enough or (is_last and not is_setback):
                     break
 
         far, masses, densities = ladders(target, cloud, state.surrogate)

@@ -95,6 +95,8 @@ ROUND_SECONDS, CHEAP_BATCH = 0.012, 12
 FASTEST_SETTLING = 0.25
 # Enough for any number of points, unless the cloud has collapsed and offers no new ones.
 MOST_ROUNDS = 20
+# Past its budget, a rule whose error has just leapt may take this many small rounds more.
+GRACE_ROUNDS = 4
 # An unsettled rule goes on for these seconds, but within these numbers of points for each axis.
 PATIENCE, EXTRA_POINTS = 60.0, np.array([10, 50])
 # The error at which it has settled, and that at which it warns. The error is that of the last

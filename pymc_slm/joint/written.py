@@ -56,7 +56,7 @@ class Written:
 
     def evaluator(self, output: Variable, rng: np.random.Generator | None = None) -> Evaluator:
         """The expression at draws of the free variables. With `rng`, it may be random itself."""
-        named = [v for v in self.model.basic_RVs if v is not output]
+        named = [*self.model.free_RVs, *(v for v in self.model.observed_RVs if v is not output)]
         reached = set(ancestors([output], named))
         parents = [rv for rv in named if rv in reached]
         if observed := [rv.name for rv in parents if rv in self.model.observed_RVs]:

@@ -44,7 +44,9 @@ REARRANGING = {
     "Split",
     "Subtensor",
     "TensorFromScalar",
+    "TensorFromXTensor",
     "ViewOp",
+    "XTensorFromTensor",
 }
 _JOINING = ("Join", "MakeVector")
 # Truth values are held as 0 and 1, on which these give what PyTensor gives.
@@ -63,6 +65,9 @@ def operate(node: Apply, inputs: Sequence[Value]) -> list[Value]:
         raise Unsupported(f"it applies {op} to truth values", *inputs)
     if name in ("Dot", "StructuredDot") and all(len(value.shape) <= 2 for value in inputs):
         return [_dot(*inputs)]
+    if name == "SparseProduct" and len(inputs[3].shape) == 1:
+        shape = len(inputs[2]) - 1, inputs[3].shape[0]
+        return [_dot(sparse.csr_array(tuple(inputs[:3]), shape), inputs[3])]
     if name in _JOINING:
         data = [i for i, v in enumerate(node.inputs) if name == "MakeVector" or v.ndim]
         return _rearrange(node, inputs, data)

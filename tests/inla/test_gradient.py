@@ -49,12 +49,20 @@ def mixed():
     return regression() + slm.BYM2("x", sigma=pm.HalfNormal("s"), phi=pm.Uniform("phi"), W=LINKS)
 
 
+def process(**options):
+    """A dense matrix of hyperparameters, beside a field with constraints."""
+    kernel = pm.HalfNormal("height") ** 2 * pm.gp.cov.Matern32(1, ls=pm.LogNormal("ell") / 3)
+    return mixed() + pm.gp.Latent(cov_func=kernel).prior("f", X[:, 1:], jitter=1e-3, **options)
+
+
 GAUSSIAN = {
+    "centred process": lambda: pm.Normal("y", process(reparameterize=False), observed=REAL),
     "closed form": lambda: combined("y", observed=REAL),
     "noisy field": lambda: pm.Normal("y", combined("x"), pm.HalfNormal("noise"), observed=REAL),
     "everywhere": lambda: pm.Normal("y", everywhere(), pm.HalfNormal("noise"), observed=REAL),
 }
 POINTWISE = {
+    "process": lambda: pm.Poisson("y", pt.exp(process()), observed=COUNTS),
     "poisson": lambda: pm.Poisson("y", pt.exp(mixed()), observed=COUNTS),
     "dispersion": lambda: pm.NegativeBinomial(
         "y", mu=pt.exp(everywhere()), alpha=pm.LogNormal("alpha"), observed=COUNTS

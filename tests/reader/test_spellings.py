@@ -330,7 +330,7 @@ REFUSED = {
     ),
     "not_pointwise": (lambda: pm.CustomDist("y", lag(), logp=summed_logp, observed=REAL), "'y'"),
     "unregistered": (lambda: poisson(lag() + pm.Normal.dist(shape=N)), "'y'"),
-    "dirichlet": (lambda: poisson(DUMMIES @ pm.Dirichlet("w", np.ones(4))), "'w'"),
+    "joint": (lambda: poisson(DUMMIES @ pm.MvStudentT("w", 4, mu=0, scale=np.eye(4))), "'w'"),
 }
 
 

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import NormalRV
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_slm.analysis.prediction.marginals import Transform, transformed
 from pymc_slm.analysis.tables import frame, statistics, thinned
@@ -110,7 +110,7 @@ class _Scenario:
         written = self.written
         sized, free = (
             written.evaluator(d if what == "response" else mean_of(name, d), self.rng)
-            for d in (dist, change_dist_size(dist, None))
+            for d in (dist, _unsized(dist))
         )
 
         def at(draws: np.ndarray, data: Values, moved: Values) -> np.ndarray:
@@ -155,6 +155,13 @@ class _Scenario:
             return replicates if missing is None else np.where(missing, y, replicates)
 
         return simulate
+
+
+def _unsized(dist: Variable) -> Variable:
+    """The same distribution, with the shape of its parameters."""
+    if not isinstance(op := dist.owner.op, RandomVariable):
+        return dist
+    return op.make_node(op.rng_param(dist.owner), None, *op.dist_params(dist.owner)).outputs[-1]
 
 
 def _upstream(written: Written, outputs: list[Variable]) -> set[Variable]:
