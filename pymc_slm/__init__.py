@@ -14,8 +14,10 @@ from pymc_slm.analysis import (
     impulse_response,
     moran,
     predict,
+    predictive_check,
     relative_risk,
     residuals,
+    sensitivity,
     spillover,
     totals,
     variance_shares,
@@ -50,6 +52,7 @@ from pymc_slm.formula.patterns import point_pattern
 from pymc_slm.formula.places import prediction_grid
 from pymc_slm.mesh import Mesh
 from pymc_slm.plots import (
+    plot_check,
     plot_compare,
     plot_impacts,
     plot_impulse_response,
@@ -122,6 +125,7 @@ __all__ = [
     "maximum_likelihood",
     "moran",
     "moran_test",
+    "plot_check",
     "plot_compare",
     "plot_impacts",
     "plot_impulse_response",
@@ -135,6 +139,7 @@ __all__ = [
     "plot_trends",
     "point_pattern",
     "predict",
+    "predictive_check",
     "prediction_grid",
     "read_weights",
     "regression_table",
@@ -142,6 +147,7 @@ __all__ = [
     "residuals",
     "save",
     "select_variables",
+    "sensitivity",
     "spillover",
     "summary",
     "totals",

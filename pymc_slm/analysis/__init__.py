@@ -10,10 +10,12 @@ from pymc_slm.analysis.prediction import (
     fitted,
     moran,
     predict,
+    predictive_check,
     relative_risk,
     residuals,
     totals,
 )
+from pymc_slm.analysis.sensitivity import sensitivity
 from pymc_slm.analysis.shares import variance_shares
 from pymc_slm.analysis.standardisation import expected_counts
 
@@ -31,8 +33,10 @@ __all__ = [
     "impulse_response",
     "moran",
     "predict",
+    "predictive_check",
     "relative_risk",
     "residuals",
+    "sensitivity",
     "spillover",
     "totals",
     "variance_shares",

@@ -85,6 +85,10 @@ def cross_validate(
                 "cross_validate does not take a response that is known only within limits, as "
                 "with censoring= or family='threshold_probit'. Use fit(criteria=True)."
             )
+        if any(sites.is_innovation for sites in latent.sites):
+            raise ValueError(
+                "cross_validate does not take variance= on the innovations. Use fit(criteria=True)."
+            )
         theta = _nodes(joint, latent, nodes)
         try:
             found = leave_groups_out(latent, theta, groups)

@@ -33,15 +33,16 @@ def variance_shares(
     with single_threaded_blas():
         joint, design = completed(joint, model, draws, np.random.default_rng(0)), joint.design
     chosen = thinned(len(joint.draws), 0, draws)
-    terms = {term.text: term for term in design.effects}
+    true = design.true_covariates
+    terms = {term.text: [term] for term in design.effects if term is not true}
     if np.ptp(design.linear.projector, axis=0).any():
-        terms = {"regression": design.linear, **terms}
+        terms = {"regression": [design.linear, *([true] if true else [])], **terms}
     names = [*terms, *["field"] * bool(joint.noise)]
     if not names:
         raise ValueError(
             "The predictor is the same in every row, so there is no variance to share."
         )
-    parts = [joint.sum_of([term]) for term in terms.values()]
+    parts = [joint.sum_of(own) for own in terms.values()]
     found = []
     with single_threaded_blas():
         for block in joint.blocks(chosen):

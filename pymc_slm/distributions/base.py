@@ -19,6 +19,7 @@ from pymc_slm.distributions.arguments import Hint, Matrix, Parameter, Size
 from pymc_slm.distributions.graphs import fixed_value, is_random
 from pymc_slm.distributions.support import default_limits
 from pymc_slm.distributions.variable import Benchmark, FieldRV
+from pymc_slm.distributions.varied import with_extras
 from pymc_slm.fields import Field
 from pymc_slm.weights import as_weights
 from pymc_slm.weights.alignment import is_reordering_of
@@ -29,7 +30,10 @@ class FieldDistribution(Continuous):
 
     mu : scalar or vector, default 0
     sigma, tau : scalar
-        The scale, or the precision 1 / sigma**2. Default 1.
+        The scale, or the precision 1 / sigma**2. Default 1. The lag, error and SAC fields also
+        take one for each area, which is that of its innovation.
+    nu : scalar, optional
+        For those fields too: makes the innovations Student t, with sigma as their scale.
     constraint : (A, total), optional
         States that ``A @ x`` is known to equal `total`, and conditions the whole model on it.
         `total` may be an expression, such as a benchmark less the other effects.
@@ -77,6 +81,7 @@ def field_variable(
     mu: Parameter = 0.0,
     sigma: Parameter | None = None,
     tau: Parameter | None = None,
+    nu: Parameter | None = None,
     constraint: tuple[Matrix, Parameter] | None = None,
     hint: Hint | None = None,
     shape: Size = None,
@@ -85,7 +90,13 @@ def field_variable(
     return_next_rng: bool = False,
 ) -> TensorVariable:
     """The random variable of `field`, given its shape parameters and the common keywords."""
-    inputs = [_per_area(mu, "mu", field), _scale(sigma, tau, field)]
+    scale, extras = _scale(sigma, tau, field), {}
+    if nu is not None and not _has_innovations(field):
+        raise ValueError(f"nu is for SpatialLag, SpatialError and SAC, not {field.name}.")
+    if nu is not None or scale.type.shape == (field.n,):
+        extras = {"sds": scale + np.zeros(field.n)} | ({} if nu is None else {"nu": _floats(nu)})
+        scale = pt.exp(pt.log(scale).mean())
+    inputs = [_per_area(mu, "mu", field), scale]
     for name, value in zip(field.parameters, parameters, strict=True):
         inputs.append(_scalar(value, name, field))
         limits = _prior_limits(inputs[-1])
@@ -111,6 +122,9 @@ def field_variable(
     rng = pt.random.shared_rng(seed=None) if rng is None else rng
     size = None if size is None else (convert_size(size) or None)
     next_rng, rv = op(*inputs, size=size, rng=rng, return_next_rng=True)
+    if extras:
+        rv = with_extras(rv, **extras)
+        next_rng = rv.owner.outputs[0]
     return (next_rng, rv) if return_next_rng else rv
 
 
@@ -142,16 +156,22 @@ def _scalar(value: TensorVariable, name: str, field: Field) -> TensorVariable:
     if value.ndim and value.type.shape[-1] == field.n:
         raise ValueError(
             f"{name} of {field.name} must be one number, not one for each area. "
-            "For unequal variances use case_weights."
+            "Only the sigma of SpatialLag, SpatialError and SAC may differ by area."
         )
     return value[0] if value.type.shape == (1,) else value
+
+
+def _has_innovations(field: Field) -> bool:
+    return bool(field.filters) or field.name == "IID"
 
 
 def _scale(sigma: Parameter, tau: Parameter, field: Field) -> TensorVariable:
     if sigma is not None and tau is not None:
         raise ValueError("Pass sigma or tau, not both: tau is 1 / sigma**2.")
     name, value = ("sigma", 1.0 if sigma is None else sigma) if tau is None else ("tau", tau)
-    value = _scalar(value, name, field)
+    value = _floats(value)
+    if not (_has_innovations(field) and value.type.shape == (field.n,)):
+        value = _scalar(value, name, field)
     limits = _prior_limits(value)
     if limits is not None and limits[0] < 0:
         raise ValueError(

@@ -25,14 +25,22 @@ class Part(NamedTuple):
     sigma: Value
     shape: tuple[Value, ...] = ()
     suffix: str = ""  # of its variable's name, where it is one of several
+    nu: Value = None  # the degrees of freedom of Student t innovations
 
     def dist(self, mu: Value) -> Tensor:
-        return FieldVariable.dist(field=self.field, parameters=self.shape, sigma=self.sigma, mu=mu)
+        return FieldVariable.dist(
+            field=self.field, parameters=self.shape, sigma=self.sigma, nu=self.nu, mu=mu
+        )
 
     def add(self, name: str, **common: Value) -> Tensor:
         """Add the variable to the model in context."""
         return FieldVariable(
-            name + self.suffix, field=self.field, parameters=self.shape, sigma=self.sigma, **common
+            name + self.suffix,
+            field=self.field,
+            parameters=self.shape,
+            sigma=self.sigma,
+            nu=self.nu,
+            **common,
         )
 
 

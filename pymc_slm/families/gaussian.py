@@ -11,6 +11,7 @@ from pymc_slm.distributions import IntervalObserved
 from pymc_slm.distributions.generic import Part
 from pymc_slm.families.base import Family, Given, Total, Widths, refuse_constant
 from pymc_slm.families.response import Response
+from pymc_slm.families.variance import sd_ratios, variance_parameters
 from pymc_slm.priors.parameters import Parameter
 
 
@@ -26,7 +27,8 @@ class Location(Family):
         if response.case_weights is not None:
             unit *= np.sqrt(response.case_weights.mean())
         # Its density falls to nothing at zero, where the field alone would fit every row.
-        return (Parameter("sigma_noise", partial(pm.Gamma, alpha=2.0, beta=4 / (unit or 1))),)
+        sigma = Parameter("sigma_noise", partial(pm.Gamma, alpha=2.0, beta=4 / (unit or 1)))
+        return sigma, *variance_parameters(response.variance)
 
     def check(self, response: Response) -> None:
         values = response.stand_in - response.shift
@@ -47,7 +49,7 @@ class Location(Family):
     def scale(self, given: Given) -> Value:
         if "sigma_noise" not in given.values:
             return given.field_sd
-        return noise_sd(given.values["sigma_noise"], given.response.case_weights)
+        return noise_sd(given.values, given.response)
 
     def slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
         return np.ones(m.shape)
@@ -67,7 +69,7 @@ class GaussianFamily(Location):
     sees_field = True
 
     def observe(self, eta: Tensor, response: Response, values: Values, dims: str) -> None:
-        sigma = noise_sd(values["sigma_noise"], response.case_weights)
+        sigma = noise_sd(values, response)
         if response.censoring is None:
             pm.Normal("y", eta, sigma, observed=response.y, dims=dims)
         else:
@@ -92,5 +94,8 @@ class GaussianFamily(Location):
         )
 
 
-def noise_sd(sigma: Value, weights: np.ndarray | None) -> Value:
+def noise_sd(values: Values, response: Response) -> Value:
+    sigma, weights = values["sigma_noise"], response.case_weights
+    if response.variance is not None:
+        sigma = sigma * sd_ratios(response.variance, values["delta"])
     return sigma if weights is None else sigma * (1 / np.sqrt(weights))

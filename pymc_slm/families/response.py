@@ -33,7 +33,7 @@ class Response(ReadOnly):
     censoring: tuple[np.ndarray, np.ndarray] | None = None  # limits; both y where y is known
     levels: tuple = ()  # of an ordinal response, whose y is a position among them
     zero: Side | None = None
-    variance: Side | None = None  # of the family's own noise, about the fitted means
+    variance: Side | None = None  # less their fitted means
 
     @property
     def known(self) -> np.ndarray:

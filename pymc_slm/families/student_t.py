@@ -1,7 +1,6 @@
 """y = eta + Student t noise with nu degrees of freedom and scale sigma_noise."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -10,6 +9,7 @@ from pymc_slm.common import Tensor, Value, Values
 from pymc_slm.families.base import Given
 from pymc_slm.families.gaussian import Location, noise_sd
 from pymc_slm.families.response import Response
+from pymc_slm.families.variance import NU
 from pymc_slm.priors.parameters import Parameter
 
 
@@ -17,11 +17,10 @@ class StudentTFamily(Location):
     name = "student_t"
 
     def parameters(self, response: Response) -> tuple[Parameter, ...]:
-        nu = Parameter("nu", partial(pm.Gamma, alpha=2.0, beta=0.1))
-        return (*super().parameters(response), nu)
+        return (*super().parameters(response), NU)
 
     def observe(self, eta: Tensor, response: Response, values: Values, dims: str) -> None:
-        sigma = noise_sd(values["sigma_noise"], response.case_weights)
+        sigma = noise_sd(values, response)
         pm.StudentT("y", nu=values["nu"], mu=eta, sigma=sigma, observed=response.y, dims=dims)
 
     def draw(self, given: Given, rng: np.random.Generator) -> np.ndarray:

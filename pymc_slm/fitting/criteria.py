@@ -11,6 +11,7 @@ from pymc_slm.formula import find_design
 from pymc_slm.inla.criteria import Assessment
 from pymc_slm.lgm import LatentModel
 from pymc_slm.reader import read_model
+from pymc_slm.reader.model import is_covariate
 from pymc_slm.results import safe_labels
 
 WORST_PARETO_K = 0.7
@@ -129,20 +130,22 @@ def _rows(model: pm.Model, name: str, size: int) -> tuple[str, str, np.ndarray |
 
 
 def _by_pymc(result: xr.DataTree, model: pm.Model) -> dict[str, criteria.PointwiseCriteria]:
+    names = [rv.name for rv in model.observed_RVs if not is_covariate(rv)]
     group = pm.compute_log_likelihood(
-        result, model=model, extend_inferencedata=False, progressbar=False
+        result, var_names=names, model=model, extend_inferencedata=False, progressbar=False
     )
     terms = {}
     for name, variable in group.data_vars.items():
         values = variable.values.reshape(variable.shape[0] * variable.shape[1], -1)
-        terms[str(name)] = criteria.PointwiseCriteria(values, np.full((1, 1), np.nan))
-    return terms
+        terms[str(name)] = criteria.PointwiseCriteria(values, np.full((1, values.shape[1]), np.nan))
+    return criteria.by_response(list(terms.items())) if find_design(model) else terms
 
 
 def _warn_of_pareto_k(pareto_k: np.ndarray) -> None:
     if bad := int((pareto_k > WORST_PARETO_K).sum()):
         warnings.warn(
             f"Pareto k exceeds {WORST_PARETO_K} for {bad} of {len(pareto_k)} observations, so "
-            'their CPO and PIT are unreliable. method="inla" does without weighting draws.',
+            'their CPO and PIT are unreliable. method="inla" does without weighting draws, except '
+            "for an observed field with unequal variances.",
             stacklevel=4,
         )

@@ -103,7 +103,7 @@ def _improper(model: pm.Model, design: Design | None) -> list[str]:
     flat = [rv.name for rv in model.free_RVs if _is_improper(rv)]
     if design is None:
         return flat
-    named = [name for name in flat if name not in ("flat_raw", "fe_raw")]
+    named = [name for name in flat if name not in ("flat_raw", "me_flat_raw", "fe_raw")]
     if design.fixed_effects is not None:
         named += design.fixed_effects.variables
         # The height of this correction is arbitrary, and differs with its parameters.

@@ -29,6 +29,7 @@ from pymc_slm.fitting.meshes import mesh_doubts
 from pymc_slm.fitting.progress import ProgressBar
 from pymc_slm.fitting.slim import slim
 from pymc_slm.formula import find_design
+from pymc_slm.formula.uncertain import covariates_alone
 from pymc_slm.inla import Options, Posterior, approximate
 from pymc_slm.inla.criteria import assess
 from pymc_slm.joint.written import is_written_by_hand
@@ -126,11 +127,17 @@ def fit(
         posterior, criterion = approximate(latent, options, rng), None
         if isinstance(integration, str):  # a grid that is given says where to look
             refuse_missed_mirror(posterior)
-        if criteria:
+        if criteria and latent.unequal:  # an observation then has no cavity of its own
+            criterion = partial(add_sampled_criteria, model=model)
+        elif criteria:
             assessment = assess(latent, posterior, options)
             posterior.rule.doubts += assessment.doubts
             criterion = partial(add_criteria, model=model, latent=latent, assessment=assessment)
     result = inla_result(model, posterior)
+    if design is not None and (alone := covariates_alone(model)) is not None:
+        # What remains is that of y given the covariates, as for any other model.
+        own = approximate(read_model(alone), Options(draws=CHAINS), rng)
+        result.attrs["log_marginal_likelihood"] -= own.rule.log_marginal_likelihood
     result = _completed(result, model, posterior, latent.predicted, criterion, rng, cores)
     slim(result, model)
     return result

@@ -11,6 +11,7 @@ from pymc_slm.distributions.graphs import fixed_value
 from pymc_slm.distributions.internals import is_hurdle
 from pymc_slm.distributions.ranges import RangedRV
 from pymc_slm.distributions.tweedie import TweedieRV
+from pymc_slm.reader.model import is_covariate
 
 
 def measure_of(model: pm.Model, observed: dict[str, np.ndarray]) -> str:
@@ -19,7 +20,7 @@ def measure_of(model: pm.Model, observed: dict[str, np.ndarray]) -> str:
     Values that are known only within limits are in the digest of the response, and not counted.
     """
     masses = total = 0
-    for rv in model.observed_RVs:
+    for rv in (rv for rv in model.observed_RVs if not is_covariate(rv)):
         y = observed[rv.name]
         if isinstance(rv.owner.op, RangedRV) and rv.dtype.startswith("float"):
             y = y[y == fixed_value(rv.owner.inputs[2])]

@@ -40,7 +40,7 @@ class Arguments:
     censoring: tuple[PerRow, PerRow] | None
     event: PerRow
     zero: str | None
-    variance = None
+    variance: str | None
     latent_noise: bool
     missing: str
     priors: Mapping[str, Value] | None
@@ -75,7 +75,7 @@ def check_arguments(arguments: Arguments) -> None:
     name, family, censoring = arguments.kind, arguments.family, arguments.censoring
     _check_choice("kind", name, KINDS)
     _check_choice("family", family, FAMILIES)
-    _check_choice("missing", arguments.missing, ("error", "drop"))
+    _check_choice("missing", arguments.missing, ("error", "drop", "impute"))
     for switch in ("lag_intercept", "latent_noise"):
         if getattr(arguments, switch) not in (True, False):
             raise TypeError(f"{switch} must be True or False, not {getattr(arguments, switch)!r}.")

@@ -26,6 +26,7 @@ from pymc_slm.formula.reading import read_design
 from pymc_slm.formula.recipe import MESH, Recipe, read_formula
 from pymc_slm.formula.sides import with_sides
 from pymc_slm.formula.user_priors import coefficient_priors, read_priors
+from pymc_slm.formula.variances import check_variance
 from pymc_slm.mesh import Mesh
 from pymc_slm.terms import KINDS
 from pymc_slm.terms.tables import as_table
@@ -52,6 +53,7 @@ def build_model(
     censoring: tuple[PerRow, PerRow] | None = None,
     event: PerRow = None,
     zero: str | None = None,
+    variance: str | None = None,
     latent_noise: bool = True,
     missing: str = "error",
     mesh: Mesh | None = None,
@@ -114,10 +116,14 @@ def build_model(
         For "weibull", like `offset`: 1 where the duration ended, and 0 where it was still running.
     zero
         For two-part counts, a formula such as "~ x" for the log odds of a zero of their own.
+    variance
+        A formula such as "~ z" for the log sd of the innovations, with coefficients `delta`, or
+        "robust" for Student t innovations.
     latent_noise
         False makes "iid" and "slx" plain generalised linear models.
     missing
-        "error", or "drop" to leave out rows with a missing covariate, from W too.
+        "error"; "drop" to leave out rows with a missing covariate, from W too; or "impute" to model
+        missing numeric covariates as `me(x, sd)` does the true values of one with errors.
     mesh
         A `Mesh` for the terms `matern(x, y)`, which are fields at points. By default one is chosen.
     priors
@@ -152,6 +158,7 @@ def build_model(
         dynamic=dynamic,
         endogenous=endogenous,
         zero=zero,
+        variance=variance,
         latent_noise=latent_noise,
         missing=missing,
         priors=FrozenDict(priors) if isinstance(priors, Mapping) else priors,
@@ -173,6 +180,7 @@ def build_model(
     )
     design = replace(design, fixed=fixed_values(design, given))
     check_effects(design)
+    check_variance(design)
     checks.check_row_sums(design)
     checks.check_identified(design)
     check_confounding(design, given)

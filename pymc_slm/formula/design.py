@@ -17,6 +17,7 @@ from pymc_slm.formula.recipe import Recipe, column_names, regressors, term_name,
 from pymc_slm.formula.syntax import spelling
 from pymc_slm.priors.parameters import Parameter
 from pymc_slm.terms import Areal, Dynamic, FixedEffects, Linear, Product, Rows, Term
+from pymc_slm.terms.uncertain import TrueCovariates
 from pymc_slm.weights import Weights
 from pymc_slm.weights.checksum import ordered_checksum, probe
 
@@ -70,6 +71,10 @@ class Design(ReadOnly):
     @property
     def dynamic(self) -> Dynamic | None:
         return next((term for term in self.effects if isinstance(term, Dynamic)), None)
+
+    @property
+    def true_covariates(self) -> TrueCovariates | None:
+        return next((term for term in self.effects if isinstance(term, TrueCovariates)), None)
 
     @property
     def varying(self) -> list[tuple[str, Product]]:

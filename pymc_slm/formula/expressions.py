@@ -96,6 +96,8 @@ def resolve(
             elif name in context and not _has_rows(context[name], len(table)):
                 borrowed[name] = context[name]
             elif use == "function" and not hasattr(builtins, name):
+                if name == "me":
+                    raise ValueError(f"In {code}: me() must be a term of its own.")
                 raise ValueError(
                     f"The function {name} in {code} is not defined. NumPy's are there as "
                     "np.name, and your own can be passed in context=."

@@ -67,7 +67,7 @@ def _observe_field(design: Design, values: Values, mean: Tensor) -> Tensor | Non
         mean = mean + offset
         if design.lag is not None:
             mean = mean + values["rho"] * -design.rows.lag(offset)
-    (part,) = design.noise.parts(values)
+    (part,) = design.noise.model_parts(values)
     return design.family.observe_field(part, mean, design.response, values, design.rows.field_dim)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 import pymc as pm
 
 from pymc_slm.common import Value, Values, warn
@@ -38,10 +40,12 @@ def key_of(name: str, priors: Values) -> str:
     return precision_name(name) if precision_name(name) in priors else name
 
 
-def add_hyperparameters(design: Design, priors: Values) -> dict[str, Value]:
+def add_hyperparameters(
+    design: Design, priors: Values, only: Collection[str] | None = None
+) -> dict[str, Value]:
     """Each parameter by name, as a number or as a variable of the model in context."""
     values: dict[str, Value] = {}
-    parameters = design.parameters
+    parameters = {name: p for name, p in design.parameters.items() if only is None or name in only}
     for name, parameter in parameters.items():
         key = key_of(name, priors)
         if name in design.fixed:

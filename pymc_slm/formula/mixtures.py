@@ -14,7 +14,6 @@ import numpy as np
 from pymc_slm.formula import syntax
 from pymc_slm.formula.covariates import columns_in
 from pymc_slm.formula.design import Design
-from pymc_slm.formula.expressions import read_columns
 from pymc_slm.formula.recipe import Recipe, regressors
 from pymc_slm.terms import Linear
 from pymc_slm.terms.tables import Column
@@ -32,7 +31,7 @@ def mixtures_of(design: Design) -> tuple[tuple[frozenset[int], ...], ...]:
     p = len(linear.names)
     found: list[set[frozenset[int]]] = [set() for _ in linear.coefficients]
     shared = [name for name in _shared(recipe) if not recipe.columns[name]]  # and not mere labels
-    columns = read_columns(design.arguments.data, recipe.columns) if shared else {}
+    columns = design.recipe.read(design.arguments.data) if shared else {}
     if not (shared := [name for name in shared if isinstance(columns[name], np.ndarray)]):
         return tuple(() for _ in found)
     level = linear.level[:p] != 0

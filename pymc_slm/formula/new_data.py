@@ -12,7 +12,7 @@ from pymc_slm.common import PerRow, Table, WeightsLike
 from pymc_slm.families.response import PER_ROW
 from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.design import Design
-from pymc_slm.formula.expressions import evaluate, read_columns
+from pymc_slm.formula.expressions import evaluate
 from pymc_slm.formula.periods import as_matrices, periods_of
 from pymc_slm.formula.reading import read_design
 from pymc_slm.formula.recipe import regressors
@@ -109,7 +109,7 @@ def require_row_by_row(design: Design) -> None:
     """Refuse terms such as I(x - x.mean()), whose meaning would change with the data."""
     for side in filter(None, map(design.side, design.recipe.sides)):
         require_row_by_row(side)
-    columns = read_columns(design.arguments.data, design.recipe.columns)
+    columns = design.recipe.read(design.arguments.data)
     n, recipe = len(design.rows), design.recipe
 
     def values(code: str, part: dict) -> np.ndarray:

@@ -24,6 +24,8 @@ from pymc_slm.formula.panels import Panel
 from pymc_slm.formula.recipe import Recipe, column_names, regressors
 from pymc_slm.formula.responses import read_response, refuse_infinite, values_of
 from pymc_slm.formula.sides import read_sides
+from pymc_slm.formula.uncertain import learn_transforms, with_stand_ins, with_true_covariates
+from pymc_slm.formula.variances import with_variance
 from pymc_slm.terms import (
     KINDS,
     TERMS,
@@ -46,7 +48,10 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
     """The design of these arguments. With a `fitted` one, the same terms on new rows."""
     table, given = arguments.data, arguments
     recipe = replace(recipe, state=copy.deepcopy(recipe.state))
-    columns = read_columns(table, recipe.columns)
+    if arguments.missing == "impute":
+        raw = read_columns(table, recipe.columns)
+        recipe = with_stand_ins(recipe, raw, fitted is not None)
+    columns = recipe.read(table)
     per_row = {
         name: _numbers(value, name, table, recipe)
         for name in PER_ROW
@@ -84,6 +89,8 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
     for code in recipe.offsets:
         offset = as_numbers(source.values(code).array, table, code)
         per_row["offset"] = per_row.get("offset", 0) + offset
+    if recipe.stand_ins and fitted is None and keep.all():
+        recipe = learn_transforms(recipe, raw, n)
     X, spec = regressors(recipe, columns, n)
     recipe = replace(recipe, spec=spec)
     names, factors = column_names(recipe)
@@ -93,7 +100,10 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
     event = None if arguments.event is None else _numbers(arguments.event, "event", table, recipe)
     recipe, sides = read_sides(recipe, columns, labels, fitted is not None)
     response = read_response(recipe, table, family, limits, event, fitted)
-    response = replace(response, **per_row, zero=sides.get("zero"))
+    if (side := sides.get("variance")) is not None:
+        first = side if fitted is None else fitted.side("variance").linear  # type: ignore[union-attr]
+        sides["variance"] = side._replace(X=side.X - first.X.mean(axis=0))
+    response = replace(response, **per_row, **sides)
 
     lagged = (-1,) * (bool(arguments.lag_intercept) and (kind.has_lag or kind.durbin))
     lagged += tuple(j for j, factor in enumerate(factors) if factor in recipe.lagged)
@@ -102,6 +112,7 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
         family = family.over_smooth_field
     if not (arguments.latent_noise or (family.sees_field and noise.is_row_noise)):
         noise = Areal(rows)
+    family, noise = with_variance(arguments, family, noise, response)
     linear = Linear.of(X, names, factors, lagged, rows)
     if isinstance(recipe.context.get(BETWEEN), Between):
         linear = replace(
@@ -109,7 +120,9 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
             controls=tuple(n for n in names if re.search(rf"\b{BETWEEN}\(", n) and ":" not in n),
         )
     if fitted is not None:
-        effects = [effect.for_rows(source) for effect in fitted.effects]
+        effects = [
+            term.for_rows(source) for term in fitted.effects if term is not fitted.true_covariates
+        ]
     else:
         source = source._replace(field_of=Meshes(recipe, source, table, X, family, response))
         effects = _effects(recipe, source, FAMILIES[arguments.family], response)
@@ -117,7 +130,8 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
             effects.insert(0, Dynamic.of(LAGS[arguments.dynamic], rows, response.y))
     if (placed := on_map_of_terms(rows, effects)) is not rows:
         rows, noise = placed, Areal(placed)
-    return Design(rows, response, family, linear, tuple(effects), noise, recipe, arguments, given)
+    design = Design(rows, response, family, linear, tuple(effects), noise, recipe, arguments, given)
+    return with_true_covariates(design, fitted)
 
 
 def _effects(recipe: Recipe, source: Source, family: Family, response: Response) -> list[Term]:
@@ -155,6 +169,7 @@ def _complete_rows(
     if missing != "drop" or not keep.any():
         where = "; ".join(f"{name} in {rows_of(table.index, gap)}" for name, gap in gaps.items())
         remedy = "pass missing='drop' to leave those rows out, of W too"
+        remedy += ". missing='impute' models numeric covariates that had gaps when fitting"
         raise ValueError(
             f"Values are missing: {where}. Fill them in, or "
             f"{remedy if keep.any() else 'use other columns: no row is complete'}."

@@ -17,7 +17,8 @@ from formulaic.parser.types import Term
 from pymc_slm.formula import syntax
 from pymc_slm.formula.between import NAME as BETWEEN
 from pymc_slm.formula.between import Between
-from pymc_slm.formula.expressions import Context, namespace, resolve
+from pymc_slm.formula.errors import measured, without_errors
+from pymc_slm.formula.expressions import Context, namespace, read_columns, resolve
 from pymc_slm.formula.products import call_of, cross_of, refuse_repeats
 from pymc_slm.terms import INTERCEPT, TERMS, Call, Cross
 from pymc_slm.terms.tables import Column
@@ -45,6 +46,15 @@ class Recipe:
     products: tuple[Cross, ...] = ()
     maps: Mapping[str, Any] = field(default_factory=dict)  # that terms name with W= or mesh=
     sides: Mapping[str, Recipe] = field(default_factory=dict)  # of zero= and variance=
+    errors: Mapping[str, str] = field(default_factory=dict)  # by term, the sd that me() gives it
+    stand_ins: Mapping[str, float] = field(default_factory=dict)  # for gaps that are imputed
+
+    def read(self, table: pd.DataFrame) -> dict[str, Column]:
+        """The columns of the right side, with the stand-ins."""
+        columns = read_columns(table, self.columns)
+        for name, value in self.stand_ins.items():
+            columns[name] = np.where(np.isnan(columns[name]), value, columns[name])
+        return columns
 
 
 def term_name(term: Term) -> str:
@@ -79,6 +89,7 @@ def read_formula(
         codes = [call.text for term in terms if (call := _special(term, context))]
         crosses = [cross for term in terms if (cross := cross_of(term, context))]
         codes += [call.text for cross in crosses for call in cross.calls]
+        codes += [call.text for term in terms if (call := measured(term, context))]
         codes.append(syntax.code_of(response))
         taken = {name for code in codes for name, _ in syntax.names_in(code)}
         taken |= {*reserved, *other_columns}
@@ -86,6 +97,7 @@ def read_formula(
         available = [name for name, d in dtypes if name not in taken and d.name != "geometry"]
     response, terms = syntax.sides(text, available)
     refuse_repeats(text, context)
+    terms, errors = without_errors(terms, context)
 
     linear, effects, products, offsets = [], [], [], []
     for term in terms:
@@ -103,7 +115,7 @@ def read_formula(
         linear.insert(0, syntax.parse("1")[0])  # so that factors lose their baselines
 
     codes = [syntax.code_of(factor) for term in linear for factor in term.factors] + offsets
-    codes += [code for cross in products for code in cross.covariates]
+    codes += [code for cross in products for code in cross.covariates] + list(errors.values())
     calls = [*effects, *(call for cross in products for call in cross.calls)]
     for call in calls:
         labels = TERMS[call.function].takes_labels
@@ -129,7 +141,8 @@ def read_formula(
         columns=columns,
         offsets=tuple(offsets),
         effects=tuple(effects),
-        lagged=_lagged_terms(durbin, linear, table),
+        lagged=_lagged_terms(durbin, linear, table, context),
+        errors=errors,
         context=borrowed | more | other_context,
         spec=ModelSpec(formula=SimpleFormula(linear), output="numpy", na_action="ignore"),
         absorbs_level=absorbs_level,
@@ -181,7 +194,7 @@ def _check_effects(effects: list[Call], products: list[Cross], linear: list[Term
 
 
 def _lagged_terms(
-    durbin: str | Collection[str] | bool, linear: list[Term], table: pd.DataFrame
+    durbin: str | Collection[str] | bool, linear: list[Term], table: pd.DataFrame, context: Context
 ) -> frozenset[str]:
     main = {term_parts(term): term_name(term) for term in linear if term.degree}
     if isinstance(durbin, bool):
@@ -191,7 +204,7 @@ def _lagged_terms(
     parsed = syntax.parse(syntax.translate(durbin, table.columns).lstrip("~"))
     if not isinstance(parsed, SimpleFormula) or not any(term.degree for term in parsed):
         raise ValueError(f"durbin must list terms of the formula, as in 'a + b', not {durbin!r}.")
-    wanted = [term for term in parsed if term.degree]
+    wanted = [term for term in without_errors(list(parsed), context)[0] if term.degree]
     for term in wanted:
         if term_parts(term) not in main:
             name = term_name(term)

@@ -22,7 +22,7 @@ def with_sides(recipe: Recipe, arguments: Arguments, context: Context) -> Recipe
     for name, text in arguments.side_formulas.items():
         formula = f"{recipe.response} {text}"
         side = read_formula(formula, False, arguments.data, context, (), (), name == "variance")
-        if side.effects or side.products or side.offsets:
+        if side.effects or side.products or side.offsets or side.errors:
             raise ValueError(
                 f"{name}={text!r} may hold only ordinary terms: no field, group effect, offset or "
                 "me(). For a smooth there, write bs(x, df=4)."

@@ -11,7 +11,7 @@ from formulaic.parser.types import Factor
 from pymc_slm.formula import syntax
 from pymc_slm.formula.covariates import columns_in, offset_codes
 from pymc_slm.formula.design import Design
-from pymc_slm.formula.expressions import evaluate, read_columns
+from pymc_slm.formula.expressions import evaluate
 from pymc_slm.formula.new_data import require_row_by_row
 from pymc_slm.formula.recipe import regressors, term_name
 from pymc_slm.terms import Product
@@ -35,7 +35,7 @@ def slopes(design: Design, wrt: str) -> np.ndarray:
             f"wrt={wrt!r} is not among the formula's columns: {show(list(recipe.columns), 20)}."
         )
     require_row_by_row(design)
-    columns = read_columns(design.arguments.data, recipe.columns)
+    columns = design.recipe.read(design.arguments.data)
     if not isinstance(columns[wrt], np.ndarray) or _makes_levels(recipe.spec, wrt):
         raise _no_slope(wrt)
 
@@ -60,7 +60,7 @@ def covariate_slope(design: Design, term: Product, wrt: str) -> np.ndarray | Non
     """d x / d wrt for the covariate x of a varying coefficient, or None if x does not hold wrt."""
     if wrt not in columns_in(term.cross.covariates):
         return None
-    recipe, columns = design.recipe, read_columns(design.arguments.data, design.recipe.columns)
+    recipe, columns = design.recipe, design.recipe.read(design.arguments.data)
     x = columns[wrt]
 
     def at(values: np.ndarray) -> np.ndarray:

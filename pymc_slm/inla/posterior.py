@@ -121,11 +121,11 @@ class Run:
         # Deterministics often merely rename a field, and then share its work.
         self.fields: list[Affine] = []
         self.field_of = {n: self._field(v) for n, v in latent.items() if n not in self.short}
-        limits = {id(response.limits) for response in model.responses}
+        limits = {id(sites) for sites in model.limits}
         self.predictors = [
             (sites, self._field(shapes.varying_part(sites.eta)))
             for sites in model.sites
-            if sites.eta.blocks and id(sites) not in limits
+            if sites.eta.blocks and id(sites) not in limits and not sites.is_innovation
         ]
         self.drawn = [
             b for b in model.blocks if self.storable(b.size) and b.name not in options.nuisance
@@ -191,7 +191,7 @@ class Run:
         drawn.noise = values[:0]
         ends = np.cumsum([block.size for block in self.drawn])
         blocks = dict(zip(self.drawn, np.split(values, ends, axis=1), strict=False))
-        for sites in (response.limits for response in model.responses if response.limits):
+        for sites in model.limits:
             limited = Limited(sites, cavities[id(sites)], rule)
             out.marginals = limited.marginals(out.marginals, model.affine)
             if limited.block in blocks:
@@ -207,7 +207,7 @@ class Run:
         Usually a draw borrows the noise of a nearby node. In mu + sigma * z, the noise of mu and
         that of z would then no longer cancel.
         """
-        is_limited = any(response.limits for response in self.model.responses)
+        is_limited = bool(self.model.limits)
         if (
             not (self.options.exact_draws and self.model.is_scaled)
             or is_limited
@@ -289,6 +289,7 @@ class Run:
     def _doubt_skewed(self, rule: Rule, moments: dict[str, Moments]) -> None:
         """Many observations inform a coefficient, so it is near Gaussian unless they separate."""
         pooled = {factor.name for factor in self.model.factors if factor.log_normaliser.axes}
+        pooled |= {block.name for each in self.model.unequal for block in each.value.blocks}
         rows = sum(sites.eta.size for sites in self.model.sites)
         for name, value in reversed(self.short.items()):
             skew = moments[name].skew
@@ -331,7 +332,7 @@ def solver_for(model: LatentModel, request: Request, options: Options) -> Solver
 
 
 def _strategy(model: LatentModel, asked: str) -> str:
-    limited = [response.name for response in model.responses if response.limits]
+    limited = [sites.name for sites in model.limits]
     if limited and asked not in ("auto", "ep"):
         raise ValueError(
             f"{limited[0]!r} is known only within limits, which has no Laplace approximation. "

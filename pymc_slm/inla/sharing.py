@@ -52,9 +52,10 @@ def doubts_of(
 def _shared(model: LatentModel) -> dict[Block, np.ndarray]:
     """For each effect that has any, which of its values several observations inform."""
     pooled = {factor.name for factor in model.factors if factor.log_normaliser.axes}
-    rows, found = sum(sites.eta.size for sites in model.sites), {}
+    observed = [sites for sites in model.sites if not sites.is_innovation]
+    rows, found = sum(sites.eta.size for sites in observed), {}
     for block in model.blocks:
-        matrices = [m for s in model.sites for (_, b), m in s.eta.terms.items() if b is block]
+        matrices = [m for s in observed for (_, b), m in s.eta.terms.items() if b is block]
         if matrices:
             several = np.max([(sparse.csr_array(m) != 0).sum(axis=0) for m in matrices], 0) > 1
         else:  # it reaches them through a field

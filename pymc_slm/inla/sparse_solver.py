@@ -123,7 +123,7 @@ class SparseSolver:
         skewed = not self.exact and self.strategy != "gaussian"
         moments = [np.zeros((2 + skewed, count, size)) for size in sizes]
         plain = np.zeros((2, count, sizes[0]))
-        has_limits = any(response.limits for response in system.model.responses)
+        has_limits = bool(system.model.limits)
         wants_cavities = self.request.left_out or self.strategy == "ep"
         cavity = np.zeros((3, count, system.eta.size * wants_cavities))
         joint_mean = np.zeros((count, self.joint.size))

@@ -90,10 +90,9 @@ class DynamicScenario(Scenario):
         joint, response, known = self._joint, self.before, len(self._fitted)
         out, mean = np.empty((len(draws), self._grid.size)), self._mean(draws)
         out[:, self._grid[:known]] = joint.eta(draws)[:, self._fitted]
-        weights = np.ones(out.shape[1]) if response.case_weights is None else response.case_weights
+        innovations = self._noises[0].fresh_innovations(draws, rng)
         for before, rows in zip(self._grid[known - 1 :], self._grid[known:], strict=False):
-            sd = joint.values["sigma"][draws, None] / np.sqrt(weights[rows])
-            noise = self._steps.errors.solve(draws, sd * rng.standard_normal(sd.shape))
+            noise = self._steps.errors.solve(draws, innovations[:, rows])
             y = out[:, before] + response.shift[before]
             out[:, rows] = self._steps(draws, y, mean[:, rows] + noise)
         return out

@@ -20,7 +20,11 @@ def innovation_factors(joint: Joint) -> tuple[np.ndarray, np.ndarray] | None:
     design = joint.design
     projectors = [term.projector for term in design.terms]
     is_seen = joint.is_response and design.rows.are_areas and design.response.known.all()
-    if not is_seen or sum(matrix.shape[1] for matrix in projectors) > _FEW_VALUES:
+    if (
+        not is_seen
+        or design.noise.is_unequal
+        or sum(matrix.shape[1] for matrix in projectors) > _FEW_VALUES
+    ):
         return None
     (noise,) = joint.noise
     X = np.hstack([sparse.csr_array(matrix).toarray() for matrix in projectors])

@@ -20,6 +20,7 @@ from pymc_slm.joint.noise import Noise
 from pymc_slm.joint.outcome import Outcome
 from pymc_slm.joint.redraw import redrawn
 from pymc_slm.joint.regression import Regression
+from pymc_slm.joint.unequal import noises_of
 from pymc_slm.results import marginal_of
 from pymc_slm.terms import Random, Term
 
@@ -115,7 +116,7 @@ class Joint:
 
     @cached_property
     def noise(self) -> list[Noise]:
-        return [Noise(part) for part in self.design.noise.parts(self.values)]
+        return noises_of(self.design.noise, self.values)
 
     def noise_variance(self, draws: np.ndarray) -> np.ndarray | float:
         """The variance of eta given the terms and the parameters."""
@@ -132,6 +133,15 @@ class Joint:
         y = np.tile(response.y, (len(draws), 1))
         if self.imputes and not response.known.all():
             y[:, ~response.known] = self.stored("y_unobserved")[draws]
+        return y
+
+    def completed_y(
+        self, draws: np.ndarray, eta: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The same, with any other censored values drawn within their limits."""
+        y, response = self.y(draws), self.design.response
+        if not self.imputes and len(rows := np.flatnonzero(response.limited)):
+            y[:, rows] = self.outcome(draws, response.take(rows), eta[:, rows]).draw_within(rng)
         return y
 
     def eta(self, draws: np.ndarray) -> np.ndarray:

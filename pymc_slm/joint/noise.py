@@ -16,8 +16,10 @@ from pymc_slm.joint.interpolant import InterpolationAxis, interpolate
 class Noise:
     """Arrays are (draws, values of the field)."""
 
+    nu: np.ndarray | None = None  # the draws of it, if the innovations are Student t
+
     def __init__(self, part: Part) -> None:
-        self.field, self.sigma, self._shape, self.suffix = part
+        self.field, self.sigma, self._shape, self.suffix = part[:4]
 
     def shape(self, draws: np.ndarray) -> list[np.ndarray]:
         return [values[draws] for values in self._shape]
@@ -50,6 +52,10 @@ class Noise:
 
     def residual_sd(self, draws: np.ndarray) -> np.ndarray:
         return self.sigma[draws, None] * self.unit_residual_sd
+
+    def fresh_innovations(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        sd = self.residual_sd(draws)
+        return sd * rng.standard_normal(sd.shape)
 
     def pull(self, draws: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """Q (x - E[x]) at sigma = 1."""

@@ -9,11 +9,13 @@ from scipy import sparse
 from pymc_slm.families import Response
 from pymc_slm.families.response import PER_ROW, SIDES
 from pymc_slm.formula import Design
+from pymc_slm.joint.covariates import FreshErrors
 from pymc_slm.joint.growth import Growth
 from pymc_slm.joint.interpolant import Tabulated
 from pymc_slm.joint.model import Joint, Projector
 from pymc_slm.joint.multiplier import multiplier_of
 from pymc_slm.joint.noise import Extension, Noise
+from pymc_slm.joint.unequal import UnequalExtension, UnequalNoise, noises_of
 from pymc_slm.terms import Random, Term
 from pymc_slm.weights import Weights
 
@@ -46,11 +48,13 @@ class Scenario:
             then = [term.restored(old, places, rows) for term, old in pairs]
             self.before = _restored(design.response, fitted.response, places)
         self._changes = [_change(a, b) for a, b in zip(now, then, strict=True)]
-        self._growths: dict[Term, Growth] = {
+        self._growths: dict[Term, Growth | FreshErrors] = {
             term: Growth(joint, term, rng)
             for term in terms
             if isinstance(term, Random) and term.fitted is not None
         }
+        if (own := design.true_covariates) and (fresh := FreshErrors(joint, own, rng)).rows.size:
+            self._growths[own] = fresh
         self._mean, self._change = partial(self._sum, then), partial(self._sum, self._changes)
 
     def _sum(self, projectors: list[Projector], draws: np.ndarray) -> np.ndarray:
@@ -69,9 +73,21 @@ class Scenario:
         return list(design.terms)
 
     @cached_property
-    def _extensions(self) -> dict[str, Extension]:
-        parts = self.design.noise.parts(self._joint.values)
-        return {part.suffix: Extension(Noise(part), self._areas) for part in parts}
+    def _extensions(self) -> dict[str, Extension | UnequalExtension]:
+        return {
+            noise.suffix: UnequalExtension(noise, self._areas)
+            if isinstance(noise, UnequalNoise)
+            else Extension(noise, self._areas)
+            for noise in self._noises
+        }
+
+    @cached_property
+    def _noises(self) -> list[Noise]:
+        """On the new map, with the variances that the fitted areas had."""
+        areal = self.design.noise
+        if areal.variance is not None:
+            areal = replace(areal, variance=self.before.variance)
+        return noises_of(areal, self._joint.values)
 
     @cached_property
     def _moved(self) -> list[np.ndarray]:

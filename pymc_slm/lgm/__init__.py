@@ -10,6 +10,7 @@ from pymc_slm.lgm.model import (
     LatentModel,
     Sites,
     Tie,
+    UnequalResponse,
 )
 from pymc_slm.lgm.scalars import Point, Scalar, Stencil
 
@@ -28,6 +29,7 @@ __all__ = [
     "Stencil",
     "Tie",
     "TooDense",
+    "UnequalResponse",
     "concatenate",
     "dense",
 ]

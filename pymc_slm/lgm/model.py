@@ -85,6 +85,8 @@ class Sites:
     family: Callable[..., Likelihood]
     # Each gives (batch, size) values for a batch of theta.
     parameters: tuple[Callable[[Point], np.ndarray], ...] = ()
+    # Whether they are no observations, but the innovations of a vector that has no factor.
+    is_innovation: bool = False
 
     def likelihood(self, point: Point) -> Likelihood:
         """At one theta, or with a leading axis on the parameters for a batch of them."""
@@ -151,6 +153,20 @@ class GaussianResponse:
 
 
 @dataclass(frozen=True)
+class UnequalResponse:
+    """As `GaussianResponse`, for a vector whose density is that of its innovations' sites."""
+
+    name: str
+    innovations: Sites
+    log_jacobian: Scalar
+    value: Affine
+    jacobian: Callable[[], Affine]
+    exact: np.ndarray
+    limited: np.ndarray
+    limits: Sites | None
+
+
+@dataclass(frozen=True)
 class Derived:
     """A Deterministic that is not affine in the latent vector, and so is known by draws."""
 
@@ -181,6 +197,7 @@ class LatentModel:
     factors: list[Factor] = field(default_factory=list)
     sites: list[Sites] = field(default_factory=list)
     responses: list[GaussianResponse] = field(default_factory=list)
+    unequal: list[UnequalResponse] = field(default_factory=list)
     # Latent variables and the Deterministics that are affine in them.
     affine: dict[str, Affine] = field(default_factory=dict)
     derived: dict[str, Derived] = field(default_factory=dict)
@@ -210,6 +227,12 @@ class LatentModel:
     @property
     def dimension(self) -> int:
         return sum(len(hyper.lower) for hyper in self.hypers)
+
+    @property
+    def limits(self) -> list[Sites]:
+        """The sites that bound the entries of a response."""
+        both = [each.limits for each in self.responses] + [each.limits for each in self.unequal]
+        return [sites for sites in both if sites is not None]
 
     def theta_of(self, draws: Callable[[str], np.ndarray], count: int) -> np.ndarray:
         """(count, d), given the draws of each variable by name."""

@@ -1,5 +1,6 @@
 """Plots of results. Each takes a result or a dict of named results, and returns its figure."""
 
+from pymc_slm.plots.checks import plot_check
 from pymc_slm.plots.densities import plot_impacts, plot_marginals
 from pymc_slm.plots.joint import plot_joint
 from pymc_slm.plots.maps import plot_map
@@ -10,6 +11,7 @@ from pymc_slm.plots.spacetime import plot_periods, plot_trends
 from pymc_slm.plots.surfaces import plot_mesh, plot_surface
 
 __all__ = [
+    "plot_check",
     "plot_compare",
     "plot_impacts",
     "plot_impulse_response",

@@ -31,7 +31,7 @@ def read_gaussian(name: str, dist: Variable, x: Affine, reader: GraphReader) -> 
     return _READERS[kind](name, op, x, reader.parameters(dist), reader.out)
 
 
-def _field(
+def read_field(
     name: str, op: FieldRV, x: Affine, params: Sequence[Value], model: LatentModel
 ) -> Reading:
     field, arguments = op.field, op.arguments(params)
@@ -117,8 +117,8 @@ def _range(scalar: Scalar, model: LatentModel) -> tuple[float, float]:
 
 
 _READERS: dict[str, Callable[..., Reading | None]] = {
-    "FieldRV": _field,
-    "VariedFieldRV": _field,
+    "FieldRV": read_field,
+    "VariedFieldRV": read_field,
     "FlatEffectsRV": _flat_effects,
     "FlatRV": lambda *arguments: None,
     "MvNormalRV": normals.multivariate,

@@ -84,9 +84,11 @@ class GraphReader:
         op = rv.owner.op
         params = list(op.dist_params(rv.owner))
         # A sampler's hint has no bearing on the density, and need not be readable.
-        unread = range(0)
+        unread: list[int] = []
         if isinstance(op, FieldRV) and op.hinted:
-            unread = range(2 + len(op.field.parameters), 4 + len(op.field.parameters))
+            unread += [2 + len(op.field.parameters), 3 + len(op.field.parameters)]
+        if "sds" in getattr(op, "extras", ()):  # its one sigma is then such a hint
+            unread.append(1)
         return [
             np.array(np.nan) if i in unread else self.value(param) for i, param in enumerate(params)
         ]

@@ -24,17 +24,19 @@ from pymc_slm.lgm import (
     Point,
     Scalar,
     TooDense,
+    UnequalResponse,
     concatenate,
 )
 from pymc_slm.reader.automatic import automatic_sites
 from pymc_slm.reader.closures import refuse_closures
 from pymc_slm.reader.compound import compound_sites
 from pymc_slm.reader.families import has_kink, recognise
-from pymc_slm.reader.gaussians import is_gaussian, read_gaussian
+from pymc_slm.reader.gaussians import is_gaussian
 from pymc_slm.reader.graph import GraphReader
 from pymc_slm.reader.hyperparameters import MOST_HYPERPARAMETERS, read_hyper
 from pymc_slm.reader.limits import limit_sites
 from pymc_slm.reader.plain import plain_model
+from pymc_slm.reader.unequal import Innovations, read_vector
 from pymc_slm.reader.values import (
     Pointwise,
     UnreadableModel,
@@ -61,6 +63,11 @@ def data_variables(model: pm.Model) -> list[Variable]:
     """The variables that carry information: observed ones, and those held within limits."""
     limited = [rv for rv in model.free_RVs if isinstance(model.rvs_to_transforms[rv], Limits)]
     return [*model.observed_RVs, *limited, *model.potentials]
+
+
+def is_covariate(rv: Variable) -> bool:
+    """Whether an observed variable is an uncertain covariate of a formula, and so no response."""
+    return getattr(rv.tag, "is_covariate", False)
 
 
 def _restricted(model: pm.Model) -> list[Variable]:
@@ -288,11 +295,14 @@ class _ModelReader(GraphReader):
         self, name: str, dist: Variable, x: Affine, unknown: np.ndarray, free: Variable | None
     ) -> None:
         """Add the density of x, whose `unknown` entries are the latent variable `free`."""
-        reading = read_gaussian(name, dist, x, self)
-        if reading is None:
-            return
-        self.out.factors.append(reading.factor)
         limits = None if free is None else self.model.rvs_to_transforms[free]
+        if (reading := read_vector(name, dist, x, self, isinstance(limits, Limits))) is None:
+            return
+        if isinstance(reading, Innovations):
+            self.out.sites.append(reading.sites)
+            self.out.potentials.append(reading.log_jacobian)
+        else:
+            self.out.factors.append(reading.factor)
         limited, sites = np.zeros(0, dtype=int), None
         if isinstance(limits, Limits):
             bounded = np.isfinite(limits.lower) | np.isfinite(limits.upper)
@@ -300,18 +310,17 @@ class _ModelReader(GraphReader):
             if limited.size:
                 sites = limit_sites(name, x.take(limited), limits, bounded, dist, self)
                 self.out.sites.append(sites)
-        if sites is not None or not unknown.all():
-            self.out.responses.append(
-                GaussianResponse(
-                    name,
-                    reading.factor,
-                    x.ravel(),
-                    lambda: reading.filter(Affine.identity(Block(name, 0, x.size), (x.size,))),
-                    np.flatnonzero(~unknown),
-                    limited,
-                    sites,
-                )
-            )
+        if (sites is None and unknown.all()) or is_covariate(dist):
+            return
+
+        def jacobian() -> Affine:
+            return reading.filter(Affine.identity(Block(name, 0, x.size), (x.size,)))
+
+        entries = x.ravel(), jacobian, np.flatnonzero(~unknown), limited, sites
+        if isinstance(reading, Innovations):
+            self.out.unequal.append(UnequalResponse(name, *reading[:2], *entries))
+        else:
+            self.out.responses.append(GaussianResponse(name, reading.factor, *entries))
 
     def _note_initial_values(self) -> None:
         for hyper in self.out.hypers:

@@ -15,6 +15,8 @@ from pymc_slm import fields
 from pymc_slm.common import Tensor, Value, Values
 from pymc_slm.distributions.generic import Hint, Part, add_sum
 from pymc_slm.families import Family, Response
+from pymc_slm.families.response import Side
+from pymc_slm.families.variance import NU, sd_ratios, variance_parameters
 from pymc_slm.priors.parameters import Dependence, Parameter, Share, scale
 from pymc_slm.terms.rows import Rows, indicator
 from pymc_slm.weights import Weights
@@ -29,6 +31,8 @@ class Areal:
 
     rows: Rows
     case_weights: np.ndarray | None = None
+    variance: Side | None = None  # the columns in which its innovations' log sd is linear
+    is_robust: bool = False  # whether they are Student t
 
     names: ClassVar[tuple[str, ...]] = ()  # of its parameters, in order
     has_innovations: ClassVar[bool] = False  # whether it is independent noise, filtered
@@ -38,6 +42,10 @@ class Areal:
     def is_row_noise(self) -> bool:
         """Whether its innovations are each row's own noise, as in a lag or error model."""
         return self.has_innovations and self.rows.are_areas
+
+    @property
+    def is_unequal(self) -> bool:
+        return self.is_robust or self.variance is not None
 
     @property
     def matrices(self) -> dict[str, Weights]:
@@ -53,11 +61,22 @@ class Areal:
         """The fields whose sum it is, given its parameters."""
         return []
 
+    def model_parts(self, values: Values) -> Sequence[Part]:
+        """The same for the variables of a model, with any unequal variances."""
+        parts = self.parts(values)
+        if self.is_robust:
+            return [Part(*parts[0][:4], values["nu"])]
+        if self.variance is not None:
+            sds = values["sigma"] * sd_ratios(self.variance, values["delta"])
+            return [parts[0]._replace(sigma=sds)]
+        return parts
+
     def parameters(self, family: Family, response: Response) -> tuple[Parameter, ...]:
         width = family.widths.field * family.centre_and_unit(response)[1]
         if self.is_row_noise and self.case_weights is not None:
             width *= np.sqrt(self.case_weights.mean())
-        return tuple(self._parameter(name, width) for name in self.names)
+        own = tuple(self._parameter(name, width) for name in self.names)
+        return own + variance_parameters(self.variance) + (NU,) * self.is_robust
 
     def _parameter(self, name: str, width: float) -> Parameter:
         if name in self.matrices:
@@ -71,7 +90,7 @@ class Areal:
     def add(self, mean: Tensor, values: Values, hint: Hint) -> Tensor:
         """Add the latent field to the model in context, and return the linear predictor."""
         if self.rows.are_areas:
-            return add_sum("field", self.parts(values), mean, hint, self.rows.field_dim)
+            return add_sum("field", self.model_parts(values), mean, hint, self.rows.field_dim)
         return mean + add_sum("field", self.parts(values), 0.0, hint, "area")[self.rows.area]
 
 

@@ -31,6 +31,7 @@ class Linear(Term):
     priors: tuple[Prior | None, ...] = ()
     mixtures: tuple[tuple[frozenset[int], ...], ...] = ()
     controls: tuple[str, ...] = ()  # the columns that stand for area effects, and have no impacts
+    apart: tuple[int, ...] = ()  # the columns whose coefficients multiply a latent covariate
 
     text, is_dense = "the regression", True
 
@@ -111,7 +112,7 @@ class Linear(Term):
         if not self.variables:
             return mean
         rho = building.values.get("rho")
-        own = add_coefficients(self.basis(building), len(self.names), rho)
+        own = add_coefficients(self.basis(building), len(self.names), rho, self.apart)
         return own if isinstance(mean, np.ndarray) and not mean.any() else mean + own
 
     def restored(self, fitted: Self, places: np.ndarray, rows: Rows) -> np.ndarray:

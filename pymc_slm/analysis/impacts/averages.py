@@ -12,11 +12,13 @@ from pymc_slm.analysis.impacts.surrogate import at_every_draw
 from pymc_slm.analysis.impacts.varying import Slopes
 from pymc_slm.analysis.tails import existing_moments, pole_index
 from pymc_slm.common import warn
-from pymc_slm.formula import design_of
+from pymc_slm.formula import Design, design_of
+from pymc_slm.formula.covariates import covariates_of
 from pymc_slm.joint import Joint, Multiplier, NoDraws, Regression, multiplier_of, sample_shape
 from pymc_slm.joint.dynamics import long_run, long_run_multiplier
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import IMPACTS, Marginal, with_impacts
+from pymc_slm.weights.ids import show
 
 if TYPE_CHECKING:
     from pymc_slm.inla import Posterior
@@ -43,6 +45,8 @@ class ImpactRequest(NamedTuple):
                 "The default priors of rho_time and rho_space_time keep it stable."
             )
         link = None if scale == "link" or design.family.is_linear else ImpactLink(joint, channels)
+        if link is not None and design.noise.variance is not None:
+            _warn_of_variance(design, channels.terms)
         return cls(joint.regression, channels, link, later)
 
     @property
@@ -76,6 +80,15 @@ class ImpactRequest(NamedTuple):
         if self.long_run is None:
             return {"": self}
         return {"": self, LONG: self._replace(regression=self.long_run)}
+
+
+def _warn_of_variance(design: Design, terms: list[str]) -> None:
+    behind = covariates_of(design)
+    if both := [t for t in terms if set(behind.get(t, [t])) & set(behind["variance="])]:
+        warn(
+            f"The impacts of {show(both)} hold the variances still. Through variance= the same "
+            "columns also move the mean of this response, and that part is left out."
+        )
 
 
 def fit_impacts(

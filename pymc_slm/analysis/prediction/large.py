@@ -73,7 +73,7 @@ class LongTable:
         """Whether the quantity is a fixed function of a Normal variable."""
         joint, draws = self._joint, self._draws
         if what == "response":
-            return type(joint.design.family) is GaussianFamily
+            return type(joint.design.family) is GaussianFamily and not self._response.variance
         if joint.design.family.has_cutpoints or self._response.zero is not None:
             return False
         first = self._response.take(np.zeros(1, dtype=int))

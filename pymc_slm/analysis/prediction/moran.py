@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from pymc_slm.analysis.tables import MOST_HELD, completed, thinned
 from pymc_slm.common import Seed, WeightsLike
+from pymc_slm.formula import Design
 from pymc_slm.joint import Joint, blocks, innovation_factors
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs, quantile_labels
@@ -60,7 +61,7 @@ def moran(
     """
     probs, joint = interval_probs(ci_prob)[::2], Joint.of(result, model)
     design, rng = joint.design, np.random.default_rng(random_seed)
-    if isinstance(design.rows, FreeRows) and not design.rows.has_map:
+    if not has_map(design):
         raise ValueError("This model's rows are on no map. Build it with W, kind='none' and id=.")
     matrix = design.rows.W.sparse
     if W is not None:
@@ -76,8 +77,25 @@ def moran(
         with single_threaded_blas():
             joint = completed(joint, model, usual if draws is None else draws, rng)
     chosen = thinned(len(joint.draws), 0, draws)
+    checks = moran_draws(joint, matrix, chosen, rng)
+    table = {
+        name: [seen.mean(), replica.mean(), *np.quantile(replica, probs), (replica >= seen).mean()]
+        for name, (seen, replica) in checks.items()
+    }
+    columns = ["I", "replicated", *quantile_labels(probs), "p"]
+    return pd.DataFrame.from_dict(table, orient="index", columns=columns)
 
-    rows = np.flatnonzero(design.response.known | joint.imputes)
+
+def has_map(design: Design) -> bool:
+    return not isinstance(design.rows, FreeRows) or design.rows.has_map
+
+
+def moran_draws(
+    joint: Joint, matrix: sparse.csr_array, chosen: np.ndarray, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """For each kind of residual, I and its replicate at these draws."""
+    design = joint.design
+    rows = np.flatnonzero(design.response.known | design.response.limited | joint.imputes)
     counts = np.bincount(design.rows.area[rows], minlength=design.rows.W.n)
     # The rows of an area are pooled so that every area has the same variance.
     pool = sparse.csr_array(
@@ -88,8 +106,8 @@ def moran(
     def pearson(links: sparse.csr_array) -> np.ndarray:
         pairs, response, pooling = [], design.response.take(rows), pool[counts > 0]
         for block in joint.blocks(chosen):
-            outcome = joint.outcome(block, response, joint.eta(block)[:, rows])
-            both = joint.y(block)[:, rows], outcome.draw(rng)
+            outcome = joint.outcome(block, response, (eta := joint.eta(block))[:, rows])
+            both = joint.completed_y(block, eta, rng)[:, rows], outcome.draw(rng)
             pairs.append([_statistic(outcome.standardised(y) @ pooling.T, links) for y in both])
         return np.concatenate(pairs, axis=1)
 
@@ -101,12 +119,7 @@ def moran(
         )
     if not design.sees_field:
         checks["pearson"] = pearson(_linked(matrix[counts > 0][:, counts > 0]))
-    table = {
-        name: [seen.mean(), replica.mean(), *np.quantile(replica, probs), (replica >= seen).mean()]
-        for name, (seen, replica) in checks.items()
-    }
-    columns = ["I", "replicated", *quantile_labels(probs), "p"]
-    return pd.DataFrame.from_dict(table, orient="index", columns=columns)
+    return checks
 
 
 def _linked(W: sparse.csr_array) -> sparse.csr_array:
@@ -124,7 +137,8 @@ def _statistic(values: np.ndarray, W: sparse.csr_array) -> np.ndarray:
 def _of_innovations(joint: Joint, draws: np.ndarray, W: sparse.csr_array) -> np.ndarray:
     unit = joint.noise[0].unit_residual_sd
     if (factors := innovation_factors(joint)) is None:
-        parts = [_statistic(joint.innovations(block) / unit, W) for block in joint.blocks(draws)]
+        scale = joint.noise[0].residual_sd
+        parts = [_statistic(joint.innovations(b) / scale(b), W) for b in joint.blocks(draws)]
         return np.concatenate(parts)
     left, right = factors[0][draws], factors[1] / unit
     right -= right.mean(axis=1, keepdims=True)

@@ -27,11 +27,13 @@ from pymc_slm.analysis.prediction.written import predict_written
 from pymc_slm.analysis.tables import completed, frame, product_statistics, statistics, thinned
 from pymc_slm.analysis.tails import INDEX_LIMITS, pole_index
 from pymc_slm.common import PerRow, Seed, Table, WeightsLike
+from pymc_slm.families import FAMILIES
 from pymc_slm.families.aspect import Aspect
 from pymc_slm.formula import Design
 from pymc_slm.formula.new_data import REPLACEABLE, awaits_forecasts, for_data
 from pymc_slm.joint import Joint, Outcome, Scenario
 from pymc_slm.joint.dynamics import scenario_of
+from pymc_slm.joint.unequal import UnequalNoise
 from pymc_slm.joint.written import Written, is_written_by_hand
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs, marginal_of
@@ -197,7 +199,9 @@ class _Request:
 
     @property
     def moments(self) -> int | None:
-        return self.joint.design.family.moments(self.joint.values, self.transform is not None)
+        design = self.joint.design
+        family = FAMILIES["student_t"] if design.noise.is_robust else design.family
+        return family.moments(self.joint.values, self.transform is not None)
 
     def simulate(self, outcome: Outcome) -> Simulated:
         if self.what == "mean":
@@ -254,6 +258,10 @@ def _given_the_others(request: _Request, rows: np.ndarray) -> np.ndarray:
     (noise,) = joint.noise
 
     def simulate(draws: np.ndarray) -> Simulated:
+        if isinstance(noise, UnequalNoise) and noise.nu is not None:
+            given = noise.heavy_conditionals(draws, joint.innovations(draws))
+            y = joint.y(draws) + (given.mean if request.what == "mean" else given.draw(request.rng))
+            return (transformed(request.transform, y[:, rows]),)
         mean, sd = noise.given_the_rest(draws, joint.eta(draws), joint.innovations(draws))
         return request.simulate(joint.outcome(draws, response, mean[:, rows], sd[:, rows]))
 

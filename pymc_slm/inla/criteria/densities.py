@@ -6,14 +6,23 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtr
 
-from pymc_slm.lgm import Affine, GaussianResponse, Latent, LatentModel, Point, Sites
+from pymc_slm.inla.criteria.unequal import unequal_densities
+from pymc_slm.lgm import (
+    Affine,
+    GaussianResponse,
+    Latent,
+    LatentModel,
+    Point,
+    Sites,
+    UnequalResponse,
+)
 from pymc_slm.likelihoods.base import LOG_2PI
 from pymc_slm.likelihoods.interval import Interval, log_normal_mass
 
 # Up to this many unknown entries, a dense factorisation is quicker than a sparse one.
 _MOST_DENSE = 300
 
-type Group = Sites | GaussianResponse
+type Group = Sites | GaussianResponse | UnequalResponse
 
 
 class Densities(NamedTuple):
@@ -26,12 +35,14 @@ class Densities(NamedTuple):
 
 def groups_of(model: LatentModel) -> list[Group]:
     """The observed variables. Limits belong to their response."""
-    limits = [response.limits for response in model.responses]
-    return [*model.responses, *(s for s in model.sites if not any(s is own for own in limits))]
+    own = [s for s in model.sites if not (s.is_innovation or any(s is one for one in model.limits))]
+    return [*model.responses, *model.unequal, *own]
 
 
 def carrier_of(group: Group) -> Affine:
     """The linear predictors or the residuals, through which the latent vector acts."""
+    if isinstance(group, UnequalResponse):
+        return group.innovations.eta
     return group.eta if isinstance(group, Sites) else group.factor.residual
 
 
@@ -39,6 +50,8 @@ def densities(
     group: Group, point: Point, values: np.ndarray, latent: Latent, with_cdf: bool = False
 ) -> Densities:
     """`values` are those of the group's carrier."""
+    if isinstance(group, UnequalResponse):
+        return Densities(*unequal_densities(group, point, values, latent, with_cdf))
     if isinstance(group, Sites):
         likelihood = group.likelihood(point)
         terms = likelihood.log_density(values)

@@ -1,0 +1,137 @@
+"""A field whose innovations have an sd for each area, or Student t tails, at its draws."""
+
+from functools import cached_property
+from math import prod
+
+import numpy as np
+from scipy import sparse
+
+from pymc_slm.common import Values
+from pymc_slm.distributions.generic import Part
+from pymc_slm.families.variance import sd_ratios
+from pymc_slm.fields.precision import Polynomial
+from pymc_slm.joint.noise import Noise
+from pymc_slm.likelihoods.neighbours import NormalConditionals, SlopePattern, StudentConditionals
+from pymc_slm.linalg import CholeskyFactor, NotPositiveDefinite, analyse
+from pymc_slm.terms import Areal
+
+# Variances up to this many are kept, since each draw's costs a factorisation.
+_MOST_KEPT = 10_000_000
+# Sweeps over the new areas and their innovations' variances, which depend little on each other.
+_SWEEPS = 4
+
+
+def noises_of(areal: Areal, values: Values) -> list[Noise]:
+    parts = areal.parts(values)
+    return [UnequalNoise(p, areal, values) if areal.is_unequal else Noise(p) for p in parts]
+
+
+class _Weighted:
+    """J' diag(weights) J on one pattern, for some columns of J."""
+
+    def __init__(self, J: SlopePattern, columns: np.ndarray) -> None:
+        self.J, place = J, np.full(J.pattern.shape[1], -1)
+        place[columns] = np.arange(len(columns))
+        kept = np.flatnonzero(place[J.cols] >= 0)
+        member = sparse.csr_array(
+            (np.ones(len(kept)), (kept, J.rows[kept])), (len(J.rows), len(place))
+        )
+        self._left, self._right = sparse.tril(member @ member.T, format="coo").coords
+        keys = place[J.cols[self._left]] * len(columns) + place[J.cols[self._right]]
+        keys, self._entry = np.unique(keys, return_inverse=True)
+        rows, cols = np.divmod(keys, len(columns))
+        self._symbolic, self.diagonal = analyse(len(columns), rows, cols), rows == cols
+
+    def factor(self, entries: np.ndarray, sd: np.ndarray) -> CholeskyFactor:
+        scaled = entries / sd[self.J.rows]
+        return self._symbolic.factor(
+            np.bincount(self._entry, scaled[self._left] * scaled[self._right])
+        )
+
+
+class UnequalNoise(Noise):
+    def __init__(self, part: Part, areal: Areal, values: Values) -> None:
+        super().__init__(part)
+        self._side, self._values = areal.variance, values
+        self.nu = values["nu"] if areal.is_robust else None
+        x = Polynomial([((), sparse.eye_array(self.field.n, format="csr"))])
+        shape = [Polynomial([((k,), 1.0)]) for k in range(len(part.shape))]
+        self._slope = self.field.residual(x, Polynomial(), shape, lambda m, v: v.after(m)).terms
+        self.J = SlopePattern(list(self._slope.values()))
+        self._known: dict[bytes, np.ndarray] = {}
+
+    def entries(self, draws: np.ndarray) -> np.ndarray:
+        shape, one = self.shape(draws), np.ones(len(draws))
+        return self.J.entries([prod((shape[k] for k in key), start=one) for key in self._slope])
+
+    def residual_sd(self, draws: np.ndarray) -> np.ndarray:
+        """For Student t innovations it is their scale."""
+        sd = super().residual_sd(draws)
+        return (
+            sd if self._side is None else sd * sd_ratios(self._side, self._values["delta"][draws])
+        )
+
+    def fresh_innovations(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        if self.nu is None:
+            return super().fresh_innovations(draws, rng)
+        sd = self.residual_sd(draws)
+        return sd * rng.standard_t(self.nu[draws, None], sd.shape)
+
+    @cached_property
+    def _whole(self) -> _Weighted:
+        return _Weighted(self.J, np.arange(self.field.n))
+
+    def variances(self, draws: np.ndarray) -> np.ndarray:
+        if (key := draws.tobytes()) in self._known:
+            return self._known[key]
+        sds = self.residual_sd(draws)
+        out = sds**2
+        for i, entries in enumerate(self.entries(draws) if self.field.parameters else ()):
+            try:
+                out[i] = self._whole.factor(entries, sds[i]).selected_inverse()[
+                    self._whole.diagonal
+                ]
+            except NotPositiveDefinite:  # beside a pole, where every innovation reaches every area
+                usual = super().residual_sd(draws[[i]])
+                out[i] = super().variances(draws[[i]]) * out[i].mean() / (usual**2).mean()
+        if len(self.sigma) * self.field.n <= _MOST_KEPT:
+            self._known[key] = out
+        return out
+
+    def given_the_rest(
+        self, draws: np.ndarray, x: np.ndarray, residual: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        given = NormalConditionals(self.J, self.entries(draws), residual, self.residual_sd(draws))
+        return x + given.mean, given.sd
+
+    def heavy_conditionals(self, draws: np.ndarray, residual: np.ndarray) -> StudentConditionals:
+        assert self.nu is not None
+        sd, nu = self.residual_sd(draws), self.nu[draws, None]
+        return StudentConditionals(self.J, self.entries(draws), residual, sd, nu)
+
+
+class UnequalExtension:
+    """As `Extension`. Student t innovations are normal given variances that are drawn in turn."""
+
+    def __init__(self, noise: UnequalNoise, old: np.ndarray) -> None:
+        self._noise, self._old = noise, old
+        self._new = np.setdiff1d(np.arange(noise.field.n), old)
+        self._among = _Weighted(noise.J, self._new)
+
+    def draw(self, draws: np.ndarray, known: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        noise, new, J = self._noise, self._new, self._noise.J
+        out = np.zeros((len(draws), noise.field.n))
+        out[:, self._old] = known
+        entries, scale = noise.entries(draws), noise.residual_sd(draws)
+        start, sd = noise.residual(draws, out, np.zeros(())), scale
+        for sweep in range(1 if noise.nu is None else _SWEEPS):
+            if noise.nu is not None:
+                # The new areas' own variances start from their prior, which is nearly right.
+                nu, z = noise.nu[draws, None], noise.residual(draws, out, np.zeros(())) / scale
+                is_told = np.isin(np.arange(out.shape[1]), self._old) | (sweep > 0)
+                sd = scale * np.sqrt((nu + is_told * z**2) / rng.chisquare(nu + is_told, z.shape))
+            pull = -J.by_column(entries * (start / sd**2)[:, J.rows])[:, new]
+            for i, z in enumerate(rng.standard_normal(pull.shape)):
+                factor = self._among.factor(entries[i], sd[i])
+                out[i, new] = factor.solve(pull[i]) + factor.draw(z)
+        return out
