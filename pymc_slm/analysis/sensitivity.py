@@ -145,7 +145,7 @@ def _notes(table: pd.DataFrame) -> list[str]:
         "refit": "Reweighting cannot tell what rests on the prior of {prior}. Refit with another.",
     }
     return [
-        sentence.format(rows=show(own.index.get_level_values("row"), 6), prior=prior)
+        sentence.format(rows=show(own.index.get_level_values("row").tolist(), 6), prior=prior)
         for verdict, sentence in sentences.items()
         for prior, own in table[table["verdict"] == verdict].groupby("prior", sort=False)
     ]

@@ -31,14 +31,20 @@ def with_stand_ins(recipe: Recipe, columns: Mapping[str, Column], is_fitted: boo
     """The recipe with a number for the gaps of each numeric column that can have them imputed."""
     if is_fitted:  # a new table may have gaps only where there is a model to fill them
         return recipe
-    used = {name for own in _columns_by_term(recipe).values() for name in own}
-    used |= columns_in(recipe.errors.values())
+    by_term = _columns_by_term(recipe)
+    used = set().union(*by_term.values())
+    modelled = columns_in(recipe.errors.values()) - used
+    modelled |= {name for term in recipe.errors for name in by_term[term]}
     gaps = {
         name: values[~np.isnan(values)]
         for name, values in columns.items()
-        if name in used and not recipe.columns[name] and isinstance(values, np.ndarray)
+        if name in used | modelled and not recipe.columns[name] and isinstance(values, np.ndarray)
     }
-    gaps = {name: seen for name, seen in gaps.items() if 0 < len(seen) < len(columns[name])}
+    gaps = {
+        name: seen
+        for name, seen in gaps.items()
+        if len(seen) and (name in modelled or len(seen) < len(columns[name]))
+    }
     return replace(recipe, stand_ins={name: float(np.median(seen)) for name, seen in gaps.items()})
 
 

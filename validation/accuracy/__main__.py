@@ -41,11 +41,11 @@ def run_length(name: str) -> tuple[int, int]:
     return chains, draws * factor
 
 
-def check(name: str, model: pm.Model, reuse: bool, longer: int) -> Outcome:
+def check(name: str, model: pm.Model, reuse: bool, longer: float) -> Outcome:
     path = SAVED / f"{name}.nc"
     if not (reuse and path.exists()):
         chains, draws = run_length(name)
-        run_nuts(model, chains, draws * longer, path)
+        run_nuts(model, chains, int(draws * longer), path)
     nuts = xr.load_datatree(path)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
@@ -63,7 +63,7 @@ def main() -> int:
     parser.add_argument("--only", nargs="+", metavar="NAME", help="names, or patterns with *")
     parser.add_argument("--reuse", action="store_true", help="take saved NUTS runs where present")
     parser.add_argument("--no-nuts", action="store_true", help="skip models with no saved run")
-    parser.add_argument("--longer", type=int, default=1, help="multiply the NUTS draws by this")
+    parser.add_argument("--longer", type=float, default=1, help="multiply the NUTS draws by this")
     options = parser.parse_args()
     folder = options.data / "data" if (options.data / "data").is_dir() else options.data
     if not (folder / "japanese_pines").is_dir():

@@ -13,7 +13,7 @@ import xarray as xr
 import pymc_slm as slm
 
 BATCHES = 50
-LATENT = ("field", "field_spatial", "field_iid", "rw2_NOX", "y_unobserved")
+LATENT = ("field", "field_spatial", "field_iid", "rw2_NOX", "y_unobserved", "me_w")
 
 
 def run_nuts(model: pm.Model, chains: int, draws: int, path: Path) -> None:

@@ -1,5 +1,7 @@
 """Simulated amounts, shares, ratings, two-part and censored counts, and unusual covariates."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -84,9 +86,38 @@ RESPONSES = {
 }
 
 
+def unusual(name: str) -> pm.Model:
+    """A Gaussian or Poisson lag model with one of the ways to doubt a covariate or a variance."""
+    r = Region(name, AREAS)
+    z, is_robust = r.noise(1), name.startswith("robust")
+    noise = r.rng.standard_t(4, AREAS) if is_robust else r.noise(1)
+    noise = 0.6 * noise * (np.exp(0.4 * z) if "variance" in name else 1)
+    eta, gap = r.spread(r.mean(0.5, 0.8) + noise, 0.5), r.rng.random(AREAS) < 0.1
+    table = pd.DataFrame({"y": eta, "a": r.a, "b": r.b, "z": z, "w": r.a + r.noise(0.5)})
+    formula, kind, options = {
+        "variance_slm": ("y ~ a + b", "slm", {"variance": "~ z"}),
+        "variance_counts_slm": ("count ~ a + b", "slm", {"variance": "~ z", "family": "poisson"}),
+        "robust_slm": ("y ~ a + b", "slm", {"variance": "robust"}),
+        "robust_missing_slm": ("some ~ a + b", "slm", {"variance": "robust"}),
+        "error_sdm": ("y ~ me(w, 0.5) + b", "sdm", {}),
+        "imputed_slm": ("y ~ w + b", "slm", {"missing": "impute"}),
+    }[name]
+    table = table.assign(count=r.rng.poisson(np.exp(eta)), some=table["y"].mask(gap))
+    if name == "imputed_slm":
+        table["w"] = table["a"].mask(gap)
+    return slm.build_model(formula, table, r.W, kind, **options)
+
+
+UNUSUAL = (
+    *("variance_slm", "variance_counts_slm", "robust_slm", "robust_missing_slm"),
+    *("error_sdm", "imputed_slm"),
+)
+
+
 def response_cases() -> dict:
     def build(name: str):
         family, kind, options = RESPONSES[name]
         return lambda: simulated(name, AREAS, family, kind, **options)
 
-    return {f"{name}_{AREAS}": build(name) for name in RESPONSES}
+    cases = {name: build(name) for name in RESPONSES} | {n: partial(unusual, n) for n in UNUSUAL}
+    return {f"{name}_{AREAS}": case for name, case in cases.items()}
