@@ -13,7 +13,7 @@ from pymc_slm.likelihoods.base import LOG_2PI
 from pymc_slm.likelihoods.interval import log_normal_mass
 
 # A value's own innovation is cut into these cells, in each of which the others' hardly change.
-_STEPS = np.linspace(-3.6, 3.6, 65)
+_STEPS = np.linspace(-4.8, 4.8, 97)
 _EDGES = np.concatenate([[-np.inf], np.sinh(_STEPS[2:-2:2]), [np.inf]])
 _MIDDLES = np.sinh(_STEPS[1::2])
 

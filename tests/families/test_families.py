@@ -213,7 +213,7 @@ def test_two_part_predictions_are_of_the_overall_mean_draw_by_draw(hurdle):
         )
     change = slm.predict(result, model, data.assign(z=data["z"] + 1), what="change")
     assert_allclose(change["mean"], ((zeros - moved) * counts).mean(axis=0))
-    with pytest.raises(ValueError, match="no part 'ones'.*zero, count"):
+    with pytest.raises(ValueError, match="no part 'ones'.*'zero', 'count'"):
         slm.predict(result, model, part="ones")
 
 
