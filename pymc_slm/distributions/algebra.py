@@ -1,6 +1,5 @@
 """Sparse products and quadratic forms as PyTensor graphs."""
 
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -29,15 +28,13 @@ def sparse_dot(matrix: sparse.sparray, vectors: TensorVariable) -> TensorVariabl
         return matrix.diagonal() * vectors
     if 4 * matrix.nnz > rows * columns:
         return pt.dot(vectors, matrix.T.toarray())
-    if vectors.ndim == 1 and "jax" not in sys.modules:  # JAX knows only PyTensor's own product
+    if vectors.ndim == 1:
         return sparse_product(matrix, vectors)
     import pytensor.sparse as ps
 
     stored = sparse.csr_matrix(matrix, copy=True)
     stored.indices, stored.indptr = stored.indices.astype("int32"), stored.indptr.astype("int32")
     constant = ps.as_sparse_variable(stored)
-    if vectors.ndim == 1:
-        return pt.specify_shape(ps.structured_dot(constant, vectors[:, None])[:, 0], rows)
     product = ps.structured_dot(constant, vectors.reshape((-1, columns)).T).T
     return product.reshape((*tuple(vectors.shape)[:-1], rows))
 

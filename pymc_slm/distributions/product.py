@@ -9,8 +9,11 @@ from functools import cache
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile import optdb
 from pytensor.gradient import grad_undefined
 from pytensor.graph import Apply, Op
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
@@ -77,3 +80,15 @@ def _product(
 @cache
 def _register_kernel() -> None:
     register_kernel(SparseProduct, _product)
+
+
+@node_rewriter([SparseProduct])
+def _by_scattering(graph: FunctionGraph, node: Apply) -> list[TensorVariable]:
+    """JAX has no form of the product, but it can add entries up by their row."""
+    data, indices, starts, vector = node.inputs
+    size = _rows(node.inputs)
+    rows = np.repeat(np.arange(size), np.diff(starts.data))
+    return [pt.zeros(size)[rows].inc(data * vector[indices.data.astype(int)])]
+
+
+optdb.register("pymc_slm_sparse_product", in2out(_by_scattering), "jax", position=100)
