@@ -1,13 +1,16 @@
 """Fresh joint draws of every latent value, at hyperparameters that a fit has already found."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from pymc_slm.inla.draws import balanced_normals
 from pymc_slm.inla.posterior import Options, Run
 from pymc_slm.inla.rule import Rule
+from pymc_slm.inla.solver import Request, silent
+from pymc_slm.inla.sparse_solver import SparseSolver
 from pymc_slm.inla.target import Target
-from pymc_slm.lgm import LatentModel
+from pymc_slm.lgm import LatentModel, Point, concatenate
 
 
 class _Unabridged(Run):
@@ -32,3 +35,33 @@ def draws_at(
         with np.errstate(all="ignore"):
             found = run.described(_AtOnePoint(target, np.array([position]), np.zeros(1)), [], rng)
         yield found.draws
+
+
+def gaussian_draws(
+    model: LatentModel, theta: np.ndarray, each: int, names: Sequence[str], rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """`each` draws of these variables at each row of theta, for a model with Gaussian data alone.
+
+    Nothing then needs a marginal variance, so each row costs one factorisation.
+    """
+    nothing, nodes = concatenate([]), np.repeat(np.arange(len(theta)), each)
+    request = Request(nothing, [], nothing, model.blocks, False)
+    solver = SparseSolver(model, request, "ep", silent, Options.threads)
+    found = solver.describe(
+        theta, [None] * len(theta), nodes, lambda k: balanced_normals(theta[nodes], k, rng), rng
+    )
+    values = found.noise
+    values.reshape(len(theta), each, -1)[:] += found.centre[:, None]
+    variables = {hyper.name: hyper.value for hyper in model.hypers} | model.affine
+    blocks, point = (
+        {block.name: values[:, block.span] for block in model.blocks},
+        Point(theta[nodes]),
+    )
+    return {
+        name: (
+            blocks[name]
+            if name in blocks
+            else variables[name].value(point, lambda b: blocks[b.name])
+        ).reshape(len(nodes), *variables[name].shape)
+        for name in set(names) & set(variables)
+    }

@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_slm.inla import Options
-from pymc_slm.inla.again import draws_at
+from pymc_slm.inla.again import draws_at, gaussian_draws
 from pymc_slm.inla.representatives import representatives
 from pymc_slm.joint.draws import draws_of, sample_shape
 from pymc_slm.reader import read_model
@@ -32,6 +32,9 @@ def redrawn(
     theta = theta[representatives(theta, count)]
     each = -(-count // len(theta))
     strategy = str(result.attrs.get("strategy", "auto")).replace("exact", "auto")
+    if not (latent.sites or "fe_raw" in latent.affine or set(names) & set(latent.derived)):
+        drawn = {n: v[None] for n, v in gaussian_draws(latent, theta, each, names, rng).items()}
+        return build_result(drawn, dims={}, coords={}, attrs={"method": "inla"})
     kept: dict[str, np.ndarray] = {}
     for number, found in enumerate(draws_at(latent, theta, Options(strategy, draws=each), rng)):
         for name in set(names) & set(found):

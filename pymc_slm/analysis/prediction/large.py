@@ -32,7 +32,10 @@ class LongTable:
     ) -> None:
         self._joint, self._response = joint, response
         projectors = [term.projector for term in scenario.design.terms]
-        self._draws = thinned(len(joint.draws), sum(each.shape[1] for each in projectors), asked)
+        # The fitted values are held already, so only new levels can call for fewer draws.
+        added = sum(each.shape[1] for each in projectors)
+        added -= sum(term.projector.shape[1] for term in joint.design.terms)
+        self._draws = thinned(len(joint.draws), added, asked)
         values = scenario.values(self._draws)
         is_sparse, rows = list(map(sparse.issparse, projectors)), len(response.y)
 
