@@ -102,6 +102,7 @@ def plot_surface(
         elif cells is not None and data is None:
             _draw_grid(panel, cells.grid, cells.index, values, colours)
             _outline(panel, cells.window, "0.2")
+            _clip(panel, cells.window)
         else:
             _draw_rows(panel, points[rows], values, colours)
         is_angles = cells is not None and data is None and mesh is None and cells.plane.projection
@@ -247,6 +248,15 @@ def _outline(panel: Axes, shape: Region, colour: str) -> None:
 
     for line in () if shape is None else shapely.get_parts(shape.boundary):
         panel.plot(*shapely.get_coordinates(line).T, color=colour, linewidth=0.8)
+
+
+def _clip(panel: Axes, shape: Region) -> None:
+    import shapely
+    from matplotlib.path import Path
+
+    rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(shape)))
+    paths = (Path(shapely.get_coordinates(ring), closed=True) for ring in rings)
+    panel.images[0].set_clip_path(Path.make_compound_path(*paths), panel.transData)
 
 
 def _zoom(panel: Axes, mesh: Mesh, points: np.ndarray, margin: float) -> None:

@@ -75,7 +75,7 @@ def race(options: Namespace) -> None:
         draws=2,
         progressbar=False,
     )
-    for case in options.cases or ["default", "edge=0.012", "gpboost=20", "mgcv=45"]:
+    for case in options.cases or ["default", "edge=0.02", "mgcv=40", "gpboost=20"]:
         name, _, value = case.partition("=")
         if name == "gpboost":
             report(peer([sys.executable, PEERS / "run_gpboost.py"], train, test, value), test)

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from pymc_slm.analysis.prediction.marginals import Transform, transformed
 from pymc_slm.analysis.prediction.sample import Simulated
 from pymc_slm.analysis.tables import MOST_HELD, chunks, statistics, thinned
-from pymc_slm.families import GaussianFamily, Given, Response
+from pymc_slm.families import GaussianFamily, Response
 from pymc_slm.joint import Joint, Outcome, Scenario
 
 # Beyond this many rows times draws, each row's predictor is taken as Normal where that is enough.
@@ -85,20 +85,15 @@ class LongTable:
     def _from_moments(
         self, probs: Sequence[float], what: str, transform: Transform | None
     ) -> np.ndarray | None:
-        """None if the transform does not rise."""
-        (mean, variance), response, family = (
-            self._moments(),
-            self._response,
-            self._joint.design.family,
-        )
-        values = {name: np.sqrt(np.mean(own**2)) for name, own in self._joint.values.items()}
-        if what == "response":
-            variance = variance + family.variance(Given(mean, response, values))
-        mean, sd = mean + response.shift, np.sqrt(variance)
+        """None if the transform does not rise, or if the noise is not simple."""
+        if (noise := self._noise_variance() if what == "response" else 0.0) is None:
+            return None
+        mean, variance = self._moments()
+        sd, first = np.sqrt(variance + noise), self._draws[:1]
 
         def at(scores: np.ndarray) -> np.ndarray:
-            given = Given(mean + np.outer(scores, sd), response, values)
-            return transformed(transform, family.mean(given))
+            outcome = self._joint.outcome(first, self._response, mean + np.outer(scores, sd))
+            return transformed(transform, outcome.mean)
 
         nodes, weights = at(_NODES), _WEIGHTS / _WEIGHTS.sum()
         if (nodes[1:] < nodes[:-1]).any():
@@ -107,6 +102,15 @@ class LongTable:
         return np.column_stack(
             [centre, np.sqrt(weights @ (nodes - centre) ** 2), *at(ndtri(probs))]
         )
+
+    def _noise_variance(self) -> np.ndarray | None:
+        """Its posterior mean in each row, if the rows keep their ratios from draw to draw."""
+        joint, draws, response = self._joint, self._draws, self._response
+        one, other = joint.outcome(draws[[0, -1]], response, np.zeros((2, len(self._X)))).variance
+        if not np.allclose(one / one[0], other / other[0]):
+            return None
+        first = response.take(np.zeros(1, dtype=int))
+        return one / one[0] * joint.outcome(draws, first, np.zeros((len(draws), 1))).variance.mean()
 
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Of eta over the draws, from the covariances of just those values that share a row."""
