@@ -63,6 +63,8 @@ def obstacle(design: Design, terms: tuple[type, ...] = (Linear,)) -> str | None:
         return f"{design.rows.link}= adds noise to a latent field"
     if others := [term.text for term in design.terms if type(term) not in terms]:
         return f"it has the term {others[0]}"
+    if design.noise.is_unequal:
+        return "it has variance="
     if response.censoring is not None:
         return "it has censored responses"
     if not response.known.all() and (design.noise.matrices or design.effects):

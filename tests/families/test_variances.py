@@ -132,3 +132,9 @@ def test_a_robust_fields_conditionals_match_quadrature():
 def test_what_cannot_work_is_refused_by_name(formula, options, message):
     with pytest.raises(ValueError, match=message):
         slm.build_model(formula, DATA.assign(n=np.arange(N) % 4), W, **options)
+
+
+@pytest.mark.parametrize("function", [slm.maximum_likelihood, slm.lm_tests])
+def test_the_classical_methods_do_not_ignore_it(function):
+    with pytest.raises(ValueError, match="it has variance="):
+        function(slm.build_model("eta ~ x", DATA, W, "iid", variance="~ z"))
