@@ -55,7 +55,7 @@ def simulated(
     name: str, n: int, family: str, kind: str, level: float = 0.5, zero: str | None = None, **truth
 ) -> pm.Model:
     r = Region(name, n)
-    noise = r.noise(1.0 if "ordinal" in family else 0.6)
+    noise = r.noise(1.0 if "ordinal" in family else truth.pop("sd", 0.6))
     if kind in ("slm", "sdm"):
         eta = r.spread(r.mean(level / 2, 0.6) + noise, 0.5)
     else:
@@ -80,6 +80,7 @@ RESPONSES = {
     "inflated_sem": ("zero_inflated_poisson", "sem", {"level": 1.5, "zero": "~ z"}),
     "inflated_small_icar": ("zero_inflated_poisson", "icar", {"level": -0.3}),
     "inflated_small_sem": ("zero_inflated_poisson", "sem", {"level": 0.0}),
+    "inflated_wide_sem": ("zero_inflated_poisson", "sem", {"level": 1.5, "sd": 1.5}),
     "inflated_binomial_icar": ("zero_inflated_negative_binomial", "icar", {"level": 1.2}),
     "hurdle_sem": ("hurdle_poisson", "sem", {"level": 1.0, "zero": "~ z"}),
     "suppressed_slm": ("poisson", "slm", {"level": 1.2}),
