@@ -74,8 +74,11 @@ class Evaluated:
         out = np.zeros((split + border.shape[1], len(border)))
         out[split:] = border.T
         if self.inner.nnz:
-            whole = len(border) == len(self.border)
-            out[:split] = (self.inner if whole else self.inner[rows]).toarray().T
+            # Slicing a sparse matrix would cost more than the solve that follows.
+            first, last, _ = rows.indices(len(self.border))
+            ends = self.inner.indptr[first : last + 1]
+            entries, which = slice(ends[0], ends[-1]), np.repeat(range(len(border)), np.diff(ends))
+            out[self.inner.indices[entries], which] = self.inner.data[entries]
         return out
 
 

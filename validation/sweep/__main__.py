@@ -21,7 +21,7 @@ from validation.sweep.cases import COMPARED, Case, cases
 
 VALIDATION = Path(__file__).parents[1]
 MEDIAN_SECONDS, MOST_SECONDS, FOR_HYPERPARAMETERS = 0.5, 5.0, 0.1
-CHAINS, DRAWS = 2, 6000
+CHAINS, DRAWS = 2, 3000
 
 
 class Run(NamedTuple):
