@@ -188,8 +188,9 @@ def model_probabilities(
         differing = ", ".join(sorted(improper[pair[0]] ^ improper[pair[1]]))
         raise ValueError(
             f"Only one of {pair[0]!r} and {pair[1]!r} has an improper prior on {differing}, so the "
-            "ratio of their marginal likelihoods is arbitrary. Use proper priors, or fit with "
-            "criteria=True and call compare(results, criteria_only=True)."
+            "ratio of their marginal likelihoods is arbitrary. Use proper priors (fe() and its "
+            "dynamics have none), or fit with criteria=True and call "
+            "compare(results, criteria_only=True)."
         )
     evidence = np.array([fit.attrs["log_marginal_likelihood"] for fit in results.values()], float)
     prior = _prior(model_prior, list(results))

@@ -91,6 +91,11 @@ def cross_validate(
             )
         theta = _nodes(joint, latent, nodes)
         try:
+            if isinstance(groups, Groups) and design.fixed_effects is not None:
+                level = groups_of(design.arguments.data, by)[0]
+                members = indicator(level, level.max() + 1)
+                if design.fixed_effects.absorption.spans(members):
+                    raise Undetermined
             found = leave_groups_out(latent, theta, groups)
         except Undetermined:
             raise ValueError(

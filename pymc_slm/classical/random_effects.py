@@ -17,7 +17,7 @@ from pymc_slm.terms.group import Group
 
 TWO_MODELS = (
     "To test random effects against fixed ones, pass two static panel models that differ only in "
-    "that one has iid(id) where the other has fe(id)."
+    "that one has iid(id) where the other has fe(id). Build both from one table, in one order."
 )
 # Each area's mean of a column adds nothing if the others leave less than this share of it.
 _REDUNDANT = 1e-8
@@ -35,6 +35,7 @@ def fixed_against_random(first: pm.Model, second: pm.Model) -> Hypothesis:
         or not np.array_equal(fixed.response.y, random.response.y)
         or fixed.checksums()[:2] != random.checksums()[:2]
         or not fixed.fixed_effects.absorption.spans(group.projector)
+        or len(_absorbed(fixed) ^ _absorbed(random)) != 1
     ):
         raise ValueError(TWO_MODELS)
     consistent, efficient = (maximum_likelihood(model, corrected=True) for model in models)
@@ -56,6 +57,10 @@ def fixed_against_random(first: pm.Model, second: pm.Model) -> Hypothesis:
         )
     name = "Hausman test of random against fixed effects"
     return Hypothesis(name, statistic, len(shared), p_value, corrected=mundlak)
+
+
+def _absorbed(design: Design) -> set[str]:
+    return set(() if design.fixed_effects is None else design.fixed_effects.variables)
 
 
 def _random(design: Design) -> Group | None:

@@ -6,10 +6,11 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from pymc_slm.classical import maximum_likelihood
-from pymc_slm.command.maps import read_map
+from pymc_slm.command.maps import read_map, refuse_shared_ids
 from pymc_slm.command.outputs import save_all
 from pymc_slm.command.tables import Wanted, read_table
 from pymc_slm.families import FAMILIES
@@ -30,7 +31,7 @@ _EXPRESSIONS = {
     "case_weights": "a column or an expression",
 }
 _MODEL = ("kind", "family", "id", "time", "dynamic", "lag_intercept", "missing", *_EXPRESSIONS)
-_FLAGS = "|".join([*_MODEL, "sheet", "decimal", "style", "values", "method"])
+_FLAGS = "|".join([*_MODEL, "sheet", "decimal", "style", "values", "method", "corrected"])
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -56,6 +57,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--time", metavar="COLUMN", help="the periods of a panel")
     add("--dynamic", action="store_true", help="add the response of the period before")
+    add("--corrected", action="store_true", help="remove the bias of fe() under --method ml")
     add("--lag-intercept", action="store_true", help="for islands and unstandardised weights")
     add("--missing", choices=["error", "drop"], default="error", help="for missing covariates")
     for name, text in _EXPRESSIONS.items():
@@ -112,6 +114,12 @@ def _fit(options: argparse.Namespace) -> None:
     map = read_map(
         options.map, options.map_id or options.id, options.neighbours, options.style, options.values
     )
+    if options.id is None and map.shapes is not None:
+        keys, shared = list(map.shapes.select_dtypes(exclude=[float, "geometry"])), table
+        with suppress(ValueError):  # columns that the model does not use may hold anything
+            form = options.sheet, options.decimal, options.encoding
+            shared = read_table(options.table, Wanted(code, keys), *form)
+        refuse_shared_ids(shared, map.shapes, options.formula)
     model = build_model(options.formula, table, map.W, context={}, **arguments)
     design = design_of(model)
     if options.out is not None:
@@ -128,7 +136,7 @@ def _fit(options: argparse.Namespace) -> None:
     sizes = f"{len(design.rows):,} rows in {len(design.rows.map[0]):,} areas"
     print("; ".join([sizes, *(f"{count:,} {what}" for what, count in notes.items() if count)]))
     if options.method == "ml":
-        found = maximum_likelihood(model)
+        found = maximum_likelihood(model, corrected=options.corrected or None)
         print(f"\n{found.summary().to_string(float_format='{:.5g}'.format)}\n")
         print(f"Log-likelihood {found.log_likelihood:.2f}, AIC {found.aic:.2f}")
     else:

@@ -1,7 +1,11 @@
 """The map of the command: a file of weights, or of polygons or points."""
 
+import re
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
 
 from pymc_slm.weights import Weights, read_weights
 from pymc_slm.weights.geometry import Shapes
@@ -56,6 +60,19 @@ def read_map(
     ids = None if id is None else shapes[id]
     W = Weights.knn(centres, int(str(neighbours)), ids=ids, style=style, great_circle=on_globe)
     return Map(W, shapes)
+
+
+def refuse_shared_ids(table: pd.DataFrame, shapes: Shapes, formula: str) -> None:
+    """Without ids, rows and shapes pair off in order, which a shared column may contradict."""
+    for name in (name for name in shapes.columns if name in table and name != "geometry"):
+        ours, theirs = (each[name].astype(str).to_numpy() for each in (table, shapes))
+        if len(set(theirs)) == len(theirs) and set(ours) <= set(theirs):
+            is_term = re.search(rf"(icar|bym2|leroux)\(\s*{re.escape(str(name))}\b", formula)
+            if is_term or not np.array_equal(ours, theirs):
+                raise ValueError(
+                    f"The table and the shapes both hold {name!r}, and the rows are not simply the "
+                    f"shapes in order. Pass --id {name} to match them."
+                )
 
 
 def _shapes(path: Path) -> Shapes:

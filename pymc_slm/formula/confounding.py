@@ -16,8 +16,6 @@ from pymc_slm.formula.hyperparameters import key_of
 from pymc_slm.terms import Effect, MaternTerm, Product, Random
 from pymc_slm.terms.rows import first_levels
 
-_SPANNED = 1e-8  # the share of a term's length that other columns may leave of it, by rounding
-
 
 class _Source(NamedTuple):
     """One field with a free variance, and what says that another has the same covariance."""
@@ -43,8 +41,15 @@ def check_confounding(design: Design, priors: Values) -> None:
                 f"{a.text} is confounded with {b.text}: both hold the same field, so the data "
                 "cannot tell their variances apart. Keep one of the two."
             )
-    for term in (term for term in terms if _is_strict(term)):
-        _check_against_regression(design, term)
+    for term in (term for term in terms if design.spans(term.projector)):
+        text = (
+            f"{term.text} is confounded with the formula's ordinary terms or fixed effects: they "
+            "give each of its levels a coefficient already. Keep one of the two."
+        )
+        if _is_strict(term):
+            raise ValueError(text)
+        if design.fixed_effects is None:  # which have a check of their own
+            warn(text)
     if "sigma_noise" in design.parameters and key_of("sigma_noise", priors) not in priors:
         for term in (term for term in free if isinstance(term, Product)):
             _warn_if_noise(design, term, values)
@@ -80,21 +85,6 @@ def _key(margins: Sequence[Part], levels: Sequence[np.ndarray], x: bytes = b"") 
             size = sum(matrix.nnz for matrix in part.field.structures)
             structures.add((part.field.name, size, pd.factorize(index)[0].tobytes()))
     return pd.factorize(groups)[0].tobytes(), frozenset(structures), x
-
-
-def _check_against_regression(design: Design, term: Random) -> None:
-    X, projector = design.linear.X, term.projector
-    used = np.count_nonzero(abs(projector).sum(axis=0))
-    if used > X.shape[1] + (0 if design.fixed_effects is None else len(design.rows)):
-        return
-    values = projector @ np.random.default_rng(0).standard_normal((projector.shape[1], 1))
-    left, columns = design.within(values), design.within(X)
-    left = left - columns @ np.linalg.lstsq(columns, left)[0]
-    if np.linalg.norm(left) < _SPANNED * np.linalg.norm(values):
-        raise ValueError(
-            f"{term.text} is confounded with the formula's ordinary terms or fixed effects: they "
-            "give each of its levels a coefficient already. Keep one of the two."
-        )
 
 
 def _warn_if_noise(design: Design, term: Product, values: Values) -> None:

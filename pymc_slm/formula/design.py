@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pymc as pm
+from scipy import sparse
 
 from pymc_slm.common import ReadOnly
 from pymc_slm.families import Family, Response
@@ -23,6 +24,8 @@ from pymc_slm.weights.checksum import ordered_checksum, probe
 
 _ATTRIBUTE = "_pymc_slm_design"
 _MOST_DRAWN_EFFECTS = 500
+# The share of a vector's length that other columns may leave of it, by rounding.
+_SPANNED = 1e-8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -122,6 +125,16 @@ class Design(ReadOnly):
         linear = Linear.of(X, *column_names(recipe), (), self.rows)
         alone = self.arguments.but(offset=None)
         return replace(self, recipe=recipe, linear=linear, effects=(), arguments=alone)
+
+    def spans(self, projector: sparse.csr_array) -> bool:
+        """Whether the covariates and fixed effects already give each column a coefficient."""
+        X, used = self.linear.X, np.count_nonzero(abs(projector).sum(axis=0))
+        if used > X.shape[1] + (0 if self.fixed_effects is None else len(self.rows)):
+            return False
+        values = projector @ np.random.default_rng(0).standard_normal((projector.shape[1], 1))
+        left, columns = self.within(values), self.within(X)
+        left = left - columns @ np.linalg.lstsq(columns, left)[0]
+        return bool(np.linalg.norm(left) < _SPANNED * np.linalg.norm(values))
 
     def checksums(self) -> list[float]:
         """Numbers that tell these weights and covariates from others, up to rounding."""

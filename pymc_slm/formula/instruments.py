@@ -96,6 +96,11 @@ def _endogenous_columns(design: Design, instruments: Instruments) -> tuple[np.nd
             f"{show(absent)} is endogenous, but is not among the formula's regressors."
         )
     holding = [name for name in linear.names if instruments.endogenous & set(behind[name])]
+    if means := [name for name in holding if name in linear.controls]:
+        raise ValueError(
+            f"endogenous= cannot go with {means[0]}, which has no first stage within the areas. "
+            "Write fe() for the areas instead."
+        )
     return np.isin(linear.names, holding), np.isin(linear.lag_names, holding)
 
 

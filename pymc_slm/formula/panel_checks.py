@@ -64,6 +64,11 @@ def _check_time(design: Design, rows: PanelRows) -> None:
                 "the areas."
             )
     if fixed is None or not fixed.absorption.spans(rows.by_area):
+        if design.spans(rows.by_area):
+            warn(
+                "The formula has a dummy for each area, which biases the lagged response's "
+                "coefficient (Nickell, 1981). In their place write fe(), which corrects for that."
+            )
         return
     others = fixed.absorption.rank - len(rows.units)
     if others and not (others == periods - 1 and fixed.absorption.spans(rows.by_period)):

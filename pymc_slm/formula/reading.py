@@ -72,7 +72,9 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
         ignored = (panel.period == 0) & bool(arguments.dynamic)
         keep = _complete_rows(inputs, table, arguments.missing, ignored)
         if arguments.dynamic:
-            y = values_of(recipe, table, fitted)
+            # An offset stands outside the lags in time, as it does outside that in space.
+            y = values_of(recipe, table, fitted) - per_row.get("offset", 0.0)
+            y -= sum(_numbers(code, "offset", table, recipe) for code in recipe.offsets)
             keep, start = panel.modelled(y, keep, fitted is not None), panel.first_response(y)
         rows = panel.rows(keep, start)
     if not keep.all():
@@ -127,7 +129,9 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
         source = source._replace(field_of=Meshes(recipe, source, table, X, family, response))
         effects = _effects(recipe, source, FAMILIES[arguments.family], response)
         if arguments.dynamic and isinstance(rows, PanelRows):
-            effects.insert(0, Dynamic.of(LAGS[arguments.dynamic], rows, response.y))
+            effects.insert(
+                0, Dynamic.of(LAGS[arguments.dynamic], rows, response.y - response.shift)
+            )
     if (placed := on_map_of_terms(rows, effects)) is not rows:
         rows, noise = placed, Areal(placed)
     design = Design(rows, response, family, linear, tuple(effects), noise, recipe, arguments, given)

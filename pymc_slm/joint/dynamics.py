@@ -79,22 +79,19 @@ class DynamicScenario(Scenario):
     def shift(self, draws: np.ndarray) -> np.ndarray:
         out = np.zeros((len(draws), self._grid.size))
         if self.has_changes:
-            pushes, offset = self._change(draws), self.design.response.shift - self.before.shift
-            moved = np.zeros((len(draws), self._grid.shape[1]))
+            pushes, moved = self._change(draws), np.zeros((len(draws), self._grid.shape[1]))
             for rows in self._grid:
-                out[:, rows] = self._steps(draws, moved, pushes[:, rows])
-                moved = out[:, rows] + offset[rows]
+                out[:, rows] = moved = self._steps(draws, moved, pushes[:, rows])
         return out
 
     def baseline(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        joint, response, known = self._joint, self.before, len(self._fitted)
+        joint, known = self._joint, len(self._fitted)
         out, mean = np.empty((len(draws), self._grid.size)), self._mean(draws)
         out[:, self._grid[:known]] = joint.eta(draws)[:, self._fitted]
         innovations = self._noises[0].fresh_innovations(draws, rng)
         for before, rows in zip(self._grid[known - 1 :], self._grid[known:], strict=False):
             noise = self._steps.errors.solve(draws, innovations[:, rows])
-            y = out[:, before] + response.shift[before]
-            out[:, rows] = self._steps(draws, y, mean[:, rows] + noise)
+            out[:, rows] = self._steps(draws, out[:, before], mean[:, rows] + noise)
         return out
 
 

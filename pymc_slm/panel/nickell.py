@@ -3,6 +3,9 @@
 With C = (I - rho W)^-1 (rho_time I + rho_space_time W) and T modelled periods, it adds
 sum over t < T of (T - t) / (t T) tr(C^t) to the log posterior. That is the prior of Lancaster
 (2002) on each eigenvector of W. Period effects take 1' C^t 1 / n from each trace.
+
+An explosive root, which a user's prior may allow, counts as a unit root. Otherwise the sum would
+grow without limit, and draw the whole posterior there.
 """
 
 from functools import cached_property
@@ -41,7 +44,7 @@ class NickellCorrection(Correction):
         (x, weights), T = self._traces, self._periods
         shares = [(T - t) / (t * T) for t in range(T - 1, 0, -1)]
         if not np.iscomplexobj(x):
-            c, total = (time + space_time * x) / (1 - rho * x), 0.0
+            c, total = math.xp.clip((time + space_time * x) / (1 - rho * x), -1.0, 1.0), 0.0
             for share in shares:
                 total = (total + share) * c
             return (total * weights).sum(axis=-1)
@@ -51,7 +54,8 @@ class NickellCorrection(Correction):
         size = bottom[0] ** 2 + bottom[1] ** 2
         a = (top[0] * bottom[0] + top[1] * bottom[1]) / size
         b = (top[1] * bottom[0] - top[0] * bottom[1]) / size
-        real = imaginary = 0.0
+        excess = math.xp.maximum(a**2 + b**2, 1.0) ** 0.5
+        a, b, real, imaginary = a / excess, b / excess, 0.0, 0.0
         for share in shares:
             real, imaginary = (real + share) * a - imaginary * b, (real + share) * b + imaginary * a
         return (real * weights.real - imaginary * weights.imag).sum(axis=-1)

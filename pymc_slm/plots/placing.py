@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_slm.weights import match_ids
-from pymc_slm.weights.alignment import ID_LIKE
 from pymc_slm.weights.geometry import Shapes
-from pymc_slm.weights.ids import Labels, as_labels, show
+from pymc_slm.weights.ids import ID_LIKE, Labels, as_labels, show
 
 type Geometry = Shapes | tuple[int, int] | None
 type ShapeIds = str | Labels | Literal[False] | None
@@ -27,7 +26,10 @@ def place_values(
     """A lattice of positions among the values, or each value's shape (-1: none)."""
     if ids is None:
         if geometry is not None and not (isinstance(geometry, tuple) and geometry == values.shape):
-            raise ValueError(f"This variable is a {values.shape} lattice. Leave out geometry.")
+            raise ValueError(
+                f"This variable is a {values.shape} lattice. Leave out geometry. For areas by "
+                "periods, use slm.plot_periods."
+            )
         return np.arange(values.size).reshape(values.shape)
     if isinstance(geometry, tuple | list):
         if len(geometry) != 2 or np.prod(geometry) != len(values):

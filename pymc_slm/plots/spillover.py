@@ -23,8 +23,9 @@ def spillover(result: xr.DataTree, W: Weights, source: int, term: str) -> Iterat
     stored = result.attrs.get("weights_checksum")
     if stored is not None and not np.isclose(stored, weights_checksum(W), rtol=1e-11, atol=0):
         raise ValueError(
-            "W is not the matrix of this fit: its ids, links or weights differ. Pass the fit's "
-            "own, or map slm.spillover(result, model, ...)['mean'], which takes W from the model."
+            "W is not the matrix of this fit: its ids, links or weights differ, or the fit is "
+            "of a panel. Pass the fit's own, or map slm.spillover(result, model, ...)['mean'], "
+            "which takes W from the model."
         )
     if term in json_attr(result, "varying", []):
         raise ValueError(

@@ -23,7 +23,7 @@ _IMPACTS = {
 }
 _BY_TERM = {"beta": "Coefficients", "gamma": "Spatial lags"}
 _LETTERS = {"rho": "ρ", "lam": "λ", "sigma": "σ"}
-_METHODS = {"inla": "INLA", "nuts": "NUTS", "maximum_likelihood": "ML"}
+_METHODS = {"inla": "INLA", "nuts": "NUTS", "maximum_likelihood": "ML", "corrected": "Corrected ML"}
 # By their attributes: the label and the decimals.
 _STATISTICS = {
     "n_observations": ("Observations", 0),
@@ -265,7 +265,9 @@ def _statistics(fits: list[xr.DataTree], names: _Names) -> list[list[Cell]]:
             for fit, own in zip(fits, effects, strict=True)
         )
         rows.append([names.of(effect), *answers])
-    methods = [str(fit.attrs.get("method", "")) for fit in fits]
+    methods = [
+        "corrected" if f.attrs.get("corrected") else str(f.attrs.get("method", "")) for f in fits
+    ]
     rows.append([names.of("Method"), *(names.of(_METHODS.get(own, own)) for own in methods)])
     for key, (label, digits) in _STATISTICS.items():
         values = [float(fit.attrs.get(key, np.nan)) for fit in fits]

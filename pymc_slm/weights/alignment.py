@@ -1,6 +1,5 @@
 """Which area each row of a table belongs to."""
 
-import re
 import warnings
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
@@ -9,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_slm.weights.core import as_weights
-from pymc_slm.weights.ids import IdLookup, Labels, as_labels, first_number, match_ids, show
+from pymc_slm.weights.ids import ID_LIKE, IdLookup, Labels, as_labels, first_number, match_ids, show
 from pymc_slm.weights.sources import Source
 
 type RowIds = Hashable | Labels  # a column's name, an id for each row, False or None
 type Column = pd.Index | pd.api.extensions.ExtensionArray
 
-ID_LIKE = re.compile(r"(?i)^(index|level_0|unnamed: 0|area|region)$|^id|id$|code|fips")
 _PROBE_ROWS = 16
 _REMEDY = "to match rows to areas by id, or id=False if the rows are already in W's order."
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pymc_slm.common import warn
-from pymc_slm.weights.ids import IdTable, Labels, make_ids, show
+from pymc_slm.weights.ids import ID_LIKE, IdTable, Labels, make_ids, show
 from pymc_slm.weights.limits import check_size
 
 if TYPE_CHECKING:
@@ -173,6 +173,8 @@ def _tree(points: Points, great_circle: bool) -> "KDTree":
     if (bad := np.flatnonzero(~np.isfinite(coordinates).all(axis=1))).size:
         raise ValueError(f"Coordinates are missing at positions {show(bad)}. Remove those rows.")
     names = getattr(points, "columns", ())
+    if coordinates.shape[1] > 2 and (keys := [n for n in names if ID_LIKE.search(str(n))]):
+        warn(f"The column {keys[0]!r} counts as a coordinate. If it holds ids, pass it as ids=.")
     if great_circle:
         return KDTree(_on_sphere(coordinates, () if crs else names))
     if crs.is_geographic if crs else _look_like_degrees(coordinates, names):

@@ -1,5 +1,6 @@
 """Area ids, and matching them across the ways in which tables spell them."""
 
+import re
 from collections.abc import Collection, Hashable, Sequence
 from functools import cached_property
 from typing import Any, Protocol
@@ -18,6 +19,10 @@ class IdTable(Protocol):
     """A pandas, polars or Arrow table, or a dict of columns."""
 
     def __getitem__(self, name: str, /) -> Labels: ...
+
+
+# The names that columns of ids usually have.
+ID_LIKE = re.compile(r"(?i)^(index|level_0|unnamed: 0|area|region)$|^id|id$|code|fips")
 
 
 def show(values: Sequence[object] | np.ndarray | pd.Index, limit: int = 5) -> str:

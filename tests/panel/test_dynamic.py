@@ -164,11 +164,11 @@ def test_forecasts(known):
         data.pivot(index="year", columns="id", values=name).to_numpy() for name in "yxz"
     )
     noise = 0.5 * inverse @ np.linalg.inv(np.eye(N) - 0.25 * W.sparse.toarray())
-    mean, covariance, exact = y[T], np.zeros((N, N)), []
+    mean, covariance, exact = y[T] - offset[T], np.zeros((N, N)), []
     for t in (T + 1, T + 2):
-        mean = C @ mean + S @ x[t] + inverse.sum(axis=1) + offset[t]
+        mean = C @ mean + S @ x[t] + inverse.sum(axis=1)
         covariance = C @ covariance @ C.T + noise @ noise.T
-        exact.append(np.column_stack([mean, np.sqrt(covariance.diagonal())]))
+        exact.append(np.column_stack([mean + offset[t], np.sqrt(covariance.diagonal())]))
     future = data["year"] > 2000 + T
     waiting = build(
         "x",
@@ -224,3 +224,27 @@ def test_periods_are_numbers_dates_or_ordered_labels(periods):
         for d in (data, named)
     ]
     assert_allclose(*tables, rtol=1e-4)
+
+
+@pytest.mark.parametrize("spelling", ["argument", "term"])
+def test_an_offset_stands_outside_every_lag(spelling):
+    W, data = weights(), panel(weights())
+    moved = data.assign(y=data["y"] + 2 * data["z"])
+    right, offset = (
+        ("x + fe(id)", "2 * z") if spelling == "argument" else ("x + fe(id) + offset(2 * z)", None)
+    )
+    models = (
+        build(right, moved, W, dynamic=True, offset=offset),
+        build("x + fe(id)", data, W, dynamic=True),
+    )
+    assert_allclose(*(slm.maximum_likelihood(model).table for model in models), atol=1e-5)
+
+
+@pytest.mark.parametrize("prior", [pm.Uniform.dist(0, 1), pm.Normal.dist(0, 1), 0.4])
+def test_a_prior_that_allows_explosive_roots_leaves_the_fit_near_the_truth(prior):
+    W = weights(n=60)
+    model = build(
+        "x + z + fe(id) + fe(year)", panel(W), W, dynamic=True, priors={"rho_time": prior}
+    )
+    table = slm.summary(slm.fit(model, draws=50, **QUIET)).filter(regex="^rho", axis=0)
+    assert (abs(table["mean"] - pd.Series(AT)[table.index]) < 3 * table["sd"] + 1e-9).all()

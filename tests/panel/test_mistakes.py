@@ -87,3 +87,27 @@ def test_dummies_that_bias_rho_warn():
 def test_a_lagged_response_as_a_covariate_warns():
     with pytest.warns(UserWarning, match="before is the response of the period before"):
         build("x + before + fe(id)", lagged(DATA), W)
+
+
+def test_dummies_for_the_areas_bias_a_lagged_response():
+    with pytest.warns(UserWarning, match="dummy for each area"):
+        build("x + C(id)", DATA, W, "iid", dynamic=True)
+
+
+def test_a_walk_that_dummies_already_fit():
+    with pytest.warns(UserWarning, match="confounded"):
+        build("x + C(year) + rw1(year)", DATA, W)
+
+
+def test_mistakes_after_a_fit():
+    model = build("x + fe(id)", DATA[~ONE], W)
+    result = slm.fit(model, draws=20, progressbar=False)
+    future = DATA[DATA["year"] == 2009].assign(year=2010)
+    with pytest.warns(UserWarning, match="no longer spill over"):
+        slm.predict(result, model, future[1:])
+    with pytest.raises(ValueError, match="new rows have none"):
+        slm.predict(result, model, future, what="change")
+    with pytest.raises(ValueError, match="whole level of fe"):
+        slm.cross_validate(result, model, by="id")
+    with pytest.raises(ValueError, match="differ only"):
+        slm.hausman_test(build("x + fe(id) + fe(year)", DATA, W), build("x + iid(id)", DATA, W))

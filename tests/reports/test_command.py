@@ -117,3 +117,14 @@ def test_polygons_to_saved_results(run, tmp_path):
     expected = slm.fit(slm.build_model("y ~ x", DATA, rook, "sdm", id="code"), progressbar=False)
     pd.testing.assert_frame_equal(slm.summary(slm.load("out/result.nc")), slm.summary(expected))
     assert {"table.tex", "table.xlsx", "residuals.png"} <= {f.name for f in tmp_path.glob("out/*")}
+
+
+def test_shapes_in_another_order_than_the_rows_need_their_ids(tmp_path, monkeypatch, capsys):
+    geopandas, shapely = map(pytest.importorskip, ("geopandas", "shapely"))
+    monkeypatch.chdir(tmp_path)
+    cells = [shapely.box(i % 8, i // 8, i % 8 + 1, i // 8 + 1) for i in range(40)]
+    codes = sorted("c" + DATA.code)
+    geopandas.GeoDataFrame({"code": codes}, geometry=cells, crs=3857).to_file("map.gpkg")
+    DATA.assign(code="c" + DATA.code).to_csv("table.csv", index=False)
+    assert main(["fit", "table.csv", "map.gpkg", "y ~ x"]) == 1
+    assert "--id code" in capsys.readouterr().err

@@ -277,6 +277,13 @@ def _for_scenario(request: _Request, scenario: Scenario, rows: np.ndarray) -> np
         return long.summarise(
             request.simulate, request.probs, request.what, transform, request.whole
         )
+    if request.what == "change" and not (
+        scenario.has_changes or np.isin(rows, scenario.old_rows).any()
+    ):
+        raise ValueError(
+            'what="change" is from the fitted covariates, and new rows have none. Predict both '
+            "versions of them, and subtract the means."
+        )
     # A shift has the pole of a total impact.
     pole = pole_index(joint.multiplier) if scenario.has_changes else np.inf
     if (
