@@ -83,16 +83,16 @@ def peers(options) -> bool:
     for family, peer in theirs.items():
         own = ours[family].loc[peer.index]
         gap, ratio = abs(own["50%"] - peer["estimate"]) / peer["se"], own["sd"] / peer["se"]
-        sd = abs(ratio - 1).max()
-        print(f"| `{family}` | {len(gap)} | {gap.max():.2f} | `{gap.idxmax()}` | {sd:.1%} |")
+        sd, worst = abs(ratio - 1).max(), gap.idxmax().replace("|", r"\|")
+        print(f"| `{family}` | {len(gap)} | {gap.max():.2f} | `{worst}` | {sd:.1%} |")
         passed &= gap.max() < 0.2 and sd < 0.1
     return passed
 
 
-def replicated(name: str, count: int, once) -> pd.DataFrame:
+def replicated(name: str, count: int, once, how: str = "") -> pd.DataFrame:
     """`once(rng)` gives a dict of numbers. Each replicate has its number as its seed."""
     SAVED.mkdir(parents=True, exist_ok=True)
-    (path := SAVED / f"{name}.jsonl").touch()
+    (path := SAVED / f"{name}{how}.jsonl").touch()
     for number in range(len(path.read_text().splitlines()), count):
         found = once(np.random.default_rng([number, len(name)]))
         with path.open("a") as file:
@@ -100,29 +100,77 @@ def replicated(name: str, count: int, once) -> pd.DataFrame:
     return pd.read_json(path, lines=True)[:count]
 
 
-def coverage(options) -> bool:
+class Noisy:
     """A lag model on 80 areas with default priors, where the error in x has half the sd of x."""
-    r, truth = Region("coverage", 80), {"beta": 1.0, "total": 2.0}
-    inverse = np.linalg.inv(np.eye(r.n) - 0.5 * r.W.sparse.toarray())
-    truth |= {"direct": np.diag(inverse).mean(), "indirect": 2 - np.diag(inverse).mean()}
 
-    def once(rng) -> dict:
-        x = rng.normal(size=r.n)
-        w, y = x + 0.5 * rng.normal(size=r.n), inverse @ (1 + x + rng.normal(size=r.n))
-        model = slm.build_model("y ~ me(w, 0.5)", {"y": y, "w": w}, r.W)
-        table = slm.summary(slm.fit(model, draws=1, random_seed=rng, **QUIETLY))
+    ENDS = {"2.5%": 0.025, "50%": 0.5, "97.5%": 0.975}
+
+    def __init__(self) -> None:
+        self.W = Region("coverage", 80).W
+        self.dense = self.W.sparse.toarray()
+        self.roots = np.linalg.eigvals(self.dense).real
+        self.truth = self.impacts(1.0, np.array(0.5))
+
+    def impacts(self, beta, rho) -> dict:
+        direct, total = beta * (1 / (1 - rho[..., None] * self.roots)).mean(-1), beta / (1 - rho)
         return {
-            f"{name} {column}": table.loc[f"{name}[w]", column]
-            for name in truth
-            for column in ("2.5%", "50%", "97.5%")
+            "beta": beta + 0 * rho,
+            "direct": direct,
+            "indirect": total - direct,
+            "total": total,
         }
 
-    found, passed = replicated("coverage", options.replicates or 1000, once), True
-    print("| Quantity | Truth | Mean of the medians | 95% coverage |\n|---|---|---|---|")
-    for name, value in truth.items():
-        covered = ((found[f"{name} 2.5%"] < value) & (value < found[f"{name} 97.5%"])).mean()
-        print(f"| `{name}` | {value:.3f} | {found[f'{name} 50%'].mean():.3f} | {covered:.1%} |")
-        passed &= 0.92 <= covered <= 0.98
+    def data(self, rng) -> tuple[np.ndarray, np.ndarray]:
+        x = rng.normal(size=80)
+        w = x + 0.5 * rng.normal(size=80)
+        return w, np.linalg.solve(np.eye(80) - 0.5 * self.dense, 1 + x + rng.normal(size=80))
+
+    def by_inla(self, rng) -> dict:
+        w, y = self.data(rng)
+        model = slm.build_model("y ~ me(w, 0.5)", {"y": y, "w": w}, self.W)
+        table = slm.summary(slm.fit(model, draws=1, random_seed=rng, **QUIETLY))
+        return {f"{k} {end}": table.loc[f"{k}[w]", end] for k in self.truth for end in self.ENDS}
+
+    def by_quadrature(self, rng) -> dict:
+        """The same posterior without this package, with flat priors on the two intercepts."""
+        w, y = self.data(rng)
+        beta, rho = np.linspace(0, 2.4, 61), np.linspace(-0.3, 0.95, 51)
+        b, sigma, tau = np.ix_(beta, np.arange(0.05, 1.8, 0.1), np.arange(0.5, 1.6, 0.1))
+        trust, centred = tau**2 / (tau**2 + 0.25), w - w.mean()
+        variance, filtered = sigma**2 + 0.25 * b**2 * trust, y - np.outer(rho, self.dense @ y)
+        logs = -79 / 2 * np.log(variance * (tau**2 + 0.25)) - 40 * w.var() / (tau**2 + 0.25)
+        logs -= (
+            (b * w.std() / 4 / y.std()) ** 2 + (sigma / y.std()) ** 2 + (tau / w.std()) ** 2
+        ) / 12.5
+        logs -= 40 * w.var() * (b * trust) ** 2 / variance
+        logs = logs + np.multiply.outer(filtered @ centred, b * trust / variance)
+        logs -= np.multiply.outer(40 * filtered.var(axis=1), 1 / variance)
+        logs += np.log(1 - np.outer(rho, self.roots)).sum(axis=1)[:, None, None, None]
+        weights, found = np.exp(logs - logs.max()).sum(axis=(2, 3)).ravel(), {}
+        for name, values in self.impacts(beta, rho[:, None]).items():
+            values, place = np.unique(values.ravel(), return_inverse=True)
+            mass = np.bincount(place, weights) / weights.sum()
+            for end, level in self.ENDS.items():
+                found[f"{name} {end}"] = np.interp(level, mass.cumsum() - mass / 2, values)
+        return found
+
+
+def coverage(options) -> bool:
+    """Of INLA's intervals, and of quadrature's on 1,000 data sets that begin with the same ones."""
+    noisy, passed = Noisy(), True
+    exact = replicated("coverage", 1000, noisy.by_quadrature, " by quadrature")
+    ours = replicated("coverage", options.replicates or 1000, noisy.by_inla)
+    print(f"| | Truth | Quadrature | Coverage | INLA, {len(ours)} sets | Coverage | Gap |")
+    print("|---" * 7 + "|")
+    for name, value in noisy.truth.items():
+        cells, (low, middle, high) = [], (f"{name} {end}" for end in Noisy.ENDS)
+        for found in (exact, ours):
+            covered = ((found[low] < value) & (value < found[high])).mean()
+            cells += [f"{found[middle].mean():.3f}", f"{covered:.1%}"]
+            passed &= len(found) < 1000 or 0.92 <= covered <= 0.98
+        gaps = (ours - exact)[[low, high]].dropna().div((exact[high] - exact[low]) / 3.92, axis=0)
+        cells.append(f"{np.sqrt((gaps**2).mean().mean()):.3f}")
+        print(f"| `{name}` | {value:.3f} | {' | '.join(cells)} |")
     return passed
 
 

@@ -26,7 +26,6 @@ class FieldKeywords(TypedDict, total=False):
     mu: Parameter
     sigma: Parameter | None
     tau: Parameter | None
-    nu: Parameter | None
     constraint: tuple[Matrix, Parameter] | None
     hint: Hint | None
     shape: Size

@@ -20,10 +20,12 @@ class SpatialLag(FieldDistribution):
         What enters the spatial filter, usually ``X @ beta``.
     rho : scalar
         Within ``W.rho_bounds``.
-    sigma, tau : scalar
+    sigma, tau : scalar or vector
         The sd of e, or its precision.
     W : Weights, or anything that `Weights` takes
     case_weights : vector, optional
+    nu : scalar, optional
+        Makes e Student t, with sigma as its scale.
 
     Examples
     --------
@@ -37,10 +39,11 @@ class SpatialLag(FieldDistribution):
         rho: Parameter,
         W: WeightsSource,
         case_weights: ArrayLike | None = None,
+        nu: Parameter | None = None,
         **kwargs: Unpack[FieldKeywords],
     ) -> TensorVariable:
         field = Autoregressive("SpatialLag", as_weights(W), None, case_weights)
-        return field_variable(field, (rho,), **kwargs)
+        return field_variable(field, (rho,), nu=nu, **kwargs)
 
 
 class SpatialError(FieldDistribution):
@@ -60,10 +63,11 @@ class SpatialError(FieldDistribution):
         lam: Parameter,
         W: WeightsSource,
         case_weights: ArrayLike | None = None,
+        nu: Parameter | None = None,
         **kwargs: Unpack[FieldKeywords],
     ) -> TensorVariable:
         field = Autoregressive("SpatialError", None, as_weights(W), case_weights)
-        return field_variable(field, (lam,), **kwargs)
+        return field_variable(field, (lam,), nu=nu, **kwargs)
 
 
 class SAC(FieldDistribution):
@@ -85,8 +89,9 @@ class SAC(FieldDistribution):
         W: WeightsSource,
         M: WeightsSource | None = None,
         case_weights: ArrayLike | None = None,
+        nu: Parameter | None = None,
         **kwargs: Unpack[FieldKeywords],
     ) -> TensorVariable:
         lag = as_weights(W)
         field = Autoregressive("SAC", lag, lag if M is None else as_weights(M), case_weights)
-        return field_variable(field, (rho, lam), **kwargs)
+        return field_variable(field, (rho, lam), nu=nu, **kwargs)

@@ -32,8 +32,6 @@ class FieldDistribution(Continuous):
     sigma, tau : scalar
         The scale, or the precision 1 / sigma**2. Default 1. The lag, error and SAC fields also
         take one for each area, which is that of its innovation.
-    nu : scalar, optional
-        For those fields too: makes the innovations Student t, with sigma as their scale.
     constraint : (A, total), optional
         States that ``A @ x`` is known to equal `total`, and conditions the whole model on it.
         `total` may be an expression, such as a benchmark less the other effects.

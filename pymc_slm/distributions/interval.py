@@ -104,9 +104,10 @@ def IntervalObserved(
         )
     if isinstance(op, FieldRV) and (op.field.constraints is not None or op.benchmark):
         raise ValueError("A field with constraints cannot be observed. Add noise to it first.")
-    if fixed_value(lower) is None or fixed_value(upper) is None:
+    low, high = fixed_value(lower), fixed_value(upper)
+    if low is None or high is None:
         return _within_variables(name, dist, pt.as_tensor(lower), pt.as_tensor(upper), dims)
-    lower, upper = _checked_limits(fixed_value(lower), fixed_value(upper), dist.type.shape)
+    lower, upper = _checked_limits(low, high, dist.type.shape)
     if not isinstance(op, FieldRV | NormalRV):
         return observe_ranges(name, dist, lower, upper, dims)
     # Registering a variable renames it, so the user's own object is left alone.
@@ -133,7 +134,8 @@ def _within_variables(
     # Rising positive numbers suit cutpoints and their steps, and show which limits are finite.
     shapes = [p.type.shape if None not in p.type.shape else p.shape.eval() for p in parents]
     probes = [1.0 + np.arange(np.prod(shape, dtype=int)).reshape(shape) for shape in shapes]
-    typical = _checked_limits(*Interpreter(parents, [lower, upper])(*probes), dist.type.shape)
+    low, high = Interpreter(parents, [lower, upper])(*probes)
+    typical = _checked_limits(low, high, dist.type.shape)
     if (typical[0] == typical[1]).any():
         raise ValueError("Where limits are variables, no value can be known exactly.")
     finite = [

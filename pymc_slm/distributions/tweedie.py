@@ -71,7 +71,7 @@ class Tweedie(Continuous):
         value: TensorVariable, mu: TensorVariable, dispersion: TensorVariable, power: TensorVariable
     ) -> TensorVariable:
         given = pt.broadcast_arrays(pt.switch(value > 0, value, mu), dispersion, power)
-        terms = series_terms(*(each.ravel() for each in given), pt, pt.gammaln)
+        terms = series_terms(given[0].ravel(), given[1].ravel(), given[2].ravel(), pt, pt.gammaln)
         factor = pt.switch(value > 0, pt.logsumexp(terms, axis=0).reshape(given[0].shape), 0.0)
         kernel = value * mu ** (1 - power) / (1 - power) - mu ** (2 - power) / (2 - power)
         logp = pt.switch(value >= 0, factor + kernel / dispersion, -np.inf)

@@ -113,7 +113,7 @@ class OrdinalFamily(Family):
         below = np.concatenate([[0], self._shares_below(response), [1]])
         scores = self.binary.quantile((below[1:] + below[:-1]) / 2)
         own, rows = scores[np.nan_to_num(response.y).astype(int)], total(1.0)
-        spread = self.binary.quantile(np.float64(0.84)) ** 2  # about the noise's variance
+        spread = self.binary.quantile(np.array(0.84)) ** 2  # about the noise's variance
         return total(own) / rows + self.centre_and_unit(response)[0], 0.7 * rows / spread
 
 

@@ -28,7 +28,7 @@ class WeibullFamily(LogLinked):
         return response.open_sides
 
     def observe(self, eta: Tensor, response: Response, values: Values, dims: str) -> None:
-        def parameters(rows: np.ndarray) -> tuple[Value, ...]:
+        def parameters(rows: np.ndarray | slice) -> tuple[Value, ...]:
             return values["alpha"], pt.exp(eta[rows])
 
         observe_in_ranges(pm.Weibull, parameters, response, float, dims)

@@ -86,7 +86,7 @@ def check_arguments(arguments: Arguments) -> None:
 
     for side, text in (("zero", arguments.zero), ("variance", arguments.variance)):
         is_text = isinstance(text, str)
-        is_formula = is_text and text.lstrip().startswith("~")
+        is_formula = isinstance(text, str) and text.lstrip().startswith("~")
         if not (text is None or is_formula or (is_text and (side, text) == ("variance", "robust"))):
             other = ", or 'robust'" * (side == "variance")
             raise ValueError(f"{side} must be a formula such as '~ x'{other}, not {text!r}.")

@@ -29,7 +29,8 @@ def write_model(design: Design, priors: Values) -> pm.Model:
 
     with pm.Model(coords=labelled, model=None) as model:
         values = add_hyperparameters(design, priors)
-        building, mean = building_of(design, values), np.zeros(len(design.rows))
+        building = building_of(design, values)
+        mean: Tensor = np.zeros(len(design.rows))
         shift = None
         for term in design.terms:
             mean = term.add(mean, building)

@@ -105,7 +105,7 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
     if (side := sides.get("variance")) is not None:
         first = side if fitted is None else fitted.side("variance").linear  # type: ignore[union-attr]
         sides["variance"] = side._replace(X=side.X - first.X.mean(axis=0))
-    response = replace(response, **per_row, **sides)
+    response = replace(response, **per_row, **sides)  # type: ignore[arg-type]
 
     lagged = (-1,) * (bool(arguments.lag_intercept) and (kind.has_lag or kind.durbin))
     lagged += tuple(j for j, factor in enumerate(factors) if factor in recipe.lagged)

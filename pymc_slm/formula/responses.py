@@ -36,7 +36,9 @@ def read_response(
     if event is not None:
         response = _with_events(response, event)
     elif limits:
-        response = replace(response, censoring=_intervals(response, *limits, family.discrete))
+        response = replace(
+            response, censoring=_intervals(response, limits[0], limits[1], family.discrete)
+        )
     return response if family.is_linear else with_ranges(response, family.discrete)
 
 

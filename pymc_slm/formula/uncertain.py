@@ -83,12 +83,12 @@ def with_true_covariates(design: Design, fitted: Design | None) -> Design:
     covariates = tuple(Measured.of(j, linear, sd) for j, sd in found.items() if sd.any())
     if not covariates:
         return design
-    names = [(linear.factors[each.column]) for each in covariates]
-    text = " + ".join(f"me({name}, {recipe.errors.get(name, 'missing')})" for name in names)
-    term = TrueCovariates(text, covariates, linear, design.rows, groups)
-    _check_term(design, term)
-    apart = tuple(j for each in covariates for j in term.coefficients(each))
-    return replace(design, linear=replace(linear, apart=apart), effects=(*design.effects, term))
+    typed = [linear.factors[each.column] for each in covariates]
+    text = " + ".join(f"me({name}, {recipe.errors.get(name, 'missing')})" for name in typed)
+    true = TrueCovariates(text, covariates, linear, design.rows, groups)
+    _check_term(design, true)
+    apart = tuple(j for each in covariates for j in true.coefficients(each))
+    return replace(design, linear=replace(linear, apart=apart), effects=(*design.effects, true))
 
 
 def _for_new_table(

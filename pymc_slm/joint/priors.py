@@ -21,7 +21,8 @@ _MOST_ELEMENTS = 50
 
 def log_priors(result: xr.DataTree, model: pm.Model) -> dict[str, np.ndarray]:
     """By the name of what each is the prior of. Fields and effects count as the model."""
-    design, found = find_design(model), {}
+    design = find_design(model)
+    found: dict[str, np.ndarray] = {}
     labelled = _by_hand(result, model) if design is None else _of_formula(model, design)
     for rv, labels in labelled.items():
         terms = _log_density(result, model, rv)
@@ -58,7 +59,7 @@ def _by_hand(result: xr.DataTree, model: pm.Model) -> dict[Tensor, list[str]]:
         if not (isinstance(rv.owner.op, FieldRV) or rv.name in latent or _parents(model, rv)):
             draws_of(result, rv.name)  # which refuses another model's result
             labels = quantity(result, rv.name).labels
-            is_whole = len(labels) > _MOST_ELEMENTS or getattr(rv.owner.op, "ndim_supp", 0)
+            is_whole = len(labels) > _MOST_ELEMENTS or getattr(rv.owner.op, "ndim_supp", 0) > 0
             found[rv] = [rv.name] if is_whole else labels
     return found
 

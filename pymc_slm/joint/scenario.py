@@ -98,7 +98,7 @@ class Scenario:
     def has_changes(self) -> bool:
         """Whether anything differs in the fitted rows."""
         pairs = [(getattr(self.design.response, n), getattr(self.before, n)) for n in PER_ROW]
-        if self.before.zero is not None:
+        if self.before.zero and self.design.response.zero:
             pairs.append((self.design.response.zero.X, self.before.zero.X))
         changed = (_change(a, b).any() for a, b in pairs if a is not None)
         return any(map(len, self._moved)) or any(changed)

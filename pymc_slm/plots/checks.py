@@ -51,13 +51,14 @@ def plot_check(
     figure, (first, *others) = panels(1 + len(shown), columns, (3.4, 2.6), figsize)
     _profile(first, found, probs, literal(design_of(model).response.name))
     for panel, name in zip(others, shown, strict=True):
-        _statistic(panel, *found.statistics[name], _TITLES[name])
+        seen, new = found.statistics[name]
+        _statistic(panel, seen, new, _TITLES[name])
     styles = {"observed": (_OBSERVED, 1.6), "replicated": (_REPLICATED, 5)}
     add_legend(figure, [(name, {"color": c, "linewidth": w}) for name, (c, w) in styles.items()])
     return figure
 
 
-def _profile(panel: Axes, found: Replicates, probs: tuple[float, ...], name: str) -> None:
+def _profile(panel: Axes, found: Replicates, probs: list[float], name: str) -> None:
     seen, (low, _, high) = found.profile[0].mean(axis=0), np.quantile(found.profile[1], probs, 0)
     if found.values is None:
         panel.fill_between(LEVELS, low, high, color=_REPLICATED, alpha=0.45, linewidth=0)

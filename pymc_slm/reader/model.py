@@ -318,7 +318,9 @@ class _ModelReader(GraphReader):
 
         entries = x.ravel(), jacobian, np.flatnonzero(~unknown), limited, sites
         if isinstance(reading, Innovations):
-            self.out.unequal.append(UnequalResponse(name, *reading[:2], *entries))
+            self.out.unequal.append(
+                UnequalResponse(name, reading.sites, reading.log_jacobian, *entries)
+            )
         else:
             self.out.responses.append(GaussianResponse(name, reading.factor, *entries))
 

@@ -53,7 +53,7 @@ class ImpactRequest(NamedTuple):
     def varying(self) -> dict[int, Slopes]:
         """By their position, the terms whose coefficients vary."""
         names, long = (
-            {each.term for each in (*self.channels.varying, *self.channels.zeros)},
+            {each.term for each in self.channels.varying} | {z.term for z in self.channels.zeros},
             self.regression is self.long_run,
         )
         return {

@@ -88,7 +88,9 @@ def plain_channels(
     names = [*regression.names, *regression.lag_names]
     terms = [
         name
-        for name in dict.fromkeys([*names, *(each.term for each in (*varying, *zeros))])
+        for name in dict.fromkeys(
+            [*names, *(each.term for each in varying), *(each.term for each in zeros)]
+        )
         if not (
             name in ("Intercept", *regression.controls) or (by_hand and name.lower() in INTERCEPTS)
         )

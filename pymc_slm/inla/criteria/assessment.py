@@ -15,7 +15,15 @@ from pymc_slm.inla.criteria.refit import refit
 from pymc_slm.inla.posterior import Options, Posterior, solver_for
 from pymc_slm.inla.shapes import cavities_of, tilted_at
 from pymc_slm.inla.solver import Moments, Request
-from pymc_slm.lgm import Affine, GaussianResponse, LatentModel, Point, Sites, concatenate
+from pymc_slm.lgm import (
+    Affine,
+    GaussianResponse,
+    LatentModel,
+    Point,
+    Sites,
+    UnequalResponse,
+    concatenate,
+)
 from pymc_slm.likelihoods import Interval, NoisyInterval, Tilted
 from pymc_slm.linalg import single_threaded_blas
 
@@ -81,6 +89,7 @@ def _refit_outliers(
     strained.sort(key=lambda item: -item[0])
     doubtful = len(strained[MOST_REFITS:])
     for _, part, row in strained[:MOST_REFITS]:
+        assert not isinstance(part.group, UnequalResponse)
         try:
             without, pit, doubts = refit(model, part.group, row, options)
         except ValueError:  # as when the posterior is improper without this observation
@@ -143,6 +152,7 @@ class _Stage:
     def parts(self, group: Group) -> list[_Part]:
         if isinstance(group, Sites):
             return [self._sites(group)]
+        assert isinstance(group, GaussianResponse), "unequal innovations take the draws' criteria"
         parts = []
         if group.exact.size:
             precision = group.precisions.take(group.exact).value(self.point)
