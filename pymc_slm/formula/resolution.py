@@ -13,7 +13,7 @@ from pymc_slm.families import Family, Response
 from pymc_slm.terms.matern import MEDIAN_RANGE
 
 _BLOCK, _BLOCKS_A_SCALE, _THINNING, _MOST_ROWS = 160, 3, 6, 200_000
-_RANGES = 12
+_FEWEST_ROWS, _RANGES = 5, 12
 _NOISE_RATIOS = np.geomspace(1e-3, 30, 16)  # of the noise's variance to the field's
 # Edges beside the range, the shortest wave that the data resolve, the sites' spacing and the
 # diagonal. With these, a mesh is within 0.1 sd of the dense model (validation/points.md).
@@ -32,6 +32,8 @@ class Pilot(NamedTuple):
 
     @classmethod
     def of(cls, points: np.ndarray, residuals: np.ndarray, most_noise: float) -> "Pilot":
+        if len(points) < _FEWEST_ROWS:
+            return cls(MEDIAN_RANGE, 1.0)
         order = np.lexsort((residuals, *points.T))  # so that the rows' own order does not matter
         order = order[np.random.default_rng(0).permutation(len(order))[:_MOST_ROWS]]
         points, residuals = points[order], residuals[order]
@@ -64,6 +66,7 @@ class Pilot(NamedTuple):
         return _TO_PREDICT_IN * self.range
 
 
+@np.errstate(all="ignore")  # the response has not been checked yet
 def working_residuals(
     family: Family, response: Response, X: np.ndarray
 ) -> tuple[np.ndarray, float]:
@@ -73,8 +76,9 @@ def working_residuals(
     """
     known, noise = response.known, np.inf
     y, shift = response.y[known], response.shift[known]
-    with np.errstate(all="ignore"):
-        guess, weight = family.guess(response, lambda values: np.where(known, values, 0)[known])
+    if len(y) < _FEWEST_ROWS:
+        return y, noise
+    guess, weight = family.guess(response, lambda values: np.where(known, values, 0)[known])
     if family.is_linear:
         y = y - shift
     elif np.isfinite(guess).all() and np.quantile(weight, 0.1) > _INFORMATIVE:

@@ -22,6 +22,7 @@ from pymc_slm.mesh.coordinates import (
     read_points,
     refuse_outside,
     require_inside,
+    warn_of_degrees,
 )
 from pymc_slm.mesh.elements import Elements, delaunay
 from pymc_slm.mesh.lattices import Frame, Vertices
@@ -54,7 +55,7 @@ class Mesh:
     border : float, optional
         How far the mesh goes beyond the points, at least. By default twice their diagonal.
     crs : optional
-        That of points which have none, such as "EPSG:4326". It needs pyproj.
+        That of points which have none, such as "EPSG:4326". False says they are not angles.
 
     Attributes
     ----------
@@ -89,7 +90,11 @@ class Mesh:
         crs: CRS = None,
     ) -> None:
         given, labels, own = read_points(points)
-        self.plane = Plane.around(given, own or crs)
+        self.plane = Plane.around(given, own or crs or None)
+        if own is None and crs is None:
+            names = [str(name) for name in getattr(points, "columns", ())]
+            remedy = "Pass crs='EPSG:4326' to project them, or crs=False if they are not."
+            warn_of_degrees(given, names if len(names) == 2 else [], remedy)
         self.points = spanned = self.plane.flat(given)
         if boundary is not None:
             self.boundary = self.plane.shape(boundary, "boundary")

@@ -112,4 +112,10 @@ def delaunay(points: np.ndarray) -> np.ndarray:
     # would, so that the triangles do not depend on the unit of the coordinates.
     sheared = points @ [[1, 0], [1e-3, 1 + 3e-3]]
     triangles = Delaunay(sheared).simplices.astype(np.int64)
-    return triangles[~Elements(points.copy(), triangles).is_flat]
+    triangles = triangles[~Elements(points.copy(), triangles).is_flat]
+    if not np.bincount(triangles.ravel(), minlength=len(points)).all():
+        raise ValueError(
+            "The points are too far apart, beside the mesh's edges, to be triangulated together. "
+            "Check their units, or give a longer max_edge."
+        )
+    return triangles

@@ -14,7 +14,7 @@ from pymc_slm.common import Value, warn
 from pymc_slm.distributions.generic import Part
 from pymc_slm.fields import MeshField
 from pymc_slm.mesh import Mesh
-from pymc_slm.mesh.coordinates import CRS, extent, read_points
+from pymc_slm.mesh.coordinates import CRS, extent, read_points, refuse_outside
 from pymc_slm.mesh.core import extended
 from pymc_slm.priors import PCRange, PCSigma
 from pymc_slm.priors.parameters import Parameter
@@ -25,6 +25,7 @@ from pymc_slm.weights.ids import show
 
 MEDIAN_RANGE = 0.1  # of its default prior, in diagonals of the data
 _FAR = 3.0  # in diagonals: a table that lies wholly beyond this is probably in other units
+_FARTHEST = 1e6  # in edges: beyond this, rounding would spoil a triangulation
 _MUCH_LONGER = 3.0  # than any side of the triangles that hold the data
 
 
@@ -68,7 +69,7 @@ class MaternTerm(Effect):
         is_fine[self.triangle] = True
         term, rough = self, (found < 0) | ~is_fine[found]
         if rough.any():
-            self._warn_if_far(points)
+            self._check_distance(points, labels)
             retained = np.unique(mesh.triangles[is_fine])
             mesh = extended(mesh, retained, points[rough])
             found, field = mesh.triangles_of(points, labels), MeshField(mesh)
@@ -79,8 +80,11 @@ class MaternTerm(Effect):
         matrix = mesh.elements.projector(points, found)
         return replace(term, matrix=matrix, points=points, triangle=found)
 
-    def _warn_if_far(self, points: np.ndarray) -> None:
-        if np.hypot(*(points - self.points.mean(axis=0)).T).min() > _FAR * self.mesh.diagonal:
+    def _check_distance(self, points: np.ndarray, labels: pd.Index) -> None:
+        distances = np.hypot(*(points - self.points.mean(axis=0)).T)
+        beyond = distances > _FARTHEST * self.mesh.max_edge
+        refuse_outside(points, labels, beyond, "the fitted region", self.points)
+        if distances.min() > _FAR * self.mesh.diagonal:
             warn(
                 f"Every new row ({extent(points)}) is far from those that {self.text} was fitted "
                 f"to ({extent(self.points)}), so the field is at its prior there. Check that both "

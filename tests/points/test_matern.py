@@ -149,6 +149,14 @@ def test_a_long_table_gets_the_same_answers(fitted, monkeypatch, what):
         assert np.allclose(table.iloc[:, 2:], np.exp(normal.iloc[:, 2:]))
 
 
+def test_mixed_units_are_noticed_in_a_new_table(fitted):
+    with pytest.warns(UserWarning, match="kilometres mixed with metres"):
+        table = slm.predict(*fitted, DATA[:3].assign(y=1e5), what="mean", draws=200)
+    assert table["sd"].min() > 0.9 * slm.summary(fitted[0]).loc["sigma_matern_x_y", "mean"]
+    with pytest.raises(ValueError, match="Row 2 lies outside the fitted region"):
+        slm.predict(*fitted, DATA[:3].assign(y=[0, 0, 5e6]))
+
+
 def test_maps(fitted):
     grid = slm.prediction_grid(fitted[1], cell=0.1).assign(z=0.0)
     figure = slm.plot_surface(*fitted, grid, threshold=1.0)
@@ -211,6 +219,8 @@ def test_angles_are_projected_to_kilometres(west):
         points = design_of(model).effects[0].points
         assert np.allclose(np.hypot(*np.diff(points, axis=0).T) * 1000, geodesic, rtol=1e-3)
     with pytest.warns(UserWarning, match="look like degrees"):
+        slm.Mesh(data[["lon", "lat"]], max_edge=15)
+    with pytest.warns(UserWarning, match="look like degrees"):
         slm.build_model("value ~ matern(lon, lat, max_edge=15)", data)
 
 
@@ -242,6 +252,16 @@ def test_mistakes_are_named(term, message):
     data = DATA.assign(label="a", gap=DATA.y.where(DATA.index > 0))
     with pytest.raises((ValueError, TypeError), match=message):
         slm.build_model(f"value ~ {term}", data)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"family": "poisson"}, "needs counts"), ({"family": "logit"}, "value"), ({}, "value")],
+)
+def test_a_bad_response_gets_its_own_error(options, message):
+    data = DATA if options else DATA.assign(value=np.nan)
+    with pytest.raises(ValueError, match=message):
+        slm.build_model("value ~ matern(x, y)", data, **options)
 
 
 def test_meuse_is_that_of_the_dense_model(shared):
