@@ -26,7 +26,6 @@ from pymc_slm.fields import MeshField
 
 _MOST_ENTRIES = 2_000_000  # in the patterns, which every step of the sampler multiplies by
 _SMOOTH_WEIGHT = 0.3  # what the smoothest pattern counts for, beside the data's information
-_SMOOTH_PATTERNS = 120  # kept beyond those that the data know better than the prior
 _POWERS = 2
 
 
@@ -73,8 +72,8 @@ class Meshed(Whitening):
         basis = np.random.default_rng(0).standard_normal((n, min(n, _MOST_ENTRIES // n + 1)))
         for _ in range(_POWERS):
             basis = np.linalg.qr(image(basis))[0]
-        values, vectors = np.linalg.eigh(basis.T @ image(basis))
-        return basis @ vectors[:, -int((values > 1).sum() + _SMOOTH_PATTERNS) :]
+        # All are kept: where the range is uncertain, even rough patterns change with it.
+        return basis @ np.linalg.eigh(basis.T @ image(basis))[1]
 
     def _scales(self, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         """That of the rough patterns, and the scale and centre of each of the others."""

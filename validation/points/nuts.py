@@ -10,16 +10,24 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from scipy.spatial import KDTree
 
 import pymc_slm as slm
 from pymc_slm.formula import design_of
+from pymc_slm.mesh.elements import delaunay
 from pymc_slm.results import marginal_of
 
 
 def rongelap(folder: Path) -> pm.Model:
     data = pd.read_csv(folder / "rongelap/rongelap.csv")
-    formula = "count ~ matern(x, y, max_edge=20)"
-    return slm.build_model(formula, data, family="poisson", offset="log(time)")
+    # The counts are nearly exact, so a coarse mesh must have a vertex at each site.
+    sites = data[["x", "y"]].to_numpy(float)
+    around = slm.Mesh(sites, max_edge=400, border=2000).vertices
+    vertices = np.vstack([sites, around[KDTree(sites).query(around)[0] > 100]])
+    triangles = delaunay((vertices - sites.mean(axis=0)) / 1000)
+    mesh = slm.Mesh.from_triangles(vertices, triangles)
+    formula = "count ~ matern(x, y)"
+    return slm.build_model(formula, data, family="poisson", offset="log(time)", mesh=mesh)
 
 
 def pines(folder: Path) -> pm.Model:
@@ -34,11 +42,11 @@ def bei(folder: Path) -> pm.Model:
     points, grid, window = (
         pd.read_csv(folder / f"bei/{n}.csv") for n in ("points", "grid", "window")
     )
-    return slm.point_pattern("~ elev + grad + matern(x, y, max_edge=35)", points, grid, window)
+    return slm.point_pattern("~ elev + grad + matern(x, y, max_edge=45)", points, grid, window)
 
 
 def pcod(folder: Path) -> pm.Model:
-    formula = "present ~ depth_scaled + I(depth_scaled**2) + matern(X, Y, max_edge=9)"
+    formula = "present ~ depth_scaled + I(depth_scaled**2) + matern(X, Y, max_edge=13)"
     return slm.build_model(formula, pd.read_csv(folder / "pcod/pcod.csv"), family="logit")
 
 
