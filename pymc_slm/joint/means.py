@@ -3,8 +3,16 @@
 import pytensor.tensor as pt
 from pymc.distributions.moments.means import mean
 from pytensor.graph.basic import Variable
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_slm.distributions.probit import ProbitRV
+
+
+def unsized(dist: Variable) -> Variable:
+    """The same distribution, with the shape of its parameters."""
+    if not isinstance(op := dist.owner.op, RandomVariable):
+        return dist
+    return op.make_node(op.rng_param(dist.owner), None, *op.dist_params(dist.owner)).outputs[-1]
 
 
 def mean_of(name: str, dist: Variable) -> Variable:

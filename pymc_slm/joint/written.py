@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_slm.distributions.generic import Part
-from pymc_slm.distributions.graphs import at_many, stored_value
+from pymc_slm.distributions.graphs import at_many, fixed_value, stored_value
 from pymc_slm.distributions.variable import FieldArguments, FieldRV
 from pymc_slm.formula import find_design
 from pymc_slm.joint.draws import draws_of, sample_shape
@@ -50,6 +50,28 @@ class Written:
             else value
             for v, value in self.current.items()
         }
+        self._check_responses()
+
+    def _check_responses(self) -> None:
+        if (kept := self.result.children.get("observed_data")) is None:
+            return
+        for rv in self.model.observed_RVs:
+            given = self.model.rvs_to_values[rv]
+            may_change = bool(self.inputs_of([given]))
+            if rv.name not in kept.variables or not (
+                may_change or np.array_equal(np.ravel(fixed_value(given)), np.ravel(kept[rv.name]))
+            ):
+                raise ValueError(
+                    f"The result is not the fit of this model: the data of {rv.name!r} differ."
+                )
+
+    def refuse_potentials(self, consequence: str) -> None:
+        if self.model.potentials:
+            raise ValueError(
+                f"The Potential {self.model.potentials[0].name!r} may be the Jacobian of a spatial "
+                f"lag, through which {consequence}. Observe slm.SpatialLag instead, or for impacts "
+                'pass beta=, rho=, W= and scale="link".'
+            )
 
     def stored(self, rv: Variable) -> np.ndarray:
         return draws_of(self.result, rv.name)

@@ -128,3 +128,56 @@ def test_a_lag_that_cannot_be_followed_is_refused(lag_of, cause):
     model = lag_model("gaussian", lag_of)
     with pytest.raises(ValueError, match=cause):
         slm.impacts(slm.fit(model, **QUIET), model, wrt="x")
+
+
+def process(x, marginal):
+    kernel = pm.gp.cov.Matern32(1, ls=pm.LogNormal("ell"))
+    if marginal:
+        pm.gp.Marginal(cov_func=kernel).marginal_likelihood("y", x[:, None], LATENT, sigma=1)
+    else:
+        pm.Normal("y", pm.gp.Latent(cov_func=kernel).prior("f", x[:, None]), observed=LATENT)
+
+
+def with_jacobian(x):
+    rho = pm.Uniform("rho", -1, 1)
+    pm.Normal("y", rho * W.lag(LATENT) + pm.Normal("b") * x, observed=LATENT)
+    pm.Potential("jacobian", W.logdet(rho))
+
+
+def regression(x, y=LATENT):
+    pm.Normal("y", pm.Normal("b") * x + pm.Data("z", Z), observed=y)
+
+
+def written(write):
+    with pm.Model() as model:
+        write(pm.Data("x", X))
+    return model
+
+
+@pytest.mark.parametrize(
+    ("write", "new", "cause"),
+    [
+        (lambda x: process(x, False), X[::-1], "covariance matrix"),
+        (lambda x: process(x, True), X[::-1], "depend on each other"),
+        (with_jacobian, X + 1, "Jacobian"),
+        (regression, X[:3], "'z' still has the fitted rows"),
+    ],
+)
+def test_a_prediction_that_would_be_wrong_is_refused(write, new, cause):
+    result = slm.fit(model := written(write), integration="mode", **QUIET)
+    with pytest.raises(ValueError, match=cause):
+        slm.predict(result, model, {"x": new})
+
+
+def test_mistakes_with_a_hand_written_fit():
+    result = slm.fit(model := written(regression), **QUIET)
+    with pytest.raises(ValueError, match="not the fit of this model"):
+        slm.predict(result, written(lambda x: regression(x, LATENT + 1)))
+    with pytest.warns(UserWarning, match="no column 'z'"):
+        slm.predict(result, model, pd.DataFrame({"x": X + 1, "Z": Z}))
+    before = slm.impacts(result, model, wrt="x")
+    pm.set_data({"x": X[:3], "z": Z[:3]}, model=model)
+    pd.testing.assert_frame_equal(slm.impacts(result, model, wrt="x"), before)
+    result = slm.fit(model := written(lambda x: regression((x - x.mean()) / x.std())), **QUIET)
+    with pytest.raises(ValueError, match="reaches other rows"):
+        slm.impacts(result, model, wrt="x")

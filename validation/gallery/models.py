@@ -364,7 +364,7 @@ _bambi("gaussian", "y ~ x + h + (x | g)", lambda rng, eta: rng.normal(eta, 0.7))
 _bambi("t", "y ~ x + (1 | g)", lambda rng, eta: eta + rng.standard_t(4, 300))
 _bambi("bernoulli", "y ~ x + (1 | g)", lambda rng, eta: rng.binomial(1, expit(eta)))
 _bambi("binomial", "p(y, n) ~ x + (x | g) + (1 | h)", lambda rng, eta: rng.binomial(12, expit(eta)))
-_bambi("poisson", "y ~ bs(x, df=5) + (1 | g)", lambda rng, eta: rng.poisson(np.exp(eta)))
+_bambi("poisson", "y ~ x + I(x**2) + (1 | g)", lambda rng, eta: rng.poisson(np.exp(eta)))
 _bambi(
     "negativebinomial", "y ~ x + (1 | g)", lambda rng, eta: rng.negative_binomial(4, expit(-eta))
 )

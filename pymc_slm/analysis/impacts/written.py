@@ -18,7 +18,7 @@ from pymc_slm.analysis.impacts.channels import plain_channels
 from pymc_slm.analysis.tails import existing_moments, pole_index
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.joint import Regression, blocks, sample_shape
-from pymc_slm.joint.means import mean_of
+from pymc_slm.joint.means import mean_of, unsized
 from pymc_slm.joint.written import Values, Written, WrittenField
 from pymc_slm.results import IMPACTS, with_impacts
 from pymc_slm.weights import Weights
@@ -28,6 +28,8 @@ _SCORES = np.linspace(-7.5, 9, 56)
 _WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
 # A covariate is differenced over this share of its sd, which leaves an error of about its square.
 _STEP, _TOLERANCE = 1e-4, 1e-5
+# A probe that equalled a simulated covariate would prove nothing, so its seed is no usual one.
+_SEED = 7_340_219_883
 _LINK = 'For impacts on the linear predictor, pass beta= and scale="link".'
 
 
@@ -49,14 +51,15 @@ class WrittenImpacts:
     def __init__(self, written: Written, scale: str) -> None:
         if len(written.responses) != 1:
             raise ValueError(f"The model has several responses. {_LINK}")
+        written.refuse_potentials("impacts would spill over")
         ((name, dist),) = written.responses.items()
         self.written, self.scale, self.is_seen = written, scale, isinstance(dist.owner.op, FieldRV)
-        self._mean = None if self.is_seen else mean_of(name, dist)
+        self._mean = None if self.is_seen else mean_of(name, unsized(dist))
         self._parents = set() if self._mean is None else written.inputs_of([self._mean])
         self._evaluate = None if self._mean is None else written.evaluator(self._mean)
         self.field = self._the_field([dist] if self.is_seen else None)
         self.n = self.field.field.n if self.is_seen and self.field else self._at_first({}).size
-        self._probe = np.random.default_rng(0).standard_normal(self.n)
+        self._probe = np.random.default_rng(_SEED).standard_normal(self.n)
         if self.field is not None and not self.is_seen:
             self._check_pointwise(self.field)
 
@@ -153,10 +156,12 @@ class WrittenImpacts:
                     if name == str(label) or (name == data.name and np.ptp(values[:, k]) > 0)
                 ]
         if not found:
-            known = ", ".join(v.name for v in self.written.fitted) or "it has none"
+            floats = (v.name for v in self.written.fitted if v.dtype.startswith("float"))
+            known = ", ".join(floats) or "it has none"
             raise ValueError(
                 f"wrt must name pm.Data that holds floats for each of the {self.n} rows, or a "
-                f"labelled column of it ({known}), not {name!r}. Or pass beta=."
+                f"labelled column of it ({known}), not {name!r}. Cast whole numbers to float, "
+                "or pass beta=."
             )
         return found
 

@@ -5,17 +5,18 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NormalRV
-from pytensor.tensor.random.op import RandomVariable
 
 from pymc_slm.analysis.prediction.marginals import Transform, transformed
 from pymc_slm.analysis.tables import frame, statistics, thinned
-from pymc_slm.common import Table
+from pymc_slm.common import Table, warn
 from pymc_slm.distributions.graphs import fixed_value
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.joint import blocks
-from pymc_slm.joint.means import mean_of
+from pymc_slm.joint.means import mean_of, unsized
 from pymc_slm.joint.written import Values, Written, WrittenField
+from pymc_slm.weights.ids import show
 
 type ByDraws = Callable[[np.ndarray], np.ndarray]
 
@@ -62,6 +63,10 @@ class _Scenario:
         }
         self._shifts: dict[Variable, Callable[[np.ndarray, Values], np.ndarray]] = {}
         needed = _upstream(written, list(written.responses.values()))
+        if self.changed:
+            written.refuse_potentials("a change would spread")
+            self._check_lengths(needed, data)
+            self._refuse_new_covariances()
         for rv in (rv for rv in written.model.free_RVs if rv in needed):
             inputs = written.inputs_of(rv.owner.inputs)
             if not written.knows_data and inputs & set(self.data):
@@ -70,6 +75,32 @@ class _Scenario:
                 )
             if inputs & {*self.changed, *self._shifts}:
                 self._shifts[rv] = self._shift(rv)
+
+    def _check_lengths(self, needed: set[Variable], table: Table) -> None:
+        fitted = self.written.fitted
+        lengths = {np.shape(fitted[v])[:1] for v in self.changed}
+        resized = {
+            np.shape(fitted[v])[:1]
+            for v in self.changed
+            if np.shape(self.data[v])[:1] != np.shape(fitted[v])[:1]
+        }
+        kept = [v for v in fitted if v in needed and v not in self.changed and v.ndim]
+        if stale := [v.name for v in kept if np.shape(fitted[v])[:1] in resized]:
+            raise ValueError(f"{show(stale)} still has the fitted rows. Give it new values too.")
+        if isinstance(table, pd.DataFrame) and set(table) - {v.name for v in fitted}:
+            absent = [v for v in kept if v.name not in table and np.shape(fitted[v])[:1] in lengths]
+            if absent:
+                warn(f"data has no column {show([v.name for v in absent])}, which stays as fitted.")
+
+    def _refuse_new_covariances(self) -> None:
+        above = ancestors(list(self.written.responses.values()), self.written.model.free_RVs)
+        for node in {variable.owner for variable in above if variable.owner}:
+            name = type(getattr(node.op, "core_op", node.op)).__name__
+            if name == "Cholesky" and self.written.inputs_of(node.inputs) & self.changed:
+                raise ValueError(
+                    "The new data change a covariance matrix, so the draws of its latent values no "
+                    "longer apply. For a Gaussian process, use gp.conditional or pm.gp.HSGP."
+                )
 
     def _shift(self, rv: Variable) -> Callable[[np.ndarray, Values], np.ndarray]:
         written, op = self.written, rv.owner.op
@@ -86,15 +117,16 @@ class _Scenario:
             return lambda draws, moved: field.spread(
                 draws, field.mu(draws, self.data, moved) - field.mu(draws, written.fitted, {})
             )
-        centre, size = written.evaluator(mu), written.evaluator(rv.shape)
+        centre = written.evaluator(mu)
 
         def shift(draws: np.ndarray, moved: Values) -> np.ndarray:
-            if tuple(size(draws[:1], self.data, {})[0]) != written.stored(rv).shape[1:]:
+            after, before = centre(draws, self.data, moved), centre(draws, written.fitted, {})
+            if after.shape != before.shape:
                 raise ValueError(
                     f"The new data change the size of {rv.name!r}, and new values have no draws. "
                     "Give them a variable of their own, with pm.sample_posterior_predictive."
                 )
-            return centre(draws, self.data, moved) - centre(draws, written.fitted, {})
+            return after - before
 
         return shift
 
@@ -108,9 +140,14 @@ class _Scenario:
         if isinstance(dist.owner.op, FieldRV):
             return self._of_field(name, dist, what)
         written = self.written
+        if 0 < getattr(dist.owner.op, "ndim_supp", 0) == dist.ndim:
+            raise ValueError(
+                f"The values of {name!r} depend on each other, and predict does not condition on "
+                "those observed. For a Gaussian process, use gp.conditional or gp.predict."
+            )
         sized, free = (
             written.evaluator(d if what == "response" else mean_of(name, d), self.rng)
-            for d in (dist, _unsized(dist))
+            for d in (dist, unsized(dist))
         )
 
         def at(draws: np.ndarray, data: Values, moved: Values) -> np.ndarray:
@@ -118,6 +155,11 @@ class _Scenario:
                 return sized(draws, data, moved)
             except ValueError:  # its size may be that of the fitted rows
                 return free(draws, data, moved)
+            except IndexError as error:
+                raise ValueError(
+                    f"An index in the new data points to no fitted value ({error}). New groups "
+                    "need a model from build_model."
+                ) from None
 
         def simulate(draws: np.ndarray) -> np.ndarray:
             after = at(draws, self.data, self._moved(draws))
@@ -155,13 +197,6 @@ class _Scenario:
             return replicates if missing is None else np.where(missing, y, replicates)
 
         return simulate
-
-
-def _unsized(dist: Variable) -> Variable:
-    """The same distribution, with the shape of its parameters."""
-    if not isinstance(op := dist.owner.op, RandomVariable):
-        return dist
-    return op.make_node(op.rng_param(dist.owner), None, *op.dist_params(dist.owner)).outputs[-1]
 
 
 def _upstream(written: Written, outputs: list[Variable]) -> set[Variable]:
