@@ -42,7 +42,8 @@ class _Use(NamedTuple):
 
 
 def mesh_doubts(result: xr.DataTree, model: pm.Model) -> list[str]:
-    doubts, design, noise = [], find_design(model), None
+    doubts: list[str] = []
+    design, noise = find_design(model), None
     is_plain = design and design.response.case_weights is None and not design.varying
     if is_plain and "sigma_noise" in model.named_vars:
         noise = _median(result, model, model["sigma_noise"])

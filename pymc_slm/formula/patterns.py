@@ -179,10 +179,8 @@ def _grid_of(centres: np.ndarray, events: np.ndarray, window: Region) -> Grid:
     grid = Grid.through(centres)
     if grid is not None and len(centres) * grid.step.prod() > window.area / 2:
         return grid
-    if (
-        np.isin(*(np.ascontiguousarray(each).view(complex) for each in (centres, events))).mean()
-        > 0.9
-    ):
+    given, seen = (np.ascontiguousarray(each).view(complex) for each in (centres, events))
+    if np.isin(given, seen).mean() > 0.9:
         raise ValueError(
             f"The covariates are known only at the points. {_WHY} Pass a grid of them."
         )
@@ -211,7 +209,7 @@ def _covariates(table: pd.DataFrame, centres: np.ndarray, grid: Grid, cells: Cel
     """Those of the grid's cell that holds each piece."""
     from scipy.spatial import KDTree
 
-    if len(np.unique(grid.index(centres), axis=0)) < len(centres):
+    if len(np.unique(grid.index_of(centres), axis=0)) < len(centres):
         raise ValueError("covariates has several rows for one cell. Keep one for each.")
     gap, row = KDTree(centres / grid.step).query(cells.points / grid.step, p=np.inf)
     values = table.iloc[row].reset_index(drop=True)

@@ -39,7 +39,7 @@ class Grid(NamedTuple):
         is_regular = abs(places - np.round(places)).max() < _ASTRAY
         return cls(centres.min(axis=0) - step / 2, step) if is_regular else None
 
-    def index(self, points: np.ndarray) -> np.ndarray:
+    def index_of(self, points: np.ndarray) -> np.ndarray:
         """A point on a side is in the later cell, whatever rounding has done to it."""
         return np.floor(np.round((points - self.corner) / self.step, 6)).astype(np.int64)
 
@@ -48,7 +48,7 @@ class Grid(NamedTuple):
 
     def over(self, shape: Region) -> np.ndarray:
         """The index of every cell in the polygon's box."""
-        low, high = self.index(np.reshape(shape.bounds, (2, 2)))
+        low, high = self.index_of(np.reshape(shape.bounds, (2, 2)))
         if (count := np.prod(high - low + 1.0)) > MOST_CELLS:
             raise ValueError(
                 f"The grid would have {count:,.0f} cells, and can have {MOST_CELLS:,}. Give larger "
@@ -106,7 +106,7 @@ class Cells:
 
         places = (points - self.grid.corner) / self.grid.step
         tree = KDTree(self.index)
-        gap, found = tree.query(self.grid.index(points))
+        gap, found = tree.query(self.grid.index_of(points))
         found[gap > 0] = tree.query(np.round(places[gap > 0], 6) - 0.5)[1]
         return found
 

@@ -171,8 +171,8 @@ def polygon_of(region: Region, name: str) -> Region:
     return shapely.union_all([shapely.make_valid(part).buffer(0) for part in parts])
 
 
-def _is_region(part: object) -> bool:
-    return hasattr(part, "geom_type") or np.ndim(part) == 2  # type: ignore[call-overload]
+def _is_region(part: Region) -> bool:
+    return hasattr(part, "geom_type") or np.ndim(part) == 2
 
 
 def warn_of_degrees(points: np.ndarray, names: Sequence[str], remedy: str) -> None:

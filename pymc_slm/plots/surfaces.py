@@ -22,7 +22,7 @@ from pymc_slm.mesh.cells import Grid
 from pymc_slm.mesh.coordinates import Region
 from pymc_slm.plots.maps import STATISTICS, colour_scale, statistic_of
 from pymc_slm.plots.spacetime import chosen_levels, level_text
-from pymc_slm.plots.style import COLOURS, Size, literal, panels
+from pymc_slm.plots.style import COLOURS, Size, Style, literal, panels
 from pymc_slm.results import quantities
 from pymc_slm.terms import MaternTerm
 from pymc_slm.terms.tables import as_table
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
+    from matplotlib.tri import Triangulation
 
 _WIDEST = 30  # a ratio of rates beyond which colours follow their logarithm
 _MOST_MAPS, _MOST_DOTS, _SPARSEST = 6, 20_000, 20  # the last: cells of a grid's box for each row
@@ -180,8 +181,13 @@ def _draw_field(
     panel: Axes, mesh: Mesh, points: np.ndarray, values: np.ndarray, colours: ScalarMappable
 ) -> None:
     shown = mesh.triangles[np.isfinite(values[mesh.triangles]).all(axis=1) & ~mesh.in_barrier]
-    style = {"cmap": colours.cmap, "norm": colours.norm, "shading": "gouraud", "rasterized": True}
-    panel.tripcolor(*mesh.vertices.T, shown, np.nan_to_num(values), **style)
+    style: Style = {
+        "cmap": colours.cmap,
+        "norm": colours.norm,
+        "shading": "gouraud",
+        "rasterized": True,
+    }
+    panel.tripcolor(_triangulation(mesh, shown), np.nan_to_num(values), **style)
     _outline(panel, mesh.barriers, "0.3")
     _zoom(panel, mesh, points, 0.05)
 
@@ -192,8 +198,15 @@ def _draw_rows(
     grid = Grid.through(points)
     if grid is None or np.prod(np.ptp(points, axis=0) / grid.step + 1) > _SPARSEST * len(points):
         size = np.clip(20_000 / len(points), 0.5, 25)
-        panel.scatter(*points.T, s=size, c=colours.to_rgba(values), linewidths=0, rasterized=True)
-    elif len(np.unique(index := grid.index(points), axis=0)) < len(points):
+        panel.scatter(
+            points[:, 0],
+            points[:, 1],
+            s=size,
+            c=colours.to_rgba(values),
+            linewidths=0,
+            rasterized=True,
+        )
+    elif len(np.unique(index := grid.index_of(points), axis=0)) < len(points):
         raise ValueError("Some places have several rows. Name the column that parts them in by=.")
     else:
         _draw_grid(panel, grid, index, values, colours)
@@ -228,19 +241,30 @@ def plot_mesh(mesh: Mesh | pm.Model, *, figsize: Size | None = None) -> Figure:
         if (blocked := mesh.in_barrier).any():
             shade = np.full(blocked.sum(), 0.25)
             panel.tripcolor(
-                *mesh.vertices.T, mesh.triangles[blocked], shade, cmap="Greys", clim=(0, 1)
+                _triangulation(mesh, mesh.triangles[blocked]), shade, cmap="Greys", clim=(0, 1)
             )
-        panel.triplot(*mesh.vertices.T, mesh.triangles, color="0.45", linewidth=0.25)
+        panel.triplot(_triangulation(mesh, mesh.triangles), color="0.45", linewidth=0.25)
         _outline(panel, mesh.boundary, COLOURS[0])
         panel.set_aspect(1)
     axes[-1].set_title(repr(mesh), fontsize=9)
     if len(points):
         some = points[:: len(points) // _MOST_DOTS + 1]
         axes[0].scatter(
-            *some.T, s=np.clip(1500 / len(some), 0.3, 8), color=COLOURS[1], linewidths=0, zorder=3
+            some[:, 0],
+            some[:, 1],
+            s=np.clip(1500 / len(some), 0.3, 8),
+            color=COLOURS[1],
+            linewidths=0,
+            zorder=3,
         )
         _zoom(axes[0], mesh, points, 0.1)
     return figure
+
+
+def _triangulation(mesh: Mesh, triangles: np.ndarray) -> Triangulation:
+    from matplotlib.tri import Triangulation
+
+    return Triangulation(mesh.vertices[:, 0], mesh.vertices[:, 1], triangles)
 
 
 def _outline(panel: Axes, shape: Region, colour: str) -> None:

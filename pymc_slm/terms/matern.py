@@ -73,8 +73,8 @@ class MaternTerm(Effect):
             retained = np.unique(mesh.triangles[is_fine])
             mesh = extended(mesh, retained, points[rough])
             found, field = mesh.triangles_of(points, labels), MeshField(mesh)
-            grown = {"levels": np.arange(field.n), "places": np.arange(len(retained))}
-            term = replace(self, field=field, fitted=self, retained=retained, **grown)
+            term = replace(self, field=field, levels=np.arange(field.n), fitted=self)
+            term = replace(term, retained=retained, places=np.arange(len(retained)))
         elif self.is_given:
             self._warn_if_coarse(found, labels)
         matrix = mesh.elements.projector(points, found)
