@@ -221,7 +221,7 @@ def calibration(options) -> bool:
         return ranks
 
     print("| Family | Ranks | 95% coverage | Least p of uniformity |\n|---|---|---|---|")
-    for family in FAMILIES:
+    for family in options.only or FAMILIES:
         found = replicated(family, options.replicates or 200, lambda rng, f=family: once(f, rng))
         covered = ((found > 0.025) & (found < 0.975)).to_numpy().mean()
         least = min(stats.kstest(ranks, "uniform").pvalue for _, ranks in found.items())
@@ -257,6 +257,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("check", choices=checks)
     parser.add_argument("--replicates", type=int)
+    parser.add_argument("--only", nargs="+", choices=FAMILIES, help="for calibration")
     parser.add_argument("--rscript", default="Rscript")
     options = parser.parse_args()
     with warnings.catch_warnings(action="ignore"):

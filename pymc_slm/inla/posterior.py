@@ -15,7 +15,7 @@ from pymc_slm.inla.integration import RULES, integrate
 from pymc_slm.inla.limited import Limited
 from pymc_slm.inla.marginals import divergence, function_marginal
 from pymc_slm.inla.representatives import representatives
-from pymc_slm.inla.rule import Rule
+from pymc_slm.inla.rule import Filling, Rule
 from pymc_slm.inla.search import Mode
 from pymc_slm.inla.solver import Description, Moments, Progress, Request, Solver
 from pymc_slm.inla.sparse_solver import SparseSolver
@@ -74,12 +74,20 @@ class Posterior:
         """The solver's warm start at each node."""
         return [self.rule.target.states[index] for index in self.rule.index]
 
-    def points(self, is_curved: bool = False) -> np.ndarray:
-        """Theta at the nodes and, for a curved function of several axes, at points between them."""
-        rule, is_small = self.rule, self.description.joint_mean.shape[1] <= MOST_FILLED
-        if not (is_curved and is_small):
-            return rule.theta
-        return np.vstack([rule.theta, rule.space.natural(rule.filling.t)])
+    def filling(self, along_pole: bool) -> Filling:
+        """Points between the nodes for `linear_marginal`, unless there are many joint values."""
+        if self.description.joint_mean.shape[1] > MOST_FILLED * (1 + along_pole):
+            return Rule.filling(self.rule, along_pole)
+        return self.rule.filling(along_pole)
+
+    def points(self, filling: Filling | None) -> np.ndarray:
+        """Theta at the nodes, and then at those points."""
+        rule = self.rule
+        return (
+            rule.theta
+            if filling is None
+            else np.vstack([rule.theta, rule.space.natural(filling.t)])
+        )
 
     def at_nodes(self, name: str, theta: np.ndarray | None = None) -> np.ndarray:
         """A scalar hyperparameter, or a Deterministic of them, at each node or at `points`."""
@@ -87,7 +95,7 @@ class Posterior:
         value = ({hyper.name: hyper.value for hyper in model.hypers} | model.affine)[name]
         return value.value(Point(self.rule.theta if theta is None else theta))[:, 0]
 
-    def linear_marginal(self, rows: np.ndarray) -> Marginal:
+    def linear_marginal(self, rows: np.ndarray, filling: Filling | None = None) -> Marginal:
         """The marginals of rows[point] @ joint, for the variables named in `Options.joint`."""
         rule = self.rule
         mean, covariance = self.description.joint_mean, self.description.joint_covariance
@@ -98,9 +106,9 @@ class Posterior:
 
         with np.errstate(all="ignore"):
             at_nodes = moments(rows[: len(mean)], mean, covariance)
-            if len(rows) == len(mean):
+            if filling is None or not filling.nodes.size:
                 return rule.marginal(at_nodes)
-            nodes, t, weights = rule.filling
+            nodes, t, weights = filling
             filled = moments(rows[len(mean) :], rule.interpolate(mean, nodes, t), covariance[nodes])
             return rule.marginal(at_nodes, (weights, filled))
 

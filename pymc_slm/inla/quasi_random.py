@@ -5,7 +5,6 @@ stops changing the answer. Some of the same points then serve as nodes for the l
 """
 
 import itertools
-from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -76,19 +75,24 @@ class QuasiRandom(Scattered):
     def cloud(self) -> tuple[np.ndarray, np.ndarray]:
         return self._cloud.t, self._cloud.weights
 
-    @cached_property
-    def filling(self) -> Filling:
+    def filling(self, along_pole: bool) -> Filling:
         t, weights = self.cloud()
+        if along_pole and (poles := np.flatnonzero(self.space.poles)).size:
+            t = self._evenly(limit.POLE_FILLING * len(poles), poles[0], 0.5)
+            weights = np.full(len(t), 1 / len(t))
         return Filling(self._surrogate.distances(t, self.t).argmin(axis=1), t, weights)
+
+    def _evenly(self, count: int, axis: int, shift: float) -> np.ndarray:
+        """Equally likely points of the cloud, at even steps of probability along an axis."""
+        t, weights = self.cloud()
+        order, levels = np.argsort(t[:, axis]), (np.arange(count) + shift) / count
+        return t[order[np.searchsorted(np.cumsum(weights[order])[:-1], levels)]]
 
     def scatter(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         if len(self.space) > limit.MOST_PAIRED_AXES:
             nodes, t = super().scatter(count, rng)
         else:
-            t, weights = self.cloud()
-            order = np.argsort(t[:, 0])
-            levels = (np.arange(count) + rng.random()) / count
-            t = t[order[np.searchsorted(np.cumsum(weights[order])[:-1], levels)]]
+            t = self._evenly(count, 0, rng.random())
             nodes = paired(self._surrogate.distances(t, self.t), self.weights, rng)
             t, nodes = t[np.argsort(nodes, kind="stable")], np.sort(nodes)
         scale = np.where(self.space.real, self.target.scale, np.minimum(self.target.scale, 1))

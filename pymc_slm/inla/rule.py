@@ -44,9 +44,11 @@ class Rule:
         """Points t and weights for functions of theta alone, which need no solver."""
         return self.t, self.weights
 
-    @cached_property
-    def filling(self) -> Filling:
-        """More points, if the nodes are too few for the quantiles of a curved function of theta."""
+    def filling(self, along_pole: bool) -> Filling:
+        """More points, if the nodes are too few for the quantiles of a curved function of theta.
+
+        Far fewer will do if it is curved only `along_pole`, as a static model's impacts are.
+        """
         return Filling(self.index[:0], self.t[:0], self.weights[:0])
 
     def axis_cdf(self, axis: int) -> tuple[np.ndarray, np.ndarray]:

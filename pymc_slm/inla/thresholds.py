@@ -185,6 +185,8 @@ JITTER = 0.1
 MOST_PAIRED_AXES = 4
 # Pairs are blurred by this share of the usual squared distance, and balanced in so many steps.
 PAIRING_BLUR, PAIRING_STEPS = 0.4, 30
+# Points that give the quantiles of a function that is curved along one axis, to about 0.02 sd.
+POLE_FILLING = 2000
 # Draws that need their own points get these seconds of them, but within these numbers.
 DRAWING_SECONDS, DRAWN_POINTS = 0.3, (80, 160)
 # They are chosen from this many, to share their moments.

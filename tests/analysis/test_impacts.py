@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -7,6 +8,7 @@ import pymc_slm as slm
 from pymc_slm.analysis import add_impacts, fit_impacts, impacts, spillover
 from tests.analysis import dense
 from tests.analysis.dense import N, build, made_up, table, weights
+from tests.graphs import contiguity
 
 # Made-up draws are so wide that some impacts rightly lack moments.
 pytestmark = pytest.mark.filterwarnings("ignore:The posterior has no")
@@ -189,3 +191,18 @@ def test_another_models_result_is_refused(boston):
     other = slm.build_model("CMEDV ~ CRIM + RM", data, W, kind="sdm", id="id")
     with pytest.raises(ValueError, match="differ in their response"):
         impacts(boston[1], other)
+
+
+@pytest.mark.filterwarnings("ignore:The posterior has no")
+def test_a_total_impact_has_the_grids_quantiles_under_the_default_rule():
+    rng, W = np.random.default_rng(0), slm.Weights(contiguity(50))
+    data = pd.DataFrame({"x": rng.normal(size=50), "g": np.arange(50) % 5})
+    push = data["x"] + rng.normal(size=50) + rng.normal(size=5)[data["g"]]
+    data["y"] = np.linalg.solve(np.eye(50) - 0.5 * W.sparse.toarray(), push)
+    model = slm.build_model("y ~ x + iid(g)", data, W)
+    found, exact = (
+        slm.impacts(slm.fit(model, integration=rule, draws=10)).iloc[:, 2:]
+        for rule in ("qmc", "grid")
+    )
+    width = (exact["97.5%"] - exact["2.5%"]) / 4
+    assert (abs(found - exact).max(axis=1) < 0.04 * width).all()

@@ -207,7 +207,9 @@ def _response_multipliers(channels: Channels, link: ImpactLink) -> np.ndarray:
 
 
 def _marginals(joint: Joint, request: ImpactRequest, posterior: "Posterior") -> dict[str, Marginal]:
-    theta = posterior.points(is_curved=request.long_run is not None)
+    is_static = request.long_run is None
+    filling = None if is_static and joint.design.lag is None else posterior.filling(is_static)
+    theta = posterior.points(filling)
     design, channels, nodes = joint.design, request.channels, len(theta)
     values = {
         name: np.full(nodes, design.fixed[name])
@@ -227,5 +229,8 @@ def _marginals(joint: Joint, request: ImpactRequest, posterior: "Posterior") -> 
         for prefix, own in multipliers.items()
         for name, part in combine(own, loading).items()
     }
-    table, k = posterior.linear_marginal(np.concatenate([*rows.values()], 1)), len(channels.terms)
+    table, k = (
+        posterior.linear_marginal(np.concatenate([*rows.values()], 1), filling),
+        len(channels.terms),
+    )
     return {name: table.take(slice(i * k, (i + 1) * k)) for i, name in enumerate(rows)}
