@@ -30,8 +30,8 @@ class BetaFamily(Family):
             response,
             (y <= 0) | (y >= 1),
             f"family='beta' needs {response.name} to lie strictly between 0 and 1, and it does not",
-            "Divide percentages by 100. If the shares are of counts, give those to family='logit' "
-            "with trials=.",
+            ("Divide percentages by 100. " if (y > 1).any() else "Move rounded ends inside. ")
+            + "If the shares are of counts, give those to family='logit' with trials=.",
         )
         refuse_constant(response, np.ptp(y[response.known]) == 0)
 

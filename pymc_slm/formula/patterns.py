@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_slm.common import Table, Value
+from pymc_slm.common import Table, Value, warn
 from pymc_slm.formula.build import build_model
 from pymc_slm.formula.expressions import Context, callers_names
 from pymc_slm.mesh import Mesh, Plane
@@ -27,6 +27,8 @@ from pymc_slm.mesh.core import length
 from pymc_slm.terms.tables import as_table
 from pymc_slm.weights.ids import show
 
+# Events within this share of the window's sides are probably in other units.
+_HUDDLED = 0.01
 EVENTS, AREA = "events", "cell_area"
 _ATTRIBUTE = "_pymc_slm_cells"
 _FEWEST_CELLS, _CELLS_AN_EVENT, _MOST_CHOSEN = 2500, 2, 100_000
@@ -105,6 +107,11 @@ def point_pattern(
     outline = system.shape(window, "window")
     require_inside(events, labels, outline, "the window")
     plane = Plane.around(corners := np.reshape(outline.bounds, (2, 2)), system.crs)
+    if len(events) > 2 and (np.ptp(events, axis=0) < _HUDDLED * np.ptp(corners, axis=0)).all():
+        warn(
+            f"The events ({extent(events)}) fill a tiny part of the window ({extent(corners)}). "
+            "Check that both are in the same units, and not in kilometres and metres."
+        )
     if system.crs is None and crs is None:
         warn_of_degrees(corners, coords, "Pass crs='EPSG:4326', or crs=False if they are not.")
 

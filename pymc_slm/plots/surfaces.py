@@ -77,8 +77,10 @@ def plot_surface(
     if threshold is not None and statistic not in ("mean", "exceedance"):
         raise ValueError('threshold applies only with statistic="exceedance".')
     statistic, threshold = statistic if threshold is None else "exceedance", threshold or 0.0
-    if (var_name is not None and data is not None) or (by is not None and data is None):
-        raise ValueError("var_name maps a field, and by splits a table. Pass data only with by.")
+    if var_name is not None and data is not None:
+        raise ValueError("var_name maps a field itself. To map the rows of data, leave it out.")
+    if by is not None and data is None:
+        raise ValueError("by splits a table, so pass one as data. Without by, fields are mapped.")
     cells, mesh = find_cells(model), None
     if data is None and (cells is None or var_name is not None):
         what, mesh, points, layers = _fields(result, model, var_name, statistic, threshold, levels)

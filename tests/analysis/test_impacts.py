@@ -194,15 +194,15 @@ def test_another_models_result_is_refused(boston):
 
 
 @pytest.mark.filterwarnings("ignore:The posterior has no")
-def test_a_total_impact_has_the_grids_quantiles_under_the_default_rule():
+def test_a_total_impact_has_a_fine_grids_quantiles_under_the_default_rule():
     rng, W = np.random.default_rng(0), slm.Weights(contiguity(50))
     data = pd.DataFrame({"x": rng.normal(size=50), "g": np.arange(50) % 5})
     push = data["x"] + rng.normal(size=50) + rng.normal(size=5)[data["g"]]
     data["y"] = np.linalg.solve(np.eye(50) - 0.5 * W.sparse.toarray(), push)
     model = slm.build_model("y ~ x + iid(g)", data, W)
     found, exact = (
-        slm.impacts(slm.fit(model, integration=rule, draws=10)).iloc[:, 2:]
-        for rule in ("qmc", "grid")
+        slm.impacts(slm.fit(model, integration=rule, draws=10, progressbar=False)).iloc[:, 2:]
+        for rule in ("qmc", {"rho": np.linspace(-0.6, 0.95, 50)})
     )
     width = (exact["97.5%"] - exact["2.5%"]) / 4
-    assert (abs(found - exact).max(axis=1) < 0.04 * width).all()
+    assert (abs(found - exact).max(axis=1) < 0.02 * width).all()

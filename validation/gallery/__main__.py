@@ -56,6 +56,8 @@ def sampled(name: str, folder: Path, longer: int) -> tuple[pd.DataFrame, dict]:
         ]
         with np.errstate(all="ignore"):
             table = moments(np.concatenate(draws, axis=-1))
+        pairs = zip(model.free_RVs, draws, strict=True)
+        table["label"] = [f"{rv.name}[{i}]" for rv, own in pairs for i in range(own.shape[-1])]
         run = {
             "seconds": seconds - drawing * (1 - 1 / longer),
             "default": seconds - drawing * (1 - 1000 / DRAWS / longer),
@@ -73,7 +75,8 @@ def compare(name: str, nuts: pd.DataFrame, run: dict) -> dict:
     seconds = time.process_time() - start
     parts = {rv.name: marginal_of(result, rv.name) for rv in model.free_RVs}
     labels = [f"{own}[{i}]" for own, part in parts.items() for i in range(len(part))]
-    nuts = nuts.set_axis(labels).assign(
+    nuts = nuts.set_index("label").loc[labels]  # Bambi's order differs between processes
+    nuts = nuts.assign(
         ours=np.concatenate([part.mean for part in parts.values()]),
         our_sd=np.concatenate([part.sd for part in parts.values()]),
     )
