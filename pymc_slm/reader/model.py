@@ -28,28 +28,20 @@ from pymc_slm.lgm import (
     concatenate,
 )
 from pymc_slm.reader.automatic import automatic_sites
-from pymc_slm.reader.closures import refuse_closures
 from pymc_slm.reader.compound import compound_sites
 from pymc_slm.reader.families import has_kink, recognise
 from pymc_slm.reader.gaussians import is_gaussian
 from pymc_slm.reader.graph import GraphReader
-from pymc_slm.reader.hyperparameters import MOST_HYPERPARAMETERS, read_hyper
+from pymc_slm.reader.hyperparameters import read_hyper
 from pymc_slm.reader.limits import limit_sites
-from pymc_slm.reader.plain import plain_model
 from pymc_slm.reader.unequal import Innovations, read_vector
 from pymc_slm.reader.values import (
     Pointwise,
-    UnreadableModel,
     Unsupported,
     axes_of,
     evaluate,
     given_theta,
 )
-
-# A longer Gaussian variable that enters non-linearly is a field, which NUTS suits better.
-MOST_PROMOTED = 15
-# So few Gaussian values are cheaper as hyperparameters than under a dense matrix.
-MOST_PROMOTED_FIRST = 4
 
 
 class Refusal(Exception):
@@ -70,73 +62,8 @@ def is_covariate(rv: Variable) -> bool:
     return getattr(rv.tag, "is_covariate", False)
 
 
-def _restricted(model: pm.Model) -> list[Variable]:
+def restricted(model: pm.Model) -> list[Variable]:
     return [rv for rv in model.free_RVs if restricts(model.rvs_to_transforms[rv], rv)]
-
-
-def read_model(model: pm.Model) -> LatentModel:
-    """The latent Gaussian form of a model. Raises `UnreadableModel` if it has none.
-
-    Gaussian variables are latent, and all others are hyperparameters. A small Gaussian variable
-    that turns out to enter non-linearly becomes a hyperparameter too, and reading starts again.
-    """
-    model = plain_model(model)
-    refuse_closures(model)
-    try:
-        return _read(model, frozenset())
-    except Refusal as refusal:
-        raise UnreadableModel(
-            f"INLA cannot read {refusal.name!r}: {refusal.reason}. "
-            'Fit this model with method="nuts", or see slm.explain(model) for a rewrite.'
-        ) from None
-
-
-def obstacles(model: pm.Model) -> dict[str, str]:
-    """The reason for each variable that cannot be read, with the others standing in for it."""
-    found: dict[str, str] = {}
-    while True:
-        try:
-            _read(model, frozenset(found))
-        except Refusal as refusal:
-            if refusal.name not in found:
-                found[refusal.name] = refusal.reason
-                continue
-        except ValueError:  # a stand-in can be an invalid parameter
-            if not found:
-                raise
-        return found
-
-
-def _read(model: pm.Model, ignored: frozenset[str]) -> LatentModel:
-    may_tie, has_tried_ties = False, False
-    promoted: set[str] = set()
-    predicted: set[str] = set()
-    informed = {variable.name for variable in ancestors(data_variables(model))}
-    # Drawing a variable afterwards would ignore a transform that changes its distribution.
-    informed |= {variable.name for variable in ancestors(_restricted(model))}
-    complaint = None
-    while True:
-        reader = _ModelReader(model, promoted, predicted, ignored, may_tie)
-        try:
-            with np.errstate(all="ignore"):
-                return reader.read_all()
-        except Refusal as refusal:
-            if refusal.name not in informed and refusal.name not in predicted:
-                predicted.add(refusal.name)
-                continue
-            complaint = complaint or refusal
-            room = min(MOST_HYPERPARAMETERS - reader.out.dimension, MOST_PROMOTED)
-            small = [b for b in refusal.candidates if sum(block.size for block in b) <= room]
-            small = [b for b in small if all(block.name in model.named_vars for block in b)]
-            is_tiny = bool(small) and sum(block.size for block in small[0]) <= MOST_PROMOTED_FIRST
-            if reader.could_tie and not (is_tiny or has_tried_ties):
-                may_tie, has_tried_ties, complaint = True, True, None
-            elif small:
-                promoted |= {block.name for block in small[0]}
-            elif may_tie:
-                may_tie = False
-            else:
-                raise complaint from None
 
 
 @contextmanager
@@ -149,7 +76,7 @@ def _reading(name: str) -> Iterator[None]:
         raise Refusal(name, "every row depends on a great many latent values", []) from None
 
 
-class _ModelReader(GraphReader):
+class ModelReader(GraphReader):
     def __init__(
         self,
         model: pm.Model,
@@ -190,7 +117,7 @@ class _ModelReader(GraphReader):
         if rv in self.known:
             return True
         latent = [other for other in self.model.free_RVs if self._could_be_latent(other)]
-        kept = (*latent, *_restricted(self.model), *self.model.potentials)
+        kept = (*latent, *restricted(self.model), *self.model.potentials)
         roots = [v for v in kept if v.name not in self.predicted]
         return rv in set(ancestors(roots))
 
