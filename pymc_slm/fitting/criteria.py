@@ -1,6 +1,7 @@
 """Attach pointwise log-likelihoods and information criteria to a result."""
 
 import warnings
+from collections.abc import Hashable
 
 import numpy as np
 import pymc as pm
@@ -72,8 +73,10 @@ def _from_draws(
 def _add_log_likelihood(
     result: xr.DataTree, model: pm.Model, terms: dict[str, criteria.PointwiseCriteria]
 ) -> None:
-    coords = {dim: np.asarray(result["posterior"][dim]) for dim in ("chain", "draw")}
-    shape, variables = (len(coords["chain"]), len(coords["draw"]), -1), {}
+    posterior = result["posterior"]
+    coords: dict[Hashable, object] = {dim: posterior[dim].values for dim in ("chain", "draw")}
+    variables: dict[Hashable, object] = {}
+    shape = posterior.sizes["chain"], posterior.sizes["draw"], -1
     observed = result["observed_data"].to_dataset() if "observed_data" in result.children else {}
     for name, term in terms.items():
         name, dim, order, labels = _rows(model, name, term.log_density.shape[1])

@@ -58,8 +58,9 @@ class Written:
         for rv in self.model.observed_RVs:
             given = self.model.rvs_to_values[rv]
             may_change = bool(self.inputs_of([given]))
+            now = np.asarray(fixed_value(given)).ravel()
             if rv.name not in kept.variables or not (
-                may_change or np.array_equal(np.ravel(fixed_value(given)), np.ravel(kept[rv.name]))
+                may_change or np.array_equal(now, np.ravel(kept[rv.name]))
             ):
                 raise ValueError(
                     f"The result is not the fit of this model: the data of {rv.name!r} differ."

@@ -35,7 +35,8 @@ def read_hyper(rv: Variable, transform: Transform | None, reader: GraphReader) -
         given_theta(parent, "its prior")
     natural, imposed = default_limits(rv), transform_limits(transform, rv)
     is_ordered = isinstance(transform, Ordered) and transform.ascending and len(shape) == 1
-    if transform is not None and is_ordered and natural is not None and np.isinf(natural).all():
+    is_unbounded = natural is not None and all(np.isinf(end).all() for end in natural)
+    if transform is not None and is_ordered and is_unbounded:
         imposed = np.append(0 if transform.positive else -np.inf, np.zeros(size - 1)), np.inf
     if natural is None or imposed is None:
         raise Unsupported("its range is not a fixed interval")

@@ -66,7 +66,7 @@ def operate(node: Apply, inputs: Sequence[Value]) -> list[Value]:
     if name in ("Dot", "StructuredDot") and all(len(value.shape) <= 2 for value in inputs):
         return [_dot(*inputs)]
     if name == "SparseProduct" and len(inputs[3].shape) == 1:
-        shape = len(inputs[2]) - 1, inputs[3].shape[0]
+        shape = inputs[2].shape[0] - 1, inputs[3].shape[0]
         return [_dot(sparse.csr_array(tuple(inputs[:3]), shape), inputs[3])]
     if name in _JOINING:
         data = [i for i, v in enumerate(node.inputs) if name == "MakeVector" or v.ndim]

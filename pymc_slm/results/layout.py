@@ -56,7 +56,7 @@ def build_result(
 
     labels = _Labels(coords)
     draws = {
-        name: (SAMPLE_DIMS + named(name, np.ndim(values) - 2), values)
+        name: (SAMPLE_DIMS + named(name, np.ndim(values) - 2), np.asarray(values))
         for name, values in posterior.items()
     }
     children = {"posterior": labels.dataset(draws)}

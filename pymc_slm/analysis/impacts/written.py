@@ -38,6 +38,10 @@ class _Covariate(NamedTuple):
     data: Variable
     column: tuple[int, ...]
 
+    @property
+    def cells(self) -> tuple[slice | int, ...]:
+        return slice(None), *self.column
+
 
 class _Slopes(NamedTuple):
     """As (draws, rows), or anything that broadcasts to that."""
@@ -168,7 +172,7 @@ class WrittenImpacts:
     def _refuse_stored_lag(self, covariate: _Covariate, W: Weights | None) -> None:
         if W is None or W.n != self.n:
             return
-        lag = W.sparse @ self.written.fitted[covariate.data][:, *covariate.column]
+        lag = W.sparse @ self.written.fitted[covariate.data][covariate.cells]
         above = ancestors(list(self.written.responses.values()))
         arrays = [
             *self.written.fitted.values(),
@@ -187,13 +191,13 @@ class WrittenImpacts:
 
     def _slopes(self, covariate: _Covariate, draws: np.ndarray, W: Weights | None) -> _Slopes:
         fitted, field, v = self.written.fitted, self.field, self._probe
-        step = _STEP * (fitted[covariate.data][:, *covariate.column].std() or 1.0)
+        step = _STEP * (fitted[covariate.data][covariate.cells].std() or 1.0)
 
         def along(
             function: Callable[[Values], np.ndarray], direction: np.ndarray | float
         ) -> np.ndarray:
             change = np.zeros(fitted[covariate.data].shape)
-            change[:, *covariate.column] = step * direction
+            change[covariate.cells] = step * direction
             ends = (
                 {**fitted, covariate.data: fitted[covariate.data] + s * change} for s in (1, -1)
             )

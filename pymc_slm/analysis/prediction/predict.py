@@ -268,21 +268,24 @@ def _given_the_others(request: _Request, rows: np.ndarray) -> np.ndarray:
     return request.summarise(simulate, len(rows))
 
 
-def _for_scenario(request: _Request, scenario: Scenario, rows: np.ndarray) -> np.ndarray:
-    joint, rng, transform = request.joint, request.rng, request.transform
-    if request.what == "change" and scenario.old_rows is None:
+def _check_change(scenario: Scenario, rows: np.ndarray) -> None:
+    if scenario.old_rows is None:
         raise ValueError('what="change" needs the fitted rows, with the same labels and areas.')
-    if request.what != "change" and is_long(joint, scenario):
-        long = LongTable(joint, scenario, scenario.design.response, request.draws)
-        return long.summarise(
-            request.simulate, request.probs, request.what, transform, request.whole
-        )
-    if request.what == "change" and not (
-        scenario.has_changes or np.isin(rows, scenario.old_rows).any()
-    ):
+    if not (scenario.has_changes or np.isin(rows, scenario.old_rows).any()):
         raise ValueError(
             'what="change" is from the fitted covariates, and new rows have none. Predict both '
             "versions of them, and subtract the means."
+        )
+
+
+def _for_scenario(request: _Request, scenario: Scenario, rows: np.ndarray) -> np.ndarray:
+    joint, rng, transform = request.joint, request.rng, request.transform
+    if request.what == "change":
+        _check_change(scenario, rows)
+    elif is_long(joint, scenario):
+        long = LongTable(joint, scenario, scenario.design.response, request.draws)
+        return long.summarise(
+            request.simulate, request.probs, request.what, transform, request.whole
         )
     # A shift has the pole of a total impact.
     pole = pole_index(joint.multiplier) if scenario.has_changes else np.inf

@@ -1,6 +1,7 @@
 """Predictions of a model that was written by hand, under new values of its `pm.Data`."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -57,7 +58,7 @@ class _Scenario:
 
     def __init__(self, written: Written, data: Table, rng: np.random.Generator) -> None:
         self.written, self.rng = written, rng
-        self.data = written.current | _given(written, data)
+        self.data = {**written.current, **_given(written, data)}
         self.changed = {
             v for v, value in self.data.items() if not np.array_equal(value, written.fitted[v])
         }
@@ -179,7 +180,7 @@ class _Scenario:
                 'This field is itself observed, so it has no mean apart from the column "mean" of '
                 'what="response".'
             )
-        field, seen = WrittenField(written, dist), written.result["observed_data"]
+        field, seen = WrittenField(written, dist), written.result["observed_data"].to_dataset()
 
         def simulate(draws: np.ndarray) -> np.ndarray:
             if what == "change":
@@ -212,7 +213,8 @@ def _given(written: Written, data: Table) -> Values:
     """A dict names `pm.Data` and nothing else. A table may have further columns."""
     if data is None:
         return {}
-    names = list(data.keys() if isinstance(data, Mapping) else data.columns)
+    table = cast("Mapping[str, object] | pd.DataFrame", data)  # polars offers the same
+    names = list(table if isinstance(table, Mapping) else table.columns)
     known = {v.name: v for v in written.current}
     unknown = [name for name in names if name not in known]
     if unknown and (isinstance(data, Mapping) or len(unknown) == len(names)):
@@ -220,7 +222,7 @@ def _given(written: Written, data: Table) -> Values:
             f"data must name the model's pm.Data ({', '.join(known) or 'it has none'}), not "
             f"{unknown[0]!r}. Wrap each covariate in pm.Data to change it."
         )
-    return dict(_checked(known[name], data[name]) for name in names if name in known)
+    return dict(_checked(known[name], table[name]) for name in names if name in known)
 
 
 def _checked(variable: Variable, given: object) -> tuple[Variable, np.ndarray]:
