@@ -9,7 +9,9 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import convert_dims, convert_shape, convert_size
 from pymc.pytensorf import convert_observed_data
+from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import explicit_graph_inputs
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
@@ -149,8 +151,17 @@ def _per_area(value: TensorVariable, name: str, field: Field) -> TensorVariable:
     return value
 
 
-def _scalar(value: TensorVariable, name: str, field: Field) -> TensorVariable:
+def _sized(value: TensorVariable, field: Field) -> TensorVariable:
+    """`pm.Data` and dims hide a length, so one value for each area would pass for a batch."""
     value = _floats(value)
+    if value.type.shape != (None,) or list(explicit_graph_inputs([value])):
+        return value
+    length = value.shape[0].eval(mode=Mode(linker="py", optimizer=None))
+    return pt.specify_shape(value, field.n) if length == field.n else value
+
+
+def _scalar(value: TensorVariable, name: str, field: Field) -> TensorVariable:
+    value = _sized(value, field)
     if value.ndim and value.type.shape[-1] == field.n:
         raise ValueError(
             f"{name} of {field.name} must be one number, not one for each area. "
@@ -167,7 +178,7 @@ def _scale(sigma: Parameter, tau: Parameter, field: Field) -> TensorVariable:
     if sigma is not None and tau is not None:
         raise ValueError("Pass sigma or tau, not both: tau is 1 / sigma**2.")
     name, value = ("sigma", 1.0 if sigma is None else sigma) if tau is None else ("tau", tau)
-    value = _floats(value)
+    value = _sized(value, field)
     if not (_has_innovations(field) and value.type.shape == (field.n,)):
         value = _scalar(value, name, field)
     limits = _prior_limits(value)

@@ -56,7 +56,7 @@ def build_result(
 
     labels = _Labels(coords)
     draws = {
-        name: (SAMPLE_DIMS + named(name, np.ndim(values) - 2), np.asarray(values))
+        name: (SAMPLE_DIMS + named(name, np.ndim(values) - 2), values)
         for name, values in posterior.items()
     }
     children = {"posterior": labels.dataset(draws)}
@@ -70,7 +70,7 @@ def build_result(
     for group_name, data in (("observed_data", arrays), ("constant_data", constant)):
         if data:
             children[group_name] = labels.dataset(
-                {name: (named(name, np.ndim(values)), values) for name, values in data.items()}
+                {name: (named(name, np.ndim(v)), np.asarray(v)) for name, v in data.items()}
             )
     for name, group in (groups or {}).items():
         children[name] = safe_dataset(group)

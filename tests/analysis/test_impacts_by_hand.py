@@ -71,13 +71,13 @@ def test_an_error_parameter_called_rho_is_no_lag():
     close(impacts(sampled(beta=B, rho=R), written(error), terms="z"), reference(0.0))
 
 
-def test_a_link_is_never_guessed():
+def test_without_draws_of_the_field_only_the_link_scale_is_given():
     def counts(mu, rho):
         field = slm.SpatialLag("x", mu=mu, rho=rho, sigma=1, W=W)
         pm.Poisson("y", pm.math.exp(field), observed=DATA["count"])
 
     result, model = sampled(beta=B, rho=R), written(counts)
-    with pytest.raises(ValueError, match='scale="link"'):
+    with pytest.raises(ValueError, match="no draws of 'x'"):
         impacts(result, model)
     close(impacts(result, model, scale="link", terms="z"), reference(R))
 

@@ -49,6 +49,25 @@ def test_a_sigma_for_each_area_is_read_as_pymc_defines_it(how):
     assert len(assert_same_density(model).unequal) == (how in ("covariate", "robust"))
 
 
+@pytest.mark.parametrize("is_latent", [False, True])
+@pytest.mark.parametrize("grouped", [False, True])
+def test_a_sigma_for_each_area_may_come_from_pm_data(is_latent, grouped):
+    def build(wrap):
+        with pm.Model() as model:
+            delta = pm.Normal("delta", shape=2)
+            logs = delta[wrap("g", np.arange(N) % 2)] if grouped else wrap("X", X) @ delta
+            x = slm.SpatialLag(
+                "x", rho=0.4, sigma=pt.exp(logs), W=W, observed=None if is_latent else Y
+            )
+            if is_latent:
+                pm.Poisson("y", pt.exp(x), observed=np.arange(N) % 4)
+        assert x.type.shape == (N,)
+        assert_same_density(model)
+        return slm.fit(model, draws=5, progressbar=False).attrs["log_marginal_likelihood"]
+
+    assert build(pm.Data) == pytest.approx(build(lambda name, values: values), abs=1e-6)
+
+
 def covariance(delta):
     inverse = np.linalg.inv(FILTER)
     return inverse * (0.36 * np.exp(2 * delta * (Z - Z.mean()))) @ inverse.T
