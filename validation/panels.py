@@ -156,11 +156,13 @@ def report(design: Design, count: int) -> tuple[str, bool]:
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m validation.panels", description=__doc__)
     parser.add_argument("--replicates", type=int, default=1000)
-    parser.add_argument("--write", type=Path, metavar="PAGE")
+    either = parser.add_mutually_exclusive_group()
+    either.add_argument("--write", type=Path, metavar="PAGE")
+    either.add_argument("--only", type=int, nargs="+", help="designs, counted from 0")
     options = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     reports = {}
-    for design in DESIGNS:
+    for design in [DESIGNS[number] for number in options.only or range(len(DESIGNS))]:
         count = options.replicates // (1 if design.has_target else 2)
         reports[DESIGNS.index(design)] = text, _ = report(design, count)
         print(text, flush=True)
