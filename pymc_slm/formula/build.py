@@ -168,6 +168,10 @@ def build_model(
     check_arguments(arguments)
     first_stage = instruments.read_instruments(arguments := with_free_rows(arguments))
     recipe = _recipe(arguments, () if first_stage is None else first_stage.recipe.columns)
+    if mesh is not None and MESH not in recipe.maps:
+        raise ValueError(
+            "mesh= is for a term matern(x, y) that names no mesh itself, and the formula has none."
+        )
     recipe = instruments.with_instruments(recipe, first_stage)
     context = FrozenDict({**recipe.context, **recipe.maps})
     design = read_design(recipe, replace(arguments, context=context))

@@ -172,14 +172,13 @@ def _named_maps(calls: list[Call], context: Context) -> dict[str, Weights]:
 def _named_meshes(calls: list[Call], context: Context) -> dict[str, object]:
     own = [call for call in calls if call.function == "matern"]
     names = {call.keywords["mesh"]: call for call in own if "mesh" in call.keywords}
-    if MESH in context and len(names) == len(own) == 0:
-        raise ValueError("mesh= is for a term matern(x, y), and the formula has none.")
     for name in set(names) - set(context):
         raise ValueError(
             f"The mesh {name} of {names[name].text} is not defined. mesh= takes the name of a "
             "variable that holds a slm.Mesh, the caller's or one in context=."
         )
-    return {name: context[name] for name in (*names, MESH) if name in context}
+    used = (call.keywords.get("mesh", MESH) for call in own)
+    return {name: context[name] for name in used if name in context}
 
 
 def _check_effects(effects: list[Call], products: list[Cross], linear: list[Term]) -> None:

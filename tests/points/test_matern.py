@@ -288,3 +288,14 @@ def test_meuse_is_that_of_the_dense_model(shared):
     )
     expected = pd.DataFrame(moments).T
     assert_close(found.loc[expected.index], expected["mean"], np.diag(expected["sd"] ** 2))
+
+
+@pytest.mark.parametrize(
+    "side", [{"variance": "~ z"}, {"zero": "~ z", "family": "hurdle_poisson"}], ids=str
+)
+def test_a_mesh_goes_with_a_side_formula_and_needs_a_term(side):
+    data, mesh = DATA.assign(value=np.arange(len(DATA)) % 3), slm.Mesh(xy(DATA), max_edge=0.3)
+    model = slm.build_model("value ~ matern(x, y)", data, mesh=mesh, **side)
+    assert design_of(model).terms[-1].mesh is mesh
+    with pytest.raises(ValueError, match="formula has none"):
+        slm.build_model("value ~ x", data, mesh=mesh, **side)
