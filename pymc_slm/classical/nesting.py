@@ -23,6 +23,12 @@ def check_nested(inner: Design, outer: Design) -> None:
     if differing:
         raise ValueError(f"The models have different {differing}. Build both on the same data.")
 
+    if not np.array_equal(_groups(inner), _groups(outer)):
+        raise ValueError(
+            "The models have different random effects. They are not nested, or the smaller has a "
+            "variance of zero, on the edge of its range, where the statistic is not chi-squared. "
+            "Compare them by .aic, or with slm.compare."
+        )
     small, large = _with_effects(small, inner, outer), _with_effects(large, outer, outer)
     reason = _other_effects(inner, outer) or _excess(small, large)
     if (
@@ -60,11 +66,11 @@ def _other_effects(inner: Design, outer: Design) -> str | None:
     own, others = inner.fixed_effects, outer.fixed_effects
     if own is not None and (others is None or not others.absorption.spans(own.projector)):
         return own.text
-    # A variance of zero is on the edge of its range, where the statistic is not chi-squared.
-    small, large = (
-        [t.projector.indices for t in d.effects if type(t) is Group] for d in (inner, outer)
-    )
-    return None if np.array_equal(small, large) else "a choice of random effects"
+    return None
+
+
+def _groups(design: Design) -> list[np.ndarray]:
+    return [term.projector.indices for term in design.effects if type(term) is Group]
 
 
 def _as_durbin(errors: Equation) -> Equation:

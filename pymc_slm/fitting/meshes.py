@@ -26,6 +26,9 @@ NARROWEST_BORDER, MENDED_BORDER = 1.0, 4.0
 # A triangle loses this times (sigma edge / range)**2 of variance. It counts beyond this share of
 # the noise's, where sites are so many for each vertex that they share triangles.
 _LOST, _MOST_LOST, _CROWDED = 1.1, 0.25, 0.6
+# With many rows it also counts beyond this share of the fitted mean's variance, at which 95%
+# intervals cover about 91%.
+_MOST_UNSEEN = 0.3
 _MOST_ROWS = 0.9  # a fault counts if it is in more than the rest of them
 _MOST_MEASURED = 500
 
@@ -71,15 +74,13 @@ def _of_mesh(use: _Use, noise: float | None) -> Iterator[str]:
             f"{opening}, too short for the mesh's edges of {edge:.3g}, so the field is too smooth "
             f"and its sds too small. Fit again with {_mended(use, 'max_edge', MENDED_EDGE)}"
         )
-    elif noise and (share := _LOST * (edge / use.range * use.sigma / noise) ** 2) > _MOST_LOST:
-        sites = distinct(use.points)
-        if len(sites) > _CROWDED * len(np.unique(mesh.triangles[elements.locate(sites)])):
-            shorter = edge / use.range * np.sqrt(_MOST_LOST / 5 / share)
-            yield (
-                f"The data have too little noise for the edges of {edge:.3g} in the mesh of "
-                f"{use.name}, so sigma_noise takes up what the triangles smooth away. Fit again "
-                f"with {_mended(use, 'max_edge', shorter)}"
-            )
+    elif noise and (excess := _excess_loss(use, edge, noise)) > 1:
+        shorter = edge / use.range / np.sqrt(5 * excess)
+        yield (
+            f"The data have too little noise for the edges of {edge:.3g} in the mesh of "
+            f"{use.name}, so sigma_noise takes up what the triangles smooth away, and intervals "
+            f"are too narrow. Fit again with {_mended(use, 'max_edge', shorter)}"
+        )
     if not len(points):  # given triangles in a model by hand: the middle is as far in as any
         points = np.median(mesh.vertices, axis=0)[None]
     border = np.quantile(shapely.distance(elements.rim, shapely.points(points)), 1 - _MOST_ROWS)
@@ -88,6 +89,18 @@ def _of_mesh(use: _Use, noise: float | None) -> Iterator[str]:
             f"{opening}, too long for the mesh's border of {border:.3g}, whose rim reflects the "
             f"field. Fit again with {_mended(use, 'border', MENDED_BORDER)}"
         )
+
+
+def _excess_loss(use: _Use, edge: float, noise: float) -> float:
+    """The variance that the triangles lose, over the most that goes unnoticed."""
+    sites = distinct(use.points)
+    vertices = len(np.unique(use.mesh.triangles[use.mesh.elements.locate(sites)]))
+    if len(sites) <= _CROWDED * vertices:
+        return 0.0
+    # The fitted mean's variance averages at most this share of the noise's.
+    unknown = vertices / len(use.points)
+    lost = _LOST * (edge / use.range * use.sigma / noise) ** 2
+    return lost / min(_MOST_LOST, _MOST_UNSEEN * unknown)
 
 
 def _mended(use: _Use, option: str, ranges: float) -> str:

@@ -81,6 +81,8 @@ def parse(text: str, available: Collection[str] = ()) -> Formula:
         advice = "Check its brackets and operators."
         if "|" in text:
             advice = "Write group effects as iid(group)."
+        elif re.search(r"\w\([^()\[\]'\"]*:", text):
+            advice = "A call cannot hold a:b. Put the combinations in a column, and pass that."
         elif "`" not in text:
             advice += " A column name that holds spaces or signs needs backticks: `median income`."
         raise ValueError(f"Cannot read the formula {text!r}: {cause} {advice}") from None

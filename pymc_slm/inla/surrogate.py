@@ -29,7 +29,7 @@ class Knees:
 
     def value(self, t: np.ndarray) -> np.ndarray:
         below, above = self.sharpness * (self.low - t), self.sharpness * (t - self.high)
-        return t + (np.logaddexp(0, below) - np.logaddexp(0, above)) / self.sharpness
+        return t + (_softplus(below) - _softplus(above)) / self.sharpness
 
     def slope(self, t: np.ndarray) -> np.ndarray:
         return expit(self.sharpness * (t - self.low)) - expit(self.sharpness * (t - self.high))
@@ -63,6 +63,11 @@ class Knees:
         return cls(*chosen)
 
 
+def _softplus(x: np.ndarray) -> np.ndarray:
+    """As np.logaddexp(0, x), which takes four times as long."""
+    return np.maximum(x, 0) + np.log1p(np.exp(-np.minimum(np.abs(x), 40)))
+
+
 def _regression(basis: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Least squares, with a slight ridge for the columns that nearly repeat others."""
     gram = basis.mT @ basis
@@ -72,9 +77,9 @@ def _regression(basis: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 
 def _square_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    out = a @ (-2 * b.T)
-    out += (a * a).sum(axis=1)[:, None]
-    out += (b * b).sum(axis=1)
+    # |a|**2 - 2 a'b + |b|**2 as one product, so that the large result is written once.
+    left = np.column_stack([a, np.einsum("ij,ij->i", a, a), np.ones(len(a))])
+    out = left @ np.vstack([-2 * b.T, np.ones(len(b)), np.einsum("ij,ij->i", b, b)])
     return np.maximum(out, 0, out=out)
 
 

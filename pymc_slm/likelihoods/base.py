@@ -97,9 +97,11 @@ class Likelihood:
         if not self.unit_scale:
             tier = np.maximum(tier, len(_RULES) - 1)
         rules = [rule for _, rule in _RULES] + [_WIDEST]
-        for number in np.unique(tier):
+        for number in np.flatnonzero(np.bincount(tier)):
             members = np.flatnonzero(tier == number)
             pieces = -(-len(members) * len(rules[number][0]) // _CHUNK)
+            if pieces == 1 and len(members) == len(mean):
+                return Tilted(*self._adapt(rules[number], mean, variance, near, spread))
             for index in np.array_split(members, pieces):
                 out[:, index] = self.subset(index)._adapt(
                     rules[number], mean[index], variance[index], near[index], spread[index]

@@ -318,6 +318,14 @@ def test_effects_that_go_with_a_covariate_are_detected():
     assert pooled.df == 59 and pooled.p_value < 1e-6
     with pytest.raises(ValueError, match="not nested"):
         slm.lr_test(random, slm.maximum_likelihood(fixed, corrected=False))
+    with pytest.raises(ValueError, match="edge of its range"):
+        slm.lr_test(build("z", data, W), random)
+
+
+def test_an_effect_for_two_columns_is_told_how():
+    W = weights(n=20)
+    with pytest.raises(ValueError, match="combinations in a column"):
+        build("x + fe(id:year)", simulate(W), W)
 
 
 def test_only_like_effects_are_compared():

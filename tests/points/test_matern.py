@@ -16,7 +16,9 @@ from scipy.spatial import Delaunay
 import pymc_slm as slm
 from pymc_slm.analysis.prediction import large
 from pymc_slm.formula import design_of
+from pymc_slm.results import marginal_of
 from tests.points.gaussian_process import correlation, krige, simulate, xy
+from validation.points.speed import simulated
 
 DATA = simulate()
 FORMULA = "value ~ z + matern(x, y, max_edge=0.12)"
@@ -182,6 +184,18 @@ def test_a_mesh_that_passes_for_noise_is_reported():
     model = slm.build_model(FORMULA, data, priors={"range_matern_x_y": 1.0})
     with pytest.warns(UserWarning, match="sigma_noise takes up"):
         fit(model, integration="mode", draws=5)
+
+
+@pytest.mark.parametrize(("edge", "fails"), [(0.03, True), (0.012, False)])
+def test_a_mesh_is_reported_if_it_is_too_coarse_for_its_many_rows(edge, fails):
+    data = simulated(30_000)
+    priors = {"range_matern_x_y": 0.2, "sigma_matern_x_y": 1.0}
+    model = slm.build_model(f"value ~ z + matern(x, y, max_edge={edge})", data, priors=priors)
+    with warnings.catch_warnings(action="ignore"):
+        result = fit(model, integration="mode", draws=5)
+    eta = marginal_of(result, "eta")
+    assert (np.mean(abs(eta.mean - data.truth) < 1.96 * eta.sd) < 0.91) == fails
+    assert ("too narrow" in result.attrs["doubts"]) == fails
 
 
 def test_large_counts_get_a_mesh_finer_than_their_sites_spacing(shared):
