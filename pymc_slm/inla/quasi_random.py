@@ -128,7 +128,9 @@ class _Exploration:
         self.surrogate = Surrogate(target, cloud.t, cloud.importance())
         before, self._shift = self._shift, self._exchange()
         cloud.adapt(self._power)
-        return max(self._shift, limit.FASTEST_SETTLING * before)
+        is_costly = target.solver.cost > limit.COSTLY_SECONDS
+        share = limit.FASTEST_SETTLING if is_costly else limit.CAUTIOUS_SETTLING
+        return max(self._shift, share * before)
 
     def _exchange(self) -> float:
         """Reweigh the cloud, and return the most that this moves a mean (in sds) or an sd."""

@@ -93,6 +93,9 @@ ROUND_GROWTH = 0.35
 ROUND_SECONDS, CHEAP_BATCH = 0.012, 12
 # An error that falls faster than this from one round to the next has probably been lucky.
 FASTEST_SETTLING = 0.25
+# Small data give long thin arms, which one round can fail to lengthen. So where points are not
+# costly, the error may fall only to this share. It halves the fits that are off by over 0.05.
+CAUTIOUS_SETTLING = 0.5
 # Enough for any number of points, unless the cloud has collapsed and offers no new ones.
 MOST_ROUNDS = 20
 # Past its budget, a rule whose error has just leapt may take this many small rounds more.

@@ -12,6 +12,7 @@ import pymc_slm as slm
 from pymc_slm.inla import Options, approximate, thresholds
 from pymc_slm.reader import read_model
 from tests.graphs import contiguity
+from validation.accuracy.simulated import simulated_cases
 
 
 def conjugate_scales(count):
@@ -177,3 +178,11 @@ def test_progress_counts_down_to_nothing():
     _, steps, left = zip(*calls, strict=True)
     estimates = (np.cumsum(steps) + left) / sum(steps)
     assert left[-1] == 0 and estimates.min() > 0.5 and estimates.max() < 2
+
+
+def test_a_thin_arm_where_the_field_vanishes_is_followed():
+    """The values are from importance sampling of the evidence. NUTS gives 0.37 and 0.345."""
+    result = slm.fit(simulated_cases()["student_t_sem_100"](), draws=5, progressbar=False)
+    lam = slm.summary(result).loc["lam"]
+    assert lam["mean"] == pytest.approx(0.382, abs=0.05 * 0.333)
+    assert lam["sd"] == pytest.approx(0.333, rel=0.05)

@@ -25,8 +25,8 @@ LONGER = {
     "gamma_leroux_100": 10,
     "gamma_leroux_1000": 6,
     "poisson_small_bym2_100": 4,
-    "poisson_small_bym2_1000": 8,
-    "student_t_sem_1000": 4,
+    "poisson_small_bym2_1000": 3,
+    "student_t_sem_1000": 2,
     "rongelap_matern2d": 12,
     "boston_smooth_*": 8,
     "italy_gdp": 10,
@@ -37,6 +37,7 @@ def run_length(name: str) -> tuple[int, int]:
     """Chains and draws. Costly models get two chains, which halves the time spent on tuning."""
     chains, draws = (2, 3000) if name.endswith("_1000") or name.startswith("boston") else (4, 4000)
     chains, draws = (2, 5000) if name.endswith("_150") else (chains, draws)
+    chains = 8 if name == "italy_intercept" else chains  # so that each mode keeps two or more
     factor = next((LONGER[pattern] for pattern in LONGER if Path(name).match(pattern)), 1)
     return chains, draws * factor
 
