@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
@@ -177,8 +177,18 @@ def generated(effect, scale, wrapper, response):
     return model
 
 
+def has_no_oracle(effect):
+    """PyMC 6.0 inverts the LKJ constant, and leaves a Jacobian out of LKJCorr."""
+    if effect not in ("lkj", "centred lkj", "vector walk", "correlations"):
+        return False
+    uniform = pm.logp(pm.LKJCorr.dist(n=2, eta=1), np.eye(2))
+    return not np.isclose(uniform.eval(mode="FAST_COMPILE"), np.log(1 / 2))
+
+
 @pytest.mark.parametrize("effect", EFFECTS)
 def test_each_rule_gives_pymcs_density_with_its_constant(effect):
+    if has_no_oracle(effect):
+        pytest.skip("this version of PyMC has a wrong LKJ density")
     model = generated(effect, "half normal", "plain", "normal")
     # pm.CAR leaves out the determinant of the degrees, and the powers of 2 pi.
     dropped = (np.log(LINKS.sum(0) / 2 / np.pi).sum() / 2) * (effect in ("car", "sparse car"))
@@ -192,6 +202,7 @@ def test_each_rule_gives_pymcs_density_with_its_constant(effect):
 @example("ar", "log normal", "reversed", "jacobian")
 @example("hsgp", "log normal", "masked", "series")
 def test_a_generated_model_is_read_rightly_or_refused(effect, scale, wrapper, response):
+    assume(not has_no_oracle(effect))
     model = generated(effect, scale, wrapper, response)
     try:
         latent = read_model(model)
