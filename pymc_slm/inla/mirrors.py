@@ -15,19 +15,27 @@ _LEAST_COVERED = 0.1
 
 def missed_mirror(rule: Rule) -> str | None:
     """A hyperparameter that could as well have the other sign, where the rule does not go."""
-    space, target, node = rule.space, rule.target, rule.weights.argmax()
+    space, target, node = rule.space, rule.target, int(rule.weights.argmax())
     # The shape parameters of fields have starts of their own.
     signed = target.free & (space.lower < 0) & (space.upper > 0) & (space.growth == 0)
-    for axis in np.flatnonzero(signed) if len(rule.weights) > 1 else ():
-        pair = np.tile(rule.theta[node], (2, 1))
-        pair[1, axis] *= -1
-        if not space.lower[axis] < pair[1, axis] < space.upper[axis]:
+    for axis in np.flatnonzero(signed).tolist() if len(rule.weights) > 1 else ():
+        opposite = -rule.theta[node, axis]
+        if not space.lower[axis] < opposite < space.upper[axis]:
             continue
-        with np.errstate(all="ignore"):
-            t = space.unbounded(pair)
-            own, image = target(t) - space.log_jacobian(t)[:, axis]
+        own, image = _heights(rule, node, axis, [1, -1])
         due = np.exp(image - np.logaddexp(own, image))
-        given = rule.weights @ (rule.theta[:, axis] * pair[1, axis] >= 0)
-        if due > _FAINTEST and given < _LEAST_COVERED * due:
+        given = rule.weights @ (rule.theta[:, axis] * opposite >= 0)
+        is_uncovered = due > _FAINTEST and given < _LEAST_COVERED * due
+        # Without a valley at zero, the image is only the flank of the same mode.
+        if is_uncovered and not _heights(rule, node, axis, [0])[0] >= min(own, image):
             return space.labels[axis]
     return None
+
+
+def _heights(rule: Rule, node: int, axis: int, factors: list[int]) -> np.ndarray:
+    """The log density in theta, with one coordinate of a node multiplied by each factor."""
+    theta = np.tile(rule.theta[node], (len(factors), 1))
+    theta[:, axis] *= factors
+    with np.errstate(all="ignore"):
+        t = rule.space.unbounded(theta)
+        return rule.target(t) - rule.space.log_jacobian(t)[:, axis]

@@ -157,3 +157,10 @@ def test_a_rate_that_is_smooth_through_zero_keeps_both_sides():
     r = np.linspace(-6, 4, 2000)
     weights = special.softmax(stats.poisson.logpmf(COUNTS[:, None], special.exprel(r)).sum(axis=0))
     assert found == pytest.approx(weights @ r, abs=0.02) and found < -1
+
+
+def test_the_flank_of_a_mode_near_zero_is_no_mirror_image():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Uniform("m", -1, 1), 0.1, observed=[0.1])
+    with pytest.warns(UserWarning, match="leaves out part"):
+        slm.fit(model, integration={"m": [0.02, 0.4]}, draws=5, progressbar=False)
