@@ -8,6 +8,8 @@ from pymc.distributions import transforms
 from scipy import special, stats
 
 import pymc_slm as slm
+from pymc_slm.inla import Options, approximate
+from pymc_slm.inla.mirrors import missed_mirror
 from pymc_slm.lgm import Point
 from pymc_slm.reader import read_model
 from tests.graphs import PYTHON
@@ -162,5 +164,6 @@ def test_a_rate_that_is_smooth_through_zero_keeps_both_sides():
 def test_the_flank_of_a_mode_near_zero_is_no_mirror_image():
     with pm.Model() as model:
         pm.Normal("y", pm.Uniform("m", -1, 1), 0.1, observed=[0.1])
-    with pytest.warns(UserWarning, match="leaves out part"):
-        slm.fit(model, integration={"m": [0.02, 0.4]}, draws=5, progressbar=False)
+    options = Options(integration={"m": [0.02, 0.4]}, draws=5)  # the heaviest node is near zero
+    posterior = approximate(read_model(model), options, np.random.default_rng(0))
+    assert missed_mirror(posterior.rule) is None
