@@ -37,6 +37,30 @@ def effective_size(weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
+def tabulated(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The quantiles at `CDF_LEVELS`, without the sampling noise that would ripple a density.
+
+    They are smoothed over their normal scores, but none moves by more than its own error, which
+    keeps the gap between two modes.
+    """
+    levels, (finer, smoother) = limit.CDF_LEVELS, _smoother()
+    error = limit.SMOOTHED_ERRORS * np.sqrt(levels * (1 - levels) / effective_size(weights))
+    found = quantiles(x, weights, np.concatenate([levels - error, levels + error, finer]))
+    low, high, raw = np.split(found, [len(levels), 2 * len(levels)])
+    return np.sort(np.clip(smoother @ raw, low, high))
+
+
+@cache
+def _smoother() -> tuple[np.ndarray, np.ndarray]:
+    """Finer levels, and the map from their quantiles to a local parabola's at `CDF_LEVELS`."""
+    scores = special.ndtri(limit.CDF_LEVELS)
+    finer = np.linspace(scores[0], scores[-1], 3 * len(scores))
+    gaps = (finer - scores[:, None]) / limit.SMOOTHING_WIDTH
+    root = np.exp(-(gaps**2) / 4)
+    fits = np.linalg.pinv(root[..., None] * gaps[..., None] ** np.arange(3))
+    return special.ndtr(finer), fits[:, 0] * root
+
+
 def _degrees(dimension: int) -> float:
     # In many dimensions, heavy tails would put most points in shells that hold no mass.
     return limit.PROPOSAL_DEGREES + dimension

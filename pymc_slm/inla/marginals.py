@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_slm.inla import thresholds as limit
-from pymc_slm.inla.cloud import quantiles
+from pymc_slm.inla.cloud import tabulated
 from pymc_slm.inla.rule import Rule, Scattered
 from pymc_slm.inla.solver import Moments
 from pymc_slm.lgm import Affine, Point
@@ -25,7 +25,7 @@ def function_marginal(value: Affine, rule: Rule) -> Marginal:
         if (table := _monotone(value.take(np.array([column])), rule)) is None:
             if not isinstance(rule, Scattered):
                 return rule.marginal(Moments(at_nodes, still))
-            x = quantiles(values[:, column], weights, limit.CDF_LEVELS)
+            x = tabulated(values[:, column], weights)
             table = Marginal(unknown, unknown, x[None], limit.CDF_LEVELS[None])
         tables.append(table)
     mean = weights @ values

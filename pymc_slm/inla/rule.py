@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_slm.inla import thresholds as limit
-from pymc_slm.inla.cloud import quantiles
+from pymc_slm.inla.cloud import tabulated
 from pymc_slm.inla.solver import Moments
 from pymc_slm.inla.target import Target
 from pymc_slm.results import Marginal, mixture, stack
@@ -54,7 +54,7 @@ class Rule:
     def axis_cdf(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """Knots in t, and the marginal CDF at them."""
         t, weights = self.cloud()
-        return quantiles(t[:, axis], weights, limit.CDF_LEVELS), limit.CDF_LEVELS
+        return tabulated(t[:, axis], weights), limit.CDF_LEVELS
 
     @cached_property
     def cdfs(self) -> list[tuple[np.ndarray, np.ndarray]]:

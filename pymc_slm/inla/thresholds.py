@@ -7,6 +7,7 @@ density. Seconds are those of `Solver.cost`, which come from operation counts an
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 # --- Evaluating the target
 
@@ -200,7 +201,9 @@ COLLINEAR = 1e-3
 # --- Marginals
 
 # The levels at which a cloud's marginals are tabulated, closer together in the tails.
-CDF_LEVELS = 0.5 + 0.4999 * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 41))
+CDF_LEVELS = ndtr(np.linspace(-3.6, 3.6, 61))
+# Those quantiles are smoothed over this width in normal scores, by at most so many standard errors.
+SMOOTHING_WIDTH, SMOOTHED_ERRORS = 0.35, 1.5
 # Quantiles come from so many points between the nodes: for all elements of a short variable, and
 # for those of a longer one whose variance between nodes is above this share of that within them.
 BETWEEN_NODES, MOST_CARRIED, CARRIED_SHARE = 400, 60, 0.3

@@ -10,7 +10,9 @@ from scipy import special, stats
 
 import pymc_slm as slm
 from pymc_slm.inla import Options, approximate, thresholds
+from pymc_slm.inla.cloud import tabulated
 from pymc_slm.reader import read_model
+from pymc_slm.results import marginal_of
 from tests.graphs import contiguity
 from validation.accuracy.simulated import simulated_cases
 
@@ -186,3 +188,16 @@ def test_a_thin_arm_where_the_field_vanishes_is_followed():
     lam = slm.summary(result).loc["lam"]
     assert lam["mean"] == pytest.approx(0.382, abs=0.05 * 0.333)
     assert lam["sd"] == pytest.approx(0.333, rel=0.05)
+
+
+def test_the_densities_of_hyperparameters_have_no_ripples():
+    model, exact, _ = conjugate_scales(4)
+    points = exact.ppf(np.linspace(0.025, 0.975, 200)[:, None])
+    found = marginal_of(slm.fit(model, integration="qmc", draws=5), "tau").density(points.T)
+    np.testing.assert_allclose(found, exact.pdf(points).T, rtol=0.03)
+
+
+def test_smoothing_leaves_the_gap_between_two_modes_empty():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=10_000) + 30 * (np.arange(10_000) < 3500)
+    assert (abs(tabulated(x, np.ones(len(x))) - 15) > 10).all()
