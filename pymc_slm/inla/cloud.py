@@ -201,6 +201,14 @@ class Cloud:
         light = [quantiles(self.t[:, axis], self.weights, level) for axis in self.poles]
         return np.minimum(np.maximum(grown, light), space.reach[self.poles] - limit.RUNG)
 
+    def floors(self) -> np.ndarray:
+        """For each axis, the least t worth solving at. As an sd vanishes, slopes turn to noise."""
+        out, levels = np.full(len(self.space), -np.inf), np.array([limit.FLOOR_MASS, 0.5])
+        for axis in np.flatnonzero(self.space.half):
+            light, median = quantiles(self.t[:, axis], self.weights, levels)
+            out[axis] = min(light, median - limit.FLOOR_DEPTH)
+        return out
+
     def is_within(self, t: np.ndarray) -> np.ndarray:
         return (t[:, self.poles] < self.cuts()).all(axis=1)
 

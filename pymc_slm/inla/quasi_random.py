@@ -122,9 +122,10 @@ class _Exploration:
     def advance(self, count: int) -> float:
         """Solve so many more points, and return an estimate of the error that they corrected."""
         target, cloud, old = self.target, self.cloud, self.surrogate
-        distances = old.distances(cloud.t, target.t[target.precise]).min(axis=1)
-        rows = apart(old.embed(cloud.t), cloud.importance(self._power), distances, count, self.rng)
-        target.evaluate(cloud.t[rows], gradient=True)
+        t = np.maximum(cloud.t, cloud.floors())
+        distances = old.distances(t, target.t[target.precise]).min(axis=1)
+        rows = apart(old.embed(t), cloud.importance(self._power), distances, count, self.rng)
+        target.evaluate(t[rows], gradient=True)
         self.surrogate = Surrogate(target, cloud.t, cloud.importance())
         before, self._shift = self._shift, self._exchange()
         cloud.adapt(self._power)

@@ -121,6 +121,9 @@ GROWTHS = (4.0, 30.0)
 CUT_GROWTH, CUT_MASS, RUNG = 18.0, 0.01, 1.5
 # The share of points that goes where that growth decides a variance.
 POLE_SHARE = 0.1
+# No scale is solved this far in t below its median, unless more than this mass lies there. The
+# rounding in a gradient grows as 1 / sigma**2, and is in the thousands at 1e-7 of the data's unit.
+FLOOR_DEPTH, FLOOR_MASS = 7.0, 2e-3
 
 
 def fewest_nodes(size: int, cost: float) -> int:

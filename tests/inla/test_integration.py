@@ -15,6 +15,7 @@ from pymc_slm.reader import read_model
 from pymc_slm.results import marginal_of
 from tests.graphs import contiguity
 from validation.accuracy.simulated import simulated_cases
+from validation.sweep.cases import simulated
 
 
 def conjugate_scales(count):
@@ -201,3 +202,9 @@ def test_smoothing_leaves_the_gap_between_two_modes_empty():
     rng = np.random.default_rng(0)
     x = rng.normal(size=10_000) + 30 * (np.arange(10_000) < 3500)
     assert (abs(tabulated(x, np.ones(len(x))) - 15) > 10).all()
+
+
+def test_no_point_is_solved_where_a_vanishing_sd_turns_slopes_to_noise():
+    name = "simulated-gns-poisson-smooth"
+    result = slm.fit(simulated(name, "gns", "poisson", "rw2(a, bins=25) + b"), draws=5)
+    assert result.attrs["integration_error"] < thresholds.SETTLED
