@@ -84,10 +84,13 @@ def shaped_by(sites: Sites, cavity: Moments, moments: Moments, rule: Rule) -> Sh
     sd = np.sqrt(weights @ (tilted.variance + (tilted.mean - mean) ** 2))
     eta = mean + sd * _GRID[:, None]
     density = np.zeros_like(eta)
+    is_fixed = not any(np.ptp(p(Point(rule.theta[nodes])), axis=0).any() for p in sites.parameters)
+    shared = likelihoods[0].log_density(eta) if is_fixed else None
     for (own, centre, spread), weight, log_mass in zip(
         given, weights, tilted.log_mass, strict=True
     ):
-        log_density = own.log_density(eta) - ((eta - centre) / spread) ** 2 / 2 - log_mass
+        of_data = own.log_density(eta) if shared is None else shared
+        log_density = of_data - ((eta - centre) / spread) ** 2 / 2 - log_mass
         density += weight / spread * np.exp(np.fmax(log_density, -700))
     density *= np.cosh(_STEPS)[:, None]
     first, second = np.array([_GRID, _GRID**2]) @ density / density.sum(axis=0)

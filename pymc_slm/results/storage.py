@@ -92,7 +92,10 @@ def response_digest(values: ArrayLike, ids: ArrayLike | None = None) -> str:
     # Rounding to ten digits lets log(y) from a formula match log(y) computed elsewhere.
     fraction, exponent = np.frexp(numbers)
     rounded = np.ldexp(np.round(fraction * 2.0**33), exponent - 33) + 0.0
-    keys = pd.util.hash_array(labels.astype(object) if labels.dtype.kind == "U" else labels)
+    if labels.dtype.kind == "U":  # ids seldom repeat, so pooling equal ones would only cost time
+        keys = pd.util.hash_array(labels.astype(object), categorize=False)
+    else:
+        keys = pd.util.hash_array(labels)
     rows = pd.util.hash_array(keys ^ rounded.view(np.uint64))[~np.isnan(numbers)]
     return hashlib.sha256(np.sort(rows).astype("<u8").tobytes()).hexdigest()[:32]
 
