@@ -9,13 +9,16 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr
 
-from pymc_slm.results import Quantity, check_result, nearest_modes, quantities
+from pymc_slm.results import Marginal, Quantity, check_result, nearest_modes, quantities
 
 _PROBS = ndtr(np.array([-1.0, 0.0, 1.0]))  # one sd either side, for a Gaussian
 _MIN_DRAWS = 20
 _MIN_ESS = 100
 _MIN_VISITS = 10  # of each chain to each mode, before its weighing of the modes is trusted
 _MAX_KURTOSIS = 30  # beyond this, a few draws decide an sd, and its error cannot be estimated
+# Likewise if more of the variance lies in the outer 0.3% of the mass. A Gaussian has 3% there.
+_MAX_TAIL_SHARE = 0.15
+_INNER_EDGES = np.linspace(-3, 3, 61)  # normal scores
 
 
 class _Estimate(NamedTuple):
@@ -196,12 +199,23 @@ def _kept_draws(part: Quantity, mask: np.ndarray | None) -> tuple[np.ndarray, np
 
 def _needs_quantiles(part: Quantity, mask: np.ndarray | None) -> np.ndarray:
     robust = part.moments < 2
+    if part.marginal is not None and mask is None:
+        robust = robust | _tails_decide_sd(part.marginal)
     if kept := _kept_draws(part, mask):
         values = kept[0][kept[1]]
         kurtosis = (((values - values.mean(axis=0)) / values.std(axis=0)) ** 4).mean(axis=0)
         low, high = np.quantile(values, _PROBS[::2], axis=0)
         robust = robust | ((kurtosis > _MAX_KURTOSIS) & (high > low))
     return robust
+
+
+def _tails_decide_sd(marginal: Marginal) -> np.ndarray:
+    """Draws can miss such tails altogether, and then their kurtosis does not show them."""
+    weights = np.diff(ndtr(_INNER_EDGES))
+    middles = marginal.quantile(ndtr((_INNER_EDGES[1:] + _INNER_EDGES[:-1]) / 2))
+    inner_variance = (middles - marginal.mean[:, None]) ** 2 @ weights
+    low, high = marginal.quantile(_PROBS[::2]).T
+    return (inner_variance < (1 - _MAX_TAIL_SHARE) * marginal.sd**2) & (high > low)
 
 
 def _estimate(part: Quantity, mask: np.ndarray | None, robust: np.ndarray) -> _Estimate:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pymc_slm.analysis import agreement
-from pymc_slm.results import build_result, with_impacts
+from pymc_slm.results import build_result, mixture, with_impacts
 from tests.results.synthetic import autoregressive, fake_result, two_mode_result
 
 
@@ -31,6 +31,25 @@ def test_monte_carlo_errors_match_the_scatter_of_replicates(moments, basis):
     assert set(table["basis"]) == {basis}
     assert (table["gap"] / table["gap_mcse"]).std() == pytest.approx(1, abs=0.12)
     assert ((table["sd_ratio"] - 1) / table["sd_ratio_mcse"]).std() == pytest.approx(1, abs=0.12)
+
+
+@pytest.mark.parametrize(
+    ("rare_sd", "their_sd", "basis", "verdict"),
+    [
+        (70.0, 1.0, "quantiles", "agrees"),
+        (70.0, 1.2, "quantiles", "differs"),
+        (5.0, 1.0, "moments", "agrees"),
+    ],
+)
+def test_a_tail_that_no_draw_reached_does_not_decide_the_verdict(rare_sd, their_sd, basis, verdict):
+    """As for a Leroux intercept, whose variance grows without bound as lam nears 1."""
+    ours, theirs = np.random.default_rng(0).normal(size=(2, 4, 1000))
+    marginal = mixture([1 - 1e-4, 1e-4], np.zeros((2, 1)), np.array([[1.0], [rare_sd]]))
+    row = agreement(
+        build_result({"a": ours}, dims={}, coords={}, marginals={"a": (marginal, ())}),
+        build_result({"a": their_sd * theirs}, dims={}, coords={}),
+    ).loc["a"]
+    assert (row["basis"], row["verdict"]) == (basis, verdict)
 
 
 def test_slow_chains_are_inconclusive():

@@ -11,11 +11,12 @@ INTRODUCTION = """\
 
 Written by `python -m validation.accuracy --data FOLDER`. Each model is fitted by `slm.fit` with its
 defaults, and by NUTS with its defaults but for the numbers of chains and draws. The models are in
-`accuracy/simulated.py` and `accuracy/published.py`. A name ends in its number of areas.
+`accuracy/simulated.py`, `responses.py` and `published.py`. A name ends in its number of areas.
 
 The targets are 0.05 posterior sd in means and 5% in sds. Each cell gives the worst row of its
-group: INLA less NUTS, ± the Monte Carlo standard error. Where an sd does not exist, the median and
-the central 68% interval stand in. Where there are two modes, the fits are compared within each.
+group: INLA less NUTS, ± the Monte Carlo standard error. Where an sd does not exist, or a few draws
+would decide it, the median and the central 68% interval stand in. Where there are two modes, the
+fits are compared within each.
 
 The worst of many noisy rows overstates the gap: of 1,000 rows with no gap at all, one lies about
 3.3 errors out. So there are three verdicts.
