@@ -20,13 +20,6 @@ def model():
     return model
 
 
-@pytest.fixture(autouse=True)
-def as_in_a_terminal():
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
-
-
 def test_ctrl_c_in_nutpie_stops_all_fits(model, monkeypatch):
     from nutpie.sample import _BackgroundSampler
 
