@@ -132,13 +132,14 @@ def test_new_areas_agree_with_a_fit_that_has_them_missing(kind, family):
     W, data, response = slm.Weights(contiguity(40)), table(40), dense.RESPONSES.get(family, "flag")
     data.loc[35:, response] = np.nan
     full = build("x", data, W, kind, family)
-    result = slm.fit(full, **QUIET)
+    # At the default draws, chance alone moves the sd of a Poisson mean by 0.04 of itself.
+    result = slm.fit(full, draws=10_000, **QUIET)
     old = result["posterior"].to_dataset().isel(row=slice(35), area=slice(35))
     cut = type(result).from_dict({"posterior": old})
     model = build("x", data[:35], W.subset(range(35)), kind, family)
     found, reference = predict(cut, model, data, W, what="mean"), predict(result, full, what="mean")
     assert found.index.equals(reference.index)
-    assert gap(found.iloc[:, [0, 1, 3]], reference.iloc[:, [0, 1, 3]]) < 0.1
+    assert gap(found.iloc[:, [0, 1, 3]], reference.iloc[:, [0, 1, 3]]) < 0.07
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "threshold_probit"])
