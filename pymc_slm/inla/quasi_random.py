@@ -112,6 +112,7 @@ class _Exploration:
 
         # The seed is fixed, so that marginals do not depend on the user's.
         self.target, self.rng, self._shift = target, np.random.default_rng(0), np.inf
+        self._scouted: set[tuple[int, int]] = set()
         # A flatter density has the points go a little beyond the mass, to see that it ends there.
         self._power = max(1 - limit.TEMPERING / len(target.space) ** 0.5, limit.LEAST_POWER)
         self.cloud = cloud = Cloud(target.space, modes, laplace)
@@ -125,13 +126,38 @@ class _Exploration:
         t = np.maximum(cloud.t, cloud.floors())
         distances = old.distances(t, target.t[target.precise]).min(axis=1)
         rows = apart(old.embed(t), cloud.importance(self._power), distances, count, self.rng)
-        target.evaluate(t[rows], gradient=True)
+        is_costly = target.solver.cost > limit.COSTLY_SECONDS
+        # The first cloud knows only the modes, and so nothing of arms.
+        scouts = [] if is_costly or np.isinf(self._shift) else self._scouts()
+        target.evaluate(np.vstack([t[rows], *scouts]), gradient=True)
         self.surrogate = Surrogate(target, cloud.t, cloud.importance())
         before, self._shift = self._shift, self._exchange()
         cloud.adapt(self._power)
-        is_costly = target.solver.cost > limit.COSTLY_SECONDS
         share = limit.FASTEST_SETTLING if is_costly else limit.CAUTIOUS_SETTLING
         return max(self._shift, share * before)
+
+    def _scouts(self) -> list[np.ndarray]:
+        """Points across each arm along which an sd vanishes, once for each vague dependence.
+
+        There the field's dependence returns to its prior. No surrogate foresees that from points
+        where the field is felt, so it would put no mass there, and no point would ever test it.
+        """
+        cloud, space, found = self.cloud, self.target.space, []
+        levels = np.array([limit.ARM_MASS, 0.5])
+        low, median = np.transpose([quantiles(x, cloud.weights, levels) for x in cloud.t.T])
+        vanishing = np.flatnonzero(space.scales & (median - low > limit.ARM_LENGTH))
+        vague = np.flatnonzero(space.bounded & (median - low > limit.VAGUE_LENGTH))
+        for pair in sorted(set(itertools.product(vanishing, vague)) - self._scouted):
+            scale, dependence = pair
+            in_arm = cloud.weights * (cloud.t[:, scale] <= low[scale])
+            if in_arm.any():
+                across = np.tile(
+                    np.maximum(in_arm @ cloud.t / in_arm.sum(), cloud.floors()), (2, 1)
+                )
+                across[:, dependence] = -limit.ACROSS_ARM, limit.ACROSS_ARM
+                found.append(across)
+                self._scouted.add(pair)
+        return found
 
     def _exchange(self) -> float:
         """Reweigh the cloud, and return the most that this moves a mean (in sds) or an sd."""

@@ -113,6 +113,9 @@ FELT_CHANGE = 0.25
 # Exploration widens the variances by about this share over the root of the dimension, and at most
 # doubles them. With less, a thin arm with a hundredth of the mass was missed.
 TEMPERING, LEAST_POWER = 0.9, 0.5
+# An sd has an arm if this mass lies so far in t below its median, and a dependence is vague if it
+# lies this far below. The arm is crossed at these logits: the 10% and 90% points of a flat prior.
+ARM_MASS, ARM_LENGTH, VAGUE_LENGTH, ACROSS_ARM = 0.03, 1.2, 0.7, 2.2
 # A squared distance of this for each coordinate counts as unexplored, however much further it is.
 FAR = 5.0
 # The nodes match a field's variance as its sd grows towards a pole, levelling off at these factors.
