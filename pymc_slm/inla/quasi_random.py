@@ -112,7 +112,7 @@ class _Exploration:
 
         # The seed is fixed, so that marginals do not depend on the user's.
         self.target, self.rng, self._shift = target, np.random.default_rng(0), np.inf
-        self._scouted: set[tuple[int, int]] = set()
+        self._scouted: set[tuple[np.intp, np.intp]] = set()
         # A flatter density has the points go a little beyond the mass, to see that it ends there.
         self._power = max(1 - limit.TEMPERING / len(target.space) ** 0.5, limit.LEAST_POWER)
         self.cloud = cloud = Cloud(target.space, modes, laplace)
