@@ -26,7 +26,6 @@ LONGER = {
     "gamma_leroux_1000": 2,
     "poisson_small_bym2_100": 4,
     "poisson_small_bym2_1000": 3,
-    "student_t_sem_1000": 2,
     "rongelap_matern2d": 12,
     "boston_smooth_*": 8,
     "italy_gdp": 10,
