@@ -23,9 +23,10 @@ SAVED = VALIDATION / "output" / "accuracy"
 # Slow mixing or a heavy tail leaves too large an error after the usual number of draws.
 LONGER = {
     "gamma_leroux_100": 10,
-    "gamma_leroux_1000": 2,
+    "gamma_leroux_1000": 6,
     "poisson_small_bym2_100": 4,
     "poisson_small_bym2_1000": 3,
+    "student_t_sem_1000": 2,
     "rongelap_matern2d": 12,
     "boston_smooth_*": 8,
     "italy_gdp": 10,
