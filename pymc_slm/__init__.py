@@ -23,6 +23,7 @@ from pymc_slm.analysis import (
     variance_shares,
 )
 from pymc_slm.classical import hausman_test, lm_tests, lr_test, maximum_likelihood, moran_test
+from pymc_slm.common import SlmWarning
 from pymc_slm.distributions import (
     AR1,
     BYM,
@@ -98,6 +99,7 @@ __all__ = [
     "RW2D",
     "SAC",
     "ScaledBeta",
+    "SlmWarning",
     "SpatialError",
     "SpatialLag",
     "Tweedie",

@@ -1,6 +1,5 @@
 """Whether two fits of one model describe the same posterior."""
 
-import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr
 
+from pymc_slm.common import warn
 from pymc_slm.results import Marginal, Quantity, check_result, nearest_modes, quantities
 
 _PROBS = ndtr(np.array([-1.0, 0.0, 1.0]))  # one sd either side, for a Gaussian
@@ -90,7 +90,7 @@ def agreement(
     table = pd.concat(tables)
     table.attrs["notes"] = notes
     if notes:
-        warnings.warn(" ".join(notes), stacklevel=2)
+        warn(" ".join(notes))
     return table
 
 

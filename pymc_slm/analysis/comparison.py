@@ -1,6 +1,5 @@
 """Posterior model probabilities and predictive criteria, side by side."""
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
+from pymc_slm.common import warn
 from pymc_slm.families import family_named
 from pymc_slm.results import check_result, json_attr, response_digest
 from pymc_slm.results.estimates import STATISTICS, as_results, is_classical
@@ -153,11 +153,10 @@ def _check_measures(results: Mapping[Any, xr.DataTree]) -> None:
         )
     untold = [name for name, fit in results.items() if fit.attrs.get("measure") == "unknown"]
     if untold and len(results) > 1:
-        warnings.warn(
+        warn(
             f"There is no telling whether the logp of {untold[0]!r} is a density or a "
             'probability, and the two cannot be compared. If it is discrete, pass dtype="int64" '
-            "to pm.CustomDist.",
-            stacklevel=4,
+            "to pm.CustomDist."
         )
 
 

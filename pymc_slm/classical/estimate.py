@@ -1,6 +1,5 @@
 """`maximum_likelihood` and what it returns."""
 
-import warnings
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -257,16 +256,14 @@ def _warn(modes: pd.DataFrame, best: Maximum) -> None:
         return ", ".join(f"{n} = {modes[n][number]:.4g}" for n in modes.columns if n in AXES)
 
     if not best.converged:
-        warnings.warn(
+        warn(
             f"The likelihood has no clear maximum inside the bounds: it is flat or still rising at "
-            f"{place(0)}. There are no standard errors. Check the weights, or use slm.fit.",
-            stacklevel=3,
+            f"{place(0)}. There are no standard errors. Check the weights, or use slm.fit."
         )
     if len(modes) > 1:
         gap = abs(best.log_likelihood - modes["log_likelihood"][1])
-        warnings.warn(
+        warn(
             f"The likelihood has a second maximum at {place(1)}, lower by {gap:.2f} in the log. "
             f"Estimates and standard errors describe only the one at {place(0)}; slm.fit covers "
-            "both.",
-            stacklevel=3,
+            "both."
         )

@@ -1,7 +1,5 @@
 """Likelihood-ratio and Hausman tests, with Bayes factors beside them."""
 
-import warnings
-
 import numpy as np
 import pymc as pm
 from scipy.special import betaincc, chdtrc
@@ -13,6 +11,7 @@ from pymc_slm.classical.hypothesis import Hypothesis
 from pymc_slm.classical.nesting import check_nested
 from pymc_slm.classical.profile import Profile
 from pymc_slm.classical.random_effects import TWO_MODELS, fixed_against_random
+from pymc_slm.common import warn
 from pymc_slm.fitting.fit import fit
 from pymc_slm.formula import build_model, design_of
 
@@ -110,11 +109,10 @@ def hausman_test(
     statistic, df, corrected = _hausman(equation_of(design), fitted.modes["lam"][0])
     p_value = float(chdtrc(df, abs(statistic)))
     if statistic < 0 or (p_value < 0.05) != (corrected.p_value < 0.05):
-        warnings.warn(
+        warn(
             f"spatialreg's form of the Hausman test gives {statistic:.4g} (p = {p_value:.3g}), but "
             "the form that allows for asymmetric weights and the sample's size gives "
-            f"p = {corrected.p_value:.3g}. Rely on the latter, in .corrected.",
-            stacklevel=2,
+            f"p = {corrected.p_value:.3g}. Rely on the latter, in .corrected."
         )
     log_factor = None
     if bayes_factor:

@@ -1,6 +1,6 @@
 """What every package may use: names for types, read-only records and warnings."""
 
-from pymc_slm.common.notices import warn
+from pymc_slm.common.notices import SlmWarning, warn
 from pymc_slm.common.records import FrozenDict, ReadOnly
 from pymc_slm.common.types import PerRow, Seed, Table, Tensor, Value, Values, WeightsLike
 
@@ -9,6 +9,7 @@ __all__ = [
     "PerRow",
     "ReadOnly",
     "Seed",
+    "SlmWarning",
     "Table",
     "Tensor",
     "Value",

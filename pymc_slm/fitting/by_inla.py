@@ -1,12 +1,12 @@
 """Fit by INLA, and lay the posterior out as `pm.sample` would."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_slm.common import warn
 from pymc_slm.fitting.describe import constant_data, observed_data
 from pymc_slm.inla import Posterior
 from pymc_slm.lgm import Point
@@ -32,7 +32,7 @@ def inla_result(model: pm.Model, posterior: Posterior) -> xr.DataTree:
         "doubts": rule.doubts,
     }
     for doubt in rule.doubts:
-        warnings.warn(f'{doubt}. method="nuts" gives an independent check.', stacklevel=3)
+        warn(f'{doubt}. method="nuts" gives an independent check.')
     _announce_modes(groups["modes"], rule.space.labels)
     return build_result(
         draws,
@@ -104,8 +104,7 @@ def _announce_modes(modes: xr.Dataset, names: list[str]) -> None:
             + ", ".join(f"{name} = {modes[name].values[number]:.3g}" for name in names)
             for number, share in enumerate(mass)
         ]
-        warnings.warn(
+        warn(
             f"The posterior has {len(mass)} modes: {'; '.join(places)}. The result covers them "
-            "all, so a mean may lie between them. See slm.plot_joint.",
-            stacklevel=4,
+            "all, so a mean may lie between them. See slm.plot_joint."
         )

@@ -1,6 +1,5 @@
 """Fit by NUTS, with chains started apart where the posterior may have two modes."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import xarray as xr
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
+from pymc_slm.common import warn
 from pymc_slm.common.memory import require_memory
 from pymc_slm.distributions.filtering import filtered
 from pymc_slm.distributions.graphs import fixed_value
@@ -196,10 +196,9 @@ def _record_modes(result: xr.DataTree, names: list[str]) -> bool:
         | {"mass": ("mode", counts / counts.sum()), "chain_mode": ("chain", chain_mode)}
     )
     places = [", ".join(f"{n} = {v:.2f}" for n, v in zip(names, c, strict=True)) for c in centres]
-    warnings.warn(
+    warn(
         f"The chains settled in different modes ({'; '.join(places)}). NUTS cannot weigh modes "
-        'against each other, so pooled summaries are arbitrary. method="inla" weighs them.',
-        stacklevel=4,
+        'against each other, so pooled summaries are arbitrary. method="inla" weighs them.'
     )
     return True
 
@@ -220,8 +219,7 @@ def _warn_of_trouble(result: xr.DataTree, model: pm.Model) -> None:
         if (value := float(r_hat[worst].max())) > 1.02:
             problems.append(f"R-hat of {worst} is {value:.2f}")
     if problems:
-        warnings.warn(
+        warn(
             f"NUTS may not have converged: {' and '.join(problems)}. Raise target_accept, tune "
-            "or draws, or tighten the priors.",
-            stacklevel=4,
+            "or draws, or tighten the priors."
         )

@@ -1,6 +1,5 @@
 """Faults in the posterior of the hyperparameters that neither back-end would report by itself."""
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,6 +8,7 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_slm.common import warn
 from pymc_slm.distributions.graphs import Interpreter
 from pymc_slm.distributions.support import default_limits
 from pymc_slm.distributions.variable import FieldRV
@@ -127,8 +127,7 @@ def warn_of_missed_modes(result: xr.DataTree, model: pm.Model) -> None:
     if len(posterior.modes) > 1 and missed.sum() > LEAST_MISSED:
         centre = missed @ nodes / missed.sum()
         place = ", ".join(f"{name} = {x:.2f}" for name, x in zip(names, centre, strict=True))
-        warnings.warn(
+        warn(
             f"The posterior has another mode, near {place}, which no chain visited. It holds "
-            f'about {missed.sum():.0%} of the probability. method="inla" covers and weighs both.',
-            stacklevel=3,
+            f'about {missed.sum():.0%} of the probability. method="inla" covers and weighs both.'
         )

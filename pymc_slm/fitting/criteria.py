@@ -1,6 +1,5 @@
 """Attach pointwise log-likelihoods and information criteria to a result."""
 
-import warnings
 from collections.abc import Hashable
 
 import numpy as np
@@ -8,6 +7,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_slm.analysis import criteria
+from pymc_slm.common import warn
 from pymc_slm.formula import find_design
 from pymc_slm.inla.criteria import Assessment
 from pymc_slm.lgm import LatentModel
@@ -146,9 +146,8 @@ def _by_pymc(result: xr.DataTree, model: pm.Model) -> dict[str, criteria.Pointwi
 
 def _warn_of_pareto_k(pareto_k: np.ndarray) -> None:
     if bad := int((pareto_k > WORST_PARETO_K).sum()):
-        warnings.warn(
+        warn(
             f"Pareto k exceeds {WORST_PARETO_K} for {bad} of {len(pareto_k)} observations, so "
             'their CPO and PIT are unreliable. method="inla" does without weighting draws, except '
-            "for an observed field with unequal variances.",
-            stacklevel=4,
+            "for an observed field with unequal variances."
         )

@@ -1,6 +1,5 @@
 """`fit`: one model, either back-end, the same result."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import partial
@@ -12,6 +11,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_slm import analysis
+from pymc_slm.common import warn
 from pymc_slm.fitting import by_nuts
 from pymc_slm.fitting.by_inla import CHAINS, inla_result
 from pymc_slm.fitting.checks import (
@@ -89,11 +89,10 @@ def fit(
         raise ValueError(f"draws must be a positive whole number, not {draws!r}.")
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     if find_design(model) is None and not is_written_by_hand(model):
-        warnings.warn(
+        warn(
             "This looks like a copy of a formula model (model.copy(), pm.do), which has lost the "
             "record of its design, so the result has no impacts. To fix a parameter, pass "
-            "priors={name: value} to build_model.",
-            stacklevel=2,
+            "priors={name: value} to build_model."
         )
     cores = sample_arguments.get("cores")
     if method == "nuts":
@@ -156,7 +155,7 @@ def _completed(
     step, design = keeping_draws if posterior is None else nullcontext, find_design(model)
     with step("Checking the bounds"):
         for doubt in pressed_against_bounds(result, model) + mesh_doubts(result, model):
-            warnings.warn(f"{doubt}.", stacklevel=3)
+            warn(f"{doubt}.")
             result.attrs.update(safe_attrs({"doubts": [*json_attr(result, "doubts", []), doubt]}))
     with single_threaded_blas(), using_cores(cores):
         with step("Predicting the missing values"):

@@ -1,13 +1,12 @@
 """Variables on which no observation depends, such as missing counts, are drawn after the fit."""
 
-import warnings
-
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
+from pymc_slm.common import warn
 from pymc_slm.distributions.graphs import Interpreter
 from pymc_slm.distributions.internals import view_of
 from pymc_slm.distributions.support import restricts
@@ -44,10 +43,9 @@ def draw_forward(
     reached = set(ancestors(outputs, blockers=given))
     parents, data = [rv for rv in given if rv in reached], observed_data(model)
     if absent := [rv.name for rv in parents if rv.name not in {*posterior.data_vars, *data}]:
-        warnings.warn(
+        warn(
             f"{names} are left out, because the result has no draws of {absent}. "
-            "Lower `draws` so that they are stored.",
-            stacklevel=3,
+            "Lower `draws` so that they are stored."
         )
         return
     # In graph order, which unlike the order of a set is the same in every run.

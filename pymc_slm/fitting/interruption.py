@@ -2,12 +2,13 @@
 
 import signal
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
 import xarray as xr
+
+from pymc_slm.common import warn
 
 _INTERRUPTED = "NUTS was interrupted, so there is no result."
 
@@ -49,9 +50,8 @@ def check_finished(run: xr.DataTree, chains: int, draws: int, has_callback: bool
         if not any(map(all, zip(*padded, strict=True))):
             return
     elif has_callback:
-        warnings.warn(
-            f"The callback stopped NUTS early: {found[0]} chains have {found[1]} of {draws} draws.",
-            stacklevel=4,
+        warn(
+            f"The callback stopped NUTS early: {found[0]} chains have {found[1]} of {draws} draws."
         )
         return
     raise KeyboardInterrupt(_INTERRUPTED)
@@ -63,8 +63,7 @@ def keeping_draws(step: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        warnings.warn(
+        warn(
             f"{step} failed, and the draws are returned without it. If you passed var_names, it "
-            f"needs more of them. {type(error).__name__}: {error}",
-            stacklevel=5,
+            f"needs more of them. {type(error).__name__}: {error}"
         )

@@ -13,6 +13,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_slm.common import warn
 from pymc_slm.fitting.fit import fit
 
 if TYPE_CHECKING:
@@ -81,10 +82,9 @@ def fit_many(
         first.add_note(f"This is from model {name!r}. Every model failed: {list(models)}.")
         raise first
     for name, error in results.failed.items():
-        warnings.warn(
+        warn(
             f"Model {name!r} failed and is not among the results (see their .failed): "
-            f"{type(error).__name__}: {error}",
-            stacklevel=2,
+            f"{type(error).__name__}: {error}"
         )
     return results
 

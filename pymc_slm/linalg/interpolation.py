@@ -1,6 +1,5 @@
 """Interpolation of costly smooth functions of rho between exact values at fixed nodes."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import comb
@@ -9,6 +8,8 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
+
+from pymc_slm.common import warn
 
 from .threads import Guarded, evaluate
 
@@ -157,10 +158,9 @@ class Piecewise:
             allowed = sampled.allowance(rho, abs(values).min(axis=0)).min(axis=0)
             good = abs(series[-2:]).max(axis=0) <= 3 * allowed
             if len(panels) + len(middle) + (~good).sum() > self.MOST_PANELS:
-                warnings.warn(
+                warn(
                     f"The log-determinant is too irregular to tabulate to full accuracy for rho "
-                    f"between {rho[:, ~good].min():.4g} and {rho[:, ~good].max():.4g}.",
-                    stacklevel=2,
+                    f"between {rho[:, ~good].min():.4g} and {rho[:, ~good].max():.4g}."
                 )
                 good[:] = True
             panels += zip(middle[good], radius[good], series.T[good], strict=True)

@@ -1,10 +1,11 @@
 """Krylov methods: a rough spectral density, and exact extreme eigenvalues of large matrices."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
+
+from pymc_slm.common import warn
 
 from .cholesky import NotPositiveDefinite
 from .filter import Filter
@@ -101,10 +102,9 @@ def real_extreme(filter: Filter, side: int, limit: float) -> float:
         shift, count = shift - 0.999 * float(abs(found - shift).max()), 10
         if shift <= 0:
             return 0.0
-    warnings.warn(
+    warn(
         f"An extreme real eigenvalue of the weights could not be isolated. The bound "
-        f"{side / shift:.6g} on rho is safe, but the true one may lie further from 0.",
-        stacklevel=2,
+        f"{side / shift:.6g} on rho is safe, but the true one may lie further from 0."
     )
     return shift
 
@@ -118,5 +118,5 @@ def largest_modulus(W: sparse.csr_array, norm: float) -> float:
         return float(abs(eigs(W, 4, **options)).max())
     except ArpackError:
         message = f"The spectral radius could not be isolated; its upper limit {norm:.6g} is used."
-        warnings.warn(message, stacklevel=2)
+        warn(message)
         return norm

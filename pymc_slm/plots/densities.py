@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_slm.analysis.meanings import has_link, impact_scales
+from pymc_slm.common import warn
 from pymc_slm.plots.style import (
     Fits,
     Results,
@@ -111,9 +111,7 @@ def plot_impacts(
         raise ValueError(f"There are no impacts of {unknown}. The terms are {known}.")
     holders = [fit for fit in fits.values() if "impacts" in fit.children]
     if len({impact_scales(fit) for fit in holders if has_link(fit)}) > 1:
-        warnings.warn(
-            "Some impacts are on the link scale and some on the response's.", stacklevel=2
-        )
+        warn("Some impacts are on the link scale and some on the response's.")
     found = _rows(impacts)
     columns = [column for term in chosen for column in known if names_term(str(term), column)]
     labels = [f"{impact}[{column}]" for column in columns for impact in IMPACTS]
@@ -169,7 +167,7 @@ def _marks(reference: Reference, rows: Rows, fits: Fits) -> dict[str, float]:
         )
     unplotted = [row for row in marks if row not in rows]
     if unknown := [row for row in unplotted if not any(matching(f, row) for f in fits.values())]:
-        warnings.warn(f"These keys of reference are in no result: {unknown}.", stacklevel=4)
+        warn(f"These keys of reference are in no result: {unknown}.")
     return marks
 
 

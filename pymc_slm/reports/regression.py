@@ -1,7 +1,6 @@
 """`regression_table`: which rows and numbers go in it."""
 
 import re
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_slm.common import warn
 from pymc_slm.reports.cells import Cell, Layout, Number, Section, Symbol, one_line, places
 from pymc_slm.reports.table import RegressionTable
 from pymc_slm.results import check_result, interval_probs, json_attr, names_term, quantities
@@ -199,7 +199,7 @@ class _Names:
 
     def report_unused(self) -> None:
         if unused := [name for key, (name, _) in self._labels.items() if key not in self._used]:
-            warnings.warn(f"No row of the table is called {show(unused)}.", stacklevel=3)
+            warn(f"No row of the table is called {show(unused)}.")
 
 
 @dataclass(frozen=True)

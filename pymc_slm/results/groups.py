@@ -1,14 +1,13 @@
 """Which groups a result should have, so that one that has lost some is noticed."""
 
 import json
-import warnings
-from pathlib import Path
 
 import xarray as xr
 
+from pymc_slm.common import warn
+
 IMPACTS = ("direct", "indirect", "total")
 _LISTED = "pymc_slm_groups"
-_PACKAGE = str(Path(__file__).parents[1])
 # The variables of a group without which it was cut off while being written.
 _NEEDED = {
     "impacts": {"total", "term"},
@@ -45,11 +44,10 @@ def report_missing(result: xr.DataTree) -> None:
     """Warn if the result is incomplete."""
     is_excerpt = "impacts" in result.children and not result.children["posterior"].variables
     if not is_excerpt and (missing := missing_groups(result)):
-        warnings.warn(
+        warn(
             f"This result is incomplete: it has lost {', '.join(missing)}, as happens when saving "
             "is interrupted. Fit again and write it with slm.save. If you removed them yourself, "
-            "slm.save and slm.load give a result that expects only what is left.",
-            skip_file_prefixes=(_PACKAGE,),
+            "slm.save and slm.load give a result that expects only what is left."
         )
 
 

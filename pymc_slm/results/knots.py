@@ -1,11 +1,11 @@
 """Adaptive placement of the knots at which a CDF is tabulated."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_slm.common import warn
 from pymc_slm.results.marginal import interval_slopes, normal_scores
 
 # (non-decreasing rows (m,), points (m, p)) -> the CDF of each row at its points
@@ -96,10 +96,9 @@ def _new_knots(x: np.ndarray, cdf: np.ndarray, scale: np.ndarray, accuracy: Accu
         rank = np.argsort(np.argsort(-np.nan_to_num(error), axis=1), axis=1)
         split &= rank < (room[:, None] + 2) // 3
         if (quantile_error[room <= 0] > 25 * accuracy.tolerance).any():
-            warnings.warn(
+            warn(
                 f"A marginal is too irregular for {accuracy.max_knots} knots, so its quantiles "
-                "are rough. Its mean and sd are unaffected; compare with the draws.",
-                stacklevel=2,
+                "are rough. Its mean and sd are unaffected; compare with the draws."
             )
     first, last = x[:, 0], np.fmax.reduce(x, axis=1)
     reach = np.where(last > first, (last - first) / 2, np.nan)

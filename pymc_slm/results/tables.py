@@ -1,12 +1,12 @@
 """The table of posterior means, sds and quantiles."""
 
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_slm.common import warn
 from pymc_slm.results.estimates import Estimated, as_result, is_classical, wald_columns
 from pymc_slm.results.reading import quantities
 
@@ -62,7 +62,7 @@ def summary(
     ]
     table.attrs["notes"] = notes
     if notes:
-        warnings.warn(" ".join(notes), stacklevel=2)
+        warn(" ".join(notes))
     return table
 
 

@@ -1,12 +1,11 @@
 """`select_variables`: its arguments, and the choice of method."""
 
-import warnings
 from numbers import Integral
 
 import numpy as np
 from scipy.special import softmax
 
-from pymc_slm.common import PerRow, Seed, Table, Value, WeightsLike
+from pymc_slm.common import PerRow, Seed, Table, Value, WeightsLike, warn
 from pymc_slm.fitting.fit import fit
 from pymc_slm.formula import build_model
 from pymc_slm.selection.candidates import Candidates, SizePrior, Terms
@@ -134,9 +133,8 @@ def _refuse_flat_priors(candidates: Candidates) -> None:
 def _warn_of_noise(candidates: Candidates, scored: Scored, steps: int) -> None:
     assert scored.error is not None
     if scored.error.max() > _LARGEST_ERROR:
-        warnings.warn(
+        warn(
             f"The chains of the search disagree: the inclusion probability of "
             f"{candidates.optional[scored.error.argmax()]} has a Monte Carlo error of "
-            f"{scored.error.max():.2f}. Raise steps above {steps}.",
-            stacklevel=3,
+            f"{scored.error.max():.2f}. Raise steps above {steps}."
         )

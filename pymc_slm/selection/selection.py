@@ -1,6 +1,5 @@
 """What `select_variables` returns."""
 
-import warnings
 from functools import cached_property
 from numbers import Integral
 
@@ -11,6 +10,7 @@ import xarray as xr
 from scipy.special import log_softmax, softmax
 
 from pymc_slm.analysis import average
+from pymc_slm.common import warn
 from pymc_slm.fitting.fit import fit
 from pymc_slm.selection.candidates import Candidates, Terms
 from pymc_slm.selection.search import Scored
@@ -102,10 +102,9 @@ class Selection:
         }
         evidence = np.array([each.attrs["log_marginal_likelihood"] for each in results.values()])
         if (gap := abs(evidence - self._scores[:count])).max() > 0.05:
-            warnings.warn(
+            warn(
                 f"Fitted alone, the model {list(results)[gap.argmax()]} has a log marginal "
-                f"likelihood {gap.max():.2f} away from that in .models, so one is inaccurate.",
-                stacklevel=2,
+                f"likelihood {gap.max():.2f} away from that in .models, so one is inaccurate."
             )
         # This prior gives each model the probability that it has in the table.
         prior = softmax(np.log(self._probability[:count]) - evidence)
@@ -114,10 +113,9 @@ class Selection:
         result.attrs.update(self._overall_evidence())
         result.attrs["coverage"] = covered = float(min(mass[count - 1], 1.0))
         if covered < min(coverage, 0.99):
-            warnings.warn(
+            warn(
                 f"The average is over the {count} leading models, which hold {covered:.1%} of the "
-                "probability, so it understates rare terms. Raise max_models in .average().",
-                stacklevel=2,
+                "probability, so it understates rare terms. Raise max_models in .average()."
             )
         return result
 

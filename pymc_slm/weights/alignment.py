@@ -1,12 +1,12 @@
 """Which area each row of a table belongs to."""
 
-import warnings
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
+from pymc_slm.common import warn
 from pymc_slm.weights.core import as_weights
 from pymc_slm.weights.ids import ID_LIKE, IdLookup, Labels, as_labels, first_number, match_ids, show
 from pymc_slm.weights.sources import Source
@@ -176,7 +176,7 @@ def _check_row_order(table: pd.DataFrame, ids: pd.Index) -> None:
             raise ValueError(message)
     if reordered:
         # W has no ids of its own, so this column may be no more than a ranking.
-        warnings.warn(message, stacklevel=3)
+        warn(message)
     else:
         _check_row_numbers(table.index, ids)
         if first_number(ids) == 0:
@@ -187,10 +187,9 @@ def _check_numbers_from_one(table: pd.DataFrame, ids: pd.Index) -> None:
     """A bare matrix numbers its areas from 0, where tables usually start from 1."""
     for name in (name for name in table.columns if ID_LIKE.search(str(name))):
         if table[name].ndim == 1 and is_reordering_of(table[name].array, ids + 1):
-            warnings.warn(
+            warn(
                 f"Column {name!r} numbers the rows from 1 in another order than W's, which start "
-                f"from 0. Pass id=data[{name!r}] - 1 {_REMEDY}",
-                stacklevel=5,
+                f"from 0. Pass id=data[{name!r}] - 1 {_REMEDY}"
             )
 
 
@@ -205,8 +204,7 @@ def _check_row_numbers(index: pd.Index, ids: pd.Index) -> None:
                 f"order. Pass id=data.index + 1 {_REMEDY}"
             )
     elif not index.is_monotonic_increasing:
-        warnings.warn(
+        warn(
             "The index shows that the data were sorted or shuffled, and no column holds W's ids. "
-            f"Pass id= {_REMEDY}",
-            stacklevel=4,
+            f"Pass id= {_REMEDY}"
         )

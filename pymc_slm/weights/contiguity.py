@@ -3,7 +3,6 @@
 Shared vertices and edges settle most pairs of a clean map at once. Only the rest are measured.
 """
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 import shapely
 from scipy import sparse
 
+from pymc_slm.common import warn
 from pymc_slm.weights.limits import check_size
 from pymc_slm.weights.links import show_links
 
@@ -172,10 +172,9 @@ def _overlap_at_length(shapes: np.ndarray, pairs: _Pairs) -> np.ndarray:
 
 def _report_near_misses(ids: pd.Index, pairs: _Pairs, gaps: np.ndarray) -> None:
     if len(gaps):
-        warnings.warn(
+        warn(
             f"{len(gaps):,} pairs of polygons nearly touch, and are not linked: "
             f"{show_links(ids, pairs.i, pairs.j)}. The gaps are {gaps.min():.2g} to "
             f"{gaps.max():.2g} wide, in the map's units. If they are flaws of the map, pass "
-            f"snap={1.1 * gaps.max():.2g}; if they are real, snap=0.",
-            stacklevel=5,
+            f"snap={1.1 * gaps.max():.2g}; if they are real, snap=0."
         )

@@ -2,7 +2,6 @@
 
 import copy
 import hashlib
-import warnings
 from functools import cached_property
 from numbers import Integral
 from os import PathLike
@@ -14,6 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
+from pymc_slm.common import warn
 from pymc_slm.weights import distances, edges, geometry, operands, values
 from pymc_slm.weights import links as matrices
 from pymc_slm.weights.files import writing
@@ -397,7 +397,7 @@ def _report_distances(style: str | None) -> None:
     )
     if style is None:
         raise ValueError(message)
-    warnings.warn(message, stacklevel=3)
+    warn(message)
 
 
 def as_weights(source: Source) -> Weights:

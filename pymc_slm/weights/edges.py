@@ -1,11 +1,10 @@
 """Links listed one to a row, by the ids of their two ends."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
+from pymc_slm.common import warn
 from pymc_slm.weights.ids import IdLookup, IdTable, Labels, as_labels, first_number, make_ids, show
 from pymc_slm.weights.sources import from_triplets, rename
 
@@ -60,10 +59,9 @@ def report_one_way(links: csr_array) -> None:
     held = links != 0
     own = int(held.diagonal().sum())
     if held.nnz - own > 2 and held.multiply(held.T).nnz == own:
-        warnings.warn(
+        warn(
             "No link is listed in both directions, so each counts for its first area only. If the "
-            "areas are each other's neighbours, call .symmetrize() on these weights.",
-            stacklevel=3,
+            "areas are each other's neighbours, call .symmetrize() on these weights."
         )
 
 

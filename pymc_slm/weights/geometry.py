@@ -1,6 +1,5 @@
 """Links from polygons and points."""
 
-import warnings
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, cast
 
@@ -96,11 +95,10 @@ def nearest(points: Points, k: int, great_circle: bool = False) -> sparse.csr_ar
     others[others.all(axis=1), -1] = False
     distances, found = distances[others].reshape(n, -1), found[others].reshape(n, -1)
     if ties := np.count_nonzero(distances[:, k] <= _stretched(distances[:, k - 1], tree.data)):
-        warnings.warn(
+        warn(
             f"For {ties:,} of {n:,} points, several are equally near for the last of the {k} "
             "places (as with coincident points, or a grid), and the choice depends on the order of "
-            "the rows. Weights.distance_band has no ties.",
-            stacklevel=3,
+            "the rows. Weights.distance_band has no ties."
         )
     return sparse.csr_array((np.ones(n * k), found[:, :k].ravel(), np.arange(n + 1) * k), (n, n))
 

@@ -1,7 +1,6 @@
 """Weights from a file."""
 
 import re
-import warnings
 from os import PathLike
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
+from pymc_slm.common import warn
 from pymc_slm.weights.core import Weights
 from pymc_slm.weights.edges import report_one_way
 from pymc_slm.weights.files import binary, neighbours, pairs
@@ -123,10 +123,9 @@ def read_weights(
         check_ending(listing, mid_line=False)
         report_one_way(weights.links)
         if style is None and weights.style == "raw" and is_standardised(weights.links, _DISPLAYED):
-            warnings.warn(
+            warn(
                 f"The rows of {path.name} sum nearly to one, as if standardised weights had been "
-                'rounded. Pass style="row" to standardise them again, or style="raw" to keep them.',
-                stacklevel=2,
+                'rounded. Pass style="row" to standardise them again, or style="raw" to keep them.'
             )
     return weights
 
@@ -238,8 +237,7 @@ def _check_third_column(listing: Listing, links: csr_array, style: str | None) -
 def _report_sorting(listing: Listing, path: Path) -> None:
     numbers: pd.Index = listing.ids[pd.unique(listing.rows)]
     if not numbers.is_monotonic_increasing:
-        warnings.warn(
+        warn(
             f"{path.name} numbers its areas but lists them out of order. They are put in the order "
-            "of their numbers. For another order, pass ids=.",
-            stacklevel=3,
+            "of their numbers. For another order, pass ids=."
         )

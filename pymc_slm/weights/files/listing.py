@@ -1,12 +1,12 @@
 """What every format boils down to, and the checks that they share."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
+from pymc_slm.common import warn
 from pymc_slm.weights.ids import IdLookup, match_ids, show
 
 
@@ -68,7 +68,7 @@ def check_ending(listing: Listing, mid_line: bool) -> None:
     )
     if mid_line:
         raise ValueError(f"{message} If it is complete, end its last line with a line break.")
-    warnings.warn(message, stacklevel=4)
+    warn(message)
 
 
 def all_ids(listing: Listing, given: pd.Index | None) -> pd.Index:
