@@ -14,6 +14,7 @@ from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.fitting.measure import measure_of
 from pymc_slm.formula import Design, find_design
 from pymc_slm.formula.covariates import covariates_of
+from pymc_slm.formula.fingerprints import fingerprints
 from pymc_slm.joint.by_hand import fields_of
 from pymc_slm.panel import NickellCorrection
 from pymc_slm.results import response_digest
@@ -63,6 +64,7 @@ def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dic
             "fixed": dict(design.fixed),
         }
         attributes["design_checksums"] = design.checksums()
+        attributes["fingerprints"] = fingerprints(design)
         attributes["weights_checksum"] = weights_checksum(design.rows.W)
         attributes["covariates"] = covariates_of(design)
         attributes["table_digest"] = response_digest(y, design.response.labels.to_flat_index())

@@ -4,6 +4,9 @@ import numpy as np
 import xarray as xr
 
 from pymc_slm.formula import Design
+from pymc_slm.formula.covariates import offset_codes
+from pymc_slm.formula.fingerprints import TOLERANCE, fingerprints
+from pymc_slm.formula.syntax import spelling
 from pymc_slm.results import check_result, json_attr, response_digest
 
 
@@ -42,8 +45,34 @@ def check_fit_of(result: xr.DataTree, design: Design) -> None:
         or attrs.get("response_digest")
         in (None, response_digest(design.response.y, design.rows.ids)),
     }
+    if all(same.values()):
+        same = _same_details(result, design)
     if not all(same.values()):
         raise ValueError(
             "The result is not a fit of this model: they differ in their "
             f"{' and '.join(what for what, equal in same.items() if not equal)}."
         )
+
+
+def _same_details(result: xr.DataTree, design: Design) -> dict[str, bool]:
+    same = {"fixed parameters": json_attr(result, "fixed", design.fixed) == design.fixed}
+    if (then := json_attr(result, "fingerprints")) is None:
+        return same | _same_text(result, design)
+    now = fingerprints(design)
+    return same | {
+        name: abs(then.get(name, np.nan) - now.get(name, np.nan)) < TOLERANCE for name in then | now
+    }
+
+
+def _same_text(result: xr.DataTree, design: Design) -> dict[str, bool]:
+    """Results of earlier releases have no fingerprints, but some say how the model was typed."""
+    recorded = json_attr(result, "covariates", {})
+    offsets = {spelling(name) for name in recorded if name.startswith("offset(")}
+    typed = {spelling(f"offset({code})") for code in offset_codes(design)}
+    is_array = design.response.offset is not None and not typed
+    terms = [term.text for term in design.effects]
+    unscaled = (
+        sum(spelling(text).count("scale=False") for text in own)
+        for own in (json_attr(result, "effects", terms), terms)
+    )
+    return {"offset": not offsets or is_array or offsets == typed, "scale=": len({*unscaled}) == 1}

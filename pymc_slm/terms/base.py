@@ -123,6 +123,11 @@ class Term(ReadOnly, ABC):
         """Tells its map and columns from others. Saved results hold it, so it must not change."""
         return 0.0
 
+    @property
+    def settings(self) -> np.ndarray:
+        """The numbers that give its values their meaning, apart from its projector and its map."""
+        return np.zeros(0)
+
     def for_rows(self, source: Source) -> Self:
         """The same values, projected on the rows of another table."""
         raise NotImplementedError

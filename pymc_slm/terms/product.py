@@ -138,6 +138,10 @@ class Product(Random):
         return float(own) + sum(factor.checksum for factor in self.factors)
 
     @property
+    def settings(self) -> np.ndarray:
+        return np.concatenate([factor.settings for factor in self.factors])
+
+    @property
     def _shape_names(self) -> list[list[str]]:
         both = [name for factor in self.factors for name in factor.shape_names]
         return [

@@ -72,6 +72,10 @@ class Smooth(Effect):
     def labels(self) -> Sequence | np.ndarray:
         return self.levels if self.dates is None else self.dates
 
+    @property
+    def settings(self) -> np.ndarray:
+        return np.array([self.scale, *(self.cycle or ()), *self.levels])
+
     def for_rows(self, source: Source) -> Self:
         x, levels = later_times(self.call, argument(self.call, source), self.clock), self.levels
         if self.cycle is not None:

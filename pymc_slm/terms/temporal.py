@@ -44,6 +44,10 @@ class Temporal(Effect):
     def labels(self) -> Sequence | np.ndarray:
         return self.levels if self.dates is None else self.dates
 
+    @property
+    def settings(self) -> np.ndarray:
+        return np.diff(self.levels)
+
     def for_rows(self, source: Source) -> Self:
         times = later_times(self.call, argument(self.call, source), self.clock)
         levels, index = with_new_points(self.levels, times, _SAME_TIME)
