@@ -163,6 +163,7 @@ def average[Name: Hashable](
             fit["impacts"].attrs.get("wrt") for fit in fits if "impacts" in fit.children
         )
         result.children["impacts"].attrs.update(scale=scale, wrt=int(by_column))
+        result.children["impacts"].attrs.update(meanings.shared_record(fits))
     _warn(left_out)
     return result
 

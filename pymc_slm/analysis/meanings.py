@@ -1,7 +1,8 @@
 """What a result's quantities mean, so that an average mixes only like with like."""
 
+import json
 import re
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import xarray as xr
 
@@ -106,12 +107,34 @@ def _columns_in(label: str) -> frozenset[str]:
     return frozenset(quoted or bare for quoted, bare in _NAME.findall(label))
 
 
-def unmatched_terms(results: Sequence[xr.DataTree], terms: Iterable[str]) -> set[str]:
+def _recorded(result: xr.DataTree, name: str) -> set[str]:
+    return set(json_attr(result.children.get("impacts", result), name, []))
+
+
+def shared_record(results: Sequence[xr.DataTree]) -> dict[str, str]:
+    """Which impacts of an average of these are not those of one regressor."""
+    return {
+        key: json.dumps(sorted({name for result in results for name in _recorded(result, key)}))
+        for key in ("merged", "rowless")
+    }
+
+
+def _behind_impacts(result: xr.DataTree) -> dict[str, frozenset[str]]:
+    found = {name: _columns_in(name) for name in _recorded(result, "merged")} | covariates(result)
+    rowless = _recorded(result, "rowless")
+    return {name: columns for name, columns in found.items() if name not in rowless}
+
+
+def unmatched_terms(
+    results: Sequence[xr.DataTree],
+    terms: Iterable[str],
+    behind: Callable[[xr.DataTree], dict[str, frozenset[str]]] = covariates,
+) -> set[str]:
     """Terms that are not zero in a model that lacks them: it has their columns in another form.
 
     `x` is zero in `y ~ z`, and `x:z` in `y ~ x + z`, but `x` is not zero in `y ~ rw2(x)`.
     """
-    distinct = [dict(items) for items in {frozenset(covariates(r).items()) for r in results}]
+    distinct = [dict(items) for items in {frozenset(behind(r).items()) for r in results}]
     found = set()
     for term in terms:
         owners = [own for own in distinct if term in own]
@@ -146,7 +169,16 @@ def unmatched_impacts(results: Sequence[xr.DataTree], terms: Sequence[str]) -> s
     """Terms whose impacts cannot be averaged: unmatched ones, or a column's beside a term's."""
     by_column = [bool(r["impacts"].attrs.get("wrt")) for r in results if "impacts" in r.children]
     if not any(by_column):
-        return unmatched_terms(results, terms)
+        found = unmatched_terms(results, terms, _behind_impacts)
+        # An average effect beside one that holds the same column's other terms still.
+        rowless = {name for result in results for name in _recorded(result, "rowless")}
+        averaged = {name for result in results for name in _recorded(result, "merged")}
+        for result in results:
+            own = _behind_impacts(result)
+            for term in averaged - _recorded(result, "merged"):
+                others = (used for name, used in own.items() if name != term and name in terms)
+                found |= {term} if any(own.get(term, set()) & used for used in others) else set()
+        return found | (rowless & set(terms))
     found = set()
     for result in results:
         group = result.children.get("impacts")
@@ -156,6 +188,8 @@ def unmatched_impacts(results: Sequence[xr.DataTree], terms: Sequence[str]) -> s
             else []
         )
         for term in set(terms) - set(whole):
-            if any(term in used and other != term for other, used in covariates(result).items()):
+            if any(
+                term in used and other != term for other, used in _behind_impacts(result).items()
+            ):
                 found.add(term)
     return found

@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from pymc_slm.analysis.impacts.averages import combine
+from pymc_slm.analysis.impacts.channels import Channels, mean_channels, mean_multipliers, reported
 from pymc_slm.classical.information import curve_slope
 from pymc_slm.common import warn
 from pymc_slm.formula import Design
 from pymc_slm.joint import multiplier_of
-from pymc_slm.terms import INTERCEPT
+from pymc_slm.results import IMPACTS
 
 # An impact, and its derivatives by parameter.
 type Row = tuple[float, dict[str, float]]
@@ -14,8 +16,8 @@ type Row = tuple[float, dict[str, float]]
 
 def impact_rows(design: Design, values: dict[str, float], room: float | None) -> dict[str, Row]:
     """`room` is the distance of rho from its bound, or None if it is not estimated."""
-    rho = values["rho"]
-    rows = _at(design, values, None if design.lag is None else rho, room)
+    rho, channels = values["rho"], mean_channels(design, reported(design))
+    rows = _at(design, channels, values, None if design.lag is None else rho, room)
     if design.dynamic is None:
         return rows
     if design.dynamic.largest_root(values) >= 1:
@@ -24,7 +26,7 @@ def impact_rows(design: Design, values: dict[str, float], room: float | None) ->
     factor = 1 / (1 - values.get("rho_time", 0.0))
     lasting = factor * (rho + values.get("rho_space_time", 0.0))
     room = 1 / design.dynamic.radius - abs(lasting)
-    for name, (value, slopes) in _at(design, values, lasting, room).items():
+    for name, (value, slopes) in _at(design, channels, values, lasting, room).items():
         pull = factor * slopes["rho"]
         slopes |= {"rho": pull, "rho_space_time": pull, "rho_time": pull * lasting + factor * value}
         rows[f"long_{name}"] = (
@@ -35,24 +37,26 @@ def impact_rows(design: Design, values: dict[str, float], room: float | None) ->
 
 
 def _at(
-    design: Design, values: dict[str, float], lag: float | None, room: float | None
+    design: Design,
+    channels: Channels,
+    values: dict[str, float],
+    lag: float | None,
+    room: float | None,
 ) -> dict[str, Row]:
-    """Each impact is beta + (rho beta + gamma) times the mean of part of (I - rho W)^-1 W."""
-    rho, linear = lag or 0.0, design.linear
+    """Each impact is linear in the coefficients, with weights that depend on rho."""
+    names = design.linear.coefficients
 
-    def means(at: np.ndarray) -> np.ndarray:
-        return multiplier_of(design.rows, None if lag is None else at, len(at)).means()
+    def weights(at: np.ndarray) -> np.ndarray:
+        multiplier = multiplier_of(design.rows, None if lag is None else at, len(at))
+        loading = np.broadcast_to(channels.loading, (len(at), *channels.loading.shape))
+        found = combine(mean_multipliers(multiplier, channels, exact=True), loading)
+        return np.stack(list(found.values()), axis=1)
 
-    parts = means(np.array([rho]))[0]
-    changes = np.zeros(2) if room is None else curve_slope(means, rho, room)
+    now, coefficients = weights(np.array([lag or 0.0]))[0], [values[name] for name in names]
+    changes = 0 * now if room is None else curve_slope(weights, lag or 0.0, room)
     rows = {}
-    for impact, mix in {"direct": (1, 0), "indirect": (-1, 1), "total": (0, 1)}.items():
-        own, part, change = sum(mix), parts @ mix, changes @ mix
-        for term in (term for term in linear.names if term not in (INTERCEPT, *linear.controls)):
-            beta, gamma = f"beta[{term}]", f"gamma[{term}]"
-            spread = rho * values[beta] + values.get(gamma, 0.0)
-            rows[f"{impact}[{term}]"] = (
-                own * values[beta] + spread * part,
-                {beta: own + rho * part, gamma: part, "rho": values[beta] * part + spread * change},
-            )
+    for impact, own, change in zip(IMPACTS, now, changes @ coefficients, strict=True):
+        for term, row, slope in zip(channels.terms, own, change, strict=True):
+            slopes = {names[j]: row[j] for j in np.flatnonzero(row)}
+            rows[f"{impact}[{term}]"] = (row @ coefficients, slopes | {"rho": slope})
     return rows

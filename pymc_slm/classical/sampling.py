@@ -9,8 +9,8 @@ import xarray as xr
 from scipy import sparse
 from scipy.special import ndtr, stdtrit
 
-from pymc_slm.analysis.impacts.averages import ImpactRequest, attach
-from pymc_slm.analysis.impacts.channels import term_channels
+from pymc_slm.analysis.impacts.averages import ImpactRequest, attach, with_record
+from pymc_slm.analysis.impacts.channels import channels_of, reported
 from pymc_slm.classical.equation import equation_of
 from pymc_slm.common import warn
 from pymc_slm.fields import ConstrainedGaussian
@@ -166,8 +166,9 @@ def _missing(design: Design, values: pd.DataFrame, rng: np.random.Generator) -> 
 def _with_impacts(result: xr.DataTree, design: Design, sampling: Sampling) -> xr.DataTree:
     """Their marginals are the delta method's, as in the fit's table."""
     joint = Joint(result, design)
-    if not (channels := term_channels(joint)).terms:
+    if not (causes := reported(design)):
         return result
+    channels = channels_of(joint, causes)
     parts = [row.partition("[")[0] for row in sampling.table.index]
     marginals = {
         name: sampling.marginal([f"{name}[{term}]" for term in channels.terms])
@@ -180,7 +181,7 @@ def _with_impacts(result: xr.DataTree, design: Design, sampling: Sampling) -> xr
         if is_stable
         else ImpactRequest(joint.regression, channels)
     )
-    result = attach(request, marginals)
+    result = with_record(attach(request, marginals), design, causes)
     result.children["impacts"].dataset = (
         result.children["impacts"]
         .to_dataset()

@@ -13,7 +13,7 @@ from pymc_slm.formula.covariates import columns_in, offset_codes
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.expressions import evaluate
 from pymc_slm.formula.new_data import require_row_by_row
-from pymc_slm.formula.recipe import regressors, term_name
+from pymc_slm.formula.recipe import Recipe, regressors, term_name
 from pymc_slm.terms import Product
 from pymc_slm.weights.ids import show
 
@@ -21,7 +21,7 @@ _STEP = 1e-5  # near the cube root of the machine precision, which suits central
 
 
 def slopes(design: Design, wrt: str) -> np.ndarray:
-    """d X / d wrt, then the same for the columns that are lagged, by central differences."""
+    """d X / d wrt, or else an error that says why there is none."""
     recipe = design.recipe
     if wrt in columns_in(
         [*offset_codes(design), *(code for term in design.effects for code in term.level_codes)]
@@ -39,21 +39,23 @@ def slopes(design: Design, wrt: str) -> np.ndarray:
     if not isinstance(columns[wrt], np.ndarray) or _makes_levels(recipe.spec, wrt):
         raise _no_slope(wrt)
 
+    slope = differentiate(recipe, columns, design.linear.X, wrt)
+    if np.isnan(slope).any() or _has_flat_term(design, slope, wrt):
+        raise _no_slope(wrt)
+    return slope
+
+
+def differentiate(recipe: Recipe, columns: dict, X: np.ndarray, wrt: str) -> np.ndarray:
+    """d X / d wrt by central differences, with NaN where a column jumps or is infinitely steep."""
     x = columns[wrt]
     spread = x.std() or np.abs(x).max()
-    wide, _, jump = _differences(design, columns, wrt, np.full(len(x), _STEP * spread))
+    wide, _, jump = _differences(recipe, columns, X, wrt, np.full(len(x), _STEP * spread))
     # Near zero, log(x) and its like need a step in proportion to x; smooth terms do not, and
     # there the shorter step would add only rounding error.
     near = np.where(x == 0, spread, np.minimum(np.abs(x), spread))
-    narrow, rounding, narrow_jump = _differences(design, columns, wrt, _STEP * near)
-    use_wide = np.abs(wide - narrow) <= rounding
-    slope = np.where(use_wide, wide, narrow)
-    if not np.isfinite(slope).all() or (jump & narrow_jump).any():
-        raise _no_slope(wrt)
-    if _has_flat_term(design, slope, wrt):
-        raise _no_slope(wrt)
-    padded = np.hstack([slope, np.zeros((len(x), 1))])
-    return np.hstack([slope, padded[:, list(design.linear.lagged)]])
+    narrow, rounding, narrow_jump = _differences(recipe, columns, X, wrt, _STEP * near)
+    slope = np.where(np.abs(wide - narrow) <= rounding, wide, narrow)
+    return np.where(np.isfinite(slope) & ~(jump & narrow_jump), slope, np.nan)
 
 
 def covariate_slope(design: Design, term: Product, wrt: str) -> np.ndarray | None:
@@ -81,13 +83,13 @@ def _mentions(factor: Factor, column: str) -> bool:
     return column in columns_in([syntax.code_of(factor)])
 
 
+def is_categorical(spec: ModelSpec, factor: Factor) -> bool:
+    return "categories" in spec.encoder_state.get(factor.expr, (None, {}))[1]
+
+
 def _makes_levels(spec: ModelSpec, column: str) -> bool:
-    return any(
-        "categories" in spec.encoder_state.get(factor.expr, (None, {}))[1]
-        for term in spec.formula
-        for factor in term.factors
-        if _mentions(factor, column)
-    )
+    factors = (factor for term in spec.formula for factor in term.factors)
+    return any(is_categorical(spec, factor) for factor in factors if _mentions(factor, column))
 
 
 def _has_flat_term(design: Design, slope: np.ndarray, column: str) -> bool:
@@ -100,19 +102,15 @@ def _has_flat_term(design: Design, slope: np.ndarray, column: str) -> bool:
     )
 
 
-def _differences(design: Design, columns: dict, wrt: str, step: np.ndarray) -> tuple:
+def _differences(recipe: Recipe, columns: dict, X: np.ndarray, wrt: str, step: np.ndarray) -> tuple:
     """The slopes, a bound on their rounding error, and where a term jumps."""
-    x, X = columns[wrt], design.linear.X
+    x = columns[wrt]
     up, down = x + step, x - step
     try:
-        above, below = (
-            regressors(design.recipe, columns | {wrt: v}, len(x))[0] for v in (up, down)
-        )
+        above, below = (regressors(recipe, columns | {wrt: v}, len(x))[0] for v in (up, down))
     except ValueError:  # a spline basis ends where the data do
         up, down = np.minimum(up, x.max()), np.maximum(down, x.min())
-        above, below = (
-            regressors(design.recipe, columns | {wrt: v}, len(x))[0] for v in (up, down)
-        )
+        above, below = (regressors(recipe, columns | {wrt: v}, len(x))[0] for v in (up, down))
     width = (up - down)[:, None]
     with np.errstate(all="ignore"):
         jump = np.abs(above - below) > 0.05 * np.ptp(X, axis=0)

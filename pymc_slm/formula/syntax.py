@@ -191,3 +191,28 @@ def spelling(name: str) -> str:
     """A term's or column's name without what formulaic may change in it."""
     name = name.replace("^", "**").replace("as.factor(", "C(").replace('"', "'")
     return re.sub(r"[\s`]", "", re.sub(r"\bfactor\(", "C(", name))
+
+
+def parts_of(name: str) -> list[str]:
+    """The name of an interaction, or of one of its columns, cut at its own colons."""
+    parts, depth = [""], 0
+    for piece in re.findall(r"`[^`]*`|.", name, re.DOTALL):
+        depth += (piece in "([{") - (piece in ")]}")
+        if piece == ":" and depth == 0:
+            parts.append("")
+        else:
+            parts[-1] += piece
+    return parts
+
+
+def is_product(code: str) -> bool:
+    """Whether it is I(a * b), with no division by anything but a number."""
+    node = _tree(code)
+    if not (isinstance(node, ast.Call) and getattr(node.func, "id", None) == "I" and node.args):
+        return False
+    node = node.args[0]
+    while isinstance(node, ast.BinOp) and isinstance(node.right, ast.Constant):
+        node = node.left
+    divisors = (n.right for n in ast.walk(node) if isinstance(getattr(n, "op", None), ast.Div))  # type: ignore[attr-defined]
+    is_times = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult)
+    return is_times and all(isinstance(each, ast.Constant) for each in divisors)

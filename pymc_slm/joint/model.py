@@ -87,12 +87,7 @@ class Joint:
         linear = self.design.linear
         coefficients = self.values_of(linear, self.draws)
         return Regression(
-            self.result,
-            linear.names,
-            linear.lag_names,
-            coefficients,
-            self.multiplier,
-            linear.controls,
+            self.result, linear.names, linear.lag_names, coefficients, self.multiplier
         )
 
     def sum_of(

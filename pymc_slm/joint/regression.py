@@ -18,7 +18,6 @@ class Regression:
     lag_names: tuple[str, ...]
     coefficients: np.ndarray  # beta, then gamma
     multiplier: Multiplier
-    controls: tuple[str, ...] = ()  # columns that have no impacts
 
     @property
     def rows(self) -> Rows:

@@ -13,10 +13,10 @@ from pymc_slm.joint.covariates import FreshErrors
 from pymc_slm.joint.growth import Growth
 from pymc_slm.joint.interpolant import Tabulated
 from pymc_slm.joint.model import Joint, Projector
-from pymc_slm.joint.multiplier import multiplier_of
+from pymc_slm.joint.multiplier import Multiplier, multiplier_of
 from pymc_slm.joint.noise import Extension, Noise
 from pymc_slm.joint.unequal import UnequalExtension, UnequalNoise, noises_of
-from pymc_slm.terms import Random, Term
+from pymc_slm.terms import Random, Rows, Term
 from pymc_slm.weights import Weights
 
 # A shift that rests on at most this many values is interpolated, and not solved at each draw.
@@ -27,7 +27,8 @@ class Scenario:
     """eta = baseline + shift. The baseline has the fitted covariates in the fitted rows.
 
     There it is the posterior of eta, and in new areas it is drawn conditionally on that.
-    The shift is what the changed covariates add when the innovations are held still.
+    The shift is what the changed covariates add when the innovations are held still, or, under
+    `variance=` and a link, their ratios to their sds.
     """
 
     def __init__(self, joint: Joint, design: Design, rng: np.random.Generator) -> None:
@@ -101,7 +102,29 @@ class Scenario:
         if self.before.zero and self.design.response.zero:
             pairs.append((self.design.response.zero.X, self.before.zero.X))
         changed = (_change(a, b).any() for a, b in pairs if a is not None)
-        return any(map(len, self._moved)) or any(changed)
+        return any(map(len, self._moved)) or any(changed) or self._variance_change is not None
+
+    @cached_property
+    def _variance_change(self) -> np.ndarray | None:
+        """That of the columns of `variance=` in the fitted rows, if it can move the mean."""
+        now, then = self.design.noise.variance, self.before.variance
+        if now is None or then is None or self.design.family.is_linear:
+            return None
+        change = _change(now.X, then.X)[self._areas]
+        return change if change.any() else None
+
+    def _rescaled(self, draws: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """What the innovations add to the filter's input as their sds change."""
+        joint, added = self._joint, np.zeros((len(draws), len(self.design.rows)))
+        growth = np.expm1(joint.values["delta"][draws].reshape(len(draws), -1) @ change.T)
+        added[:, self._areas] = growth * joint.innovations(draws)
+        return self._errors.solve(draws, added)
+
+    @cached_property
+    def _errors(self) -> Multiplier:
+        M, joint = self.design.noise.matrices.get("lam"), self._joint
+        rows = self.design.rows if M is None else Rows.of(M)
+        return multiplier_of(rows, joint.values.get("lam"), len(joint.draws))
 
     @property
     def default_rows(self) -> np.ndarray:
@@ -115,7 +138,7 @@ class Scenario:
     def factors(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The shift as (draws, k) @ (k, rows), if it rests on few values."""
         joint, count = self._joint, sum(map(len, self._moved))
-        if count > _FEW_VALUES or (count and self._growths):
+        if count > _FEW_VALUES or (count and self._growths) or self._variance_change is not None:
             return None
         if count == 0:
             return np.zeros((len(joint.draws), 1)), np.zeros((1, len(self.design.rows)))
@@ -130,7 +153,10 @@ class Scenario:
     def shift(self, draws: np.ndarray) -> np.ndarray:
         if self.factors is not None:
             return self.factors[0][draws] @ self.factors[1]
-        return self._multiplier.solve(draws, self._change(draws))
+        push = self._change(draws)
+        if self._variance_change is not None:
+            push += self._rescaled(draws, self._variance_change)
+        return self._multiplier.solve(draws, push)
 
     def baseline(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         joint, rows, areas = self._joint, self.design.rows, self._areas

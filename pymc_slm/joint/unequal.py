@@ -19,6 +19,8 @@ from pymc_slm.terms import Areal
 _MOST_KEPT = 10_000_000
 # Sweeps over the new areas and their innovations' variances, which depend little on each other.
 _SWEEPS = 4
+# Variances whose ratio is under this would spoil a factorisation.
+_EVEN = 1e-4
 
 
 def noises_of(areal: Areal, values: Values) -> list[Noise]:
@@ -41,12 +43,26 @@ class _Weighted:
         keys, self._entry = np.unique(keys, return_inverse=True)
         rows, cols = np.divmod(keys, len(columns))
         self._symbolic, self.diagonal = analyse(len(columns), rows, cols), rows == cols
+        self._keys, self._size = keys, len(columns)
 
     def factor(self, entries: np.ndarray, sd: np.ndarray) -> CholeskyFactor:
         scaled = entries / sd[self.J.rows]
         return self._symbolic.factor(
             np.bincount(self._entry, scaled[self._left] * scaled[self._right])
         )
+
+    def places(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """Where these entries of the product, or of its inverse, are held."""
+        high = np.maximum(rows, cols).astype(np.int64)
+        return np.searchsorted(self._keys, high * self._size + np.minimum(rows, cols))
+
+
+def _inverse(whole: _Weighted, entries: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    try:
+        return whole.factor(entries, sd).selected_inverse()
+    except NotPositiveDefinite:  # on a pole to rounding, so a draw just inside it stands in
+        is_own = whole.J.rows == whole.J.cols
+        return whole.factor(entries * (1 + 1e-5 * is_own), sd).selected_inverse()
 
 
 class UnequalNoise(Noise):
@@ -60,9 +76,10 @@ class UnequalNoise(Noise):
         self.J = SlopePattern(list(self._slope.values()))
         self._known: dict[bytes, np.ndarray] = {}
 
-    def entries(self, draws: np.ndarray) -> np.ndarray:
+    def entries(self, draws: np.ndarray, J: SlopePattern | None = None) -> np.ndarray:
         shape, one = self.shape(draws), np.ones(len(draws))
-        return self.J.entries([prod((shape[k] for k in key), start=one) for key in self._slope])
+        factors = [prod((shape[k] for k in key), start=one) for key in self._slope]
+        return (J or self.J).entries(factors)
 
     def residual_sd(self, draws: np.ndarray) -> np.ndarray:
         """For Student t innovations it is their scale."""
@@ -97,6 +114,37 @@ class UnequalNoise(Noise):
         if len(self.sigma) * self.field.n <= _MOST_KEPT:
             self._known[key] = out
         return out
+
+    @cached_property
+    def _transposed(self) -> _Weighted:
+        J = SlopePattern([matrix.T for matrix in self._slope.values()])
+        return _Weighted(J, np.arange(self.field.n))
+
+    def gains(self, draws: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """(B * B) @ right, where B = J^-1 takes the innovations to the field.
+
+        For positive values it is the field's variances, if they are those of the innovations.
+        """
+        if not self.field.parameters:
+            return right
+        whole, out = self._transposed if transposed else self._whole, np.zeros(right.shape)
+        for i, entries in enumerate(self.entries(draws, whole.J)):
+            low, high = np.sort(abs(right[i]))[[0, -1]]
+            if low > _EVEN * high and np.ptp(np.sign(right[i])) == 0:
+                terms = [(np.sign(right[i, 0]), abs(right[i]))]
+            else:
+                terms = [(high, 2 + right[i] / (high or 1)), (-2 * high, np.ones(len(right[i])))]
+            for weight, variances in terms:
+                out[i] += weight * _inverse(whole, entries, variances**0.5)[whole.diagonal]
+        return out
+
+    def own_gains(self, draws: np.ndarray) -> np.ndarray:
+        """The diagonal of B * B, from B = (J'J)^-1 J'."""
+        J, out = self.J, np.ones((len(draws), self.field.n))
+        places = self._whole.places(J.rows, J.cols)
+        for i, entries in enumerate(self.entries(draws) if self.field.parameters else ()):
+            out[i] = np.bincount(J.rows, _inverse(self._whole, entries, out[i])[places] * entries)
+        return out**2
 
     def given_the_rest(
         self, draws: np.ndarray, x: np.ndarray, residual: np.ndarray

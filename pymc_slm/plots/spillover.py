@@ -27,7 +27,8 @@ def spillover(result: xr.DataTree, W: Weights, source: int, term: str) -> Iterat
             "of a panel. Pass the fit's own, or map slm.spillover(result, model, ...)['mean'], "
             "which takes W from the model."
         )
-    if term in json_attr(result, "varying", []):
+    impacts = result.children.get("impacts", result)
+    if term in [*json_attr(result, "varying", []), *json_attr(impacts, "merged", [])]:
         raise ValueError(
             f"The coefficient of {term} varies, so its spillover needs the model. Map "
             "slm.spillover(result, model, ...)['mean']."

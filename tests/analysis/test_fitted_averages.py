@@ -92,7 +92,8 @@ def test_a_covariate_in_another_form_is_not_zero(other, recorded):
         for result in results:
             del result.attrs["covariates"]
     rows = rows_of_average(results, "in another form")
-    assert not rows & {"beta[x]", "total[x]"} and {"beta[shift]", "total[shift]"} <= rows
+    assert "beta[x]" not in rows and {"beta[shift]", "total[shift]"} <= rows
+    assert ("total[x]" in rows) == (other == "x:z")  # which has an average effect of x
 
 
 def test_an_offset_is_not_a_coefficient_of_zero():
@@ -125,4 +126,5 @@ def test_a_columns_impact_is_not_mixed_with_a_terms():
     straight, curved = small_fit("x", "slm"), small_fit("x + I(x**2)", "slm")
     whole = slm.add_impacts(*curved, wrt="x")
     assert "total[x]" in slm.summary(slm.average({1: straight[0], 2: whole})).index
-    assert "total[x]" not in rows_of_average([curved[0], whole], "another form")
+    apart = slm.add_impacts(*curved, merge=False)
+    assert "total[x]" not in rows_of_average([apart, whole], "another form")

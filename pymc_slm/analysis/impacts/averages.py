@@ -1,24 +1,24 @@
 """Direct, indirect and total impacts, averaged over the rows."""
 
+import json
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_slm.analysis.impacts.channels import Channels, Spread, term_channels
+from pymc_slm.analysis.impacts.channels import Channels, channels_of, mean_multipliers, reported
 from pymc_slm.analysis.impacts.response import ImpactLink
 from pymc_slm.analysis.impacts.surrogate import at_every_draw
 from pymc_slm.analysis.impacts.varying import Slopes
 from pymc_slm.analysis.tails import existing_moments, pole_index
 from pymc_slm.common import warn
 from pymc_slm.formula import Design, design_of
-from pymc_slm.formula.covariates import covariates_of
-from pymc_slm.joint import Joint, Multiplier, NoDraws, Regression, multiplier_of, sample_shape
+from pymc_slm.formula.causes import Causes, is_plain, regressors_of
+from pymc_slm.joint import Joint, NoDraws, Regression, multiplier_of, sample_shape
 from pymc_slm.joint.dynamics import long_run, long_run_multiplier
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import IMPACTS, Marginal, with_impacts
-from pymc_slm.weights.ids import show
 
 if TYPE_CHECKING:
     from pymc_slm.inla import Posterior
@@ -45,17 +45,13 @@ class ImpactRequest(NamedTuple):
                 "The default priors of rho_time and rho_space_time keep it stable."
             )
         link = None if scale == "link" or design.family.is_linear else ImpactLink(joint, channels)
-        if link is not None and design.noise.variance is not None:
-            _warn_of_variance(design, channels.terms)
         return cls(joint.regression, channels, link, later)
 
     @property
     def varying(self) -> dict[int, Slopes]:
-        """By their position, the terms whose coefficients vary."""
-        names, long = (
-            {each.term for each in self.channels.varying} | {z.term for z in self.channels.zeros},
-            self.regression is self.long_run,
-        )
+        """By their position, the terms whose impacts are found draw by draw."""
+        own, long = self.channels, self.regression is self.long_run
+        names = {each.term for part in (own.varying, own.zeros, own.variances) for each in part}
         return {
             position: Slopes(self.regression, self.channels, self.link, term, long)
             for position, term in enumerate(self.channels.terms)
@@ -82,13 +78,14 @@ class ImpactRequest(NamedTuple):
         return {"": self, LONG: self._replace(regression=self.long_run)}
 
 
-def _warn_of_variance(design: Design, terms: list[str]) -> None:
-    behind = covariates_of(design)
-    if both := [t for t in terms if set(behind.get(t, [t])) & set(behind["variance="])]:
-        warn(
-            f"The impacts of {show(both)} hold the variances still. Through variance= the same "
-            "columns also move the mean of this response, and that part is left out."
-        )
+def with_record(result: xr.DataTree, design: Design, causes: Causes) -> xr.DataTree:
+    """Note which rows are not those of one regressor, for whatever reads them without the model."""
+    rowless = {each.name for each in regressors_of(design)} - set(causes)
+    result.children["impacts"].attrs.update(
+        merged=json.dumps([name for name, moved in causes.items() if not is_plain(name, moved)]),
+        rowless=json.dumps(sorted(rowless)),
+    )
+    return result
 
 
 def fit_impacts(
@@ -100,16 +97,15 @@ def fit_impacts(
     the impacts are linear in the coefficients.
     """
     joint = Joint(result, design_of(model))
-    channels = term_channels(joint)
-    if not channels.terms:
+    if not (causes := reported(joint.design)):
         return result
+    channels = channels_of(joint, causes)
     with single_threaded_blas():
         try:
             request = ImpactRequest.of(joint, channels)
             is_exact = request.link is None and not channels.varying
-            return attach(
-                request, _marginals(joint, request, posterior) if posterior and is_exact else None
-            )
+            marginals = _marginals(joint, request, posterior) if posterior and is_exact else None
+            return with_record(attach(request, marginals), joint.design, causes)
         except NoDraws as error:
             warn(f"Impacts are left out, and slm.impacts(result, model) computes them. {error}")
             return result
@@ -126,7 +122,7 @@ def attach(request: ImpactRequest, marginals: dict[str, Marginal] | None = None)
             found, existing = map(_interleaved, zip(*parts, strict=True))
             moments |= {prefix + name: count for name, count in existing.items()}
         else:  # they know which moments exist
-            multipliers = _plain_multipliers(regression.multiplier, channels)
+            multipliers = mean_multipliers(regression.multiplier, channels)
             found = combine(multipliers, channels.strengths(regression))
         draws |= {prefix + name: values for name, values in found.items()}
     labels = [each.channels.terms for each in request.categories.values()]
@@ -147,11 +143,8 @@ def averages(request: ImpactRequest) -> tuple[dict[str, np.ndarray], dict[str, n
     regression, channels, link, _ = request
     if link is not None:
         multipliers = _response_multipliers(channels, link)
-    elif (channels.slopes == 1).all():
-        multipliers = _plain_multipliers(regression.multiplier, channels)
     else:
-        spread = Spread(regression, channels)
-        multipliers = spread.basis @ spread.values.mean(axis=2)
+        multipliers = mean_multipliers(regression.multiplier, channels)
     pole = pole_index(regression.multiplier, None if link is None else multipliers)
     if regression is request.long_run:  # 1 / (1 - rho_time) has a pole too
         pole = 0.0
@@ -176,12 +169,6 @@ def combine(multipliers: np.ndarray, strengths: np.ndarray) -> dict[str, np.ndar
         name: np.einsum("sc,sc...->s...", part, strengths) + 0.0  # no negative zeros
         for name, part in zip(IMPACTS, parts, strict=True)
     }
-
-
-def _plain_multipliers(multiplier: Multiplier, channels: Channels) -> np.ndarray:
-    """(draws, direct then total channels), from A^-1 = I + rho A^-1 W."""
-    rho, means = multiplier.rho[:, None], multiplier.means().T[:, :, None]
-    return np.hstack([np.where(channels.lagged, mean, 1 + rho * mean) for mean in means])
 
 
 def _response_multipliers(channels: Channels, link: ImpactLink) -> np.ndarray:
@@ -219,10 +206,10 @@ def _marginals(joint: Joint, request: ImpactRequest, posterior: "Posterior") -> 
         if name.startswith("rho")
     }
     multipliers = {
-        "": _plain_multipliers(multiplier_of(design.rows, values.get("rho"), nodes), channels)
+        "": mean_multipliers(multiplier_of(design.rows, values.get("rho"), nodes), channels)
     }
     if request.long_run is not None and (later := long_run_multiplier(design, values)):
-        multipliers[LONG] = _plain_multipliers(later[0], channels) * later[1][:, None]
+        multipliers[LONG] = mean_multipliers(later[0], channels) * later[1][:, None]
     loading = np.broadcast_to(channels.loading, (nodes, *channels.loading.shape))
     rows = {
         prefix + name: part

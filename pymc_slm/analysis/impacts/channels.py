@@ -4,13 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_slm.formula.slopes import covariate_slope
-from pymc_slm.formula.slopes import slopes as slopes_of
-from pymc_slm.joint import Joint, Regression
+from pymc_slm.common import warn
+from pymc_slm.formula import Design
+from pymc_slm.formula.causes import Causes, Regressor, Slope, merged
+from pymc_slm.joint import Joint, Multiplier, Regression
 from pymc_slm.joint.multiplier import LagFilter
 from pymc_slm.terms import Product
+from pymc_slm.weights.ids import show
 
 INTERCEPTS = ("intercept", "(intercept)", "const")
+# Each draw holds a number for each channel and term.
+_MOST_PAIRS = 6000
+_TOLERANCE = (
+    1e-7  # of the largest multiplier, since the impacts of a column's terms may nearly cancel
+)
 
 
 class Varying(NamedTuple):
@@ -29,15 +36,16 @@ class Varying(NamedTuple):
         return values
 
 
-class OfZeros(NamedTuple):
-    """How a covariate moves the predictor of each row's own zeros, which nothing spreads."""
+class OfSide(NamedTuple):
+    """How a covariate moves each row's predictor of `zero=`, or the log sd of its innovation."""
 
     term: str
     joint: Joint
-    slopes: np.ndarray  # of the columns of zero=, as (columns, rows)
+    coefficients: str
+    slopes: np.ndarray  # of that formula's columns, as (columns, rows)
 
     def at(self, draws: np.ndarray) -> np.ndarray:
-        return self.joint.values["beta_zero"][draws] @ self.slopes
+        return self.joint.values[self.coefficients][draws].reshape(len(draws), -1) @ self.slopes
 
 
 class Channels(NamedTuple):
@@ -52,13 +60,16 @@ class Channels(NamedTuple):
     lagged: np.ndarray  # (channels,)
     loading: np.ndarray  # (channels, terms, coefficients)
     varying: tuple[Varying, ...] = ()  # what is left out of that sum
-    zeros: tuple[OfZeros, ...] = ()
+    zeros: tuple[OfSide, ...] = ()
+    variances: tuple[OfSide, ...] = ()
 
     def of_category(self, category: object) -> "Channels":
         """The same, with their terms labelled by a category of the response."""
         label = f"[y={category}]"
         varying = tuple(each._replace(term=each.term + label) for each in self.varying)
-        return self._replace(terms=[term + label for term in self.terms], varying=varying)
+        variances = tuple(each._replace(term=each.term + label) for each in self.variances)
+        terms = [term + label for term in self.terms]
+        return self._replace(terms=terms, varying=varying, variances=variances)
 
     def strengths(self, regression: Regression) -> np.ndarray:
         """(draws, channels, terms)."""
@@ -69,68 +80,114 @@ class Channels(NamedTuple):
         return np.where(self.lagged[:, None], regression.lag(self.slopes), self.slopes)
 
 
-def term_channels(joint: Joint) -> Channels:
-    """Those of a formula's terms. A covariate may have a varying coefficient and no other."""
-    varying = tuple(Varying(name, joint, term) for name, term in joint.design.varying)
-    zeros = []
-    if (side := joint.design.response.zero) is not None:
-        for name, unit in zip(side.names, np.eye(len(side.names)), strict=True):
-            zeros.append(OfZeros(name, joint, np.outer(unit, np.ones(len(side.X)))))
-    return plain_channels(joint.regression, varying=varying, zeros=tuple(zeros))
+def reported(design: Design) -> Causes:
+    """The causes that a fit reports: those that have a slope, as far as memory allows."""
+    causes = merged(design)
+    if steep := [
+        c for c, own in causes.items() if not all(np.isfinite(s).all() for s in own.values())
+    ]:
+        warn(
+            f"{show(steep)} has no impact, since one of its terms has no slope in some row. For "
+            "x - x.mean() write center(x). Otherwise compare predictions for a changed table."
+        )
+    causes = {name: own for name, own in causes.items() if name not in steep}
+    seen, wide = {_key(1.0)}, []
+    for name in sorted(causes, key=lambda name: len(causes[name])):
+        more = seen | set(map(_key, causes[name].values()))
+        if (
+            more != seen
+            and len(more) * len(causes) * (1 + bool(design.linear.lagged)) > _MOST_PAIRS
+        ):
+            wide.append(name)
+        else:
+            seen = more
+    if wide:
+        warn(f"{show(wide)} is in too many terms for its impacts to be stored. Use impacts(wrt=).")
+    return {name: own for name, own in causes.items() if name not in wide}
 
 
-def plain_channels(
-    regression: Regression,
-    by_hand: bool = False,
-    varying: tuple[Varying, ...] = (),
-    zeros: tuple[OfZeros, ...] = (),
-) -> Channels:
+def _key(slope: Slope) -> bytes:
+    return b"" if np.all(slope == 1) else np.asarray(slope, dtype=float).tobytes()
+
+
+def mean_channels(design: Design, causes: Causes) -> Channels:
+    """Those through X and WX. Regressors with the same slope share a channel."""
+    linear, n = design.linear, len(design.rows)
+    places: dict[str, list[int]] = {}
+    for j, name in enumerate([*linear.names, *linear.lag_names]):
+        places.setdefault(name, []).append(j)
+    found, entries = {(False, _key(1.0)): (0, np.ones(n))}, []
+    for term, moved in enumerate(causes.values()):
+        for (place, name), slope in moved.items():
+            for j in places[name] if place == "mean" else ():
+                key = (j >= len(linear.names), _key(slope))
+                entries.append(
+                    (found.setdefault(key, (len(found), slope * np.ones(n)))[0], term, j)
+                )
+    loading = np.zeros((len(found), len(causes), len(linear.coefficients)))
+    for entry in entries:
+        loading[entry] = 1
+    slopes = np.array([slope for _, slope in found.values()])
+    return Channels(list(causes), slopes, np.array([lagged for lagged, _ in found]), loading)
+
+
+def channels_of(joint: Joint, causes: Causes) -> Channels:
+    design = joint.design
+    varying = tuple(
+        Varying(term, joint, product, moved[Regressor("varying", name)])
+        for term, moved in causes.items()
+        for name, product in design.varying
+        if Regressor("varying", name) in moved
+    )
+
+    def of_side(place: str, coefficients: str) -> tuple[OfSide, ...]:
+        found, ones = [], np.ones(len(design.rows))
+        for term, moved in causes.items():
+            if any(each.place == place for each in moved):
+                names = getattr(design.response, place).names
+                slopes = [moved.get(Regressor(place, name), 0.0) * ones for name in names]
+                found.append(OfSide(term, joint, coefficients, np.array(slopes)))
+        return tuple(found)
+
+    return mean_channels(design, causes)._replace(
+        varying=varying, zeros=of_side("zero", "beta_zero"), variances=of_side("variance", "delta")
+    )
+
+
+def plain_channels(regression: Regression) -> Channels:
+    """For coefficients that come with no formula."""
     names = [*regression.names, *regression.lag_names]
-    terms = [
-        name
-        for name in dict.fromkeys(
-            [*names, *(each.term for each in varying), *(each.term for each in zeros)]
-        )
-        if not (
-            name in ("Intercept", *regression.controls) or (by_hand and name.lower() in INTERCEPTS)
-        )
-    ]
+    terms = [name for name in dict.fromkeys(names) if name.lower() not in INTERCEPTS]
     lagged = np.array([False, True] if regression.lag_names else [False])
     is_lag = np.arange(len(names)) >= len(regression.names)
     own = np.array(terms, dtype=str)[:, None] == np.array(names, dtype=str)
     loading = own & (is_lag == lagged[:, None, None])
     ones = np.ones((len(lagged), len(regression.rows)))
-    return Channels(terms, ones, lagged, loading.astype(float), varying, zeros)
+    return Channels(terms, ones, lagged, loading.astype(float))
 
 
-def chain_rule_channels(joint: Joint, columns: list[str]) -> Channels:
-    """One channel for each coefficient whose regressor moves with one of these columns."""
-    regression, slopes, places = joint.regression, [], []
-    for term, column in enumerate(columns):
-        derivative = slopes_of(joint.design, column).T
-        for coefficient in np.flatnonzero(derivative.any(axis=1)):
-            slopes.append(derivative[coefficient])
-            places.append((term, coefficient))
-    varying = tuple(
-        Varying(column, joint, product, slope)
-        for column in columns
-        for _, product in joint.design.varying
-        if (slope := covariate_slope(joint.design, product, column)) is not None
-    )
-    side = joint.design.side("zero")
-    zeros = tuple(
-        OfZeros(column, joint, slopes_of(side, column).T)
-        for column in columns
-        if side is not None and column in side.recipe.columns
-    )
-    loading = np.zeros((len(places) or 1, len(columns), regression.coefficients.shape[1]))
-    if not places:  # one channel, which carries nothing
-        ones = np.ones((1, len(regression.rows)))
-        return Channels(columns, ones, np.array([False]), loading, varying, zeros)
-    terms, coefficients = np.array(places).T
-    loading[np.arange(len(places)), terms, coefficients] = 1
-    lagged = coefficients >= len(regression.names)
-    return Channels(columns, np.array(slopes), lagged, loading, varying, zeros)
+def mean_multipliers(multiplier: Multiplier, channels: Channels, exact: bool = False) -> np.ndarray:
+    """(draws, direct then total channels) on the link scale. `exact` spares interpolating."""
+    rho, means = multiplier.rho[:, None], multiplier.means().T[:, :, None]
+    # A^-1 = I + rho A^-1 W, and these means of A^-1 W are all that a slope of 1 needs.
+    out = np.stack([np.where(channels.lagged, mean, 1 + rho * mean) for mean in means], axis=1)
+    if (uneven := (channels.slopes != 1).any(axis=1)).any():
+        rows, lagged = multiplier.rows, channels.lagged[uneven, None]
+        size = abs(channels.slopes[uneven]).max(axis=1).clip(np.finfo(float).tiny)
+        slopes = channels.slopes[uneven] / size[:, None]
+        pushes = np.where(lagged, rows.lag(slopes.T).T, slopes)
+
+        def averaged(at: LagFilter) -> np.ndarray:
+            feedback = at.feedback()
+            own = np.where(lagged, feedback, 1 + at.rho * feedback) * slopes
+            return np.vstack([own, at.solve(pushes)]).mean(axis=1)[None]
+
+        if exact:
+            found = np.array([averaged(LagFilter(rows, value)) for value in multiplier.rho])
+        else:
+            found = multiplier.tabulate(averaged, _TOLERANCE).at()
+        out[:, :, uneven] = found.reshape(len(out), 2, -1) * size
+    return out.reshape(len(out), -1)
 
 
 class Spread:

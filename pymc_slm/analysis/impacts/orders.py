@@ -16,6 +16,11 @@ def by_order(
 ) -> pd.DataFrame:
     """Order r is W^r (rho^r b + rho^(r-1) g), and "rest" is all that lies beyond the last."""
     regression, channels, link, _ = request
+    if link is not None and channels.variances:
+        raise ValueError(
+            f"Part of the impact of {channels.variances[0].term} passes through variance=, and "
+            'belongs to no order. Pass scale="link", or choose other terms=.'
+        )
     n, count = len(regression.rows), len(regression.draws)
     diagonals, pushed = _diagonals(regression, last), [channels.slopes]
     for _ in range(last):

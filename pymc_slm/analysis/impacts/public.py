@@ -10,14 +10,15 @@ import xarray as xr
 
 from pymc_slm.analysis.groups import groups_of
 from pymc_slm.analysis.impacts.areas import by_area, from_source
-from pymc_slm.analysis.impacts.averages import ImpactRequest, attach
-from pymc_slm.analysis.impacts.channels import chain_rule_channels, plain_channels, term_channels
+from pymc_slm.analysis.impacts.averages import ImpactRequest, attach, with_record
+from pymc_slm.analysis.impacts.channels import channels_of, plain_channels, reported
 from pymc_slm.analysis.impacts.orders import by_order
 from pymc_slm.analysis.impacts.written import WrittenImpacts
 from pymc_slm.analysis.meanings import impact_scales
 from pymc_slm.analysis.tables import completed
-from pymc_slm.common import PerRow, WeightsLike
-from pymc_slm.formula import find_design
+from pymc_slm.common import PerRow, WeightsLike, warn
+from pymc_slm.formula import Design, find_design
+from pymc_slm.formula.causes import Causes, each_column, each_regressor, is_plain, merged
 from pymc_slm.joint import Joint, check_fit_of, check_single_model
 from pymc_slm.joint.by_hand import Draws, has_identity_link, regression_by_hand
 from pymc_slm.joint.written import Written, is_written_by_hand
@@ -25,6 +26,7 @@ from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import check_result, interval_probs, summary, variable_names
 from pymc_slm.results.estimates import takes_estimates
 from pymc_slm.weights import as_weights, match_ids
+from pymc_slm.weights.ids import show
 
 Names = str | Sequence[str] | None
 
@@ -40,6 +42,7 @@ def impacts(
     rho: Draws = None,
     wrt: Names = None,
     terms: Names = None,
+    merge: bool | None = None,
     scale: str = "response",
     by: str | None = None,
     max_order: int = 5,
@@ -67,7 +70,10 @@ def impacts(
         Columns of the table, whose impacts through all their terms follow by the chain rule.
         For a model written by hand, the names of its `pm.Data`, or labels of their columns.
     terms : str or list of str, optional
-        Only these terms.
+        Only these rows.
+    merge : bool, optional
+        By default, a column in several terms has one row, which is its average effect through
+        them all. False gives a row to each regressor, with the others held still.
     scale : "response" or "link"
         On the response scale, the latent noise is integrated out of E[y].
     by : "area", "order" or a column, optional
@@ -98,14 +104,19 @@ def impacts(
         groups = groups_of(design.arguments.data, by)
     if not isinstance(max_order, Integral) or not 1 <= max_order <= 100:
         raise ValueError(f"max_order must be a whole number from 1 to 100, not {max_order!r}.")
+    if max_order != 5 and by != "order":
+        raise ValueError('max_order is for by="order". Pass that, or leave it out.')
     given = {"beta": beta, "gamma": gamma, "W": W, "rho": rho}
-    plain = all(value is None for value in (by, wrt, *given.values()))
+    plain = all(value is None for value in (by, wrt, merge, *given.values()))
+    merge = _merges(result, design, merge, wrt)
     if plain and _holds(result, model, scale):
         return _stored(result, ci_prob, terms)
     with single_threaded_blas():
         if by is None and (found := _as_written(result, model, given, wrt, scale)) is not None:
             return _stored(found, ci_prob, terms)
-        request = _prepare(result, model, given, wrt, terms, scale, by is not None, True, draws)
+        request = _prepare(
+            result, model, given, wrt, terms, merge, scale, by is not None, True, draws
+        )
         if by is None:
             return _stored(attach(request), ci_prob, None)
         tables = [
@@ -129,6 +140,7 @@ def add_impacts(
     rho: Draws = None,
     wrt: Names = None,
     terms: Names = None,
+    merge: bool | None = None,
     scale: str = "response",
 ) -> xr.DataTree:
     """A copy of `result` that holds these impacts, for `summary`, `agreement` and the plots.
@@ -141,12 +153,17 @@ def add_impacts(
     """
     check_result(result)
     given = {"beta": beta, "gamma": gamma, "W": W, "rho": rho}
-    plain = all(value is None for value in (wrt, terms, *given.values()))
+    plain = all(value is None for value in (wrt, terms, merge, *given.values()))
+    merge = _merges(result, design := find_design(model), merge, wrt)
     if plain and _holds(result, model, scale):
         return result.copy()
     with single_threaded_blas():
         if terms is not None or (out := _as_written(result, model, given, wrt, scale)) is None:
-            out = attach(_prepare(result, model, given, wrt, terms, scale))
+            out = attach(_prepare(result, model, given, wrt, terms, merge, scale))
+    if design is not None and wrt is None:
+        with_record(out, design, merged(design) if merge else each_regressor(design))
+    else:
+        out.children["impacts"].attrs.update(merged="[]", rowless="[]")
     attrs = {"scale": scale, "chosen": int(not plain), "wrt": int(wrt is not None)}
     out.children["impacts"].attrs.update(attrs)
     return out
@@ -160,6 +177,7 @@ def spillover(
     source: PerRow,
     term: str | None = None,
     wrt: str | None = None,
+    merge: bool | None = None,
     beta: Draws = None,
     gamma: Draws = None,
     W: WeightsLike = None,
@@ -190,14 +208,35 @@ def spillover(
     if (term is None) == (wrt is None) or not isinstance(term or wrt, str):
         raise ValueError("Name one covariate, as term= or as wrt=.")
     given = {"beta": beta, "gamma": gamma, "W": W, "rho": rho}
+    check_result(result)
+    merge = _merges(result, find_design(model), merge, wrt)
     with single_threaded_blas():
-        request = _prepare(result, model, given, wrt, term, scale, True, True, draws)
+        request = _prepare(result, model, given, wrt, term, merge, scale, True, True, draws)
         ids, area = request.regression.rows.map
         rows = np.isin(area, match_ids(source if np.ndim(source) else [source], ids))
         if not rows.any():
             raise ValueError(f"The source {source!r} has no row, and so no covariate to change.")
         tables = {k: from_source(own, rows, probs, draws) for k, own in request.categories.items()}
         return tables[None] if None in tables else pd.concat(tables, names=["category"])
+
+
+def _merges(result: xr.DataTree, design: Design | None, merge: bool | None, wrt: Names) -> bool:
+    """A result of an earlier release holds a row for each regressor, and its tables agree."""
+    if merge is not None:
+        if merge not in (True, False):
+            raise TypeError(f"merge must be True or False, not {merge!r}.")
+        if design is None or wrt is not None:
+            raise ValueError("merge= needs the model from build_model, and does not go with wrt=.")
+        return merge
+    stored = result.children.get("impacts")
+    if design is None or wrt is not None or stored is None or "merged" in stored.attrs:
+        return True
+    if shared := [name for name, moved in merged(design).items() if not is_plain(name, moved)]:
+        warn(
+            "This result was saved with impacts for each regressor, the others held still. For "
+            f"the average effect of {show(shared)} pass merge=True, and to keep these merge=False."
+        )
+    return False
 
 
 def _as_written(
@@ -267,7 +306,7 @@ def positions(terms: Names, known: list[str]) -> list[int]:
         if term not in known and squeezed.count("".join(term.split())) != 1:
             raise ValueError(
                 f"{term!r} is not among the terms: {', '.join(known)}. For a column that enters "
-                "through other terms, use wrt=."
+                "through other terms use wrt=, and for one of a column's several terms merge=False."
             )
         found.append(known.index(term) if term in known else squeezed.index("".join(term.split())))
     return found
@@ -279,6 +318,7 @@ def _prepare(
     given: dict[str, Draws],
     wrt: Names,
     terms: Names,
+    merge: bool,
     scale: str,
     needs_areas: bool = False,
     may_redraw: bool = False,
@@ -316,20 +356,27 @@ def _prepare(
                 'hand-written one has mean impacts on its scale. For these, pass scale="link": on '
                 "the linear predictor, which for a Gaussian response is the same."
             )
-    if joint is not None and wrt is not None and len(wrt):
-        channels = chain_rule_channels(joint, _listed(wrt))
+    if joint is not None:
+        channels = channels_of(joint, _causes(joint.design, wrt, terms, merge))
     else:
-        channels = (
-            plain_channels(regression, by_hand=True) if joint is None else term_channels(joint)
-        )
-        if wrt is not None or terms is not None:
-            chosen = positions(terms or (), channels.terms)
-            names = [channels.terms[i] for i in chosen]
-            channels = channels._replace(terms=names, loading=channels.loading[:, chosen])
+        channels = plain_channels(regression)
+        chosen = range(len(channels.terms)) if terms is None else positions(terms, channels.terms)
+        names = [channels.terms[i] for i in chosen]
+        channels = channels._replace(terms=names, loading=channels.loading[:, chosen])
     if not channels.terms:
         raise ValueError("There are no covariates, and an intercept has no impact.")
     return (
         ImpactRequest(regression, channels)
         if joint is None
         else ImpactRequest.of(joint, channels, scale)
+    )
+
+
+def _causes(design: Design, wrt: Names, terms: Names, merge: bool) -> Causes:
+    if wrt is not None:
+        return each_column(design, _listed(wrt))
+    causes = reported(design) if merge else each_regressor(design)
+    names = list(causes)
+    return (
+        causes if terms is None else {names[i]: causes[names[i]] for i in positions(terms, names)}
     )

@@ -11,6 +11,8 @@ from pymc_slm.common import Value, Values
 from pymc_slm.families import Family
 from pymc_slm.joint import Joint
 
+_STEP = 1e-4  # in the linear predictor
+
 
 class ImpactLink:
     """The slope of each row's E[y] in its own linear predictor, and the `spread` behind it."""
@@ -45,6 +47,12 @@ class ImpactLink:
     def zero_slopes(self, draws: np.ndarray) -> np.ndarray:
         """The slope of each row's E[y] in the predictor of its zeros."""
         return self.family.zero_slope(*self._moments(draws))
+
+    def variance_slopes(self, draws: np.ndarray) -> np.ndarray:
+        """The same in the variance of eta, which for a normal is half the second derivative."""
+        mean, *rest = self._moments(draws)
+        above, below = (self.family.slope(mean + step, *rest) for step in (_STEP, -_STEP))
+        return (above - below) / (4 * _STEP)
 
     def _moments(self, draws: np.ndarray) -> tuple[np.ndarray, Value, Values]:
         """The mean and the variance of eta, and the parameters."""

@@ -7,10 +7,11 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_slm.analysis.impacts.channels import plain_channels
+from pymc_slm.analysis.impacts.channels import mean_channels
 from pymc_slm.analysis.impacts.public import positions
 from pymc_slm.analysis.tables import frame, statistics, thinned
 from pymc_slm.common import PerRow
+from pymc_slm.formula.causes import is_plain, merged
 from pymc_slm.joint import Joint, blocks
 from pymc_slm.joint.dynamics import Steps
 from pymc_slm.linalg import single_threaded_blas
@@ -71,8 +72,16 @@ def impulse_response(
                 f"impulse_response needs one coefficient of {name}, and {product.text} makes it "
                 'vary. Use predict(..., what="change") on a table with the shock in it.'
             )
-    channels, steps, horizons = plain_channels(joint.regression), Steps(joint), range(periods + 1)
-    strengths = channels.strengths(joint.regression)[:, :, positions(term, channels.terms)[0]]
+    causes, steps, horizons = merged(joint.design), Steps(joint), range(periods + 1)
+    name = list(causes)[positions(term, list(causes))[0]]
+    if not is_plain(name, causes[name]):
+        raise ValueError(
+            f"impulse_response needs one coefficient of {name}, which is in several terms. Use "
+            'predict(..., what="change") on a table with the shock in it.'
+        )
+    strengths = mean_channels(joint.design, {name: causes[name]}).strengths(joint.regression)[
+        ..., 0
+    ]
     beta, gamma = strengths[:, 0], strengths[:, 1:].sum(axis=1)
     ids = steps.multiplier.rows.W.ids
     chosen = thinned(len(beta), 0 if source is None else len(horizons) * len(ids), draws)

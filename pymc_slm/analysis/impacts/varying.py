@@ -1,7 +1,8 @@
 """Impacts of a covariate whose coefficient varies: S = diag(d) A^-1 (diag(b) + W diag(g)).
 
 b differs from row to row and from draw to draw, so these are found draw by draw. So are those of a
-covariate of `zero=`, which adds to the diagonal of S.
+covariate of `zero=`, which adds to the diagonal of S, and of `variance=`, which adds the slope of
+each row's mean in its variance times the slopes of that variance.
 """
 
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ import numpy as np
 from pymc_slm.analysis.impacts.channels import Channels
 from pymc_slm.analysis.impacts.response import ImpactLink
 from pymc_slm.joint import Regression, Tabulated, blocks
+from pymc_slm.joint.unequal import UnequalNoise
 
 
 class Slopes:
@@ -28,6 +30,7 @@ class Slopes:
         self._regression, self._channels, self._link = regression, channels, link
         self._own, self._long = [each for each in channels.varying if each.term == term], long
         self._zeros = [each for each in channels.zeros if each.term == term]
+        self._variances = [each for each in channels.variances if link and each.term == term]
         self._strengths = channels.strengths(regression)[:, :, channels.terms.index(term)]
 
     def each(self, draws: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -54,6 +57,14 @@ class Slopes:
             out[draws] = self._through_zeros(draws).mean(axis=1)
         return out
 
+    def _through_variances(self, draws: np.ndarray) -> tuple[UnequalNoise, np.ndarray, np.ndarray]:
+        """The noise, and the left and right factors of diag(c) (B * B) diag(h), which S gains."""
+        (own,) = self._variances
+        (noise,) = own.joint.noise
+        assert self._link is not None and isinstance(noise, UnequalNoise)
+        rises = 2 * own.at(draws) * noise.residual_sd(draws) ** 2
+        return noise, self._link.variance_slopes(draws), rises
+
     @cached_property
     def _feedback(self) -> Tabulated:
         return self._regression.multiplier.tabulate(lambda at: at.feedback()[None])
@@ -75,6 +86,10 @@ class Slopes:
             b = self.deviations(draws)
             both = self._direct(draws, b, 0.0), regression.multiplier.solve(draws, b)
             out[:, draws] = [(d * part).mean(axis=1) for part in both]
+        for draws, _ in self.each(regression.draws) if self._variances else ():
+            noise, c, h = self._through_variances(draws)
+            both = noise.own_gains(draws) * h, noise.gains(draws, h)
+            out[:, draws] += [(c * part).mean(axis=1) for part in both]
         return out + self._added_by_zeros()
 
     def added_orders(self, diagonals: np.ndarray) -> np.ndarray:
@@ -96,6 +111,10 @@ class Slopes:
         direct = d * self._direct(draws, b, g)
         back = regression.multiplier.solve(draws, d, transposed=True)
         columns = back * b + regression.lag(back, transposed=True) * g
+        if self._variances:
+            noise, c, h = self._through_variances(draws)
+            direct = direct + c * noise.own_gains(draws) * h
+            columns = columns + noise.gains(draws, c, transposed=True) * h
         own = direct + self._through_zeros(draws)
         return [own, self.from_source(draws, d, 1.0) - own, columns - direct]
 
@@ -104,4 +123,8 @@ class Slopes:
     ) -> np.ndarray:
         regression, (b, g) = self._regression, self._coefficients(draws)
         spread = regression.multiplier.solve(draws, b * source + regression.lag(g * source))
-        return d * spread + self._through_zeros(draws) * source
+        out = d * spread + self._through_zeros(draws) * source
+        if self._variances:
+            noise, c, h = self._through_variances(draws)
+            out += c * noise.gains(draws, h * source)
+        return out

@@ -125,7 +125,7 @@ class WrittenImpacts:
                 "These coefficients are not in the mu of a field, so their way to the response is "
                 f"unknown. Wrap the covariates in pm.Data and name them with wrt=. {_LINK}"
             )
-        channels = plain_channels(regression, by_hand=True)
+        channels = plain_channels(regression)
         strengths, lagged = channels.strengths(regression), channels.lagged
 
         def slopes(draws: np.ndarray, term: int) -> _Slopes:

@@ -62,6 +62,8 @@ def marginals_suffice(joint: Joint, design: Design | None = None) -> bool:
     if design is None:
         return eta_marginal(joint) is not None
     rows = design.rows
+    if fitted.noise.variance is not None:  # a change in it rescales the innovations
+        return False
     if rows.W.n > fitted.rows.W.n or joint.lacking([n for t in fitted.terms for n in t.variables]):
         return False
     return rows.places_of(fitted.rows, rows.areas_of(fitted.rows)) is not None
