@@ -1,10 +1,12 @@
 """Programs written against release 0.1.0: its models, and the questions asked of their results."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 import pymc_slm as slm
 
+ARCHIVE, INTERFACE = "saved.tar.xz", "interface.json"
 SIDE = 5
 PLAIN = "y ~ x + z"
 # name: formula, kind, family, and further arguments of build_model
@@ -30,6 +32,7 @@ FORMULAS = {
 }
 AVERAGED = ["iid", "slm", "sem"]
 NAMES = [*FORMULAS, "by_hand", "average"]
+WITH_CRITERIA = ("slm", "sem_probit")
 
 
 def weights():
@@ -37,6 +40,24 @@ def weights():
     path = np.eye(SIDE, k=1) + np.eye(SIDE, k=-1)
     links = np.kron(path, np.eye(SIDE)) + np.kron(np.eye(SIDE), path)
     return slm.Weights(links, ids=[f"a{i:02}" for i in range(SIDE**2)])
+
+
+def simulate():
+    rng, W = np.random.default_rng(0), weights()
+    x, z, noise = rng.normal(size=(3, W.n))
+    y = np.linalg.solve(np.eye(W.n) - 0.4 * W.sparse.toarray(), 1 + x - 0.5 * z + 0.6 * noise)
+    exposure = rng.uniform(1, 3, W.n)
+    columns = {"id": list(W.ids), "x": x, "z": z, "y": y, "exposure": exposure, "games": 10}
+    return pd.DataFrame(columns).assign(
+        year=rng.integers(1990, 2021, W.n),
+        group=rng.choice(list("pqr"), W.n),
+        home=rng.choice(list(W.ids), W.n),
+        gaps=np.where(np.arange(W.n) % 4 == 1, np.nan, y),
+        capped=np.where(y < 2.5, y, np.nan),
+        high=(y + rng.normal(size=W.n) > np.median(y)).astype(int),
+        count=rng.poisson(exposure * np.exp(y / 2)),
+        wins=rng.binomial(10, 1 / (1 + np.exp(1.5 - y))),
+    )
 
 
 def build(name, data):

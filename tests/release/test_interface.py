@@ -1,4 +1,4 @@
-"""Every call that release 0.1.0 accepted is still accepted. Names and options may be added."""
+"""Every call that a release accepted is still accepted. Names and options may be added."""
 
 import functools
 import json
@@ -9,17 +9,21 @@ import pytest
 import pymc_slm as slm
 from tests.release.interface import arguments
 
-RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
+RELEASED = [
+    (name, signature)
+    for file in ("interface.json", "second_interface.json")
+    for name, signature in json.loads(Path(__file__).with_name(file).read_text()).items()
+]
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
 def test_released_names_are_still_exported():
-    assert {name for name in RELEASED if "." not in name} <= set(slm.__all__)
+    assert {name for name, _ in RELEASED if "." not in name} <= set(slm.__all__)
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_released_calls_are_still_accepted(name):
-    thing, released = functools.reduce(getattr, name.split("."), slm), RELEASED[name]
+@pytest.mark.parametrize(("name", "released"), RELEASED, ids=[name for name, _ in RELEASED])
+def test_released_calls_are_still_accepted(name, released):
+    thing = functools.reduce(getattr, name.split("."), slm)
     if released is None:
         return
     current = arguments(thing)

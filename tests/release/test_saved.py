@@ -1,4 +1,4 @@
-"""Results that release 0.1.0 saved still give its answers, with their models built afresh."""
+"""Results that earlier releases saved still give their answers, with their models built afresh."""
 
 import functools
 import json
@@ -13,11 +13,12 @@ import pytest
 import xarray as xr
 
 import pymc_slm as slm
-from tests.release import cases
+from tests.release import cases, second_cases
 
 # Twenty-five areas leave some impacts without a variance, which is said each time.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-each_case = pytest.mark.parametrize("name", cases.NAMES)
+RELEASE_OF = {name: release for release in (cases, second_cases) for name in release.NAMES}
+each_case = pytest.mark.parametrize("name", RELEASE_OF)
 # Impacts are interpolated in rho until the last Chebyshev coefficient is below this share.
 INTERPOLATION = 1e-5
 
@@ -25,20 +26,22 @@ INTERPOLATION = 1e-5
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("release")
-    with tarfile.open(Path(__file__).with_name("saved.tar.xz")) as archive:
-        archive.extractall(folder, filter="data")
+    for release in (cases, second_cases):
+        with tarfile.open(Path(__file__).with_name(release.ARCHIVE)) as archive:
+            archive.extractall(folder / release.ARCHIVE, filter="data")
     return folder
 
 
 @pytest.fixture(scope="module")
 def reopen(folder):
-    data = pd.read_csv(folder / "data.csv")
-
     @functools.cache
     def reopen(name):
-        with xr.open_datatree(folder / f"{name}.nc") as file:
-            given = (name, file.load(), cases.build(name, data), data)
-        return given, json.loads((folder / f"{name}.json").read_text())
+        release = RELEASE_OF[name]
+        own = folder / release.ARCHIVE
+        data = pd.read_csv(own / "data.csv")
+        with xr.open_datatree(own / f"{name}.nc") as file:
+            given = (name, file.load(), release.build(name, data), data)
+        return given, json.loads((own / f"{name}.json").read_text())
 
     return reopen
 
@@ -53,17 +56,17 @@ def beside(table, recorded):
 @each_case
 def test_summaries_impacts_and_fitted_values_are_the_same(name, reopen):
     given, answers = reopen(name)
-    for key, table in cases.exact_tables(*given).items():
+    for key, table in RELEASE_OF[name].exact_tables(*given).items():
         got, expected = beside(table, answers["exact"][key])
         share = 1e-10 if key in ("summary", "impacts") else INTERPOLATION
         margin = share * np.nanmedian(abs(expected))
         np.testing.assert_allclose(got, expected, rtol=share, atol=margin, err_msg=key)
 
 
-@pytest.mark.parametrize("name", cases.FORMULAS)
+@pytest.mark.parametrize("name", [*cases.FORMULAS, *second_cases.FORMULAS])
 def test_predictions_agree_within_monte_carlo_error(name, reopen):
     given, answers = reopen(name)
-    for key, table in cases.simulated_tables(*given, seed=1000).items():
+    for key, table in RELEASE_OF[name].simulated_tables(*given, seed=1000).items():
         (got, centre), (_, spread) = (beside(table, part) for part in answers["simulated"][key])
         np.testing.assert_array_equal(np.isnan(got), np.isnan(centre), err_msg=key)
         error = spread + INTERPOLATION * (1 + abs(centre))
@@ -77,7 +80,7 @@ def test_predictions_agree_within_monte_carlo_error(name, reopen):
 def test_figures_show_the_same_numbers(name, reopen):
     plt.switch_backend("Agg")
     (_, result, *_), answers = reopen(name)
-    for key, figure in cases.figures(name, result).items():
+    for key, figure in RELEASE_OF[name].figures(name, result).items():
         got = cases.plotted(figure)
         plt.close(figure)
         np.testing.assert_allclose(got, answers["figures"][key], 1e-5, 1e-8, err_msg=key)
@@ -98,7 +101,7 @@ def test_a_lost_group_is_noticed(name, reopen):
 
 def test_saved_results_compare_and_average_as_they_did(folder, reopen):
     results = {name: reopen(name)[0][1] for name in cases.AVERAGED}
-    expected = pd.read_csv(folder / "compare.csv", index_col=0)
+    expected = pd.read_csv(folder / cases.ARCHIVE / "compare.csv", index_col=0)
     np.testing.assert_allclose(slm.compare(results)[expected.columns], expected)
     rows = ["total[x]", "direct[z]", "rho"]
     saved = slm.summary(reopen("average")[0][1], var_names=rows)
