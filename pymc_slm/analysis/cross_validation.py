@@ -74,9 +74,16 @@ def cross_validate(
             "cross_validate cannot leave a response out of a dynamic model, where it is also the "
             "next period's covariate. Fit the earlier periods, and forecast the rest with predict."
         )
+    if design.spillovers is not None:
+        raise ValueError(
+            "cross_validate cannot leave out the neighbours of an absent row, which alone tell "
+            "what it spills over. Add the absent rows with NaN as the response, or if those areas "
+            "did not exist, build the model with absent='nonexistent'."
+        )
     groups: Groups | int = int(size or _USUAL_SIZE)
     if by is not None:
-        labels, own = np.unique(groups_of(design.arguments.data, by)[0][known], return_inverse=True)
+        level = np.pad(groups_of(design.table, by)[0], (0, design.rows.n_absent))
+        labels, own = np.unique(level[known], return_inverse=True)
         groups = Groups(sparse.csr_array(indicator(own, len(labels)).T), own)
     with single_threaded_blas(), np.errstate(all="ignore"):
         latent = read_model(model)
@@ -92,7 +99,6 @@ def cross_validate(
         theta = _nodes(joint, latent, nodes)
         try:
             if isinstance(groups, Groups) and design.fixed_effects is not None:
-                level = groups_of(design.arguments.data, by)[0]
                 members = indicator(level, level.max() + 1)
                 if design.fixed_effects.absorption.spans(members):
                     raise Undetermined

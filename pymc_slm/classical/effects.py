@@ -16,6 +16,8 @@ from pymc_slm.classical.equation import Equation
 from pymc_slm.classical.profile import AXES, Maximum, box_of
 from pymc_slm.fields import EXACT, ConstrainedGaussian
 from pymc_slm.formula import Design
+from pymc_slm.formula.corrections import corrections_of
+from pymc_slm.panel import Absorption
 from pymc_slm.terms.group import Group
 
 RATIO = "ratio"  # the sd of the random effects over sigma
@@ -33,9 +35,9 @@ class Estimates(NamedTuple):
 
 
 class Concentrated:
-    """With `corrected`, the fixed effects are integrated out and `fit`'s corrections are added."""
+    """Any effects that are `corrected` are integrated out, and `fit`'s corrections are added."""
 
-    def __init__(self, design: Design, equation: Equation, corrected: bool) -> None:
+    def __init__(self, design: Design, equation: Equation, corrected: Absorption | None) -> None:
         self.equation, self._fixed, self._corrected = equation, design.fixed_effects, corrected
         self.random = next((term for term in design.effects if type(term) is Group), None)
         self._dynamic = design.dynamic
@@ -48,12 +50,10 @@ class Concentrated:
         self._columns = np.column_stack([equation.Z, *sides])
         self._box = dict(zip(AXES, box_of(equation, whole=True), strict=True))
         self._corrections = []
-        if self._fixed is not None and corrected:
-            self.n -= self._fixed.absorption.rank
+        if corrected is not None:
+            self.n -= corrected.rank
             limits = None if design.lag is None else tuple(self._box["rho"])
-            self._corrections = self._fixed.corrections(
-                design.rows, limits, list(design.parameters)
-            )
+            self._corrections = corrections_of(design, corrected, limits)
         self._triangle = lru_cache(64)(self._factored)
         if self._fixed is not None:  # the effects absorb any large mean exactly
             self._columns = self._fixed.absorption.within(self._columns)
@@ -66,21 +66,28 @@ class Concentrated:
         self, filtered: np.ndarray, lam: float, ratio: float = 0.0
     ) -> tuple[np.ndarray, float]:
         """What the effects leave of filtered columns, and what they add to the log-likelihood."""
-        blocks = [] if self._fixed is None else [self._fixed.absorption.D]
-        flat = sum(block.shape[1] for block in blocks)
+        fixed = None if self._fixed is None else self._fixed.absorption
+        G, flat, gaussian = self._effects(fixed, lam, ratio)
+        if gaussian is not None:
+            effects = gaussian.solve(G.T @ filtered)
+            filtered = np.vstack([filtered - G @ effects, effects[flat:]])
+        if self._corrected is not fixed:
+            gaussian = self._effects(self._corrected, lam, ratio)[2]
+        return filtered, 0.0 if gaussian is None else -gaussian.log_determinant / 2
+
+    def _effects(
+        self, absorption: Absorption | None, lam: float, ratio: float
+    ) -> tuple[sparse.csr_array, int, ConstrainedGaussian | None]:
+        """The filtered columns of these effects and any random ones, and their conditional."""
+        blocks = [
+            sparse.csr_array((len(self.equation.y), 0)) if absorption is None else absorption.D
+        ]
         blocks += [] if self.random is None else [ratio * self.random.projector]
-        if not blocks:
-            return filtered, 0.0
-        G = self._filtered(sparse.hstack(blocks, format="csr"), lam)
+        G, flat = self._filtered(sparse.hstack(blocks, format="csr"), lam), blocks[0].shape[1]
+        if not G.shape[1]:
+            return G, flat, None
         gram = sparse.csr_array(G.T @ G + sparse.diags_array(1.0 * (np.arange(G.shape[1]) >= flat)))
-        gaussian = ConstrainedGaussian(gram, None, np.zeros(0, dtype=int))
-        effects = gaussian.solve(G.T @ filtered)
-        if flat and not self._corrected and self.random is not None:
-            gaussian = ConstrainedGaussian(gram[flat:, flat:], None, np.zeros(0, dtype=int))
-        counts = self._corrected or self.random is not None
-        return np.vstack(
-            [filtered - G @ effects, effects[flat:]]
-        ), -gaussian.log_determinant / 2 * counts
+        return G, flat, ConstrainedGaussian(gram, None, np.zeros(0, dtype=int))
 
     def _factored(self, lam: float, ratio: float) -> tuple[np.ndarray, float]:
         rest, volume = self.project(self._filtered(self._columns, lam), lam, ratio)

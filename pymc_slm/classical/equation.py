@@ -61,6 +61,8 @@ def obstacle(design: Design, terms: tuple[type, ...] = (Linear,)) -> str | None:
         return f"kind={design.kind!r} adds noise to a latent field"
     if type(design.rows) not in (Rows, PanelRows):
         return f"{design.rows.link}= adds noise to a latent field"
+    if isinstance(design.rows, PanelRows) and design.rows.n_absent:
+        return absent_rows(design.rows.n_absent)
     if others := [term.text for term in design.terms if type(term) not in terms]:
         return f"it has the term {others[0]}"
     if design.noise.is_unequal:
@@ -73,6 +75,13 @@ def obstacle(design: Design, terms: tuple[type, ...] = (Linear,)) -> str | None:
             "out, subset the table and use W.subset(ids))"
         )
     return None
+
+
+def absent_rows(count: int) -> str:
+    return (
+        f"it lacks {count:,} rows, which under absent='unobserved' still spill over (if those "
+        "areas did not exist in those periods, build it with absent='nonexistent')"
+    )
 
 
 def equation_of(design: Design) -> Equation:

@@ -16,13 +16,11 @@ from pymc_slm.classical.sampling import Sampling, result_of
 from pymc_slm.common import warn
 from pymc_slm.formula import Design, design_of, find_design
 from pymc_slm.linalg import single_threaded_blas
+from pymc_slm.panel import Absorption
 from pymc_slm.results import interval_probs, quantile_labels
 from pymc_slm.results.estimates import METHOD, STATISTICS, wald_columns
 from pymc_slm.terms import Dynamic, FixedEffects, Linear, PanelRows
 from pymc_slm.terms.group import Group
-
-# A correction matters if it moves an estimate by this many standard errors, or sigma by this share.
-_BIAS, _SIGMA_BIAS = 1.0, 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,6 +66,8 @@ class MaximumLikelihood:
         if point not in self._results:
             attrs = {name: getattr(self, name) for name in (*STATISTICS, "df", "corrected")}
             attrs |= {"method": METHOD, "n_effects": self.n_effects}
+            if self.corrected and (absorption := design_of(self.model).absorption) is not None:
+                attrs["n_effects"] = absorption.rank  # with any that are written as dummies
             sampling = Sampling(self.table, self.covariance, self.df)
             with single_threaded_blas():
                 self._results[point] = result_of(self.model, sampling, attrs, point)
@@ -100,8 +100,8 @@ def maximum_likelihood(model: pm.Model, *, corrected: bool | None = None) -> Max
         Of kind "slm", "sem", "sdm", "sdem", "slx", "sac", "gns" or "iid". It may have `fe` terms
         and, in a panel, one `iid` term or a lagged response.
     corrected : bool, optional
-        Correct the bias that fixed effects cause, as `fit` does. By default only a dynamic model
-        is corrected, so that a static one matches splm, with a warning where that matters.
+        By default the bias that fixed effects or their dummies cause is corrected, as by `fit`, and
+        the likelihood is of what they leave of the data. False gives splm's plain estimates.
 
     Returns
     -------
@@ -115,13 +115,20 @@ def maximum_likelihood(model: pm.Model, *, corrected: bool | None = None) -> Max
     """
     design = _gaussian_design(model)
     if corrected not in (None, True, False):
-        raise TypeError(f"corrected must be True, False or None, not {corrected!r}.")
-    asked, fixed, equation = corrected, design.fixed_effects, equation_of(design)
-    corrected = fixed is not None and bool(design.dynamic if corrected is None else corrected)
-    if design.effects:
-        estimates = _with_effects(design, equation, corrected, check=asked is None)
+        raise TypeError(f"corrected must be True or False, not {corrected!r}.")
+    fixed, equation = design.fixed_effects, equation_of(design)
+    is_plain = not (equation.matrices or design.effects)  # least squares needs no correction
+    absorption = design.absorption if corrected is not False and not is_plain else None
+    if design.effects or absorption is not None:
+        estimates = with_effects(design, equation, absorption)
     else:
         estimates = _plain(equation)
+    n, effects, df = len(equation.y), 0 if fixed is None else fixed.absorption.rank, np.inf
+    only_fixed = absorption is not None and design.effects == (fixed,)
+    if not (equation.matrices or "sigma" in design.fixed) and (is_plain or only_fixed):
+        k = len(equation.names)  # least squares, with its usual standard errors
+        df = n - effects - k
+        estimates.covariance[:k, :k] *= (n - (0 if absorption is None else absorption.rank)) / df
     matrix, maxima, estimated = estimates.covariance, estimates.maxima, list(estimates.values)
     best, values = maxima[0], {"rho": 0.0} | design.fixed | estimates.values
 
@@ -141,11 +148,8 @@ def maximum_likelihood(model: pm.Model, *, corrected: bool | None = None) -> Max
     found = _mode_table(equation, maxima)
     _warn(found, best)
     spread = pd.DataFrame(matrix, index=estimated, columns=estimated)
-    n, effects = len(equation.y), 0 if fixed is None else fixed.absorption.rank
-    is_least_squares = not (equation.matrices or design.effects or "sigma" in design.fixed)
-    df = n - len(equation.names) if is_least_squares else np.inf
     return MaximumLikelihood(
-        table, spread, best.log_likelihood, n, found, model, effects, corrected, df
+        table, spread, best.log_likelihood, n, found, model, effects, absorption is not None, df
     )
 
 
@@ -153,7 +157,7 @@ def _plain(equation: Equation) -> Estimates:
     profile = Profile(equation)
     _check_rank(profile)
     maxima = find_modes(profile)
-    best, n, k = maxima[0], profile.n, profile.k
+    best = maxima[0]
     coefficients, variance = profile.estimates(best.point)
     values = dict(zip(equation.names, coefficients, strict=True))
     values |= {name: best.point[AXES.index(name)] for name in equation.free}
@@ -161,18 +165,16 @@ def _plain(equation: Equation) -> Estimates:
     matrix = np.full((len(values),) * 2, np.nan)
     if best.converged:
         matrix = covariance(equation, best, coefficients, np.sqrt(variance))
-    if not equation.matrices and "sigma" in values:
-        matrix[:k, :k] *= n / (n - k)  # least squares, with its usual standard errors
     return Estimates(values, matrix, maxima)
 
 
-def _with_effects(design: Design, equation: Equation, corrected: bool, check: bool) -> Estimates:
-    plain = Concentrated(design, equation, corrected=False)
+def with_effects(design: Design, equation: Equation, corrected: Absorption | None) -> Estimates:
+    plain = Concentrated(design, equation, None)
     starts = plain.starts()
-    if (
-        corrected
-    ):  # that likelihood can rise again beyond its maximum, so start from the plain one's
-        return Concentrated(design, equation, True).estimates([plain.climb(s)[0] for s in starts])
+    if corrected is not None:
+        # That likelihood can rise again beyond its maximum, so start from the plain one's.
+        starts = [plain.climb(start)[0] for start in starts]
+        return Concentrated(design, equation, corrected).estimates(starts)
     found, fixed = plain.estimates(starts), design.fixed_effects
     best = found.maxima[0]
     if fixed is None or not best.converged:
@@ -187,23 +189,7 @@ def _with_effects(design: Design, equation: Equation, corrected: bool, check: bo
             whole, best, coefficients, values["sigma"], lambda J: plain.project(J, lam)[0]
         )
         found = found._replace(covariance=matrix)
-    if check:
-        _warn_of_bias(found, Concentrated(design, equation, True).estimates(starts).values)
     return found
-
-
-def _warn_of_bias(found: Estimates, better: dict[str, float]) -> None:
-    errors = np.sqrt(np.diag(found.covariance))
-    biased = [
-        f"{name} from {value:.4g} to {better[name]:.4g}"
-        for (name, value), error in zip(found.values.items(), errors, strict=True)
-        if abs(better[name] - value) > (_SIGMA_BIAS * value if name == "sigma" else _BIAS * error)
-    ]
-    if biased:
-        warn(
-            "Plain maximum likelihood, as splm gives it, is biased by so many fixed effects. "
-            f"corrected=True moves {', '.join(biased[:3])}. corrected=False keeps it as it is."
-        )
 
 
 def _gaussian_design(model: pm.Model) -> Design:

@@ -1,19 +1,23 @@
 """Likelihood-ratio and Hausman tests, with Bayes factors beside them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 from scipy.special import betaincc, chdtrc
 
 from pymc_slm.analysis import compare
 from pymc_slm.classical.equation import Equation, equation_of
-from pymc_slm.classical.estimate import MaximumLikelihood, maximum_likelihood
+from pymc_slm.classical.estimate import MaximumLikelihood, maximum_likelihood, with_effects
 from pymc_slm.classical.hypothesis import Hypothesis
 from pymc_slm.classical.nesting import check_nested
 from pymc_slm.classical.profile import Profile
 from pymc_slm.classical.random_effects import TWO_MODELS, fixed_against_random
-from pymc_slm.common import warn
 from pymc_slm.fitting.fit import fit
 from pymc_slm.formula import build_model, design_of
+
+# Added effects count as ordinary coefficients up to this share of the rows.
+_FEW_EFFECTS = 0.05
 
 
 def lr_test(
@@ -35,21 +39,32 @@ def lr_test(
     small, large = sorted(map(_fitted, (a, b)), key=lambda each: each.n_parameters)
     inner, outer = design_of(small.model), design_of(large.model)
     check_nested(inner, outer)
-    if (small.corrected or large.corrected) and (small.corrected, small.n_effects) != (
-        large.corrected,
-        large.n_effects,
-    ):
-        raise ValueError(
-            "A corrected likelihood is of what the fixed effects leave of the data, so it compares "
-            "only with one that has the same effects. Fit both with corrected=False."
-        )
     if small.n_parameters == large.n_parameters:
         raise ValueError("These are the same model, so there is no restriction to test.")
-    statistic = max(2 * (large.log_likelihood - small.log_likelihood), 0.0)
+    statistic = max(2 * (_height_beside(large, small) - small.log_likelihood), 0.0)
     df = large.n_parameters - small.n_parameters
     name = f"Likelihood-ratio test of {inner.kind} against {outer.kind}"
     log_factor = _log_bayes_factor(small.model, large.model) if bayes_factor else None
     return Hypothesis(name, statistic, df, float(chdtrc(df, statistic)), log_factor)
+
+
+def _height_beside(large: MaximumLikelihood, small: MaximumLikelihood) -> float:
+    """A corrected likelihood is of what the effects leave, so both must leave the same."""
+    inner, outer = design_of(small.model), design_of(large.model)
+    own = inner.absorption if small.corrected else None
+    other = outer.absorption if large.corrected else None
+    ranks = [0 if each is None else each.rank for each in (own, other)]
+    if ranks[0] == ranks[1]:
+        return large.log_likelihood
+    is_mixed = inner.fixed_effects is not None and small.corrected != large.corrected
+    added = large.n_parameters - small.n_parameters
+    if is_mixed or added > _FEW_EFFECTS * (large.n_observations - ranks[0]):
+        raise ValueError(
+            "A corrected likelihood is of what the fixed effects leave of the data, so it compares "
+            "only with one that has the same effects, or a few more. For the plain test, which "
+            "rejects too often in a short panel, fit both with corrected=False."
+        )
+    return with_effects(outer, equation_of(outer), own).maxima[0].log_likelihood
 
 
 def hausman_test(
@@ -57,22 +72,16 @@ def hausman_test(
     other: MaximumLikelihood | pm.Model | None = None,
     *,
     bayes_factor: bool = False,
+    corrected: bool = True,
 ) -> Hypothesis:
     """The spatial Hausman test of Pace and LeSage: SEM against iid, or SDEM against SLX.
 
     If the error model is right, least squares estimates the same coefficients. The statistic is
     d' (V_ols - V_ml)^-1 d, for their difference d and their covariances under that model. A small
-    p-value points to misspecification, such as an omitted variable.
+    p-value points to misspecification, such as an omitted variable. It is exact given lam.
 
-    `.statistic` and `.p_value` are those of spatialreg 1.2-6, which in V_ols takes the errors'
-    covariance to be B^-1 B^-1, for B = I - lam M. It is B^-1 B^-T, and the two agree only if M is
-    symmetric. `.corrected` uses the latter, with a p-value that is exact given lam. There is a
-    warning when the two fall on opposite sides of 5%, or spatialreg's statistic is negative.
-
-    Given two panel models, it tests random effects against fixed ones instead. The statistic is
-    then d' (V_fixed - V_random)^-1 d, over the coefficients and spatial parameters that they
-    share. `.corrected` is Mundlak's likelihood-ratio test of the areas' mean covariates, which
-    cannot be negative. A small p-value favours fixed effects.
+    Given two panel models, it tests random effects against fixed ones instead, by Mundlak's
+    likelihood-ratio test of the areas' mean covariates. A small p-value favours fixed effects.
 
     Parameters
     ----------
@@ -81,6 +90,10 @@ def hausman_test(
         The same panel model as `model`, with `iid(id)` in one of them and `fe(id)` in the other.
     bayes_factor : bool
         Also give `.log_bayes_factor` for this model against the same with lam = 0.
+    corrected : bool
+        False gives the published forms, which can be negative, with the other in `.corrected`. For
+        one model that is spatialreg 1.2-6's, which is right only for a symmetric M. For two it is
+        d' (V_fixed - V_random)^-1 d, over the parameters that they share.
 
     Examples
     --------
@@ -95,7 +108,7 @@ def hausman_test(
         models = (
             each.model if isinstance(each, MaximumLikelihood) else each for each in (model, other)
         )
-        return fixed_against_random(*models)
+        return fixed_against_random(next(models), next(models), corrected)
     fitted = _fitted(model)
     design = design_of(fitted.model)
     if design.effects:
@@ -106,20 +119,16 @@ def hausman_test(
             f"hausman_test takes a model of kind 'sem' or 'sdem', not {design.kind!r}, and makes "
             "the least squares fit itself."
         )
-    statistic, df, corrected = _hausman(equation_of(design), fitted.modes["lam"][0])
-    p_value = float(chdtrc(df, abs(statistic)))
-    if statistic < 0 or (p_value < 0.05) != (corrected.p_value < 0.05):
-        warn(
-            f"spatialreg's form of the Hausman test gives {statistic:.4g} (p = {p_value:.3g}), but "
-            "the form that allows for asymmetric weights and the sample's size gives "
-            f"p = {corrected.p_value:.3g}. Rely on the latter, in .corrected."
-        )
+    statistic, df, exact = _hausman(equation_of(design), fitted.modes["lam"][0])
     log_factor = None
     if bayes_factor:
         arguments = vars(design.arguments.but(kind=baseline, M=None))
         log_factor = _log_bayes_factor(build_model(**arguments), fitted.model)
-    name = f"Spatial Hausman test of {design.kind} against {baseline}, as in spatialreg"
-    return Hypothesis(name, statistic, df, p_value, log_factor, corrected)
+    exact = replace(exact, name=f"Spatial Hausman test of {design.kind} against {baseline}")
+    if corrected:
+        return replace(exact, log_bayes_factor=log_factor, corrected=exact)
+    name, p_value = f"{exact.name}, as in spatialreg", float(chdtrc(df, abs(statistic)))
+    return Hypothesis(name, statistic, df, p_value, log_factor, exact)
 
 
 def _hausman(equation: Equation, lam: float) -> tuple[float, int, Hypothesis]:

@@ -18,7 +18,7 @@ class Hypothesis:
         lines = [
             f"{test.name}: statistic {test.statistic:.4f}, df {test.df}, p = {test.p_value:.4g}"
             for test in (self, self.corrected)
-            if test is not None
+            if test is self or (test is not None and test.name != self.name)
         ]
         if self.log_bayes_factor is not None:
             lines.append(f"log Bayes factor for the larger model: {self.log_bayes_factor:.3f}")

@@ -8,13 +8,14 @@ import pymc as pm
 from scipy import sparse
 from scipy.special import chdtrc, ndtr
 
-from pymc_slm.classical.equation import equation_of, obstacle
+from pymc_slm.classical.equation import absent_rows, equation_of, obstacle
 from pymc_slm.classical.estimate import MaximumLikelihood
 from pymc_slm.classical.quadratic import Form, Matrix
 from pymc_slm.common import warn
 from pymc_slm.common.memory import require_memory
 from pymc_slm.formula import Design, design_of
-from pymc_slm.terms import INTERCEPT, FixedEffects, Linear
+from pymc_slm.panel import Absorption
+from pymc_slm.terms import INTERCEPT, FixedEffects, Linear, PanelRows
 
 # What each row tests, and what it allows to be locally present.
 _TESTS = {
@@ -45,8 +46,8 @@ def lm_tests(model: pm.Model | MaximumLikelihood, *, corrected: bool | None = No
         Its ρ and λ are set to zero, and any lagged covariates stay. It may be a static panel,
         pooled or with `fe` terms.
     corrected : bool, optional
-        Allow for the degrees of freedom that fixed effects take. By default the tests do not, so
-        that they match splm and spreg, with a warning where that matters.
+        By default they allow for the degrees of freedom that fixed effects or their dummies take.
+        False gives the tests of splm and spreg, which reject too often in short panels.
 
     Returns
     -------
@@ -64,12 +65,9 @@ def lm_tests(model: pm.Model | MaximumLikelihood, *, corrected: bool | None = No
     >>> slm.lm_tests(slm.build_model("log(CMEDV) ~ CRIM + RM", data, W))  # doctest: +SKIP
     """
     if corrected not in (None, True, False):
-        raise TypeError(f"corrected must be True, False or None, not {corrected!r}.")
+        raise TypeError(f"corrected must be True or False, not {corrected!r}.")
     fit = _LeastSquares(_design(model))
-    has_effects = fit.design.fixed_effects is not None
-    rows = fit.tests(bool(corrected) and has_effects)
-    if corrected is None and has_effects:
-        _warn_of_size(rows, fit.tests(True))
+    rows = fit.tests(corrected is not False)
     if lacking := [name for name, row in rows.items() if np.isnan(row[0])]:
         warn(
             f"These covariates and weights cannot tell the alternatives apart, so there is no test "
@@ -92,6 +90,8 @@ def _design(model: pm.Model | MaximumLikelihood) -> Design:
     reason = obstacle(design, (Linear, FixedEffects))
     if not (reason or design.response.known.all()):
         reason = "some responses are missing (subset the table, and use W.subset(ids))"
+    if isinstance(design.rows, PanelRows) and design.rows.unmapped:  # the tests lag, if it does not
+        reason = reason or absent_rows(design.rows.unmapped)
     if reason:
         raise ValueError(
             "lm_tests is for a Gaussian regression, with or without fe() terms, that least squares "
@@ -108,7 +108,8 @@ class _LeastSquares:
     def __init__(self, design: Design) -> None:
         self.design, equation = design, equation_of(design)
         self._root = np.sqrt(equation.weights)[:, None]
-        self._effects = _effect_basis(design, self._root)
+        fixed = design.fixed_effects
+        self._effects = _effect_basis(None if fixed is None else fixed.absorption, self._root)
         self._basis = np.linalg.qr(self._root * design.within(equation.Z))[0]
         self._y = equation.y[:, None]
         self._e = self._rest(self._y - equation.known[:, None])
@@ -136,7 +137,7 @@ class _LeastSquares:
     def tests(self, corrected: bool) -> dict[str, tuple[float, float, float]]:
         """With `corrected`, of the data that the fixed effects leave (Lee and Yu, 2010)."""
         e, root, W = self._e[:, 0], self._root[:, 0], self.design.rows.W.sparse
-        blocks = self._effects if corrected else []
+        blocks = _effect_basis(self.design.absorption, self._root) if corrected else []
         n = len(e) - sum(block.shape[1] for block in blocks)
         sigma = np.sqrt(e @ e / n)
         whitened = [sparse.csr_array(m * root[:, None] / root) for m in (W, self._errors)]
@@ -168,10 +169,9 @@ class _LeastSquares:
         }
 
 
-def _effect_basis(design: Design, root: np.ndarray) -> list[Matrix]:
-    if design.fixed_effects is None:
+def _effect_basis(absorption: Absorption | None, root: np.ndarray) -> list[Matrix]:
+    if absorption is None:
         return []
-    absorption = design.fixed_effects.absorption
     others = absorption.rank - absorption.main.shape[1]
     require_memory(40 * others * len(root), "the smaller fe() factors", "Use fewer levels.")
     main = sparse.csr_array(absorption.main * np.sqrt(absorption.leverage)[:, None])
@@ -189,17 +189,3 @@ def _score_test(
         return np.nan, len(tested), np.nan
     white = np.linalg.solve(np.linalg.cholesky(block), scores[order] / sizes)[len(given) :]
     return float(white @ white), len(tested), float(chdtrc(len(tested), white @ white))
-
-
-def _warn_of_size(plain: dict, better: dict) -> None:
-    moved = [
-        f"{name} from {row[2]:.3g} to {better[name][2]:.3g}"
-        for name, row in plain.items()
-        if (row[2] < 0.05) != (better[name][2] < 0.05)
-    ]
-    if moved:
-        warn(
-            "The plain tests, as splm gives them, reject too often with so many fixed effects. "
-            f"corrected=True moves the p-value of {', '.join(moved[:3])}. corrected=False keeps "
-            "them as they are."
-        )

@@ -29,15 +29,11 @@ def check_nested(inner: Design, outer: Design) -> None:
             "variance of zero, on the edge of its range, where the statistic is not chi-squared. "
             "Compare them by .aic, or with slm.compare."
         )
-    small, large = _with_effects(small, inner, outer), _with_effects(large, outer, outer)
-    reason = _other_effects(inner, outer) or _excess(small, large)
-    if (
-        reason
-        and not _other_effects(inner, outer)
-        and list(small.matrices) == ["lam"]
-        and not _excess(_as_durbin(small), large)
-    ):
-        reason = None
+    small, large = _with_lags(small, inner), _within(_with_lags(large, outer), outer)
+    if not (reason := _other_effects(inner, outer)):
+        reason = _excess(_within(small, outer), large)
+        if reason and list(small.matrices) == ["lam"]:
+            reason = _excess(_within(_as_durbin(small, inner), outer), large) and reason
     if reason:
         raise ValueError(
             f"The models are not nested: the smaller ({inner.kind}) has {reason} that the larger "
@@ -45,8 +41,8 @@ def check_nested(inner: Design, outer: Design) -> None:
         )
 
 
-def _with_effects(equation: Equation, design: Design, outer: Design) -> Equation:
-    """With any lagged response among the columns, and the larger model's effects taken out."""
+def _with_lags(equation: Equation, design: Design) -> Equation:
+    """With any lagged response among the columns."""
     Z, names, known = equation.Z, equation.names, equation.known
     if (dynamic := design.dynamic) is not None:
         free = [j for j, name in enumerate(dynamic.names) if name not in design.fixed]
@@ -55,11 +51,16 @@ def _with_effects(equation: Equation, design: Design, outer: Design) -> Equation
             [*names, *(dynamic.names[j] for j in free)],
         )
         known = known + dynamic.columns @ [design.fixed.get(name, 0.0) for name in dynamic.names]
-    if outer.fixed_effects is not None:
-        both = np.column_stack([Z, known])
-        both = outer.within(both) * ~outer.fixed_effects.absorption.absorbs(both)
-        Z, known = both[:, :-1], both[:, -1]
     return replace(equation, Z=Z, names=names, known=known)
+
+
+def _within(equation: Equation, outer: Design) -> Equation:
+    """With the larger model's effects taken out."""
+    if outer.fixed_effects is None:
+        return equation
+    both = np.column_stack([equation.Z, equation.known])
+    both = outer.within(both) * ~outer.fixed_effects.absorption.absorbs(both)
+    return replace(equation, Z=both[:, :-1], known=both[:, -1])
 
 
 def _other_effects(inner: Design, outer: Design) -> str | None:
@@ -73,10 +74,13 @@ def _groups(design: Design) -> list[np.ndarray]:
     return [term.projector.indices for term in design.effects if type(term) is Group]
 
 
-def _as_durbin(errors: Equation) -> Equation:
+def _as_durbin(errors: Equation, design: Design) -> Equation:
     """The lag model that includes an error model, by the common-factor restriction."""
     fixed = {"rho" if name == "lam" else name: value for name, value in errors.fixed.items()}
-    lags = errors.lag("lam", np.column_stack([errors.Z, errors.known]))
+    # It needs the lags of any effects too, for which one random combination stands.
+    rng, own = np.random.default_rng(0), design.fixed_effects
+    effects = [] if own is None else [own.projector @ rng.standard_normal(own.projector.shape[1])]
+    lags = errors.lag("lam", np.column_stack([errors.Z, errors.known, *effects]))
     names = errors.names + ["a lag"] * lags.shape[1]
     Z, matrices = np.hstack([errors.Z, lags]), {"rho": errors.matrices["lam"]}
     return replace(errors, Z=Z, names=names, matrices=matrices, fixed=fixed)

@@ -10,7 +10,6 @@ from pymc_slm.classical.effects import Concentrated
 from pymc_slm.classical.equation import equation_of
 from pymc_slm.classical.estimate import maximum_likelihood
 from pymc_slm.classical.hypothesis import Hypothesis
-from pymc_slm.common import warn
 from pymc_slm.formula import Design, design_of
 from pymc_slm.panel import Absorption
 from pymc_slm.terms.group import Group
@@ -23,7 +22,7 @@ TWO_MODELS = (
 _REDUNDANT = 1e-8
 
 
-def fixed_against_random(first: pm.Model, second: pm.Model) -> Hypothesis:
+def fixed_against_random(first: pm.Model, second: pm.Model, corrected: bool) -> Hypothesis:
     models = sorted((first, second), key=lambda model: _random(design_of(model)) is not None)
     fixed, random = map(design_of, models)
     group = _random(random)
@@ -42,19 +41,16 @@ def fixed_against_random(first: pm.Model, second: pm.Model) -> Hypothesis:
     shared = [name for name in consistent.covariance.index if name != "sigma"]
     if not set(shared) <= set(efficient.covariance.index):
         raise ValueError(TWO_MODELS)
+    mundlak = _mundlak(random, group)
+    if corrected:
+        return replace(mundlak, corrected=mundlak)
     errors = consistent.table["se"][shared].to_numpy()
     gap = (consistent.table["estimate"] - efficient.table["estimate"])[shared].to_numpy() / errors
     spread = (consistent.covariance - efficient.covariance).loc[shared, shared] / np.outer(
         errors, errors
     )
-    statistic, mundlak = float(gap @ np.linalg.solve(spread, gap)), _mundlak(random, group)
+    statistic = float(gap @ np.linalg.solve(spread, gap))
     p_value = float(chdtrc(len(shared), abs(statistic)))
-    if statistic < 0 or (p_value < 0.05) != (mundlak.p_value < 0.05):
-        warn(
-            f"Hausman's statistic is {statistic:.4g} (p = {p_value:.3g}), but it divides by a "
-            "difference of two estimated covariances, which need not be positive. Rely on "
-            f"Mundlak's form, in .corrected (p = {mundlak.p_value:.3g})."
-        )
     name = "Hausman test of random against fixed effects"
     return Hypothesis(name, statistic, len(shared), p_value, corrected=mundlak)
 
@@ -81,9 +77,12 @@ def _mundlak(design: Design, group: Group) -> Hypothesis:
     names = equation.names + [f"mean {j}" for j in range(df)]
     heights = []
     for own in (equation, replace(equation, Z=np.hstack([equation.Z, columns]), names=names)):
-        likelihood = Concentrated(design, own, corrected=False)
+        likelihood = Concentrated(design, own, None)
         heights.append(likelihood.estimates(likelihood.starts()).maxima[0].log_likelihood)
     statistic = max(2 * (heights[1] - heights[0]), 0.0)
     return Hypothesis(
-        "Mundlak's likelihood-ratio test", statistic, df, float(chdtrc(df, statistic))
+        "Mundlak's test of random against fixed effects",
+        statistic,
+        df,
+        float(chdtrc(df, statistic)),
     )

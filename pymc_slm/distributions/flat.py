@@ -15,7 +15,10 @@ from pymc_slm.panel import Correction
 
 
 class FlatEffectsRV(RandomVariable):
-    """Its inputs are the parameters `names`. The corrections are evaluated only when needed."""
+    """Its inputs are the parameters `names`. The corrections are evaluated only when needed.
+
+    With a count of zero it is one standard normal, which only carries them into the model.
+    """
 
     __props__ = (*RandomVariable.__props__, "count", "corrections")
 
@@ -23,7 +26,7 @@ class FlatEffectsRV(RandomVariable):
         self.count, self.corrections = count, corrections
         self.names = tuple(dict.fromkeys(name for c in corrections for name in c.parameters))
         print_as(self, "FlatEffects")
-        signature = f"{','.join(['()'] * len(self.names))}->({count})"
+        signature = f"{','.join(['()'] * len(self.names))}->({count or 1})"
         super().__init__(**{"name": "flat", "signature": signature, "dtype": "float64"} | props)
 
     def log_height(self, inputs: Sequence[Value], math: Math) -> Value:
@@ -31,6 +34,8 @@ class FlatEffectsRV(RandomVariable):
         return sum(c({name: values[name] for name in c.parameters}, math) for c in self.corrections)
 
     def rng_fn(self, rng: np.random.Generator, *inputs: Value) -> np.ndarray:
+        if not self.count:
+            return rng.standard_normal((*(inputs[-1] or ()), 1))
         raise NotImplementedError("Fixed effects have a flat prior, which cannot be drawn from.")
 
 
@@ -50,9 +55,11 @@ class FlatEffects(Continuous):
 def _logp(
     op: FlatEffectsRV, values: Tensor, rng: Tensor, size: Tensor, *inputs: Tensor, **_: Value
 ) -> Tensor:
-    return op.log_height(inputs, SYMBOLIC) + pt.zeros_like(values[0][..., 0])
+    first = values[0][..., 0]
+    own = pt.zeros_like(first) if op.count else -(first**2 + np.log(2 * np.pi)) / 2
+    return op.log_height(inputs, SYMBOLIC) + own
 
 
 @register_support_point(FlatEffectsRV)
 def _support_point(op: FlatEffectsRV, rv: Tensor, *inputs: Tensor) -> Tensor:
-    return pt.zeros(op.count)
+    return pt.zeros(op.count or 1)

@@ -108,10 +108,12 @@ def _improper(model: pm.Model, design: Design | None) -> list[str]:
     named = [name for name in flat if name not in ("flat_raw", "me_flat_raw", "fe_raw")]
     if design.fixed_effects is not None:
         named += design.fixed_effects.variables
-        # The height of this correction is arbitrary, and differs with its parameters.
-        for correction in getattr(model["fe_raw"].owner.op, "corrections", ()):
-            if isinstance(correction, NickellCorrection):
-                named.append(f"the dynamics of {'/'.join(correction.parameters)}")
+    if design.spillovers is not None:
+        named.append(design.spillovers.text)
+    # The height of this correction is arbitrary, and differs with its parameters.
+    for correction in (c for rv in model.free_RVs for c in getattr(rv.owner.op, "corrections", ())):
+        if isinstance(correction, NickellCorrection):
+            named.append(f"the dynamics of {'/'.join(correction.parameters)}")
     return named + _flat_coefficients(design)
 
 

@@ -27,12 +27,14 @@ class Arguments:
     kind: str
     family: str
     durbin: str | Sequence[str] | None
-    lag_intercept: bool
+    lag_intercept: bool | None
     M: Matrices | None
     id: PerRow
     area: PerRow
     time: PerRow
+    absent: str
     dynamic: bool | str
+    allow_bias: bool
     endogenous: str | None
     case_weights: PerRow
     offset: PerRow
@@ -76,9 +78,11 @@ def check_arguments(arguments: Arguments) -> None:
     _check_choice("kind", name, KINDS)
     _check_choice("family", family, FAMILIES)
     _check_choice("missing", arguments.missing, ("error", "drop", "impute"))
-    for switch in ("lag_intercept", "latent_noise"):
-        if getattr(arguments, switch) not in (True, False):
-            raise TypeError(f"{switch} must be True or False, not {getattr(arguments, switch)!r}.")
+    _check_choice("absent", arguments.absent, ("unobserved", "nonexistent"))
+    for switch in ("lag_intercept", "latent_noise", "allow_bias"):
+        value = getattr(arguments, switch)
+        if value not in (True, False) and (switch, value) != ("lag_intercept", None):
+            raise TypeError(f"{switch} must be True or False, not {value!r}.")
     if isinstance(arguments.area, bool):
         raise TypeError("area must be a column's name, or one of W's ids for each row.")
     if censoring is not None and not (isinstance(censoring, tuple | list) and len(censoring) == 2):
@@ -118,6 +122,10 @@ def check_arguments(arguments: Arguments) -> None:
             is_panel and not kind.field.has_innovations,
             f"time= is for the autoregressive kinds, not {name!r}. For one CAR field that all "
             "periods share, pass area= in place of id= and time=, and add rw1(period).",
+        ),
+        (
+            arguments.absent != "unobserved" and "time" not in given,
+            "absent= is for the rows that a panel lacks. Name the periods with time=.",
         ),
         (
             bool(arguments.dynamic) and "time" not in given,

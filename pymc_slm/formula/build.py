@@ -12,8 +12,10 @@ import pymc as pm
 from pymc_slm.common import FrozenDict, PerRow, Table, Value, WeightsLike
 from pymc_slm.families import FAMILIES
 from pymc_slm.formula import between, checks, instruments, syntax
+from pymc_slm.formula.absent import check_absent
 from pymc_slm.formula.arguments import Arguments, check_arguments, with_free_rows
 from pymc_slm.formula.confounding import check_confounding
+from pymc_slm.formula.corrections import with_dummies
 from pymc_slm.formula.design import attach
 from pymc_slm.formula.expressions import Context, callers_names
 from pymc_slm.formula.graph import write_model
@@ -40,12 +42,14 @@ def build_model(
     family: str = "gaussian",
     *,
     durbin: str | Sequence[str] | None = None,
-    lag_intercept: bool = False,
+    lag_intercept: bool | None = None,
     M: WeightsLike = None,
     id: PerRow = None,
     area: PerRow = None,
     time: PerRow = None,
+    absent: str = "unobserved",
     dynamic: bool | str = False,
+    allow_bias: bool = False,
     endogenous: str | None = None,
     case_weights: PerRow = None,
     offset: PerRow = None,
@@ -91,8 +95,8 @@ def build_model(
     durbin
         The terms to lag, as in "a + b". By default, all but the intercept.
     lag_intercept
-        Add W's row sums as a regressor. Where they vary, this frees lag and Durbin models from the
-        origins of y and X. Other kinds do not need it and ignore it.
+        Add W's row sums as a regressor, which frees lag and Durbin models from the origins of y
+        and X. By default that is done wherever the results would otherwise depend on those.
     M
         The matrix of the errors, if not W.
     id
@@ -101,9 +105,15 @@ def build_model(
         As `id`, but with any number of rows to an area. Not for kinds with rho.
     time
         The column of periods, for a panel. A row is then an area in a period, in any order.
+    absent
+        An area with no row in a period is "unobserved", and still spills over on its neighbours,
+        or "nonexistent", and off that period's map.
     dynamic
         True adds rho_time y + rho_space_time W y of the period before, and conditions on the first
         period. "time" and "space_time" add one of the two.
+    allow_bias
+        Leave dummies such as `C(id)` uncorrected, and accept the response of the period before as
+        a covariate beside area effects.
     endogenous
         Covariates that are correlated with the noise, and their instruments: "x ~ z1 + z2". The
         first stage and the response are one joint model.
@@ -122,8 +132,8 @@ def build_model(
     latent_noise
         False makes "iid" and "slx" plain generalised linear models.
     missing
-        "error"; "drop" to leave out rows with a missing covariate, from W too; or "impute" to model
-        missing numeric covariates as `me(x, sd)` does the true values of one with errors.
+        "error"; "drop" to leave out rows with a missing covariate, and in a cross-section their
+        areas; or "impute" to model missing numeric covariates as `me(x, sd)` does one with errors.
     mesh
         A `Mesh` for the terms `matern(x, y)`, which are fields at points. By default one is chosen.
     priors
@@ -155,7 +165,9 @@ def build_model(
         durbin=copy.copy(durbin),
         lag_intercept=lag_intercept,
         M=None if M is None else as_matrices(M, time is not None),
+        absent=absent,
         dynamic=dynamic,
+        allow_bias=allow_bias,
         endogenous=endogenous,
         zero=zero,
         variance=variance,
@@ -176,16 +188,16 @@ def build_model(
     context = FrozenDict({**recipe.context, **recipe.maps})
     design = read_design(recipe, replace(arguments, context=context))
     checks.check_response(design)
+    check_absent(design)
     design = instruments.with_controls(design, first_stage)
 
     given = read_priors(design)
     design = replace(
         design, linear=replace(design.linear, priors=coefficient_priors(given, design.linear))
     )
-    design = replace(design, fixed=fixed_values(design, given))
+    design = with_dummies(replace(design, fixed=fixed_values(design, given)))
     check_effects(design)
     check_variance(design)
-    checks.check_row_sums(design)
     checks.check_identified(design)
     check_confounding(design, given)
     design = replace(design, linear=replace(design.linear, mixtures=mixtures_of(design)))

@@ -7,7 +7,6 @@ from scipy.special import expit
 
 from pymc_slm.common import warn
 from pymc_slm.formula.design import Design
-from pymc_slm.terms import INTERCEPT
 from pymc_slm.weights.ids import show
 
 _COLLINEAR = 1e-7  # the share of a column's length that the others leave unexplained
@@ -27,49 +26,12 @@ def check_response(design: Design) -> None:
     design.family.check(response)
 
 
-def check_row_sums(design: Design) -> None:
-    linear = design.linear
-    if design.lag is None and not linear.lagged:
-        return
-    sums = design.rows.lag_of_one
-    if design.fixed_effects is not None:
-        _check_absorbed_sums(design, sums)
-        return
-    are_equal = np.ptp(sums) <= 1e-9 * np.abs(sums).max()
-    lags_constant, has_constant = linear.lag_level.any(), linear.level.any()
-    has_constant |= design.family.has_cutpoints
-    if are_equal and INTERCEPT in linear.lag_names and has_constant:
-        raise ValueError(
-            "All rows of W have the same sum, so the lag of the intercept is collinear with the "
-            "intercept. Remove lag_intercept=True: it is for islands and unstandardised weights."
-        )
-    if not are_equal and has_constant and not lags_constant:
-        _warn_of_origin(sums)
-
-
-def _warn_of_origin(sums: np.ndarray) -> None:
-    warn(
-        f"The rows of W sum to between {sums.min():.7g} and {sums.max():.7g} (islands, or "
-        "weights that are not row-standardised), so the results depend on the origin of the "
-        "response and the covariates: log(dollars) and log(cents) give different ones. Pass "
-        "lag_intercept=True, which removes that dependence.",
-    )
-
-
-def _check_absorbed_sums(design: Design, sums: np.ndarray) -> None:
-    assert design.fixed_effects is not None
-    if not (
-        design.linear.lag_level.any() or design.fixed_effects.absorption.absorbs(sums[:, None])[0]
-    ):
-        _warn_of_origin(sums)
-
-
 def check_identified(design: Design) -> None:
     names = np.array(design.linear.coefficients, dtype=object)
     free = np.array([name not in design.fixed for name in names], dtype=bool)
-    columns, names = design.within(design.linear.projector)[:, free], names[free]
-    y = design.response.stand_in
-    known = design.family.informative(design.response)
+    own = slice(design.rows.n_present)
+    columns, names = design.within(design.linear.projector)[own, free], names[free]
+    known = design.family.informative(design.response)[own]
     if known.sum() <= len(names):
         raise ValueError(
             f"There are {len(names)} coefficients but only {known.sum()} rows with a response. "
@@ -86,10 +48,12 @@ def check_identified(design: Design) -> None:
             "zero or collinear, so predictions for the other rows may rest on the prior alone.",
         )
     if not design.family.is_linear:
-        _warn_of_separation(design, Z[known], names, known)
+        # The lag of the intercept is meant to fit a lone island's row.
+        asked = (names != "gamma[Intercept]") | bool(design.arguments.lag_intercept)
+        _warn_of_separation(design, Z[known][:, asked], names[asked], known)
     elif not dependent:
-        rest = (y - design.response.shift)[:, None]
-        rest = design.within(rest) if known.all() else rest[known]
+        rest = (design.response.stand_in - design.response.shift)[:, None]
+        rest = (design.within(np.nan_to_num(rest)) if known.all() else rest)[own][known]
         if _dependent(np.hstack([Z[known], _standardised(rest, np.array([not spans_constant]))])):
             raise ValueError(
                 f"The terms reproduce the response {design.response.name} exactly, which leaves no "
@@ -132,7 +96,7 @@ def _collinear_message(names: list[str]) -> str:
 def _warn_of_separation(
     design: Design, Z: np.ndarray, names: np.ndarray, known: np.ndarray
 ) -> None:
-    sides = [side[known] for side in design.family.contrast(design.response)]
+    sides = [side[: len(known)][known] for side in design.family.contrast(design.response)]
     side = np.concatenate(sides)
     if design.family.has_cutpoints:  # each contrast has a level of its own
         levels = np.repeat(np.eye(len(sides)), len(Z), axis=0) / np.sqrt(len(Z))

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from scipy import sparse
 
@@ -16,8 +18,9 @@ from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.expressions import read_columns
 from pymc_slm.formula.recipe import Recipe, column_names, regressors, term_name, term_parts
 from pymc_slm.formula.syntax import spelling
+from pymc_slm.panel import Absorption
 from pymc_slm.priors.parameters import Parameter
-from pymc_slm.terms import Areal, Dynamic, FixedEffects, Linear, Product, Rows, Term
+from pymc_slm.terms import Areal, Dynamic, FixedEffects, Linear, Product, Rows, Spillovers, Term
 from pymc_slm.terms.uncertain import TrueCovariates
 from pymc_slm.weights import Weights
 from pymc_slm.weights.checksum import ordered_checksum, probe
@@ -46,6 +49,8 @@ class Design(ReadOnly):
     given: Arguments  # before any row was dropped
     # Parameters that are numbers and not variables: {"sigma": 1.0, "beta[x]": 0.0}.
     fixed: dict[str, float] = field(default_factory=dict)
+    # The indicators of factors whose dummies are regressors, and are corrected as fe() is.
+    dummies: tuple[sparse.csr_array, ...] = ()
 
     def __repr__(self) -> str:
         return (
@@ -58,12 +63,42 @@ class Design(ReadOnly):
         return self.arguments.kind
 
     @property
+    def table(self) -> pd.DataFrame:
+        """The rows that the user gave and the model kept."""
+        return self.arguments.data.iloc[: self.rows.n_present]
+
+    @property
     def terms(self) -> tuple[Term, ...]:
         return (self.linear, *self.effects)
 
     @property
     def fixed_effects(self) -> FixedEffects | None:
         return next((term for term in self.effects if isinstance(term, FixedEffects)), None)
+
+    @property
+    def spillovers(self) -> Spillovers | None:
+        return next((term for term in self.effects if isinstance(term, Spillovers)), None)
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        """The case weights, and zero for absent rows."""
+        weights = self.response.case_weights
+        return ~self.rows.absent * (1.0 if weights is None else weights)
+
+    @cached_property
+    def absorption(self) -> Absorption | None:
+        """Of all the effects that have no prior to speak of: those of fe(), and the dummies."""
+        fixed = self.fixed_effects
+        if not self.dummies:
+            return None if fixed is None else fixed.absorption
+        own = () if fixed is None else fixed.absorption.factors
+        return Absorption([*own, *self.dummies], self.row_weights)
+
+    @property
+    def corrects_dummies(self) -> bool:
+        """Whether they change the posterior, which is so only under a lag of the response."""
+        dynamic = self.dynamic is not None and any(m is self.rows.by_area for m in self.dummies)
+        return dynamic or (bool(self.dummies) and self.lag is not None and "rho" not in self.fixed)
 
     @property
     def nuisance(self) -> tuple[str, ...]:
@@ -142,6 +177,7 @@ class Design(ReadOnly):
         columns = float(np.log1p(probe(len(self.rows)) @ np.abs(self.linear.X)).sum())
         for side in (side for name in SIDES if (side := self.side(name)) is not None):
             columns += float(np.log1p(probe(len(self.rows)) @ np.abs(side.linear.X)).sum())
+        columns += self.corrects_dummies
         return [*sums, columns + sum(term.checksum for term in self.terms)]
 
 

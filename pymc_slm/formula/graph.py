@@ -10,12 +10,15 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_slm.common import Tensor, Values
+from pymc_slm.common import Tensor, Value, Values
+from pymc_slm.distributions.flat import FlatEffects
 from pymc_slm.distributions.indexing import taken
+from pymc_slm.formula.corrections import corrections_of
 from pymc_slm.formula.cutpoints import less_shift
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.hints import effect_hint, field_hint
 from pymc_slm.formula.hyperparameters import add_hyperparameters
+from pymc_slm.priors import support
 from pymc_slm.terms import Building
 
 
@@ -29,7 +32,10 @@ def write_model(design: Design, priors: Values) -> pm.Model:
 
     with pm.Model(coords=labelled, model=None) as model:
         values = add_hyperparameters(design, priors)
-        building = building_of(design, values)
+        corrections = corrections_of(design, design.absorption, _limits(values.get("rho")))
+        building = building_of(design, values)._replace(corrections=corrections)
+        if corrections and design.fixed_effects is None:
+            FlatEffects("correction_raw", count=0, corrections=corrections, values=values)
         mean: Tensor = np.zeros(len(design.rows))
         shift = None
         for term in design.terms:
@@ -46,6 +52,12 @@ def write_model(design: Design, priors: Values) -> pm.Model:
         if not design.sees_field:
             _observe(design, values, eta if shift is None else mean)
     return model
+
+
+def _limits(rho: Value) -> tuple[float, float] | None:
+    if not isinstance(rho, pt.TensorVariable):
+        return None if rho is None else (rho, rho)
+    return support(rho) if rho in pm.modelcontext(None).free_RVs else (0.0, 0.0)
 
 
 def building_of(design: Design, values: Values) -> Building:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pymc_slm.common import PerRow, Table, WeightsLike, warn
+from pymc_slm.common import PerRow, Table, WeightsLike
 from pymc_slm.families.response import PER_ROW
 from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.design import Design
@@ -16,7 +16,6 @@ from pymc_slm.formula.expressions import evaluate
 from pymc_slm.formula.periods import as_matrices, periods_of
 from pymc_slm.formula.reading import read_design
 from pymc_slm.formula.recipe import regressors
-from pymc_slm.terms import PanelRows
 from pymc_slm.terms.tables import as_table
 from pymc_slm.weights import align, as_weights
 from pymc_slm.weights.ids import show
@@ -39,11 +38,8 @@ def for_data(design: Design, data: Table, W: WeightsLike = None, **changes: PerR
     if is_panel := given.time is not None:
         table = _with_fitted_periods(given, table, changes)
     # The new table may have the rows that were dropped for missing values, or lack them.
-    old = (
-        design.arguments
-        if W is None and len(table) == len(design.rows) and not given.dynamic
-        else given
-    )
+    is_whole = not (given.dynamic or design.rows.n_absent)
+    old = design.arguments if W is None and len(table) == len(design.rows) and is_whole else given
     if (ids := getattr(given, link)) is None or ids is False:
         old = old.but(**{link: ids})
     if link not in changes and np.ndim(ids := getattr(old, link)):
@@ -58,23 +54,7 @@ def for_data(design: Design, data: Table, W: WeightsLike = None, **changes: PerR
         if name not in changes and np.ndim(values := getattr(old, name)):
             carried = np.asarray(values, dtype=float)[_old_rows(old, arguments, name)]
             arguments = arguments.but(**{name: carried})
-    found = replace(read_design(design.recipe, arguments, design), fixed=design.fixed)
-    _warn_of_absent_neighbours(design, found)
-    return found
-
-
-def _warn_of_absent_neighbours(fitted: Design, new: Design) -> None:
-    old, rows = fitted.rows, new.rows
-    if not (isinstance(old, PanelRows) and isinstance(rows, PanelRows)):
-        return
-    is_new, last = ~rows.periods.isin(old.periods), np.count_nonzero(old.grid[-1] >= 0)
-    fewest = (rows.grid[is_new] >= 0).sum(axis=1).min(initial=last)
-    if fewest < last and (fitted.lag is not None or fitted.linear.lagged):
-        warn(
-            f"A new period has rows for {fewest:,} areas, where the last fitted one had {last:,}. "
-            "The others are then off the map, and no longer spill over. To keep them, pass every "
-            "area and select rows afterwards."
-        )
+    return replace(read_design(design.recipe, arguments, design), fixed=design.fixed)
 
 
 def awaits_forecasts(design: Design) -> bool:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pymc_slm.common import warn
@@ -11,8 +13,6 @@ from pymc_slm.weights.ids import show
 
 # With fewer modelled periods, intervals under the dynamic correction are too narrow.
 _ENOUGH_PERIODS = 8
-# Fewer dummies than this cannot bias rho much. The bias is in sds, at half of rho's bound.
-_MANY_DUMMIES, _LARGEST_BIAS = 10, 0.5
 
 
 def check_effects(design: Design) -> None:
@@ -20,7 +20,6 @@ def check_effects(design: Design) -> None:
     if isinstance(rows, PanelRows):
         _check_time(design, rows)
     if fixed is None:
-        _warn_of_dummies(design)
         return
     absorption, linear = fixed.absorption, design.linear
     free = np.array([name not in design.fixed for name in linear.coefficients], dtype=bool)
@@ -43,38 +42,26 @@ def check_effects(design: Design) -> None:
     for effect in (term for term in design.effects if isinstance(term, Effect)):
         if absorption.spans(effect.projector):
             raise ValueError(f"{fixed.text} absorbs {effect.text}. Keep one of the two.")
-    _warn_of_dummies(design)
 
 
 def _check_time(design: Design, rows: PanelRows) -> None:
-    fixed, periods = design.fixed_effects, len(rows.periods)
+    absorption, periods = design.absorption, len(rows.periods)
     if design.dynamic is None:
-        _warn_of_lagged_response(design, rows)
+        _check_lagged_response(design, rows)
         return
-    for effect in (term for term in design.effects if isinstance(term, Effect)):
-        values = effect.projector @ np.random.default_rng(0).standard_normal(
-            effect.projector.shape[1]
+    for text in _area_effects(design, rows):
+        raise ValueError(
+            f"dynamic= cannot go with {text}: the first period's response holds the area's "
+            "effect, so conditioning on it biases the estimates. Write fe() for the areas."
         )
-        if not np.ptp(values[rows.grid], axis=0).any() and len(np.unique(values)) == len(
-            rows.units
-        ):
-            raise ValueError(
-                f"dynamic= cannot go with {effect.text}: the first period's response holds the "
-                "area's effect, so conditioning on it biases the estimates. Write fe() for "
-                "the areas."
-            )
-    if fixed is None or not fixed.absorption.spans(rows.by_area):
-        if design.spans(rows.by_area):
-            warn(
-                "The formula has a dummy for each area, which biases the lagged response's "
-                "coefficient (Nickell, 1981). In their place write fe(), which corrects for that."
-            )
+    if absorption is None or not absorption.spans(rows.by_area):
         return
-    others = fixed.absorption.rank - len(rows.units)
-    if others and not (others == periods - 1 and fixed.absorption.spans(rows.by_period)):
+    others = absorption.rank - len(rows.units)
+    if others and not (others == periods - 1 and absorption.spans(rows.by_period)):
+        text = "other dummies" if design.fixed_effects is None else design.fixed_effects.text
         raise ValueError(
             "The correction for a lagged response is known for effects of areas and of periods, "
-            f"and not for {fixed.text}. Keep those two at most."
+            f"and not for {text}. Keep those two at most."
         )
     if periods < _ENOUGH_PERIODS:
         warn(
@@ -83,41 +70,32 @@ def _check_time(design: Design, rows: PanelRows) -> None:
         )
 
 
-def _warn_of_lagged_response(design: Design, rows: PanelRows) -> None:
+def _area_effects(design: Design, rows: PanelRows) -> Iterator[str]:
+    """The random terms that give each area a value of its own, the same in every period."""
+    for effect in (term for term in design.effects if isinstance(term, Effect)):
+        draw = np.random.default_rng(0).standard_normal(effect.projector.shape[1])
+        values = effect.projector @ draw
+        if len(np.unique(values)) == len(np.unique(values + rows.unit)) == len(rows.units):
+            yield effect.text
+
+
+def _check_lagged_response(design: Design, rows: PanelRows) -> None:
     later = np.flatnonzero(rows.period > 0)
     before = rows.grid[rows.period[later] - 1, rows.unit[later]]
     y = design.response.y
-    usable = (before >= 0) & ~np.isnan(y[before])
+    usable = (before >= 0) & ~np.isnan(y[before]) & ~rows.absent[later]
     later, before = later[usable][:1000], before[usable][:1000]
     same = np.isclose(design.linear.X[later], y[before, None], rtol=1e-6, atol=0).all(axis=0)
-    if same.any() and len(later) > 2:
-        warn(
-            f"{design.linear.names[same.argmax()]} is the response of the period before. As a "
-            "covariate it is biased by area effects, and its impacts mean nothing. Remove it, and "
-            "pass dynamic=True."
-        )
-
-
-def _warn_of_dummies(design: Design) -> None:
-    """Many dummies take tr(P W A^-1) from the score of rho, unless it is corrected."""
-    X, W = design.linear.X, design.lag
-    if W is None or "rho" in design.fixed or X.shape[1] < _MANY_DUMMIES or not W.curve.radius:
+    if design.arguments.allow_bias or not (same.any() and len(later) > 2):
         return
-    dummies = np.isin(X, (0, 1)).all(axis=0) & (np.ptp(X, axis=0) > 0)
-    if dummies.sum() < _MANY_DUMMIES:
-        return
-    columns = X[:, dummies] - X[:, dummies].mean(axis=0)
-    if design.fixed_effects is not None:
-        columns = design.fixed_effects.absorption.within(columns)
-    basis, matrix = np.linalg.qr(columns)[0], W.sparse / W.curve.radius
-    shift, spread = 0.0, basis
-    for power in range(4):
-        spread = matrix @ spread
-        shift += np.vdot(basis, spread) / 2**power
-    if abs(shift) > _LARGEST_BIAS * np.sqrt(matrix.multiply(matrix + matrix.T).sum()):
-        terms = list(dict.fromkeys(np.array(design.linear.factors)[dummies]))
-        better = "fe(group), which corrects for them" if design.family.is_linear else "iid(group)"
-        warn(
-            f"The {dummies.sum()} dummies of {show(terms, 3)} bias rho. "
-            f"In their place write {better}."
+    text = f"{design.linear.names[same.argmax()]} is the response of the period before."
+    is_fixed = design.absorption is not None and design.absorption.spans(rows.by_area)
+    if is_fixed or any(_area_effects(design, rows)):
+        raise ValueError(
+            f"{text} As a covariate it is biased by the area effects (Nickell, 1981). Remove it "
+            "and pass dynamic=True, with fe() for the areas, or pass allow_bias=True."
         )
+    warn(
+        f"{text} Impacts hold it still, and so are those of one period. For long-run impacts and "
+        "forecasts, remove it and pass dynamic=True."
+    )

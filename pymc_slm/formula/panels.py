@@ -34,9 +34,10 @@ class Panel:
         self.unit = align(table, everywhere, arguments.id, repeats=True)
         cell = self.period.astype(np.int64) * len(self.units) + self.unit
         if (repeated := np.bincount(cell)[cell] > 1).any():
+            labels = self._labels(self.unit[repeated], self.period[repeated])
             raise ValueError(
                 f"An area appears twice in one period, in {rows_of(table.index, repeated)}: "
-                f"{show(pd.unique(self._labels(repeated)), 3)}. Each area takes one row in each "
+                f"{show(pd.unique(labels), 3)}. Each area takes one row in each "
                 "period, so remove or aggregate the repeats (a merge often makes them)."
             )
         absent = np.bincount(self.unit, minlength=len(self.units)) == 0
@@ -46,13 +47,19 @@ class Panel:
                 "W.subset(ids of the rest) to leave them out."
             )
 
-    def _labels(self, rows: np.ndarray) -> np.ndarray:
+    def _labels(self, unit: np.ndarray, period: np.ndarray) -> np.ndarray:
         areas, periods = (
             np.array(labels.astype(str), dtype=str) for labels in (self.units, self.periods)
         )
-        return np.strings.add(
-            np.strings.add(areas, ", ")[self.unit[rows]], periods[self.period[rows]]
-        )
+        return np.strings.add(np.strings.add(areas, ", ")[unit], periods[period])
+
+    def _lacking(self, keep: np.ndarray) -> np.ndarray:
+        """The periods and areas of the cells that are on a period's map, but have no row."""
+        cells = np.zeros((len(self.periods), len(self.units)), dtype=bool)
+        for t in np.unique(self.period[keep]):
+            cells[t] = self.units.isin(self._matrices[t].ids)
+        cells[self.period[keep], self.unit[keep]] = False
+        return np.argwhere(cells).T
 
     def modelled(self, y: np.ndarray, keep: np.ndarray, forecasts: bool) -> np.ndarray:
         """The rows of a dynamic model: not the first period, nor later ones with no response."""
@@ -87,10 +94,14 @@ class Panel:
         return start
 
     def rows(self, keep: np.ndarray, start: np.ndarray | None) -> PanelRows:
-        """Each period's W is cut to the areas that have a row in it."""
-        arguments = self._arguments
-        periods, period = np.unique(self.period[keep], return_inverse=True)
-        units, unit = np.unique(self.unit[keep], return_inverse=True)
+        """Those kept, and then any that are absent. Each period's W is cut to its rows."""
+        arguments, kind = self._arguments, KINDS[self._arguments.kind]
+        cells = np.array([self.period[keep], self.unit[keep]])
+        is_lagged = kind.has_lag or kind.durbin or kind.has_error_matrix
+        lacking = self._lacking(keep) if arguments.absent == "unobserved" else cells[:, :0]
+        cells = np.hstack([cells, lacking]) if is_lagged else cells
+        periods, period = np.unique(cells[0], return_inverse=True)
+        units, unit = np.unique(cells[1], return_inverse=True)
         order = np.lexsort((unit, period))
         places = np.split(order, np.cumsum(np.bincount(period))[:-1])
         ids = [self.units[units[unit[own]]] for own in places]
@@ -103,15 +114,17 @@ class Panel:
                 [same[p] for p in zip(errors, matrices, strict=True)], ids, places, periods, "M"
             )
         return PanelRows(
-            self._labels(keep),
+            self._labels(cells[1], cells[0]),
             W,
-            M if KINDS[arguments.kind].has_error_matrix else None,
+            M if kind.has_error_matrix else None,
             np.arange(len(unit)),
             self.units[units],
             unit,
             self.periods[periods],
             period,
             start,
+            added=lacking.shape[1] * is_lagged,
+            unmapped=lacking.shape[1] * (not is_lagged),
         )
 
     def _stacked(
@@ -132,7 +145,7 @@ class Panel:
             part = W if own.equals(W.ids) else W.subset(own)
             stranded += [f"{area} in {period}" for area in part.islands.difference(W.islands)]
             blocks.append((part, rows))
-        if stranded:
+        if stranded and self._arguments.absent == "nonexistent":
             warn(
                 f"Absent rows leave these areas with no neighbour in {name}: {show(stranded)}. "
                 "They stay in the model as islands, with a spatial lag of zero."

@@ -12,7 +12,7 @@ import pandas as pd
 from pymc_slm.common import PerRow
 from pymc_slm.families import FAMILIES, Family, Response
 from pymc_slm.families.response import PER_ROW, rows_of
-from pymc_slm.formula import syntax
+from pymc_slm.formula import absent, syntax
 from pymc_slm.formula.areas import map_of, on_map_of_terms, place_rows
 from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.between import NAME as BETWEEN
@@ -20,6 +20,7 @@ from pymc_slm.formula.between import Between
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.expressions import evaluate, read_columns, resolve, take
 from pymc_slm.formula.meshes import Meshes
+from pymc_slm.formula.origins import with_lagged_intercept
 from pymc_slm.formula.panels import Panel
 from pymc_slm.formula.recipe import Recipe, column_names, regressors
 from pymc_slm.formula.responses import read_response, refuse_infinite, values_of
@@ -77,10 +78,19 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
             y -= sum(_numbers(code, "offset", table, recipe) for code in recipe.offsets)
             keep, start = panel.modelled(y, keep, fitted is not None), panel.first_response(y)
         rows = panel.rows(keep, start)
-    if not keep.all():
-        table, columns, per_row = table[keep], take(columns, keep), take(per_row, keep)
-        limits = [limit[keep] for limit in limits]
-        arguments = _for_kept_rows(arguments, keep, rows, per_row, limits)
+    if fitted is not None:
+        absent.check_same_absent(fitted, rows)
+    if rows.n_absent or not keep.all():
+        order, columns = np.flatnonzero(keep)[absent.lenders(rows)], take(columns, keep)
+        per_row, limits = take(per_row, order), [limit[order] for limit in limits]
+        arguments = _for_kept_rows(arguments, order, rows, per_row, limits)
+    if rows.n_absent and isinstance(rows, PanelRows):
+        # Transforms learn from the table's own rows.
+        present, spec = regressors(recipe, columns, rows.n_present)
+        recipe = replace(recipe, spec=spec)
+        arguments = absent.with_stand_in_rows(arguments, rows, fitted)
+        columns = recipe.read(arguments.data)
+    table = arguments.data
 
     n, labels = len(table), table.index
     source = Source(
@@ -91,9 +101,11 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
     for code in recipe.offsets:
         offset = as_numbers(source.values(code).array, table, code)
         per_row["offset"] = per_row.get("offset", 0) + offset
-    if recipe.stand_ins and fitted is None and keep.all():
+    if recipe.stand_ins and fitted is None and keep.all() and not rows.n_absent:
         recipe = learn_transforms(recipe, raw, n)
     X, spec = regressors(recipe, columns, n)
+    if rows.n_absent:
+        X[: rows.n_present] = present
     recipe = replace(recipe, spec=spec)
     names, factors = column_names(recipe)
     refuse_infinite([*zip(names, X.T, strict=True), *per_row.items()], labels)
@@ -106,9 +118,9 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
         first = side if fitted is None else fitted.side("variance").linear  # type: ignore[union-attr]
         sides["variance"] = side._replace(X=side.X - first.X.mean(axis=0))
     response = replace(response, **per_row, **sides)  # type: ignore[arg-type]
+    response = absent.without_lent_responses(response, rows)
 
-    lagged = (-1,) * (bool(arguments.lag_intercept) and (kind.has_lag or kind.durbin))
-    lagged += tuple(j for j, factor in enumerate(factors) if factor in recipe.lagged)
+    lagged = tuple(j for j, factor in enumerate(factors) if factor in recipe.lagged)
     noise = kind.field(rows, response.case_weights)
     if not noise.is_row_noise:
         family = family.over_smooth_field
@@ -127,7 +139,13 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
         ]
     else:
         source = source._replace(field_of=Meshes(recipe, source, table, X, family, response))
-        effects = _effects(recipe, source, FAMILIES[arguments.family], response)
+        # Absent rows have no say in what the effects absorb.
+        weights = response.case_weights
+        if rows.n_absent:
+            weights = ~rows.absent * (1.0 if weights is None else weights)
+        own = replace(response, case_weights=weights)
+        effects = _effects(recipe, source, FAMILIES[arguments.family], own)
+        effects += absent.spillover_terms(arguments.kind, rows)
         if arguments.dynamic and isinstance(rows, PanelRows):
             effects.insert(
                 0, Dynamic.of(LAGS[arguments.dynamic], rows, response.y - response.shift)
@@ -135,7 +153,7 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
     if (placed := on_map_of_terms(rows, effects)) is not rows:
         rows, noise = placed, Areal(placed)
     design = Design(rows, response, family, linear, tuple(effects), noise, recipe, arguments, given)
-    return with_true_covariates(design, fitted)
+    return with_true_covariates(with_lagged_intercept(design, fitted), fitted)
 
 
 def _effects(recipe: Recipe, source: Source, family: Family, response: Response) -> list[Term]:
@@ -172,7 +190,7 @@ def _complete_rows(
     keep = ~np.any(list(gaps.values()), axis=0)
     if missing != "drop" or not keep.any():
         where = "; ".join(f"{name} in {rows_of(table.index, gap)}" for name, gap in gaps.items())
-        remedy = "pass missing='drop' to leave those rows out, of W too"
+        remedy = "pass missing='drop' to leave those rows out, and in a cross-section their areas"
         remedy += ". missing='impute' models numeric covariates that had gaps when fitting"
         raise ValueError(
             f"Values are missing: {where}. Fill them in, or "
@@ -184,14 +202,14 @@ def _complete_rows(
 def _for_kept_rows(
     arguments: Arguments, keep: np.ndarray, rows: Rows, per_row: dict, limits: list
 ) -> Arguments:
-    """Arguments for the same model with nothing left to drop, so sub-models share its rows."""
+    """Arguments for the rows at the positions `keep`, so that sub-models share them."""
     kept = {name: per_row[name] for name in per_row if np.ndim(getattr(arguments, name))}
     if arguments.censoring is not None:
         pairs = zip(arguments.censoring, limits, strict=True)
         kept["censoring"] = tuple(limit if np.ndim(given) else given for given, limit in pairs)
     if np.ndim(arguments.event):
         kept["event"] = as_numbers(arguments.event, arguments.data, "event")[keep]
-    table = arguments.data[keep]
+    table = arguments.data.iloc[keep]
     if isinstance(rows, PanelRows | FreeRows):  # whose weights need no cutting here
         for name in (name for name in ("id", "area", "time") if np.ndim(getattr(arguments, name))):
             kept[name] = pd.Index(getattr(arguments, name))[keep]

@@ -40,10 +40,12 @@ def with_variance(
 
 def check_variance(design: Design) -> None:
     asked = design.arguments.variance
-    if asked and design.fixed_effects is not None and (asked == "robust" or design.dynamic):
+    has_effects = design.fixed_effects is not None or design.corrects_dummies
+    if asked and has_effects and (asked == "robust" or design.dynamic):
         raise ValueError(
-            f"variance={asked!r} does not go with fe() here, since the correction of the effects' "
-            "bias assumes normal innovations, and in a dynamic model equal variances. Use iid()."
+            f"variance={asked!r} does not go with fe() or such dummies here, since the correction "
+            "of their bias assumes normal innovations, and in a dynamic model equal variances. Use "
+            + ("iid(), or pass allow_bias=True." if design.corrects_dummies else "iid().")
         )
     if asked and design.arguments.endogenous is not None:
         raise ValueError(

@@ -51,7 +51,21 @@ def check_fit_of(result: xr.DataTree, design: Design) -> None:
         raise ValueError(
             "The result is not a fit of this model: they differ in their "
             f"{' and '.join(what for what, equal in same.items() if not equal)}."
+            + _earlier_defaults(design)
         )
+
+
+def _earlier_defaults(design: Design) -> str:
+    """Where today's defaults built another model than an earlier release did, how to get that."""
+    changed = {
+        "absent='nonexistent'": design.rows.n_absent,
+        "lag_intercept=False": design.arguments.lag_intercept is None
+        and -1 in design.linear.lagged,
+        "allow_bias=True": design.corrects_dummies,
+    }
+    if not (needed := " and ".join(text for text, applies in changed.items() if applies)):
+        return ""
+    return f" If an earlier release fitted it from the same call, build the model with {needed}."
 
 
 def _same_details(result: xr.DataTree, design: Design) -> dict[str, bool]:

@@ -26,7 +26,7 @@ class Absorption:
         sizes = [factor.shape[1] for factor in factors]
         main = int(np.argmax(sizes))
         self.factors, self.main = factors, factors[main]
-        self._totals = self.main.T @ self.weights
+        self._totals = np.maximum(self.main.T @ self.weights, np.finfo(float).tiny)
         # Positions among all the factors' levels, end to end.
         in_main = np.repeat(np.arange(len(sizes)) == main, sizes)
         everything = sparse.hstack(factors, format="csr")
@@ -55,10 +55,10 @@ class Absorption:
         return columns - self.D @ self.effects(columns)
 
     def absorbs(self, columns: np.ndarray) -> np.ndarray:
-        """Whether they leave nothing of it."""
+        """Whether they leave nothing of it, in the rows that have weight."""
         centred = columns - columns.mean(axis=0)
         allowed = _ABSORBED * abs(centred).max(axis=0) + 1e-14 * abs(columns).max(axis=0)
-        return abs(self.within(centred)).max(axis=0) <= allowed
+        return abs(self.within(centred)[self.weights > 0]).max(axis=0) <= allowed
 
     def spans(self, projector: sparse.sparray) -> bool:
         """Whether they absorb every column of a matrix, as one random combination shows."""

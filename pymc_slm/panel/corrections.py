@@ -50,29 +50,15 @@ class Balanced(Correction):
 
 
 class TabulatedCorrection(Correction):
-    """Any other effects, by integrating the exact slope tr(P W A^-1) over rho in `limits`."""
+    """One that is known by its slope, which is integrated over rho in `limits`."""
 
-    def __init__(self, absorption: Absorption, W: Weights, limits: tuple[float, float]) -> None:
-        self._absorption, self._W = absorption, W
+    def __init__(self, W: Weights, limits: tuple[float, float]) -> None:
+        self._W = W
         inside = np.clip(limits, -1e12, 1e12) * (1 - 1e-9)
         self._low, self._high = poles_of(W.curve, inside)
 
-    @cached_property
-    def _main_is_unlinked(self) -> bool:
-        """Whether no chain of links joins two rows of a level, as none joins an area's periods."""
-        count, component = connected_components(self._W.sparse.copy(), directed=False)
-        pairs = self._absorption.main.indices.astype(np.int64) * count + component
-        return len(np.unique(pairs)) == len(pairs)
-
-    def _slope(self, rho: float) -> float:
-        absorption, W, system = self._absorption, self._W.sparse, self._W.curve.filter.at(rho)
-        total = 0.0
-        if self._main_is_unlinked:  # only the diagonal of W A^-1 = (A^-1 - I) / rho counts
-            total += absorption.leverage @ (system.inverse_diagonal() - 1) / rho
-        size = max(_NUMBERS_AT_ONCE // absorption.n, 1)
-        for columns in absorption.basis(not self._main_is_unlinked, size):
-            total += absorption.weights @ np.einsum("ij,ij->i", columns, W @ system.solve(columns))
-        return float(total)
+    @abstractmethod
+    def _slope(self, rho: float) -> float: ...
 
     @cached_property
     def _series(self) -> tuple[np.ndarray, np.ndarray]:
@@ -97,6 +83,31 @@ class TabulatedCorrection(Correction):
         return total + below * xp.minimum(unit - inner, 0) + above * xp.maximum(unit - inner, 0)
 
 
+class Unbalanced(TabulatedCorrection):
+    """Any other effects, by the exact slope tr(P W A^-1)."""
+
+    def __init__(self, absorption: Absorption, W: Weights, limits: tuple[float, float]) -> None:
+        super().__init__(W, limits)
+        self._absorption = absorption
+
+    @cached_property
+    def _main_is_unlinked(self) -> bool:
+        """Whether no chain of links joins two rows of a level, as none joins an area's periods."""
+        count, component = connected_components(self._W.sparse.copy(), directed=False)
+        pairs = self._absorption.main.indices.astype(np.int64) * count + component
+        return len(np.unique(pairs)) == len(pairs)
+
+    def _slope(self, rho: float) -> float:
+        absorption, W, system = self._absorption, self._W.sparse, self._W.curve.filter.at(rho)
+        total = 0.0
+        if self._main_is_unlinked:  # only the diagonal of W A^-1 = (A^-1 - I) / rho counts
+            total += absorption.leverage @ (system.inverse_diagonal() - 1) / rho
+        size = max(_NUMBERS_AT_ONCE // absorption.n, 1)
+        for columns in absorption.basis(not self._main_is_unlinked, size):
+            total += absorption.weights @ np.einsum("ij,ij->i", columns, W @ system.solve(columns))
+        return float(total)
+
+
 def jacobian_correction(
     absorption: Absorption,
     W: Weights,
@@ -113,5 +124,5 @@ def jacobian_correction(
     if areas is not None and of_areas:
         moved -= areas[1] @ (areas[1].T @ moved) * (areas[0].n / W.n)
     if abs(moved).max() > 1e-10 * abs(row_sum):
-        return TabulatedCorrection(absorption, W, limits)
+        return Unbalanced(absorption, W, limits)
     return Balanced(areas[0] if areas is not None and of_areas else None, others, row_sum)

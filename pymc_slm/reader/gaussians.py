@@ -93,13 +93,14 @@ def read_field(
 
 def _flat_effects(
     name: str, op: FlatEffectsRV, x: Affine, params: Sequence[Value], model: LatentModel
-) -> None:
+) -> Reading | None:
     inputs = [as_scalar(value, f"a parameter of {name!r}") for value in params]
 
     def log_height(point: Point) -> np.ndarray:
         return op.log_height([scalar(point) for scalar in inputs], ROUGH if point.rough else EXACT)
 
     model.potentials.append(Scalar(log_height, {axis for each in inputs for axis in each.axes}))
+    return None if op.count else normals.normal(name, op, x, (np.zeros(1), np.ones(1)), model)
 
 
 def _range(scalar: Scalar, model: LatentModel) -> tuple[float, float]:

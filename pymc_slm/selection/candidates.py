@@ -9,8 +9,9 @@ from scipy.special import gammaln
 
 from pymc_slm.common import Value
 from pymc_slm.formula import build_model, design_of, syntax
+from pymc_slm.formula.absent import refusal
 from pymc_slm.formula.recipe import term_name, term_parts
-from pymc_slm.terms import INTERCEPT, FixedEffects, Linear
+from pymc_slm.terms import INTERCEPT, FixedEffects, Linear, PanelRows
 from pymc_slm.terms.group import Group
 from pymc_slm.terms.smooth import Smooth
 from pymc_slm.weights.ids import show
@@ -27,6 +28,8 @@ class Candidates:
     def __init__(self, full: pm.Model, keep: Terms, size_prior: SizePrior) -> None:
         self.full, self.design = full, design_of(full)
         design = self.design
+        if isinstance(rows := design.rows, PanelRows) and rows.n_absent:
+            raise refusal(rows, rows.absent, "select_variables cannot allow for that")
         if others := [term.text for term in design.terms if type(term) not in _ACCEPTED]:
             raise ValueError(
                 f"select_variables does not take the term {others[0]}. Fit the models that you "

@@ -1,5 +1,6 @@
 """The terms of a predictor: one file to each kind of term."""
 
+from pymc_slm.terms.absent import Spillovers
 from pymc_slm.terms.areal import Areal
 from pymc_slm.terms.base import Building, Call, Source, Term
 from pymc_slm.terms.dynamic import Dynamic
@@ -52,5 +53,6 @@ __all__ = [
     "Rows",
     "Source",
     "Spatial",
+    "Spillovers",
     "Term",
 ]

@@ -18,7 +18,7 @@ from pymc_slm.common import ReadOnly, Tensor, Value, Values
 from pymc_slm.distributions.generic import Hint
 from pymc_slm.families import Family, Response
 from pymc_slm.fields import MeshField
-from pymc_slm.panel import Absorption
+from pymc_slm.panel import Absorption, Correction
 from pymc_slm.priors.parameters import Parameter
 from pymc_slm.terms.rows import Rows, with_rows
 from pymc_slm.weights import Weights
@@ -74,6 +74,7 @@ class Building(NamedTuple):
     hint: Callable[[sparse.csr_array, Tensor], Hint]
     absorption: Absorption | None  # of the fixed effects
     dense: Sequence[Term]  # the terms that add only what those leave of their columns
+    corrections: Sequence[Correction] = ()  # of the bias that effects cause
 
     def within(self, columns: np.ndarray) -> np.ndarray:
         return columns if self.absorption is None else self.absorption.within(columns)

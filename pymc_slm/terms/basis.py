@@ -103,9 +103,18 @@ def _normal_moments(prior: Prior, columns: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def standardise(
-    columns: Columns, priors: Priors, centre: float, unit: float, widths: Widths, has_lag: bool
+    columns: Columns,
+    priors: Priors,
+    centre: float,
+    unit: float,
+    widths: Widths,
+    has_lag: bool,
+    absorbed: float = 0.0,
 ) -> Basis:
-    """`centre` and `unit` are the response's, on the scale of the linear predictor."""
+    """`centre` and `unit` are the response's, on the scale of the linear predictor.
+
+    Where fixed effects hold its level, that is `absorbed` and the centre is zero.
+    """
     Z, level, lag_level, sums = columns.values, columns.level, columns.lag_level, columns.row_sums
     k, means = Z.shape[1], Z.mean(axis=0)
     T, start, drift = np.eye(k), np.zeros(k), np.zeros(k)
@@ -117,7 +126,7 @@ def standardise(
         origin = columns.lag_origins * ~in_lag_level
         Z -= np.outer(sums, origin)
         T -= np.outer(lag_level, origin)
-        drift -= centre * lag_level
+        drift -= (centre + absorbed) * lag_level
     centred = in_level.any() and (movable | loose)[in_level].all()
     if centred:
         origin = Z.mean(axis=0) * ~in_level

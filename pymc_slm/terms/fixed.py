@@ -16,14 +16,10 @@ from pymc_slm.common import Tensor
 from pymc_slm.distributions.flat import FlatEffects
 from pymc_slm.distributions.indexing import projected, taken
 from pymc_slm.families import Family, GaussianFamily, Response
-from pymc_slm.panel import Absorption, Correction, NickellCorrection, jacobian_correction
+from pymc_slm.panel import Absorption
 from pymc_slm.panel.absorption import MOST_OTHER_LEVELS
-from pymc_slm.panel.nickell import NAMES
-from pymc_slm.priors import support
 from pymc_slm.terms.base import Building, Source, Term
 from pymc_slm.terms.group import Group
-from pymc_slm.terms.panel import PanelRows
-from pymc_slm.terms.rows import Rows
 from pymc_slm.weights.ids import show
 
 
@@ -99,42 +95,14 @@ class FixedEffects(Term):
                     "determines the missing ones. Leave those rows out, or write iid()."
                 )
 
-    def corrections(
-        self, rows: Rows, limits: tuple[float, float] | None, names: Sequence[str]
-    ) -> list[Correction]:
-        """For a model with the parameters `names`, in which any rho stays within `limits`."""
-        absorption, found = self.absorption, []
-        W = rows.one_matrix if isinstance(rows, PanelRows) else None
-        areas = (W, rows.by_area) if W is not None and isinstance(rows, PanelRows) else None
-        if limits is not None:
-            found.append(jacobian_correction(absorption, rows.W, limits, areas))
-        own = tuple(name for name in NAMES if name in names)
-        if set(own) - {"rho"} and areas is not None and absorption.spans(areas[1]):
-            periods = len(rows) // areas[0].n
-            found.append(NickellCorrection(areas[0], periods, absorption.rank > areas[0].n, own))
-        return found
-
     def add(self, mean: Tensor, building: Building) -> Tensor:
         """The variable is what least squares leaves of the effects, so NUTS sees it as independent.
 
         The dense terms have added only their part within the effects, and the rest is put here.
         """
         absorption, values, response = self.absorption, building.values, building.response
-        rho, limits = values.get("rho"), None
-        if rho is not None:
-            is_free = (
-                rho in pm.modelcontext(None).free_RVs
-                if isinstance(rho, pt.TensorVariable)
-                else False
-            )
-            limits = (
-                support(rho)
-                if is_free
-                else (0.0, 0.0)
-                if isinstance(rho, pt.TensorVariable)
-                else (rho, rho)
-            )
-        if corrections := self.corrections(building.rows, limits, list(values)):
+        rho = values.get("rho")
+        if corrections := building.corrections:
             raw = FlatEffects(
                 "fe_raw", count=absorption.rank, corrections=corrections, values=values
             )

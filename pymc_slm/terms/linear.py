@@ -102,11 +102,13 @@ class Linear(Term):
             values, sums = values - values.mean(axis=0), sums - sums.mean()
         columns = Columns(values, self.level, self.lag_level, origins, sums, self.mixtures)
         centre, unit = family.centre_and_unit(building.response)
+        absorbed = 0.0
         if building.absorption is not None:  # the coefficients explain only what the effects leave
-            centre, unit = 0.0, float(building.within(building.response.filled[:, None]).std())
+            left = building.within(building.response.filled[:, None])[: building.rows.n_present]
+            centre, absorbed, unit = 0.0, centre, float(left.std())
         centre *= not family.has_cutpoints
         chosen = sort_priors(self.priors if priors is None else priors)
-        return standardise(columns, chosen, centre, unit, family.widths, has_lag)
+        return standardise(columns, chosen, centre, unit, family.widths, has_lag, absorbed)
 
     def add(self, mean: Tensor, building: Building) -> Tensor:
         if not self.variables:

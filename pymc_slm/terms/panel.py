@@ -26,8 +26,15 @@ class PanelRows(Rows):
     period: np.ndarray
     # In a dynamic model, the response of the period before the first, by area.
     start: np.ndarray | None = None
+    # How many unobserved rows were added at the end, or left off the map since nothing is lagged.
+    added: int = 0
+    unmapped: int = 0
 
     field_dim = "row"
+
+    @property
+    def n_present(self) -> int:
+        return len(self) - self.added
 
     @property
     def index(self) -> pd.MultiIndex:

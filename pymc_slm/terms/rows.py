@@ -36,6 +36,19 @@ class Rows(ReadOnly):
         return len(self.area)
 
     @property
+    def n_absent(self) -> int:
+        """How many rows, at the end, are not the table's but complete a panel's map."""
+        return len(self) - self.n_present
+
+    @property
+    def n_present(self) -> int:
+        return len(self)
+
+    @property
+    def absent(self) -> np.ndarray:
+        return np.arange(len(self)) >= self.n_present
+
+    @property
     def index(self) -> pd.Index:
         return pd.Index(self.ids, name="id", tupleize_cols=False)
 

@@ -39,7 +39,7 @@ def build(right, data, W, kind, family="gaussian", **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         formula = f"{RESPONSES.get(family, 'flag')} ~ {right}"
-        model = slm.build_model(formula, data, W, kind, family, **options)
+        model = slm.build_model(formula, data, W, kind, family, lag_intercept=False, **options)
     model.definition = define(right, data, W, kind, family, **options)
     return model
 

@@ -11,7 +11,7 @@ from pymc_slm.classical import equation, information
 from tests.fitting.regressions import KINDS, simulate
 from tests.formula.helpers import read
 
-pytestmark = pytest.mark.filterwarnings("ignore:The likelihood has a second|spatialreg's form")
+pytestmark = pytest.mark.filterwarnings("ignore:The likelihood has a second")
 DATA, W, M = simulate()
 
 
@@ -183,9 +183,7 @@ def test_corrected_hausman_equals_its_definition():
     ordinary = np.linalg.solve((X.T * w) @ X, X.T * w)
     gap = ordinary @ design.y - fitted.table.estimate.to_numpy()[:3]
     spread = ordinary @ variance @ ordinary.T - np.linalg.inv(X.T @ np.linalg.solve(variance, X))
-    assert hausman_test(fitted).corrected.statistic == pytest.approx(
-        gap @ np.linalg.solve(spread, gap)
-    )
+    assert hausman_test(fitted).statistic == pytest.approx(gap @ np.linalg.solve(spread, gap))
     with pytest.raises(ValueError, match="'sem' or 'sdem'"):
         hausman_test(build("slm"))
 
@@ -196,7 +194,7 @@ def test_corrected_hausman_p_values_are_uniform():
     samples = spread @ np.random.default_rng(0).normal(size=(30, 120))
     options = {"W": weights, "priors": {"lam": 0.6}}
     models = (build("sdem", "y ~ a + b + c", data.assign(y=y), **options) for y in samples.T)
-    assert stats.kstest([hausman_test(m).corrected.p_value for m in models], "uniform")[1] > 0.01
+    assert stats.kstest([hausman_test(m).p_value for m in models], "uniform")[1] > 0.01
 
 
 def test_no_start_finds_a_higher_maximum():
@@ -215,12 +213,11 @@ def test_no_start_finds_a_higher_maximum():
     assert fitted.log_likelihood == pytest.approx(-best, abs=1e-6)
 
 
-def test_a_negative_hausman_statistic_is_kept_and_flagged():
+def test_a_negative_hausman_statistic_is_given_only_on_request():
     model = slm.build_model("log(CMEDV) ~ CRIM + RM + log(LSTAT)", *slm.datasets.boston(), "sem")
-    with pytest.warns(UserWarning, match="Rely on the latter"):
-        found = hausman_test(model)
+    found = hausman_test(model, corrected=False)
     assert found.statistic == pytest.approx(-4165.865, rel=1e-4)  # from spatialreg 1.2-6
-    assert 0 < found.corrected.statistic < 506
+    assert 0 < found.corrected.statistic == hausman_test(model).statistic < 506
 
 
 @pytest.mark.parametrize("kind", ["slm", "sem", "sac", "sdm"])

@@ -36,10 +36,10 @@ def fit_all(shared, reference):
         levels = sorted(set(data[name]), key=lambda level, name=name: level != BASELINES[name])
         data[name] = pd.Categorical(data[name], levels)
     W = slm.read_weights(shared / "data" / reference["neighbours"])
-    options = {"id": "id", "case_weights": reference.get("case_weights")}
+    options = {"id": "id", "case_weights": reference.get("case_weights"), "lag_intercept": False}
     kinds = [name.lower().replace("gnm", "gns") for name in reference["models"] if "_" not in name]
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The rows of W sum|The likelihood has a second")
+        warnings.filterwarnings("ignore", "The likelihood has a second")
         return {
             kind: maximum_likelihood(
                 slm.build_model(reference["formula"], data, W, kind, **options)
@@ -93,6 +93,6 @@ def test_matches_spatialreg(shared, name):
         if kinds[0] == "lambda":
             kinds[0] = {"sem": "iid", "sdem": "slx"}[kinds[1]]
         models = [fits[kind] for kind in kinds]
-        found = lr_test(*models) if test == "lr" else hausman_test(*models)
+        found = lr_test(*models) if test == "lr" else hausman_test(*models, corrected=False)
         assert (found.statistic, found.df) == (close(expected["statistic"]), expected["df"]), label
         assert found.p_value == pytest.approx(expected["p_value"], rel=1e-3, abs=1e-15)

@@ -161,9 +161,9 @@ def test_bad_priors(priors, kind, message):
 SETTINGS = {
     "equal sums": ("y ~ x + z", W, "gns", {}),
     "dummies for intercept": ("y ~ 0 + g + x", W, "sdm", {"durbin": "x"}),
-    "island": ("y ~ x + z", ring(island=True), "sdm", {"lag_intercept": True}),
-    "binary": ("y ~ x + z", ring(style="binary"), "slm", {"lag_intercept": True}),
-    "binary slx": ("y ~ x + z", ring(style="binary"), "slx", {"lag_intercept": True}),
+    "island": ("y ~ x + z", ring(island=True), "sdm", {}),
+    "binary": ("y ~ x + z", ring(style="binary"), "slm", {}),
+    "binary slx": ("y ~ x + z", ring(style="binary"), "slx", {}),
     "island errors": ("y ~ x + z", ring(island=True), "sem", {}),
     "smooth": ("y ~ z + rw2(x, bins=8) + iid(g)", W, "slm", {}),
 }
@@ -190,9 +190,3 @@ def test_units_and_origins_change_nothing(setting, unit, origin):
             assert_allclose(
                 after["beta"][terms.index("x")], before["beta"][terms.index("x")] * unit**2
             )
-
-
-@pytest.mark.parametrize("kind", ["slm", "sdem", "slx"])
-def test_unequal_row_sums_warn(kind):
-    with pytest.warns(UserWarning, match="origin.*lag_intercept=True"):
-        build_model("y ~ x", DATA, ring(island=True), kind)

@@ -22,7 +22,7 @@ from tests.panel.panels import (
     weights,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore:The rows of W sum", "ignore:The posterior has no")
+pytestmark = pytest.mark.filterwarnings("ignore:The posterior has no")
 T = 9
 AT = {"rho": 0.3, "rho_time": 0.4, "rho_space_time": -0.2, "sigma": 0.5}
 
@@ -44,7 +44,8 @@ def test_the_evidence_has_both_corrections(matrix, factors):
     W = weights(matrix)
     at = AT | {name: AT[name] / W.curve.radius for name in ("rho", "rho_space_time")}
     right = " + ".join(["x", *(f"fe({factor})" for factor in factors)])
-    model = build(right, panel(W), W, dynamic=True, priors=at | {"beta": pm.Flat.dist()})
+    priors = at | {"beta": pm.Flat.dist()}
+    model = build(right, panel(W), W, dynamic=True, lag_intercept=False, priors=priors)
     data = lagged(panel(W))
     dense = stacked(data, W)
     known = at["rho_time"] * data["before"] + at["rho_space_time"] * dense @ data["before"]

@@ -1,6 +1,5 @@
 """Bad input names its cause and its remedy."""
 
-import numpy as np
 import pandas as pd
 import pytest
 
@@ -76,22 +75,11 @@ def test_a_covariate_may_be_missing_in_the_first_period_of_a_dynamic_model():
     assert len(model.coords["row"]) == 9 * W.n
 
 
-def test_dummies_that_bias_rho_warn():
-    larger = weights(n=60)
-    data = simulate(larger, 2).sort_values(["year", "id"])
-    kronecker = np.kron(np.eye(2), larger.sparse.toarray())
-    with pytest.warns(UserWarning, match=r"59 dummies of 'C\(id\)' bias rho.*fe\("):
-        slm.build_model("y ~ x + C(id)", data, kronecker, id=False)
-
-
-def test_a_lagged_response_as_a_covariate_warns():
-    with pytest.warns(UserWarning, match="before is the response of the period before"):
-        build("x + before + fe(id)", lagged(DATA), W)
-
-
-def test_dummies_for_the_areas_bias_a_lagged_response():
-    with pytest.warns(UserWarning, match="dummy for each area"):
-        build("x + C(id)", DATA, W, "iid", dynamic=True)
+@pytest.mark.parametrize("effects", ["fe(id)", "C(id)", "iid(id)"])
+def test_a_lagged_response_is_no_covariate_beside_area_effects(effects):
+    with pytest.raises(ValueError, match="before is the response of.*dynamic=True.*allow_bias"):
+        build(f"x + before + {effects}", lagged(DATA), W)
+    build(f"x + before + {effects}", lagged(DATA), W, allow_bias=True)
 
 
 def test_a_walk_that_dummies_already_fit():
@@ -100,10 +88,10 @@ def test_a_walk_that_dummies_already_fit():
 
 
 def test_mistakes_after_a_fit():
-    model = build("x + fe(id)", DATA[~ONE], W)
+    model = build("x + fe(id)", DATA, W)
     result = slm.fit(model, draws=20, progressbar=False)
     future = DATA[DATA["year"] == 2009].assign(year=2010)
-    with pytest.warns(UserWarning, match="no longer spill over"):
+    with pytest.raises(ValueError, match="prediction needs their covariates"):
         slm.predict(result, model, future[1:])
     with pytest.raises(ValueError, match="new rows have none"):
         slm.predict(result, model, future, what="change")

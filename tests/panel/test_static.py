@@ -14,7 +14,7 @@ from pymc_slm.inla import absorbed, closed_form
 from tests.formula.helpers import evaluator, random_point
 from tests.panel.panels import QUIET, N, build, dummies, log_evidence, simulate, stacked, weights
 
-pytestmark = pytest.mark.filterwarnings("ignore:The rows of W sum", "ignore:Absent rows")
+pytestmark = pytest.mark.filterwarnings("ignore:Absent rows")
 FLAT = {"beta": pm.Flat.dist(), "gamma": pm.Flat.dist()}
 BY_PERIOD = {2000 + t: weights(name) for t, name in enumerate(["row", "knn", "row", "island"])}
 CASES = {
@@ -38,6 +38,7 @@ def case(name, **more):
     W = matrix if isinstance(matrix, dict) else weights(matrix)
     data = simulate(weights()).iloc[absent:]
     right = " + ".join(["x + z", *(f"fe({factor})" for factor in factors)])
+    more |= {"absent": "nonexistent", "lag_intercept": False}
     model = build(right, data, W, kind, case_weights="w" if weighted else None, **more)
     dense, X = stacked(data, W), data[["x", "z"]].to_numpy()
     X = np.hstack([X, dense @ X]) if kind == "sdm" else X
@@ -156,7 +157,7 @@ def test_other_families_repeat_the_field_in_each_period(family, right):
         family, (data["y"] > data["y"].median()) * 1
     )
     options = {"family": family, "priors": {"nu": 6, "sigma_noise": 0.5}}
-    model = build(right, data, W, **options)
+    model = build(right, data, W, absent="nonexistent", **options)
     plain = slm.build_model(
         f"y ~ {right}", data, slm.Weights(stacked(data, W)), id=False, **options
     )
@@ -238,7 +239,8 @@ def test_between_is_each_areas_mean_and_has_no_impact():
     total = slm.impacts(result, model, wrt="x").loc["total[x]", "50%"]
     assert total == pytest.approx(slm.impacts(result).loc["total[x]", "50%"], rel=0.02)
     change = slm.predict(result, model, data.assign(x=data["x"] + 1), what="change")
-    assert_allclose(change["50%"], total, rtol=1e-3)
+    complete = data.groupby("year")["x"].transform("size").to_numpy() == W.n
+    assert_allclose(change["50%"][complete], total, rtol=1e-3)
 
 
 def test_a_users_names_are_not_taken():
@@ -272,7 +274,8 @@ def test_the_corrected_likelihood_is_the_evidence_but_for_the_coefficients(name)
 
 def test_random_effects_by_maximum_likelihood():
     W, data = weights(), simulate(weights()).iloc[4:]
-    found, dense = slm.maximum_likelihood(build("x + iid(id)", data, W, "sac")), stacked(data, W)
+    model = build("x + iid(id)", data, W, "sac", absent="nonexistent")
+    found, dense = slm.maximum_likelihood(model), stacked(data, W)
     D, one = dummies(data, ["id"]), np.eye(len(data))
 
     def exact(point):
@@ -299,21 +302,15 @@ def test_random_effects_by_maximum_likelihood():
     assert_allclose(found.table.se[:6], np.sqrt(covariance.diagonal()), rtol=0.01)
 
 
-def test_a_short_panel_warns_of_plain_maximum_likelihood():
-    with pytest.warns(UserWarning, match="corrected=True moves.*sigma"):
-        slm.maximum_likelihood(build("x + fe(id)", simulate(weights(), 2), weights()))
-
-
-@pytest.mark.filterwarnings("ignore:Hausman's statistic")
 def test_effects_that_go_with_a_covariate_are_detected():
     W = weights(n=60)
     data = simulate(W)
     for term, rejects in (("x + z", True), ("z", False)):
         fixed, random = (build(f"{term} + {each}(id)", data, W) for each in ("fe", "iid"))
         test = slm.hausman_test(random, fixed)
-        assert (test.corrected.p_value < 0.01) == rejects
+        assert (test.p_value < 0.01) == rejects
     mundlak = slm.lr_test(random, build("z + between(z) + iid(id)", data, W))
-    assert test.corrected.statistic == pytest.approx(mundlak.statistic, abs=1e-5)
+    assert test.statistic == pytest.approx(mundlak.statistic, abs=1e-5)
     pooled = slm.lr_test(build("z", data, W), slm.maximum_likelihood(fixed, corrected=False))
     assert pooled.df == 59 and pooled.p_value < 1e-6
     with pytest.raises(ValueError, match="not nested"):

@@ -15,6 +15,7 @@ RELEASED = [
     for name, signature in json.loads(Path(__file__).with_name(file).read_text()).items()
 ]
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+LEFT_TO_THE_DATA = ("kind", "lag_intercept", "great_circle")
 
 
 def test_released_names_are_still_exported():
@@ -36,8 +37,7 @@ def test_released_calls_are_still_accepted(name, released):
         assert by_name[argument][0] in (kind, "POSITIONAL_OR_KEYWORD")
         if kind in BY_POSITION:
             assert current[position][0] == argument
-        # The kind may be left for the formula to decide.
-        if default is not None and (name, argument) != ("build_model", "kind"):
+        if default is not None and argument not in LEFT_TO_THE_DATA:
             assert by_name[argument][1] == default
     added = set(by_name) - {argument for argument, _, _ in released}
     assert all(by_name[new][1] is not None or by_name[new][0].startswith("VAR_") for new in added)

@@ -113,7 +113,6 @@ def test_gaps_that_are_not_whole_steps():
         slm.build_model("y ~ ar1(t)", data, priors={"rho_ar1_t": pm.Uniform.dist(-1, 1)})
 
 
-@pytest.mark.filterwarnings("ignore:The rows of W sum")
 def test_terms_beside_a_lag_in_a_panel():
     data = DATA.drop_duplicates(["id", "year"]).query("year > 2002")
     priors = {"rho": 0.4, "sigma": 0.5, "sigma_icar_id_ar1_year": 1, "rho_icar_id_ar1_year": 0.5}

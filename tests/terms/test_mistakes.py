@@ -68,9 +68,8 @@ def test_the_default_kind():
 
     assert kind("y ~ x") == kind("y ~ x:icar(id)", W) == kind("y ~ icar(id)", W, time="year")
     assert kind("y ~ x") == "none"
-    with pytest.warns(UserWarning, match="rows of W sum"):
-        assert kind("y ~ icar + ar1(year)", W) == "slm"
-        assert kind("y ~ icar(x)", W, context={"icar": np.exp}) == "slm"
+    assert kind("y ~ icar + ar1(year)", W) == "slm"
+    assert kind("y ~ icar(x)", W, context={"icar": np.exp}) == "slm"
 
 
 def test_other_estimators_refuse_the_terms():

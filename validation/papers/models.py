@@ -47,7 +47,9 @@ def gaussian(
     """A Gaussian model under the priors of GBR 2017 and PB 2023."""
     tau = pm.Gamma.dist(1, 5e-5) if kind == "SLX" else pm.Gamma.dist(0.01, 0.01)
     priors = slm_priors(kind, W.rho_bounds) | {"tau": tau} | priors
-    return slm.build_model(formula, data, W, kind.lower(), id="id", priors=priors)
+    return slm.build_model(
+        formula, data, W, kind.lower(), id="id", lag_intercept=False, priors=priors
+    )
 
 
 def boston_490(sources: Sources, kind: str, formula: str = BOSTON, **priors: Any) -> pm.Model:

@@ -1,6 +1,5 @@
 """Pebesma and Bivand (2023), Spatial Data Science, chapter 17: Boston tracts and zones."""
 
-import warnings
 from itertools import product
 from typing import Any
 
@@ -31,12 +30,9 @@ def _estimate(sources: Sources, n: str, weighted: str, kind: str) -> Any:
     data = sources.table("boston/boston_94.csv" if n == "94" else "boston/boston.csv")
     data, W = data.dropna(subset="median"), sources.weights(f"boston/boston_{n}_queen.gal")
     weights = "units" if weighted == "true" else None
-    with warnings.catch_warnings():
-        # One of the 489 tracts has no neighbour, and the book keeps it.
-        warnings.filterwarnings("ignore", ".*(island|row sums|no neighbour)")
-        model = slm.build_model(
-            models.BOSTON_MEDIAN, data, W, kind.lower(), id="id", case_weights=weights
-        )
+    # One of the 489 tracts has no neighbour. The book keeps it, and does not lag the intercept.
+    options = {"id": "id", "case_weights": weights, "lag_intercept": False}
+    model = slm.build_model(models.BOSTON_MEDIAN, data, W, kind.lower(), **options)
     return slm.maximum_likelihood(model)
 
 
@@ -87,11 +83,10 @@ def _tests(sources: Sources, report: Report, fits: Fits) -> None:
     for row in sources.published(table.source).itertuples():
         fitted = fits[row.n, "false", row.model]
         baseline = fits[row.n, "false", {"SEM": "iid", "SDEM": "SLX"}[row.model]]
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "spatialreg's form")
-            test = (
-                slm.hausman_test(fitted) if row.test == "hausman" else slm.lr_test(baseline, fitted)
-            )
+        if row.test == "hausman":
+            test = slm.hausman_test(fitted, corrected=False)
+        else:
+            test = slm.lr_test(baseline, fitted)
         right = _spatialreg(sources, row.n)["tests"][f"{row.test}_{row.model}"]
         _add_test(table, f"{row.test} {row.n} {row.model}", test, row, right)
 

@@ -126,12 +126,14 @@ def predict(
 def _report(request: "_Request", design: Design | None, every_row: bool) -> pd.DataFrame:
     joint = request.joint
     if design is None:
-        design, unknown = joint.design, ~joint.design.response.known
+        design = joint.design
+        unknown = ~design.response.known[: design.rows.n_present]
         chosen = np.flatnonzero(unknown | (every_row or not unknown.any()))
         table = _in_sample(request, chosen)
     else:
         scenario = scenario_of(joint, design, request.rng)
         chosen = np.arange(len(design.rows)) if every_row else scenario.default_rows
+        chosen = chosen[chosen < design.rows.n_present]
         table = _for_scenario(request, scenario, chosen)
     if request.moments is not None and (request.what == "response" or request.transform):
         table[:, request.moments : 2] = np.nan
@@ -226,10 +228,11 @@ def _in_sample(request: _Request, rows: np.ndarray) -> np.ndarray:
     imputed = unknown[rows] & (joint.imputes and request.what == "response")
     if imputed.any():
         if (marginal := marginal_of(joint.result, "y_unobserved", "posterior")) is not None:
-            table[imputed] = marginal_statistics(marginal, request.probs, request.transform)
+            found = marginal_statistics(marginal, request.probs, request.transform)
         else:
             values = transformed(request.transform, joint.stored("y_unobserved"))
-            table[imputed] = statistics(values, request.probs)
+            found = statistics(values, request.probs)
+        table[imputed] = found[: imputed.sum()]  # those of absent rows come last
     limited = joint.design.response.limited[rows] & ~imputed
     limited &= request.what == "response" and not isinstance(joint.design.family, Aspect)
     if limited.any():

@@ -37,7 +37,7 @@ def fitted(
     >>> slm.fitted(result, model)["mean"]  # doctest: +SKIP
     """
     joint = Joint.of(result, model)
-    rows = np.arange(len(joint.design.rows))
+    rows = np.arange(joint.design.rows.n_present)
     if (factors := innovation_factors(joint)) is not None:
         left, right = factors
         right = np.vstack([joint.design.response.y - right[0], -right[1:]])

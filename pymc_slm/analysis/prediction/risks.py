@@ -53,7 +53,7 @@ def relative_risk(
             table = marginal_statistics(marginal, probs, lambda eta: _risk_at(cases, eta))
         else:
             table = _simulated(cases, cases.prepare(model, draws), probs, draws)
-    return frame(table, cases.design.rows.index, probs)
+    return frame(table, cases.design.rows.index, probs).iloc[: cases.design.rows.n_present]
 
 
 def _simulated(cases: Cases, joint: Joint, probs: Sequence[float], draws: int | None) -> np.ndarray:
@@ -95,7 +95,9 @@ def exceedance(
             blocks = joint.blocks(joint.draws, len(index))
             counts = sum((cases.risk(d, cases.eta(d)) > threshold).sum(axis=0) for d in blocks)
             above = np.asarray(counts) / len(joint.draws)
-    return pd.Series(above, index, name=f"P(risk > {threshold:g})")
+    return pd.Series(above, index, name=f"P(risk > {threshold:g})").iloc[
+        : cases.design.rows.n_present
+    ]
 
 
 def _cases(

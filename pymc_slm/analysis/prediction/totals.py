@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from scipy import sparse
 
 from pymc_slm.analysis.groups import groups_of
 from pymc_slm.analysis.prediction.cases import Cases, require_latent_mean
@@ -15,6 +16,7 @@ from pymc_slm.analysis.prediction.sample import Simulated, summarise
 from pymc_slm.analysis.tables import frame
 from pymc_slm.common import PerRow, Seed, Table, WeightsLike
 from pymc_slm.families.poisson import draw_counts
+from pymc_slm.formula import Design
 from pymc_slm.joint import Joint
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs
@@ -71,6 +73,12 @@ def totals(
         return by_part(joint, part, np.random.default_rng(random_seed), report)
 
 
+def _present(members: sparse.csr_array, design: Design) -> sparse.csr_array:
+    """Absent rows are in no group."""
+    none = sparse.csr_array((design.rows.n_absent, members.shape[1]))
+    return sparse.vstack([members[: design.rows.n_present], none], format="csr")
+
+
 def _summed(
     cases: Cases, model: pm.Model, by: PerRow, what: str, probs: Sequence[float], draws: int | None
 ) -> pd.DataFrame:
@@ -79,8 +87,9 @@ def _summed(
         is_fitted = cases.design is cases.joint.design
         members, index = members_of(model, by, None if is_fitted else cases.design.arguments.data)
     else:
-        group, index = groups_of(cases.design.arguments.data, by)
+        group, index = groups_of(cases.design.table, by)
         members = indicator(group, len(index))
+    members = _present(members, cases.design)
     joint, is_split = cases.prepare(model, draws), bool((members.data != 1).any())
     is_exposed = family.link.startswith("log") and not family.bounded
     weights = response.totals * (np.exp(response.shift) if is_exposed else 1)

@@ -1,0 +1,109 @@
+"""The terms of the log posterior that undo the bias of effects, however those were written."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pymc_slm.formula.design import Design
+from pymc_slm.panel import Absorption, Correction, NickellCorrection, jacobian_correction
+from pymc_slm.panel.absent import AbsentCorrection
+from pymc_slm.panel.nickell import NAMES
+from pymc_slm.terms import PanelRows
+from pymc_slm.terms.basis import sort_priors
+from pymc_slm.terms.rows import indicator
+from pymc_slm.weights.ids import show
+
+# Fewer dummies than this cannot bias rho much. The bias is in sds, at half of rho's bound.
+_MANY_DUMMIES, _LARGEST_BIAS = 10, 0.5
+
+
+def corrections_of(
+    design: Design, absorption: Absorption | None, limits: tuple[float, float] | None
+) -> list[Correction]:
+    """For these effects, in a model where any rho stays within `limits`."""
+    rows, found = design.rows, list[Correction]()
+    if limits is not None and design.spillovers is not None and isinstance(rows, PanelRows):
+        effects = [] if absorption is None else [absorption.D]
+        columns = sparse.hstack([*effects, design.spillovers.matrix], format="csr")
+        return [AbsentCorrection(columns, design.row_weights, rows.W, rows.absent, limits)]
+    if absorption is None:
+        return found
+    W = rows.one_matrix if isinstance(rows, PanelRows) else None
+    areas = (W, rows.by_area) if W is not None and isinstance(rows, PanelRows) else None
+    if limits is not None:
+        found.append(jacobian_correction(absorption, rows.W, limits, areas))
+    if design.dynamic is not None and areas is not None and absorption.spans(areas[1]):
+        own, n = tuple(name for name in NAMES if name in design.parameters), areas[0].n
+        found.append(NickellCorrection(areas[0], len(rows) // n, absorption.rank > n, own))
+    return found
+
+
+def with_dummies(design: Design) -> Design:
+    """Find the fixed effects among the regressors: of areas, of periods, and others if many."""
+    rows, linear = design.rows, design.linear
+    if design.arguments.allow_bias or not rows.are_areas or design.kind == "none":
+        return design
+    # A prior that holds coefficients back makes them random effects, which need no correction.
+    priors, unit = sort_priors(linear.priors), design.family.centre_and_unit(design.response)[1]
+    is_free = (priors.default | priors.flat | (priors.sd >= unit))[: len(linear.names)]
+    is_dummy = is_free & np.isin(linear.X, (0, 1)).all(axis=0)
+    if not is_dummy.any():
+        return design
+    found, dummies = [], linear.X[:, is_dummy]
+    if isinstance(rows, PanelRows):
+        found += [each for each in (rows.by_area, rows.by_period) if _spans(design, dummies, each)]
+    many = ["the areas"] if found and found[0] is rows.by_area and design.lag is not None else []
+    for name, columns in _factors(dummies, np.array(linear.factors)[is_dummy]):
+        if _biases_rho(replace(design, dummies=tuple(found)), columns):
+            levels = np.unique(columns @ np.arange(1.0, columns.shape[1] + 1), return_inverse=True)
+            found.append(indicator(levels[1], len(levels[0])))
+            many.append(name)
+    if many and not design.family.identifies_scale(design.response):
+        raise ValueError(
+            f"The dummies of {many[0]} bias rho, and under family={design.family.name!r} there is "
+            "no correction. In their place write iid(group), or pass allow_bias=True."
+        )
+    return replace(design, dummies=tuple(found))
+
+
+def _spans(design: Design, dummies: np.ndarray, factor: sparse.csr_array) -> bool:
+    """Whether they give each of its levels an effect, which fe() has not done already."""
+    fixed, rows = design.fixed_effects, design.rows.n_present
+    if factor.shape[1] < 2 or (fixed is not None and fixed.absorption.spans(factor)):
+        return False
+    values = factor @ np.random.default_rng(0).standard_normal((factor.shape[1], 1))
+    left, columns = (design.within(each)[:rows] for each in (values, dummies))
+    columns = np.column_stack([np.ones(rows), columns])
+    return bool(abs(left - columns @ np.linalg.lstsq(columns, left)[0]).max() < 1e-8)
+
+
+def _factors(dummies: np.ndarray, terms: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """Each term's dummies, and then lone ones that exclude each other, as made by hand."""
+    names, counts = np.unique(terms, return_counts=True)
+    for own in [*(terms == name for name in names[counts > 1]), np.isin(terms, names[counts == 1])]:
+        kept, taken = [], np.zeros(len(dummies))
+        for j in np.flatnonzero(own)[np.argsort(dummies[:, own].sum(axis=0), kind="stable")]:
+            if not taken @ dummies[:, j]:
+                kept.append(j)
+                taken += dummies[:, j]
+        if len(kept) >= _MANY_DUMMIES:
+            yield show(list(dict.fromkeys(terms[kept].tolist())), 3), dummies[:, kept]
+
+
+def _biases_rho(design: Design, columns: np.ndarray) -> bool:
+    """Dummies take tr(P W A^-1) from the score of rho."""
+    if (W := design.lag) is None or not W.curve.radius:
+        return False
+    absorption = design.absorption
+    left = columns - columns.mean(axis=0) if absorption is None else absorption.within(columns)
+    basis, sizes, _ = np.linalg.svd(left[: design.rows.n_present], full_matrices=False)
+    basis = np.pad(basis[:, sizes > 1e-8], ((0, design.rows.n_absent), (0, 0)))
+    matrix, shift, spread = W.sparse / W.curve.radius, 0.0, basis
+    for power in range(4):
+        spread = matrix @ spread
+        shift += np.vdot(basis, spread) / 2**power
+    return bool(abs(shift) > _LARGEST_BIAS * np.sqrt(matrix.multiply(matrix + matrix.T).sum()))
