@@ -40,6 +40,12 @@ FORMULAS = {
     "instrumented": ("y ~ x", "areas", {"kind": "slm", "endogenous": "x ~ z"}),
 }
 NAMES = list(FORMULAS)
+# What today's build_model needs besides, to build the model that the release did.
+RESTORING = {
+    "panel_dummies": {"allow_bias": True},
+    "unbalanced_lag": {"absent": "nonexistent", "lag_intercept": False},
+    "unbalanced_durbin": {"absent": "nonexistent", "lag_intercept": False},
+}
 WITH_CRITERIA = ("panel_fixed", "type_four")
 
 
@@ -81,8 +87,9 @@ def table_of(name, data):
     return data[kept].reset_index(drop=True)
 
 
-def build(name, data):
+def build(name, data, restored=True):
     formula, table, more = FORMULAS[name]
+    more = more | RESTORING.get(name, {}) if restored else more
     if not ("kind" in more or any(term in formula for term in ("icar", "leroux"))):
         return slm.build_model(formula, table_of(name, data), **more)
     keys = {"id": "id"} if "kind" in more else {}

@@ -46,6 +46,14 @@ def reopen(folder):
     return reopen
 
 
+@pytest.mark.parametrize("name", second_cases.RESTORING)
+def test_a_changed_default_names_the_arguments_that_restore_the_model(name, reopen):
+    (_, result, _, data), _ = reopen(name)
+    advice = " and ".join(f"{key}={value!r}" for key, value in second_cases.RESTORING[name].items())
+    with pytest.raises(ValueError, match=f"build the model with {advice}"):
+        slm.fitted(result, second_cases.build(name, data, restored=False))
+
+
 def beside(table, recorded):
     """A table's values in the recorded columns, and the recorded values."""
     recorded = pd.DataFrame(recorded).set_index("index")
