@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
@@ -162,6 +163,12 @@ def is_random(variable: Variable) -> bool:
     return variable.owner is not None and any(
         isinstance(parent.type, RandomType) for parent in variable.owner.inputs
     )
+
+
+def is_distribution(variable: Variable) -> bool:
+    """As `is_random`, but also for one that only wraps another, as `pm.Censored` does."""
+    op = variable.owner and variable.owner.op
+    return is_random(variable) or isinstance(op, SymbolicRandomVariable)
 
 
 def fixed_value(variable: Variable | ArrayLike) -> np.ndarray | None:

@@ -1,14 +1,14 @@
-"""All that this package takes from the insides of PyMC and PyTensor, and all that it changes there.
+"""All that this package takes from the insides of PyMC and PyTensor. It changes nothing there.
 
 Check this file first after upgrading either.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import pymc as pm
-from pymc import pytensorf
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.transforms import _default_transform, logodds
@@ -24,7 +24,12 @@ register_transform = _default_transform.register
 
 
 def default_transform(op: Op, rv: TensorVariable) -> Transform | None:
-    return _default_transform(op, rv)
+    return logodds if _is_logit_normal(op) else _default_transform(op, rv)
+
+
+def _is_logit_normal(op: Op) -> bool:
+    """PyMC gives it no transform, and NUTS diverges at its edges without one."""
+    return type(op).__name__ == "LogitNormal"
 
 
 def is_custom(op: Op) -> bool:
@@ -68,35 +73,16 @@ def register_kernel(op: type[Op], kernel: Callable[..., np.ndarray]) -> None:
     basic.register_funcify_default_op_cache_key(op)(lambda op, **_: basic.numba_njit(kernel))
 
 
-_custom_transform = _default_transform.dispatch(CustomSymbolicDistRV)
+def with_safe_transforms(model: pm.Model) -> pm.Model:
+    """A view in which each `pm.LogitNormal` has a transform."""
+    bare = (rv for rv in model.free_RVs if model.rvs_to_transforms[rv] is None)
+    return with_transforms(model, {rv: logodds for rv in bare if _is_logit_normal(rv.owner.op)})
 
 
-@register_transform(CustomSymbolicDistRV)
-def _logit_normal_transform(op: Op, rv: TensorVariable) -> Transform | None:
-    # PyMC's LogitNormal has no default transform, and NUTS diverges at its edges without one.
-    return logodds if type(op).__name__ == "LogitNormal" else _custom_transform(op, rv)
-
-
-_narrow_integers = pytensorf.intX
-
-
-def _narrow_integers_that_fit(values: np.ndarray | TensorVariable) -> np.ndarray | TensorVariable:
-    """PyMC stores observed integers and `pm.Data` in 32 bits, so that larger ones wrap around.
-
-    That happens as the model is written, and leaves no trace for a fit to find.
-    """
-    narrow = _narrow_integers(values)
-    if isinstance(values, TensorVariable):
-        return values if values.dtype == "int64" else narrow
-    if isinstance(values, np.ndarray | np.integer) and values.dtype.kind == "i":
-        return values if np.ma.filled(narrow != values, False).any() else narrow
-    return narrow
-
-
-pytensorf.intX = _narrow_integers_that_fit
-
-# Draws call the sparse Cholesky from Python by design, and lose nothing by it.
-warnings.filterwarnings(
-    "ignore", "Numba will use object mode to run (FieldRV|PCMixingRV|probit_rv|scaled_beta_rv)"
-)
-warnings.filterwarnings("ignore", "Numba will use object mode to run (VariedFieldRV|tweedie_rv)")
+@contextmanager
+def quiet_draws() -> Iterator[None]:
+    """Our draws call the sparse Cholesky from Python by design, and lose nothing by it."""
+    names = "FieldRV|VariedFieldRV|PCMixingRV|probit_rv|scaled_beta_rv|tweedie_rv"
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", f"Numba will use object mode to run ({names})")
+        yield

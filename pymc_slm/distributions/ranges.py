@@ -50,8 +50,7 @@ def observe_ranges(
     inputs = [change_dist_size(dist, lower.shape), pt.constant(lower), pt.constant(upper)]
     inner = [each.type() for each in inputs]
     rv = RangedRV(inputs=inner, outputs=[inner[0] + 0], on_unused_input="ignore")(*inputs)
-    observed = lower.astype(np.int64) if is_count(dist) else lower
-    return pm.modelcontext(None).register_rv(rv, name, observed=observed, dims=dims)
+    return pm.modelcontext(None).register_rv(rv, name, observed=lower, dims=dims)
 
 
 @register_logp(RangedRV)

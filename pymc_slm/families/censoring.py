@@ -34,15 +34,17 @@ def observe_in_ranges(
     distribution: type[pm.Distribution],
     parameters: Callable[[np.ndarray | slice], tuple[Value, ...]],
     response: Response,
-    dtype: type,
     dims: str,
 ) -> None:
-    """Add "y" for the rows that are known, and "y_ranges" for any that have limits."""
+    """Add "y" for the rows that are known, and "y_ranges" for any that have limits.
+
+    Counts go in as floats, since PyMC would store integers in 32 bits.
+    """
     if response.censoring is None:
-        distribution("y", *parameters(slice(None)), observed=response.y.astype(dtype), dims=dims)
+        distribution("y", *parameters(slice(None)), observed=response.y, dims=dims)
         return
     if len(rows := np.flatnonzero(response.known)):
-        distribution("y", *parameters(rows), observed=response.y[rows].astype(dtype), dims=dims)
+        distribution("y", *parameters(rows), observed=response.y[rows], dims=dims)
     rows = np.flatnonzero(response.limited)
     dist = distribution.dist(*parameters(rows), shape=len(rows))
     IntervalObserved("y_ranges", dist, *(limit[rows] for limit in response.censoring))

@@ -29,7 +29,7 @@ class LogitFamily(BinomialFamily):
     cdf, quantile = staticmethod(expit), staticmethod(logit)
 
     def observe(self, eta: Tensor, response: Response, values: Values, dims: str) -> None:
-        y = response.y.astype(np.int64)
+        y = response.y  # as floats, since PyMC would store integers in 32 bits
         if response.trials is None:
             pm.Bernoulli("y", logit_p=eta, observed=y, dims=dims)
         else:

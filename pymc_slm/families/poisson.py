@@ -49,11 +49,7 @@ class PoissonFamily(Family):
 
     def observe(self, eta: Tensor, response: Response, values: Values, dims: str) -> None:
         observe_in_ranges(
-            self.distribution,
-            lambda rows: self.arguments(eta[rows], values),
-            response,
-            np.int64,
-            dims,
+            self.distribution, lambda rows: self.arguments(eta[rows], values), response, dims
         )
 
     def mean(self, given: Given) -> np.ndarray:

@@ -15,7 +15,7 @@ class ProbitFamily(BinomialFamily):
 
     def observe(self, eta: Tensor, response: Response, values: Values, dims: str) -> None:
         n = 1 if response.trials is None else response.trials.astype(np.int64)
-        distributions.Probit("y", eta, n=n, observed=response.y.astype(np.int64), dims=dims)
+        distributions.Probit("y", eta, n=n, observed=response.y, dims=dims)
 
     def slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
         return normal_density(m, 1 + variance)

@@ -51,7 +51,7 @@ class TwoPartFamily(PoissonFamily):
                 psi = pt.sigmoid(pt.dot(-response.zero.X[rows], values["beta_zero"]))
             return psi, *self.counts.arguments(eta[rows], values)
 
-        observe_in_ranges(self.distribution, parameters, response, np.int64, dims)
+        observe_in_ranges(self.distribution, parameters, response, dims)
 
     def by_row(self, values: Values, response: Response) -> Values:
         if response.zero is None:

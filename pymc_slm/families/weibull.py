@@ -31,7 +31,7 @@ class WeibullFamily(LogLinked):
         def parameters(rows: np.ndarray | slice) -> tuple[Value, ...]:
             return values["alpha"], pt.exp(eta[rows])
 
-        observe_in_ranges(pm.Weibull, parameters, response, float, dims)
+        observe_in_ranges(pm.Weibull, parameters, response, dims)
 
     def mean(self, given: Given) -> np.ndarray:
         return super().mean(given._replace(eta=given.eta + _log_moment(1, given.values)))

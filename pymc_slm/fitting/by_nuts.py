@@ -13,7 +13,7 @@ from pymc_slm.common import warn
 from pymc_slm.common.memory import require_memory
 from pymc_slm.distributions.filtering import filtered
 from pymc_slm.distributions.graphs import fixed_value
-from pymc_slm.distributions.internals import with_transforms
+from pymc_slm.distributions.internals import quiet_draws, with_safe_transforms, with_transforms
 from pymc_slm.distributions.support import default_limits
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.fitting.by_inla import CHAINS
@@ -21,6 +21,7 @@ from pymc_slm.fitting.interruption import check_finished, keeping_draws, passing
 from pymc_slm.fitting.pilot import hinted_fields, meshed_fields
 from pymc_slm.fitting.scales import LEAST_DEPTH, compete_over_a_large_field, competing_scales
 from pymc_slm.linalg.threads import using_cores
+from pymc_slm.reader.ambiguities import refuse_ambiguities
 from pymc_slm.reader.plain import has_named_axes
 
 # Chains whose means differ by more than this many sds within chains are in different modes.
@@ -36,6 +37,7 @@ def sample(
     progressbar: bool,
     arguments: dict[str, Any],
 ) -> xr.DataTree:
+    refuse_ambiguities(model)
     arguments = _with_defaults(model, arguments)
     arguments.setdefault("quiet", not progressbar)
     chains = arguments.pop("chains", None) or CHAINS
@@ -49,6 +51,7 @@ def sample(
         model
     ):  # a step method has already compiled the model as it is
         with using_cores(arguments.get("cores")):
+            model = with_safe_transforms(model)
             model = with_transforms(model, _better_transforms(model, arguments))
     rivals = _rivals(model)
     starts = [arguments.pop("initvals", None)]
@@ -58,7 +61,7 @@ def sample(
         starts = [{name: _along(model[name], name == high) for name in rivals} for high in rivals]
     runs = []
     for start, share in zip(starts, np.array_split(range(chains), len(starts)), strict=True):
-        with passing_on_interrupts():
+        with passing_on_interrupts(), quiet_draws():
             run = pm.sample(
                 draws,
                 chains=len(share),

@@ -15,6 +15,7 @@ from pymc_slm.reader import UnreadableModel, obstacles, plain_model, read_model
 # The first pattern that a reason matches gives the rewrite.
 _REWRITES = {
     "not continuous": "Sum it out, with pm.Mixture or a zero-inflated distribution.",
+    "an expression": "Observe the distribution itself, such as pm.Censored for clipped values.",
     "missing values": "Drop those rows, and predict them afterwards.",
     "Potential": "Write it as an observed variable, or as the prior of what it penalises.",
     "cannot be among|joint prior": (

@@ -7,6 +7,7 @@ from collections.abc import Collection
 import pymc as pm
 
 from pymc_slm.common import Value, Values, warn
+from pymc_slm.distributions.internals import default_transform
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.user_priors import precision_name
 from pymc_slm.priors import support
@@ -55,7 +56,9 @@ def add_hyperparameters(
         elif key in priors:
             dist = Prior(key, priors[key]).fresh(())
             _check_range(parameter, key, *support(dist))
-            variable = pm.modelcontext(None).register_rv(dist, key)
+            variable = pm.modelcontext(None).register_rv(
+                dist, key, default_transform=default_transform(dist.owner.op, dist)
+            )
             values[name] = variable if key == name else pm.Deterministic(name, variable**-0.5)
     for term in design.terms:
         values |= term.joint_prior(values, list(parameters))

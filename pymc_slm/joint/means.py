@@ -2,6 +2,7 @@
 
 import pytensor.tensor as pt
 from pymc.distributions.moments.means import mean
+from pymc.exceptions import UndefinedMomentException
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
 
@@ -22,6 +23,12 @@ def mean_of(name: str, dist: Variable) -> Variable:
         return trials * pt.erfc(-eta / 2**0.5) / 2
     try:
         return mean(dist)
+    except UndefinedMomentException:
+        raise ValueError(
+            f'{name!r} has no mean. Its predictions are available as what="response", and its '
+            'impacts with beta= and scale="link". For impacts on the probabilities of ordered '
+            'categories, use build_model with family="ordinal_logit" or "ordinal_probit".'
+        ) from None
     except NotImplementedError:
         raise ValueError(
             f"PyMC has no formula for the mean of {name!r}. Its predictions are available as "

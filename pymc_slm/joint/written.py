@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_slm.distributions.generic import Part
 from pymc_slm.distributions.graphs import at_many, fixed_value, stored_value
+from pymc_slm.distributions.ranges import RangedRV
 from pymc_slm.distributions.variable import FieldArguments, FieldRV
 from pymc_slm.formula import find_design
 from pymc_slm.joint.draws import draws_of, sample_shape
@@ -112,7 +113,7 @@ class Written:
         for rv in self.model.observed_RVs:
             is_part = isinstance(rv.owner.op, PartialObservedRV)
             name = rv.name.removesuffix("_observed") if is_part else rv.name
-            found[name] = rv.owner.inputs[0] if is_part else rv
+            found[name] = rv.owner.inputs[0] if is_part or isinstance(rv.owner.op, RangedRV) else rv
         if not found:
             raise ValueError("The model has no observed variable. Pass observed= to its response.")
         return found

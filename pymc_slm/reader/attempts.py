@@ -7,6 +7,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_slm.lgm import (
     LatentModel,
 )
+from pymc_slm.reader.ambiguities import refuse_ambiguities
 from pymc_slm.reader.closures import refuse_closures
 from pymc_slm.reader.hyperparameters import MOST_HYPERPARAMETERS
 from pymc_slm.reader.model import ModelReader, Refusal, data_variables, restricted
@@ -28,6 +29,7 @@ def read_model(model: pm.Model) -> LatentModel:
     that turns out to enter non-linearly becomes a hyperparameter too, and reading starts again.
     """
     model = plain_model(model)
+    refuse_ambiguities(model)
     refuse_closures(model)
     try:
         return _read(model, frozenset())

@@ -185,6 +185,8 @@ class ModelReader(GraphReader):
         return y
 
     def _observed(self, rv: Variable) -> None:
+        if not is_distribution(rv):
+            raise Unsupported("it is an expression in a distribution, as pm.observe allows")
         y, op, shape = self._data(rv), rv.owner.op, self.shape(rv)
         if shape != y.shape:
             raise ValueError(f"{rv.name!r} has shape {shape}, but its data have shape {y.shape}.")

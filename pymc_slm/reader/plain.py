@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_slm.distributions.graphs import is_random, stored_value
-from pymc_slm.distributions.internals import default_transform
+from pymc_slm.distributions.internals import default_transform, with_safe_transforms
 from pymc_slm.reader.values import UnreadableModel
 
 
@@ -19,9 +19,9 @@ def has_named_axes(model: pm.Model) -> bool:
 
 
 def plain_model(model: pm.Model) -> pm.Model:
-    """The model itself if it is plain already. The user's model is left as it is."""
+    """With the transforms that both back-ends need. The user's model is left as it is."""
     if not has_named_axes(model):
-        return model
+        return with_safe_transforms(model)
     from pytensor.xtensor import as_xtensor  # loaded already, by whoever wrote the model
 
     out = pm.Model(coords={dim: c for dim, c in model.coords.items() if c is not None}, model=None)
@@ -59,7 +59,7 @@ def plain_model(model: pm.Model) -> pm.Model:
             default_transform=transform,
             initval=model.rvs_to_initial_values.get(old),
         )
-    return out
+    return with_safe_transforms(out)
 
 
 def _known(dims: tuple | None, model: pm.Model) -> tuple | None:

@@ -1,7 +1,7 @@
 """`regression_table`: which rows and numbers go in it."""
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_slm.analysis.comparison import check_comparable, model_probabilities
 from pymc_slm.common import warn
+from pymc_slm.formula.syntax import parts_of, spelling
 from pymc_slm.reports.cells import Cell, Layout, Number, Section, Symbol, one_line, places
 from pymc_slm.reports.table import RegressionTable
 from pymc_slm.results import check_result, interval_probs, json_attr, names_term, quantities
@@ -86,6 +88,9 @@ def regression_table(
         raise TypeError('labels must be a dict, such as {"CRIM": "Crime rate"}.')
     fits, names = _named(results), _Names(labels or {})
     numbers = {name: _numbers(fit, ci_prob) for name, fit in fits.items()}
+    spelt = _first_spellings(row for own in numbers.values() for row in own.index)
+    numbers = {name: own.rename(index=spelt) for name, own in numbers.items()}
+    apart = _incomparable(fits)
     style = _Style(int(digits), uncertainty == "interval", stars)
     sections, shown = [], []
     for title, rows in _rows(list(numbers.values()), terms, impacts).items():
@@ -95,12 +100,14 @@ def regression_table(
             lines += [[names.of_row(row), *(p[0] for p in pairs)], ["", *(p[1] for p in pairs)]]
         sections += [Section(names.of(title), lines)] * bool(lines)
         shown += rows
-    sections.append(Section("", _statistics(list(fits.values()), names)))
+    sections.append(Section("", _statistics(fits, apart, names)))
     names.report_unused()
     parts = [own.reindex(shown).drop(columns="stars") for own in numbers.values()]
     frame = pd.concat(parts, axis=1, keys=pd.Index(list(fits), tupleize_cols=False))
     has_medians = any((own["mean"].isna() & own["median"].notna()).any() for own in parts)
     note = style.note(list(fits.values()), ci_prob, has_medians)
+    if apart:
+        note += " Marginal likelihoods are left out where the data or the improper priors differ."
     return RegressionTable(Layout(["", *map(one_line, fits)], sections, note), frame)
 
 
@@ -140,7 +147,39 @@ def _split(row: str) -> tuple[str, str]:
 
 def _same(name: str, term: str) -> bool:
     """Whatever the spacing, since formulaic respells I(x**2)."""
-    return names_term("".join(name.split()), "".join(term.split()))
+    return names_term("".join(name.split()), "".join(term.split())) or _key(name) == _key(term)
+
+
+def _key(text: str) -> str:
+    """One spelling of a row or a term, in which a:b is b:a."""
+    name, term = _split(text)
+    return name + "[" + ":".join(sorted(map(spelling, parts_of(term))))
+
+
+def _first_spellings(texts: Iterable[str]) -> dict[str, str]:
+    first: dict[str, str] = {}
+    found = {}
+    for text in texts:
+        name, term = _split(text)
+        term = first.setdefault(":".join(sorted(parts_of(term))), term)
+        found[text] = f"{name}[{term}]" if name else term
+    return found
+
+
+def _incomparable(fits: dict[Hashable, xr.DataTree]) -> set[Hashable]:
+    """The models whose marginal likelihoods are outside the largest set that can be compared."""
+    have = [name for name, fit in fits.items() if "log_marginal_likelihood" in fit.attrs]
+
+    def agree(*names: Hashable) -> bool:
+        try:
+            check_comparable(pair := {name: fits[name] for name in names})
+            model_probabilities(pair, None)
+        except ValueError:
+            return False
+        return True
+
+    largest = max(([b for b in have if agree(a, b)] for a in have), key=len, default=[])
+    return set() if len(have) < 2 else set(have) - set(largest if len(largest) > 1 else ())
 
 
 def _rows(
@@ -170,15 +209,11 @@ class _Names:
     """The user's labels, and which of them have been used."""
 
     def __init__(self, labels: Mapping[str, str]) -> None:
-        self._labels = {self._key(name): (name, label) for name, label in labels.items()}
+        self._labels = {_key(str(name)): (name, label) for name, label in labels.items()}
         self._used: set[str] = set()
 
-    @staticmethod
-    def _key(name: str) -> str:
-        return "".join(str(name).replace("`", "").split())
-
     def _find(self, name: str) -> str | None:
-        self._used.add(key := self._key(name))
+        self._used.add(key := _key(name))
         return one_line(self._labels[key][1]) if key in self._labels else None
 
     def of(self, name: str) -> str:
@@ -248,7 +283,16 @@ def _lacks_sds(result: xr.DataTree) -> bool:
     return any((part.moments < 2).any() for part in quantities(result))
 
 
-def _statistics(fits: list[xr.DataTree], names: _Names) -> list[list[Cell]]:
+def _effects(fit: xr.DataTree) -> list[str]:
+    """A result records all its fixed effects as one term."""
+    texts = json_attr(fit, "effects", [])
+    return [each for text in texts for each in re.split(r"(?<=\)) \+ (?=fe\()", text)]
+
+
+def _statistics(
+    named: dict[Hashable, xr.DataTree], apart: set[Hashable], names: _Names
+) -> list[list[Cell]]:
+    fits = list(named.values())
     texts = {
         label: [str(fit.attrs.get(key, "")) for fit in fits]
         for label, key in (("Response", "response"), ("Family", "family"))
@@ -258,7 +302,8 @@ def _statistics(fits: list[xr.DataTree], names: _Names) -> list[list[Cell]]:
         cells = [names.of(text) for text in own]
         if any(own) and (label == "Response" or set(own) - {"gaussian", ""}):
             rows.append([names.of(label), *cells])
-    effects = [json_attr(fit, "effects", []) for fit in fits]
+    spelt = _first_spellings(text for fit in fits for text in _effects(fit))
+    effects = [[spelt[text] for text in _effects(fit)] for fit in fits]
     for effect in dict.fromkeys(text for own in effects for text in own):
         answers = (
             "" if "effects" not in fit.attrs else "Yes" if effect in own else "No"
@@ -271,6 +316,8 @@ def _statistics(fits: list[xr.DataTree], names: _Names) -> list[list[Cell]]:
     rows.append([names.of("Method"), *(names.of(_METHODS.get(own, own)) for own in methods)])
     for key, (label, digits) in _STATISTICS.items():
         values = [float(fit.attrs.get(key, np.nan)) for fit in fits]
+        if key == "log_marginal_likelihood":
+            values = [np.nan if n in apart else v for n, v in zip(named, values, strict=True)]
         if not np.isnan(values).all():
             rows.append(
                 [names.of(label), *("" if np.isnan(v) else Number((v,), digits) for v in values)]

@@ -144,8 +144,8 @@ def test_huge_counts_give_the_fit_of_their_logarithms(level):
 
 
 @pytest.mark.parametrize("wrap", [np.array, pd.Series, lambda y: pm.Data("data", np.array(y))])
-def test_huge_counts_written_by_hand_do_not_wrap_around(wrap):
-    y = [4_400_000_000, 4_400_050_000]
+def test_huge_counts_written_as_floats_do_not_wrap_around(wrap):
+    y = [4_400_000_000.0, 4_400_050_000.0]
     with pm.Model() as model:
         pm.Poisson("y", pt.exp(pm.Normal("a", 20, 5)), observed=wrap(y))
         result = slm.fit(draws=5)

@@ -12,7 +12,7 @@ from scipy import sparse
 
 import pymc_slm as slm
 from pymc_slm.lgm import Point
-from pymc_slm.reader import read_model
+from pymc_slm.reader import plain_model, read_model
 from tests.graphs import PYTHON, contiguity
 
 N = 24
@@ -256,7 +256,7 @@ def build(write):
 
 def assert_same_density(model):
     """The reader's log joint against PyMC's own, at random points."""
-    latent, point = read_model(model), np.random.default_rng(1)
+    latent, point = read_model(model := plain_model(model)), np.random.default_rng(1)
     outputs = [model.logp(jacobian=False), *model.replace_rvs_by_values(model.free_RVs)]
     function = pytensor.function(model.value_vars, outputs, mode=PYTHON)
     shapes = {h.name: h.shape for h in latent.hypers} | {

@@ -5,6 +5,7 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
+from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NormalRV
@@ -12,10 +13,10 @@ from pytensor.tensor.random.basic import NormalRV
 from pymc_slm.analysis.prediction.marginals import Transform, transformed
 from pymc_slm.analysis.tables import frame, statistics, thinned
 from pymc_slm.common import Table, warn
-from pymc_slm.distributions.graphs import fixed_value
+from pymc_slm.distributions.graphs import fixed_value, is_distribution
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.joint import blocks
-from pymc_slm.joint.means import mean_of, unsized
+from pymc_slm.joint.means import mean_of
 from pymc_slm.joint.written import Values, Written, WrittenField
 from pymc_slm.weights.ids import show
 
@@ -137,6 +138,20 @@ class _Scenario:
             moved[rv] = self.written.stored(rv)[draws] + shift(draws, moved)
         return moved
 
+    def _resized(self, dist: Variable) -> Variable:
+        """PyMC gave it the size of the observed values. Its rows now follow those of the data."""
+        written, lengths = self.written, dict[int, int]()
+        for v in self.changed & _upstream(written, [dist]):
+            pairs = zip(np.shape(written.fitted[v]), np.shape(self.data[v]), strict=True)
+            lengths |= {old: new for old, new in pairs if old != new}
+        if not (lengths and is_distribution(dist)):
+            return dist
+        first = written.evaluator(dist, np.random.default_rng(0))(
+            written.draws[:1], written.fitted, {}
+        )
+        size = list(first.shape[1 : first.ndim - (dist.owner.op.ndim_supp or 0)])
+        return change_dist_size(dist, [lengths.pop(old, old) for old in size])
+
     def simulator(self, name: str, dist: Variable, what: str) -> ByDraws:
         if isinstance(dist.owner.op, FieldRV):
             return self._of_field(name, dist, what)
@@ -146,27 +161,30 @@ class _Scenario:
                 f"The values of {name!r} depend on each other, and predict does not condition on "
                 "those observed. For a Gaussian process, use gp.conditional or gp.predict."
             )
-        sized, free = (
+        now, then = (
             written.evaluator(d if what == "response" else mean_of(name, d), self.rng)
-            for d in (dist, unsized(dist))
+            for d in (self._resized(dist), dist)
         )
 
         def at(draws: np.ndarray, data: Values, moved: Values) -> np.ndarray:
             try:
-                return sized(draws, data, moved)
-            except ValueError:  # its size may be that of the fitted rows
-                return free(draws, data, moved)
+                return now(draws, data, moved)
             except IndexError as error:
                 raise ValueError(
                     f"An index in the new data points to no fitted value ({error}). New groups "
                     "need a model from build_model."
+                ) from None
+            except ValueError as error:
+                raise ValueError(
+                    f"{name!r} cannot be evaluated on the new rows. Every array with a value for "
+                    f"each row must be pm.Data, and be given anew. The cause: {error}"
                 ) from None
 
         def simulate(draws: np.ndarray) -> np.ndarray:
             after = at(draws, self.data, self._moved(draws))
             if what != "change":
                 return after
-            if (before := at(draws, written.fitted, {})).shape != after.shape:
+            if (before := then(draws, written.fitted, {})).shape != after.shape:
                 raise ValueError('what="change" needs the fitted rows, with new values.')
             return after - before
 
