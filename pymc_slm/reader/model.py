@@ -11,7 +11,7 @@ from pymc.distributions.transforms import ZeroSumTransform
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_slm.distributions.graphs import fixed_value
+from pymc_slm.distributions.graphs import fixed_value, is_distribution
 from pymc_slm.distributions.interval import Limits
 from pymc_slm.distributions.ranges import RangedRV
 from pymc_slm.distributions.support import restricts
