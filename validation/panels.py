@@ -28,6 +28,10 @@ PAGE = """# Coverage in panels
 `{formula}` under default priors. The area effects are correlated with x. The
 target is that 95% intervals cover the truth in 92% to 98% of them.
 
+The rows with unobserved areas come from half as many panels. They add a staggered treatment and a
+factor, and x and the start of treatment are alike among neighbours. The standard error of a coverage
+is 0.7 points from 1,000 panels, and 1 point from 500.
+
 | Model | Coverage | Met |
 |---|---|---|
 {with_target}
@@ -48,8 +52,10 @@ class Design(NamedTuple):
     kind: str
     periods: int  # that are modelled
     truth: dict[str, float]
-    absent: float = 0.0  # the share of rows
+    absent: float = 0.0  # the share of rows that are not on the map
     has_target: bool = True
+    unobserved: float = 0.0  # the share of rows that are on the map, and not in the table
+    effects: str = "fe(id) + fe(year)"
 
     @property
     def dynamic(self) -> bool:
@@ -59,12 +65,18 @@ class Design(NamedTuple):
 STATIC = {"rho": 0.4, "beta[x]": 1.0, "gamma[x]": 0.5}
 ERRORS = {"lam": 0.4, "beta[x]": 1.0}
 DYNAMIC = {"rho": 0.3, "rho_time": 0.5, "rho_space_time": -0.15, "beta[x]": 1.0}
+# In the panels with unobserved rows: the coefficient of each covariate, and that of its lag.
+POLICY = {"x": (1.0, 0.5), "treated": (1.0, 0.5), "C(sector)[T.1]": (1.0, -0.5)}
+POLICY |= {"C(sector)[T.2]": (-0.5, 0.5)}
 DESIGNS = [
     *(Design("sdm", periods, STATIC, absent) for absent in (0, 0.1) for periods in (2, 5, 20)),
     Design("slm", 20, DYNAMIC),
     *(Design("slm", periods, DYNAMIC, has_target=False) for periods in (3, 5)),
     Design("sem", 2, ERRORS),
     Design("sem", 5, ERRORS, 0.1),
+    Design("slm", 6, {"rho": 0.5}, unobserved=0.25),
+    Design("sdm", 6, {"rho": 0.5}, unobserved=0.25),
+    Design("sdm", 3, {"rho": 0.5}, unobserved=0.25, effects="iid(id) + fe(year)"),
 ]
 
 
@@ -89,6 +101,35 @@ def simulate(W: slm.Weights, design: Design, rng: np.random.Generator) -> pd.Dat
         y = lag.solve(push + errors.solve(rng.normal(0, SIGMA, len(x))))
         frames.append(pd.DataFrame({"id": W.ids[there], "year": year, "x": x, "y": y}))
     return pd.concat(frames[BURN_IN * design.dynamic :], ignore_index=True)
+
+
+def with_unobserved_rows(
+    W: slm.Weights, design: Design, rng: np.random.Generator
+) -> tuple[pd.DataFrame, dict[str, float]]:
+    """The table and the true values. x and the start of treatment are alike among neighbours."""
+    matrix, one, frames = W.sparse.toarray(), np.eye(W.n), []
+    smooth, spread = (np.linalg.inv(one - rho * matrix) for rho in (0.7, design.truth["rho"]))
+    effects = {
+        name: spread @ (beta * one + gamma * matrix * (design.kind == "sdm"))
+        for name, (beta, gamma) in POLICY.items()
+    }
+    effect = rng.normal(size=W.n)
+    start = (smooth @ rng.normal(size=W.n)).argsort().argsort() * 1.5 * design.periods / W.n
+    for year in range(design.periods):
+        x = smooth @ rng.normal(size=W.n) + effect * ("fe(id)" in design.effects)
+        sector, treated = rng.integers(0, 3, W.n), 1.0 * (year > start)
+        pairs = zip(effects.values(), (x, treated, sector == 1, sector == 2), strict=True)
+        y = sum(S @ column for S, column in pairs)
+        y += spread @ (effect + rng.normal() + rng.normal(0, SIGMA, W.n))
+        columns = {"x": x, "treated": treated, "sector": sector, "y": y}
+        frames.append(pd.DataFrame({"id": W.ids, "year": year, **columns}))
+    truth = dict(design.truth)
+    for name in list(POLICY)[:3]:
+        direct, total = effects[name].trace() / W.n, effects[name].sum() / W.n
+        parts = {"direct": direct, "indirect": total - direct, "total": total}
+        truth |= {f"{part}[{name}]": value for part, value in parts.items()}
+    data = pd.concat(frames, ignore_index=True)
+    return data.sample(frac=1 - design.unobserved, random_state=rng), truth
 
 
 def true_values(W: slm.Weights, design: Design, data: pd.DataFrame) -> dict[str, float]:
@@ -118,11 +159,16 @@ def replicates(design: Design, count: int) -> Iterator[pd.DataFrame]:
     """For each: the errors of the estimates, and whether their intervals cover the truth."""
     W, rng = slm.Weights(graph("contiguity", AREAS)), np.random.default_rng(DESIGNS.index(design))
     for _ in range(count):
-        data = simulate(W, design, rng)
-        truth = pd.Series(true_values(W, design, data))
-        model = slm.build_model(
-            FORMULA, data, W, design.kind, id="id", time="year", dynamic=design.dynamic
-        )
+        if design.unobserved:
+            data, values = with_unobserved_rows(W, design, rng)
+            formula = f"y ~ x + treated + C(sector) + {design.effects}"
+            options = {"missing": "drop"}  # an area may have no row at all
+        else:
+            data, formula = simulate(W, design, rng), FORMULA
+            values = true_values(W, design, data)
+            options = {"dynamic": design.dynamic, "absent": "nonexistent", "lag_intercept": False}
+        truth = pd.Series(values)
+        model = slm.build_model(formula, data, W, design.kind, id="id", time="year", **options)
         table = slm.summary(slm.fit(model, draws=10, random_seed=rng, progressbar=False)).loc[
             truth.index
         ]
@@ -141,7 +187,9 @@ def report(design: Design, count: int) -> tuple[str, bool]:
     table = pd.concat(replicates(design, count)).groupby(level=0, sort=False).mean()
     met = not design.has_target or bool(table["coverage"].between(*TARGET).all())
     title = f"`{design.kind}`{', dynamic' * design.dynamic}, {design.periods} periods"
-    title += f", {design.absent:.0%} of rows absent" if design.absent else ""
+    title += f", {design.absent:.0%} of rows nonexistent" if design.absent else ""
+    if design.unobserved:
+        title += f", `{design.effects}`, {design.unobserved:.0%} of rows unobserved"
     if design.has_target:
         cells = ", ".join(f"`{name}` {share:.1%}" for name, share in table["coverage"].items())
         return f"| {title} | {cells} | {'yes' if met else '**no**'} |", met
@@ -163,7 +211,7 @@ def main() -> int:
     warnings.simplefilter("ignore", UserWarning)
     reports = {}
     for design in [DESIGNS[number] for number in options.only or range(len(DESIGNS))]:
-        count = options.replicates // (1 if design.has_target else 2)
+        count = options.replicates // (1 if design.has_target and not design.unobserved else 2)
         reports[DESIGNS.index(design)] = text, _ = report(design, count)
         print(text, flush=True)
     with_target, short = (

@@ -15,6 +15,8 @@ type RowIds = Hashable | Labels  # a column's name, an id for each row, False or
 type Column = pd.Index | pd.api.extensions.ExtensionArray
 
 _PROBE_ROWS = 16
+# An index is of row numbers, not codes, if it could come from a table up to this many times longer.
+_MOST_FILTERED = 10
 _REMEDY = "to match rows to areas by id, or id=False if the rows are already in W's order."
 
 
@@ -187,7 +189,7 @@ def _check_numbers_from_one(table: pd.DataFrame, ids: pd.Index) -> None:
     """A bare matrix numbers its areas from 0, where tables usually start from 1."""
     for name in (name for name in table.columns if ID_LIKE.search(str(name))):
         if table[name].ndim == 1 and is_reordering_of(table[name].array, ids + 1):
-            warn(
+            raise ValueError(
                 f"Column {name!r} numbers the rows from 1 in another order than W's, which start "
                 f"from 0. Pass id=data[{name!r}] - 1 {_REMEDY}"
             )
@@ -195,16 +197,18 @@ def _check_numbers_from_one(table: pd.DataFrame, ids: pd.Index) -> None:
 
 def _check_row_numbers(index: pd.Index, ids: pd.Index) -> None:
     """With W's ids nowhere in the table, the row numbers of pandas can still betray a sort."""
-    if index.dtype != np.int64 or not index.is_unique or first_number(index) != 0:
+    if index.dtype.kind not in "iu" or not index.is_unique:
         return
-    if first_number(ids) == 1:
+    if first_number(index) == 0 and first_number(ids) == 1:
         if not ids.equals(index + 1):
             raise ValueError(
                 "W numbers its areas from 1, and the index of the data numbers the rows in another "
                 f"order. Pass id=data.index + 1 {_REMEDY}"
             )
-    elif not index.is_monotonic_increasing:
-        warn(
+        return
+    are_filtered = index.name is None and index.max() < _MOST_FILTERED * len(index)
+    if (are_filtered or first_number(index) in (0, 1)) and not index.is_monotonic_increasing:
+        raise ValueError(
             "The index shows that the data were sorted or shuffled, and no column holds W's ids. "
-            f"Pass id= {_REMEDY}"
+            f"Restore their order with data.sort_index(), or pass id= {_REMEDY}"
         )

@@ -36,9 +36,9 @@ def test_an_index_level_can_name_the_ids():
     assert model.coords["row"] == tuple(SORTED["id"])
 
 
-def test_shuffled_numbers_from_one_warn_beside_a_bare_matrix():
+def test_shuffled_numbers_from_one_are_refused_beside_a_bare_matrix():
     table = DATA.assign(id=np.arange(1, N + 1)).sort_values("x", ignore_index=True)
-    with pytest.warns(UserWarning, match="numbers the rows from 1"):
+    with pytest.raises(ValueError, match="numbers the rows from 1"):
         slm.build_model("y ~ x", table, contiguity(N))
 
 

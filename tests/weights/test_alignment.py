@@ -147,8 +147,16 @@ def test_guard_without_ids_in_weights():
         align(table.sort_values("y").reset_index(), PATH, None)
     with pytest.warns(UserWarning, match="'rank'"):
         align(table.assign(rank=[2, 0, 4, 1, 3]), PATH, None)
-    with pytest.warns(UserWarning, match="sorted or shuffled"):
+    with pytest.raises(ValueError, match=r"id=data\['id'\] - 1"):
+        align(table.assign(id=[3, 1, 5, 2, 4]), PATH, None)
+
+
+@pytest.mark.parametrize("index", [range(5), range(1, 6), [0, 2, 3, 7, 9]])
+def test_a_sorted_table_without_ids_is_refused(index):
+    table = pd.DataFrame({"y": [0.3, 0.1, 0.5, 0.2, 0.4]}, index)
+    with pytest.raises(ValueError, match="sorted or shuffled.*sort_index.*id=False"):
         align(table.sort_values("y"), W, None)
+    assert_array_equal(align(table, W, None), align(table.sort_values("y"), W, False))
 
 
 def test_guard_sees_a_merge_that_lost_one_area_and_doubled_another():
