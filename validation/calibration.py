@@ -92,7 +92,8 @@ def ranks(case, replicates):
         data = pd.DataFrame({"y": y, "x": area.x})
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            model = slm.build_model("y ~ x", data, W, kind, family, priors=PRIORS)
+            priors = PRIORS | ({"sigma": 1} if family == "probit" else {})
+            model = slm.build_model("y ~ x", data, W, kind, family, priors=priors)
             result = slm.fit(
                 model, draws=250, random_seed=len(rows), progressbar=False, **arguments
             )

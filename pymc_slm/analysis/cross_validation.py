@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_slm.analysis.groups import groups_of
-from pymc_slm.common import PerRow, warn
+from pymc_slm.common import PerRow, Seed, warn
 from pymc_slm.families.response import rows_of
 from pymc_slm.inla.criteria.groups import Groups, Undetermined, leave_groups_out
 from pymc_slm.inla.representatives import representatives
@@ -33,6 +33,7 @@ def cross_validate(
     *,
     size: int | None = None,
     nodes: int = 32,
+    random_seed: Seed = 0,
 ) -> pd.DataFrame:
     """Predict each response from the data outside its group: p(y_i | y without the group of i).
 
@@ -50,11 +51,13 @@ def cross_validate(
         its own: this many in all (10 by default), and any that tie.
     nodes : int
         How many values of the hyperparameters are used. Each costs one solve for every row.
+    random_seed : int, Generator or None
 
     Returns
     -------
     DataFrame with a row for each known response: its `log_density`, the probability `pit` of a
-    value at most as large, and the `size` of its group.
+    smaller value, and the `size` of its group. A value that has a probability of its own, as a
+    count does, adds a random share of that, so that `pit` is uniform under a true model.
 
     Examples
     --------
@@ -115,9 +118,12 @@ def cross_validate(
             "so their densities may be too high. Use smaller groups, or fit again with those "
             "responses missing."
         )
-    return pd.DataFrame(
-        {"log_density": found.log_density, "pit": found.pit, "size": found.size}, index
+    has_mass = design.family.discrete or (
+        not design.family.is_linear and design.response.y[known] == 0
     )
+    mass = np.exp(np.where(has_mass, found.log_density, -np.inf))
+    pit = (found.pit - np.random.default_rng(random_seed).random(len(mass)) * mass).clip(0)
+    return pd.DataFrame({"log_density": found.log_density, "pit": pit, "size": found.size}, index)
 
 
 def _nodes(joint: Joint, model: LatentModel, count: int) -> np.ndarray:

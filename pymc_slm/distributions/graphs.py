@@ -27,7 +27,8 @@ _WITHOUT_UFUNC: dict[str, Callable[..., np.ndarray]] = {
     "Reciprocal": lambda x: np.true_divide(1.0, x),
     "Second": lambda x, y: np.broadcast_arrays(x, y)[1],
     "Identity": lambda x: x,
-    "Clip": np.clip,
+    # Not np.clip: PyMC passes x itself as the limit of an open side, which the other may cross.
+    "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
     "Add": lambda *terms: sum(terms[1:], terms[0]),
     "Mul": lambda first, *rest: first * _WITHOUT_UFUNC["Mul"](*rest) if rest else first,
 }

@@ -49,6 +49,7 @@ class Family(ABC):
     # Whether a field with noise of its own in each row is observed without further noise.
     sees_field = False
     has_cutpoints = False  # in place of an intercept; each category is then reported
+    risk_is_mean = True
     is_log_concave = True  # nearly enough for the field's prior to be taken site by site
 
     @property
@@ -109,6 +110,10 @@ class Family(ABC):
     @abstractmethod
     def draw(self, given: Given, rng: np.random.Generator) -> np.ndarray:
         """One y for each eta."""
+
+    def risk(self, given: Given, centre: Callable[[], np.ndarray]) -> np.ndarray:
+        """What `relative_risk` reports. `centre()` is the mean of the fitted eta in each draw."""
+        return self.mean(given)
 
     def draw_within(self, given: Given, rng: np.random.Generator) -> np.ndarray:
         """The same, given that y lies within its limits, if the fit does not hold such draws."""

@@ -1,5 +1,7 @@
 """Durations with P(y > t) = exp(-(t / exp(eta))**alpha): an accelerated failure time model."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -16,6 +18,7 @@ from pymc_slm.priors.parameters import Parameter
 class WeibullFamily(LogLinked):
     name, link = "weibull", "log_scale"
     takes = frozenset({"censoring", "event"})
+    risk_is_mean = False
 
     def parameters(self, response: Response) -> tuple[Parameter, ...]:
         def default(name: str) -> Tensor:
@@ -39,6 +42,10 @@ class WeibullFamily(LogLinked):
     def variance(self, given: Given) -> np.ndarray:
         excess = _log_moment(2, given.values) - 2 * _log_moment(1, given.values)
         return self.mean(given) ** 2 * np.expm1(np.minimum(excess, LARGEST_EXPONENT))
+
+    def risk(self, given: Given, centre: Callable[[], np.ndarray]) -> np.ndarray:
+        """The hazard over that of a row with the mean predictor, which is the same at all times."""
+        return super().mean(given._replace(eta=given.values["alpha"] * (centre() - given.eta)))
 
     def draw(self, given: Given, rng: np.random.Generator) -> np.ndarray:
         return super().mean(given) * rng.weibull(given.values["alpha"], given.eta.shape)

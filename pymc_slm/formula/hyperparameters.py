@@ -6,7 +6,7 @@ from collections.abc import Collection
 
 import pymc as pm
 
-from pymc_slm.common import Value, Values, warn
+from pymc_slm.common import Value, Values
 from pymc_slm.distributions.internals import default_transform
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.user_priors import precision_name
@@ -27,9 +27,9 @@ def fixed_values(design: Design, priors: Values) -> dict[str, float]:
     if unidentified and "sigma" not in fixed:
         fixed["sigma"] = 1.0
         if (key := key_of("sigma", priors)) in priors:
-            warn(
-                f"The prior for {key} is not used: one category for each area cannot tell the "
-                "field's scale from that of the coefficients, so sigma is fixed at 1."
+            raise ValueError(
+                f"The prior for {key} cannot be used: one category for each area cannot tell the "
+                "field's scale from that of the coefficients, so sigma is fixed at 1. Remove it."
             )
     for name, prior in zip(design.linear.coefficients, design.linear.priors, strict=True):
         if prior is not None and prior.is_fixed:

@@ -33,8 +33,8 @@ def for_data(design: Design, data: Table, W: WeightsLike = None, **changes: PerR
     require_row_by_row(design)
     table, given, link = as_table(data), design.given, design.rows.link
     if given.kind == "none":  # see `with_free_rows`
-        changes.pop("time", None)
         changes |= {"area": changes.pop("id")} if "id" in changes else {}
+    _refuse_idle(design, W, changes)
     if is_panel := given.time is not None:
         table = _with_fitted_periods(given, table, changes)
     # The new table may have the rows that were dropped for missing values, or lack them.
@@ -43,18 +43,34 @@ def for_data(design: Design, data: Table, W: WeightsLike = None, **changes: PerR
     if (ids := getattr(given, link)) is None or ids is False:
         old = old.but(**{link: ids})
     if link not in changes and np.ndim(ids := getattr(old, link)):
-        changes[link] = _ids_like(ids, old.data, table, link)
+        changes[link] = _ids_like(design, ids, old.data, table, link)
     if "time" not in changes and np.ndim(old.time):
-        changes["time"] = _ids_like(old.time, old.data, table, "time")
+        changes["time"] = _ids_like(design, old.time, old.data, table, "time")
     if changes.get("M") is not None:
         changes["M"] = as_matrices(changes["M"], is_panel)
     weights = old.W if W is None else as_matrices(W, is_panel)
     arguments = old.but(data=table, W=weights, censoring=None, event=None, **changes)
     for name in PER_ROW:
         if name not in changes and np.ndim(values := getattr(old, name)):
-            carried = np.asarray(values, dtype=float)[_old_rows(old, arguments, name)]
+            carried = _carried(design, values, old, arguments, name)
             arguments = arguments.but(**{name: carried})
     return replace(read_design(design.recipe, arguments, design), fixed=design.fixed)
+
+
+def _refuse_idle(design: Design, W: WeightsLike, changes: dict[str, PerRow]) -> None:
+    given, takes = design.given, design.family.takes
+    has_effect = {
+        "trials": "trials" in takes,
+        "case_weights": "case_weights" in takes or design.noise.is_row_noise,
+        "id": design.rows.link == "id",
+        "area": design.rows.link == "area" and given.W is not None,
+        "time": given.time is not None,
+        "M": "lam" in design.noise.matrices,
+        "W": given.W is not None or bool(design.recipe.maps),
+    }
+    for name, value in (changes | {"W": W}).items():
+        if value is not None and not has_effect.get(name, True):
+            raise ValueError(f"{name}= has no effect on this model's predictions. Leave it out.")
 
 
 def awaits_forecasts(design: Design) -> bool:
@@ -72,14 +88,15 @@ def _with_fitted_periods(given: Arguments, table: pd.DataFrame, changes: dict) -
     return table if new.isin(old).any() else pd.concat([given.data, table])
 
 
-def _ids_like(ids: PerRow, old: pd.DataFrame, new: pd.DataFrame, name: str) -> PerRow:
+def _ids_like(
+    design: Design, ids: PerRow, old: pd.DataFrame, new: pd.DataFrame, name: str
+) -> PerRow:
     """Ids that were given as values, taken from the same place in the new table."""
     if isinstance(ids, pd.Index) and ids.equals(old.index):
         return new.index
-    column = getattr(ids, "name", None)
-    if column in old.columns and column in new.columns and np.array_equal(old[column], ids):
+    if (column := _column_of(ids, old, new)) is not None:
         return column
-    if new.index.equals(old.index):
+    if new.index.equals(old.index) and _are_same_rows(design, old, new):
         return ids
     raise ValueError(
         f"{name} was given as an array, and the new table has other rows. Pass {name}= again, or "
@@ -87,19 +104,58 @@ def _ids_like(ids: PerRow, old: pd.DataFrame, new: pd.DataFrame, name: str) -> P
     )
 
 
-def _old_rows(old: Arguments, new: Arguments, name: str) -> np.ndarray:
-    """For each new row, the old row that it stands for."""
-    if old.area is None and old.time is None and old.kind != "none":
+def _column_of(values: PerRow, old: pd.DataFrame, new: pd.DataFrame) -> str | None:
+    """The column of both tables that these values were taken from, if they have its name."""
+    column = getattr(values, "name", None)
+    is_shared = column in old.columns and column in new.columns
+    return column if is_shared and np.array_equal(old[column], values) else None
+
+
+def _carried(design: Design, values: PerRow, old: Arguments, new: Arguments, name: str) -> PerRow:
+    """An array's values for the new rows, if those are the fitted ones."""
+    if (column := _column_of(values, old.data, new.data)) is not None:
+        return column
+    by_area = old.area is None and old.time is None and old.kind != "none"
+    if by_area:
         before, after = (as_weights(a.W).ids[align(a.data, a.W, a.id)] for a in (old, new))
         source = before.get_indexer(after)
-        if (source >= 0).all():
-            return source
-    elif new.data.index.equals(old.data.index):
-        return np.arange(len(new.data))
+    else:
+        source = (
+            np.arange(len(new.data)) if new.data.index.equals(old.data.index) else np.array([-1])
+        )
+    origin = getattr(values, "name", None)
+    if (source >= 0).all() and _are_same_rows(
+        design, old.data.iloc[source], new.data, by_area, origin
+    ):
+        return np.asarray(values, dtype=float)[source]
     raise ValueError(
-        f"{name} was given as an array, which has no values for the new rows. Pass {name}= again, "
+        f"{name} was given as an array, which may not hold for the new rows. Pass {name}= again, "
         "or build the model with a column's name."
     )
+
+
+def _are_same_rows(
+    design: Design,
+    old: pd.DataFrame,
+    new: pd.DataFrame,
+    by_area: bool = False,
+    origin: object = None,
+) -> bool:
+    """Whether a table with the fitted labels is the fitted one with other covariates.
+
+    An array may have been computed from any other column, so none may differ. And a default index
+    says nothing, so then some column must show that the rows are the same.
+    """
+    shared = old.columns.intersection(new.columns)
+    same = {
+        c for c in shared if old[c].reset_index(drop=True).equals(new[c].reset_index(drop=True))
+    }
+    covariates = {c for own in (design.recipe, *design.recipe.sides.values()) for c in own.columns}
+    if set(shared) - same - {*covariates, *design.recipe.response_columns}.difference([origin]):
+        return False
+    is_labelled = by_area or not old.index.equals(pd.RangeIndex(len(old)))
+    witnesses = same if len(same) == len(shared) else same - covariates
+    return is_labelled or any(old[c].astype(str).nunique() > 1 for c in witnesses)
 
 
 def require_row_by_row(design: Design) -> None:

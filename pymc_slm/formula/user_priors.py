@@ -53,7 +53,20 @@ def read_priors(design: Design) -> dict[str, Value]:
                 f"priors has both {scale} and {precision_name(scale)}, which is 1 / {scale}**2. "
                 "Keep one."
             )
+    _refuse_misnamed_scales(design, priors, scales)
     return {key: _checked(key, value) for key, value in priors.items()}
+
+
+def _refuse_misnamed_scales(design: Design, priors: Values, scales: list[str]) -> None:
+    """A prior for a scale that the model lacks was meant for one of its own that has none."""
+    keys = {name: {name, precision_name(name)} & set(priors) for name in scales}
+    unused = [key for name, own in keys.items() if name not in design.parameters for key in own]
+    bare = [name for name, own in keys.items() if name in design.parameters and not own]
+    if unused and bare:
+        raise ValueError(
+            f"This model has no {unused[0]}, so that prior would have no effect. Remove it, or "
+            f"give it to one of the scales that have none: {', '.join(bare)}."
+        )
 
 
 def _checked(key: str, value: Value) -> Value:

@@ -1,5 +1,6 @@
 """The response given its linear predictor: its mean, its variance and its draws."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +19,9 @@ class Outcome:
     @cached_property
     def variance(self) -> np.ndarray:
         return self._family.variance(self._given)
+
+    def risk(self, centre: Callable[[], np.ndarray]) -> np.ndarray:
+        return self._family.risk(self._given, centre)
 
     def standardised(self, y: np.ndarray) -> np.ndarray:
         """Pearson residuals."""

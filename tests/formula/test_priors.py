@@ -120,11 +120,25 @@ def test_a_prior_may_touch_the_bounds():
 
 
 def test_sigma_stays_fixed_for_binary_data():
-    with pytest.warns(UserWarning, match="fixed at 1"):
-        model = build_model(
-            "sick ~ x", DATA, W, "slm", "probit", priors={"tau": pm.Gamma.dist(1, 1)}
-        )
-    assert read(model).fixed == {"sigma": 1.0}
+    with pytest.raises(ValueError, match="fixed at 1"):
+        build_model("sick ~ x", DATA, W, "slm", "probit", priors={"tau": pm.Gamma.dist(1, 1)})
+    assert read(build_model("sick ~ x", DATA, W, "slm", "probit")).fixed == {"sigma": 1.0}
+
+
+@pytest.mark.parametrize(
+    ("formula", "kind", "family", "key", "meant"),
+    [
+        ("y ~ x", "none", "gaussian", "sigma", "sigma_noise"),
+        ("y ~ x", "slm", "gaussian", "tau_noise", "sigma"),
+        ("count ~ x + iid(g)", "none", "poisson", "sigma", "sigma_iid_g"),
+    ],
+)
+def test_a_prior_for_a_scale_under_another_name_is_refused(formula, kind, family, key, meant):
+    with pytest.raises(ValueError, match=f"no {key}.*{meant}"):
+        build_model(formula, DATA, W, kind, family, priors={key: 2})
+    assert read(build_model(formula, DATA, W, kind, family, priors={key: 2, meant: 3})).fixed == {
+        meant: 3
+    }
 
 
 @pytest.mark.parametrize(

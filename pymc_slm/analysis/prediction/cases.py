@@ -49,11 +49,10 @@ class Cases:
     def risk(
         self, draws: np.ndarray, eta: np.ndarray, rows: np.ndarray | None = None
     ) -> np.ndarray:
-        """The mean of one trial, without the offset."""
-        response = self.unit_response
-        return self.joint.outcome(
-            draws, response if rows is None else response.take(rows), eta
-        ).mean
+        """The mean of one trial without the offset, or a duration's hazard ratio."""
+        joint, response = self.joint, self.unit_response
+        outcome = joint.outcome(draws, response if rows is None else response.take(rows), eta)
+        return outcome.risk(lambda: joint.eta(draws).mean(axis=1, keepdims=True))
 
 
 def require_latent_mean(joint: Joint, what: str) -> None:
@@ -61,4 +60,16 @@ def require_latent_mean(joint: Joint, what: str) -> None:
         raise ValueError(
             f"{what} is of the mean behind the response, but under kind={joint.design.kind!r} the "
             "field is itself observed. Use predict, or a model of kind='none' with a spatial term."
+        )
+
+
+def refuse_idle(joint: Joint, per_row: dict[str, PerRow], what: str) -> None:
+    """Per-row values that cannot change a "mean" or a "risk". A "response" may need any."""
+    idle = {"offset", "trials"} if what == "risk" else set()
+    if what != "response" and not joint.design.noise.is_row_noise:
+        idle.add("case_weights")
+    for name in sorted(idle & set(per_row)):
+        raise ValueError(
+            f"{name}= has no effect on a {what}. Leave it out. Case weights scale the noise, and "
+            "do not weight sums or averages."
         )

@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_slm.analysis.prediction.moran import has_map, moran_draws
+from pymc_slm.analysis.prediction.recording import Recording
 from pymc_slm.analysis.tables import completed, thinned
 from pymc_slm.common import Seed
 from pymc_slm.joint import Joint, multiplier_of
@@ -20,7 +21,7 @@ _LARGEST_COUNT, LEVELS = 20, np.linspace(0.025, 0.975, 39)
 
 
 class Replicates(NamedTuple):
-    """Arrays are (2, draws, ...): of the data, whose censored values vary, and of a replicate."""
+    """Arrays are (2, draws, ...): of the data, and of a replicate."""
 
     statistics: dict[str, np.ndarray]
     profile: np.ndarray  # the share at each of `values`, or else the quantiles at `LEVELS`
@@ -54,8 +55,8 @@ def predictive_check(
     DataFrame with the `observed` value, the mean and interval of the `replicated` ones, and `p`,
     the chance that a replicate is larger, with half of any ties. A `p` near 0 or 1 shows a misfit.
     The rows are the share of `zeros` or of each category; the `mean`, `sd`, `skewness`, `min` and
-    `max`; and on a map `moran_innovations` and `moran_pearson`, as in `moran`. Censored values are
-    drawn within their limits.
+    `max`; and on a map `moran_innovations` and `moran_pearson`, as in `moran`. Censored values
+    stand at their limits, replicates are censored likewise, and `censored` is their share.
 
     Examples
     --------
@@ -85,6 +86,8 @@ def replicate(
             "To test other fields on data that they have not seen, use cross_validate."
         )
     rows = np.flatnonzero(response.known | response.limited)
+    seen = response.take(rows)
+    record = Recording(seen) if seen.limited.any() else None
     values = list(response.levels) or None
     if design.family.discrete and not values and np.nanmedian(response.stand_in) < _LARGEST_COUNT:
         values = list(range(int(min(np.nanmax(response.stand_in) + 1, _LARGEST_COUNT)) + 1))
@@ -93,15 +96,20 @@ def replicate(
         joint = completed(joint, model, draws, rng)
         chosen, fresh = thinned(len(joint.draws), 0, draws), _NewField(joint)
         for block in joint.blocks(chosen):
-            eta = joint.eta(block)
-            seen = joint.completed_y(block, eta, rng)
-            eta = fresh(block, rng) if new_field or design.sees_field else eta
-            both = np.array([seen, joint.outcome(block, response, eta).draw(rng)])[..., rows]
-            found.append(_statistics(both, joint))
+            eta = fresh(block, rng) if new_field or design.sees_field else joint.eta(block)
+            new, shares = joint.outcome(block, response, eta).draw(rng)[:, rows], {}
+            if record is not None:
+                new, censored = record(new, rng)
+                means = seen.limited.mean(), censored.mean(axis=1)
+                shares["censored"] = np.array(np.broadcast_arrays(*means))
+            both = np.array(np.broadcast_arrays(seen.stand_in, new))
+            found.append(shares | _statistics(both, joint))
             if values is None:
                 profiles.append(np.moveaxis(np.quantile(both, LEVELS, axis=-1), 0, -1))
             else:
-                profiles.append(np.stack([(both == k).mean(-1) for k in range(len(values))], -1))
+                profiles.append(
+                    np.stack([(np.floor(both) == k).mean(-1) for k in range(len(values))], -1)
+                )
         statistics = {name: np.hstack([each[name] for each in found]) for name in found[0]}
         if has_map(design) and design.rows.W.sparse.nnz:
             checks = moran_draws(joint, design.rows.W.sparse, chosen, rng)

@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_slm.analysis.prediction.cases import refuse_idle
 from pymc_slm.analysis.prediction.large import LongTable, is_long
 from pymc_slm.analysis.prediction.marginals import (
     Strata,
@@ -20,8 +21,10 @@ from pymc_slm.analysis.prediction.sample import (
     Simulated,
     eta_marginal,
     marginals_suffice,
+    refuse_overflow,
     summarise,
     summarise_marginals,
+    within_range,
 )
 from pymc_slm.analysis.prediction.written import predict_written
 from pymc_slm.analysis.tables import completed, frame, product_statistics, statistics, thinned
@@ -102,8 +105,8 @@ def predict(
     probs = interval_probs(ci_prob)
     if isinstance(model, pm.Model) and is_written_by_hand(model):
         _check_choices(transform, what, rows)
-        if W is not None or per_row:
-            raise ValueError("W and per-row arguments need a model from build_model.")
+        if W is not None or per_row or part is not None:
+            raise ValueError("W, part and per-row arguments need a model from build_model.")
         options = (what, rows == "all", transform, probs, draws, np.random.default_rng(random_seed))
         with single_threaded_blas():
             return predict_written(Written(result, model), data, *options)
@@ -137,7 +140,7 @@ def _report(request: "_Request", design: Design | None, every_row: bool) -> pd.D
         table = _for_scenario(request, scenario, chosen)
     if request.moments is not None and (request.what == "response" or request.transform):
         table[:, request.moments : 2] = np.nan
-    return frame(table, design.rows.index[chosen], request.probs)
+    return frame(within_range(table, design.family), design.rows.index[chosen], request.probs)
 
 
 def _check_choices(transform: object, what: str, rows: object) -> None:
@@ -163,6 +166,7 @@ def _check(
     _check_choices(transform, what, rows)
     if unknown := sorted(set(per_row) - set(REPLACEABLE)):
         raise TypeError(f"predict has no argument {unknown[0]!r}.")
+    refuse_idle(joint, per_row, what)
     faults = [
         (
             data is None and (W is not None or bool(per_row) or what == "change"),
@@ -210,6 +214,8 @@ class _Request:
             return (outcome.mean,)
         if self.within_limits:
             return (transformed(self.transform, outcome.draw_within(self.rng)),)
+        if self.transform is not None:  # which could hide that the draws were cut
+            refuse_overflow(outcome.mean.T, self.joint.design.family)
         values = transformed(self.transform, outcome.draw(self.rng))
         if self.transform is not None or self.moments is not None:
             return (values,)

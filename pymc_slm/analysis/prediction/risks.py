@@ -8,10 +8,10 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_slm.analysis.prediction.cases import Cases, require_latent_mean
+from pymc_slm.analysis.prediction.cases import Cases, refuse_idle, require_latent_mean
 from pymc_slm.analysis.prediction.large import LongTable, is_long
 from pymc_slm.analysis.prediction.marginals import marginal_statistics
-from pymc_slm.analysis.prediction.sample import summarise
+from pymc_slm.analysis.prediction.sample import summarise, within_range
 from pymc_slm.analysis.tables import frame
 from pymc_slm.common import PerRow, Seed, Table, WeightsLike
 from pymc_slm.families.response import PER_ROW
@@ -36,6 +36,7 @@ def relative_risk(
     """Each row's mean without its offset: exp(η) for counts, and for binary data a probability.
 
     With the offset log(expected) it is the relative risk, and with log(population) the rate.
+    For durations it is the hazard ratio exp(−α (η − mean η)), against the average fitted row.
     The arguments are those of `predict`, but `data` need not have the column of `offset=`.
 
     Returns
@@ -53,11 +54,12 @@ def relative_risk(
             table = marginal_statistics(marginal, probs, lambda eta: _risk_at(cases, eta))
         else:
             table = _simulated(cases, cases.prepare(model, draws), probs, draws)
+    table = within_range(table, cases.design.family)
     return frame(table, cases.design.rows.index, probs).iloc[: cases.design.rows.n_present]
 
 
 def _simulated(cases: Cases, joint: Joint, probs: Sequence[float], draws: int | None) -> np.ndarray:
-    if cases.scenario is not None and is_long(joint, cases.scenario):
+    if joint.design.family.risk_is_mean and cases.scenario and is_long(joint, cases.scenario):
         long = LongTable(joint, cases.scenario, cases.unit_response, draws)
         return long.summarise(lambda outcome: (outcome.mean,), probs, "mean")
     width = len(cases.design.rows)
@@ -74,7 +76,7 @@ def exceedance(
     random_seed: Seed = 0,
     **per_row: PerRow,
 ) -> pd.Series:
-    """Each row's probability that its mean, without the offset, exceeds `threshold`.
+    """Each row's probability that its `relative_risk` exceeds `threshold`.
 
     For counts with the offset log(expected), that is P(relative risk > threshold). The other
     arguments are those of `relative_risk`.
@@ -110,6 +112,7 @@ def _cases(
     what: str,
 ) -> Cases:
     require_latent_mean(joint := Joint.of(result, model), what)
+    refuse_idle(joint, per_row, "risk")
     if data is not None:  # no risk depends on these, so the table need not have them
         given = [name for name in PER_ROW if getattr(joint.design.given, name) is not None]
         is_noise = joint.design.noise.is_row_noise  # case weights then scale a new row's field
@@ -119,6 +122,8 @@ def _cases(
 
 def _marginal(cases: Cases, data: Table) -> Marginal | None:
     """INLA's marginals of eta, which have no Monte Carlo error, if eta alone gives the risk."""
+    if not cases.design.family.risk_is_mean:
+        return None
     draws = cases.joint.draws
     risks = cases.risk(draws, np.ones((len(draws), 1)), np.zeros(1, dtype=int))
     has_more = cases.design.family.has_cutpoints or cases.design.response.zero is not None

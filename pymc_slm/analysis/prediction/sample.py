@@ -7,6 +7,8 @@ import numpy as np
 from pymc_slm.analysis.prediction.marginals import Strata
 from pymc_slm.analysis.tables import chunks, statistics, thinned
 from pymc_slm.analysis.tails import INDEX_LIMITS, existing_moments
+from pymc_slm.families import Family
+from pymc_slm.families.base import LARGEST_EXPONENT
 from pymc_slm.formula import Design
 from pymc_slm.joint import Joint
 from pymc_slm.results import Marginal, marginal_of
@@ -14,6 +16,8 @@ from pymc_slm.results import Marginal, marginal_of
 # Draws of a quantity, alone or followed by its mean and variance given each posterior draw.
 # Those give its moments with less noise.
 Simulated = tuple[np.ndarray, ...]
+# One draw at the cut, among a hundred million, would give this mean.
+_LARGEST = np.exp(LARGEST_EXPONENT / 2 - 20)
 
 
 def summarise(
@@ -41,6 +45,27 @@ def summarise(
     if pole < INDEX_LIMITS[-1]:
         for rows in chunks(width, len(draws)):
             table[rows, :2][existing_moments(held[:, rows], pole)[:, None] <= [0, 1]] = np.nan
+    return table
+
+
+def _is_cut(values: np.ndarray, family: Family) -> np.ndarray:
+    """Families cut their exponents. These are the rows that the cut may have touched."""
+    is_unbounded = family.link.startswith("log") and not family.bounded
+    return is_unbounded & (abs(values) > _LARGEST).any(axis=1)
+
+
+def refuse_overflow(values: np.ndarray, family: Family) -> None:
+    if _is_cut(values, family).any():
+        raise ValueError(
+            f"Some predictions pass {_LARGEST:.0e}. Check that the covariates and the offset are "
+            "in the fitted units, and that the offset is on the log scale."
+        )
+
+
+def within_range(table: np.ndarray, family: Family) -> np.ndarray:
+    """The table without any moments that rest on a few such draws."""
+    refuse_overflow(table[:, 2:], family)
+    table[_is_cut(table[:, :2], family), :2] = np.nan
     return table
 
 

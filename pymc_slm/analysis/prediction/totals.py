@@ -9,10 +9,10 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_slm.analysis.groups import groups_of
-from pymc_slm.analysis.prediction.cases import Cases, require_latent_mean
+from pymc_slm.analysis.prediction.cases import Cases, refuse_idle, require_latent_mean
 from pymc_slm.analysis.prediction.parts import by_part
 from pymc_slm.analysis.prediction.regions import are_regions, members_of
-from pymc_slm.analysis.prediction.sample import Simulated, summarise
+from pymc_slm.analysis.prediction.sample import Simulated, summarise, within_range
 from pymc_slm.analysis.tables import frame
 from pymc_slm.common import PerRow, Seed, Table, WeightsLike
 from pymc_slm.families.poisson import draw_counts
@@ -63,6 +63,7 @@ def totals(
     probs, joint = interval_probs(ci_prob), Joint.of(result, model)
     if what not in ("mean", "response", "risk"):
         raise ValueError(f'what must be "mean", "response" or "risk", not {what!r}.')
+    refuse_idle(joint, per_row, "mean" if what == "risk" else what)  # offsets weight the risks
     if what != "response":
         require_latent_mean(joint, f"what={what!r}")
 
@@ -107,4 +108,4 @@ def _summed(
     table = summarise(joint, simulate, len(index), probs, draws, whole)
     if what == "response" and (moments := family.moments(joint.values, False)) is not None:
         table[:, moments:2] = np.nan
-    return frame(table, index, probs)
+    return frame(within_range(table, family), index, probs)
