@@ -6,18 +6,20 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 
+import pymc as pm
+
 from pymc_slm.classical import maximum_likelihood
-from pymc_slm.command.maps import read_map, refuse_shared_ids
-from pymc_slm.command.outputs import save_all
-from pymc_slm.command.tables import Wanted, read_table
+from pymc_slm.command.maps import Map, check_order, read_map
+from pymc_slm.command.outputs import made, save_all
 from pymc_slm.families import FAMILIES
+from pymc_slm.files.tables import Wanted, read_table
 from pymc_slm.fitting import fit
 from pymc_slm.formula import build_model, design_of
 from pymc_slm.results import summary
 from pymc_slm.terms import KINDS
+from pymc_slm.terms.codes import VALUE_LABELS
 from pymc_slm.weights.links import STYLES
 
 # The options that are arguments of `build_model`.
@@ -31,7 +33,7 @@ _EXPRESSIONS = {
     "case_weights": "a column or an expression",
 }
 _MODEL = ("kind", "family", "id", "time", "dynamic", "lag_intercept", "missing", *_EXPRESSIONS)
-_FLAGS = "|".join([*_MODEL, "sheet", "decimal", "style", "values", "method", "corrected"])
+_FLAGS = "|".join([*_MODEL, "sheet", "layer", "decimal", "style", "values", "method", "corrected"])
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -66,6 +68,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--sheet", help="the table's sheet, in a workbook that has several")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the table's decimal mark, . or ,")
     add("--encoding", help="the table's, if not UTF-8, UTF-16 or Windows-1252")
+    add("--layer", help="the shapes' layer, in a file that has several")
     add("--map-id", metavar="COLUMN", help="the shapes' column of ids, if not called as --id is")
     add("--neighbours", metavar="RULE", help="queen (the default), rook, or a number of nearest")
     add("--style", choices=STYLES, help="how the weights are scaled")
@@ -111,23 +114,28 @@ def _fit(options: argparse.Namespace) -> None:
     code = "\n".join([options.formula, *(arguments[name] or "" for name in _EXPRESSIONS)])
     wanted = Wanted(code, [name for name in (options.id, options.time) if name])
     table = read_table(options.table, wanted, options.sheet, options.decimal, options.encoding)
-    map = read_map(
-        options.map, options.map_id or options.id, options.neighbours, options.style, options.values
-    )
+    how = options.layer, options.neighbours, options.style, options.values
+    map = read_map(options.map, options.map_id or options.id, *how)
     if options.id is None and map.shapes is not None:
-        keys, shared = list(map.shapes.select_dtypes(exclude=[float, "geometry"])), table
-        with suppress(ValueError):  # columns that the model does not use may hold anything
-            form = options.sheet, options.decimal, options.encoding
-            shared = read_table(options.table, Wanted(code, keys), *form)
-        refuse_shared_ids(shared, map.shapes, options.formula)
-    model = build_model(options.formula, table, map.W, context={}, **arguments)
-    design = design_of(model)
-    if options.out is not None:
-        options.out.mkdir(parents=True, exist_ok=True)
+        check_order(table, map.shapes, options.formula, options.map)
+    about, table.attrs = table.attrs, {}  # which pandas would copy at every step
+    context = {VALUE_LABELS: about.get("value_labels", {})}
+    model = build_model(options.formula, table, map.W, context=context, **arguments)
+    with made(options.out):
+        _report(options, model, len(table), map, about.get("variable_labels", {}))
 
+
+def _report(
+    options: argparse.Namespace, model: pm.Model, rows: int, map: Map, labels: dict[str, str]
+) -> None:
+    design = design_of(model)
+    response = design.response
     notes = {
-        "left out for missing covariates": (len(table) - len(design.rows)) * (not options.dynamic),
-        "with a missing response, which is predicted": int((~design.response.known).sum()),
+        "left out for missing covariates": (rows - len(design.rows)) * (not options.dynamic),
+        "censored": int(response.limited.sum()),
+        "with a missing response, which is predicted": int(
+            (~response.known & ~response.limited).sum()
+        ),
     }
     print(
         f"{options.formula}\nKind {design.kind}, family {design.family.name}, "
@@ -145,5 +153,6 @@ def _fit(options: argparse.Namespace) -> None:
         if "log_marginal_likelihood" in result.attrs:
             print(f"Log marginal likelihood {result.attrs['log_marginal_likelihood']:.2f}")
     if options.out is not None:
-        names = save_all(found if options.method == "ml" else result, model, map, options.out)
+        fitted = found if options.method == "ml" else result
+        names = save_all(fitted, model, map, options.out, labels)
         print(f"Saved in {options.out}: {', '.join(names)}")

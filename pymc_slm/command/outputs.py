@@ -1,6 +1,9 @@
 """What `--out` saves."""
 
-from collections.abc import Callable
+import io
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pandas as pd
@@ -9,30 +12,66 @@ import xarray as xr
 
 from pymc_slm.analysis import residuals
 from pymc_slm.command.maps import Map
-from pymc_slm.formula import design_of
+from pymc_slm.files.writing import Content, holding_interrupts, write_files
+from pymc_slm.formula import Design, design_of
 from pymc_slm.plots import plot_impacts, plot_map, plot_marginals
 from pymc_slm.reports import regression_table
-from pymc_slm.results import quantities, save
+from pymc_slm.results import quantities
 from pymc_slm.results.estimates import Estimated, as_result
+from pymc_slm.results.files import as_netcdf
 
 _MOST_PANELS, _MOST_TERMS = 60, 20
 _FIGURES = ("marginals", "impacts", "residuals")
 
 
-def save_all(fit: xr.DataTree | Estimated, model: pm.Model, map: Map, folder: Path) -> list[str]:
-    """The names of the files written."""
-    result, design = as_result(fit), design_of(model)
-    save(result, folder / "result.nc")
-    table = regression_table({design.kind.upper(): result})
-    writers: dict[str, Callable[[Path], object]] = {
-        "xlsx": table.to_excel,
-        "tex": table.to_latex,
-        "html": table.to_html,
-        "md": table.to_markdown,
-    }
-    for suffix, write in writers.items():
-        write(folder / f"table.{suffix}")
+@contextmanager
+def made(folder: Path | None) -> Iterator[None]:
+    """Make the folder before the fit, to fail early, and leave none behind if that fails."""
+    new = [] if folder is None else [p for p in (folder, *folder.parents) if not p.exists()]
+    try:
+        if folder is not None:
+            folder.mkdir(parents=True, exist_ok=True)
+        yield
+    except BaseException:
+        for path in new:
+            with suppress(OSError):
+                path.rmdir()
+        raise
 
+
+def save_all(
+    fit: xr.DataTree | Estimated, model: pm.Model, map: Map, folder: Path, labels: Mapping[str, str]
+) -> list[str]:
+    """Write all the files or none, and give their names. `labels` are those of the columns."""
+    with holding_interrupts():
+        contents = _documents(as_result(fit), design_of(model), labels) | _figures(fit, model, map)
+    write_files({folder / name: content for name, content in contents.items()})
+    return [name for name, content in contents.items() if content is not None]
+
+
+def _documents(
+    result: xr.DataTree, design: Design, labels: Mapping[str, str]
+) -> dict[str, Content]:
+    # A column's label names the rows of its coefficients, and those of its levels.
+    terms = {*design.linear.factors, design.response.name}
+    named = {term: labels[own] for term in terms if (own := _column_of(term)) in labels}
+    table = regression_table({design.kind.upper(): result}, labels=named)
+    return {
+        "result.nc": as_netcdf(result),
+        "table.xlsx": table.workbook(),
+        "table.tex": table.to_latex().encode(),
+        "table.html": table.to_html().encode(),
+        "table.md": table.to_markdown().encode(),
+    }
+
+
+def _column_of(term: str) -> str:
+    return re.sub(r"^(?:C|factor)\((\w+)\)$", r"\1", term)
+
+
+def _figures(fit: xr.DataTree | Estimated, model: pm.Model, map: Map) -> dict[str, Content | None]:
+    """None for those that this model lacks: an earlier model's would pass for its own."""
+    result, design = as_result(fit), design_of(model)
     rows = [row for part in quantities(result) if part.group == "posterior" for row in part.labels]
     figures = {"marginals": plot_marginals(result, rows[-_MOST_PANELS:])}
     if "impacts" in result.children:
@@ -43,9 +82,8 @@ def save_all(fit: xr.DataTree | Estimated, model: pm.Model, map: Map, folder: Pa
         own = pd.Series(residuals(fit, model)["mean"].to_numpy(), name="residual")
         by_area = own.groupby(ids[area[design.response.known]].to_numpy()).mean()
         figures["residuals"] = plot_map(by_area, map.shapes, id=map.W.ids)
-    for name in _FIGURES:
-        if name in figures:
-            figures[name].savefig(folder / f"{name}.png", dpi=150)
-        else:  # that of an earlier model would pass for this one's
-            (folder / f"{name}.png").unlink(missing_ok=True)
-    return ["result.nc", *(f"table.{s}" for s in writers), *(f"{name}.png" for name in figures)]
+    contents: dict[str, Content | None] = {f"{name}.png": None for name in _FIGURES}
+    for name, figure in figures.items():
+        figure.savefig(buffer := io.BytesIO(), format="png", dpi=150)
+        contents[f"{name}.png"] = buffer.getvalue()
+    return contents

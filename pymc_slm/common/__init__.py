@@ -1,5 +1,6 @@
 """What every package may use: names for types, read-only records and warnings."""
 
+from pymc_slm.common.messages import show
 from pymc_slm.common.notices import SlmWarning, warn
 from pymc_slm.common.records import FrozenDict, ReadOnly
 from pymc_slm.common.types import PerRow, Seed, Table, Tensor, Value, Values, WeightsLike
@@ -15,5 +16,6 @@ __all__ = [
     "Value",
     "Values",
     "WeightsLike",
+    "show",
     "warn",
 ]

@@ -3,22 +3,21 @@
 from formulaic.parser.types import Factor, Term
 
 from pymc_slm.formula import syntax
-from pymc_slm.formula.expressions import Context
 from pymc_slm.terms import Call
 
 NAME = "me"
 
 
-def _call(factor: Factor, context: Context) -> Call | None:
-    if not factor.expr.startswith(f"{NAME}(") or callable(context.get(NAME)):
+def _call(factor: Factor) -> Call | None:
+    if not factor.expr.startswith(f"{NAME}("):
         return None
     call = syntax.as_call(syntax.code_of(factor))
     return call if call is not None and call.function == NAME else None
 
 
-def measured(term: Term, context: Context) -> Call | None:
+def measured(term: Term) -> Call | None:
     """The call, if the term is one of me()."""
-    calls = [call for factor in term.factors if (call := _call(factor, context))]
+    calls = [call for factor in term.factors if (call := _call(factor))]
     if calls and len(term.factors) > 1:
         raise ValueError(
             f"{calls[0].text} must be a term of its own. For a product with an exact z, compute "
@@ -27,11 +26,11 @@ def measured(term: Term, context: Context) -> Call | None:
     return calls[0] if calls else None
 
 
-def without_errors(terms: list[Term], context: Context) -> tuple[list[Term], dict[str, str]]:
+def without_errors(terms: list[Term]) -> tuple[list[Term], dict[str, str]]:
     """The terms with x in place of each me(x, sd), and the code of each sd by the name of x."""
     plain, errors = [], {}
     for term in terms:
-        if (call := measured(term, context)) is not None:
+        if (call := measured(term)) is not None:
             given = [*call.arguments, *call.keywords.values()]
             if len(given) != 2 or set(call.keywords) - {"sd"}:
                 raise ValueError(

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import builtins
+import copy
 import difflib
+import re
 import sys
 import unicodedata
 from collections import ChainMap
@@ -17,8 +19,10 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from pymc_slm.formula.between import NAME as BETWEEN
 from pymc_slm.formula.between import Between
+from pymc_slm.formula.comparisons import check_comparison, constants_compared
 from pymc_slm.formula.syntax import alias, names_in, with_aliases, with_backticks
 from pymc_slm.terms import TERMS
+from pymc_slm.terms.codes import VALUE_LABELS, Coded, as_levels
 from pymc_slm.terms.tables import Column, read_column, whole_as_integers
 from pymc_slm.weights.ids import show
 
@@ -27,7 +31,16 @@ type Context = Mapping[str, object]
 
 
 def _factor(values: Column, *args: object, **kwargs: object) -> Column:
-    return C(whole_as_integers(values), *args, **kwargs)
+    if isinstance(values, Coded):  # whose levels may be given by their codes
+        names = values.level_names
+
+        def named(option: Column) -> object:
+            if hasattr(option, "base") and (option := copy.copy(option)).base in names:
+                option.base = names[option.base]
+            return [names.get(each, each) for each in option] if type(option) is list else option
+
+        args, kwargs = tuple(map(named, args)), {key: named(own) for key, own in kwargs.items()}
+    return C(whole_as_integers(as_levels(values)), *args, **kwargs)
 
 
 FUNCTIONS = {
@@ -43,10 +56,16 @@ _MISPLACED = {
 }
 
 
-def is_term(function: str, context: Context) -> bool:
-    """Whether a call of this function is one of our terms, and not the user's own."""
-    term = TERMS.get(function)
-    return term is not None and not (term.yields_to_user and callable(context.get(function)))
+def refuse_namesakes(formula: str, context: Context) -> None:
+    """A term's name always means the term, so a function of the user's must not pass for it."""
+    for name in re.findall(r"(?<![\w.])(\w+)\s*\(", with_aliases(formula)):
+        own = context.get(name) if name in (*TERMS, BETWEEN, "me", "offset") else None
+        if callable(own) and not isinstance(own, Between):
+            raise ValueError(
+                f"{name}() is a term of the formula, and you also have a function called {name}. "
+                "To use yours, rename it. To use the term, rename yours too, or pass context={} "
+                "with whatever else the formula needs."
+            )
 
 
 def callers_names() -> Context:
@@ -74,13 +93,14 @@ def resolve(
     Per-row values never come from `context`: nothing would keep them in step with the rows.
     """
     columns: dict[str, bool] = {}
-    borrowed: dict[str, object] = {}
+    labels = _value_labels(context)
+    borrowed: dict[str, object] = {VALUE_LABELS: labels} if labels else {}
     for code in codes:
         for name, use in names_in(code):
             bare = code == f"`{name}`"
             if use == "function" and name in _MISPLACED:
                 raise ValueError(f"In {code}: {_MISPLACED[name]}")
-            if use == "function" and is_term(name, context):
+            if use == "function" and name in TERMS:
                 raise ValueError(
                     f"In {code}: {name}() must be a term of its own, or a factor of one: it cannot "
                     "be inside a function."
@@ -104,7 +124,19 @@ def resolve(
                 )
             elif use != "function" and name not in ("float", "int", "str"):
                 raise _unknown(name, table)
+        for name, constant in constants_compared(code):
+            if name in table.columns and name not in labels:
+                check_comparison(code, name, read_column(table, name, as_labels=True), constant)
     return columns, borrowed
+
+
+def _value_labels(context: Context) -> Mapping[str, Mapping[int, str]]:
+    return context.get(VALUE_LABELS, {})  # type: ignore[return-value]
+
+
+def _series(name: str, values: Column, context: Context) -> pd.Series:
+    labels = _value_labels(context).get(name)
+    return Coded.of(values, labels) if labels else pd.Series(values, copy=False)
 
 
 def _has_rows(value: Column, rows: int) -> bool:
@@ -140,7 +172,7 @@ def take(columns: Mapping[str, Column], rows: np.ndarray) -> dict[str, Column]:
 
 def namespace(columns: Mapping[str, Column], context: Context) -> dict[str, Column]:
     """Everything that an expression can name."""
-    series = {name: pd.Series(values, copy=False) for name, values in columns.items()}
+    series = {name: _series(name, values, context) for name, values in columns.items()}
     aliases = {alias(name): values for name, values in series.items()}
     return {**context, **FUNCTIONS, "Q": lambda name: series[name], **series, **aliases}
 
@@ -150,7 +182,7 @@ def evaluate(
 ) -> pd.Series:
     """One value for each row. Stateful transforms record in, or read from, `state`."""
     if code[1:-1] in columns and code.startswith("`"):
-        return pd.Series(columns[code[1:-1]])
+        return _series(code[1:-1], columns[code[1:-1]].copy(), context)
     try:
         with np.errstate(all="ignore"):  # callers name the rows that are not finite
             values = stateful_eval(with_aliases(code), namespace(columns, context), {}, state, None)

@@ -18,6 +18,7 @@ from pymc_slm.mesh.cells import Cells, Grid
 from pymc_slm.mesh.coordinates import (
     CRS,
     Region,
+    crs_of,
     extent,
     read_points,
     require_inside,
@@ -99,7 +100,7 @@ def point_pattern(
     if re.search(r"\bcrs\s*=", formula):
         raise ValueError("The CRS sets the areas too. Pass crs= to point_pattern, not to matern.")
     coords = list(coords)
-    systems = (getattr(each, "crs", None) for each in (covariates, points, window))
+    systems = map(crs_of, (covariates, points, window))
     system = Plane(next((each for each in systems if each), crs or None))
     events, labels = _places(points, coords, system, "points")
     if isinstance(window, pd.DataFrame) and not hasattr(type(window), "geometry"):

@@ -9,6 +9,8 @@ import pandas as pd
 
 from pymc_slm.common import PerRow, WeightsLike
 from pymc_slm.families.response import rows_of
+from pymc_slm.terms.clock import Clock
+from pymc_slm.terms.dates import read_dates
 from pymc_slm.terms.tables import whole_as_integers
 from pymc_slm.weights import Weights, as_weights
 from pymc_slm.weights.ids import show
@@ -69,29 +71,32 @@ def periods_of(table: pd.DataFrame, time: PerRow, ordered: bool) -> tuple[np.nda
         )
     codes, periods = pd.factorize(values, sort=True)
     periods = pd.Index(whole_as_integers(pd.Index(periods.tolist())))
-    if ordered:
-        _refuse_gaps(periods, ranks)
-    return codes, periods
+    if not ordered:
+        return codes, periods
+    times = _times(periods) if ranks is None else ranks  # a declared order says what is adjacent
+    order = np.argsort(times)  # which that of text need not be
+    _refuse_gaps(periods[order], np.diff(times[order]))
+    return np.argsort(order)[codes], periods[order]
 
 
-def _refuse_gaps(periods: pd.Index, ranks: np.ndarray | None) -> None:
-    if ranks is not None:
-        steps = np.diff(ranks, prepend=ranks[0] - 1)  # the declared order says what is adjacent
-    elif isinstance(periods, pd.PeriodIndex):
-        steps = np.diff(periods.asi8)
-    elif isinstance(periods, pd.DatetimeIndex):
-        local = periods.tz_localize(None)
-        months = np.diff(12 * local.year + local.month)
-        is_monthly = months.all() and (local.day.nunique() == 1 or (local.day >= 28).all())
-        steps = months if is_monthly else np.diff(local.asi8)
-    elif periods.dtype.kind in "iuf":
-        steps = np.diff(periods)
-    else:
+def _times(periods: pd.Index) -> np.ndarray:
+    if isinstance(periods, pd.PeriodIndex):
+        return periods.asi8
+    is_number = periods.dtype.kind in "iuf"
+    if is_number and len(set(np.diff(periods))) < 2:
+        return periods.to_numpy()
+    if (dates := read_dates(periods)) is not None:
+        return Clock.of(dates).elapsed(dates.starts)
+    if not is_number:
         raise ValueError(
             f"The periods ({show(periods)}) are labels with no order, so there is no telling which "
             f"comes before which. {_ORDER}"
         )
-    if len(periods) > 1 and (long := steps[1 - len(periods) :] > steps.min() * (1 + 1e-2)).any():
+    return periods.to_numpy()
+
+
+def _refuse_gaps(periods: pd.Index, steps: np.ndarray) -> None:
+    if len(periods) > 1 and (long := steps > steps.min() * (1 + 1e-2)).any():
         after = int(long.argmax())
         raise ValueError(
             f"There is a gap in time between {periods[after]} and {periods[after + 1]}, and a "

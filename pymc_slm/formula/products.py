@@ -8,14 +8,13 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term
 
 from pymc_slm.formula import syntax
-from pymc_slm.formula.expressions import Context, is_term
 from pymc_slm.terms import TERMS, Call, Cross
 
 
-def call_of(code: str, context: Context) -> Call | None:
+def call_of(code: str) -> Call | None:
     """The call, if this code is an offset or one of `TERMS`."""
     function = code.partition("(")[0]
-    if not (function == "offset" or is_term(function, context)):
+    if function not in (*TERMS, "offset"):
         return None
     call = syntax.as_call(code)
     if call is None or call.function != function:
@@ -23,11 +22,11 @@ def call_of(code: str, context: Context) -> Call | None:
     return None if function == "offset" and len(call.arguments) != 1 else call
 
 
-def cross_of(term: Term, context: Context) -> Cross | None:
+def cross_of(term: Term) -> Cross | None:
     """The product, if the term is one with a random term among its factors."""
 
     def piece(factor: Factor) -> Call | str:
-        call = call_of(code := syntax.code_of(factor), context)
+        call = call_of(code := syntax.code_of(factor))
         return call if call is not None and call.function in TERMS else code
 
     cross = Cross(":".join(map(syntax.name_of, term.factors)), tuple(map(piece, term.factors)))
@@ -52,15 +51,15 @@ def cross_of(term: Term, context: Context) -> Cross | None:
     return cross
 
 
-def holds_spatial_term(text: str, context: Context) -> bool:
+def holds_spatial_term(text: str, context: object = None) -> bool:
     if not any(f"{name}(" in text for name, term in TERMS.items() if term.is_spatial):
         return False
     factors = (factor for term in syntax.sides(text, [])[1] for factor in term.factors)
-    calls = (call_of(syntax.code_of(factor), context) for factor in factors)
+    calls = (call_of(syntax.code_of(factor)) for factor in factors)
     return any(c and c.function in TERMS and TERMS[c.function].is_spatial for c in calls)
 
 
-def refuse_repeats(text: str, context: Context) -> None:
+def refuse_repeats(text: str) -> None:
     """formulaic would merge a + a, a:b + b:a and a:a in silence, though a slip is likelier."""
     tokens = [token.token for token in tokenize(syntax.with_aliases(text))]
     sums: list[list[str]] = [[]]
@@ -73,7 +72,7 @@ def refuse_repeats(text: str, context: Context) -> None:
     counts = Counter(frozenset(pieces) for pieces in plain)
     for pieces in plain:
         functions = [piece.partition("(")[0] for piece in pieces if "(" in piece]
-        own = [TERMS[function] for function in functions if is_term(function, context)]
+        own = [TERMS[function] for function in functions if function in TERMS]
         is_checked = own and (len(pieces) > 1 or not own[0].may_repeat)
         if is_checked and (counts[frozenset(pieces)] > 1 or len(set(pieces)) < len(pieces)):
             raise ValueError(f"The formula gives a term twice, in {':'.join(pieces)}. Keep one.")

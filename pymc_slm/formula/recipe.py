@@ -18,9 +18,10 @@ from pymc_slm.formula import syntax
 from pymc_slm.formula.between import NAME as BETWEEN
 from pymc_slm.formula.between import Between
 from pymc_slm.formula.errors import measured, without_errors
-from pymc_slm.formula.expressions import Context, namespace, read_columns, resolve
+from pymc_slm.formula.expressions import Context, namespace, read_columns, refuse_namesakes, resolve
 from pymc_slm.formula.products import call_of, cross_of, refuse_repeats
 from pymc_slm.terms import INTERCEPT, TERMS, Call, Cross
+from pymc_slm.terms.codes import Coded, as_levels
 from pymc_slm.terms.tables import Column
 from pymc_slm.weights import Weights, as_weights
 from pymc_slm.weights.ids import show
@@ -82,28 +83,29 @@ def read_formula(
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text such as 'y ~ x', not {type(formula).__name__}.")
     text = syntax.translate(formula, table.columns)
+    refuse_namesakes(text, context)
     other_columns, other_context = resolve(other_code, table, context)
     available = []
     if syntax.has_dot(text):
         response, terms = syntax.sides(text, [])
-        codes = [call.text for term in terms if (call := _special(term, context))]
-        crosses = [cross for term in terms if (cross := cross_of(term, context))]
+        codes = [call.text for term in terms if (call := _special(term))]
+        crosses = [cross for term in terms if (cross := cross_of(term))]
         codes += [call.text for cross in crosses for call in cross.calls]
-        codes += [call.text for term in terms if (call := measured(term, context))]
+        codes += [call.text for term in terms if (call := measured(term))]
         codes.append(syntax.code_of(response))
         taken = {name for code in codes for name, _ in syntax.names_in(code)}
         taken |= {*reserved, *other_columns}
         dtypes = table.dtypes.items()
         available = [name for name, d in dtypes if name not in taken and d.name != "geometry"]
     response, terms = syntax.sides(text, available)
-    refuse_repeats(text, context)
-    terms, errors = without_errors(terms, context)
+    refuse_repeats(text)
+    terms, errors = without_errors(terms)
 
     linear, effects, products, offsets = [], [], [], []
     for term in terms:
-        if (cross := cross_of(term, context)) is not None:
+        if (cross := cross_of(term)) is not None:
             products.append(cross)
-        elif (call := _special(term, context)) is None:
+        elif (call := _special(term)) is None:
             linear.append(term)
         elif call.function == "offset":
             offsets.append(call.arguments[0])
@@ -141,7 +143,7 @@ def read_formula(
         columns=columns,
         offsets=tuple(offsets),
         effects=tuple(effects),
-        lagged=_lagged_terms(durbin, linear, table, context),
+        lagged=_lagged_terms(durbin, linear, table),
         errors=errors,
         context=borrowed | more | other_context,
         spec=ModelSpec(formula=SimpleFormula(linear), output="numpy", na_action="ignore"),
@@ -151,9 +153,9 @@ def read_formula(
     )
 
 
-def _special(term: Term, context: Context) -> Call | None:
+def _special(term: Term) -> Call | None:
     """The call, if the term is an offset or one of `TERMS`."""
-    return call_of(syntax.code_of(term.factors[0]), context) if len(term.factors) == 1 else None
+    return call_of(syntax.code_of(term.factors[0])) if len(term.factors) == 1 else None
 
 
 def _named_maps(calls: list[Call], context: Context) -> dict[str, Weights]:
@@ -193,7 +195,7 @@ def _check_effects(effects: list[Call], products: list[Cross], linear: list[Term
 
 
 def _lagged_terms(
-    durbin: str | Collection[str] | bool, linear: list[Term], table: pd.DataFrame, context: Context
+    durbin: str | Collection[str] | bool, linear: list[Term], table: pd.DataFrame
 ) -> frozenset[str]:
     main = {term_parts(term): term_name(term) for term in linear if term.degree}
     if isinstance(durbin, bool):
@@ -203,7 +205,7 @@ def _lagged_terms(
     parsed = syntax.parse(syntax.translate(durbin, table.columns).lstrip("~"))
     if not isinstance(parsed, SimpleFormula) or not any(term.degree for term in parsed):
         raise ValueError(f"durbin must list terms of the formula, as in 'a + b', not {durbin!r}.")
-    wanted = [term for term in without_errors(list(parsed), context)[0] if term.degree]
+    wanted = [term for term in without_errors(list(parsed))[0] if term.degree]
     for term in wanted:
         if term_parts(term) not in main:
             name = term_name(term)
@@ -215,13 +217,22 @@ def _lagged_terms(
     return frozenset(main[term_parts(term)] for term in wanted)
 
 
+class _Materializer(PandasMaterializer):
+    @PandasMaterializer.override
+    def _lookup(self, name: str) -> tuple[Column, set]:
+        """A column on its own is a factor if all of its codes have labels."""
+        values, variables = super()._lookup(name)
+        is_factor = isinstance(values, Coded) and values.is_factor
+        return as_levels(values) if is_factor else values, variables
+
+
 def regressors(
     recipe: Recipe, columns: Mapping[str, Column], rows: int
 ) -> tuple[np.ndarray, ModelSpec]:
     """The matrix X, and the spec that makes the same columns from other data."""
     # The columns go in as context: formulaic looks them up often, and a DataFrame is slow at that.
     names = namespace(columns, recipe.context)
-    materializer = PandasMaterializer(pd.DataFrame(index=pd.RangeIndex(rows)), context=names)
+    materializer = _Materializer(pd.DataFrame(index=pd.RangeIndex(rows)), context=names)
     try:
         with np.errstate(all="ignore"):  # callers name the rows that are not finite
             # formulaic writes to the spec's state, which other threads may be reading.

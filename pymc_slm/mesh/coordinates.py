@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -78,6 +79,8 @@ class Plane:
         """One shapely polygon or multipolygon on the plane."""
         import shapely
 
+        if _is_list(region):  # each of whose parts may have a CRS
+            return shapely.union_all([self.shape(part, name) for part in region])
         shape, crs = polygon_of(region, name), getattr(region, "crs", None)
         if self.projection is not None:  # a straight side bends
             shape = shapely.segmentize(shape, np.sqrt(shape.envelope.area) / 50)
@@ -150,13 +153,13 @@ def polygon_of(region: Region, name: str) -> Region:
         parts = list(region.geometry)
     elif isinstance(region, shapely.Geometry):
         parts = [region]
-    elif isinstance(region, list | tuple) and len(region) and _is_region(region[0]):
+    elif _is_list(region):
         parts = [polygon_of(part, name) for part in region]
     else:
-        corners = read_points(pd.DataFrame(region) if isinstance(region, dict) else region, name)[0]
-        if len(corners) < 3:
-            raise ValueError(f"{name} needs at least three corners, and has {len(corners)}.")
-        parts = [shapely.Polygon(corners)]
+        pieces = _pieces(pd.DataFrame(region) if isinstance(region, dict) else region, name)
+        if (most := max(map(len, pieces))) < 3 and len(pieces) < 3:
+            raise ValueError(f"{name} needs at least three corners, and has {most}.")
+        parts = [shapely.Polygon(pieces[0]) if len(pieces) == 1 else _enclosed(pieces, name)]
     for part in parts:
         if part is None or part.is_empty or part.geom_type not in ("Polygon", "MultiPolygon"):
             found = "nothing" if part is None or part.is_empty else f"a {part.geom_type}"
@@ -171,8 +174,45 @@ def polygon_of(region: Region, name: str) -> Region:
     return shapely.union_all([shapely.make_valid(part).buffer(0) for part in parts])
 
 
-def _is_region(part: Region) -> bool:
-    return hasattr(part, "geom_type") or np.ndim(part) == 2
+def _pieces(corners: Places, name: str) -> list[np.ndarray]:
+    """The runs of corners between rows of NaN, with which R and MATLAB lift the pen."""
+    table = corners if isinstance(corners, pd.DataFrame) else pd.DataFrame(corners)
+    is_break = (table[["x", "y"]] if {"x", "y"} <= set(table) else table).isna().all(axis=1)
+    points, piece = read_points(table[~is_break], name)[0], is_break.cumsum()[~is_break]
+    return np.split(points, np.flatnonzero(np.diff(piece)) + 1)
+
+
+def _enclosed(pieces: list[np.ndarray], name: str) -> Region:
+    """The area within rings, or within arcs that join end to end. A ring inside one is a hole."""
+    import shapely
+
+    arcs = shapely.MultiLineString([piece for piece in pieces if len(piece) > 1])
+    lines = [shapely.get_coordinates(line) for line in shapely.get_parts(shapely.line_merge(arcs))]
+    ends = Counter(tuple(end) for line in lines for end in line[[0, -1]])
+    for at, line in enumerate(lines):
+        if len(line) > 2 and ends[tuple(line[0])] == ends[tuple(line[-1])] == 1:
+            lines[at] = line = np.vstack([line, line[:1]])
+            polygon_of(line, name)  # which refuses corners that are out of order
+    network = shapely.union_all([shapely.LineString(line) for line in lines])
+    loose = shapely.polygonize_full(shapely.get_parts(network))[2]
+    if loose.length > 0.01 * network.length:
+        raise ValueError(
+            f"{name} has pieces between its rows of NaN that enclose nothing, within "
+            f"{extent(shapely.get_coordinates(loose))}. Make their ends meet, or remove them."
+        )
+    return shapely.build_area(network)
+
+
+def _is_list(region: Region) -> bool:
+    """Whether it is several regions, and not the corners of one."""
+    is_filled = isinstance(region, list | tuple) and len(region) > 0
+    return is_filled and (hasattr(region[0], "geom_type") or np.ndim(region[0]) == 2)
+
+
+def crs_of(region: Region) -> CRS:
+    if _is_list(region):
+        return next(filter(None, map(crs_of, region)), None)
+    return getattr(region, "crs", None)
 
 
 def warn_of_degrees(points: np.ndarray, names: Sequence[str], remedy: str) -> None:

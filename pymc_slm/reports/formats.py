@@ -4,16 +4,13 @@ import html
 import re
 import textwrap
 import unicodedata
+from functools import cache
 
 from pymc_slm.reports.cells import Cell, Layout, Number, Symbol
 
 _NARROWEST_NOTE = 60
-_TEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
+# What means nothing in running text, and so is left by the library, but does in a table.
+_TEX = {
     "|": r"\textbar{}",
     "`": r"\textasciigrave{}",
     "'": r"\textquotesingle{}",
@@ -23,19 +20,12 @@ _TEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
     "[": "{[}",
     "]": "{]}",
     "*": "{*}",
-    "†": r"\dag{}",
-    "−": "$-$",
-    "≤": r"$\leq$",
-    "≥": r"$\geq$",
 }
-_TEX |= {
-    letter: f"$\\{unicodedata.name(letter).split()[-1].lower().replace('lamda', 'lambda')}$"
-    for letter in "αβγδεζηθικλμνξπρστυφχψω"
-}
-_TEX |= {
-    letter: _TEX[letter.lower()][:2] + _TEX[letter.lower()][2:].title() for letter in "ΓΔΘΛΞΠΣΦΨΩ"
-}
-_TEX |= {chr(ord("₀") + digit): f"$_{digit}$" for digit in range(10)}
+# LaTeX's default fonts lack these, and its T1 fonts need no package.
+_IN_T1 = re.compile(r"(?i)\\(k\{|th$|dh$|dj$|ng$|guil|quote\w+base)")
+# Other scripts and phonetic letters, for which the library's commands need packages. As they are,
+# XeLaTeX and LuaLaTeX take them.
+_AS_IS = re.compile("[\u0180-\u036f\u0400-\u1fff]")
 
 
 def as_text(layout: Layout) -> str:
@@ -117,7 +107,19 @@ def _tex(cell: Cell) -> str:
         mark = cell.mark.replace("†", r"\dagger")
         return f"${cell.figures}^{{{mark}}}$" if mark else f"${cell.figures}$"
     text = unicodedata.normalize("NFC", cell.letter if isinstance(cell, Symbol) else cell)
-    return re.sub(r"-\{\}(?!-)", "-", "".join(_TEX.get(letter, letter) for letter in text))
+    return re.sub(r"-\{\}(?!-)", "-", "".join(map(_tex_letter, text.replace("\u2011", "-"))))
+
+
+@cache
+def _tex_letter(letter: str) -> str:
+    from pylatexenc.latexencode import unicode_to_latex
+
+    if letter in _TEX or _AS_IS.match(letter):
+        return _TEX.get(letter, letter)
+    code = unicode_to_latex(letter, replacement_latex_protection="none", unknown_char_warning=False)
+    if _IN_T1.match(code):
+        return rf"{{\fontencoding{{T1}}\selectfont{code}}}"
+    return code + "{}" * (code.startswith("\\") and code[-1].isalpha())
 
 
 def as_latex(layout: Layout, caption: str | None, label: str | None) -> str:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from pymc_slm.files.writing import write_file
 from pymc_slm.reports import formats
 from pymc_slm.reports.cells import Layout, one_line
 from pymc_slm.reports.workbook import as_workbook
@@ -39,7 +40,11 @@ class RegressionTable:
         """An .xlsx workbook, whose cells hold the unrounded estimates."""
         if Path(path).suffix.lower() != ".xlsx":
             raise ValueError(f"Cannot write {Path(path).name!r}. End the name in .xlsx.")
-        Path(path).expanduser().write_bytes(as_workbook(self._layout))
+        write_file(path, self.workbook())
+
+    def workbook(self) -> bytes:
+        """What `to_excel` writes."""
+        return as_workbook(self._layout)
 
     def __repr__(self) -> str:
         return formats.as_text(self._layout)
@@ -50,5 +55,5 @@ class RegressionTable:
 
 def _written(text: str, path: Target | None) -> str:
     if path is not None:
-        Path(path).expanduser().write_text(text, encoding="utf-8")
+        write_file(path, text.encode())
     return text

@@ -8,35 +8,36 @@ from pymc_slm.reports.cells import Cell, Layout, Number, Symbol
 
 
 def as_workbook(layout: Layout) -> bytes:
-    from openpyxl import Workbook
-    from openpyxl.styles import Alignment, Border, Font, Side
+    from xlsxwriter import Workbook
 
-    book = Workbook()
-    sheet = book.active
+    book = Workbook(buffer := io.BytesIO(), {"in_memory": True})
+    sheet = book.add_worksheet("Regression table")
     lines: list[list[Cell]] = [[*layout.header], *layout.lines()]
-    sheet.title = "Regression table"
     note: list[Cell] = [layout.note]
-    for row, line in enumerate([*lines, note], 1):
-        for column, content in enumerate(line, 1):
-            cell = sheet.cell(row, column)
+    for row, line in enumerate([*lines, note]):
+        for column, content in enumerate(line):
+            style = book.add_format({"bold": row == 0, "italic": len(line) == 1})
+            style.set_align("right" if column else "left")
+            style.set_bottom(int(row in (0, len(lines) - 1)))
             if (
                 isinstance(content, Number)
                 and len(content.values) == 1
                 and np.isfinite(content.values[0])
             ):
-                cell.value, cell.number_format = float(content.values[0]), _format(content)
+                style.set_num_format(_format(content))
+                sheet.write_number(row, column, float(content.values[0]), style)
             elif text := content.letter if isinstance(content, Symbol) else str(content):
-                # The prefix keeps it text when someone edits the cell, too.
-                cell.value, cell.data_type, cell.quotePrefix = text, "s", True
-            cell.alignment = Alignment(horizontal="left" if column == 1 else "right")
-            cell.font = Font(name="Calibri", size=11, bold=row == 1, italic=len(line) == 1)
-            if row in (1, len(lines)):
-                cell.border = Border(bottom=Side("thin"))
-    for column, cells in enumerate(zip(*(line for line in lines if len(line) > 1), strict=True), 1):
-        letter = sheet.cell(1, column).column_letter
-        sheet.column_dimensions[letter].width = min(max(len(str(each)) for each in cells) + 3, 60)
-    sheet.freeze_panes = "B2"
-    book.save(buffer := io.BytesIO())
+                style.set_quote_prefix()  # which keeps it text when someone edits the cell, too
+                if text.startswith("<r>"):  # the library would take it for its own markup
+                    sheet.write_rich_string(row, column, text[0], style, text[1:], style)
+                else:
+                    sheet.write_string(row, column, text, style)
+            else:
+                sheet.write_blank(row, column, None, style)
+    for column, cells in enumerate(zip(*(line for line in lines if len(line) > 1), strict=True)):
+        sheet.set_column(column, column, min(max(len(str(each)) for each in cells) + 3, 60))
+    sheet.freeze_panes(1, 1)
+    book.close()
     return buffer.getvalue()
 
 

@@ -1,12 +1,11 @@
 """Results in netCDF files."""
 
 import os
-import shutil
-import uuid
 from pathlib import Path
 
 import xarray as xr
 
+from pymc_slm.files.writing import holding_interrupts, write_file
 from pymc_slm.results.estimates import Estimated, as_result
 from pymc_slm.results.groups import list_groups
 from pymc_slm.results.storage import check_result, finish
@@ -21,23 +20,20 @@ def save(result: xr.DataTree | Estimated, path: str | os.PathLike) -> None:
     """
     if isinstance(result, str | os.PathLike):
         raise TypeError("save takes the result first and the path second: save(result, path).")
-    result, target = finish(as_result(result)), Path(path).expanduser().resolve()
-    list_groups(result)
+    target = Path(path).expanduser().resolve()
     if target.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Add a file's name, such as result.nc.")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"There is no folder {target.parent}. Create it first.")
-    # Renaming is atomic only within a file system, so the draft lies beside its target.
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        result.to_netcdf(draft, engine="h5netcdf")
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    write_file(target, as_netcdf(result))
+
+
+def as_netcdf(result: xr.DataTree | Estimated) -> memoryview:
+    """The file's content. It is made in memory, because HDF5 ends the process if a write fails."""
+    result = finish(as_result(result))
+    list_groups(result)
+    with holding_interrupts():
+        return result.to_netcdf(engine="h5netcdf")
 
 
 def load(path: str | os.PathLike) -> xr.DataTree:

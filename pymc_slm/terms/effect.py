@@ -36,8 +36,6 @@ class Effect(Random):
 
     suffix: ClassVar[str] = "level"  # of its dimension's name
     takes_labels: ClassVar[bool] = False  # whether its arguments are only ever names
-    # Whether a user's own function of the same name is used in its place.
-    yields_to_user: ClassVar[bool] = True
     absorbs_level: ClassVar[bool] = False  # whether it takes the place of the intercept
     is_spatial: ClassVar[bool] = False  # whether its levels are the areas of a map, or on a mesh
     shape_names: ClassVar[tuple[str, ...]] = ()  # of its parameters besides sigma

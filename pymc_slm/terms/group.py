@@ -10,6 +10,7 @@ from pymc_slm import fields
 from pymc_slm.common import Value
 from pymc_slm.distributions.generic import Part
 from pymc_slm.terms.base import Call, Source
+from pymc_slm.terms.codes import as_levels
 from pymc_slm.terms.effect import Effect, argument, require_levels
 from pymc_slm.terms.rows import indicator
 from pymc_slm.terms.tables import whole_as_integers
@@ -17,7 +18,7 @@ from pymc_slm.weights.ids import show
 
 
 class Group(Effect):
-    takes_labels, yields_to_user, may_repeat = True, False, True
+    takes_labels, may_repeat = True, True
 
     @classmethod
     def read(cls, call: Call, source: Source) -> Self:
@@ -52,4 +53,5 @@ def _content(labels: pd.Index) -> str:
 
 
 def _groups(call: Call, source: Source) -> pd.Categorical:
-    return pd.Categorical(whole_as_integers(argument(call, source)))
+    named = source._replace(values=lambda code: as_levels(source.values(code)))
+    return pd.Categorical(whole_as_integers(argument(call, named)))

@@ -22,6 +22,7 @@ from pymc_slm.fields import KroneckerField, Structured
 from pymc_slm.fields.kronecker import numbered
 from pymc_slm.priors.parameters import Parameter
 from pymc_slm.terms.base import Building, Call, Source, word
+from pymc_slm.terms.codes import Coded
 from pymc_slm.terms.effect import Effect
 from pymc_slm.terms.random import Component, Random
 from pymc_slm.terms.rows import first_levels
@@ -213,8 +214,9 @@ def covariate(cross: Cross, source: Source) -> np.ndarray:
     """The product of the numeric pieces in each row."""
     x = np.ones(len(source.rows))
     for code in cross.covariates:
-        column = clean(source.values(code), code, as_labels=True)
-        if not isinstance(column, np.ndarray) or re.match(r"(C|factor)\(", code):
+        column = clean(values := source.values(code), code, as_labels=True)
+        is_factor = isinstance(values, Coded) and values.is_factor and code.startswith("`")
+        if is_factor or not isinstance(column, np.ndarray) or re.match(r"(C|factor)\(", code):
             name = re.sub(r"^(?:C|factor)\(([^,]*).*\)$", r"\1", code).strip("`")
             raise ValueError(
                 f"In {cross.text}, {name} holds labels, and a varying coefficient needs numbers. "

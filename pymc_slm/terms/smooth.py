@@ -32,12 +32,12 @@ class Smooth(Effect):
     clock: Clock | None
     dates: pd.Index | None
 
-    suffix, takes_labels, yields_to_user, may_repeat = "location", True, False, True
+    suffix, takes_labels, may_repeat = "location", True, True
 
     @classmethod
     def read(cls, call: Call, source: Source) -> Self:
         order, options = int(call.function[-1]), _options(call)
-        x, clock, dates = first_times(call, argument(call, source))
+        x, clock, dates = first_times(call, argument(call, source), options["calendar"])
         levels, bins, cycle = require_levels(call, np.unique(x), order + 1), options["bins"], None
         if options["cyclic"]:
             cycle = (float(levels[0]), float(options["period"] or usual_period(levels)))
@@ -126,7 +126,7 @@ def _options(call: Call) -> dict:
         int(call.function[-1]),
         f"{call.function}(x, bins=50, scale=True, cyclic=True, period=12)",
     )
-    defaults = {"bins": None, "scale": True, "cyclic": False, "period": None}
+    defaults = {"bins": None, "scale": True, "cyclic": False, "period": None, "calendar": True}
     options = call.options(f"{usage}, options optional", 1, **defaults)
     bins, period = options["bins"], options["period"]
     if not (bins is None or (type(bins) is int and bins > order)):

@@ -56,6 +56,8 @@ def _from_polars(series: Column) -> Column:
     if kind in ("Int128", "UInt128"):  # NumPy has no such types
         return np.array(series.to_list(), dtype=object)
     values = series.to_numpy()
+    if zone := getattr(series.dtype, "time_zone", None):  # which NumPy has turned into UTC
+        return pd.DatetimeIndex(values).tz_localize("UTC").tz_convert(zone).array
     return values if values.ndim == 1 else list(values)
 
 
@@ -85,6 +87,8 @@ def clean(column: pd.Series, name: str, as_labels: bool = False) -> Column:
         return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
     if (dtype.kind in "Mm" or dtype.name == "geometry") and as_labels:
         return column.array
+    if not as_labels and (years := _years(column)) is not None:
+        return years
     if dtype.kind in "Mmc" or dtype.name == "geometry":
         raise _unusable(name, dtype)
     try:
@@ -108,6 +112,17 @@ def clean(column: pd.Series, name: str, as_labels: bool = False) -> Column:
     recode = np.full(len(text), -1)
     recode[named] = place
     return pd.Categorical.from_codes(recode[codes], kept)
+
+
+def _years(column: pd.Series) -> np.ndarray | None:
+    """Annual periods, and dates that are all the start of a year, as pandas reads Stata's years."""
+    is_annual = column.dtype.name.startswith("period[Y")
+    if not is_annual and column.dtype.kind != "M":
+        return None
+    known = pd.Index(column.dropna().unique().tolist())
+    if not is_annual and not all(day.is_year_start and day == day.normalize() for day in known):
+        return None
+    return np.where(column.isna(), np.nan, column.dt.year.to_numpy(float, na_value=np.nan))
 
 
 def _respelt(name: str, labels: list[str]) -> list[str]:

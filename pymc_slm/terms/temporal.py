@@ -32,8 +32,8 @@ class Temporal(Effect):
 
     @classmethod
     def read(cls, call: Call, source: Source) -> Self:
-        call.options("ar1(time)")
-        times, clock, dates = first_times(call, argument(call, source))
+        calendar = call.options("ar1(time)", calendar=True)["calendar"]
+        times, clock, dates = first_times(call, argument(call, source), calendar)
         levels, index = np.unique(times, return_inverse=True)
         require_levels(call, levels, 2)
         if np.diff(levels).min() < _SAME_TIME * np.ptp(levels):

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pymc_slm.common import warn
+from pymc_slm.weights.dateline import circumference_of
 from pymc_slm.weights.ids import ID_LIKE, IdTable, Labels, make_ids, show
 from pymc_slm.weights.limits import check_size
 
@@ -25,6 +26,7 @@ _TIE = 1e-9
 _ROUNDINGS = 64
 # Single precision may be too coarse for the distances. It then excuses only this share of them.
 _SINGLE = 1e-4
+_SEAM = 1e-4  # of the way round the globe: polygons this near the edge may meet others beyond it
 _EARTH = 6371.0088  # the mean radius, in km
 
 
@@ -75,7 +77,16 @@ def touching(frame: Shapes, ids: Labels | None, rule: str, snap: float | None) -
     from pymc_slm.weights.contiguity import contiguity  # shapely comes with GeoPandas
 
     names = make_ids(shapes.index if ids is None else ids, len(shapes))
-    return contiguity(shapes.to_numpy(), names, rule, snap, rounding_of(shapes.total_bounds))
+    # Polygons at the western edge of a map of the globe are laid beside the eastern one too.
+    around = circumference_of(shapes) or np.inf
+    reach = shapes.total_bounds[2] + (snap or 0)
+    west = np.flatnonzero(shapes.bounds["minx"].to_numpy() + around * (1 - _SEAM) <= reach)
+    polygons = np.append(shapes.to_numpy(), shapes.iloc[west].translate(around).to_numpy())
+    area = np.append(np.arange(len(shapes)), west)
+    links = contiguity(polygons, names[area], rule, snap, rounding_of(shapes.total_bounds)).tocoo()
+    i, j = area[links.row], area[links.col]
+    counts = sparse.csr_array((1.0 * (i != j), (i, j)), shape=(len(shapes),) * 2)
+    return (counts > 0).astype(float)
 
 
 def _is_number(value: object) -> bool:

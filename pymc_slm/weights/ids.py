@@ -1,12 +1,14 @@
 """Area ids, and matching them across the ways in which tables spell them."""
 
 import re
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+
+from pymc_slm.common import show
 
 ABSENT = -1
 AMBIGUOUS = -2
@@ -23,12 +25,6 @@ class IdTable(Protocol):
 
 # The names that columns of ids usually have.
 ID_LIKE = re.compile(r"(?i)^(index|level_0|unnamed: 0|area|region)$|^id|id$|code|fips")
-
-
-def show(values: Sequence[object] | np.ndarray | pd.Index, limit: int = 5) -> str:
-    """The first few values, for a message."""
-    text = ", ".join(repr(v.item() if isinstance(v, np.generic) else v) for v in values[:limit])
-    return text if len(values) <= limit else f"{text} and {len(values) - limit:,} more"
 
 
 def as_labels(values: Any) -> pd.Index:

@@ -1,13 +1,7 @@
-"""How large weights and their files may be."""
+"""How large weights may be."""
 
 MAX_AREAS = 20_000_000
 MAX_LINKS = 500_000_000
-MAX_FILE_BYTES = 2**30
-MAX_CELLS = 200_000_000
-
-# Weights files compress about fivefold, so a gzip file that grows much more is something else.
-MAX_EXPANSION = 100
-FREE_EXPANSION_BYTES = 2**26
 
 
 def check_size(areas: int, links: int = 0) -> None:

@@ -9,20 +9,15 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from pymc_slm.common import warn
+from pymc_slm.files.cells import Cells, is_number
+from pymc_slm.files.delimited import separator_of, split_text
+from pymc_slm.files.loading import as_text, load
+from pymc_slm.files.workbooks import WORKBOOK_MAGIC, read_sheet
 from pymc_slm.weights.core import Weights
 from pymc_slm.weights.edges import report_one_way
 from pymc_slm.weights.files import binary, neighbours, pairs
-from pymc_slm.weights.files.cells import (
-    WORKBOOK_MAGIC,
-    Cells,
-    is_number,
-    read_sheet,
-    separator_of,
-    split_text,
-)
 from pymc_slm.weights.files.listing import Listing, all_ids, check_ending, check_links
-from pymc_slm.weights.files.loading import as_utf8, load
-from pymc_slm.weights.files.tables import read_table
+from pymc_slm.weights.files.tables import names_ends, read_table
 from pymc_slm.weights.files.words import Words
 from pymc_slm.weights.files.writing import Stamp, format_of, read_stamp
 from pymc_slm.weights.ids import Labels, first_number, make_ids
@@ -143,20 +138,20 @@ def _parse(
     if form == "swm":
         return form, binary.read_swm(raw, path.name), None
 
-    text = as_utf8(raw)
+    text = as_text(raw).encode()
     if b"\0" in text:
         line = text.count(b"\n", 0, text.index(b"\0")) + 1
         raise ValueError(f"{path.name}, line {line}: this is not text. Save it as UTF-8.")
     if form or text.lstrip().lower().startswith(b"%%matrixmarket"):
         return _parse_words(text, path, may_omit_islands)
     decoded = text.decode()
-    if separator_of(decoded) in (None, "\t") or _COUNTED.match(decoded):
+    if separator_of(decoded, names_ends) in " \t" or _COUNTED.match(decoded):
         try:
             return _parse_words(text, path, may_omit_islands)
         except ValueError:
             if not _may_be_table(decoded, path):
                 raise
-    return split_text(decoded, path.name, decimal)
+    return split_text(decoded, path.name, decimal, names_ends)
 
 
 def _may_be_table(text: str, path: Path) -> bool:

@@ -66,3 +66,25 @@ def test_very_wide_integers():
     found = columns("y ~ k + C(code)", pl.DataFrame({"y": DATA.y.to_numpy(), **wide}))
     dummies = pd.get_dummies(np.arange(N) % 3, drop_first=True)
     assert_allclose(found.X[:, 1:], np.column_stack([DATA.k, dummies]))
+
+
+@pytest.mark.parametrize(
+    "term", ["matern(x, z)", "fe(g)", "iid(g)", "x:rw1(k)", "me(z, 1)", "between(z)", "offset(o)"]
+)
+def test_a_function_with_a_term_s_name_is_an_error(term):
+    name = term.removeprefix("x:").partition("(")[0]
+    with pytest.raises(ValueError, match=f"you also have a function called {name}"):
+        build_model(f"y ~ x + {term}", DATA, context={name: lambda *values: values[0]})
+
+
+def test_a_column_or_a_value_with_a_term_s_name_is_no_error():
+    data = DATA.assign(fe=DATA.z, iid=DATA.g)
+    found = columns("y ~ log(fe) + iid(iid)", data, context={"fe": np.sin, "iid": 3})
+    assert_allclose(found.X[:, 1], np.log(DATA.z))
+    assert list(found.effects[0].levels) == ["a", "b", "c"]
+
+
+@pytest.mark.parametrize("test", ["g != 3", "-1 == g", "g.isin([1, 2])", "k != '1993'"])
+def test_labels_are_not_compared_with_numbers(test):
+    with pytest.raises(ValueError, match="never equal"):
+        columns(f"y ~ I(x * ({test}))", DATA)

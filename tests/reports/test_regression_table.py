@@ -9,13 +9,14 @@ import pytest
 from markdown_it import MarkdownIt
 
 import pymc_slm as slm
+from pymc_slm.files.workbooks import read_sheet
 from tests.classical.desk import section
 
 AWKWARD = [
     "=1+1",
     "@SUM(A1)",
     "<b>&amp;</b>",
-    r"[a](b) *c* | \d `e` 50% $f_g$ #{h}~^ -- β Δ é",
+    r"[a](b) *c* | \d `e` 50% $f_g$ #{h}~^ -- β Δ é ę þ đ ≈ «x» ș",
     "#N/A",
 ]
 
@@ -76,9 +77,17 @@ def test_a_workbook_holds_numbers_and_no_formula(awkward, tmp_path):
     assert pytest.approx(awkward.frame.loc["rho"].iloc[0]) in [cell.value for cell in found]
 
 
+@pytest.mark.parametrize("text", ["a_x000D_b", "_x005F_", "<r>a</r>", "{=A1}", "http://a.b", "007"])
+def test_a_workbook_keeps_text_that_looks_like_its_own_escapes(fits, text, tmp_path):
+    slm.regression_table(fits, labels={"x": text}).to_excel(tmp_path / "table.xlsx")
+    assert text in read_sheet((tmp_path / "table.xlsx").read_bytes(), "table", None, None).text
+
+
 def test_latex_is_escaped_and_compiles(awkward, tmp_path):
     text = awkward.to_latex(tmp_path / "table.tex", caption="R&D", label="tab:a")
     assert r"\textbackslash{}d" in text and r"50\% \$f\_g\$ \#\{h\}" in text and r"R\&D" in text
+    assert r"{\fontencoding{T1}\selectfont\k{e}}" in text and r"\ensuremath{\approx}" in text
+    assert "Київ" in awkward.to_latex(caption="Київ")  # for XeLaTeX
     if shutil.which("pdflatex"):
         paper = r"\documentclass{article}\begin{document}\input{table}\end{document}"
         (tmp_path / "paper.tex").write_text(paper)

@@ -1,6 +1,8 @@
 """Lists of links and matrices, as spreadsheets, pandas and R save them."""
 
 import csv
+import re
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -130,6 +132,20 @@ SYMMETRIC = [[0, 1, 2], [1, 0, 7], [2, 7, 0]]
         ('i,j,w\na,b,"1,234"\nb,a,2.5E-01\n', [[0, 1234], [0.25, 0]], "ab"),
         ("i;j\n25.001;9.003\n9.003;25.001\n", [[0, 1], [1, 0]], [25001, 9003]),
         ("id,CORK,E\u0301VRY\n\xc9vry,2,0\nCork,0,3\n", [[0, 2], [3, 0]], ["\xc9vry", "Cork"]),
+        (
+            '"from" "to"\n"3" 6 7\n"1" 5 6\n"4" 7 6\n"2" 6 5\n',
+            [[0, 1, 1], [1, 0, 0], [1, 0, 0]],
+            [6, 5, 7],
+        ),
+        ("from,to,w,note\na,b,1,p;q|r\nb,a,2,s;t|u\n", [[0, 1], [2, 0]], "ab"),
+        ("from,to\na,# 2\n# 2,a\n# Source: map, 2020\n", [[0, 1], [1, 0]], ["a", "# 2"]),
+        (
+            "Cook, IL;Lake, IN;0,5\nLake, IN;Cook, IL;1,5\n",
+            [[0, 0.5], [1.5, 0]],
+            ["Cook, IL", "Lake, IN"],
+        ),
+        ("v,w\n1,2\n2,1\n", [[0, 1], [1, 0]], [1, 2]),
+        ("from,to\nb,\xe9\n\xe9,b\n\x1a", [[0, 1], [1, 0]], "b\xe9"),
         ("a  b 0,5\nb  a 1,25\n", [[0, 0.5], [1.25, 0]], "ab"),
     ],
 )
@@ -158,6 +174,9 @@ def test_layouts(read, text, matrix, ids):
         (",a,b,Total\na,0,1,1\nb,1,0,1\nTotal,1,1,2\n", "totals"),
         ("0,1,0,0,0\n1,0,1,0,0\n0,1,0,1,0\n0,0,1,0,1\n", "lost a row"),
         (",a,b\na,1,1\nb,1,1\n", 'line 2: .*self_links="drop"'),
+        ("to,weight\n2,1\n1,1\n3,2\n2,2\n", "one id and a weight"),
+        ("2,0.5\n1,1\n3,0.25\n", "one id and a weight"),
+        ('from,to\n1,2\n2,"1\n2,3\n3,2\n', "line 3: a quote"),
         ("", "no table"),
     ],
 )
@@ -206,6 +225,88 @@ def test_sheets(tmp_path):
     path.write_bytes(path.read_bytes()[:-99])
     with pytest.raises(ValueError, match="w.xlsx is not a workbook"):
         read_weights(path)
+
+
+def matrix_book(folder, cell, value, engine="openpyxl"):
+    """A matrix whose zeros are blanks, with one cell changed."""
+    frame = pd.DataFrame(LINE, list("abc"), list("abc")).replace(0, None)
+    frame.iloc[cell] = value
+    frame.to_excel(folder / "w.xlsx", engine=engine)
+    return folder / "w.xlsx"
+
+
+@pytest.mark.parametrize(
+    ("value", "engine", "message"),
+    [
+        ("=1/2", "openpyxl", "row 3: a formula has no stored result"),
+        ("=1/2", "xlsxwriter", "row 3: a formula has no stored result"),
+        ("#DIV/0!", "openpyxl", "row 3: .*#DIV/0!"),
+    ],
+)
+def test_a_cell_with_no_value_is_not_a_blank(tmp_path, value, engine, message):
+    with pytest.raises(ValueError, match=message):
+        read_weights(matrix_book(tmp_path, (1, 2), value, engine))
+    check(read_weights(matrix_book(tmp_path, (1, 1), value, engine)), LINE, "abc")
+
+
+def open_document(folder, old, new):
+    """A sheet that LibreOffice saved, with the first match of a pattern replaced."""
+    original = zipfile.ZipFile(Path(__file__).with_name("sheets") / "links.ods")
+    with zipfile.ZipFile(folder / "w.ods", "w") as changed:
+        for part in original.namelist():
+            changed.writestr(part, re.sub(old, new, original.read(part), count=1))
+    return folder / "w.ods"
+
+
+def test_stored_results_of_formulas_are_read(tmp_path):
+    with pd.ExcelWriter(tmp_path / "w.xlsx", engine="xlsxwriter") as book:
+        pd.DataFrame(LINE, list("abc"), list("abc")).to_excel(book)
+        book.sheets["Sheet1"].write_formula("D3", "=1/2", None, 0.5)
+        book.sheets["Sheet1"].write_formula("D2", "=1-1", None, 0)
+    check(read_weights(tmp_path / "w.xlsx"), [[0, 1, 0], [1, 0, 0.5], [0, 1, 0]], "abc")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("", "no stored result"),
+        (' office:value-type="string" office:string-value="" calcext:value-type="error"', "#VALUE"),
+    ],
+)
+def test_formulas_in_an_opendocument_sheet(tmp_path, options, message):
+    cell = f'<table:table-cell table:formula="of:=IF(1>0;1/0)"{options}/>'.encode()
+    share = rb'<table:table-cell[^>]*"percentage".*?</table:table-cell>'
+    with pytest.raises(ValueError, match=message):
+        read_weights(open_document(tmp_path, share, cell))
+
+
+def test_merged_cells_in_an_opendocument_sheet(tmp_path):
+    cell = '<table:table-cell office:value-type="string" office:string-value="{}" {}/>'.format
+    rows = [
+        cell("from", "") + cell("to", ""),
+        cell("b", 'table:number-rows-spanned="2"') + cell("a", ""),
+        "<table:covered-table-cell/>" + cell("c", ""),
+        cell("a", "") + cell("b", ""),
+        cell("c", "") + cell("b", ""),
+    ]
+    body = "".join(f"<table:table-row>{row}</table:table-row>" for row in rows).encode()
+    path = open_document(tmp_path, rb"<table:table-row.*</table:table-row>", body)
+    check(read_weights(path, ids=list("abc")), LINE, "abc")
+
+
+def test_merged_cells_and_hidden_sheets(tmp_path):
+    ids, path = list("abcde"), tmp_path / "w.xlsx"
+    with pd.ExcelWriter(path, engine="openpyxl") as book:  # pandas merges the repeats of an index
+        links_of(WEIGHTED, ids).set_index(["from", "to"]).to_excel(book, startrow=1)
+        book.sheets["Sheet1"]["A1"] = "Borders"
+        book.sheets["Sheet1"].merge_cells("A1:C1")
+        pd.DataFrame({"note": [1]}).to_excel(book, sheet_name="Lists")
+        book.sheets["Lists"].sheet_state = "hidden"
+    check(read_weights(path, ids=ids), WEIGHTED, ids)
+    with pd.ExcelWriter(path, engine="openpyxl") as book:
+        pd.DataFrame(1 - np.eye(3), ids[:3], ids[:3]).replace(0, None).to_excel(book)
+        book.sheets["Sheet1"].merge_cells("C2:D2")
+    check(read_weights(path), 1 - np.eye(3), ids[:3])
 
 
 @each_ids

@@ -5,12 +5,13 @@ import re
 import numpy as np
 import pandas as pd
 
-from pymc_slm.weights.files.cells import Cells, is_number
+from pymc_slm.files.cells import ERROR, UNCALCULATED, Cells, is_number
 from pymc_slm.weights.files.listing import Listing
 from pymc_slm.weights.ids import IdLookup, show
 
 ALL, FIRST, REST = slice(None), slice(1), slice(1, None)
-_NOTHING = re.compile(r"(?i)|-|\u2013|na|nan|false|0([.,]0*)?%?")
+# A cell that leaves a matrix a matrix. On the diagonal it is no link: 1 / distance fails there.
+_VOID = re.compile(rf"(?i)|-|\u2013|na|nan|false|0([.,]0*)?%?|{ERROR}|{UNCALCULATED}")
 _TOTAL = re.compile(r"(?i)(grand |row |column )?(total|sum)s?")
 
 
@@ -24,9 +25,9 @@ def is_matrix(cells: Cells) -> bool:
     top, side = (set(map(str.casefold, labels)) for labels in (text[0, 1:], text[1:, 0]))
     if has_header and has_stub and top == side:
         return True
-    if not all(is_number(cell) or _NOTHING.fullmatch(cell) for cell in body[:3, :3].ravel()):
+    if not all(is_number(cell) or _VOID.fullmatch(cell) for cell in body[:3, :3].ravel()):
         return width > 5
-    return width > 3 or (len(body) > 1 and all(map(_NOTHING.fullmatch, body.diagonal())))
+    return width > 3 or (len(body) > 1 and all(map(_VOID.fullmatch, body.diagonal())))
 
 
 def read_matrix(cells: Cells) -> tuple[Listing, bool]:
@@ -41,12 +42,12 @@ def read_matrix(cells: Cells) -> tuple[Listing, bool]:
     body = body.part(ALL, order.tolist())
 
     own = np.eye(n, dtype=bool)
-    body.text[own] = ["0" if _NOTHING.fullmatch(cell) else cell for cell in body.text[own]]
+    body.text[own] = ["0" if _VOID.fullmatch(cell) else cell for cell in body.text[own]]
     values, blank = body.numbers(), body.text == ""
     if blank.any() and (ids is None or (values[~own] == 0).any() or blank[~own].all()):
         body.fail(
             int(blank.any(axis=1).argmax()),
-            "a cell is empty or holds an error. Write 0 for no link. Blanks stand for zeros only "
+            "a cell is empty. Write 0 for no link. Blanks stand for zeros only "
             "in a labelled matrix that has no others.",
         )
     i, j = np.nonzero((values != 0) & ~blank)
@@ -62,7 +63,7 @@ def _margins(cells: Cells) -> tuple[bool, bool]:
     top, side = text[0, 1:], text[1:, 0]
     if not is_number(text[0, 0]) and (text.diagonal() != text[0, 0]).any():
         return True, True
-    if not all(is_number(cell) or _NOTHING.fullmatch(cell) for cell in [*top, *side]):
+    if not all(is_number(cell) or _VOID.fullmatch(cell) for cell in [*top, *side]):
         return True, True
     # The first row of a symmetric matrix equals its first column, as labels would.
     if not (all(map(str.isdecimal, top)) and set(top) == set(side) and len(set(top)) == len(top)):

@@ -1,13 +1,14 @@
 """Cells that hold weights: a matrix, or a list of links with or without a header."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from pymc_slm.files.cells import Cells, is_number
 from pymc_slm.weights.edges import number_ends
-from pymc_slm.weights.files.cells import Cells, is_number
 from pymc_slm.weights.files.listing import Listing
 from pymc_slm.weights.files.squares import ALL, REST, is_matrix, read_matrix
 from pymc_slm.weights.ids import as_labels, show
@@ -23,8 +24,8 @@ _BY_HAND = "or read it with pandas and name the columns in Weights.from_edges."
 
 def read_table(cells: Cells, values: str | None) -> tuple[str, Listing]:
     """The links, and the form that held them: "edges", "matrix" or "unlabelled"."""
-    cells = _with_corner(cells)
-    is_named = {"source", "target"} <= set(map(_role, cells.text[0]))
+    cells = _with_corner(cells.rows(slice(cells.count_notes(from_top=True), None)))
+    is_named = names_ends(cells.text[0])
     if is_matrix(cells) and not (is_named and len(cells.text[0]) <= 5 and _is_listing(cells)):
         listing, labelled = read_matrix(cells)
         return "matrix" if labelled else "unlabelled", listing
@@ -32,6 +33,8 @@ def read_table(cells: Cells, values: str | None) -> tuple[str, Listing]:
         cells = cells.part(ALL, REST)  # the row names that R and pandas write
     if cells.text.shape[1] < 2:
         cells.fail(0, "expected a list of links or a square matrix, but found one column.")
+    if cells.text.shape[1] == 2 and not is_named:
+        _refuse_one_end(cells)
     if not _has_header(cells):
         return "edges", _read_links(_unnamed_columns(cells, ALL, values))
     if len(cells.text) == 1:
@@ -47,8 +50,30 @@ def read_table(cells: Cells, values: str | None) -> tuple[str, Listing]:
     return "edges", _read_links(body)
 
 
+def names_ends(row: Sequence[str] | np.ndarray) -> bool:
+    """Whether this is a header that says where links start and end."""
+    return {"source", "target"} <= set(map(_role, row))
+
+
+def _refuse_one_end(cells: Cells) -> None:
+    """Two columns are a link's two ends, and not one end and a weight."""
+    first, body = cells.text[0], cells.text[1:]
+    is_value = [_role(name) == "weight" or bool(_DISTANCE.search(name)) for name in first]
+    is_end = [_role(name) in ("source", "target") for name in first]
+    fractions = [any(re.fullmatch(r"0[.,]\d+(e[-+]?\d+)?", c) for c in set(own)) for own in body.T]
+    # Under a header such as "v,w", the same ids come in both columns.
+    are_apart = len(set(body[:, 0]) & set(body[:, 1])) < len(set(body[:, 0])) / 2
+    is_header = not set(first) & set(body.ravel())
+    if sum(fractions) == 1 or (is_header and sum(is_value) == 1 and (any(is_end) or are_apart)):
+        cells.fail(
+            0,
+            f"the columns {show(first)} seem to hold one id and a weight, and a link needs two "
+            'ids. Add the other, under the header "from,to,weight".',
+        )
+
+
 def _with_corner(cells: Cells) -> Cells:
-    """R's write.table leaves out the header's first cell, above the names of the rows."""
+    """A header that starts a cell early, as that of R's write.table does in a spreadsheet."""
     text = cells.text
     if len(text) > 2 and text[0, -1] == "" and all(text[0, :-1]) and all(text[1:, -1]):
         is_counted = list(text[1:, 0]) == [str(row) for row in range(1, len(text))]
@@ -140,7 +165,7 @@ def _read_links(cells: Cells) -> Listing:
     if (lost := alone & (weights > 0)).any():
         cells.fail(int(lost.argmax()), "this link has a weight but no second id.")
     if text.shape[1] == 3 and (blank := ~alone & (text[:, 2] == "")).any():
-        cells.fail(int(blank.argmax()), "the weight is empty or an error. Write 0 for no link.")
+        cells.fail(int(blank.argmax()), "the weight is empty. Write 0 for no link.")
     ends: pd.Index = replace(cells, text=text[:, :2]).labels()
     if alone.any():
         _refuse_notes(cells, alone)

@@ -1,6 +1,5 @@
 """A text file as words that know their line, so that every error can name one."""
 
-import re
 from collections.abc import Iterator
 from typing import NoReturn
 from urllib.parse import unquote
@@ -8,18 +7,8 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
+from pymc_slm.files.cells import whole_number
 from pymc_slm.weights.limits import check_size
-
-# Besides 17: the "17.0" of pandas, and the "1e+05" that R writes for 100000.
-_WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,18})(\.0+)?|[1-9](\.[0-9]{1,9})?e\+(0[5-9]|1[0-4])")
-
-
-def whole_number(word: str) -> int | None:
-    """The integer that the word spells. Zero-padded codes are text, and give None."""
-    if not _WHOLE.fullmatch(word):
-        return None
-    number = float(word) if "e" in word else int(word.partition(".")[0])
-    return int(number) if number == int(number) and -(2**63) <= number < 2**63 else None
 
 
 class Words:

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from pymc_slm.weights.files.words import whole_number
+from pymc_slm.files.cells import whole_number
+from pymc_slm.files.writing import write_file
 from pymc_slm.weights.links import is_plain, neighbour_list
 
 FORMATS = {
@@ -68,7 +69,7 @@ def write(path: Path, links: csr_array, ids: pd.Index, style: str) -> None:
     names = _spell(ids)
     lines = _WRITERS[form](links, names, stamp)
     raw = "".join(f"{line}\n" for line in lines).encode()
-    path.write_bytes(gzip.compress(raw, 6, mtime=0) if path.suffix.lower() == ".gz" else raw)
+    write_file(path, gzip.compress(raw, 6, mtime=0) if path.suffix.lower() == ".gz" else raw)
 
 
 def _spell(ids: pd.Index) -> list[str]:

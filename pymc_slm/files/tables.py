@@ -4,16 +4,19 @@ import io
 import re
 import struct
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from pymc_slm.weights.files.cells import WORKBOOK_MAGIC, Cells, is_number, read_sheet, split_text
-from pymc_slm.weights.files.loading import as_utf8, load
-from pymc_slm.weights.ids import show
+from pymc_slm.common import show
+from pymc_slm.files.cells import ERROR, EXACT, Cells, is_number
+from pymc_slm.files.delimited import split_text
+from pymc_slm.files.loading import as_text, load
+from pymc_slm.files.stata import read_stata
+from pymc_slm.files.workbooks import WORKBOOK_MAGIC, read_sheet
 
 _MISSING = {"", ".", "..", "-", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "\\n"}
 _HEADER_ROWS = 50
@@ -29,9 +32,13 @@ class Wanted:
 
     def __contains__(self, name: str) -> bool:
         code = unicodedata.normalize("NFC", self.code)
-        return bool(name) and (
-            name in self.ids or bool(re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", code))
-        )
+        if not name or name not in code:
+            return name in self.ids
+        return name in self.ids or bool(re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", code))
+
+    def count(self, cells: Sequence[str]) -> int:
+        """How many of the columns these cells name."""
+        return len({cell for cell in cells if cell in self and not is_number(cell)})
 
     @property
     def has_dot(self) -> bool:
@@ -52,42 +59,38 @@ def read_table(
     """A CSV, Excel, Stata or Parquet file, told apart by its content."""
     raw = load(path)
     if raw.startswith(b"PAR1") or path.suffix.lower() == ".parquet":
-        return _binary(raw, path.name, "Parquet", wanted)
+        return _binary(raw, path.name, "Parquet")
     if raw.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":
-        return _binary(raw, path.name, "Stata", wanted)
+        return _binary(raw, path.name, "Stata")
     if raw.startswith(WORKBOOK_MAGIC):
         cells = read_sheet(raw, path.name, sheet, decimal)
     else:
-        cells = split_text(_text(raw, path.name, encoding), path.name, decimal)
+        cells = split_text(_text(raw, path.name, encoding), path.name, decimal, wanted.count)
     return _frame(_from_header(cells, wanted), wanted)
 
 
-def _binary(raw: bytes, name: str, form: str, wanted: Wanted) -> pd.DataFrame:
+def _binary(raw: bytes, name: str, form: str) -> pd.DataFrame:
     try:
         if form == "Parquet":
-            table = pd.read_parquet(io.BytesIO(raw))
-            return table.reset_index(drop=not any(table.index.names) or table.index.name in table)
-        return _stata(raw, wanted)
+            return with_index_as_columns(pd.read_parquet(io.BytesIO(raw)))
+        return read_stata(raw)
     except ImportError:
         raise ImportError(f"Reading {name} needs PyArrow: pip install pyarrow.") from None
     except (ValueError, OSError, struct.error, IndexError, KeyError) as error:
         raise ValueError(f"{name} is not a whole {form} file ({error}). Save it again.") from None
 
 
-def _stata(raw: bytes, wanted: Wanted) -> pd.DataFrame:
-    """A covariate whose values all have labels is a factor. Ids and responses keep their codes."""
-    table = pd.read_stata(io.BytesIO(raw), convert_categoricals=False).replace("", np.nan)
-    coded = replace(wanted, code=wanted.code.partition("~")[0])
-    if names := [n for n in table if (n in wanted or wanted.has_dot) and n not in coded]:
-        for name, column in pd.read_stata(io.BytesIO(raw), columns=names).items():
-            if column.dtype == "category" and column.cat.categories.inferred_type == "string":
-                table[name] = column.cat.as_unordered()
-    return table
+def with_index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """Its named levels, which no column repeats. An unnamed one stays: it shows any sorting."""
+    if not any(names := table.index.names):
+        return table
+    levels = {n: table.index.get_level_values(n) for n in names if n and n not in table}
+    return table.reset_index(drop=True).assign(**levels)
 
 
 def _text(raw: bytes, name: str, encoding: str | None) -> str:
     try:
-        text = as_utf8(raw if encoding is None else raw.decode(encoding).encode()).decode()
+        text = as_text(raw, encoding)
     except (LookupError, UnicodeDecodeError) as error:
         raise ValueError(f"Cannot read {name} as {encoding} ({error}).") from None
     if "\0" in text:
@@ -100,17 +103,18 @@ def _text(raw: bytes, name: str, encoding: str | None) -> str:
 
 def _from_header(cells: Cells, wanted: Wanted) -> Cells:
     """From the row that names most of the wanted columns. What is above it is a title."""
-    counts = [
-        len({cell for cell in row if cell in wanted and not is_number(cell)})
-        for row in cells.text[:_HEADER_ROWS]
-    ]
+    title = cells.count_notes(from_top=True)
+    counts = [wanted.count(row) for row in cells.text[: title + _HEADER_ROWS]]
     if not max(counts):
-        cells.fail(0, f"no column of the formula is among the names {show(cells.text[0], 12)}.")
-    cells = cells.part(slice(int(np.argmax(counts)), None), _ALL)
-    text = cells.text[:, (cells.text != "").any(axis=0)]
+        names = show(cells.text[title], 12)
+        cells.fail(title, f"no column of the formula is among the names {names}.")
+    # A comment may list the same names.
+    best = [at for at, count in enumerate(counts) if count == max(counts)]
+    cells = cells.rows(slice(next((at for at in best if at >= title), best[-1]), None))
+    text = cells.text
     if len(text) == 1:
         cells.fail(0, "the file ends after its header.")
-    # R's write.table leaves out the header's first cell, above the numbers of the rows.
+    # A table from R's write.table that has been through a spreadsheet.
     if (
         not text[0, -1]
         and list(text[1:, 0]) == [str(row) for row in range(1, len(text))]
@@ -135,7 +139,10 @@ def _frame(cells: Cells, wanted: Wanted) -> pd.DataFrame:
     for at in used:
         if header.count(name := header[at]) > 1:
             cells.fail(0, f"two columns are called {name!r}. Rename one.")
+        body.part(_ALL, [at]).require_calculated()
         codes, values = pd.factorize(text[:, at])
+        errors = np.array([bool(re.fullmatch(ERROR, value)) for value in values])
+        text[errors[codes], at] = values[errors] = ""
         missing = np.array([value.lower() in _MISSING for value in values])
         numbers = np.array([*map(is_number, values)]) | missing
         if name in wanted.ids and (blank := text[:, at] == "").any():
@@ -154,17 +161,29 @@ def _frame(cells: Cells, wanted: Wanted) -> pd.DataFrame:
                 f"or leave the cell empty if it is missing. For categories, write C({name}).",
             )
         else:  # among words, "none" and "-" are categories
-            is_absent = np.isin(text[:, at], ("", "NA", "N/A", "#N/A", "NaN", "NULL"))
+            is_absent = np.isin(text[:, at], ("", "NA", "N/A", "NaN", "NULL"))
             columns[name] = _dated(pd.Index(text[:, at]).where(~is_absent))
     own = replace(body, text=text).part(_ALL, numeric)
     found = own.numbers("a number", "Write all numbers in one way.")
     columns |= {header[at]: values for at, values in zip(numeric, found.T, strict=True)}
-    for name in set(header) - set(columns) - {""}:  # so that a misspelt name finds its column
-        columns[name] = np.nan
-    # Messages then give the rows' numbers in the file. Without ids, those could pass for ids.
-    index = pd.Index(body.lines, name="line" if cells.separator else "row")
+    # Other columns stay as text: they may show the rows' order, or be what a misspelt name meant.
+    for at, name in enumerate(header):
+        if name and name not in columns:
+            others = pd.Series(text[:, at], dtype=object)
+            columns[name] = others.str.removesuffix("" if cells.separator else EXACT).to_numpy()
     ordered = {name: columns[name] for name in header if name}
-    return pd.DataFrame(ordered, index if wanted.ids else pd.RangeIndex(len(index)))
+    return pd.DataFrame(ordered, _index(header, body, wanted))
+
+
+def _index(header: list[str], body: Cells, wanted: Wanted) -> pd.Index:
+    if wanted.ids:  # messages then give the rows' numbers in the file, which pass for no ids
+        return pd.Index(body.lines, name="line" if body.separator else "row")
+    # The numbers that R and pandas write before the rows show whether those have been sorted.
+    if not header[0] and all(map(str.isdecimal, body.text[:, 0])):
+        numbers = pd.Index([*map(int, body.text[:, 0])])
+        if numbers.is_unique and not numbers.is_monotonic_increasing:
+            return numbers
+    return pd.RangeIndex(len(body.text))
 
 
 def _means_numbers(values: np.ndarray) -> bool:

@@ -1,0 +1,1 @@
+"""Tables and maps from files as people save them, and writes that are whole or nothing."""
