@@ -17,6 +17,7 @@ from pymc_slm.families import FAMILIES
 from pymc_slm.files.tables import Wanted, read_table
 from pymc_slm.fitting import fit
 from pymc_slm.formula import build_model, design_of
+from pymc_slm.formula.exposures import without_exposure
 from pymc_slm.results import summary
 from pymc_slm.terms import KINDS
 from pymc_slm.terms.codes import VALUE_LABELS
@@ -129,13 +130,13 @@ def _report(
     options: argparse.Namespace, model: pm.Model, rows: int, map: Map, labels: dict[str, str]
 ) -> None:
     design = design_of(model)
-    response = design.response
+    response, is_empty = design.response, without_exposure(design.response)
+    is_missing = ~(response.known | response.limited | is_empty)
     notes = {
         "left out for missing covariates": (rows - len(design.rows)) * (not options.dynamic),
+        "with no exposure, which say nothing": int(is_empty.sum()),
         "censored": int(response.limited.sum()),
-        "with a missing response, which is predicted": int(
-            (~response.known & ~response.limited).sum()
-        ),
+        "with a missing response, which is predicted": int(is_missing.sum()),
     }
     print(
         f"{options.formula}\nKind {design.kind}, family {design.family.name}, "

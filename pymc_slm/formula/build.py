@@ -155,7 +155,7 @@ def build_model(
         context = ChainMap({MESH: mesh}, context)  # type: ignore[arg-type]
     if kind is None:
         text = syntax.translate(formula, table.columns) if isinstance(formula, str) else ""
-        kind = "none" if W is None or holds_spatial_term(text, context) else "slm"
+        kind = "none" if W is None or holds_spatial_term(text) else "slm"
     arguments = Arguments(
         formula,
         table,

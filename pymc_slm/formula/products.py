@@ -51,7 +51,7 @@ def cross_of(term: Term) -> Cross | None:
     return cross
 
 
-def holds_spatial_term(text: str, context: object = None) -> bool:
+def holds_spatial_term(text: str) -> bool:
     if not any(f"{name}(" in text for name, term in TERMS.items() if term.is_spatial):
         return False
     factors = (factor for term in syntax.sides(text, [])[1] for factor in term.factors)

@@ -12,7 +12,7 @@ import pandas as pd
 from pymc_slm.common import PerRow
 from pymc_slm.families import FAMILIES, Family, Response
 from pymc_slm.families.response import PER_ROW, rows_of
-from pymc_slm.formula import absent, syntax
+from pymc_slm.formula import absent, exposures, syntax
 from pymc_slm.formula.areas import map_of, on_map_of_terms, place_rows
 from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.between import NAME as BETWEEN
@@ -108,9 +108,10 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
         X[: rows.n_present] = present
     recipe = replace(recipe, spec=spec)
     names, factors = column_names(recipe)
+    kind, family = KINDS[arguments.kind], FAMILIES[arguments.family]
+    per_row = exposures.with_finite_offset(per_row, family)
     refuse_infinite([*zip(names, X.T, strict=True), *per_row.items()], labels)
     _check_per_row(per_row, labels)
-    kind, family = KINDS[arguments.kind], FAMILIES[arguments.family]
     event = None if arguments.event is None else _numbers(arguments.event, "event", table, recipe)
     recipe, sides = read_sides(recipe, columns, labels, fitted is not None)
     response = read_response(recipe, table, family, limits, event, fitted)
@@ -119,6 +120,7 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
         sides["variance"] = side._replace(X=side.X - first.X.mean(axis=0))
     response = replace(response, **per_row, **sides)  # type: ignore[arg-type]
     response = absent.without_lent_responses(response, rows)
+    response = exposures.unobserved_without_exposure(response, family)
 
     lagged = tuple(j for j, factor in enumerate(factors) if factor in recipe.lagged)
     noise = kind.field(rows, response.case_weights)

@@ -1,5 +1,7 @@
 """Whether a result is the fit of a model."""
 
+from collections.abc import Collection
+
 import numpy as np
 import xarray as xr
 
@@ -8,6 +10,8 @@ from pymc_slm.formula.covariates import offset_codes
 from pymc_slm.formula.fingerprints import TOLERANCE, fingerprints
 from pymc_slm.formula.syntax import spelling
 from pymc_slm.results import check_result, json_attr, response_digest
+from pymc_slm.results.storage import safe_labels
+from pymc_slm.terms import Term
 
 
 def check_single_model(result: xr.DataTree) -> None:
@@ -63,6 +67,9 @@ def _earlier_defaults(design: Design) -> str:
         "absent='nonexistent'": design.rows.n_absent,
         "lag_intercept=False": may_lag and design.arguments.lag_intercept is None,
         "allow_bias=True": design.corrects_dummies,
+        "calendar=False in its terms of time, on times with no zone (from polars, in UTC)": any(
+            map(_has_dates, design.effects)
+        ),
     }
     if not (needed := " and ".join(text for text, applies in changed.items() if applies)):
         return ""
@@ -90,4 +97,21 @@ def _same_text(result: xr.DataTree, design: Design) -> dict[str, bool]:
         sum(spelling(text).count("scale=False") for text in own)
         for own in (json_attr(result, "effects", terms), terms)
     )
-    return {"offset": not offsets or is_array or offsets == typed, "scale=": len({*unscaled}) == 1}
+    stored = result.children["posterior"].variables
+    dated = [own for term in design.effects if _has_dates(term) for own in term.coords.items()]
+    return {
+        "offset": not offsets or is_array or offsets == typed,
+        "scale=": len({*unscaled}) == 1,
+        "times": all(_are_alike(stored[dim].values, own) for dim, own in dated if dim in stored),
+    }
+
+
+def _has_dates(term: Term) -> bool:
+    return any(getattr(factor, "clock", None) for factor in getattr(term, "factors", [term]))
+
+
+def _are_alike(stored: np.ndarray, labels: Collection) -> bool:
+    own = safe_labels(labels)
+    if own.shape == stored.shape and own.dtype.kind == stored.dtype.kind == "f":
+        return np.allclose(own, stored, rtol=1e-9)
+    return np.array_equal(own.astype(str), stored.astype(str))

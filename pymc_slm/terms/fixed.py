@@ -26,7 +26,7 @@ from pymc_slm.weights.ids import show
 class Fixed(Group):
     """One factor. It is read as a group effect is, and then joins the others in `FixedEffects`."""
 
-    yields_to_user, absorbs_level = True, True
+    absorbs_level = True
 
     @classmethod
     def joined(cls, terms: Sequence[Self], family: Family, response: Response) -> list[Term]:

@@ -69,7 +69,6 @@ def test_the_default_kind():
     assert kind("y ~ x") == kind("y ~ x:icar(id)", W) == kind("y ~ icar(id)", W, time="year")
     assert kind("y ~ x") == "none"
     assert kind("y ~ icar + ar1(year)", W) == "slm"
-    assert kind("y ~ icar(x)", W, context={"icar": np.exp}) == "slm"
 
 
 def test_other_estimators_refuse_the_terms():

@@ -6,9 +6,11 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import pymc_slm as slm
 from pymc_slm.formula import build_model, design_of
 from pymc_slm.formula.new_data import for_data
 from pymc_slm.formula.periods import periods_of
+from pymc_slm.joint.matching import check_fit_of
 
 N = 12
 BERLIN = pd.date_range("2021-03-22", periods=N, tz="Europe/Berlin")
@@ -114,3 +116,14 @@ def test_years_are_a_covariate():
     years = pd.period_range("2001", periods=N, freq="Y")
     for times in (years, years.start_time):
         assert_array_equal(design(table(times), "t").linear.X[:, 1], years.year)
+
+
+@pytest.mark.parametrize("name", ["fiscal years", "months as numbers", "business month starts"])
+def test_earlier_results_are_not_paired_with_other_times(name):
+    data = table(TIMES[name][0])[5:11]
+    literal = build_model("y ~ rw1(t, calendar=False)", data)
+    earlier = slm.fit(literal, draws=20, progressbar=False)
+    del earlier.attrs["fingerprints"]
+    check_fit_of(earlier, design_of(literal))
+    with pytest.raises(ValueError, match="their times.*calendar=False"):
+        check_fit_of(earlier, design(data, "rw1(t)"))
