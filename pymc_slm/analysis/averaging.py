@@ -209,6 +209,7 @@ def _shared_attrs(fits: list[xr.DataTree]) -> dict[str, object]:
         "measure",
         "response_digest",
         "table_digest",
+        "weights_checksum",
     )
     first = fits[0].attrs
     return {n: first.get(n) for n in names if all(fit.attrs.get(n) == first.get(n) for fit in fits)}

@@ -164,8 +164,13 @@ def _check_term(design: Design, term: TrueCovariates) -> None:
         x, Z = term.scaled(each)[seen] if each.spread else None, term.exact_columns[seen]
         if x is None or len(x) <= Z.shape[1] + 1:
             raise ValueError(f"{name} is constant, or known in too few rows, to be modelled.")
+        if len(np.unique(x)) == 2 and each.sd[seen].any():
+            raise ValueError(
+                f"{name} has only two values, which normal errors cannot give: me() does not "
+                "model misclassification. Write it as an ordinary term."
+            )
         if len(np.unique(x)) == 2:
-            warn(f"{name} has only two values, but its true values are modelled as normal.")
+            warn(f"{name} has only two values, but its missing ones are modelled as normal.")
         if seen.all() and design.fixed_effects is not None:
             x, Z = design.within(x[:, None])[:, 0], design.within(Z)
         left = (x - Z @ np.linalg.lstsq(Z, x)[0]).var() * each.spread**2

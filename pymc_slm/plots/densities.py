@@ -111,7 +111,10 @@ def plot_impacts(
         raise ValueError(f"There are no impacts of {unknown}. The terms are {known}.")
     holders = [fit for fit in fits.values() if "impacts" in fit.children]
     if len({impact_scales(fit) for fit in holders if has_link(fit)}) > 1:
-        warn("Some impacts are on the link scale and some on the response's.")
+        raise ValueError(
+            "Some impacts are on the link scale and some on the response's. Give them one scale "
+            "with add_impacts(result, model, scale=), or plot them apart."
+        )
     found = _rows(impacts)
     columns = [column for term in chosen for column in known if names_term(str(term), column)]
     labels = [f"{impact}[{column}]" for column in columns for impact in IMPACTS]

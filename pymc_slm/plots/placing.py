@@ -6,7 +6,6 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from pymc_slm.common import warn
 from pymc_slm.weights import match_ids
 from pymc_slm.weights.geometry import Shapes
 from pymc_slm.weights.ids import ID_LIKE, Labels, as_labels, show
@@ -111,8 +110,7 @@ def _doubt_row_order(table: pd.DataFrame) -> None:
     for name, column in table.items():
         is_id = ID_LIKE.search(str(name)) and column.is_unique
         if is_id and not column.is_monotonic_increasing:
-            warn(
+            raise ValueError(
                 f"The values have no ids, so they go to the shapes in order, but column {name!r} "
                 f"shows that the shapes may have been reordered. {_LABEL_THEM}"
             )
-            return

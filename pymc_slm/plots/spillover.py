@@ -8,7 +8,6 @@ import xarray as xr
 from pymc_slm.analysis.impacts.areas import source_factors
 from pymc_slm.analysis.impacts.averages import ImpactRequest
 from pymc_slm.analysis.impacts.channels import plain_channels
-from pymc_slm.common import warn
 from pymc_slm.joint import Regression, draws_of, multiplier_of
 from pymc_slm.results import Quantity, json_attr, quantity, variable_names
 from pymc_slm.terms import Rows
@@ -36,9 +35,9 @@ def spillover(result: xr.DataTree, W: Weights, source: int, term: str) -> Iterat
     beta, gamma = _coefficient(result, "beta", term), _coefficient(result, "gamma", term)
     if beta is None:
         raise ValueError(f"The result has no row beta[{term}]. Name a term of its summary.")
-    if "models" in result.children:
-        warn(
-            "This is an average of models. Its spillover is right only if all of them used this W.",
+    if "models" in result.children and stored is None:
+        raise ValueError(
+            "This is an average of models that are not known to share one W. Map each model's own."
         )
     rho = np.full_like(beta, json_attr(result, "fixed", {}).get("rho", 0.0))
     if "rho" in result["posterior"].variables:

@@ -16,6 +16,7 @@ from pymc_slm.selection.candidates import Candidates, Terms
 from pymc_slm.selection.search import Scored
 
 _COLUMNS = ("n_terms", "log_marginal_likelihood", "probability", "dic")
+_LARGEST_ERROR = 0.03  # in a probability
 
 
 class Selection:
@@ -81,8 +82,9 @@ class Selection:
     def average(self, coverage: float = 0.999, max_models: int = 200) -> xr.DataTree:
         """Fit the leading models until they hold `coverage` of the probability, and average them.
 
-        The result's `attrs["coverage"]` is what they do hold. If `max_models` keeps that under
-        both 99% and `coverage`, there is a warning.
+        If that needs more than `max_models`, half of those are the leading ones, and the others
+        are drawn from the rest by their probabilities and stand for them all. The result's
+        `attrs["coverage"]` is what the fitted models hold.
 
         >>> slm.summary(selection.average(coverage=0.9999))  # doctest: +SKIP
         """
@@ -92,30 +94,30 @@ class Selection:
             )
         if not (0 < coverage <= 1 and max_models >= 1):
             raise ValueError("coverage must be above 0 and at most 1, and max_models at least 1.")
-        mass = np.cumsum(self._probability[self._probability > 0])
-        count = min(int(np.searchsorted(mass, coverage)) + 1, max_models, len(mass))
+        weights, error = _stand_ins(self._probability, coverage, max_models, self._seed)
+        rows = np.flatnonzero(weights)
         results = {
             self._candidates.label(self._models[row]): fit(
                 self.model(row), random_seed=[self._seed, row], progressbar=False
             )
-            for row in range(count)
+            for row in rows.tolist()
         }
         evidence = np.array([each.attrs["log_marginal_likelihood"] for each in results.values()])
-        if (gap := abs(evidence - self._scores[:count])).max() > 0.05:
+        if (gap := abs(evidence - self._scores[rows])).max() > 0.05:
             warn(
                 f"Fitted alone, the model {list(results)[gap.argmax()]} has a log marginal "
                 f"likelihood {gap.max():.2f} away from that in .models, so one is inaccurate."
             )
-        # This prior gives each model the probability that it has in the table.
-        prior = softmax(np.log(self._probability[:count]) - evidence)
+        # This prior gives each model its weight as its probability.
+        prior = softmax(np.log(weights[rows]) - evidence)
         result = average(results, prior, random_seed=self._seed)
         del result.attrs["log_marginal_likelihood"]  # which is that of the leading models alone
         result.attrs.update(self._overall_evidence())
-        result.attrs["coverage"] = covered = float(min(mass[count - 1], 1.0))
-        if covered < min(coverage, 0.99):
+        result.attrs["coverage"] = float(min(self._probability[rows].sum(), 1.0))
+        if error > _LARGEST_ERROR:
             warn(
-                f"The average is over the {count} leading models, which hold {covered:.1%} of the "
-                "probability, so it understates rare terms. Raise max_models in .average()."
+                f"The average rests on {len(rows)} leading models and stand-ins, so a term's "
+                f"probability in it may be off by {error:.2f}. Raise max_models in .average()."
             )
         return result
 
@@ -142,3 +144,22 @@ class Selection:
             f"{len(self._models):,} models, method={self.method!r}\n"
             f"Best optional terms ({how}): {best}\n" + table.to_string(float_format="{:.3f}".format)
         )
+
+
+def _stand_ins(
+    probability: np.ndarray, coverage: float, most: int, seed: int
+) -> tuple[np.ndarray, float]:
+    """A weight for each model, of which at most so many are not zero, and the error they leave."""
+    mass = np.cumsum(probability[probability > 0])
+    count = min(int(np.searchsorted(mass, coverage)) + 1, len(mass))
+    if count <= most:
+        return probability * (np.arange(len(probability)) < count), 0.0
+    drawn = most // 2
+    weights = probability * (np.arange(len(probability)) < most - drawn)
+    rest = mass[-1] - weights.sum()
+    if not drawn:
+        return weights, rest
+    # Leaving the rest out would understate every term that the leading models lack.
+    places = mass[-1] - rest * (np.arange(drawn) + np.random.default_rng(seed).random()) / drawn
+    np.add.at(weights, np.searchsorted(mass, places), rest / drawn)
+    return weights, rest / (2 * drawn**0.5)

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_slm as slm
-from tests.formula.helpers import N, table
+from tests.formula.helpers import N, ring, table
 
 DATA = table()
 
@@ -95,3 +95,15 @@ def test_the_pit_of_small_counts_is_uniform():
     data["y"] = rng.poisson(np.exp(0.3 * data["x"] - 0.5))
     pit = slm.cross_validate(*fitted("y ~ x", data, family="poisson"), size=1)["pit"]
     assert stats.kstest(pit, "uniform").pvalue > 0.01
+
+
+def test_what_would_mislead_is_refused():
+    with pytest.raises(ValueError, match="misclassification"):
+        slm.build_model("y ~ me(sick, 0.1)", DATA)
+    result, model = fitted("count ~ x", family="poisson")
+    with pytest.raises(ValueError, match="one scale"):
+        slm.plot_impacts({"a": result, "b": slm.add_impacts(result, model, scale="link")})
+    maps = [ring(), ring(reach=(1,))]
+    results = {k: fitted("y ~ x", W=W, id="tract")[0] for k, W in enumerate(maps)}
+    with pytest.raises(ValueError, match="share one W"):
+        slm.plot_map(slm.average(results), (5, 6), source=103, term="x", W=maps[0])

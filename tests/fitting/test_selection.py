@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import pymc_slm as slm
 from pymc_slm import select_variables
+from pymc_slm.selection.selection import _stand_ins
 from tests.fitting.regressions import KINDS, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The posterior has")
@@ -196,3 +197,13 @@ def test_stepwise_ends_where_no_step_lowers_dic():
 def test_bad_arguments(options, cause):
     with pytest.raises(ValueError, match=cause):
         select_variables("y ~ a + b", DATA, W, **options)
+
+
+def test_stand_ins_keep_the_probability_of_a_term_that_no_leading_model_has():
+    probability = 1 / np.arange(1, 5001) / (1 / np.arange(1, 5001)).sum()
+    holds = (np.arange(5000) >= 200) & (np.random.default_rng(0).random(5000) < 0.5)
+    found = [_stand_ins(probability, 0.999, 200, seed) for seed in range(200)]
+    shares = np.array([weights @ holds for weights, _ in found])
+    assert all(np.count_nonzero(weights) <= 200 for weights, _ in found)
+    assert shares.mean() == pytest.approx(probability @ holds, abs=4 * shares.std() / 200**0.5)
+    assert shares.std() < found[0][1]

@@ -115,10 +115,10 @@ def test_a_part_of_the_region_keeps_its_colours():
 
 
 @pytest.mark.filterwarnings("error")
-def test_values_without_ids_warn_of_reordered_shapes():
+def test_values_without_ids_refuse_reordered_shapes():
     shuffled = squares(id=[30, 10, 40, 20])
     for values in (field(range(4)), pd.Series(MEANS)):
-        with pytest.warns(UserWarning, match="no ids.*'id'"):
+        with pytest.raises(ValueError, match="no ids.*'id'"):
             plot_map(values, shuffled)
         with pytest.raises(ValueError, match="only numbered"):
             plot_map(values, shuffled, id="id")
