@@ -29,8 +29,8 @@ PAGE = """# Coverage in panels
 target is that 95% intervals cover the truth in 92% to 98% of them.
 
 The rows with unobserved areas come from half as many panels. They add a staggered treatment and a
-factor, and x and the start of treatment are alike among neighbours. The standard error of a coverage
-is 0.7 points from 1,000 panels, and 1 point from 500.
+factor, and x and the start of treatment are alike among neighbours. The standard error of a
+coverage is 0.7 points from 1,000 panels, and 1 point from 500.
 
 | Model | Coverage | Met |
 |---|---|---|
@@ -75,8 +75,8 @@ DESIGNS = [
     Design("sem", 2, ERRORS),
     Design("sem", 5, ERRORS, 0.1),
     Design("slm", 6, {"rho": 0.5}, unobserved=0.25),
-    Design("sdm", 6, {"rho": 0.5}, unobserved=0.25),
-    Design("sdm", 3, {"rho": 0.5}, unobserved=0.25, effects="iid(id) + fe(year)"),
+    Design("sdm", 3, {"rho": 0.5}, unobserved=0.25),
+    Design("sdm", 6, {"rho": 0.5}, unobserved=0.25, effects="iid(id) + fe(year)"),
 ]
 
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pymc_slm.formula.design import Design
 from pymc_slm.panel import Absorption, Correction, NickellCorrection, jacobian_correction
-from pymc_slm.panel.absent import AbsentCorrection
+from pymc_slm.panel.absent import AbsentCorrection, Leftover, Sandwich
 from pymc_slm.panel.nickell import NAMES
 from pymc_slm.terms import PanelRows
 from pymc_slm.terms.basis import sort_priors
@@ -29,7 +29,12 @@ def corrections_of(
     if limits is not None and design.spillovers is not None and isinstance(rows, PanelRows):
         effects = [] if absorption is None else [absorption.D]
         columns = sparse.hstack([*effects, design.spillovers.matrix], format="csr")
-        return [AbsentCorrection(columns, design.row_weights, rows.W, rows.absent, limits)]
+        leftover = Leftover(columns, design.row_weights, rows.W, rows.absent)
+        found.append(AbsentCorrection(leftover, limits))
+        if _is_least_squares(design):
+            Z, y = design.linear.projector, design.response.filled
+            found.append(Sandwich(leftover, limits, design.within(Z), y))
+        return found
     if absorption is None:
         return found
     W = rows.one_matrix if isinstance(rows, PanelRows) else None
@@ -42,14 +47,29 @@ def corrections_of(
     return found
 
 
+def _is_least_squares(design: Design) -> bool:
+    """Whether a projection gives the likelihood of rho. If not, its interval is a little wide."""
+    return bool(
+        set(design.effects) <= {design.fixed_effects, design.spillovers}
+        and design.response.known.sum() == design.rows.n_present
+        and _are_free(design, design.linear.projector.std(axis=0)).all()
+    )
+
+
+def _are_free(design: Design, sizes: np.ndarray | float) -> np.ndarray:
+    """The coefficients whose priors hardly hold them back, for columns of these sizes."""
+    priors = sort_priors(design.linear.priors)
+    unit = design.family.centre_and_unit(design.response)[1]
+    return priors.default | priors.flat | (priors.sd * np.where(sizes, sizes, 1) >= unit)
+
+
 def with_dummies(design: Design) -> Design:
     """Find the fixed effects among the regressors: of areas, of periods, and others if many."""
     rows, linear = design.rows, design.linear
     if design.arguments.allow_bias or not rows.are_areas or design.kind == "none":
         return design
     # A prior that holds coefficients back makes them random effects, which need no correction.
-    priors, unit = sort_priors(linear.priors), design.family.centre_and_unit(design.response)[1]
-    is_free = (priors.default | priors.flat | (priors.sd >= unit))[: len(linear.names)]
+    is_free = _are_free(design, 1.0)[: len(linear.names)]
     is_dummy = is_free & np.isin(linear.X, (0, 1)).all(axis=0)
     if not is_dummy.any():
         return design

@@ -14,8 +14,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dpstrf
 
+from pymc_slm.common import Value, Values
 from pymc_slm.common.memory import require_memory
-from pymc_slm.linalg import analyse
+from pymc_slm.fields import EXACT, Math
+from pymc_slm.linalg.cholesky import CholeskyFactor, analyse
 from pymc_slm.linalg.filter import Filter
 from pymc_slm.panel.corrections import TabulatedCorrection
 from pymc_slm.weights.stacked import Stacked
@@ -25,6 +27,8 @@ _REDUNDANT = 1e-8
 # Probes hold this many numbers. Where that is no whole basis they get random signs, whose error
 # moves rho by less than its sd over the root of their count.
 _NUMBERS, _FEWEST_PROBES = 8_000_000, 100
+# The peak of the likelihood is sought at this many points. Its excess is seldom a third of H.
+_GRID, _MOST_EXCESS = 4000, 0.5
 
 
 def spillovers(W: Stacked, absent: np.ndarray) -> sparse.csr_array:
@@ -43,51 +47,133 @@ def _normalised(columns: sparse.sparray, weights: np.ndarray | float = 1.0) -> s
     return sparse.csc_array(columns @ sparse.diags_array(1 / np.where(lengths, lengths, 1)))
 
 
+class Leftover:
+    """M, which takes the absent rows and some `columns` out of a vector, beside G = W A^-1."""
+
+    def __init__(
+        self, columns: sparse.csr_array, weights: np.ndarray, W: Stacked, absent: np.ndarray
+    ) -> None:
+        self.W, self.absent, self.weights = W, absent, weights
+        self._columns = _normalised(sparse.diags_array(1.0 * ~absent) @ columns, weights)
+        self._traces: dict[float, float] = {}
+
+    def __reduce__(self) -> tuple:
+        return Leftover, (self._columns, self.weights, self.W, self.absent)
+
+    @cached_property
+    def _factor(self) -> CholeskyFactor:
+        C, rank = self._columns, self._columns.shape[1]
+        gram = C.T @ sparse.diags_array(self.weights) @ C + _REDUNDANT * sparse.eye_array(rank)
+        lower = sparse.tril(gram, format="coo")
+        return analyse(rank, lower.row, lower.col).factor(lower.data)
+
+    def __call__(self, vectors: np.ndarray) -> np.ndarray:
+        fit = self._factor.solve(self._columns.T @ (self.weights[:, None] * vectors))
+        return (vectors - self._columns @ fit) * ~self.absent[:, None]
+
+    @cached_property
+    def _basis(self) -> np.ndarray:
+        rows, rank = self._columns.shape
+        return self._columns @ self._factor.draw(_probes(rank, rows))
+
+    @property
+    def rank(self) -> float:
+        return float((~self.absent).sum() - self.weights @ (self._basis**2).sum(axis=1))
+
+    @cached_property
+    def _maps(self) -> list[tuple[Filter, np.ndarray, np.ndarray]]:
+        """For each map some L and R, such that the columns take the sum of tr(L' A^-1 R)."""
+        found = []
+        for W, places in self.W.distinct:
+            right = self._basis[places].reshape(W.n, -1)
+            left = (self.weights[places][..., None] * self._basis[places]).reshape(W.n, -1)
+            if right.shape[1] > W.n:
+                left, right = np.eye(W.n), right @ left.T
+            found.append((W.curve.filter, left, W.sparse @ right))
+        return found
+
+    def trace(self, rho: float) -> float:
+        """tr(M G), for rho away from zero."""
+        if rho not in self._traces:
+            whole = (self.W.curve.filter.at(rho).inverse_diagonal()[~self.absent] - 1).sum() / rho
+            taken = (np.vdot(left, own.at(rho).solve(right)) for own, left, right in self._maps)
+            self._traces[rho] = float(whole - sum(taken))
+        return self._traces[rho]
+
+    def excess(self, rho: float) -> float:
+        """tr(M G (I - M) G)."""
+        system, probes = self.W.curve.filter.at(rho), _probes(self.W.n, self.W.n)
+        spread = self.W.sparse @ system.solve(probes - self(probes))
+        return float(np.vdot(probes, self.W.sparse @ system.solve(self(spread))))
+
+
+def _probes(size: int, rows: int) -> np.ndarray:
+    count = max(_NUMBERS // rows, _FEWEST_PROBES)
+    if size <= count:
+        return np.eye(size)
+    return np.random.default_rng(0).choice([-1.0, 1.0], (size, count)) / np.sqrt(count)
+
+
 class AbsentCorrection(TabulatedCorrection):
-    """With G = W (I - rho W)^-1 on the whole map, and P the projection on the `columns` of any
-    effects and of W_om, the score of rho is unbiased if its Jacobian has the slope
-    -tr((I - P) G_oo). The model, with y_m integrated out, has that of log|A| - log|A_mm|.
-    This is the difference.
+    """The score of rho is unbiased if its Jacobian has the slope -tr(M G).
+
+    The model, with y_m integrated out, has that of log|A| - log|A_mm|. This is the difference.
+    """
+
+    def __init__(self, leftover: Leftover, limits: tuple[float, float]) -> None:
+        super().__init__(leftover.W, limits)
+        self._leftover = leftover
+        self._among = Filter(leftover.W.sparse[leftover.absent][:, leftover.absent])
+
+    def _slope(self, rho: float) -> float:
+        among = self._among.slope(rho) if self._among.matrix.nnz else 0.0
+        return among - self._W.curve.filter.slope(rho) - self._leftover.trace(rho)
+
+
+class Sandwich(TabulatedCorrection):
+    """The variance J of rho's score falls short of its curvature H by `Leftover.excess`.
+
+    So the estimate has the variance J / H**2, and not 1 / H. Raising the likelihood of rho, with
+    the coefficients of Z and sigma integrated out, to the power H / J gives the posterior that.
     """
 
     def __init__(
-        self,
-        columns: sparse.csr_array,
-        weights: np.ndarray,
-        W: Stacked,
-        absent: np.ndarray,
-        limits: tuple[float, float],
+        self, leftover: Leftover, limits: tuple[float, float], Z: np.ndarray, y: np.ndarray
     ) -> None:
-        super().__init__(W, limits)
-        self._stacked, self._absent, self._weights = W, absent, weights
-        self._columns = _normalised(sparse.diags_array(1.0 * ~absent) @ columns, weights)
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_parts"}
-
-    @cached_property
-    def _parts(self) -> tuple[Filter, list[tuple[Filter, np.ndarray, np.ndarray]]]:
-        """W_mm, and for each map some L and R such that tr(P G) sums tr(L' (I - rho W)^-1 R)."""
-        C, rank = self._columns, self._columns.shape[1]
-        gram = C.T @ sparse.diags_array(self._weights) @ C + _REDUNDANT * sparse.eye_array(rank)
-        lower, count = sparse.tril(gram, format="coo"), max(_NUMBERS // C.shape[0], _FEWEST_PROBES)
-        signs = np.eye(rank) if rank <= count else _signs(rank, count)
-        basis = C @ (analyse(rank, lower.row, lower.col).factor(lower.data).draw(signs))
-        maps = []
-        for W, places in self._stacked.distinct:
-            right = basis[places].reshape(W.n, -1)
-            left = (self._weights[places][..., None] * basis[places]).reshape(W.n, -1)
-            if right.shape[1] > W.n:
-                left, right = np.eye(W.n), right @ left.T
-            maps.append((W.curve.filter, left, W.sparse @ right))
-        return Filter(self._W.sparse[self._absent][:, self._absent]), maps
+        super().__init__(leftover.W, limits)
+        self._leftover = leftover
+        self._columns = np.column_stack([Z, leftover.W.sparse @ y, y])
 
     def _slope(self, rho: float) -> float:
-        among, maps = self._parts
-        total = sum(np.vdot(left, each.at(rho).solve(right)) for each, left, right in maps)
-        total += (self._W.curve.filter.at(rho).inverse_diagonal()[self._absent] - 1).sum() / rho
-        return float(total + (among.slope(rho) if among.matrix.nnz else 0.0))
+        return -self._leftover.trace(rho)
 
+    @cached_property
+    def _regression(self) -> tuple[np.ndarray, float]:
+        """R of what M and Z leave of (W y, y), and the degrees of freedom."""
+        root, k = np.sqrt(self._leftover.weights)[:, None], self._columns.shape[1] - 2
+        left = self._leftover(self._leftover(self._columns))  # twice, for what the ridge leaves
+        Z, sides = np.split(root * left, [k], axis=1)
+        sizes = np.linalg.norm(root * self._columns[:, :k], axis=0) + 1e-300
+        basis, lengths, _ = np.linalg.svd(Z / sizes, full_matrices=False)
+        basis = basis[:, lengths > 10 * _REDUNDANT]
+        rest = sides - basis @ (basis.T @ sides)
+        return np.linalg.qr(rest, mode="r"), self._leftover.rank - basis.shape[1]
 
-def _signs(rank: int, count: int) -> np.ndarray:
-    return np.random.default_rng(0).choice([-1.0, 1.0], (rank, count)) / np.sqrt(count)
+    def _likelihood(self, rho: Value, math: Math) -> Value:
+        R, df = self._regression
+        squares = (R[0, 1] - rho * R[0, 0]) ** 2 + R[1, 1] ** 2
+        return super().__call__({"rho": rho}, math) - df / 2 * math.xp.log(squares)
+
+    @cached_property
+    def _peak(self) -> tuple[float, float]:
+        """The greatest likelihood, and the power."""
+        grid = np.linspace(1 / self._low, 1 / self._high, _GRID)[_GRID // 100 : -_GRID // 100]
+        heights = self._likelihood(grid, EXACT)
+        best = int(np.clip(heights.argmax(), 1, len(grid) - 2))
+        curvature = -np.diff(heights[best - 1 : best + 2], 2)[0] / (grid[1] - grid[0]) ** 2
+        share = self._leftover.excess(grid[best]) / curvature if curvature > 0 else 0.0
+        return heights[best], 1 / (1 - np.clip(share, -_MOST_EXCESS, _MOST_EXCESS))
+
+    def __call__(self, values: Values, math: Math) -> Value:
+        height, power = self._peak  # the last term keeps the marginal likelihood as it was
+        return (power - 1) * (self._likelihood(values["rho"], math) - height) + np.log(power) / 2

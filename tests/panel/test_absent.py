@@ -1,12 +1,14 @@
 """Areas with no row in a period, against dense algebra on the rows that there are."""
 
+from functools import partial
+
 import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg
+from scipy import linalg, optimize
 
 import pymc_slm as slm
 from pymc_slm.formula import design_of
@@ -22,7 +24,10 @@ FLAT = {"beta": pm.Flat.dist(), "gamma": pm.Flat.dist()}
 
 
 def exact_evidence(W, kind, factors, weighted, sigma, rho=0.0, lam=0.0):
-    """Up to a constant. It reads no response or covariate of the absent rows."""
+    """Up to a constant. It reads no response or covariate of the absent rows.
+
+    With no sigma, that is integrated out too, and tr(M G (I - M) G) comes second.
+    """
     whole, n = stacked(FULL, W), len(DATA)
     root = np.sqrt(DATA[["w"]].to_numpy()) if weighted else 1.0
     X = np.column_stack([DATA["x"], dummies(DATA, ["g"])[:, 1:]])
@@ -31,7 +36,7 @@ def exact_evidence(W, kind, factors, weighted, sigma, rho=0.0, lam=0.0):
     X = X if factors else np.column_stack([X, np.ones(n)])
     C = linalg.orth(root * (D if kind == "sem" else np.hstack([D, whole[:n, n:]])))
     spread = np.linalg.inv(np.eye(len(whole)) - lam * whole)[:n]
-    white = np.linalg.inv(np.linalg.cholesky(spread @ spread.T)) / sigma
+    white = np.linalg.inv(np.linalg.cholesky(spread @ spread.T)) / (sigma or 1)
     columns = white @ np.hstack([root * X, C])
     side = white @ (root * (DATA[["y"]] - rho * whole[:n, :n] @ DATA[["y"]].to_numpy()).to_numpy())
     logarithm = (
@@ -39,6 +44,11 @@ def exact_evidence(W, kind, factors, weighted, sigma, rho=0.0, lam=0.0):
     )
     total = np.trace(logarithm - C @ C.T @ logarithm) + np.linalg.slogdet(white)[1]
     squares = np.linalg.lstsq(columns, side)[1][0]
+    if sigma is None:
+        G, M = whole @ np.linalg.inv(np.eye(len(whole)) - rho * whole), np.zeros_like(whole)
+        M[:n, :n] = (np.eye(n) - C @ C.T) / root * np.transpose(root)
+        df = n - columns.shape[1]
+        return total - df / 2 * np.log(squares), np.trace(M @ G @ (G - M @ G))
     return total - (np.linalg.slogdet(columns.T @ columns)[1] + squares) / 2
 
 
@@ -61,6 +71,12 @@ def test_the_posterior_is_that_of_dense_algebra(kind, matrix, factors, weighted)
     points = grid.nlargest(60, "weight").iloc[::6]
     rows = points[[name for name in ("rho", "lam", "sigma") if name in grid]].to_dict("records")
     gaps = points["log_evidence"] - [exact_evidence(W, kind, factors, weighted, **r) for r in rows]
+    if "rho" in grid:
+        marginal = partial(exact_evidence, W, kind, factors, weighted, None)
+        peak = optimize.minimize_scalar(lambda rho: -marginal(rho)[0], bounds=(-0.9, 0.9)).x
+        curvature = -np.diff([marginal(peak + step)[0] for step in (-1e-3, 0, 1e-3)], 2)[0] / 1e-6
+        power = curvature / (curvature - marginal(peak)[1])
+        gaps -= [(power - 1) * marginal(rho)[0] for rho in points["rho"]]
     assert np.ptp(gaps) < 1e-3 < np.ptp(points["log_evidence"])
 
 
@@ -120,7 +136,7 @@ def test_dropped_rows_are_absent_rows():
 
 
 def test_pymc_gives_the_density_that_inla_integrates():
-    model = build("x + iid(id)", DATA, W, "sdm")
+    model = build("x", DATA, W, "sdm")
     latent, point = slm.reader.read_model(model), random_point(model)
     theta = slm.lgm.Point(np.array([[point[hyper.name] for hyper in latent.hypers]]))
     ours = latent.log_joint(theta, lambda block: point[block.name][None])
