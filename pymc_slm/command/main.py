@@ -33,7 +33,8 @@ _EXPRESSIONS = {
     "zero": 'the covariates of extra zeros, as in "~ x"',
     "case_weights": "a column or an expression",
 }
-_MODEL = ("kind", "family", "id", "time", "dynamic", "lag_intercept", "missing", *_EXPRESSIONS)
+_MODEL: tuple[str, ...] = ("kind", "family", "id", "time", "dynamic", "lag_intercept", "missing")
+_MODEL += ("absent", "allow_bias", *_EXPRESSIONS)
 _FLAGS = "|".join([*_MODEL, "sheet", "layer", "decimal", "style", "values", "method", "corrected"])
 
 
@@ -60,8 +61,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--time", metavar="COLUMN", help="the periods of a panel")
     add("--dynamic", action="store_true", help="add the response of the period before")
-    add("--corrected", action="store_true", help="remove the bias of fe() under --method ml")
-    add("--lag-intercept", action="store_true", help="for islands and unstandardised weights")
+    choices = ["unobserved", "nonexistent"]
+    add("--absent", choices=choices, default=choices[0], help="an area with no row in a period")
+    add("--allow-bias", action="store_true", help="leave dummies such as C(id) uncorrected")
+    either = argparse.BooleanOptionalAction
+    add(
+        "--corrected", action=either, help="remove the bias of fe() under --method ml (the default)"
+    )
+    add("--lag-intercept", action=either, help="by default, wherever W's row sums vary")
     add("--missing", choices=["error", "drop"], default="error", help="for missing covariates")
     for name, text in _EXPRESSIONS.items():
         add(f"--{name.replace('_', '-')}", metavar="TEXT", help=text)
@@ -98,10 +105,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _tell(level: str, message: object) -> None:
     """Remedies name Python's arguments, which are options here."""
+    message = re.sub(r"\b(lag_intercept|corrected)=False", r"--no-\1", str(message))
     text = re.sub(
         rf"\b({_FLAGS})=(?:True\b|[\"']?([\w-]+|(?<=[\"'])[.,])[\"']?)?",
         lambda found: f"--{found[1].replace('_', '-')} {found[2] or ''}".strip(),
-        str(message),
+        message.replace("--no-lag_", "--no-lag-"),
     )
     print(f"pymc-slm: {level}: {text}", file=sys.stderr)
 
@@ -131,21 +139,22 @@ def _report(
 ) -> None:
     design = design_of(model)
     response, is_empty = design.response, without_exposure(design.response)
-    is_missing = ~(response.known | response.limited | is_empty)
+    is_missing = ~(response.known | response.limited | is_empty | design.rows.absent)
     notes = {
-        "left out for missing covariates": (rows - len(design.rows)) * (not options.dynamic),
+        "left out for missing covariates": (rows - design.rows.n_present) * (not options.dynamic),
         "with no exposure, which say nothing": int(is_empty.sum()),
         "censored": int(response.limited.sum()),
         "with a missing response, which is predicted": int(is_missing.sum()),
+        "absent, whose areas still spill over": design.rows.n_absent,
     }
     print(
         f"{options.formula}\nKind {design.kind}, family {design.family.name}, "
         f"by {options.method.upper()}"
     )
-    sizes = f"{len(design.rows):,} rows in {len(design.rows.map[0]):,} areas"
+    sizes = f"{design.rows.n_present:,} rows in {len(design.rows.map[0]):,} areas"
     print("; ".join([sizes, *(f"{count:,} {what}" for what, count in notes.items() if count)]))
     if options.method == "ml":
-        found = maximum_likelihood(model, corrected=options.corrected or None)
+        found = maximum_likelihood(model, corrected=options.corrected)
         print(f"\n{found.summary().to_string(float_format='{:.5g}'.format)}\n")
         print(f"Log-likelihood {found.log_likelihood:.2f}, AIC {found.aic:.2f}")
     else:

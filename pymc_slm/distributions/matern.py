@@ -41,6 +41,7 @@ class Matern(FieldDistribution):
             raise TypeError(
                 f"mesh must be made by slm.Mesh(points), not be a {type(mesh).__name__}."
             )
+        mesh.plane.require_unit("the range, on this Mesh,")
         return field_variable(MeshField(mesh), (range,), **kwargs)
 
     @staticmethod

@@ -13,7 +13,7 @@ from pymc_slm.fields import MeshField
 from pymc_slm.formula.recipe import MESH, Recipe
 from pymc_slm.formula.resolution import Pilot, working_residuals
 from pymc_slm.mesh import Mesh, Plane, lattices
-from pymc_slm.mesh.coordinates import CRS, warn_of_degrees
+from pymc_slm.mesh.coordinates import CRS
 from pymc_slm.mesh.core import BORDER, fitted_mesh, frame_of, length
 from pymc_slm.terms import TERMS, Call, MaternTerm, Source
 from pymc_slm.terms.matern import coordinates
@@ -62,7 +62,7 @@ class Meshes:
     def _chosen(self, call: Call) -> Mesh:
         given, crs = coordinates(call, self.source)
         options = call.options(_USAGE, len(call.arguments), max_edge=None, border=None, crs=None)
-        plane = Plane.around(given, crs or self._crs(call, given, options["crs"]))
+        plane = Plane.around(given, crs) if crs else self._plane(call, given, **options)
         points = plane.flat(given)
         frame = frame_of(points)
         sites = lattices.distinct(unit := frame.inward(points))
@@ -82,20 +82,17 @@ class Meshes:
         edges = lattices.affordable(sites, edges, border, self._most_vertices(call, is_precise))
         return fitted_mesh(plane, points, edges, border, pilot.longest_to_predict_in)
 
-    def _crs(self, call: Call, points: np.ndarray, stated: CRS) -> CRS:
-        """As stated, or else that of a column of geometry which holds these very points."""
-        if stated and re.search(r"(^|[\W_])lat(itude)?($|[\W_])", call.arguments[0], re.I):
+    def _plane(self, call: Call, points: np.ndarray, crs: CRS, **lengths: object) -> Plane:
+        """By the stated CRS, or else that of a column of geometry which holds these very points."""
+        if crs and re.search(r"(^|[\W_])lat(itude)?($|[\W_])", call.arguments[0], re.I):
             raise ValueError(f"{call.text} has the latitude first. Give the longitude first.")
-        if stated is not None:
-            return stated or None
+        if crs is not None:
+            return Plane.around(points, crs or None)
         for _, column in self.table.items():
-            crs = column.array.crs if column.dtype.name == "geometry" else None
-            if crs and np.allclose(column.array.bounds[:, :2], points, rtol=0, atol=1e-6):
-                return crs
-        text = f"matern({', '.join(call.arguments)}, crs="
-        remedy = f"Write {text}'EPSG:4326') to project them, or {text}False) if they are not."
-        warn_of_degrees(points, call.arguments, remedy)
-        return None
+            own = column.array.crs if column.dtype.name == "geometry" else None
+            if own and np.allclose(column.array.bounds[:, :2], points, rtol=0, atol=1e-6):
+                return Plane.around(points, own)
+        return Plane.of_bare(points, call.arguments, **lengths)
 
     def _most_vertices(self, call: Call, is_precise: bool) -> float:
         copies = sum(_key(other) == _key(call) for other in self.recipe.effects)

@@ -22,7 +22,6 @@ from pymc_slm.mesh.coordinates import (
     extent,
     read_points,
     require_inside,
-    warn_of_degrees,
 )
 from pymc_slm.mesh.core import length
 from pymc_slm.terms.tables import as_table
@@ -114,7 +113,12 @@ def point_pattern(
             "Check that both are in the same units, and not in kilometres and metres."
         )
     if system.crs is None and crs is None:
-        warn_of_degrees(corners, coords, "Pass crs='EPSG:4326', or crs=False if they are not.")
+        plane = Plane.of_bare(corners, coords, cell=cell)
+        system = Plane(plane.crs)
+        if any(str(key).startswith("range") for key in priors or ()):
+            plane.require_unit("the prior of the range")
+    if crs is False and mesh is None:  # or the term would judge the columns' names for itself
+        formula = re.sub(r"(\bmatern\((?:(?!mesh\s*=)[^()])*)\)", r"\1, crs=False)", formula)
 
     given = None if covariates is None else as_table(covariates)
     used = _used_columns(formula, points, given, coords)

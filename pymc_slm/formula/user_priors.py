@@ -17,7 +17,7 @@ from pymc_slm.families import FAMILIES
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.syntax import spelling
 from pymc_slm.priors.given import Prior
-from pymc_slm.terms import INTERCEPT, KINDS, Linear
+from pymc_slm.terms import INTERCEPT, KINDS, Linear, MaternTerm
 from pymc_slm.terms.dynamic import LAGS
 from pymc_slm.weights.ids import show
 
@@ -54,6 +54,12 @@ def read_priors(design: Design) -> dict[str, Value]:
                 "Keep one."
             )
     _refuse_misnamed_scales(design, priors, scales)
+    for term in design.effects:
+        own = (each.name for each in term.parameters(design.family, design.response))
+        if any(name.startswith("range") and name in priors for name in own):
+            for factor in getattr(term, "factors", [term]):
+                if isinstance(factor, MaternTerm):
+                    factor.mesh.plane.require_unit(f"the prior of the range of {factor.text}")
     return {key: _checked(key, value) for key, value in priors.items()}
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 from pymc_slm.formula import Design
 from pymc_slm.formula.covariates import offset_codes
 from pymc_slm.formula.fingerprints import TOLERANCE, fingerprints
+from pymc_slm.formula.places import matern_terms
 from pymc_slm.formula.syntax import spelling
 from pymc_slm.results import check_result, json_attr, response_digest
 from pymc_slm.results.storage import safe_labels
@@ -55,11 +56,11 @@ def check_fit_of(result: xr.DataTree, design: Design) -> None:
         raise ValueError(
             "The result is not a fit of this model: they differ in their "
             f"{' and '.join(what for what, equal in same.items() if not equal)}."
-            + _earlier_defaults(design)
+            + _earlier_defaults(result, design)
         )
 
 
-def _earlier_defaults(design: Design) -> str:
+def _earlier_defaults(result: xr.DataTree, design: Design) -> str:
     """Where today's defaults built another model than an earlier release did, how to get that."""
     # Taking absent rows off the map can leave islands, and so lag the intercept.
     may_lag = -1 in design.linear.lagged or design.spillovers is not None
@@ -71,6 +72,13 @@ def _earlier_defaults(design: Design) -> str:
             map(_has_dates, design.effects)
         ),
     }
+    if "fingerprints" not in result.attrs and (then := json_attr(result, "design_checksums")):
+        is_other = not np.allclose(then[:2], design.checksums()[:2], rtol=1e-11, atol=0)
+        changed |= {
+            "weights made with great_circle=False, if from longitudes and latitudes": is_other
+            and not design.rows.n_absent,
+            "crs=False": any(term.mesh.plane.projection for term in matern_terms(design)),
+        }
     if not (needed := " and ".join(text for text, applies in changed.items() if applies)):
         return ""
     return f" If an earlier release fitted it from the same call, build the model with {needed}."

@@ -5,13 +5,16 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from importlib.util import find_spec
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from pymc_slm.common import warn
+from pymc_slm.weights.degrees import named_angles
 from pymc_slm.weights.ids import show
 
 # An array or table of two columns, or GeoPandas points.
@@ -23,6 +26,8 @@ type CRS = Any
 
 # At this distance from its centre, in km, the projection is 3% off.
 _FARTHEST = 3100
+_KM_A_DEGREE = 111.2
+_CHOICE = "Give crs='EPSG:4326' for km on the globe, or crs=False for the coordinates as they are."
 _DEGREE_NAMES = re.compile(r"(^|[\W_])(lon|long|lng|longitude|lat|latitude)($|[\W_])", re.I)
 
 
@@ -32,6 +37,7 @@ class Plane:
 
     crs: CRS = None  # of the coordinates as given
     projection: CRS = None  # Lambert's azimuthal one, which keeps areas
+    is_assumed: bool = False  # whether only the columns' names say that they are angles
 
     @classmethod
     def around(cls, points: np.ndarray, crs: CRS) -> Self:
@@ -53,6 +59,30 @@ class Plane:
                 "some distances by more than 3%. Fit smaller regions one at a time."
             )
         return plane
+
+    @classmethod
+    def of_bare(cls, points: np.ndarray, names: Sequence[str], **lengths: object) -> Self:
+        """For coordinates with no CRS, and any `lengths` that the user gave with them."""
+        if (order := named_angles(names, points) if len(names) == 2 else None) is None:
+            _warn_of_degrees(points, names if len(names) == 2 else ())
+            return cls()
+        if order != [0, 1]:
+            raise ValueError(f"{names[0]} is the latitude. Give the longitude first, or crs=False.")
+        if find_spec("pyproj") is None:
+            raise ValueError("Longitudes and latitudes need pymc-slm[geo], or else crs=False.")
+        plane = replace(cls.around(points, "EPSG:4326"), is_assumed=True)
+        degrees = np.hypot(*np.ptp(plane.flat(points), axis=0)) / _KM_A_DEGREE
+        for name, value in lengths.items():  # one far longer than the map is not in degrees
+            if isinstance(value, Real) and value < 4 * degrees:
+                plane.require_unit(f"{name}={value}")
+        return plane
+
+    def require_unit(self, what: str) -> None:
+        if self.is_assumed:
+            raise ValueError(
+                f"The coordinates are named as longitude and latitude. Is {what} in km or in "
+                f"degrees? {_CHOICE}"
+            )
 
     @property
     def unit(self) -> str:
@@ -215,7 +245,7 @@ def crs_of(region: Region) -> CRS:
     return getattr(region, "crs", None)
 
 
-def warn_of_degrees(points: np.ndarray, names: Sequence[str], remedy: str) -> None:
+def _warn_of_degrees(points: np.ndarray, names: Sequence[str]) -> None:
     """Small numbers that stay well away from zero are seldom anything else."""
     low, high = points.min(axis=0), points.max(axis=0)
     size = np.maximum(-low, high)
@@ -225,7 +255,7 @@ def warn_of_degrees(points: np.ndarray, names: Sequence[str], remedy: str) -> No
     if are_angles and (are_named or is_away):
         warn(
             f"The coordinates ({extent(points)}) look like degrees, and are taken as they are: but "
-            f"a degree of longitude is shorter than one of latitude. {remedy}"
+            f"a degree of longitude is shorter than one of latitude. {_CHOICE}"
         )
 
 

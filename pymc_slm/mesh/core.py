@@ -22,7 +22,6 @@ from pymc_slm.mesh.coordinates import (
     read_points,
     refuse_outside,
     require_inside,
-    warn_of_degrees,
 )
 from pymc_slm.mesh.elements import Elements, delaunay
 from pymc_slm.mesh.lattices import Frame, Vertices
@@ -42,7 +41,8 @@ class Mesh:
     Parameters
     ----------
     points : (n, 2) array, table with columns x and y, or GeoPandas points
-        Longitudes and latitudes with a CRS are projected, and all lengths are then in km.
+        Longitudes and latitudes, known by a CRS or by their columns' names, are projected, and all
+        lengths are then in km.
     boundary : polygon, GeoPandas polygons or table of corners, optional
         The study region, which may have holes. Triangles are small all over it, and every point
         must be in it. The field goes on beyond it, so it does not block correlation.
@@ -93,8 +93,7 @@ class Mesh:
         self.plane = Plane.around(given, own or crs or None)
         if own is None and crs is None:
             names = [str(name) for name in getattr(points, "columns", ())]
-            remedy = "Pass crs='EPSG:4326' to project them, or crs=False if they are not."
-            warn_of_degrees(given, names if len(names) == 2 else [], remedy)
+            self.plane = Plane.of_bare(given, names, max_edge=max_edge, border=border)
         self.points = spanned = self.plane.flat(given)
         if boundary is not None:
             self.boundary = self.plane.shape(boundary, "boundary")

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from pymc_slm.common import warn
-from pymc_slm.weights import distances, edges, geometry, operands, values
+from pymc_slm.weights import degrees, distances, edges, geometry, operands, values
 from pymc_slm.weights import links as matrices
 from pymc_slm.weights.files import writing
 from pymc_slm.weights.ids import IdTable, Labels, as_labels, make_ids, match_ids, show
@@ -146,16 +146,18 @@ class Weights:
         *,
         ids: str | Labels | None = None,
         style: str | None = None,
-        great_circle: bool = False,
+        great_circle: bool | None = None,
     ) -> "Weights":
         """Link each point to the `k` others nearest to it. The links are not symmetric.
 
         `points` is a GeoDataFrame of points, or a table or array of coordinates. With
         `great_circle` those are longitudes and latitudes, and distances are in km on the globe.
+        That is the default under a geographic CRS, and for columns named like lon and lat.
 
         >>> Weights.knn(sales[["x", "y"]], k=6)
         """
-        return cls(geometry.nearest(points, k, great_circle), geometry.ids_of(points, ids), style)
+        own, on_globe = degrees.settled(points, ids, great_circle, None)
+        return cls(geometry.nearest(own, k, on_globe), geometry.ids_of(points, ids), style)
 
     @classmethod
     def distance_band(
@@ -165,13 +167,16 @@ class Weights:
         *,
         ids: str | Labels | None = None,
         style: str | None = None,
-        great_circle: bool = False,
+        great_circle: bool | None = None,
     ) -> "Weights":
         """Link the points that are at most `radius` apart, in the units of their coordinates.
 
+        On the globe that is km. The other arguments are those of `knn`.
+
         >>> Weights.distance_band(sales[["x", "y"]], radius=500)
         """
-        links = geometry.within(points, radius, great_circle)
+        own, on_globe = degrees.settled(points, ids, great_circle, radius)
+        links = geometry.within(own, radius, on_globe)
         return cls(links, geometry.ids_of(points, ids), style)
 
     @classmethod
@@ -183,7 +188,7 @@ class Weights:
         *,
         ids: str | Labels | None = None,
         style: str | None = None,
-        great_circle: bool = False,
+        great_circle: bool | None = None,
     ) -> "Weights":
         """Weights distance ** -power up to `radius`, or between all pairs. The style is "row".
 
@@ -191,7 +196,8 @@ class Weights:
 
         >>> Weights.inverse_distance(towns[["lon", "lat"]], 2, radius=50, great_circle=True)
         """
-        links = distances.inverse(points, power, radius, great_circle)
+        own, on_globe = degrees.settled(points, ids, great_circle, radius)
+        links = distances.inverse(own, power, radius, on_globe)
         return cls(cls(links, geometry.ids_of(points, ids), "raw"), style=style or "row")
 
     @classmethod
@@ -204,7 +210,7 @@ class Weights:
         radius: float | None = None,
         ids: str | Labels | None = None,
         style: str | None = None,
-        great_circle: bool = False,
+        great_circle: bool | None = None,
     ) -> "Weights":
         """Weights K(distance / bandwidth) up to the bandwidth. The style is "row".
 
@@ -214,7 +220,8 @@ class Weights:
 
         >>> Weights.kernel(sales[["x", "y"]], 500, "gaussian", radius=1500)
         """
-        links = distances.kernel(points, bandwidth, function, radius, great_circle)
+        own, on_globe = degrees.settled(points, ids, great_circle, radius or bandwidth)
+        links = distances.kernel(own, bandwidth, function, radius, on_globe)
         return cls(cls(links, geometry.ids_of(points, ids), "raw"), style=style or "row")
 
     # The matrices and the index are handed out as shallow copies of read-only arrays, because

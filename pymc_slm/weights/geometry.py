@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pymc_slm.common import warn
 from pymc_slm.weights.dateline import circumference_of
-from pymc_slm.weights.ids import ID_LIKE, IdTable, Labels, make_ids, show
+from pymc_slm.weights.ids import IdTable, Labels, make_ids, show
 from pymc_slm.weights.limits import check_size
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ def _is_number(value: object) -> bool:
 
 def nearest(points: Points, k: int, great_circle: bool = False) -> sparse.csr_array:
     """Links from each point to the k nearest others. Coincident points are nearest of all."""
-    tree = _tree(points, great_circle)
+    tree = tree_of(points, great_circle)
     n = tree.n
     if not isinstance(k, Integral) or isinstance(k, bool) or not 1 <= k < n:
         raise ValueError(f"k must be an integer from 1 to {n - 1} for {n:,} points, not {k!r}.")
@@ -130,7 +130,7 @@ def pairs_within(
     points: Points, radius: float | None, great_circle: bool
 ) -> tuple[int, np.ndarray, np.ndarray]:
     """The number of points, each pair at most `radius` apart, and their distances."""
-    tree, reach = _tree(points, great_circle), np.inf
+    tree, reach = tree_of(points, great_circle), np.inf
     if radius is not None and radius != np.inf:
         check_positive("radius", radius)
         chord = 2 * _EARTH * np.sin(min(radius / _EARTH, np.pi) / 2) if great_circle else radius
@@ -161,15 +161,20 @@ def _stretched(distance: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
     return distance + slack
 
 
-def _tree(points: Points, great_circle: bool) -> "KDTree":
+def tree_of(points: Points, great_circle: bool) -> "KDTree":
     from scipy.spatial import KDTree
 
-    crs = None
+    if not great_circle:
+        return KDTree(coordinates_of(points))
+    if hasattr(type(points), "geometry") and (shapes := cast(Shapes, points)).crs:
+        return KDTree(_on_sphere(coordinates_of(shapes.to_crs("EPSG:4326")), ()))
+    return KDTree(_on_sphere(coordinates_of(points), getattr(points, "columns", ())))
+
+
+def coordinates_of(points: Points) -> np.ndarray:
     if hasattr(type(points), "geometry"):
         shapes = _shapes(points, ("Point",), "For polygons, pass frame.centroid.")
-        if great_circle and shapes.crs:
-            shapes = shapes.to_crs("EPSG:4326")
-        coordinates, crs = np.column_stack([shapes.x, shapes.y]), shapes.crs
+        coordinates = np.column_stack([shapes.x, shapes.y])
     else:
         try:
             coordinates = np.array(points, dtype=float)
@@ -181,18 +186,7 @@ def _tree(points: Points, great_circle: bool) -> "KDTree":
         raise ValueError(f"Coordinates must have a row for each point, not {coordinates.shape}.")
     if (bad := np.flatnonzero(~np.isfinite(coordinates).all(axis=1))).size:
         raise ValueError(f"Coordinates are missing at positions {show(bad)}. Remove those rows.")
-    names = getattr(points, "columns", ())
-    if coordinates.shape[1] > 2 and (keys := [n for n in names if ID_LIKE.search(str(n))]):
-        warn(f"The column {keys[0]!r} counts as a coordinate. If it holds ids, pass it as ids=.")
-    if great_circle:
-        return KDTree(_on_sphere(coordinates, () if crs else names))
-    if crs.is_geographic if crs else _look_like_degrees(coordinates, names):
-        warn(
-            f"The coordinates {'are' if crs else 'seem to be'} in degrees, so distances are too, "
-            "and east-west ones are overstated. Pass great_circle=True, or project the points "
-            "first, as with frame.to_crs(frame.estimate_utm_crs())."
-        )
-    return KDTree(coordinates)
+    return coordinates
 
 
 def _on_sphere(degrees: np.ndarray, names: Labels) -> np.ndarray:
@@ -206,14 +200,3 @@ def _on_sphere(degrees: np.ndarray, names: Labels) -> np.ndarray:
     lon, lat = np.radians((degrees[:, 0] + 180) % 360 - 180), np.radians(degrees[:, 1])
     ring = np.where(abs(degrees[:, 1]) == 90, 0, np.cos(lat))
     return _EARTH * np.column_stack([ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)])
-
-
-def _look_like_degrees(coordinates: np.ndarray, names: Labels) -> bool:
-    reach = np.abs(coordinates).max(axis=0)
-    if len(reach) != 2 or reach.min() > 90 or reach.max() > 360:
-        return False
-    if any(str(name).lower() in ("lat", "latitude") for name in names):
-        return True
-    # Simulated points and grid cells start near the origin, or are whole numbers.
-    far = np.abs(coordinates).max(axis=1).min() > 10 and np.ptp(coordinates, axis=0).max() < 75
-    return bool(far and (coordinates != np.rint(coordinates)).any())

@@ -228,14 +228,33 @@ def test_angles_are_projected_to_kilometres(west):
         ("geometry", shapes),
         ("lon, lat", shapes),
         ("lon, lat, crs='EPSG:4326'", data),
+        ("lon, lat", data),
     ]:
         model = slm.build_model(f"value ~ matern({term}, max_edge=15)", table)
         points = design_of(model).effects[0].points
         assert np.allclose(np.hypot(*np.diff(points, axis=0).T) * 1000, geodesic, rtol=1e-3)
     with pytest.warns(UserWarning, match="look like degrees"):
-        slm.Mesh(data[["lon", "lat"]], max_edge=15)
-    with pytest.warns(UserWarning, match="look like degrees"):
-        slm.build_model("value ~ matern(lon, lat, max_edge=15)", data)
+        slm.Mesh(data[["lon", "lat"]].to_numpy(), max_edge=15)
+    for call in (
+        lambda: slm.Mesh(data[["lon", "lat"]], max_edge=0.1),
+        lambda: slm.Matern.dist(mesh=slm.Mesh(data[["lon", "lat"]], max_edge=15), range=1.0),
+        lambda: slm.build_model(
+            "value ~ matern(lon, lat, max_edge=15)", data, priors={"range_matern_lon_lat": 1}
+        ),
+    ):
+        with pytest.raises(ValueError, match="in km or in degrees.*crs='EPSG:4326'.*crs=False"):
+            call()
+
+
+@pytest.mark.parametrize("crs", [None, False])
+def test_a_pattern_in_named_degrees_is_in_km_unless_told_otherwise(crs):
+    events = pd.DataFrame({"lon": 10 + DATA.x / 10, "lat": 60 + DATA.y / 10})
+    window = shapely.multipoints(events.to_numpy()).envelope
+    options = {"window": window, "coords": ("lon", "lat"), "crs": crs}
+    design = design_of(slm.point_pattern("~ matern(lon, lat)", events, **options))
+    degree = 1 if crs is False else 111.4 * 55.7  # km at 60 north
+    assert design.table["cell_area"].sum() == pytest.approx(window.area * degree, rel=0.01)
+    assert (design.effects[0].mesh.plane.projection is None) == (crs is False)
 
 
 def test_new_points_may_have_another_crs():

@@ -68,17 +68,46 @@ def test_grids_at_any_origin(step, origin, dtype):
         Weights.knn(grid, 3)
 
 
+NORTH = POINTS * [4, 2] + [10, 62]
+
+
 @pytest.mark.parametrize(
     "points",
     [
-        geopandas.GeoSeries(shapely.points(POINTS), crs=4326),
-        pd.DataFrame(POINTS, columns=["lon", "lat"]),
-        POINTS + [-71, 42],
+        geopandas.GeoSeries(shapely.points(NORTH), crs=4326),
+        pd.DataFrame(NORTH, columns=["lon", "lat"]),
+        pd.DataFrame(NORTH[:, ::-1], columns=["decimalLatitude", "decimalLongitude"]),
     ],
 )
-def test_degrees_warn(points):
+def test_known_degrees_are_on_the_globe(points):
+    lon, lat = np.radians(NORTH).T
+    cosines = np.outer(np.sin(lat), np.sin(lat))
+    cosines += np.outer(np.cos(lat), np.cos(lat)) * np.cos(lon[:, None] - lon)
+    nearest = np.sort(np.argsort(-cosines)[:, 1:4])
+    assert_array_equal(np.nonzero(Weights.knn(points, 3).sparse.toarray())[1], nearest.ravel())
+    flat = Weights.knn(points, 3, great_circle=False)
+    assert flat == Weights.knn(NORTH - [10, 62], 3) != Weights.knn(points, 3)
+
+
+def test_a_radius_beside_degrees_is_in_km_or_is_asked_about():
+    shapes = geopandas.GeoSeries(shapely.points(NORTH), crs=4326)
+    assert Weights.distance_band(shapes, 50) == Weights.distance_band(NORTH, 50, great_circle=True)
+    with pytest.raises(ValueError, match="Is that in degrees.*great_circle"):
+        Weights.distance_band(shapes, 0.5)
+    with pytest.raises(ValueError, match="in km or in degrees.*great_circle"):
+        Weights.kernel(pd.DataFrame(NORTH, columns=["lon", "lat"]), 50)
+
+
+def test_unnamed_degrees_warn():
     with pytest.warns(UserWarning, match="degrees"):
-        Weights.knn(points, 3)
+        Weights.knn(POINTS + [-71, 42], 3)
+
+
+def test_ids_are_no_coordinate():
+    table = pd.DataFrame(POINTS, columns=["x", "y"]).assign(id=np.arange(len(POINTS)))
+    assert Weights.knn(table, 3, ids="id") == Weights.knn(POINTS, 3)
+    with pytest.raises(ValueError, match="'id' would count as a coordinate"):
+        Weights.knn(table, 3)
 
 
 def test_bad_input_is_named(monkeypatch):

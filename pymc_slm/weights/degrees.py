@@ -1,0 +1,81 @@
+"""Whether points are on the globe, and which columns of a table are their coordinates."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from pymc_slm.common import warn
+from pymc_slm.weights.geometry import Points, coordinates_of, tree_of
+from pymc_slm.weights.ids import ID_LIKE, Labels
+
+_CHOICE = "Pass great_circle=True for km on the globe, or False for the coordinates as they are."
+
+
+def named_angles(names: Iterable[object], values: np.ndarray) -> list[int] | None:
+    """Where the longitude and the latitude are, if columns are so named and their values fit."""
+    words = [set(re.findall("[a-z]+", _spaced(str(name)))) for name in names]
+    east = [j for j, own in enumerate(words) if own & {"lon", "long", "lng", "longitude"}]
+    north = [j for j, own in enumerate(words) if own & {"lat", "latitude"}]
+    if len(east) != 1 or len(north) != 1 or east == north:
+        return None
+    return east + north if (np.abs(values[:, east + north]) <= (360, 90)).all() else None
+
+
+def _spaced(name: str) -> str:
+    return re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()
+
+
+def settled(
+    points: Points, ids: str | Labels | None, great_circle: bool | None, length: float | None
+) -> tuple[Points, bool]:
+    """The points, and whether distances are on the globe. `length` is any radius or bandwidth."""
+    if great_circle not in (None, True, False):
+        raise TypeError(f"great_circle must be True or False, not {great_circle!r}.")
+    is_table = isinstance(points, pd.DataFrame) and not hasattr(type(points), "geometry")
+    if isinstance(points, pd.DataFrame) and is_table and points.shape[1] > 2:
+        points = points.drop(columns=[ids] if isinstance(ids, str) else [], errors="ignore")
+        if keys := [name for name in points if points.shape[1] > 2 and ID_LIKE.search(str(name))]:
+            raise ValueError(
+                f"The column {keys[0]!r} would count as a coordinate. Name it with ids=, or if it "
+                "is one, pass an array."
+            )
+    if great_circle is not None:
+        return points, bool(great_circle)
+    if crs := getattr(points, "crs", None) if not is_table else None:
+        if crs.is_geographic and isinstance(length, int | float) and 0 < length < 180:
+            _refuse_degrees(points, length)
+        return points, crs.is_geographic
+    values = coordinates_of(points)
+    if is_table and (order := named_angles(getattr(points, "columns", ()), values)):
+        if values.shape[1] > 2:
+            raise ValueError(f"Other columns stand beside the longitude and latitude. {_CHOICE}")
+        if length is not None and length != np.inf:
+            raise ValueError(f"Is the distance {length} in km or in degrees? {_CHOICE}")
+        return values[:, order], True
+    if _look_like_degrees(values, getattr(points, "columns", ())):
+        warn(
+            f"The coordinates seem to be in degrees, which overstate east-west distances. {_CHOICE}"
+        )
+    return points, False
+
+
+def _refuse_degrees(points: Points, length: float) -> None:
+    """A length that as km would leave most points alone was probably meant in the CRS's unit."""
+    tree = tree_of(points, True)
+    if tree.n > 1 and length < np.median(tree.query(tree.data, 2)[0][:, 1]):
+        raise ValueError(
+            f"Most points have no other within {length} km. Is that in degrees? {_CHOICE}"
+        )
+
+
+def _look_like_degrees(coordinates: np.ndarray, names: Labels) -> bool:
+    reach = np.abs(coordinates).max(axis=0)
+    if len(reach) != 2 or reach.min() > 90 or reach.max() > 360:
+        return False
+    if any(str(name).lower() in ("lat", "latitude") for name in names):
+        return True
+    # Simulated points and grid cells start near the origin, or are whole numbers.
+    far = np.abs(coordinates).max(axis=1).min() > 10 and np.ptp(coordinates, axis=0).max() < 75
+    return bool(far and (coordinates != np.rint(coordinates)).any())
