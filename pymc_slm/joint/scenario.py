@@ -46,7 +46,7 @@ class Scenario:
         self.before = design.response
         if places is not None:
             pairs = zip(terms, self._terms(fitted), strict=True)
-            then = [term.restored(old, places, rows) for term, old in pairs]
+            then = [term.restored(old.projected_like(term), places, rows) for term, old in pairs]
             self.before = _restored(design.response, fitted.response, places)
         self._changes = [_change(a, b) for a, b in zip(now, then, strict=True)]
         self._growths: dict[Term, Growth | FreshErrors] = {

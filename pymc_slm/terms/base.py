@@ -133,6 +133,10 @@ class Term(ReadOnly, ABC):
         """The same values, projected on the rows of another table."""
         raise NotImplementedError
 
+    def projected_like(self, other: Self) -> Self:
+        """On the fitted rows, by the rule that `for_rows` used to make `other`."""
+        return self
+
     def combined(self, draws: np.ndarray) -> np.ndarray:
         """Its values, from the draws of its variables side by side."""
         return draws

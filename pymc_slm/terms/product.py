@@ -168,6 +168,10 @@ class Product(Random):
         x = covariate(self.cross, source)
         return replace(self, factors=factors, x=x, fitted=self if grown else None)
 
+    def projected_like(self, other: Self) -> Self:
+        pairs = zip(self.factors, other.factors, strict=True)
+        return replace(self, factors=tuple(own.projected_like(new) for own, new in pairs))
+
     def add(self, mean: Tensor, building: Building) -> Tensor:
         components, hint = self.components(building.values), self._hint(building)
         if len(self.factors) == 1:

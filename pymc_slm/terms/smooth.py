@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pymc_slm import fields
 from pymc_slm.common import Value, Values, warn
@@ -31,6 +32,8 @@ class Smooth(Effect):
     cycle: tuple[float, float] | None  # its start and its length
     clock: Clock | None
     dates: pd.Index | None
+    x: np.ndarray  # of the fitted rows
+    is_interpolated: bool = False
 
     suffix, takes_labels, may_repeat = "location", True, True
 
@@ -56,7 +59,7 @@ class Smooth(Effect):
         if bins or cycle:
             dates = None
         return cls(
-            call, levels, matrix, order, bool(options["scale"]), bool(bins), cycle, clock, dates
+            call, levels, matrix, order, bool(options["scale"]), bool(bins), cycle, clock, dates, x
         )
 
     @classmethod
@@ -77,11 +80,38 @@ class Smooth(Effect):
         return np.array([self.scale, *(self.cycle or ()), *self.levels])
 
     def for_rows(self, source: Source) -> Self:
-        x, levels = later_times(self.call, argument(self.call, source), self.clock), self.levels
+        x = later_times(self.call, argument(self.call, source), self.clock)
+        x = x if self.cycle is None else _wrapped(x, self.cycle)
+        if not self.binned:
+            return self._at(x)
+        if np.array_equal(np.sort(x), np.sort(self.x)):  # the fitted rows keep their fitted values
+            return self._at(self.levels[_bin_of(x, self.levels)])
+        return self._between_bins(x)
+
+    def projected_like(self, other: Self) -> Self:
+        return self._between_bins(self.x) if other.is_interpolated else self
+
+    def _between_bins(self, x: np.ndarray) -> Self:
+        """A bin's value is the curve's at its centre, and a line joins it to the next."""
+        count, width = len(self.levels), np.diff(self.levels).mean()
+        place = (x - self.levels[0]) / width
+        ends, weights = _line(place, np.floor(place))
         if self.cycle is not None:
-            x = _wrapped(x, self.cycle)
-        if self.binned:
-            x = levels[0] + _bin_of(x, levels) * np.ptp(levels) / (len(levels) - 1)
+            ends %= count
+        else:
+            # The end bins go on as the walk would, and over half a bin new values take over.
+            beyond = np.round(2 * abs(place - (count - 1) / 2) - count, _DIGITS).clip(0, 1)[:, None]
+            inner = place.clip(0, count - 1) if self.order == 1 else place
+            fitted, shares = _line(inner, np.floor(place).clip(0, count - 2))
+            ends = np.hstack([fitted, np.where(beyond > 0, ends, fitted)])
+            weights = np.hstack([(1 - beyond) * shares, beyond * weights])
+        term = self._at(self.levels[0] + width * ends.ravel())
+        entries = weights.ravel(), term.matrix.indices, ends.shape[1] * np.arange(len(x) + 1)
+        matrix = sparse.csr_array(entries, (len(x), len(term.levels)))
+        return replace(term, matrix=matrix, is_interpolated=True)
+
+    def _at(self, x: np.ndarray) -> Self:
+        levels = self.levels
         points, index = with_new_points(levels, x, SMALLEST_GAP[self.order])
         if len(points) > len(levels) and self.order == 2:
             wanted = np.append(x, _every_step(levels, points))
@@ -163,8 +193,13 @@ def _every_step(levels: np.ndarray, points: np.ndarray) -> np.ndarray:
     return levels[0] + step * np.arange(np.ceil(first), np.floor(last) + 1)
 
 
+def _line(place: np.ndarray, lower: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two neighbouring steps for each place, and their weights on the line through them."""
+    return np.column_stack([lower, lower + 1]), np.column_stack([lower + 1 - place, place - lower])
+
+
 def _bin_of(values: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """The bin of each value. Beyond the centres, bins go on at the same width."""
+    """The bin of each value."""
     # Rounded, so that a value on an edge is in the same bin whatever its unit.
     place = np.round((values - centres[0]) / np.ptp(centres) * (len(centres) - 1) + 0.5, _DIGITS)
     return (np.floor(place) - (place == len(centres))).astype(np.intp)

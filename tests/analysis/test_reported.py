@@ -107,3 +107,32 @@ def test_what_would_mislead_is_refused():
     results = {k: fitted("y ~ x", W=W, id="tract")[0] for k, W in enumerate(maps)}
     with pytest.raises(ValueError, match="share one W"):
         slm.plot_map(slm.average(results), (5, 6), source=103, term="x", W=maps[0])
+
+
+@pytest.mark.parametrize("term", ["rw2(z, bins=6)", "rw1(z, bins=6, cyclic=True, period=25)"])
+def test_predictions_join_the_centres_of_bins(term):
+    result, model = fitted(f"y ~ {term}")
+    values = result.posterior[term[:3] + "_z"].mean(("chain", "draw"))
+    centres, level = values[values.dims[0]].values, result.posterior["beta"].values.mean()
+
+    def curve(z):
+        period = 25 if "cyclic" in term else None
+        return level + np.interp(z, centres, values.values, period=period)
+
+    # As many rows as were fitted, so that each could be taken for a fitted one.
+    grid = np.linspace(*([0, 60] if "cyclic" in term else centres[[0, -1]]), N)
+    found = slm.predict(result, model, DATA.assign(z=grid), what="mean")["mean"]
+    np.testing.assert_allclose(found, curve(grid))
+    step = slm.predict(result, model, DATA.assign(z=DATA["z"] + 1e-6), what="change")["mean"]
+    assert abs(step).max() < 1e-5
+
+
+def test_a_binned_curve_runs_on_past_its_last_bin():
+    z = np.linspace(0, 10, 200)
+    data = pd.DataFrame(
+        {"z": z, "y": z + np.random.default_rng(0).normal(0, 0.3, 200), "w": 1 + z % 1}
+    )
+    for formula in ("y ~ rw2(z, bins=10)", "y ~ w:rw1(z, bins=10) + rw2(z, bins=10)"):
+        grid = pd.DataFrame({"z": np.linspace(-1, 11, 121), "w": 1.5})
+        found = slm.predict(*fitted(formula, data), grid, what="mean")["mean"]
+        np.testing.assert_allclose(np.diff(found), 0.1, atol=0.05)

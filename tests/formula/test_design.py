@@ -96,7 +96,7 @@ def test_new_data_keep_effects():
         assert_array_equal(after.projector.indices, before.projector.indices[::-1])
     assert_array_equal(fitted.effects[0].projector.indices, pd.cut(DATA.z, 5, labels=False))
     beyond = moved(fitted, data.assign(z=data.z + np.ptp(data.z) * 1.01)).effects[0]
-    assert beyond.projector.indices.min() == 5  # the bins go on, and none is a fitted one
+    assert not beyond.projector[:, :4].sum()  # the bins go on, from the last fitted one
 
 
 def test_terms_that_look_at_other_rows_cannot_be_carried_over():

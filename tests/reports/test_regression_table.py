@@ -11,6 +11,7 @@ from markdown_it import MarkdownIt
 import pymc_slm as slm
 from pymc_slm.files.workbooks import read_sheet
 from tests.classical.desk import section
+from tests.formula import helpers
 
 AWKWARD = [
     "=1+1",
@@ -111,3 +112,18 @@ def test_mistakes_are_named(fits):
         slm.regression_table(fits, terms=["z"])
     with pytest.raises(TypeError, match="Model 'a'.*Fit the model first"):
         slm.regression_table({"a": fits["ML"].model})
+
+
+def test_effects_interactions_and_marginal_likelihoods_line_up():
+    def lines(*formulas):
+        models = (slm.build_model(formula, helpers.table()) for formula in formulas)
+        fits = {k: slm.fit(model, draws=10, random_seed=0) for k, model in enumerate(models)}
+        text = slm.regression_table(fits, impacts=False).to_markdown().replace("\\", "")
+        cells = ([cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines())
+        return {own[0]: own[1:] for own in cells if own}
+
+    found = lines("y ~ x:z + fe(g)", "y ~ z:x + fe(k) + fe(g)")
+    assert (found["fe(g)"], found["fe(k)"]) == (["Yes", "Yes"], ["No", "Yes"])
+    assert all(found["x:z"]) and not {"z:x", "Log marginal likelihood"} & set(found)
+    found = lines("log(y) ~ x", "y ~ x", "y ~ z")
+    assert list(map(bool, found["Log marginal likelihood"])) == [False, True, True]
