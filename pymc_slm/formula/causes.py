@@ -17,7 +17,7 @@ from pymc_slm.formula.between import NAME as BETWEEN
 from pymc_slm.formula.covariates import columns_in, offset_codes
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.parts import Part, parts_in, switched
-from pymc_slm.formula.slopes import covariate_slope, is_categorical, slopes
+from pymc_slm.formula.slopes import covariate_slope, is_categorical, lag_slopes, lag_within, slopes
 from pymc_slm.terms import INTERCEPT, PanelRows
 
 type Slope = np.ndarray | float
@@ -28,7 +28,8 @@ class Regressor(NamedTuple):
     name: str
 
 
-# By the name of each cause, the slope in it of each regressor that it moves.
+# By the name of each cause, the slope in it of each regressor that it moves. Only
+# `each_column` gives a `Through` in place of a slope, and only in the mean.
 type Causes = dict[str, dict[Regressor, Slope]]
 
 
@@ -65,6 +66,10 @@ def each_column(design: Design, columns: list[str]) -> Causes:
         for place, part in ({"mean": design} | sides).items():
             pairs = zip(part.linear.names, slopes(part, column).T, strict=True)
             own |= {Regressor(place, name): slope for name, slope in pairs if slope.any()}
+            for name, through in lag_slopes(part, column).items():
+                if place != "mean":
+                    raise lag_within(column, f"{name} in {place}=")
+                own[Regressor(place, name)] = through  # type: ignore[assignment]
         for name, product in design.varying:
             if (slope := covariate_slope(design, product, column)) is not None:
                 own[Regressor("varying", name)] = slope

@@ -105,7 +105,8 @@ def _endogenous_columns(design: Design, instruments: Instruments) -> tuple[np.nd
 
 
 def _columns(design: Design, recipe: Recipe) -> tuple[np.ndarray, tuple[str, ...]]:
-    table = design.arguments.data
+    # The design's context holds any lags, placed on its rows.
+    table, recipe = design.arguments.data, replace(recipe, context=design.recipe.context)
     Z, spec = regressors(recipe, read_columns(table, recipe.columns), len(table))
     names = column_names(replace(recipe, spec=spec))[0]
     if (bad := ~np.isfinite(Z).all(axis=0)).any():

@@ -13,6 +13,7 @@ from pymc_slm.families.response import PER_ROW
 from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.expressions import evaluate
+from pymc_slm.formula.lags import without_lags
 from pymc_slm.formula.periods import as_matrices, periods_of
 from pymc_slm.formula.reading import read_design
 from pymc_slm.formula.recipe import regressors
@@ -163,7 +164,10 @@ def require_row_by_row(design: Design) -> None:
     for side in filter(None, map(design.side, design.recipe.sides)):
         require_row_by_row(side)
     columns = design.recipe.read(design.arguments.data)
-    n, recipe = len(design.rows), design.recipe
+    # A lag depends on other rows in a way that holds for any table, so what it lags is checked.
+    n, recipe = len(design.rows), without_lags(design.recipe)
+    whole = design.linear.X if recipe is design.recipe else regressors(recipe, columns, n)[0]
+    size = np.nan_to_num(np.abs(whole), posinf=0).max(axis=0)
 
     def values(code: str, part: dict) -> np.ndarray:
         count = len(next(iter(part.values())))
@@ -173,10 +177,10 @@ def require_row_by_row(design: Design) -> None:
     own = {code: values(code, columns) for code in codes if "(" in code}
     for rows in (np.arange(n // 3, -1, -1), np.arange(n - 1, n // 2, -1)):
         part = {name: values[rows] for name, values in columns.items()}
-        X, _ = regressors(design.recipe, part, len(rows))
-        same = np.abs(X - design.linear.X[rows]) <= 1e-9 * np.abs(design.linear.X).max(axis=0)
+        X, _ = regressors(recipe, part, len(rows))
+        same = np.isclose(X, whole[rows], 0, 1e-9 * size, equal_nan=True)
         moving = [*np.array(design.linear.names)[~same.all(axis=0)]]
-        moving += [code for code, whole in own.items() if _differ(values(code, part), whole, rows)]
+        moving += [code for code, full in own.items() if _differ(values(code, part), full, rows)]
         if moving:
             raise ValueError(
                 f"The value of {show(moving)} in one row "

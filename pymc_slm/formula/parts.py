@@ -13,6 +13,7 @@ from formulaic.parser.types import Factor, Term
 from pymc_slm.formula import syntax
 from pymc_slm.formula.covariates import columns_in
 from pymc_slm.formula.design import Design
+from pymc_slm.formula.lags import is_lagged
 from pymc_slm.formula.recipe import Recipe, column_names, regressors
 from pymc_slm.formula.slopes import differentiate, is_categorical
 
@@ -77,7 +78,8 @@ def parts_in(design: Design, recipe: Recipe, factors: Iterable[Factor]) -> dict[
     """By name, the parts of these factors of one of a design's formulas."""
     data, spec, found = recipe.read(design.arguments.data), recipe.spec, dict[str, Part]()
     for factor in dict.fromkeys(factors):
-        code = syntax.code_of(factor)
+        if is_lagged(code := syntax.code_of(factor)):  # a regressor that holds one stays whole
+            continue
         columns = frozenset(columns_in([code]) & set(data))
         is_level = is_categorical(spec, factor)
         for has_baseline in (True, False) if is_level else (False,):

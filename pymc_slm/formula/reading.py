@@ -12,7 +12,7 @@ import pandas as pd
 from pymc_slm.common import PerRow
 from pymc_slm.families import FAMILIES, Family, Response
 from pymc_slm.families.response import PER_ROW, rows_of
-from pymc_slm.formula import absent, exposures, syntax
+from pymc_slm.formula import absent, exposures, lags, syntax
 from pymc_slm.formula.areas import map_of, on_map_of_terms, place_rows
 from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.between import NAME as BETWEEN
@@ -80,6 +80,7 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
         rows = panel.rows(keep, start)
     if fitted is not None:
         absent.check_same_absent(fitted, rows)
+    recipe = lags.on_rows(recipe, arguments, rows)
     if rows.n_absent or not keep.all():
         order, columns = np.flatnonzero(keep)[absent.lenders(rows)], take(columns, keep)
         per_row, limits = take(per_row, order), [limit[order] for limit in limits]
@@ -175,7 +176,7 @@ def _numbers(value: PerRow, name: str, table: pd.DataFrame, recipe: Recipe) -> n
     """A per-row argument: a column's name, an expression, an array or one number."""
     if isinstance(value, str):
         code = f"`{value}`" if value in table.columns else syntax.translate(value, table.columns)
-        used, borrowed = resolve([code], table, recipe.context)
+        used, borrowed = resolve([code], table, lags.as_given(recipe.context))
         value = evaluate(code, read_columns(table, used), borrowed, recipe.state, len(table)).array
     return as_numbers(value, table, name)
 

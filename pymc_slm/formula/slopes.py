@@ -12,6 +12,7 @@ from pymc_slm.formula import syntax
 from pymc_slm.formula.covariates import columns_in, offset_codes
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.expressions import evaluate
+from pymc_slm.formula.lags import Through, is_lagged, lagged_by, without_lags
 from pymc_slm.formula.new_data import require_row_by_row
 from pymc_slm.formula.recipe import Recipe, regressors, term_name
 from pymc_slm.terms import Product
@@ -45,6 +46,34 @@ def slopes(design: Design, wrt: str) -> np.ndarray:
     return slope
 
 
+def lag_slopes(design: Design, wrt: str) -> dict[str, Through]:
+    """By name, the regressors that are lags such as W2.lag(log(wrt))."""
+    recipe, linear, found = design.recipe, design.linear, {}
+    own = [(term, f) for term in recipe.spec.formula for f in term.factors if _lags(f, wrt)]
+    for term, factor in own:
+        matrix = lagged_by(syntax.code_of(factor), recipe) if len(term.factors) == 1 else None
+        if matrix is None:
+            raise lag_within(wrt, term_name(term))
+        inner, columns = without_lags(recipe), recipe.read(design.arguments.data)
+        slope = differentiate(inner, columns, regressors(inner, columns, len(linear.X))[0], wrt)
+        j = linear.factors.index(term_name(term))
+        if np.isnan(slope[:, j]).any():
+            raise _no_slope(wrt)
+        found[linear.names[j]] = Through(matrix, slope[:, j])
+    return found
+
+
+def _lags(factor: Factor, column: str) -> bool:
+    return is_lagged(syntax.code_of(factor)) and _mentions(factor, column)
+
+
+def lag_within(wrt: str, text: str) -> ValueError:
+    return ValueError(
+        f"wrt={wrt!r} follows a lag that is a term of the main formula by itself, as "
+        f"W2.lag(log({wrt})) is, and {text} is not. Compare predictions for a changed table."
+    )
+
+
 def differentiate(recipe: Recipe, columns: dict, X: np.ndarray, wrt: str) -> np.ndarray:
     """d X / d wrt by central differences, with NaN where a column jumps or is infinitely steep."""
     x = columns[wrt]
@@ -62,6 +91,8 @@ def covariate_slope(design: Design, term: Product, wrt: str) -> np.ndarray | Non
     """d x / d wrt for the covariate x of a varying coefficient, or None if x does not hold wrt."""
     if wrt not in columns_in(term.cross.covariates):
         return None
+    if any(is_lagged(code) and wrt in columns_in([code]) for code in term.cross.covariates):
+        raise lag_within(wrt, term.text)
     recipe, columns = design.recipe, design.recipe.read(design.arguments.data)
     x = columns[wrt]
 

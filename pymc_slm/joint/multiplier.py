@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from pymc_slm.fields.base import poles_of
 from pymc_slm.joint.interpolant import TOLERANCE, InterpolationAxis, Tabulated, interpolate
@@ -14,6 +15,7 @@ from pymc_slm.terms import Rows
 _CELL = 0.05
 # Below this size of rho W, (A^-1 - I) / rho would cancel, and a series takes its place.
 _SMALLEST_GAIN = 1e-5
+_MOST_SOLVED = 5000
 
 
 class LagFilter:
@@ -31,6 +33,19 @@ class LagFilter:
             return right
         system = self._system
         return (system.solve_transposed if transposed else system.solve)(right.T).T
+
+    def feedback_of(self, matrix: sparse.csr_array) -> np.ndarray:
+        """diag(A^-1 matrix), by a solve for each column."""
+        if self.rho == 0:
+            return matrix.diagonal()
+        if (n := len(self.rows)) > _MOST_SOLVED:
+            raise ValueError(
+                f"Impacts through a lag under other weights than W take up to {_MOST_SOLVED:,} "
+                f"rows, and there are {n:,}. Compare predictions for a changed table."
+            )
+        columns = sparse.csr_array(matrix.T)
+        solved = ((at, self.solve(columns[at : at + 256].toarray())) for at in range(0, n, 256))
+        return np.concatenate([block.diagonal(at).copy() for at, block in solved])
 
     def feedback(self) -> np.ndarray:
         """diag(A^-1 W). It gives diag(A^-1) too, since A^-1 = I + rho A^-1 W."""

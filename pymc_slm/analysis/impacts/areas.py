@@ -31,6 +31,7 @@ def by_area(
 ) -> pd.DataFrame:
     """With each row's position among `groups`, the means over each group's rows instead."""
     regression, channels, link, _ = request
+    channels.require_one_map("by area or group")
     index, pool = _pooling(regression.rows)
     if groups is not None:
         index, members = groups[1], indicator(groups[0], len(groups[1]))
@@ -121,7 +122,7 @@ def _through_link(
 def source_factors(request: ImpactRequest, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(draws, k) @ (k, rows): each row's predictor's move as the term rises in `source`."""
     regression, channels = request[:2]
-    pushes = channels._replace(slopes=channels.slopes * source).pushes(regression)
+    pushes = channels._replace(slopes=channels.slopes * source).pushes(regression.rows)
     table = regression.multiplier.tabulate(lambda at: at.solve(pushes), _FROM_SOURCE)
     return table.weighted(channels.strengths(regression)[:, :, 0])
 

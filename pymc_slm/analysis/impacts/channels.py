@@ -3,13 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pymc_slm.common import warn
 from pymc_slm.formula import Design
 from pymc_slm.formula.causes import Causes, Regressor, Slope, merged
+from pymc_slm.formula.lags import Through
 from pymc_slm.joint import Joint, Multiplier, Regression
 from pymc_slm.joint.multiplier import LagFilter
-from pymc_slm.terms import Product
+from pymc_slm.terms import Product, Rows
 from pymc_slm.weights.ids import show
 
 INTERCEPTS = ("intercept", "(intercept)", "const")
@@ -62,6 +64,8 @@ class Channels(NamedTuple):
     varying: tuple[Varying, ...] = ()  # what is left out of that sum
     zeros: tuple[OfSide, ...] = ()
     variances: tuple[OfSide, ...] = ()
+    # The lagged channels that pass through other weights than W, each with its matrix.
+    others: tuple[tuple[int, sparse.csr_array], ...] = ()
 
     def of_category(self, category: object) -> "Channels":
         """The same, with their terms labelled by a category of the response."""
@@ -75,9 +79,27 @@ class Channels(NamedTuple):
         """(draws, channels, terms)."""
         return np.tensordot(regression.coefficients, self.loading, (1, 2))
 
-    def pushes(self, regression: Regression) -> np.ndarray:
+    def pushes(self, rows: Rows) -> np.ndarray:
         """The change in each row's regression mean when the covariate rises everywhere."""
-        return np.where(self.lagged[:, None], regression.lag(self.slopes), self.slopes)
+        pushes = np.where(self.lagged[:, None], rows.lag(self.slopes.T).T, self.slopes)
+        for channel, matrix in self.others:
+            pushes[channel] = matrix @ self.slopes[channel]
+        return pushes
+
+    def own(self, at: LagFilter) -> np.ndarray:
+        """What returns to each row of its own rise: (channels, rows)."""
+        feedback = at.feedback()
+        own = np.where(self.lagged[:, None], feedback, 1 + at.rho * feedback)
+        for channel, matrix in self.others:
+            own[channel] = at.feedback_of(matrix)
+        return own * self.slopes
+
+    def require_one_map(self, what: str) -> None:
+        if self.others:
+            raise ValueError(
+                f"Impacts {what} cannot follow a lag under other weights, such as W2.lag(x). "
+                "Take the average impacts, or compare predictions for a changed table."
+            )
 
 
 def reported(design: Design) -> Causes:
@@ -117,18 +139,24 @@ def mean_channels(design: Design, causes: Causes) -> Channels:
     for j, name in enumerate([*linear.names, *linear.lag_names]):
         places.setdefault(name, []).append(j)
     found, entries = {(False, _key(1.0)): (0, np.ones(n))}, []
+    others: list[tuple[int, sparse.csr_array]] = []
     for term, moved in enumerate(causes.values()):
         for (place, name), slope in moved.items():
             for j in places[name] if place == "mean" else ():
-                key = (j >= len(linear.names), _key(slope))
-                entries.append(
-                    (found.setdefault(key, (len(found), slope * np.ones(n)))[0], term, j)
-                )
+                own, is_lag = slope, j >= len(linear.names)
+                if isinstance(slope, Through):  # which a Durbin model lags once more
+                    matrix = design.rows.W.sparse @ slope.matrix if is_lag else slope.matrix
+                    others.append((len(found), matrix))
+                    own, key = slope.slope, (True, f"{term} {j}".encode())
+                else:
+                    key = (is_lag, _key(slope))
+                entries.append((found.setdefault(key, (len(found), own * np.ones(n)))[0], term, j))
     loading = np.zeros((len(found), len(causes), len(linear.coefficients)))
     for entry in entries:
         loading[entry] = 1
     slopes = np.array([slope for _, slope in found.values()])
-    return Channels(list(causes), slopes, np.array([lagged for lagged, _ in found]), loading)
+    lagged = np.array([lagged for lagged, _ in found])
+    return Channels(list(causes), slopes, lagged, loading, others=tuple(others))
 
 
 def channels_of(joint: Joint, causes: Causes) -> Channels:
@@ -149,6 +177,8 @@ def channels_of(joint: Joint, causes: Causes) -> Channels:
                 found.append(OfSide(term, joint, coefficients, np.array(slopes)))
         return tuple(found)
 
+    if varying:
+        mean_channels(design, causes).require_one_map("of a varying coefficient")
     return mean_channels(design, causes)._replace(
         varying=varying, zeros=of_side("zero", "beta_zero"), variances=of_side("variance", "delta")
     )
@@ -171,22 +201,21 @@ def mean_multipliers(multiplier: Multiplier, channels: Channels, exact: bool = F
     rho, means = multiplier.rho[:, None], multiplier.means().T[:, :, None]
     # A^-1 = I + rho A^-1 W, and these means of A^-1 W are all that a slope of 1 needs.
     out = np.stack([np.where(channels.lagged, mean, 1 + rho * mean) for mean in means], axis=1)
-    if (uneven := (channels.slopes != 1).any(axis=1)).any():
-        rows, lagged = multiplier.rows, channels.lagged[uneven, None]
-        size = abs(channels.slopes[uneven]).max(axis=1).clip(np.finfo(float).tiny)
-        slopes = channels.slopes[uneven] / size[:, None]
-        pushes = np.where(lagged, rows.lag(slopes.T).T, slopes)
+    uneven = (channels.slopes != 1).any(axis=1)
+    uneven[[channel for channel, _ in channels.others]] = True
+    if uneven.any():
+        rows, size = multiplier.rows, abs(channels.slopes).max(axis=1).clip(np.finfo(float).tiny)
+        scaled = channels._replace(slopes=channels.slopes / size[:, None])
+        pushes = scaled.pushes(rows)[uneven]
 
         def averaged(at: LagFilter) -> np.ndarray:
-            feedback = at.feedback()
-            own = np.where(lagged, feedback, 1 + at.rho * feedback) * slopes
-            return np.vstack([own, at.solve(pushes)]).mean(axis=1)[None]
+            return np.vstack([scaled.own(at)[uneven], at.solve(pushes)]).mean(axis=1)[None]
 
         if exact:
             found = np.array([averaged(LagFilter(rows, value)) for value in multiplier.rho])
         else:
             found = multiplier.tabulate(averaged, _TOLERANCE).at()
-        out[:, :, uneven] = found.reshape(len(out), 2, -1) * size
+        out[:, :, uneven] = found.reshape(len(out), 2, -1) * size[uneven]
     return out.reshape(len(out), -1)
 
 
@@ -204,14 +233,12 @@ class Spread:
         others: np.ndarray | None = None,
         transposed: np.ndarray | None = None,
     ) -> None:
-        pushes = channels.pushes(regression)
+        pushes = channels.pushes(regression.rows)
         right = pushes if others is None else np.vstack([pushes, others])
 
         def multipliers(at: LagFilter) -> np.ndarray:
-            feedback = at.feedback()
-            own = np.where(channels.lagged[:, None], feedback, 1 + at.rho * feedback)
             back = [] if transposed is None else [at.solve(transposed, transposed=True)]
-            return np.vstack([own * channels.slopes, at.solve(right), *back])
+            return np.vstack([channels.own(at), at.solve(right), *back])
 
         self.basis, values = regression.multiplier.tabulate(multipliers)
         self.values, self.solved = np.split(values, [2 * len(pushes)], axis=1)

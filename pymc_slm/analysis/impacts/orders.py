@@ -16,6 +16,7 @@ def by_order(
 ) -> pd.DataFrame:
     """Order r is W^r (rho^r b + rho^(r-1) g), and "rest" is all that lies beyond the last."""
     regression, channels, link, _ = request
+    channels.require_one_map("by order")
     if link is not None and channels.variances:
         raise ValueError(
             f"Part of the impact of {channels.variances[0].term} passes through variance=, and "
