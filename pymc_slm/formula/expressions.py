@@ -174,7 +174,8 @@ def namespace(columns: Mapping[str, Column], context: Context) -> dict[str, Colu
     """Everything that an expression can name."""
     series = {name: _series(name, values, context) for name, values in columns.items()}
     aliases = {alias(name): values for name, values in series.items()}
-    return {**context, **FUNCTIONS, "Q": lambda name: series[name], **series, **aliases}
+    terms = {name: own for name, own in context.items() if isinstance(own, Between)}
+    return {**context, **FUNCTIONS, "Q": lambda name: series[name], **series, **aliases, **terms}
 
 
 def evaluate(

@@ -221,7 +221,7 @@ class _Materializer(PandasMaterializer):
     @PandasMaterializer.override
     def _lookup(self, name: str) -> tuple[Column, set]:
         """A column on its own is a factor if all of its codes have labels."""
-        values, variables = super()._lookup(name)
+        values, variables = super()._lookup(syntax.alias(name) if name == BETWEEN else name)
         is_factor = isinstance(values, Coded) and values.is_factor
         return as_levels(values) if is_factor else values, variables
 

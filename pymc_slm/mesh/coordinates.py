@@ -272,6 +272,11 @@ def require_inside(points: np.ndarray, labels: pd.Index, shape: Region, what: st
     outside = ~shapely.intersects_xy(shape, *points.T)
     gaps = shapely.distance(shape, shapely.points(points[outside]))
     outside[outside] = gaps > 1e-7 * np.ptp(corners, axis=0).max()
+    if outside.any() and gaps.max() < 0.01 * np.ptp(corners, axis=0).max():
+        raise ValueError(
+            f"The rows {show(labels[outside])} lie outside {what}, by at most {gaps.max():.3g}. "
+            "Correct them or leave them out, or widen the polygon with .buffer()."
+        )
     refuse_outside(points, labels, outside, what, corners)
 
 

@@ -88,3 +88,9 @@ def test_a_column_or_a_value_with_a_term_s_name_is_no_error():
 def test_labels_are_not_compared_with_numbers(test):
     with pytest.raises(ValueError, match="never equal"):
         columns(f"y ~ I(x * ({test}))", DATA)
+
+
+def test_a_column_called_between_stands_beside_the_term():
+    data = pd.concat([DATA.assign(t=1), table(seed=1).assign(t=2)], ignore_index=True)
+    found = columns("y ~ between + between(x)", data.assign(between=data.z), id="tract", time="t")
+    assert_allclose(found.X[:, 1:].T, [data.z, data.groupby("tract").x.transform("mean")])

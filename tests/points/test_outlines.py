@@ -54,4 +54,5 @@ def test_the_gambia(shared):
     land = polygon_of(pd.read_csv(shared / "data/gambia/borders.csv"), "boundary")
     villages = pd.read_csv(shared / "data/gambia/villages.csv")
     assert 10_000e6 < land.area < 11_300e6  # the country, less its river
-    assert shapely.distance(land, shapely.points(villages.x, villages.y)).max() < 500
+    with pytest.raises(ValueError, match="rows 59 lie outside the boundary, by at most 326"):
+        slm.Mesh(villages[["x", "y"]], boundary=land)
