@@ -234,7 +234,7 @@ def test_angles_are_projected_to_kilometres(west):
         points = design_of(model).effects[0].points
         assert np.allclose(np.hypot(*np.diff(points, axis=0).T) * 1000, geodesic, rtol=1e-3)
     with pytest.warns(UserWarning, match="look like degrees"):
-        slm.Mesh(data[["lon", "lat"]].to_numpy(), max_edge=15)
+        slm.Mesh(DATA[["x", "y"]] + [10, 60], max_edge=15)
     for call in (
         lambda: slm.Mesh(data[["lon", "lat"]], max_edge=0.1),
         lambda: slm.Matern.dist(mesh=slm.Mesh(data[["lon", "lat"]], max_edge=15), range=1.0),
