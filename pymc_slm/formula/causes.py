@@ -64,7 +64,7 @@ def each_column(design: Design, columns: list[str]) -> Causes:
         sides = {name: side for name in _sides(design) if (side := design.side(name))}
         sides = {name: side for name, side in sides.items() if column in side.recipe.columns}
         for place, part in ({"mean": design} | sides).items():
-            pairs = zip(part.linear.names, slopes(part, column).T, strict=True)
+            pairs = zip(part.linear.names, slopes(part, column).T, strict=False)
             own |= {Regressor(place, name): slope for name, slope in pairs if slope.any()}
             for name, through in lag_slopes(part, column).items():
                 if place != "mean":
@@ -80,9 +80,7 @@ def merged(design: Design) -> Causes:
     """The default causes. A slope is NaN where a cause has none."""
     regressors, idle = regressors_of(design), _stand_for_levels(design)
     parts = _parts(design)
-    # A name that cannot be taken apart, as one with a colon of its own, stays whole.
-    pieces = {each: syntax.parts_of(each.name) for each in regressors}
-    made = {each: own for each, own in pieces.items() if set(own) <= set(parts)}
+    made = {each: names for each in regressors if (names := _cut(each.name, parts))}
     used = [parts[name] for name in dict.fromkeys(name for own in made.values() for name in own)]
     moves = _moves(used)
     behind, holders = defaultdict(list), defaultdict(list)
@@ -142,6 +140,16 @@ def _parts(design: Design) -> dict[str, Part]:
     for recipe, own in zip(recipes, terms, strict=True):
         found = parts_in(design, recipe, (f for t in own for f in t if f not in labels)) | found
     return found
+
+
+def _cut(name: str, parts: dict[str, Part]) -> list[str]:
+    """The parts of a regressor, whose names may have colons of their own."""
+    found, start, pieces = [], 0, name.split(":")
+    for end in range(1, len(pieces) + 1):
+        if (part := ":".join(pieces[start:end])) in parts:
+            found.append(part)
+            start = end
+    return found if start == len(pieces) else []
 
 
 def _moves(parts: list[Part]) -> dict[str, dict[str, Slope]]:

@@ -22,7 +22,7 @@ _STEP = 1e-5  # near the cube root of the machine precision, which suits central
 
 
 def slopes(design: Design, wrt: str) -> np.ndarray:
-    """d X / d wrt, or else an error that says why there is none."""
+    """d X / d wrt, then the same for the columns that are lagged."""
     recipe = design.recipe
     if wrt in columns_in(
         [*offset_codes(design), *(code for term in design.effects for code in term.level_codes)]
@@ -43,7 +43,8 @@ def slopes(design: Design, wrt: str) -> np.ndarray:
     slope = differentiate(recipe, columns, design.linear.X, wrt)
     if np.isnan(slope).any() or _has_flat_term(design, slope, wrt):
         raise _no_slope(wrt)
-    return slope
+    padded = np.hstack([slope, np.zeros((len(slope), 1))])
+    return np.hstack([slope, padded[:, list(design.linear.lagged)]])
 
 
 def lag_slopes(design: Design, wrt: str) -> dict[str, Through]:

@@ -68,7 +68,8 @@ def _refuse_misnamed_scales(design: Design, priors: Values, scales: list[str]) -
     keys = {name: {name, precision_name(name)} & set(priors) for name in scales}
     unused = [key for name, own in keys.items() if name not in design.parameters for key in own]
     bare = [name for name, own in keys.items() if name in design.parameters and not own]
-    if unused and bare:
+    serves_every_kind = keys["sigma"] and keys["sigma_noise"]
+    if unused and bare and not serves_every_kind:
         raise ValueError(
             f"This model has no {unused[0]}, so that prior would have no effect. Remove it, or "
             f"give it to one of the scales that have none: {', '.join(bare)}."

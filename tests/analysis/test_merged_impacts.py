@@ -49,6 +49,11 @@ def test_which_rows_there_are(terms, rows):
     assert ", ".join(merged(design_of(model))) == rows
 
 
+def test_a_column_may_have_a_colon_in_its_name():
+    model = slm.build_model("y ~ `a:b` * z + I(`a:b`**2)", DATA.rename(columns={"x": "a:b"}))
+    assert list(merged(design_of(model))) == ["a:b", "z"]
+
+
 def test_a_column_with_no_slope_has_no_row():
     with pytest.warns(slm.SlmWarning, match="has no impact.*center"):
         result = fitted("y ~ x + I((x - x.mean())**2) + z")[0]
