@@ -55,7 +55,6 @@ class Design(NamedTuple):
     absent: float = 0.0  # the share of rows that are not on the map
     has_target: bool = True
     unobserved: float = 0.0  # the share of rows that are on the map, and not in the table
-    effects: str = "fe(id) + fe(year)"
 
     @property
     def dynamic(self) -> bool:
@@ -75,8 +74,8 @@ DESIGNS = [
     Design("sem", 2, ERRORS),
     Design("sem", 5, ERRORS, 0.1),
     Design("slm", 6, {"rho": 0.5}, unobserved=0.25),
+    Design("sdm", 6, {"rho": 0.5}, unobserved=0.25),
     Design("sdm", 3, {"rho": 0.5}, unobserved=0.25),
-    Design("sdm", 6, {"rho": 0.5}, unobserved=0.25, effects="iid(id) + fe(year)"),
 ]
 
 
@@ -116,7 +115,7 @@ def with_unobserved_rows(
     effect = rng.normal(size=W.n)
     start = (smooth @ rng.normal(size=W.n)).argsort().argsort() * 1.5 * design.periods / W.n
     for year in range(design.periods):
-        x = smooth @ rng.normal(size=W.n) + effect * ("fe(id)" in design.effects)
+        x = smooth @ rng.normal(size=W.n) + effect
         sector, treated = rng.integers(0, 3, W.n), 1.0 * (year > start)
         pairs = zip(effects.values(), (x, treated, sector == 1, sector == 2), strict=True)
         y = sum(S @ column for S, column in pairs)
@@ -161,7 +160,7 @@ def replicates(design: Design, count: int) -> Iterator[pd.DataFrame]:
     for _ in range(count):
         if design.unobserved:
             data, values = with_unobserved_rows(W, design, rng)
-            formula = f"y ~ x + treated + C(sector) + {design.effects}"
+            formula = f"{FORMULA} + treated + C(sector)"
             options = {"missing": "drop"}  # an area may have no row at all
         else:
             data, formula = simulate(W, design, rng), FORMULA
@@ -189,7 +188,7 @@ def report(design: Design, count: int) -> tuple[str, bool]:
     title = f"`{design.kind}`{', dynamic' * design.dynamic}, {design.periods} periods"
     title += f", {design.absent:.0%} of rows nonexistent" if design.absent else ""
     if design.unobserved:
-        title += f", `{design.effects}`, {design.unobserved:.0%} of rows unobserved"
+        title += f", {design.unobserved:.0%} of rows unobserved"
     if design.has_target:
         cells = ", ".join(f"`{name}` {share:.1%}" for name, share in table["coverage"].items())
         return f"| {title} | {cells} | {'yes' if met else '**no**'} |", met

@@ -20,7 +20,9 @@ def with_lagged_intercept(design: Design, fitted: Design | None) -> Design:
     if not (_is_wanted(design) if fitted is None else -1 in fitted.linear.lagged):
         return design
     lagged = Linear.of(linear.X, linear.names, linear.factors, (-1, *linear.lagged), design.rows)
-    return replace(design, linear=replace(lagged, controls=linear.controls))
+    is_unasked = design.arguments.lag_intercept is None
+    lagged = replace(lagged, controls=linear.controls, is_lag_unasked=is_unasked)
+    return replace(design, linear=lagged)
 
 
 def _is_wanted(design: Design) -> bool:

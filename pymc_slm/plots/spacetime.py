@@ -64,7 +64,7 @@ def plot_periods(
         values = totals(result, model, [time, area], data, what="risk")["mean"].rename("risk")
     else:
         values = exceedance(result, model, threshold, data)
-        table = design_of(model).arguments.data if data is None else as_table(data)
+        table = design_of(model).table if data is None else as_table(data)
         group, cells = groups_of(table, [time, area])
         if len(cells) != len(values):
             raise ValueError(

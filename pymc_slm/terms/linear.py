@@ -32,6 +32,7 @@ class Linear(Term):
     mixtures: tuple[tuple[frozenset[int], ...], ...] = ()
     controls: tuple[str, ...] = ()  # the columns that stand for area effects, and have no impacts
     apart: tuple[int, ...] = ()  # the columns whose coefficients multiply a latent covariate
+    is_lag_unasked: bool = False  # whether the intercept is lagged by default
 
     text, is_dense = "the regression", True
 
@@ -108,7 +109,12 @@ class Linear(Term):
             centre, absorbed, unit = 0.0, centre, float(left.std())
         centre *= not family.has_cutpoints
         chosen = sort_priors(self.priors if priors is None else priors)
-        return standardise(columns, chosen, centre, unit, family.widths, has_lag, absorbed)
+        basis = standardise(columns, chosen, centre, unit, family.widths, has_lag, absorbed)
+        if self.is_lag_unasked and not family.is_linear and chosen.default[j := len(self.names)]:
+            # It may be the dummy of one island, whose category or zero count sets it no limit.
+            width = family.widths.field if family.bounded else family.widths.slope
+            basis.sd[j] *= width / family.widths.slope * sums.std() / np.ptp(sums)
+        return basis
 
     def add(self, mean: Tensor, building: Building) -> Tensor:
         if not self.variables:

@@ -176,6 +176,7 @@ def test_effects_absorb_what_they_do_in_the_rows_present():
     "call",
     [
         lambda: build("x", DATA, W, "sac"),
+        lambda: build("x + W.lag(x)", DATA, W, "iid", context={"W": W}),
         lambda: build("x", DATA, W, variance="~ z"),
         lambda: build("x", DATA, W, "sem", endogenous="x ~ z"),
         lambda: build("x + fe(id)", FULL.iloc[:55], W, missing="drop"),

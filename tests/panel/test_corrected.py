@@ -146,3 +146,15 @@ def test_the_unit_of_a_logarithm_changes_nothing_on_a_map_with_an_island(right):
     earlier = slm.fit(build(right, DATA, W, lag_intercept=False), draws=10, **QUIET)
     with pytest.raises(ValueError, match="build the model with lag_intercept=False"):
         slm.fitted(earlier, small)
+
+
+@pytest.mark.filterwarnings("error::pymc_slm.SlmWarning")
+@pytest.mark.parametrize("family", ["probit", "logit", "threshold_probit"])
+def test_one_island_does_not_separate_a_binary_response(family):
+    W = weights("island", 150)
+    data = simulate(W, 1).assign(y=lambda d: 1 * (d["y"] > d["y"].median()))
+    found = [
+        slm.fit(slm.build_model("y ~ z", table, W, "sdm", family, id="id"), draws=10, **QUIET)
+        for table in (data, data.assign(z=data["z"] + 50))
+    ]
+    assert_allclose(*(slm.summary(result, var_names="rho") for result in found), atol=0.01)
