@@ -90,9 +90,9 @@ def _lag(name: str, given: Weights | Lag, arguments: Arguments, rows: Rows) -> L
     period = rows.period if isinstance(rows, PanelRows) else np.zeros(len(rows), dtype=int)
     if isinstance(rows, PanelRows) and (count := rows.n_absent + rows.unmapped):
         raise ValueError(
-            f"{name}.lag() needs the values of the {count:,} rows that the panel lacks, which under "
-            "absent='unobserved' still spill over. Use a Durbin kind, add those rows, or if the "
-            "areas did not exist in those periods, pass absent='nonexistent'."
+            f"{name}.lag() needs the values of the {count:,} rows that the panel lacks, which "
+            "under absent='unobserved' still spill over. Use a Durbin kind, add those rows, or if "
+            "the areas did not exist in those periods, pass absent='nonexistent'."
         )
     if not pd.MultiIndex.from_arrays([areas, period]).is_unique:
         raise ValueError(

@@ -44,7 +44,8 @@ class Panel:
         if absent.any() and not others and arguments.missing != "drop":
             raise ValueError(
                 f"There is no row for the areas {show(self.units[absent])} in any period. Use "
-                "W.subset(ids of the rest) to leave them out."
+                "W.subset(ids of the rest) to leave them out, or missing='drop' to have them "
+                "absent in every period."
             )
 
     def _labels(self, unit: np.ndarray, period: np.ndarray) -> np.ndarray:

@@ -105,8 +105,8 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
     if recipe.stand_ins and fitted is None and keep.all() and not rows.n_absent:
         recipe = learn_transforms(recipe, raw, n)
     X, spec = regressors(recipe, columns, n)
-    if rows.n_absent:
-        X[: rows.n_present] = present
+    if rows.n_absent:  # a term of the period may be undefined at a stand-in
+        X = np.where(rows.absent[:, None] & np.isfinite(X), X, present[absent.lenders(rows)])
     recipe = replace(recipe, spec=spec)
     names, factors = column_names(recipe)
     kind, family = KINDS[arguments.kind], FAMILIES[arguments.family]

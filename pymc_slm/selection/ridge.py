@@ -55,7 +55,9 @@ def as_ridge(candidates: Candidates) -> Ridge | None:
     """None for a model that is not such a regression."""
     design, priors = candidates.design, sort_priors(candidates.priors)
     free = priors.default | priors.normal | priors.flat
-    if obstacle(design) or priors.others or (versions := _versions(candidates, free)) is None:
+    if obstacle(design) or design.corrects_dummies:
+        return None
+    if priors.others or (versions := _versions(candidates, free)) is None:
         return None
     equation, rows = equation_of(design), design.response.known
     building = building_of(design, dict.fromkeys(equation.matrices, 0.0))

@@ -162,6 +162,11 @@ def test_counts_with_lagged_errors_need_no_covariates_for_absent_rows():
     assert len(slm.relative_risk(results[0], models[0])) == 96
 
 
+def test_a_term_need_not_be_defined_where_a_row_is_absent():
+    data = FULL.assign(founded=np.where(FULL["id"] == "a03", 2001, 1990)).query("year > founded")
+    assert design_of(build("log(year - founded)", data, W)).rows.n_absent == 2
+
+
 def test_a_model_that_lags_nothing_is_left_alone():
     assert len(design_of(build("x + fe(id)", DATA, W, "iid")).rows) == len(DATA)
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import pymc_slm as slm
 from pymc_slm.formula import design_of
@@ -65,6 +65,13 @@ def test_the_correction_of_dummies_is_in_the_density_that_nuts_sees():
     assert pm.draw(model["correction_raw"], 3, mode="FAST_COMPILE").shape == (3, 1)
     with pytest.raises(ValueError, match="build the model with allow_bias=True"):
         slm.fitted(slm.fit(plain, draws=10, **QUIET), model)
+
+
+def test_selection_scores_models_with_their_dummies_corrected():
+    found = slm.select_variables("y ~ w + C(id)", DATA, W, id="id", time="year", keep="C(id)")
+    fits = (slm.fit(build(f"{w}C(id)", DATA, W), draws=10, **QUIET) for w in ("", "w + "))
+    gain = np.diff([fit.attrs["log_marginal_likelihood"] for fit in fits]).item()
+    assert special.logit(found.inclusion["w"]) == pytest.approx(gain, abs=1e-3)
 
 
 def test_dummies_under_a_tight_prior_are_left_alone():
