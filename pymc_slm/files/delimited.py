@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Sequence
 from itertools import islice
 
-from pymc_slm.files.cells import Cells, Row
+from pymc_slm.files.cells import Cells, Row, is_number
 
 # In order of preference. Commas and spaces come last, since they also stand inside values.
 _SEPARATORS = "\t;|, "
@@ -53,13 +53,16 @@ def split_text(text: str, name: str, decimal: str | None, naming: Naming) -> Cel
             f"{name}, line {line}: a quote opens and never closes. Close or remove it."
         )
     rows = [(line, row) for line, row in rows if "".join(row).strip()]
-    _add_corner(rows, lines, separator)
+    width = len(rows[len(rows) // 2][1]) if rows else 0
+    _add_corner(rows, width, lines, separator)
+    for _, row in rows:  # a comment's own commas, as in "# Census, 2020", make no cells
+        if row[0].startswith("# ") and len(row) != width and any(map(is_number, row)):
+            row[:] = [separator.join(row)]
     return Cells.of(rows, name, decimal, separator)
 
 
-def _add_corner(rows: list[Row], lines: list[str], separator: str) -> None:
+def _add_corner(rows: list[Row], width: int, lines: list[str], separator: str) -> None:
     """R's write.table leaves out the header's first cell, above the names of the rows."""
-    width = len(rows[len(rows) // 2][1]) if rows else 0
     full = [at for at, (_, row) in enumerate(rows) if len(row) == width]
     if len(full) < 2 or full[0] == 0 or len(header := rows[full[0] - 1][1]) != width - 1:
         return

@@ -141,7 +141,7 @@ def _frame(cells: Cells, wanted: Wanted) -> pd.DataFrame:
             cells.fail(0, f"two columns are called {name!r}. Rename one.")
         body.part(_ALL, [at]).require_calculated()
         codes, values = pd.factorize(text[:, at])
-        errors = np.array([bool(re.fullmatch(ERROR, value)) for value in values])
+        errors = np.array([v[:1] == "#" and bool(re.fullmatch(ERROR, v)) for v in values])
         text[errors[codes], at] = values[errors] = ""
         missing = np.array([value.lower() in _MISSING for value in values])
         numbers = np.array([*map(is_number, values)]) | missing
@@ -169,8 +169,8 @@ def _frame(cells: Cells, wanted: Wanted) -> pd.DataFrame:
     # Other columns stay as text: they may show the rows' order, or be what a misspelt name meant.
     for at, name in enumerate(header):
         if name and name not in columns:
-            others = pd.Series(text[:, at], dtype=object)
-            columns[name] = others.str.removesuffix("" if cells.separator else EXACT).to_numpy()
+            others = text[:, at]
+            columns[name] = others if cells.separator else [c.removesuffix(EXACT) for c in others]
     ordered = {name: columns[name] for name in header if name}
     return pd.DataFrame(ordered, _index(header, body, wanted))
 

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from pymc_slm.files.writing import holding_interrupts, write_file
@@ -32,6 +33,13 @@ def as_netcdf(result: xr.DataTree | Estimated) -> memoryview:
     """The file's content. It is made in memory, because HDF5 ends the process if a write fails."""
     result = finish(as_result(result))
     list_groups(result)
+    try:  # a write to memory can fail too
+        np.empty(int(1.25 * result.nbytes) + 2**25, dtype=np.uint8)
+    except MemoryError:
+        raise MemoryError(
+            f"Saving takes another {result.nbytes / 2**20:,.0f} MiB of memory. Free some, or use "
+            'result.to_netcdf(path, engine="h5netcdf") on a disk with room to spare.'
+        ) from None
     with holding_interrupts():
         return result.to_netcdf(engine="h5netcdf")
 

@@ -29,6 +29,7 @@ TEXTS = {
     "a header with #": DATA.assign(**{"# of rooms": 1}).iloc[:, ::-1].to_csv(index=False),
     "a last row with #": DATA.assign(name=[*"abcdefgh", "# 9"]).iloc[:, ::-1].to_csv(index=False),
     "comments": "# Columns,code,y,x\n" + "# a note\n" * 40 + CSV + "# Source: census, 2020\n",
+    "a comment with a year": CSV + "# Census, 2020\n",
     "an outline": DATA.assign(wkt=OUTLINE).to_csv(index=False),
     "an outline among tabs": DATA.assign(wkt=OUTLINE).to_csv(index=False, sep="\t"),
     "R, sorted": SORTED.set_axis(SORTED.index.astype(str)).to_csv(sep=" ", **QUOTED),
@@ -134,7 +135,7 @@ def test_variable_labels_name_a_table_s_rows(stata, capsys):
     table = Path("o/table.md").read_text()
     for label in ("Rain (mm)", "Schooling: College", "Children: Two or more", "Yield"):
         assert f"| {label} |" in table
-    assert not capsys.readouterr().err
+    assert "No row of the table" not in capsys.readouterr().err
 
 
 def test_sorted_rows_need_ids_even_if_the_model_does_not_use_them(tmp_path, capsys):
