@@ -28,6 +28,7 @@ def inla_result(model: pm.Model, posterior: Posterior) -> xr.DataTree:
         "strategy": posterior.strategy,
         "integration": rule.name,
         "integration_error": rule.error,
+        "approximation_error": posterior.error,
         "log_marginal_likelihood": rule.log_marginal_likelihood,
         "doubts": rule.doubts,
     }

@@ -81,7 +81,7 @@ def _guide(model: pm.Model, latent: LatentModel, posterior: Posterior, rv: Tenso
 
 
 def _at_mode(model: LatentModel) -> Posterior:
-    options = Options(integration="mode", draws=4, threads=1)
+    options = Options(integration="mode", draws=4, threads=1, audited=False)
     return approximate(model, options, np.random.default_rng(0))
 
 

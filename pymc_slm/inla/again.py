@@ -31,6 +31,8 @@ def draws_at(
     target = Target(model, run.solver, {})
     with np.errstate(all="ignore"):
         index = target.evaluate(target.space.unbounded(theta))
+        states = [target.states[position] for position in index]
+        run.audit(theta, states, np.full(len(theta), 1 / len(theta)))
     for position in index:
         with np.errstate(all="ignore"):
             found = run.described(_AtOnePoint(target, np.array([position]), np.zeros(1)), [], rng)

@@ -3,10 +3,16 @@
 import numpy as np
 from scipy.special import ndtri
 
+from pymc_slm.inla.hamiltonian import Effort, Remainder
+from pymc_slm.inla.sites import Approximation
 from pymc_slm.inla.system import Gaussian
 
 # Numbers in one batch of draws: few enough to stay in the cache.
 _NUMBERS_AT_ONCE = 250_000
+# A batch that is accepted less often than this takes another turn, in shorter steps.
+_LEAST_CHANCE = 0.7
+# Where several turns are needed, draws start this much nearer to the mean, clear of any wall.
+_SHRINKAGE = 0.7
 
 
 def balanced_normals(
@@ -33,30 +39,72 @@ def _spread_normals(draws: int, count: int, rng: np.random.Generator) -> np.ndar
     return ndtri(points[np.argsort(points[:, 0]), 1:].clip(2.0**-31))
 
 
+def batches(gaussian: Gaussian, count: int) -> list[slice]:
+    system = gaussian.problem.system
+    step = max(16, _NUMBERS_AT_ONCE // max(system.layout.size, system.eta.size))
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def gaussian_noise(gaussian: Gaussian, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Offsets from the mean, with a column for each draw."""
+    return gaussian.factor.draw(rng.standard_normal((len(gaussian.mean), count)))
+
+
+def chains(
+    remainder: Remainder, count: int, effort: Effort, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws that need one more turn to be from the exact posterior, and their `level`."""
+    x = gaussian_noise(remainder.gaussian, count, rng)
+    if effort.turns > 1:
+        x *= _SHRINKAGE
+    level = remainder.level(x)
+    for _ in range(effort.turns - 1):
+        velocity = gaussian_noise(remainder.gaussian, count, rng)
+        x, level, _ = remainder.turn(x, level, velocity, effort.steps, rng)
+    return x, level
+
+
+def _corrected(
+    remainder: Remainder, noise: np.ndarray, effort: Effort, rng: np.random.Generator
+) -> np.ndarray:
+    """Draws from the exact posterior, which end near the Gaussian `noise` and keep its balance."""
+    count = noise.shape[1]
+    x, level = chains(remainder, count, effort, rng)
+    x, level, chance = remainder.turn(x, level, noise, effort.steps, rng)
+    if chance < _LEAST_CHANCE:  # this theta is harder than those that set the effort
+        velocity = gaussian_noise(remainder.gaussian, count, rng)
+        x = remainder.turn(x, level, velocity, 3 * effort.steps, rng)[0]
+    return x
+
+
 def fill_draws(
     out: np.ndarray,
-    gaussian: Gaussian,
-    third: np.ndarray | None,
+    found: Approximation,
+    centre: np.ndarray,
+    effort: Effort,
     drawn: np.ndarray,
     leading: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
-    """Fill `out` with centred draws of the unknowns `drawn`. `leading` has the border's normals."""
-    layout = gaussian.problem.system.layout
+    """Fill `out` with draws of the unknowns `drawn`, less `centre`.
+
+    `leading` has the border's normals.
+    """
+    gaussian, layout = found.gaussian, found.gaussian.problem.system.layout
     if not out.size:
         return
     if layout.inner > 2000 and len(drawn) < min(200, len(out) // 2 + 20):
         out[:] = _from_covariance(gaussian, drawn, leading, rng)
         return
-    step = max(16, _NUMBERS_AT_ONCE // layout.size)
-    for start in range(0, len(out), step):
-        some = leading[start : start + step]
-        u = gaussian.factor.draw(
-            np.vstack([rng.standard_normal((layout.inner, len(some))), some.T])
+    remainder = Remainder(found) if effort.turns else None
+    for some in batches(gaussian, len(out)):
+        own = leading[some].T
+        x = gaussian.factor.draw(
+            np.vstack([rng.standard_normal((layout.inner, own.shape[1])), own])
         )
-        if third is not None:
-            u += _skewing(gaussian, third, u)
-        out[start : start + step] = u[drawn].T
+        if remainder is not None:
+            x = _corrected(remainder, x, effort, rng) + (gaussian.mean - centre)[:, None]
+        out[some] = x[drawn].T
 
 
 def _from_covariance(
@@ -73,16 +121,3 @@ def _from_covariance(
     root = np.linalg.cholesky(covariance + np.diag(1e-11 * np.diag(covariance)))
     draws = np.hstack([leading, rng.standard_normal((len(leading), inner.sum()))]) @ root.T
     return draws[:, np.where(inner, layout.border + np.cumsum(inner) - 1, drawn - layout.inner)]
-
-
-def _skewing(gaussian: Gaussian, third: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """A quadratic term that gives Gaussian draws the sites' third cumulants.
-
-    It is the Cornish-Fisher term of each site, spread through the covariance, so it keeps the
-    means and the constraints. Its linear part takes back the variance that it adds.
-    """
-    sd = np.sqrt(gaussian.eta_variance)[:, None]
-    skew = np.clip(third[:, None] * sd**3, -1.5, 1.5)
-    z = gaussian.problem.predictor.times(u) / sd
-    push = ((z - skew / 6) * z - 1) * (skew / 6 / sd)
-    return gaussian.factor.solve(gaussian.problem.pull(push))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,14 +22,21 @@ from pymc_slm.likelihoods.base import LOG_2PI
 RULES = ("auto", "grid", "ccd", "qmc", "mode")
 
 
-def integrate(
+class Search(NamedTuple):
+    """The modes, and the rule that is asked for with the axes that it is given."""
+
+    target: Target
+    modes: list[Mode]
+    name: str
+    given: dict[int, GivenAxes]
+
+
+def search(
     model: LatentModel,
     solver: Solver,
     integration: str | Mapping[str, ArrayLike],
-    thorough: bool,
     progress: Progress = silent,
-) -> tuple[Rule, list[Mode]]:
-    """`thorough` widens a rule, to cover the posteriors that leave one observation out."""
+) -> Search:
     space = Space(model)
     name, given = (
         (integration, {})
@@ -45,6 +53,12 @@ def integrate(
     modes = find_modes(
         target, limit.AT_MODE if name == "mode" and solver.exact else limit.NEAR_MODE
     )
+    return Search(target, modes, name, given)
+
+
+def integrate(found: Search, thorough: bool) -> Rule:
+    """`thorough` widens a rule, to cover the posteriors that leave one observation out."""
+    target, modes, name, given = found
     target.stage = "Integrating"
     rule = _build(name, target, modes, given, thorough)
 
@@ -56,7 +70,7 @@ def integrate(
         rule.doubts.append("The approximation to the latent field did not converge")
     if _fails_nearby(target, rule):
         rule.doubts.append("The latent field could not be approximated at some plausible values")
-    return rule, modes
+    return rule
 
 
 def _build(

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 
 from pymc_slm.common.memory import require_memory
-from pymc_slm.inla import closed_form, concavity, shapes, sharing
+from pymc_slm.inla import closed_form, concavity, pools, shapes
 from pymc_slm.inla import thresholds as limit
 from pymc_slm.inla.absorbed import Absorbed
+from pymc_slm.inla.audit import LARGE_ERROR, Audit
 from pymc_slm.inla.draws import balanced_normals
-from pymc_slm.inla.integration import RULES, integrate
+from pymc_slm.inla.integration import RULES, Search, integrate, search
 from pymc_slm.inla.limited import Limited
 from pymc_slm.inla.marginals import divergence, function_marginal
 from pymc_slm.inla.representatives import representatives
 from pymc_slm.inla.rule import Filling, Rule
 from pymc_slm.inla.search import Mode
-from pymc_slm.inla.solver import Description, Moments, Progress, Request, Solver
+from pymc_slm.inla.solver import Description, Moments, Progress, Request, Solver, State
 from pymc_slm.inla.sparse_solver import SparseSolver
 from pymc_slm.inla.target import Target
 from pymc_slm.lgm import Affine, Block, LatentModel, Point, concatenate
@@ -47,6 +48,8 @@ class Options:
     nuisance: Sequence[str] = ()
     # Whether each draw's latent values must be solved at its very own theta, if theta scales them.
     exact_draws: bool = False
+    # Whether draws are corrected and marginals checked, which a mere hint can do without.
+    audited: bool = True
 
     def __post_init__(self) -> None:
         if self.strategy not in STRATEGIES:
@@ -65,6 +68,8 @@ class Posterior:
     description: Description
     # Draws are in random order: theta is (draws, d), and the others (draws, *shape).
     theta: np.ndarray
+    # An estimate of the worst error in a latent marginal given theta, in sds.
+    error: float = np.nan
     draws: dict[str, np.ndarray] = field(default_factory=dict)
     marginals: dict[str, tuple[Marginal, tuple[int, ...]]] = field(default_factory=dict)
     divergences: dict[str, np.ndarray] = field(default_factory=dict)
@@ -116,7 +121,15 @@ class Posterior:
 def approximate(model: LatentModel, options: Options, rng: np.random.Generator) -> Posterior:
     """Integrate the model. Reasons for doubt are left in `rule.doubts`."""
     with single_threaded_blas(), np.errstate(all="ignore"):
-        return Run(model, options).posterior(rng)
+        run = Run(model, options)
+        found = run.search()
+        if (pooled := run.pooled(found)) is not None:
+            run = Run(pooled, options)
+            found = run.search()
+        rule = integrate(found, options.leave_one_out)
+        rule.doubts += model.doubts
+        states = [rule.target.states[index] for index in rule.index]
+        return run.described(rule, found.modes, rng, run.audit(rule.theta, states, rule.weights))
 
 
 class Run:
@@ -161,15 +174,31 @@ class Run:
     def storable(self, size: int) -> bool:
         return size <= SHORT or size * self.options.draws <= MOST_STORED
 
-    def posterior(self, rng: np.random.Generator) -> Posterior:
-        model, options = self.model, self.options
-        rule, modes = integrate(
-            model, self.solver, options.integration, options.leave_one_out, options.progress
-        )
-        rule.doubts += model.doubts
-        return self.described(rule, modes, rng)
+    def search(self) -> Search:
+        return search(self.model, self.solver, self.options.integration, self.options.progress)
 
-    def described(self, rule: Rule, modes: list[Mode], rng: np.random.Generator) -> Posterior:
+    def pooled(self, found: Search) -> LatentModel | None:
+        """The model with a site for each group of rows that needs one, judged at the mode."""
+        if self.solver.exact or self.strategy != "ep" or not isinstance(self.solver, SparseSolver):
+            return None
+        target, t = found.target, found.modes[0].t
+        at_mode = self.solver.solved(Point(target.space.natural(t[None])), target.warm_start(t))
+        return pools.pooled(self.model, at_mode)
+
+    def audit(self, theta: np.ndarray, states: list[State], weights: np.ndarray) -> Audit | None:
+        """Tune the steps that correct the draws. Hard limits give those no gradient."""
+        solver = self.solver
+        is_needed = self.options.audited and not (solver.exact or self.model.limits)
+        if not (is_needed and isinstance(solver, SparseSolver)):
+            return None
+        audit = Audit(solver, theta, states, weights)
+        if self.strategy != "gaussian":
+            solver.effort = audit.effort
+        return audit
+
+    def described(
+        self, rule: Rule, modes: list[Mode], rng: np.random.Generator, audit: Audit | None = None
+    ) -> Posterior:
         model, options = self.model, self.options
         points = self._own_points(rule, rng)
         if points is None:
@@ -188,11 +217,19 @@ class Run:
         strategy = "exact" if self.solver.exact else self.strategy
         out = Posterior(rule, modes, strategy, description, rule.space.natural(t[order]))
         cavities = shapes.cavities_of(model, description)
+        if audit is not None:
+            out.error = audit.check(description, mend=self.strategy == "ep")
+        elif self.solver.exact:
+            out.error = 0.0
+        if self.strategy == "ep" and out.error > LARGE_ERROR:
+            rule.doubts.append(f"The latent values' marginals may be off by {out.error:.2g} sd")
         moments = self._marginals(out)
-        self._doubt_skewed(rule, moments)
-        rule.doubts += sharing.doubts_of(model, moments, rule.weights, options.leave_one_out)
         for sites, number in self.predictors:
             rule.doubts += concavity.doubts_of(sites, description.fields[number], rule)
+            if self.strategy == "ep" and not self.solver.exact:
+                own = cavities[id(sites)], description.fields[number]
+                if shaped := shapes.shaped_by(sites, *own, rule):
+                    out.marginals = shapes.reshaped(out.marginals, model.affine, shaped, rule)
 
         values = rule.interpolate(drawn.centre, nodes, t) if points is None else drawn.centre[nodes]
         values += drawn.noise
@@ -205,7 +242,6 @@ class Run:
             if limited.block in blocks:
                 limited.move_draws(blocks[limited.block], nodes, moments[limited.block.name])
                 limited.follow_limits(blocks[limited.block], nodes, rule.space.natural(t))
-        self._shape(out, cavities, blocks, rule.space.natural(t), rng)
         self._draws(out, {block: columns[order] for block, columns in blocks.items()})
         return out
 
@@ -248,26 +284,6 @@ class Run:
             rng,
         )
 
-    def _shape(
-        self,
-        out: Posterior,
-        cavities: dict[int, Moments],
-        blocks: dict[Block, np.ndarray],
-        theta: np.ndarray,
-        rng: np.random.Generator,
-    ) -> None:
-        """Where three moments describe a linear predictor badly, mend its marginal and draws."""
-        if self.strategy != "ep" or not isinstance(self.solver, SparseSolver):
-            return
-        found = (
-            shapes.shaped_by(sites, cavities[id(sites)], out.description.fields[number], out.rule)
-            for sites, number in self.predictors
-        )
-        shaped = [each for each in found if each is not None]
-        for each in shaped:
-            out.marginals = shapes.reshaped(out.marginals, self.model.affine, each, out.rule)
-        shapes.move_draws(blocks, theta, shaped, self.solver.system, out.rule, rng)
-
     def _marginals(self, out: Posterior) -> dict[str, Moments]:
         rule, description, moments = out.rule, out.description, {}
         for hyper in self.model.hypers:
@@ -293,23 +309,6 @@ class Run:
                 table = function_marginal(value, rule)
             out.marginals[name] = table, value.shape
         return moments
-
-    def _doubt_skewed(self, rule: Rule, moments: dict[str, Moments]) -> None:
-        """Many observations inform a coefficient, so it is near Gaussian unless they separate."""
-        pooled = {factor.name for factor in self.model.factors if factor.log_normaliser.axes}
-        pooled |= {block.name for each in self.model.unequal for block in each.value.blocks}
-        rows = sum(sites.eta.size for sites in self.model.sites)
-        for name, value in reversed(self.short.items()):
-            skew = moments[name].skew
-            is_effect = any(b.name in pooled or 4 * b.size > rows for b in value.blocks)
-            if skew is None or is_effect or value.size > sum(b.size for b in value.blocks):
-                continue
-            if np.abs(rule.weights @ skew).max() > 0.5:
-                rule.doubts.append(
-                    f"The posterior of {name!r} is strongly skewed, as under separation or with "
-                    "very few events, where INLA is less accurate"
-                )
-                return
 
     def _draws(self, out: Posterior, blocks: dict[Block, np.ndarray]) -> None:
         point, count = Point(out.theta), len(out.theta)

@@ -62,7 +62,10 @@ class SelectedQuery:
         return variance, np.bincount(self._element, terms, len(variance))
 
 
-def query(affine: Affine, system: System) -> SolvedQuery | SelectedQuery:
+type Query = SolvedQuery | SelectedQuery
+
+
+def query(affine: Affine, system: System) -> Query:
     rows = ObservedRows(affine, system.layout)
     if rows.size <= 2 * _SOLVED_AT_ONCE or rows.pair_count > 100 * rows.size:
         return SolvedQuery(rows)

@@ -1,21 +1,22 @@
-"""Marginals and draws with the shape that an observation gives its own linear predictor.
+"""Marginals with the shape that an observation gives its own linear predictor.
 
 A zero count under a wide prior cuts one tail off like a wall, which three moments cannot
 describe. Given theta, such a marginal is the cavity times the likelihood itself.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import numpy as np
-from scipy.special import ndtr, ndtri, softmax
+from scipy.special import ndtr, softmax
 
 from pymc_slm.inla.condense import condensed
+from pymc_slm.inla.pools import Share
 from pymc_slm.inla.rule import Rule
 from pymc_slm.inla.solver import Description, Moments
 from pymc_slm.inla.sparse_solver import MOST_SKEW
-from pymc_slm.inla.system import Problem, System
-from pymc_slm.lgm import Affine, Block, LatentModel, Point, Sites
-from pymc_slm.likelihoods import Likelihood, Tilted
+from pymc_slm.lgm import Affine, LatentModel, Point, Sites
+from pymc_slm.likelihoods import Likelihood, Pooled, Tilted
 from pymc_slm.results import Marginal, stack
 from pymc_slm.results.components import lognormal_line, lognormal_shape
 
@@ -23,8 +24,6 @@ Marginals = dict[str, tuple[Marginal, tuple[int, ...]]]
 
 # Below this skewness, three moments give the sd of exp(eta) to about 2%.
 LEAST_SKEW = 0.12
-# Draws have Monte Carlo error besides, and moving them costs as much as making them.
-LEAST_SKEW_OF_DRAWS = 0.3
 # Nodes times rows, as in the criteria.
 _BUDGET, _FEWEST_NODES = 50_000, 30
 # Where a density is tabulated, in sds from its mean: finely near it, and out to 12.
@@ -36,9 +35,8 @@ _SCORES = np.linspace(-4.5, 4.5, 19)
 _MOST_MISFIT = 0.05
 # Any more skewness in the normal score would end the support within the knots.
 _MOST_FROM_OTHERS = 1.0
-# Sites this many times as precise as the marginals hold the linear predictors still.
-_STIFFNESS = 1e4
-_NUMBERS_AT_ONCE = 1_000_000
+# Hermite's points over the departure of a row from its group.
+_BLURRING_POINTS = 7
 
 
 def cavities_of(model: LatentModel, description: Description) -> dict[int, Moments]:
@@ -59,33 +57,59 @@ def tilted_at(likelihood: Likelihood, mean: np.ndarray, sd: np.ndarray) -> Tilte
 
 
 class Shaped(NamedTuple):
-    """Some linear predictors of one group of sites, and their marginals."""
+    """Some linear predictors, and marginals that have their shapes."""
 
-    sites: Sites
-    rows: np.ndarray
+    eta: Affine
     table: Marginal
-    greatest_skew: float
 
 
 def shaped_by(sites: Sites, cavity: Moments, moments: Moments, rule: Rule) -> Shaped | None:
-    """The marginals of those predictors that their own observation skews, if there are any."""
+    """The marginals of those predictors that their own observations skew, if there are any."""
+
+    def likelihood_at(node: int) -> Likelihood:
+        return sites.likelihood(Point(rule.theta[[node]]))
+
+    if not (isinstance(pool := likelihood_at(0), Pooled) and isinstance(sites, Share)):
+        is_fixed = not any(np.ptp(p(Point(rule.theta)), axis=0).any() for p in sites.parameters)
+        found = _tabulated(likelihood_at, cavity, moments, rule, is_fixed)
+        return found and Shaped(sites.eta.take(found[0]), found[1])
+
+    def together_at(node: int) -> Likelihood:
+        return cast(Pooled, likelihood_at(node)).together(cavity.mean[node], cavity.sd[node] ** 2)
+
+    groups = slice(len(pool.group), None)
+    if not (
+        found := _tabulated(together_at, cavity.columns(groups), moments.columns(groups), rule)
+    ):
+        return None
+    rows = np.flatnonzero(np.isin(pool.group, found[0]))
+    table = found[1].take(np.searchsorted(found[0], pool.group[rows]))
+    departure = np.sqrt(rule.weights @ moments.sd[:, rows] ** 2)
+    return Shaped(sites.source.eta.take(sites.rows[rows]), _blurred(table, departure))
+
+
+def _tabulated(
+    likelihood_at: Callable[[int], Likelihood],
+    cavity: Moments,
+    moments: Moments,
+    rule: Rule,
+    is_fixed: bool = False,
+) -> tuple[np.ndarray, Marginal] | None:
+    """The positions of the elements that three moments describe badly, and their marginals."""
     heaviest = int(rule.weights.argmax())
-    likelihood = sites.likelihood(Point(rule.theta[[heaviest]]))
-    typical = tilted_at(likelihood, cavity.mean[heaviest], cavity.sd[heaviest])
+    typical = tilted_at(likelihood_at(heaviest), cavity.mean[heaviest], cavity.sd[heaviest])
     rows = np.flatnonzero(np.abs(typical.third) > LEAST_SKEW * typical.variance**1.5)
     if not rows.size or moments.skew is None:
         return None
     nodes, weights = condensed(rule, max(_BUDGET // len(rows), _FEWEST_NODES))
     means, sds = cavity.mean[np.ix_(nodes, rows)], cavity.sd[np.ix_(nodes, rows)]
-    likelihoods = [sites.likelihood(Point(theta[None])).subset(rows) for theta in rule.theta[nodes]]
-    given = list(zip(likelihoods, means, sds, strict=True))
+    given = list(zip((likelihood_at(node).subset(rows) for node in nodes), means, sds, strict=True))
     tilted = Tilted(*np.stack([tilted_at(*node) for node in given], axis=1))
     mean = weights @ tilted.mean
     sd = np.sqrt(weights @ (tilted.variance + (tilted.mean - mean) ** 2))
     eta = mean + sd * _GRID[:, None]
     density = np.zeros_like(eta)
-    is_fixed = not any(np.ptp(p(Point(rule.theta[nodes])), axis=0).any() for p in sites.parameters)
-    shared = likelihoods[0].log_density(eta) if is_fixed else None
+    shared = given[0][0].log_density(eta) if is_fixed else None
     for (own, centre, spread), weight, log_mass in zip(
         given, weights, tilted.log_mass, strict=True
     ):
@@ -100,8 +124,16 @@ def shaped_by(sites: Sites, cavity: Moments, moments: Moments, rule: Rule) -> Sh
     own_skew = np.clip(tilted.third / tilted.variance**1.5, -MOST_SKEW, MOST_SKEW)
     others = weights @ ((moments.skew[nodes][:, rows] - own_skew) * tilted.variance**1.5) / sd**3
     fine = Marginal(mean, sd, eta.T, _cumulative(density).T)
-    greatest = np.abs(weights @ own_skew)[sound].max()
-    return Shaped(sites, rows[sound], _skewed(fine.take(sound), others[sound]), greatest)
+    return rows[sound], _skewed(fine.take(sound), others[sound])
+
+
+def _blurred(table: Marginal, sd: np.ndarray) -> Marginal:
+    """With independent Gaussian noise added."""
+    wider = np.hypot(table.sd, sd)
+    x = table.mean[:, None] + (table.x - table.mean[:, None]) * (wider / table.sd)[:, None]
+    points, weights = np.polynomial.hermite_e.hermegauss(_BLURRING_POINTS)
+    cdf = np.average([table.cdf_at(x - point * sd[:, None]) for point in points], 0, weights)
+    return Marginal(table.mean, wider, x, cdf)
 
 
 def _cumulative(density: np.ndarray) -> np.ndarray:
@@ -134,86 +166,32 @@ def reshaped(
     marginals: Marginals, variables: dict[str, Affine], shaped: Shaped, rule: Rule
 ) -> Marginals:
     """The marginals, with new knots for each element that is such a predictor less a constant."""
-    eta, out = shaped.sites.eta.take(shaped.rows), dict(marginals)
+    eta, out = shaped.eta, dict(marginals)
     for name, value in variables.items():
         if set(value.blocks) == set(eta.blocks):
-            source, shift = _same_but_for_a_constant(value, eta, rule)
-            old, rows = out[name][0], np.flatnonzero(source >= 0)
+            source = _same_but_for_a_constant(value, eta, rule)
+            old = out[name][0]
+            rows = np.flatnonzero((source >= 0) & np.isfinite(old.sd))
             new = shaped.table.take(source[rows])
-            new = Marginal(old.mean[rows], old.sd[rows], new.x + shift[rows, None], new.cdf)
+            scores, mean, sd = (new.x.T - new.mean) / new.sd, old.mean[rows], old.sd[rows]
+            new = Marginal(mean, sd, (mean + sd * scores).T, new.cdf)
             order = np.arange(value.size)
             order[rows] = value.size + np.arange(len(rows))
             out[name] = stack([old, new]).take(order), value.shape
     return out
 
 
-def _same_but_for_a_constant(
-    value: Affine, eta: Affine, rule: Rule
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each element, a row of eta that it equals less a constant (or -1), and the constant.
+def _same_but_for_a_constant(value: Affine, eta: Affine, rule: Rule) -> np.ndarray:
+    """For each element, a row of eta that it equals less a constant, or -1.
 
     Linear maps that agree at random arguments are the same map.
     """
     rng = np.random.default_rng(0)
     point = Point(rule.theta[rng.choice(len(rule.theta), 3, p=rule.weights)])
     probes = {block: rng.uniform(1, 2, (len(point), block.size)) for block in eta.blocks}
-
-    def varying(affine: Affine) -> tuple[np.ndarray, np.ndarray]:
-        constant = affine.terms.get(((), None), np.zeros((affine.size, 1)))[:, 0]
-        return varying_part(affine).value(point, probes.__getitem__), constant
-
-    (own, own_constant), (other, other_constant) = varying(value), varying(eta)
+    own, other = (varying_part(each).value(point, probes.__getitem__) for each in (value, eta))
     order = np.argsort(other[0])
     middles = (other[0, order[1:]] + other[0, order[:-1]]) / 2
     nearest = order[np.searchsorted(middles, own[0])]
     same = np.isclose(own, other[:, nearest], rtol=1e-12, atol=0).all(axis=0)
-    return np.where(same, nearest, -1), own_constant - other_constant[nearest]
-
-
-def move_draws(
-    blocks: dict[Block, np.ndarray],
-    theta: np.ndarray,
-    shaped: list[Shaped],
-    system: System,
-    rule: Rule,
-    rng: np.random.Generator,
-) -> None:
-    """Map the predictors' draws by rank onto their marginals, and let the latent vector follow.
-
-    Given the predictors the observations say nothing more, so it follows by its Gaussian prior,
-    which also keeps the constraints.
-    """
-    shaped = [each for each in shaped if each.greatest_skew > LEAST_SKEW_OF_DRAWS]
-    if not shaped or not all(block in blocks for block in system.eta.blocks):
-        return
-    count, eta = len(theta), system.eta.value(Point(theta), blocks.__getitem__)
-    variance = eta.var(axis=0) + np.finfo(float).tiny
-    precision = _STIFFNESS / np.maximum(variance, 1e-12 * variance.max())
-    moves, start = np.zeros((system.eta.size, count)), 0
-    for sites in system.sites:
-        for each in (each for each in shaped if each.sites is sites):
-            step = max(1, _NUMBERS_AT_ONCE // count)
-            for some in (slice(first, first + step) for first in range(0, len(each.rows), step)):
-                rows = start + each.rows[some]
-                moves[rows] = _onto(each.table.take(some), eta[:, rows].T.copy(), rng)
-        start += sites.eta.size
-    problem = Problem(system, Point(rule.theta[[rule.weights.argmax()]]))
-    factor = problem.gaussian(np.array([precision, 0 * precision])).factor
-    step = max(1, _NUMBERS_AT_ONCE // system.layout.size)
-    for some in (slice(first, first + step) for first in range(0, count, step)):
-        change = factor.solve(problem.pull(precision[:, None] * moves[:, some]))
-        for block, draws in blocks.items():
-            draws[some] += change[system.layout.span(block)].T
-
-
-def _onto(table: Marginal, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """How far each of the draws (rows, count) must move to keep its rank in the marginal."""
-    count = draws.shape[1]
-    scores = np.linspace(-6, 6, 97)
-    place = np.interp(ndtri((np.arange(count) + rng.random(count)) / count), scores, range(97))
-    low = np.minimum(place.astype(int), len(scores) - 2)
-    knots, share = table.quantile(ndtr(scores)), place - low
-    moved = np.empty_like(draws)
-    targets = knots[:, low] * (1 - share) + knots[:, low + 1] * share
-    np.put_along_axis(moved, np.argsort(draws, axis=1), targets, axis=1)
-    return moved - draws
+    return np.where(same, nearest, -1)

@@ -25,11 +25,17 @@ class Terms:
     def _joined(self, method: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
         if len(self.parts) == 1:
             return np.asarray(method(self.parts[0], *arrays))
-        pieces = zip(self.parts, *(np.split(array, self._ends) for array in arrays), strict=True)
+        pieces = zip(self.parts, *(np.split(a, self._ends, -1) for a in arrays), strict=True)
         return np.concatenate([np.asarray(method(*piece)) for piece in pieces], axis=-1)
 
     def log_density(self, eta: np.ndarray) -> float:
-        return float(self._joined(lambda part, own: part.log_density(own), eta).sum())
+        return float(self.log_densities(eta).sum())
+
+    def log_densities(self, eta: np.ndarray) -> np.ndarray:
+        return self._joined(lambda part, own: part.log_density(own), eta)
+
+    def slopes(self, eta: np.ndarray) -> np.ndarray:
+        return self._joined(lambda part, own: part.slope(own), eta)
 
     def derivatives(self, eta: np.ndarray) -> np.ndarray:
         return self._joined(lambda part, own: part.derivatives(own), eta)

@@ -12,9 +12,10 @@ import numpy as np
 from pymc_slm.common.memory import require_memory
 from pymc_slm.inla.draws import fill_draws
 from pymc_slm.inla.gradient import Gradient
+from pymc_slm.inla.hamiltonian import Effort
 from pymc_slm.inla.laplace import full_marginal, laplace, mean_shift
 from pymc_slm.inla.propagation import propagate
-from pymc_slm.inla.queries import SolvedQuery, query
+from pymc_slm.inla.queries import Query, SolvedQuery, query
 from pymc_slm.inla.rows import ObservedRows
 from pymc_slm.inla.sites import Approximation, Terms, cavities, cavity_skews
 from pymc_slm.inla.solver import Description, Evidence, Moments, Progress, Request, State
@@ -37,8 +38,10 @@ class SparseSolver:
         self.system = system = System(model)
         self.exact = not system.sites
         layout = system.layout
-        self.queries = [SolvedQuery(ObservedRows(request.coefficients, layout))]
-        self.queries += [query(affine, system) for affine in request.fields]  # type: ignore[misc]
+        self.queries: list[Query] = [SolvedQuery(ObservedRows(request.coefficients, layout))]
+        self.queries += [query(affine, system) for affine in request.fields]
+        # What it takes to carry Gaussian draws to the exact posterior, which an audit sets.
+        self.effort = Effort()
         self.joint = ObservedRows(request.joint, layout)
         spans = [layout.span(block) for block in request.drawn]
         self.drawn = np.concatenate([np.arange(0), *(np.arange(s.start, s.stop) for s in spans)])
@@ -50,7 +53,7 @@ class SparseSolver:
         # Small problems spend their time in Python, where threads only get in each other's way.
         self.threads = min(threads, os.cpu_count() or 1) if once > 2e-3 else 1
 
-    def _approximate(self, point: Point, start: State, slack: float = 0.0) -> Approximation:
+    def solved(self, point: Point, start: State, slack: float = 0.0) -> Approximation:
         problem = Problem(self.system, point)
         if self.exact:
             none = np.zeros((2, 0))
@@ -92,7 +95,7 @@ class SparseSolver:
 
         def at(row: int) -> State:
             try:
-                found = self._approximate(point.row(row), starts[row], slack)
+                found = self.solved(point.row(row), starts[row], slack)
             except np.linalg.LinAlgError:
                 return None
             values[row], converged[row] = found.log_evidence(), found.converged
@@ -107,6 +110,23 @@ class SparseSolver:
         out = copy(self)
         out.queries = [SolvedQuery(ObservedRows(concatenate([]), self.system.layout))]
         return out
+
+    def centre(self, found: Approximation) -> np.ndarray:
+        """The mean of the latent vector under the strategy."""
+        is_at_mode = not self.exact and self.strategy not in ("gaussian", "ep")
+        return found.gaussian.mean + mean_shift(found) if is_at_mode else found.gaussian.mean
+
+    def moments(
+        self, found: Approximation, centre: np.ndarray, queries: Sequence[Query]
+    ) -> Iterator[np.ndarray]:
+        """For each query, its elements' means, sds and skewnesses."""
+        third = None if self.exact or self.strategy == "gaussian" else found.third
+        for each in queries:
+            rows = each.rows.at(found.gaussian.problem.point)
+            variance, cumulant = each.cumulants(found.gaussian, rows, third)
+            sd = np.sqrt(variance)
+            skew = cumulant if third is None else np.nan_to_num(cumulant / (variance * sd))
+            yield np.array([rows.value(centre), sd, skew.clip(-MOST_SKEW, MOST_SKEW)])
 
     def describe(
         self,
@@ -123,7 +143,6 @@ class SparseSolver:
         skewed = not self.exact and self.strategy != "gaussian"
         moments = [np.zeros((2 + skewed, count, size)) for size in sizes]
         plain = np.zeros((2, count, sizes[0]))
-        has_limits = bool(system.model.limits)
         wants_cavities = self.request.left_out or self.strategy == "ep"
         cavity = np.zeros((3, count, system.eta.size * wants_cavities))
         joint_mean = np.zeros((count, self.joint.size))
@@ -135,18 +154,12 @@ class SparseSolver:
 
         def at(node: int) -> None:
             point = batch.row(node)
-            found = self._approximate(point, states[node])
+            found = self.solved(point, states[node])
             gaussian = found.gaussian
-            corrected = skewed and self.strategy != "ep"
-            mean = gaussian.mean + mean_shift(found) if corrected else gaussian.mean
-            evaluated = [each.rows.at(point) for each in self.queries]
-            for each, rows, out in zip(self.queries, evaluated, moments, strict=True):
-                variance, third = each.cumulants(gaussian, rows, found.third if skewed else None)
-                out[:2, node] = rows.value(mean), np.sqrt(variance)
-                if skewed:
-                    skew = np.nan_to_num(third / (variance * out[1, node]))
-                    out[2, node] = np.clip(skew, -MOST_SKEW, MOST_SKEW)
-            rows = evaluated[0]
+            mean = self.centre(found)
+            for out, values in zip(moments, self.moments(found, mean, self.queries), strict=True):
+                out[:, node] = values[: len(out)]
+            rows = self.queries[0].rows.at(point)
             plain[:, node] = rows.value(gaussian.mean), moments[0][1, node]
             if skewed and self.strategy == "laplace":
                 terms = Terms(gaussian.problem)
@@ -165,8 +178,8 @@ class SparseSolver:
             if cavity.size and self.request.left_out and self.strategy == "ep":
                 cavity[2, node] = cavity_skews(found)
             centre[node], own = mean[self.drawn], slice(edges[node], edges[node + 1])
-            skewing = found.third if skewed and not has_limits else None
-            fill_draws(noise[own], gaussian, skewing, self.drawn, leading[own], generators[node])
+            effort, rng = self.effort, generators[node]
+            fill_draws(noise[own], found, mean, effort, self.drawn, leading[own], rng)
 
         for done, _ in enumerate(self._each(at, count), 1):
             self.progress("Computing marginals", 1, count - done)

@@ -124,7 +124,7 @@ class Target:
             own, unit = t[inside], limit.DIFFERENCE * np.where(space.real, self.scale, 1.0)
             point = Point(space.natural(own), self.rough)
             steps = space.natural(own + unit) - point.theta
-            starts = [None] * len(own) if self.solver.exact else list(map(self._warm_start, own))
+            starts = [None] * len(own) if self.solver.exact else list(map(self.warm_start, own))
             found = self.solver.evidence(point, starts, steps if gradient else None, slack)
             evidence[inside], converged[inside] = found.log_evidence, found.converged
             for row, state in zip(inside, found.states, strict=True):
@@ -146,7 +146,7 @@ class Target:
         self.precise = np.append(self.precise, np.full(len(t), not (self.rough or slack)))
         self.states += states
 
-    def _warm_start(self, t: np.ndarray) -> State:
+    def warm_start(self, t: np.ndarray) -> State:
         """The average of the nearest states whose error is least, to second order."""
         usable = np.flatnonzero(np.isfinite(self.log_density))
         if not usable.size:

@@ -8,6 +8,7 @@ from pymc_slm.likelihoods.gamma import Gamma
 from pymc_slm.likelihoods.interval import Interval, NoisyInterval
 from pymc_slm.likelihoods.location import Normal, StudentT
 from pymc_slm.likelihoods.ordinal import LogisticInterval
+from pymc_slm.likelihoods.pooled import Pooled
 from pymc_slm.likelihoods.ranges import Ranged
 from pymc_slm.likelihoods.tweedie import TweedieAmounts
 from pymc_slm.likelihoods.weibull import Weibull
@@ -26,6 +27,7 @@ __all__ = [
     "NoisyInterval",
     "Normal",
     "Poisson",
+    "Pooled",
     "Ranged",
     "StudentT",
     "Tilted",

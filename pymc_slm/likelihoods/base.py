@@ -25,15 +25,15 @@ def _hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, np.log(weights) + nodes**2 / 2
 
 
-def _stretched(count: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
+def stretched(count: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """A trapezoid rule that is fine near zero and extends to +-reach."""
     u, step = np.linspace(-np.arcsinh(reach / 2), np.arcsinh(reach / 2), count, retstep=True)
     return 2 * np.sinh(u), np.log(2 * np.cosh(u) * step)
 
 
 # A log link or a logit bends over about one unit, so the width of the cavity picks the rule.
-_RULES = ((0.3, _hermite(9)), (0.9, _hermite(17)), (3.0, _stretched(49, 16)))
-_WIDEST = _stretched(161, 40)
+_RULES = ((0.3, _hermite(9)), (0.9, _hermite(17)), (3.0, stretched(49, 16)))
+_WIDEST = stretched(161, 40)
 _CHUNK = 60_000
 
 
@@ -61,6 +61,10 @@ class Likelihood:
     def derivatives(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The first three derivatives of the log density in eta."""
         raise NotImplementedError
+
+    def slope(self, eta: np.ndarray) -> np.ndarray:
+        """The first of them, which a family may give more cheaply."""
+        return self.derivatives(eta)[0]
 
     def cdf(self, eta: np.ndarray) -> np.ndarray:
         """P(Y <= y | eta)."""

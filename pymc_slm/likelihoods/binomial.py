@@ -73,7 +73,13 @@ class Binomial(Likelihood):
     trials: np.ndarray
     link: str
 
+    @property
+    def _is_binary_probit(self) -> bool:
+        return self.link == "probit" and bool((self.trials == 1).all())
+
     def log_density(self, eta: np.ndarray) -> np.ndarray:
+        if self._is_binary_probit:
+            return special.log_ndtr((2 * self.y - 1) * eta)
         success, failure = LINKS[self.link].logs(eta)
         failures = self.trials - self.y
         ways = -np.log1p(self.trials) - special.betaln(self.y + 1, failures + 1)
@@ -85,6 +91,14 @@ class Binomial(Likelihood):
             for success, failure in zip(*LINKS[self.link].derivatives(eta), strict=True)
         )
         return first, second, third
+
+    def slope(self, eta: np.ndarray) -> np.ndarray:
+        if self.link == "logit":
+            return self.y - self.trials / (1 + np.exp(-eta))
+        if self._is_binary_probit:
+            sign = 2 * self.y - 1
+            return sign * np.sqrt(2 / np.pi) / special.erfcx(eta * (-sign / np.sqrt(2)))
+        return super().slope(eta)
 
     def cdf(self, eta: np.ndarray) -> np.ndarray:
         failure = np.exp(LINKS[self.link].logs(eta)[1])
@@ -105,7 +119,7 @@ class Binomial(Likelihood):
     def tilted(
         self, mean: np.ndarray, variance: np.ndarray, near: np.ndarray, spread: np.ndarray
     ) -> Tilted:
-        if self.link != "probit" or (self.trials != 1).any():
+        if not self._is_binary_probit:
             return super().tilted(mean, variance, near, spread)
         slope = (2 * self.y - 1) / np.sqrt(1 + variance)
         first, second, third = log_ndtr_derivatives(slope * mean)

@@ -26,6 +26,9 @@ class Poisson(Likelihood):
         mean = np.exp(eta)
         return self.y - mean, -mean, -mean
 
+    def slope(self, eta: np.ndarray) -> np.ndarray:
+        return self.y - np.exp(eta)
+
     def cdf(self, eta: np.ndarray) -> np.ndarray:
         return special.gammaincc(self.y + 1, np.exp(eta))
 
@@ -56,6 +59,9 @@ class NegativeBinomial(Poisson):
         odds, total = eta - np.log(self.alpha), self.y + self.alpha
         p, q = special.expit(odds), special.expit(-odds)
         return self.y * q - self.alpha * p, -total * p * q, -total * p * q * (q - p)
+
+    def slope(self, eta: np.ndarray) -> np.ndarray:
+        return self.y - (self.y + self.alpha) / (1 + self.alpha * np.exp(-eta))
 
     def cdf(self, eta: np.ndarray) -> np.ndarray:
         return special.betainc(self.alpha, self.y + 1, special.expit(np.log(self.alpha) - eta))

@@ -56,6 +56,10 @@ class StudentT(Normal):
         third = 2 * weight * gap * (gap**2 - 3 * core) / total**2
         return weight * gap, weight * (gap**2 - core) / total, third
 
+    def slope(self, eta: np.ndarray) -> np.ndarray:
+        gap = self.y - eta
+        return (self.nu + 1) * gap / (self.nu * self.sigma**2 + gap * gap)
+
     def cdf(self, eta: np.ndarray) -> np.ndarray:
         return special.stdtr(self.nu, (self.y - eta) / self.sigma)
 

@@ -7,11 +7,12 @@ import numpy as np
 
 from pymc_slm.common.memory import require_memory
 from pymc_slm.inla.condense import condensed
-from pymc_slm.inla.criteria import deviance, expected, leave_one_out
+from pymc_slm.inla.criteria import deviance, expected, leave_one_out, pooled
 from pymc_slm.inla.criteria.densities import Group, carrier_of, densities, groups_of, is_independent
 from pymc_slm.inla.criteria.expected import Expected
 from pymc_slm.inla.criteria.leave_one_out import LeftOut, Reweighted
 from pymc_slm.inla.criteria.refit import refit
+from pymc_slm.inla.pools import Share
 from pymc_slm.inla.posterior import Options, Posterior, solver_for
 from pymc_slm.inla.shapes import cavities_of, tilted_at
 from pymc_slm.inla.solver import Moments, Request
@@ -24,7 +25,7 @@ from pymc_slm.lgm import (
     UnequalResponse,
     concatenate,
 )
-from pymc_slm.likelihoods import Interval, NoisyInterval, Tilted
+from pymc_slm.likelihoods import Interval, NoisyInterval, Pooled, Tilted
 from pymc_slm.linalg import single_threaded_blas
 
 # Nodes times observations, where each needs a formula and where each needs a quadrature. Many
@@ -55,15 +56,17 @@ class _Part(NamedTuple):
 def assess(model: LatentModel, posterior: Posterior, options: Options) -> Assessment:
     """The criteria of a fitted model. DIC and WAIC are on the deviance scale."""
     with single_threaded_blas(), np.errstate(all="ignore"):
-        stage = _Stage(model, posterior, options)
+        solved = posterior.rule.target.model  # in which rows may be pooled
+        stage = _Stage(solved, posterior, options)
         parts, mean_deviance, plug_in = [], 0.0, 0.0
-        for group in groups_of(model):
+        for group in groups_of(solved):
             own = stage.parts(group)
             parts += own
             mean_deviance -= 2 * stage.weights @ stage.expected_joint(group, own)
             plug_in -= 2 * stage.plug_in(group)
     overall = [expected.over_nodes(part.expected, stage.weights) for part in parts]
     penalty = sum(each.variance.sum() for each in overall)
+    parts = _rejoined(parts)
     doubts = _refit_outliers(model, posterior, options, parts)
     return Assessment(
         [(part.group.name, LeftOut(*part.left_out[:2])) for part in parts],
@@ -75,6 +78,19 @@ def assess(model: LatentModel, posterior: Posterior, options: Options) -> Assess
         },
         doubts,
     )
+
+
+def _rejoined(parts: list[_Part]) -> list[_Part]:
+    """With the shares of each variable as one part again, in the order of its rows."""
+    joined = [part for part in parts if not isinstance(part.group, Share)]
+    shares = [(part.group, part) for part in parts if isinstance(part.group, Share)]
+    for source in {id(share.source): share.source for share, _ in shares}.values():
+        own = [(share.rows, part) for share, part in shares if share.source is source]
+        order = np.argsort(np.concatenate([rows for rows, _ in own]))
+        expected = np.concatenate([part.expected for _, part in own], axis=-1)[..., order]
+        left_out = np.hstack([part.left_out for _, part in own])[:, order]
+        joined.append(_Part(source, Expected(*expected), Reweighted(*left_out)))
+    return joined
 
 
 def _refit_outliers(
@@ -167,6 +183,9 @@ class _Stage:
             terms = sites.likelihood(self.point).log_density(eta.mean)
             left_out = leave_one_out.of_known_predictors(sites, self.theta, self.weights)
             return _Part(sites, Expected(terms, np.zeros_like(terms), terms), left_out)
+        if isinstance(sites.likelihood(self.centre), Pooled):
+            given = self.cavities[id(sites)], eta, self.theta, self.weights
+            return _Part(sites, *pooled.criteria_of(sites, *given))
         cavity, tilted = self._tilted(sites)
         found = []
         for node, theta in enumerate(self.theta):

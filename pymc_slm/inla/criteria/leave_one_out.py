@@ -35,7 +35,7 @@ class Reweighted(NamedTuple):
     strain: np.ndarray
 
 
-def _over_nodes(weights: np.ndarray, log_density: np.ndarray, cdf: np.ndarray) -> Reweighted:
+def reweighted(weights: np.ndarray, log_density: np.ndarray, cdf: np.ndarray) -> Reweighted:
     """Dividing a node's weight by p(y_i | y_-i, theta) takes y_i out of the posterior of theta."""
     log_cpo = -log_mean_exp(-log_density, weights)
     log_ratio = log_cpo - log_density
@@ -48,14 +48,14 @@ def of_gaussian(precision: np.ndarray, score: Moments, weights: np.ndarray) -> R
     """Exactly known entries, from the diagonal of Q and the moments of the score Q (x - mean)."""
     precision = precision - score.sd**2
     z = score.mean / np.sqrt(precision)
-    return _over_nodes(weights, (np.log(precision) - z**2 - LOG_2PI) / 2, ndtr(z))
+    return reweighted(weights, (np.log(precision) - z**2 - LOG_2PI) / 2, ndtr(z))
 
 
 def of_known_predictors(sites: Sites, theta: np.ndarray, weights: np.ndarray) -> Reweighted:
     """Pointwise observations that involve no latent value."""
     point = Point(theta)
     likelihood, eta = sites.likelihood(point), sites.eta.value(point)
-    return _over_nodes(weights, likelihood.log_density(eta), likelihood.cdf(eta))
+    return reweighted(weights, likelihood.log_density(eta), likelihood.cdf(eta))
 
 
 def of_sites(
@@ -75,7 +75,7 @@ def of_sites(
             cdf[node, felt] = likelihood.predictive_cdf(
                 cavity.mean[node, felt], cavity.sd[node, felt] ** 2
             )
-    found = _over_nodes(weights, log_density, cdf)
+    found = reweighted(weights, log_density, cdf)
     distance = np.abs(tilted.mean - cavity.mean) / cavity.sd
     strain = np.maximum(distance / FURTHEST_IN_CAVITY, np.abs(term) / LARGEST_CORRECTION)
     strain = np.maximum(strain, cavity.sd / np.sqrt(tilted.variance) / WIDEST_CAVITY)

@@ -19,7 +19,7 @@ def refit(
 ) -> tuple[float, float, list[str]]:
     """log p(y_-i), P(Y_i <= y_i | y_-i), and any doubts about them."""
     bare = replace(model, responses=[], derived={}, doubts=[])
-    options = replace(options, draws=4, joint=(), leave_one_out=False)
+    options = replace(options, draws=4, joint=(), leave_one_out=False, audited=False)
     rng = np.random.default_rng(0)  # for draws that nothing reads
     if isinstance(group, Sites):
         posterior = approximate(_without_site(bare, group, row), options, rng)
