@@ -77,6 +77,10 @@ class Family(ABC):
     def centre_and_unit(self, response: Response) -> tuple[float, float]:
         """A typical value of the linear predictor, and the unit in which its priors are stated."""
 
+    def spread(self, response: Response) -> float:
+        """The sd of the rows on the link scale, in that unit, as far as each row shows its own."""
+        return 1.0
+
     def sides(self, response: Response) -> np.ndarray:
         """1 or -1 where a response is likeliest as eta rises or falls without end, and else 0."""
         return np.zeros(len(response.y))

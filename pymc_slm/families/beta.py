@@ -11,18 +11,21 @@ from pymc_slm.families.base import Family, Given, Total, refuse_constant
 from pymc_slm.families.logit import LOGISTIC
 from pymc_slm.families.positive import log_normal
 from pymc_slm.families.response import Response
-from pymc_slm.priors.parameters import Parameter
+from pymc_slm.priors.parameters import Dispersion, Parameter
+from pymc_slm.priors.rough import RoughFit
 
 
 class BetaFamily(Family):
     name, link, discrete, bounded = "beta", "logit", False, True
 
     def parameters(self, response: Response) -> tuple[Parameter, ...]:
-        def default(name: str) -> Tensor:
-            y = response.y[response.known]
-            return log_normal(name, 2 * y.mean() * (1 - y.mean()) / y.var() - 1, 1.25)
+        def default(name: str, rough: RoughFit, earlier: Values) -> Tensor:
+            # This is about the precision at which the noise makes half of what the terms leave.
+            mean = np.nanmean(response.y)
+            spread = max(rough.variance(logit(response.y) - response.shift), 1e-14)
+            return log_normal(name, (2 / spread + spread**-0.5) / (mean * (1 - mean)), 1.25, rough)
 
-        return (Parameter("alpha", default),)
+        return (Dispersion("alpha", default),)
 
     def check(self, response: Response) -> None:
         y = response.y

@@ -46,6 +46,10 @@ class BinomialFamily(Family):
         share = response.y[known].sum() / response.totals[known].sum()
         return float(self.quantile(share) - response.shift[known].mean()), 1.0
 
+    def spread(self, response: Response) -> float:
+        shares = (response.y + 0.5) / (response.totals + 1)
+        return float(np.nanstd(self.quantile(shares) - response.shift))
+
     def sides(self, response: Response) -> np.ndarray:
         return (response.y == response.totals).astype(float) - (response.y == 0)
 

@@ -6,21 +6,22 @@ import pytensor.tensor as pt
 
 from pymc_slm.common import Tensor, Value, Values
 from pymc_slm.families.base import Given
-from pymc_slm.families.positive import LogLinked, log_normal, rates
+from pymc_slm.families.positive import LogLinked, log_normal, log_spread
 from pymc_slm.families.response import Response
-from pymc_slm.priors.parameters import Parameter
+from pymc_slm.priors.parameters import Dispersion, Parameter
+from pymc_slm.priors.rough import RoughFit
 
 
 class GammaFamily(LogLinked):
     name = "gamma"
 
     def parameters(self, response: Response) -> tuple[Parameter, ...]:
-        def default(name: str) -> Tensor:
-            # This is about the shape at which the noise makes half of the variance of log y.
-            spread = np.log(rates(response)).var()
-            return log_normal(name, 2 / spread + spread**-0.5, 1.25)
+        def default(name: str, rough: RoughFit, earlier: Values) -> Tensor:
+            # This is about the shape at which the noise makes half of what the terms leave.
+            spread = log_spread(response, rough)
+            return log_normal(name, 2 / spread + spread**-0.5, 1.25, rough)
 
-        return (Parameter("alpha", default),)
+        return (Dispersion("alpha", default),)
 
     def observe(self, eta: Tensor, response: Response, values: Values, dims: str) -> None:
         alpha = values["alpha"]

@@ -40,6 +40,9 @@ class PoissonFamily(Family):
         y, offset = response.stand_in[rows], response.shift[rows]
         return float(np.log(y.sum() / np.exp(offset - offset.max()).sum()) - offset.max()), 1.0
 
+    def spread(self, response: Response) -> float:
+        return float(np.nanstd(np.log(response.stand_in + 0.5) - response.shift))
+
     def sides(self, response: Response) -> np.ndarray:
         return response.open_sides - (response.y == 0)
 

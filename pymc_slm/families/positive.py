@@ -8,6 +8,9 @@ from pymc_slm.families.advice import refuse_outside
 from pymc_slm.families.base import LARGEST_EXPONENT, Family, Given, Total, refuse_constant
 from pymc_slm.families.poisson import check_log_offset
 from pymc_slm.families.response import Response
+from pymc_slm.priors.rough import RoughFit
+
+_LEAST_SPREAD = 1e-14
 
 
 class LogLinked(Family):
@@ -43,5 +46,12 @@ def rates(response: Response) -> np.ndarray:
     return values[~np.isnan(values)]
 
 
-def log_normal(name: str, median: float, sigma: float) -> Tensor:
-    return pm.LogNormal(name, np.log(median), sigma)
+def log_spread(response: Response, rough: RoughFit) -> float:
+    """The variance of log y that the terms leave. A zero counts as the least positive value."""
+    values = response.stand_in / np.exp(response.shift)
+    return max(rough.variance(np.log(np.maximum(values, values[values > 0].min()))), _LEAST_SPREAD)
+
+
+def log_normal(name: str, median: float, sigma: float, rough: RoughFit) -> Tensor:
+    """Twice as wide unless a field rivals the noise, since the data then tell the noise alone."""
+    return pm.LogNormal(name, np.log(median), sigma * (1 if rough.has_rival else 2))

@@ -12,12 +12,23 @@ from pymc_slm.families.response import Response
 from pymc_slm.families.variance import NU
 from pymc_slm.priors.parameters import Parameter
 
+# Values count as no further out than this many widths of the central 80%.
+_WILD = 10.0
+
 
 class StudentTFamily(Location):
     name = "student_t"
 
     def parameters(self, response: Response) -> tuple[Parameter, ...]:
         return (*super().parameters(response), NU)
+
+    def centre_and_unit(self, response: Response) -> tuple[float, float]:
+        """A wild value, which this family exists to discount, must not set the priors' scale."""
+        values = response.stand_in - response.shift
+        low, high = np.nanquantile(values, [0.1, 0.9])
+        reach = _WILD * (high - low) or np.inf
+        values = values[~np.isnan(values)].clip(low - reach, high + reach)
+        return float(values.mean()), float(values.std())
 
     def observe(self, eta: Tensor, response: Response, values: Values, dims: str) -> None:
         sigma = noise_sd(values, response)

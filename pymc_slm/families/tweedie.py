@@ -10,10 +10,11 @@ from pymc_slm.common import Tensor, Values
 from pymc_slm.distributions.tweedie import Tweedie, TweedieRV
 from pymc_slm.families.advice import refuse_outside
 from pymc_slm.families.base import Given, Total
-from pymc_slm.families.positive import LogLinked, log_normal, rates
+from pymc_slm.families.positive import LogLinked, log_normal, log_spread, rates
 from pymc_slm.families.response import Response
 from pymc_slm.priors import ScaledBeta
-from pymc_slm.priors.parameters import Between, Dependent, Parameter
+from pymc_slm.priors.parameters import Between, Dispersion, Parameter
+from pymc_slm.priors.rough import RoughFit
 
 # Nearer to 1 the density is a comb, which whole numbers fit without limit.
 _LEAST_POWER = 1.05
@@ -23,14 +24,16 @@ class TweedieFamily(LogLinked):
     name = "tweedie"
 
     def parameters(self, response: Response) -> tuple[Parameter, ...]:
-        def dispersion(name: str, earlier: Values) -> Tensor:
+        def dispersion(name: str, rough: RoughFit, earlier: Values) -> Tensor:
             # Its unit is that of y to the power 2 - power, so the prior is on a number without one.
             y, mean = response.y[response.known], np.nanmean(response.y)
-            relative = log_normal(f"{name}_raw", y.var() / mean**2 / 2, 1.25)
+            alone = RoughFit(np.zeros((len(response.y), 0)), [], 0)
+            left = log_spread(response, rough) / log_spread(response, alone)
+            relative = log_normal(f"{name}_raw", left * y.var() / mean**2 / 2, 1.25, rough)
             return pm.Deterministic(name, relative * mean ** (2 - earlier["power"]))
 
         power = partial(ScaledBeta, alpha=2.0, beta=2.0, lower=_LEAST_POWER, upper=2.0)
-        return Between("power", power, 1.0, 2.0), Dependent("dispersion", dispersion)
+        return Between("power", power, 1.0, 2.0), Dispersion("dispersion", dispersion)
 
     def check(self, response: Response) -> None:
         fault = f"family={self.name!r} needs {response.name} to be zero or more, and it is not"

@@ -1,5 +1,6 @@
 """Counts with zeros of their own: with probability 1 - psi, y is zero whatever eta."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -30,7 +31,9 @@ class TwoPartFamily(PoissonFamily):
         own: Parameter = Between("psi", partial(pm.Uniform, lower=0.0, upper=1.0), 0.0, 1.0)
         if response.zero is not None:
             own = side_coefficients("beta_zero", "zero_term", response.zero, _LEVEL_SD, _SLOPE_SD)
-        return own, *self.counts.parameters(response)
+        # Zeros of their own would pass for dispersion.
+        positive = replace(response, y=np.where(response.y > 0, response.y, np.nan), censoring=None)
+        return own, *self.counts.parameters(positive if positive.known.any() else response)
 
     def check(self, response: Response) -> None:
         super().check(response)

@@ -10,9 +10,10 @@ from scipy.special import gammaln
 from pymc_slm.common import Tensor, Value, Values
 from pymc_slm.families.base import LARGEST_EXPONENT, Given
 from pymc_slm.families.censoring import observe_in_ranges
-from pymc_slm.families.positive import LogLinked, log_normal, rates
+from pymc_slm.families.positive import LogLinked, log_normal, log_spread
 from pymc_slm.families.response import Response
-from pymc_slm.priors.parameters import Parameter
+from pymc_slm.priors.parameters import Dispersion, Parameter
+from pymc_slm.priors.rough import RoughFit
 
 
 class WeibullFamily(LogLinked):
@@ -21,11 +22,11 @@ class WeibullFamily(LogLinked):
     risk_is_mean = False
 
     def parameters(self, response: Response) -> tuple[Parameter, ...]:
-        def default(name: str) -> Tensor:
-            # The variance of log y is (pi / alpha)**2 / 6, and this lets the noise make half of it.
-            return log_normal(name, np.pi / np.sqrt(3 * np.log(rates(response)).var()), 0.75)
+        def default(name: str, rough: RoughFit, earlier: Values) -> Tensor:
+            # The noise adds (pi / alpha)**2 / 6 to the variance of log y: half of what is left.
+            return log_normal(name, np.pi / np.sqrt(3 * log_spread(response, rough)), 0.75, rough)
 
-        return (Parameter("alpha", default),)
+        return (Dispersion("alpha", default),)
 
     def sides(self, response: Response) -> np.ndarray:
         return response.open_sides

@@ -10,6 +10,9 @@ from pymc_slm.formula.design import Design
 from pymc_slm.weights.ids import show
 
 _COLLINEAR = 1e-7  # the share of a column's length that the others leave unexplained
+# Beside an effect, a noise below this share of the sd is lost in rounding. It takes so many rows
+# beyond the effects' values to show that.
+_LEAST_NOISE, _SPARE_ROWS = 1e-6, 3
 
 
 def check_response(design: Design) -> None:
@@ -54,11 +57,23 @@ def check_identified(design: Design) -> None:
     elif not dependent:
         rest = (design.response.stand_in - design.response.shift)[:, None]
         rest = (design.within(np.nan_to_num(rest)) if known.all() else rest)[own][known]
-        if _dependent(np.hstack([Z[known], _standardised(rest, np.array([not spans_constant]))])):
+        both = np.hstack([Z[known], _standardised(rest, np.array([not spans_constant]))])
+        if _dependent(both) or _effects_leave_nothing(design):
             raise ValueError(
                 f"The terms reproduce the response {design.response.name} exactly, which leaves no "
                 "noise to model. Remove the term that is computed from it."
             )
+
+
+def _effects_leave_nothing(design: Design) -> bool:
+    """Whether the terms with their random effects are too few to fit any response, yet fit this."""
+    has_effects = any(term is not design.fixed_effects for term in design.effects)
+    noise = "sigma" if design.sees_field else "sigma_noise"
+    if noise in design.fixed or not (has_effects or not design.noise.is_row_noise):
+        return False
+    y = design.response.y - design.response.shift
+    left = design.rough_fit(design.response.known.sum() - _SPARE_ROWS).variance(y)
+    return left < _LEAST_NOISE**2 * np.nanvar(y)
 
 
 def _standardised(columns: np.ndarray, uncentred: np.ndarray) -> np.ndarray:

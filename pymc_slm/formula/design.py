@@ -20,6 +20,7 @@ from pymc_slm.formula.recipe import Recipe, column_names, regressors, term_name,
 from pymc_slm.formula.syntax import spelling
 from pymc_slm.panel import Absorption
 from pymc_slm.priors.parameters import Parameter
+from pymc_slm.priors.rough import RoughFit
 from pymc_slm.terms import Areal, Dynamic, FixedEffects, Linear, Product, Rows, Spillovers, Term
 from pymc_slm.terms.uncertain import TrueCovariates
 from pymc_slm.weights import Weights
@@ -170,6 +171,12 @@ class Design(ReadOnly):
         left, columns = self.within(values), self.within(X)
         left = left - columns @ np.linalg.lstsq(columns, left)[0]
         return bool(np.linalg.norm(left) < _SPANNED * np.linalg.norm(values))
+
+    def rough_fit(self, most: float) -> RoughFit:
+        """Least squares on the terms and the field, as far as they have `most` values in all."""
+        has_field = bool(self.noise.names)
+        parts = [*self.effects, *[self.noise] * has_field]
+        return RoughFit(self.linear.projector, [sparse.csr_array(p.projector) for p in parts], most)
 
     def checksums(self) -> list[float]:
         """Numbers that tell these weights and covariates from others, up to rounding."""

@@ -12,7 +12,7 @@ from pymc_slm.formula.design import Design
 from pymc_slm.formula.user_priors import precision_name
 from pymc_slm.priors import support
 from pymc_slm.priors.given import Prior
-from pymc_slm.priors.parameters import Parameter, Vector
+from pymc_slm.priors.parameters import Dispersion, Parameter, Vector
 
 
 def fixed_values(design: Design, priors: Values) -> dict[str, float]:
@@ -63,8 +63,10 @@ def add_hyperparameters(
     for term in design.terms:
         values |= term.joint_prior(values, list(parameters))
     for name, parameter in parameters.items():
-        if name not in values:
-            values[name] = parameter.add(values)
+        if name not in values and isinstance(parameter, Dispersion):
+            values[name] = parameter.default(name, design.rough_fit(len(design.rows) / 2), values)
+        elif name not in values:
+            values[name] = parameter.default(name)
     return {name: values[name] for name in parameters}
 
 

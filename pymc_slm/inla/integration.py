@@ -16,7 +16,7 @@ from pymc_slm.inla.rule import Rule
 from pymc_slm.inla.search import Mode, find_modes
 from pymc_slm.inla.solver import Progress, Solver, silent
 from pymc_slm.inla.target import Space, Target
-from pymc_slm.lgm import LatentModel
+from pymc_slm.lgm import LatentModel, Point
 from pymc_slm.likelihoods.base import LOG_2PI
 
 RULES = ("auto", "grid", "ccd", "qmc", "mode")
@@ -53,7 +53,22 @@ def search(
     modes = find_modes(
         target, limit.AT_MODE if name == "mode" and solver.exact else limit.NEAR_MODE
     )
+    _refuse_noiseless(target, modes[0])
     return Search(target, modes, name, given)
+
+
+def _refuse_noiseless(target: Target, mode: Mode) -> None:
+    """If latent values reproduce a response, its sd runs to zero until only rounding holds it."""
+    point = Point(target.space.natural(mode.t[None]))
+    for response in target.model.responses:
+        factor = response.factor
+        if factor.residual.blocks and factor.log_normaliser.axes and not target.solver.batched:
+            precision = sum(w(point)[0] * matrix.diagonal() for w, matrix in factor.structures)
+            if np.median(precision) * factor.residual.value(point).var() > limit.LEAST_NOISE**-2:
+                raise ValueError(
+                    f"The model reproduces {response.name!r} exactly, which leaves no noise to "
+                    "model. Remove the term that is computed from it, or fix the noise's sd."
+                )
 
 
 def integrate(found: Search, thorough: bool) -> Rule:

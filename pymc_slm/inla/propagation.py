@@ -23,7 +23,8 @@ def propagate(
     sites, so its error is of the order of the squared mismatch that ends the iteration.
 
     Outliers under heavy tails ask for negative precisions, and may then leave no fixed point. The
-    sites are then clipped at zero, which matches their means alone, and counts as not converged.
+    sites are then clipped at zero, which matches their means alone. The evidence hardly feels that,
+    since it takes each term's own integral, and the audit mends the variances.
     """
     if start is None and terms.smooth:
         start = laplace(problem, terms, None, tolerance=0.3).sites
@@ -32,7 +33,7 @@ def propagate(
     if found.converged or terms.log_concave:
         return found
     start = None if start is None else start * (start[0] > 0)
-    return _sweep(problem, terms, start, tolerance, is_clipped=True)._replace(converged=False)
+    return _sweep(problem, terms, start, tolerance, is_clipped=True)._replace(is_clipped=True)
 
 
 def _sweep(

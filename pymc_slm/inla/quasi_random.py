@@ -41,8 +41,8 @@ class QuasiRandom(Scattered):
             target.expect(max(count, fewest - spent), wanted)
             unsettled = state.advance(count)
             spent, best = len(target.t) - first, min(best, unsettled)
-            # More points cannot mend the solver's own failure, of which the fit warns.
-            is_sound = target.converged[state.surrogate.index].mean() > 1 - limit.LARGE_ERROR
+            # More points cannot smooth the steps that a coarse solution leaves.
+            is_sound = target.coarse[state.surrogate.index].mean() < limit.LARGE_ERROR
             enough = limit.SETTLED if is_sound else limit.LARGE_ERROR
             is_last = spent >= most or rounds >= limit.MOST_ROUNDS
             if is_last or (spent >= fewest and unsettled < enough):

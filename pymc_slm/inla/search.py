@@ -95,7 +95,8 @@ def _starts(target: Target) -> np.ndarray:
         for axis in scales.tolist():
             add(scales, centre[scales] + np.where(scales == axis, *limit.RIVAL_SCALE_STARTS))
     # A vague prior on a precision peaks where the field vanishes, which is a mode of its own.
-    vague = scales[np.abs(centre[scales]) > limit.VAGUE_PEAK]
+    drop = -np.diff(target.log_prior(np.array([centre, 0 * centre])), axis=0)[0]
+    vague = scales[((np.abs(centre) > limit.VAGUE_PEAK) & (drop < limit.FAINTEST_MODE))[scales]]
     if vague.size and (is_cheap or not solver.exact):
         add(vague, 0.0)
         for axis in vague[: limit.MOST_RIVALS].tolist():
@@ -143,8 +144,7 @@ class _Climb:
         index = target.evaluate(t, gradient=True, slack=limit.FIRST_SLACK)
         self.level, self.gradient = target.log_density[index], target.gradient[index]
         self.slack = np.where(target.precise[index] | target.rough, 0, limit.FIRST_SLACK)
-        # Far from its mode a log scale's density is exponential: its curvature is like its slope.
-        self.precision = (1 + np.abs(self.gradient))[:, None] * np.eye(t.shape[1])
+        self.precision = _guessed_precision(self.gradient)
         # The gain since the curvature was measured, and the share of its step that each may take.
         self.drift, self.length = np.full(len(t), np.inf), np.ones(len(t))
         # A direction in which the measured density is convex, or zero.
@@ -225,6 +225,9 @@ class _Climb:
         # Beyond a cliff the slope says nothing of the curvature here.
         felt = rose | (is_finite & (bend < assumed / limit.SHORTEST_STEP)[:, 0])
         self.precision[rows[felt]] += np.nan_to_num(update[felt])
+        # Where slopes span many orders of magnitude, the update can cancel to rounding.
+        lost = rows[~_is_definite(self.precision[rows])]
+        self.precision[lost] = _guessed_precision(self.gradient[lost])
 
         # On the way to a bound the slope dies off exponentially, and a parabola stops far short.
         remaining = (step * gradient).sum(axis=1) / (step * self.gradient[rows]).sum(axis=1)
@@ -266,6 +269,16 @@ class _Climb:
         is_scaled = (np.maximum(ratio, 1 / ratio) < limit.PROBE_MISFIT).all(axis=1)
         self.drift[rows], self.length[rows] = np.where(is_scaled, 0, np.inf), 1
         target.scale = sd[0] if len(rows) else target.scale
+
+
+def _guessed_precision(gradient: np.ndarray) -> np.ndarray:
+    """Far from its mode a log scale's density is exponential: its curvature is like its slope."""
+    return (1 + np.abs(gradient))[:, None] * np.eye(gradient.shape[1])
+
+
+def _is_definite(matrices: np.ndarray) -> np.ndarray:
+    scaled = matrices / _outer(np.sqrt(np.diagonal(matrices, axis1=1, axis2=2)))
+    return np.linalg.eigvalsh(np.nan_to_num(scaled, posinf=0, neginf=0))[:, 0] > limit.RIDGE
 
 
 def _outer(rows: np.ndarray) -> np.ndarray:

@@ -24,6 +24,8 @@ Marginals = dict[str, tuple[Marginal, tuple[int, ...]]]
 
 # Below this skewness, three moments give the sd of exp(eta) to about 2%.
 LEAST_SKEW = 0.12
+# An observation that leaves more than this share of the variance lends it no tails.
+_LARGEST_SHARE = 0.5
 # Nodes times rows, as in the criteria.
 _BUDGET, _FEWEST_NODES = 50_000, 30
 # Where a density is tabulated, in sds from its mean: finely near it, and out to 12.
@@ -97,8 +99,12 @@ def _tabulated(
 ) -> tuple[np.ndarray, Marginal] | None:
     """The positions of the elements that three moments describe badly, and their marginals."""
     heaviest = int(rule.weights.argmax())
-    typical = tilted_at(likelihood_at(heaviest), cavity.mean[heaviest], cavity.sd[heaviest])
-    rows = np.flatnonzero(np.abs(typical.third) > LEAST_SKEW * typical.variance**1.5)
+    likelihood = likelihood_at(heaviest)
+    typical = tilted_at(likelihood, cavity.mean[heaviest], cavity.sd[heaviest])
+    is_shaped = np.abs(typical.third) > LEAST_SKEW * typical.variance**1.5
+    if likelihood.is_known and not likelihood.log_concave:  # heavy tails need no skewness
+        is_shaped |= typical.variance < _LARGEST_SHARE * cavity.sd[heaviest] ** 2
+    rows = np.flatnonzero(is_shaped)
     if not rows.size or moments.skew is None:
         return None
     nodes, weights = condensed(rule, max(_BUDGET // len(rows), _FEWEST_NODES))

@@ -62,6 +62,8 @@ class Approximation(NamedTuple):
     third: np.ndarray
     # Under expectation propagation, the summed log integrals of cavity times likelihood.
     tilted_mass: float = 0.0
+    # Whether negative precisions had to be given up.
+    is_clipped: bool = False
 
 
 def cavities(gaussian: Gaussian, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -27,6 +27,8 @@ class Evidence(NamedTuple):
     converged: np.ndarray
     # If steps were given, the change in log evidence for one step along each axis, as (rows, d).
     slopes: np.ndarray | None = None
+    # Where a coarser approximation had to serve, which leaves a small step in the evidence.
+    coarse: np.ndarray | bool = False
 
 
 class Moments(NamedTuple):

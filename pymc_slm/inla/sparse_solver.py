@@ -62,10 +62,7 @@ class SparseSolver:
         method = partial(propagate, slack=slack) if self.strategy == "ep" else laplace
         if start is not None:
             try:
-                warm = method(problem, terms := Terms(problem), start)
-                # Sites that had to be clipped would have to be from a cold start too.
-                is_clipped = self.strategy == "ep" and not terms.log_concave
-                if warm.converged or (is_clipped and np.isfinite(warm.log_evidence())):
+                if (warm := method(problem, Terms(problem), start)).converged:
                     return warm
             except np.linalg.LinAlgError:
                 pass
@@ -91,7 +88,7 @@ class SparseSolver:
         self.system.log_constant(point)  # before the threads, which would each compute it
         gradient = None if steps is None else Gradient(self.system, Stencil(point, steps))
         values, slopes = np.full(len(point), np.nan), np.full(point.theta.shape, np.nan)
-        converged = np.zeros(len(point), dtype=bool)
+        converged, clipped = np.zeros((2, len(point)), dtype=bool)
 
         def at(row: int) -> State:
             try:
@@ -99,12 +96,13 @@ class SparseSolver:
             except np.linalg.LinAlgError:
                 return None
             values[row], converged[row] = found.log_evidence(), found.converged
+            clipped[row] = found.is_clipped
             if gradient is not None:
                 slopes[row] = gradient.at(row, found, not self.exact and self.strategy != "ep")
             return None if self.exact else found.next_sites
 
         states = list(self._each(at, len(point)))
-        return Evidence(values, states, converged, None if steps is None else slopes)
+        return Evidence(values, states, converged, None if steps is None else slopes, clipped)
 
     def for_draws(self) -> Self:
         out = copy(self)

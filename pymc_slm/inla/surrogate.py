@@ -94,7 +94,7 @@ class Surrogate:
         self.index = index = np.flatnonzero(known & (depth < limit.DEEPEST))
         self._deep = np.flatnonzero(known & (depth >= limit.DEEPEST))
         noise = (limit.NOISE[target.solver.exact] + limit.DEPTH_NOISE * depth**2)[index]
-        noise[~target.converged[index]] += limit.UNCONVERGED_NOISE
+        noise[target.coarse[index]] += limit.COARSE_NOISE
         own, slopes = target.t[index], target.evidence_gradient[index]
         self._top = target.log_evidence[index].max()
         values, trust = target.log_evidence[index] - self._top, 1 / (limit.TREND_NOISE + noise)

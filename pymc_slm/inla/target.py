@@ -75,7 +75,7 @@ class Target:
         self.log_density, self.log_evidence = np.zeros(0), np.zeros(0)
         # The gradients of those two in t: NaN unless they were asked for.
         self.gradient, self.evidence_gradient = np.zeros((0, size)), np.zeros((0, size))
-        self.converged = np.zeros(0, dtype=bool)
+        self.converged, self.coarse = np.zeros((2, 0), dtype=bool)
         # False where a rough determinant or some slack was allowed.
         self.precise = np.zeros(0, dtype=bool)
         self.states: list[State] = []
@@ -118,6 +118,7 @@ class Target:
         space, prior = self.space, self.log_prior(t)[:, self.free].sum(axis=1)
         inside = np.flatnonzero(np.isfinite(prior) & (np.abs(t) <= space.reach).all(axis=1))
         evidence, converged = np.full(len(t), -np.inf), np.ones(len(t), dtype=bool)
+        coarse = np.zeros(len(t), dtype=bool)
         of_evidence, of_prior = np.full((2, *t.shape), np.nan)
         states: list[State] = [None] * len(t)
         if inside.size:
@@ -127,6 +128,7 @@ class Target:
             starts = [None] * len(own) if self.solver.exact else list(map(self.warm_start, own))
             found = self.solver.evidence(point, starts, steps if gradient else None, slack)
             evidence[inside], converged[inside] = found.log_evidence, found.converged
+            coarse[inside] = found.coarse | ~found.converged
             for row, state in zip(inside, found.states, strict=True):
                 states[row] = state
             if found.slopes is not None:
@@ -143,6 +145,7 @@ class Target:
         self.evidence_gradient = np.vstack([self.evidence_gradient, of_evidence])
         self.gradient = np.vstack([self.gradient, np.where(self.free, of_evidence + of_prior, 0)])
         self.converged = np.append(self.converged, converged)
+        self.coarse = np.append(self.coarse, coarse)
         self.precise = np.append(self.precise, np.full(len(t), not (self.rough or slack)))
         self.states += states
 

@@ -31,7 +31,8 @@ CLOSER_SCANS = (1.0, 1e-2, 1e-4)
 LINE_SCAN = 0.01 * np.sinh(np.linspace(-14.5, 14.5, 1451))
 # If no start has a finite density, this many scattered points are tried.
 RESCUE_POINTS = 64
-# A prior that peaks beyond this in t is vague, or else its data have unusual units.
+# A prior that peaks beyond this in t is vague, unless it rules out t = 0: then its data have
+# unusual units.
 VAGUE_PEAK = 3.0
 # Where starts are nearly free: a spatial parameter at -0.76, 0 and 0.9 of its range.
 POLE_STARTS = (-2.0, 0.0, 3.0)
@@ -81,6 +82,9 @@ FAINTEST_MODE, NOTABLE_MODE = 15.0, 5.0
 ROUGH_ERROR = 2e-3
 # A log mass beyond this has no digits left after the point.
 LARGEST_LOG_MASS = 1e14
+
+# A noise this small beside the spread of its data is lost in the rounding of the precision matrix.
+LEAST_NOISE = 1e-7
 
 # --- Exploring with a surrogate
 
@@ -141,7 +145,7 @@ KNEE_PLACES = (-1.5, 0.0, 1.5)
 # The error in log evidence of an iterative and of an exact solver, and how much larger in slopes.
 NOISE, SLOPE_NOISE = {False: 0.01, True: 0.002}, 3.0
 # Clipping the sites of a few dozen outliers moves the evidence by about this.
-UNCONVERGED_NOISE = 0.2
+COARSE_NOISE = 0.2
 # Low points are fitted loosely, by this times their squared depth, and the deepest not at all.
 DEPTH_NOISE, DEEPEST = 0.003, 40.0
 # What the quadratic may leave over, even at the top. Much less, and it would fit the top alone.

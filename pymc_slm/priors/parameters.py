@@ -6,7 +6,7 @@ from functools import partial
 
 import pymc as pm
 
-from pymc_slm.common import Tensor, Values
+from pymc_slm.common import Tensor
 from pymc_slm.priors.given import Prior
 from pymc_slm.weights import Weights
 
@@ -17,10 +17,6 @@ class Parameter:
 
     name: str
     default: Callable[..., Tensor]
-
-    def add(self, earlier: Values) -> Tensor:
-        """Add it under its default prior, after the parameters that come before it."""
-        return self.default(self.name)
 
     def fault(self, lower: float, upper: float) -> str | None:
         """Why it cannot range from `lower` to `upper`, which are equal for a fixed value."""
@@ -39,11 +35,8 @@ class Unbounded(Parameter):
         return None
 
 
-class Dependent(Parameter):
-    """A positive number whose default prior, `default(name, earlier)`, involves other ones."""
-
-    def add(self, earlier: Values) -> Tensor:
-        return self.default(self.name, earlier)
+class Dispersion(Parameter):
+    """A family's own noise. Its default, `default(name, rough, earlier)`, follows a `RoughFit`."""
 
 
 @dataclass(frozen=True)

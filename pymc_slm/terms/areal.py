@@ -21,6 +21,9 @@ from pymc_slm.priors.parameters import Dependence, Parameter, Share, scale
 from pymc_slm.terms.rows import Rows, indicator
 from pymc_slm.weights import Weights
 
+# Up to this spread of the rows on the link scale, the default of a field's sd hardly pulls it.
+_USUAL_SPREAD = 1.5
+
 
 @dataclass(frozen=True, eq=False)
 class Areal:
@@ -75,6 +78,8 @@ class Areal:
         width = family.widths.field * family.centre_and_unit(response)[1]
         if self.is_row_noise and self.case_weights is not None:
             width *= np.sqrt(self.case_weights.mean())
+        if self.rows.are_areas:  # the field is then the rows' dispersion, however large
+            width *= max(1.0, family.spread(response) / _USUAL_SPREAD)
         own = tuple(self._parameter(name, width) for name in self.names)
         return own + variance_parameters(self.variance) + (NU,) * self.is_robust
 
