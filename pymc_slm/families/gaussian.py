@@ -12,7 +12,7 @@ from pymc_slm.distributions.generic import Part
 from pymc_slm.families.base import Family, Given, Total, Widths, refuse_constant
 from pymc_slm.families.response import Response
 from pymc_slm.families.variance import sd_ratios, variance_parameters
-from pymc_slm.priors.parameters import Parameter
+from pymc_slm.priors.parameters import Parameter, Scale
 
 
 class Location(Family):
@@ -27,7 +27,7 @@ class Location(Family):
         if response.case_weights is not None:
             unit *= np.sqrt(response.case_weights.mean())
         # Its density falls to nothing at zero, where the field alone would fit every row.
-        sigma = Parameter("sigma_noise", partial(pm.Gamma, alpha=2.0, beta=4 / (unit or 1)))
+        sigma = Scale("sigma_noise", partial(pm.Gamma, alpha=2.0, beta=4 / (unit or 1)))
         return sigma, *variance_parameters(response.variance)
 
     def check(self, response: Response) -> None:

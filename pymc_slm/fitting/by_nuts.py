@@ -1,4 +1,4 @@
-"""Fit by NUTS, with chains started apart where the posterior may have two modes."""
+"""Fit by NUTS, with jumps, or chains started apart, where the posterior may have two modes."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,7 +18,8 @@ from pymc_slm.distributions.support import default_limits
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.fitting.by_inla import CHAINS
 from pymc_slm.fitting.interruption import check_finished, keeping_draws, passing_on_interrupts
-from pymc_slm.fitting.pilot import hinted_fields, meshed_fields
+from pymc_slm.fitting.jumps import jumping_steps
+from pymc_slm.fitting.pilot import hinted_fields, meshed_fields, rival_modes
 from pymc_slm.fitting.scales import LEAST_DEPTH, compete_over_a_large_field, competing_scales
 from pymc_slm.linalg.threads import using_cores
 from pymc_slm.reader.ambiguities import refuse_ambiguities
@@ -28,6 +29,7 @@ from pymc_slm.reader.plain import has_named_axes
 APART = 3.0
 # Beyond this many unknowns, learning a metric with correlations takes nutpie minutes.
 LARGEST_LOW_RANK = 120
+_BESIDE_JUMPS = {"tune", "chains", "cores", "target_accept", "var_names", "quiet"}
 
 
 def sample(
@@ -38,6 +40,8 @@ def sample(
     arguments: dict[str, Any],
 ) -> xr.DataTree:
     refuse_ambiguities(model)
+    # Jumps need PyMC's own NUTS, so they give way to any choice of a sampler or of its settings.
+    given_model, may_jump = model, set(arguments) <= _BESIDE_JUMPS and not model.discrete_value_vars
     arguments = _with_defaults(model, arguments)
     arguments.setdefault("quiet", not progressbar)
     chains = arguments.pop("chains", None) or CHAINS
@@ -53,31 +57,44 @@ def sample(
         with using_cores(arguments.get("cores")):
             model = with_safe_transforms(model)
             model = with_transforms(model, _better_transforms(model, arguments))
-    rivals = _rivals(model)
-    starts = [arguments.pop("initvals", None)]
+    rivals, start = _rivals(model), arguments.pop("initvals", None)
     is_joinable = arguments.get("return_inferencedata", True) and "trace" not in arguments
-    if rivals and starts[0] is None and chains > 1 and is_joinable:
+
+    def run(chains: int, start: Any, arguments: dict[str, Any]) -> xr.DataTree:
+        seed = int(rng.integers(2**31))
+        own = {"chains": chains, "initvals": start, "random_seed": seed, "progressbar": progressbar}
+        with passing_on_interrupts(), quiet_draws():
+            found = pm.sample(draws, model=model, **own, **arguments)
+        if isinstance(found, xr.DataTree):
+            check_finished(found, chains, draws, "callback" in arguments)
+        return found
+
+    def run_with_jumps(starts: list[dict[str, float]]) -> xr.DataTree:
+        settings = {"target_accept": (arguments["nuts"] | arguments)["target_accept"]}
+        with passing_on_interrupts(), quiet_draws():
+            seed = int(rng.integers(2**31))
+            steps = jumping_steps(model, starts, settings, seed, arguments.get("cores"))
+        others = {k: v for k, v in arguments.items() if k not in ("nuts", "target_accept")}
+        return run(chains, [starts[k % 2] for k in range(chains)], others | {"step": steps})
+
+    if not (rivals and start is None and is_joinable):
+        result = run(chains, start, arguments)
+        if not isinstance(result, xr.DataTree):
+            return result
+    elif may_jump and (modes := rival_modes(given_model, rivals)):
+        result = run_with_jumps(modes)
+    else:
         # nutpie takes one start for a whole run, so each start is a run of its own.
         starts = [{name: _along(model[name], name == high) for name in rivals} for high in rivals]
-    runs = []
-    for start, share in zip(starts, np.array_split(range(chains), len(starts)), strict=True):
-        with passing_on_interrupts(), quiet_draws():
-            run = pm.sample(
-                draws,
-                chains=len(share),
-                model=model,
-                initvals=start,
-                random_seed=int(rng.integers(2**31)),
-                progressbar=progressbar,
-                **arguments,
-            )
-        if not isinstance(run, xr.DataTree):
-            return run
-        check_finished(run, len(share), draws, "callback" in arguments)
-        runs.append(run)
-    result = runs[0] if len(runs) == 1 else _join_chains(runs)
+        shares = [len(share) for share in np.array_split(range(chains), len(starts))]
+        result = _join_chains([run(*own, arguments) for own in zip(shares, starts, strict=True) if own[0]])
+        if may_jump and _modes(result, rivals) is not None:
+            result = run_with_jumps(starts)
     with keeping_draws("Checking convergence"):
-        if not (rivals and _record_modes(result, rivals)):
+        if rivals and (apart := _modes(result, rivals)) is not None:
+            result["modes"] = apart
+            _warn_of_modes(apart, rivals)
+        else:
             _warn_of_trouble(result, model)
     return result
 
@@ -177,10 +194,10 @@ def _join_chains(runs: list[xr.DataTree]) -> xr.DataTree:
     return result
 
 
-def _record_modes(result: xr.DataTree, names: list[str]) -> bool:
-    """If chains have settled apart, add the group `modes`, warn, and return True."""
+def _modes(result: xr.DataTree, names: list[str]) -> xr.Dataset | None:
+    """Where the chains have settled, if that is apart."""
     if not all(name in result["posterior"] for name in names):
-        return False
+        return None
     draws = np.stack([np.asarray(result["posterior"][name]) for name in names], axis=-1)
     # A chain that crossed between modes has its mean in neither. Its `chain_mode` is -1.
     sds = draws.std(axis=1)
@@ -190,20 +207,24 @@ def _record_modes(result: xr.DataTree, names: list[str]) -> bool:
     near = (np.abs(means[:, None] - means) < APART * within).all(axis=-1)
     _, own, counts = np.unique(near.argmax(axis=1), return_inverse=True, return_counts=True)
     if len(counts) == 1:
-        return False
+        return None
     centres = np.array([means[own == mode].mean(axis=0) for mode in range(len(counts))])
     chain_mode = np.full(len(draws), -1)
     chain_mode[settled] = own
-    result["modes"] = xr.Dataset(
+    return xr.Dataset(
         {name: ("mode", values) for name, values in zip(names, centres.T, strict=True)}
         | {"mass": ("mode", counts / counts.sum()), "chain_mode": ("chain", chain_mode)}
     )
-    places = [", ".join(f"{n} = {v:.2f}" for n, v in zip(names, c, strict=True)) for c in centres]
+
+
+def _warn_of_modes(modes: xr.Dataset, names: list[str]) -> None:
+    centres = modes[names].to_dataframe().to_dict("records")
+    places = [", ".join(f"{name} = {x:.2f}" for name, x in centre.items()) for centre in centres]
     warn(
-        f"The chains settled in different modes ({'; '.join(places)}). NUTS cannot weigh modes "
-        'against each other, so pooled summaries are arbitrary. method="inla" weighs them.'
+        f"The chains settled in different modes ({'; '.join(places)}), so pooled summaries are "
+        "arbitrary. With the default sampler and settings, NUTS tries jumps between them, and "
+        'method="inla" weighs them.'
     )
-    return True
 
 
 def _warn_of_trouble(result: xr.DataTree, model: pm.Model) -> None:

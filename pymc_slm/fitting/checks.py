@@ -113,10 +113,11 @@ def warn_of_missed_modes(result: xr.DataTree, model: pm.Model) -> None:
     """Chains that all land in one of a SAC model's modes look converged. INLA sees both."""
     free = {value for _, _, value in _filter_parameters(model) if value in model.free_RVs}
     names = [rv.name for rv in model.free_RVs if rv in free and rv.name in result["posterior"]]
-    if len(names) < 2 or "modes" in result.children:
+    has_jumps = "sample_stats" in result.children and "jumped" in result["sample_stats"]
+    if len(names) < 2 or "modes" in result.children or has_jumps:
         return
     try:
-        posterior = approximate(read_model(model), Options(draws=4), np.random.default_rng(0))
+        posterior = approximate(read_model(model), Options(draws=4, audited=False), np.random.default_rng(0))
     except (ValueError, MemoryError):  # NUTS is the remedy when INLA fails
         return
     nodes = np.column_stack([posterior.at_nodes(name) for name in names])

@@ -22,6 +22,9 @@ from pymc_slm.lgm import Affine, Block, LatentModel, Point
 from pymc_slm.lgm.model import Latent
 from pymc_slm.reader import read_model
 
+# A mode with less of the posterior than this moves no interval.
+_LEAST_MASS = 0.002
+
 Hint = tuple[np.ndarray, np.ndarray]
 # A predictor, and the slope and curvature of the log-likelihood in each of its elements.
 Expansion = tuple[Affine, np.ndarray, np.ndarray]
@@ -62,6 +65,22 @@ def meshed_fields(model: pm.Model) -> dict[Any, Whitening]:
             Guide(f.typical, 1.0, sparse.csr_array((f.n, f.n)), np.zeros(f.n)) for f in owners
         ]
     return {rv: Meshed(rv.owner.op, guide) for rv, guide in zip(fields, guides, strict=True)}
+
+
+def rival_modes(model: pm.Model, rivals: list[str]) -> list[dict[str, float]]:
+    """These parameters at the two heaviest modes, if there are two that matter."""
+    try:
+        options = Options(draws=4, audited=False)
+        posterior = approximate(read_model(model), options, np.random.default_rng(0))
+        theta = posterior.rule.space.natural(np.array([mode.t for mode in posterior.modes]))
+        nodes, modes = (
+ np.transpose([posterior.at_nodes(name, at) for name in rivals]) for at in (None, theta))
+    except Exception:  # as above
+        return []
+    nearest = ((nodes[:, None] - modes) ** 2).sum(axis=2).argmin(axis=1)
+    mass = np.bincount(nearest, posterior.rule.weights, len(modes))
+    chosen = [k for k in np.argsort(-mass)[:2] if mass[k] > _LEAST_MASS]
+    return [dict(zip(rivals, modes[k].tolist(), strict=True)) for k in chosen] * (len(chosen) == 2)
 
 
 def _on_mesh(rv: Tensor) -> bool:

@@ -62,9 +62,13 @@ class Between(Parameter):
         return None
 
 
+class Scale(Parameter):
+    """An sd."""
+
+
 def scale(name: str, width: float) -> Parameter:
-    """An sd, half-normal by default."""
-    return Parameter(name, partial(pm.HalfNormal, sigma=width))
+    """Half-normal by default."""
+    return Scale(name, partial(pm.HalfNormal, sigma=width))
 
 
 @dataclass(frozen=True)
@@ -72,10 +76,11 @@ class Share(Parameter):
     """The spatial share of a CAR field, uniform by default."""
 
     default: Callable[[str], Tensor] = partial(pm.Uniform, lower=0.0, upper=1.0)
-    allows_zero: bool = True
+    # Whether it divides the variance between two fields, of which neither may then vanish.
+    splits_variance: bool = False
 
     def fault(self, lower: float, upper: float) -> str | None:
-        if lower < 0 or upper > 1 or lower == 1 or (upper == 0 and not self.allows_zero):
+        if lower < 0 or upper > 1 or lower == 1 or (upper == 0 and self.splits_variance):
             return (
                 "but it is a share, with bounds 0 and 1. Stay inside them, for example with "
                 "pm.Beta.dist(2, 2). For 1 itself, use kind='icar'"

@@ -89,7 +89,7 @@ class Areal:
         return (
             scale(name, width)
             if name.startswith("sigma")
-            else Share(name, allows_zero=name != "phi")
+            else Share(name, splits_variance=name == "phi")
         )
 
     def add(self, mean: Tensor, values: Values, hint: Hint) -> Tensor:

@@ -59,7 +59,7 @@ class Spatial(Effect):
         return self.field_type(Rows.of(self.W))
 
     def shape_parameters(self, names: Sequence[str]) -> tuple[Parameter, ...]:
-        return tuple(Share(name, allows_zero=self.shape_names != ("phi",)) for name in names)
+        return tuple(Share(name, splits_variance=self.shape_names == ("phi",)) for name in names)
 
     def unit_parts(self, shape: Sequence[Value]) -> Sequence[Part]:
         return self._areal.parts({"sigma": 1.0, **dict(zip(self.shape_names, shape, strict=True))})
