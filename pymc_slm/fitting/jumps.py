@@ -95,10 +95,10 @@ def jumping_steps(
         random_seed=seed,
         quiet=True,
         compute_convergence_checks=False,
-        return_inferencedata=False,
-    )
+        idata_kwargs={"include_transformed": True},
+    )["posterior"]
     count = _PILOT_DRAWS * len(starts)
-    draws = {v: pilot.get_values(v.name).reshape(count, -1) for v in model.value_vars}
+    draws = {v: pilot[v.name].values.reshape(count, -1) for v in model.value_vars}
     mapped = rivals + [
         v for v, own in draws.items() if v not in rivals and own.shape[1] <= _LONGEST_MAPPED
     ]

@@ -18,11 +18,11 @@ from pymc_slm.inla.solver import Description, Moments, State
 from pymc_slm.inla.sparse_solver import MOST_SKEW, SparseSolver
 from pymc_slm.lgm import Point
 
-_STEPS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
+_STEPS = (3, 4, 6, 8, 12, 16, 24, 32, 48)
 # Rejected draws are no longer balanced, and blur the measurement.
-_ACCEPTANCE = 0.96
+_ACCEPTANCE = 0.98
 # In sds: a bend that would move no quantile by 0.05, and what the turns may leave of a larger one.
-_NEGLIGIBLE, _LEFT_IN_DRAWS = 0.02, 0.03
+_NEGLIGIBLE, _LEFT_IN_DRAWS = 0.02, 0.025
 _MOST_KICKS = 96
 # Errors above the first are mended. If one above the second remains, the fit warns.
 TOLERATED, LARGE_ERROR = 0.04, 0.1

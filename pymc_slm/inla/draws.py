@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from pymc_slm.inla.hamiltonian import Effort, Remainder
-from pymc_slm.inla.sites import Approximation
+from pymc_slm.inla.rows import Layout
 from pymc_slm.inla.system import Gaussian
 
 # Numbers in one batch of draws: few enough to stay in the cache.
@@ -64,7 +64,7 @@ def chains(
     return x, level
 
 
-def _corrected(
+def corrected(
     remainder: Remainder, noise: np.ndarray, effort: Effort, rng: np.random.Generator
 ) -> np.ndarray:
     """Draws from the exact posterior, which end near the Gaussian `noise` and keep its balance."""
@@ -77,34 +77,32 @@ def _corrected(
     return x
 
 
+def balanced_noise(gaussian: Gaussian, leading: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """As `gaussian_noise`, given a row of the border's normals for each draw."""
+    inner = rng.standard_normal((gaussian.problem.system.layout.inner, len(leading)))
+    return gaussian.factor.draw(np.vstack([inner, leading.T]))
+
+
+def are_few(layout: Layout, drawn: np.ndarray) -> bool:
+    """Whether these are a few values of a large system, such as its coefficients."""
+    return layout.inner > 2000 and len(drawn) < 200
+
+
 def fill_draws(
     out: np.ndarray,
-    found: Approximation,
-    centre: np.ndarray,
-    effort: Effort,
+    gaussian: Gaussian,
     drawn: np.ndarray,
     leading: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
-    """Fill `out` with draws of the unknowns `drawn`, less `centre`.
-
-    `leading` has the border's normals.
-    """
-    gaussian, layout = found.gaussian, found.gaussian.problem.system.layout
+    """Fill `out` with centred draws of the unknowns `drawn`. `leading` has the border's normals."""
     if not out.size:
         return
-    if layout.inner > 2000 and len(drawn) < min(200, len(out) // 2 + 20):
+    if are_few(gaussian.problem.system.layout, drawn) and len(drawn) < len(out) // 2 + 20:
         out[:] = _from_covariance(gaussian, drawn, leading, rng)
         return
-    remainder = Remainder(found) if effort.turns else None
     for some in batches(gaussian, len(out)):
-        own = leading[some].T
-        x = gaussian.factor.draw(
-            np.vstack([rng.standard_normal((layout.inner, own.shape[1])), own])
-        )
-        if remainder is not None:
-            x = _corrected(remainder, x, effort, rng) + (gaussian.mean - centre)[:, None]
-        out[some] = x[drawn].T
+        out[some] = balanced_noise(gaussian, leading[some], rng)[drawn].T
 
 
 def _from_covariance(

@@ -43,22 +43,29 @@ def _rotated(x: np.ndarray, v: np.ndarray, angle: float) -> tuple[np.ndarray, np
 
 
 class Remainder:
-    """The log of the posterior over its approximation, at offsets x from the latter's mean."""
+    """The log of the posterior over its approximation, at offsets x from the latter's mean.
 
-    def __init__(self, found: Approximation) -> None:
+    `carry` moves that mean, for each draw, to where the draw's own theta puts it. The likelihood
+    stays where it is, so a value that it walls in does not follow the mean through the wall.
+    """
+
+    def __init__(self, found: Approximation, carry: np.ndarray | None = None) -> None:
         self.gaussian = gaussian = found.gaussian
         self._terms, self._problem = Terms(gaussian.problem), gaussian.problem
         self._eta, self._precision = gaussian.eta[:, None], found.sites[0][:, None]
         self._slope = found.sites[1][:, None] - self._precision * self._eta
+        self._carry = 0.0 if carry is None else self._problem.predictor.times(carry)
         self._strongest = _LARGEST_KICK / np.sqrt(gaussian.eta_variance)[:, None]
 
     def level(self, x: np.ndarray) -> np.ndarray:
         gap = self._problem.predictor.times(x)
+        gap += self._carry
         of_sites = self._slope[:, 0] @ gap - self._precision[:, 0] @ (gap * gap) / 2
         return self._terms.log_densities((gap + self._eta).T).sum(axis=1) - of_sites
 
     def _impulse(self, x: np.ndarray, size: float) -> np.ndarray:
         gap = self._problem.predictor.times(x)
+        gap += self._carry
         force = self._terms.slopes((gap + self._eta).T).T - self._slope
         gap *= self._precision
         force += gap

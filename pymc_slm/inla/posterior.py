@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,6 @@ from pymc_slm.inla.rule import Filling, Rule
 from pymc_slm.inla.search import Mode
 from pymc_slm.inla.solver import Description, Moments, Progress, Request, Solver, State
 from pymc_slm.inla.sparse_solver import SparseSolver
-from pymc_slm.inla.target import Target
 from pymc_slm.lgm import Affine, Block, LatentModel, Point, concatenate
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import Marginal, mixture
@@ -203,16 +203,10 @@ class Run:
         points = self._own_points(rule, rng)
         if points is None:
             nodes, t = rule.sample(options.draws, rng)
-            description = drawn = self._describe(
-                self.solver, rule.target, rule.index, nodes, t, rng
-            )
         else:
             nodes = np.arange(options.draws) * len(points) // options.draws
             t = rule.target.t[points][nodes]
-            description = self._describe(
-                self.solver, rule.target, rule.index, nodes[:0], t[:0], rng
-            )
-            drawn = self._describe(self.solver.for_draws(), rule.target, points, nodes, t, rng)
+        description, values = self._solve(rule, points, nodes, t, rng)
         order = rng.permutation(options.draws)
         strategy = "exact" if self.solver.exact else self.strategy
         out = Posterior(rule, modes, strategy, description, rule.space.natural(t[order]))
@@ -231,9 +225,6 @@ class Run:
                 if shaped := shapes.shaped_by(sites, *own, rule):
                     out.marginals = shapes.reshaped(out.marginals, model.affine, shaped, rule)
 
-        values = rule.interpolate(drawn.centre, nodes, t) if points is None else drawn.centre[nodes]
-        values += drawn.noise
-        drawn.noise = values[:0]
         ends = np.cumsum([block.size for block in self.drawn])
         blocks = dict(zip(self.drawn, np.split(values, ends, axis=1), strict=False))
         for sites in model.limits:
@@ -267,22 +258,39 @@ class Run:
         index = rule.target.evaluate(t, slack=limit.FIRST_SLACK)
         return index[np.isfinite(rule.target.log_density[index])]
 
-    def _describe(
+    def _solve(
         self,
-        solver: Solver,
-        target: Target,
-        index: np.ndarray,
+        rule: Rule,
+        points: np.ndarray | None,
         nodes: np.ndarray,
         t: np.ndarray,
         rng: np.random.Generator,
-    ) -> Description:
-        return solver.describe(
-            target.space.natural(target.t[index]),
-            [target.states[position] for position in index],
-            nodes,
-            lambda count: balanced_normals(t, count, rng, spread=not solver.exact),
-            rng,
-        )
+    ) -> tuple[Description, np.ndarray]:
+        """At the rule's nodes; and the drawn blocks side by side, from those or from `points`."""
+        solver, target = self.solver, rule.target
+        mover = solver if isinstance(solver, SparseSolver) and solver.corrects_draws else None
+
+        def at(index: np.ndarray) -> tuple[np.ndarray, list[State]]:
+            return target.space.natural(target.t[index]), [target.states[k] for k in index]
+
+        def describe(solver: Solver, index: np.ndarray, has_noise: bool) -> Description:
+            own = slice(None if has_noise else 0)
+            normals = partial(balanced_normals, t[own], rng=rng, spread=not solver.exact)
+            return solver.describe(*at(index), nodes[own], normals, rng)
+
+        description = drawn = describe(solver, rule.index, points is None and mover is None)
+        if points is None:
+            values = rule.interpolate(drawn.centre, nodes, t)
+        else:
+            drawn = describe(solver.for_draws(), points, mover is None)
+            values = drawn.centre[nodes]
+        if mover is None:
+            values += drawn.noise
+            drawn.noise = values[:0]
+        else:
+            leading = balanced_normals(t, mover.system.layout.border, rng, spread=True)
+            mover.correct(values, *at(rule.index if points is None else points), nodes, leading, rng)
+        return description, values
 
     def _marginals(self, out: Posterior) -> dict[str, Moments]:
         rule, description, moments = out.rule, out.description, {}

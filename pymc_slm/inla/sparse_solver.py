@@ -10,9 +10,9 @@ from typing import Self
 import numpy as np
 
 from pymc_slm.common.memory import require_memory
-from pymc_slm.inla.draws import fill_draws
+from pymc_slm.inla.draws import are_few, balanced_noise, batches, corrected, fill_draws
 from pymc_slm.inla.gradient import Gradient
-from pymc_slm.inla.hamiltonian import Effort
+from pymc_slm.inla.hamiltonian import Effort, Remainder
 from pymc_slm.inla.laplace import full_marginal, laplace, mean_shift
 from pymc_slm.inla.propagation import propagate
 from pymc_slm.inla.queries import Query, SolvedQuery, query
@@ -24,6 +24,8 @@ from pymc_slm.lgm import LatentModel, Point, Stencil, concatenate
 
 # Beyond this a shifted log-normal stops resembling the marginals that it stands for.
 MOST_SKEW = 2.0
+# Factors up to this size in all are kept from the marginals for the draws, and not made again.
+_KEPT_BYTES = 20_000_000
 
 
 class SparseSolver:
@@ -41,7 +43,7 @@ class SparseSolver:
         self.queries: list[Query] = [SolvedQuery(ObservedRows(request.coefficients, layout))]
         self.queries += [query(affine, system) for affine in request.fields]
         # What it takes to carry Gaussian draws to the exact posterior, which an audit sets.
-        self.effort = Effort()
+        self.effort, self._kept = Effort(), dict[bytes, Approximation]()
         self.joint = ObservedRows(request.joint, layout)
         spans = [layout.span(block) for block in request.drawn]
         self.drawn = np.concatenate([np.arange(0), *(np.arange(s.start, s.stop) for s in spans)])
@@ -176,8 +178,9 @@ class SparseSolver:
             if cavity.size and self.request.left_out and self.strategy == "ep":
                 cavity[2, node] = cavity_skews(found)
             centre[node], own = mean[self.drawn], slice(edges[node], edges[node + 1])
-            effort, rng = self.effort, generators[node]
-            fill_draws(noise[own], found, mean, effort, self.drawn, leading[own], rng)
+            fill_draws(noise[own], gaussian, self.drawn, leading[own], generators[node])
+            if self.effort.turns and count * system.symbolic.bytes < _KEPT_BYTES:
+                self._kept[theta[node].tobytes()] = found
 
         for done, _ in enumerate(self._each(at, count), 1):
             self.progress("Computing marginals", 1, count - done)
@@ -192,3 +195,42 @@ class SparseSolver:
             Moments(*plain) if skewed and self.strategy != "ep" else None,
             {name: len(calls) for name, calls in system.counts.items()},
         )
+
+    @property
+    def corrects_draws(self) -> bool:
+        """So many data leave a few coefficients Gaussian, and whole draws would be dear."""
+        return bool(self.effort.turns) and not are_few(self.system.layout, self.drawn)
+
+    def correct(
+        self,
+        values: np.ndarray,
+        theta: np.ndarray,
+        states: Sequence[State],
+        node_of_draw: np.ndarray,
+        leading: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        """Turn `values`, the mean at each draw's own theta, into draws of the exact posterior."""
+        edges = np.searchsorted(node_of_draw, np.arange(len(theta) + 1))
+        used, generators = np.flatnonzero(np.diff(edges)), rng.spawn(len(theta))
+        # Some values could not be carried without the others that offset them.
+        is_whole = set(self.system.eta.blocks) <= set(self.request.drawn)
+
+        def at(number: int) -> None:
+            node = used[number]
+            found = self._kept.pop(theta[node].tobytes(), None)
+            found = found or self.solved(Point(theta[[node]]), states[node])
+            own, gaussian = slice(edges[node], edges[node + 1]), found.gaussian
+            # A Laplace strategy's Gaussian stands at the mode, and not at the mean.
+            to_mode = (gaussian.mean - self.centre(found))[self.drawn]
+            for some in batches(gaussian, own.stop - own.start):
+                out = values[own][some]
+                out += to_mode
+                carry = np.zeros((len(gaussian.mean), len(out)))
+                carry[self.drawn] = is_whole * (out - gaussian.mean[self.drawn]).T
+                noise = balanced_noise(gaussian, leading[own][some], generators[node])
+                moved = corrected(Remainder(found, carry), noise, self.effort, generators[node])
+                out += moved[self.drawn].T
+
+        for done, _ in enumerate(self._each(at, len(used)), 1):
+            self.progress("Correcting the draws", 1, len(used) - done)
