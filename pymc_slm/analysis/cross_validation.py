@@ -1,4 +1,4 @@
-"""`cross_validate`: leave-group-out prediction, without refitting."""
+"""`cross_validate`: leave-group-out prediction."""
 
 from collections.abc import Sequence
 from numbers import Integral
@@ -10,10 +10,10 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_slm.analysis.groups import groups_of
-from pymc_slm.common import PerRow, Seed, warn
-from pymc_slm.families.response import rows_of
+from pymc_slm.common import PerRow, Seed
 from pymc_slm.inla.criteria.groups import Groups, Undetermined, leave_groups_out
-from pymc_slm.inla.representatives import representatives
+from pymc_slm.inla.target import Space
+from pymc_slm.inla.thinning import thinned
 from pymc_slm.joint import Joint, draws_of
 from pymc_slm.lgm import LatentModel
 from pymc_slm.linalg import single_threaded_blas
@@ -22,8 +22,6 @@ from pymc_slm.results.estimates import is_classical
 from pymc_slm.terms.rows import indicator
 
 _USUAL_SIZE = 10
-# Weights that leave less than this share of the nodes in effect have moved theta by over an sd.
-_FEWEST_FELT = 0.25
 
 
 def cross_validate(
@@ -38,8 +36,9 @@ def cross_validate(
     """Predict each response from the data outside its group: p(y_i | y without the group of i).
 
     Leaving out one row flatters a space-time model, since the row's neighbours remain. This
-    removes a group from the posterior, of the hyperparameters too, without refitting (Liu and Rue,
-    2022). A larger sum of `log_density` is better, between models that are given the same `by`.
+    removes a group from the posterior, of the hyperparameters too, by reweighting (Liu and Rue,
+    2022). A group that moves the hyperparameters too far for that is refitted.
+    A larger sum of `log_density` is better, between models that are given the same `by`.
 
     Parameters
     ----------
@@ -99,25 +98,19 @@ def cross_validate(
             raise ValueError(
                 "cross_validate does not take variance= on the innovations. Use fit(criteria=True)."
             )
-        theta = _nodes(joint, latent, nodes)
+        theta, weights = _nodes(joint, latent, nodes)
         try:
             if isinstance(groups, Groups) and design.fixed_effects is not None:
                 members = indicator(level, level.max() + 1)
                 if design.fixed_effects.absorption.spans(members):
                     raise Undetermined
-            found = leave_groups_out(latent, theta, groups)
+            found = leave_groups_out(latent, theta, weights, groups)
         except Undetermined:
             raise ValueError(
                 "Without one of the groups, the rest of the data say nothing of it, as when it is "
                 "a whole level of fe(). Choose other groups, or write iid()."
             ) from None
     index = design.rows.index[known]
-    if (strained := found.nodes_felt < _FEWEST_FELT * len(theta)).any():
-        warn(
-            f"Leaving out the groups of {rows_of(index, strained)} moves the hyperparameters far, "
-            "so their densities may be too high. Use smaller groups, or fit again with those "
-            "responses missing."
-        )
     has_mass = design.family.discrete or (
         not design.family.is_linear and design.response.y[known] == 0
     )
@@ -126,11 +119,11 @@ def cross_validate(
     return pd.DataFrame({"log_density": found.log_density, "pit": pit, "size": found.size}, index)
 
 
-def _nodes(joint: Joint, model: LatentModel, count: int) -> np.ndarray:
-    """Draws of theta with the moments of them all, of which the most central is first."""
-    if not model.hypers:
-        return np.zeros((1, 0))
+def _nodes(joint: Joint, model: LatentModel, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Weighted draws of theta with the moments of them all, of which the most central is first."""
     theta = model.theta_of(lambda name: draws_of(joint.result, name), len(joint.draws))
-    theta = theta[representatives(theta, count, count)]
-    distance = (((theta - theta.mean(axis=0)) / (theta.std(axis=0) + 1e-300)) ** 2).sum(axis=1)
-    return theta[np.argsort(distance)]
+    with np.errstate(all="ignore"):
+        t = np.nan_to_num(Space(model).unbounded(theta))
+    chosen, weights = thinned(t, count)
+    order = np.argsort((((t[chosen] - t.mean(axis=0)) / (t.std(axis=0) + 1e-300)) ** 2).sum(axis=1))
+    return theta[chosen[order]], weights[order]

@@ -87,7 +87,9 @@ def sample(
         # nutpie takes one start for a whole run, so each start is a run of its own.
         starts = [{name: _along(model[name], name == high) for name in rivals} for high in rivals]
         shares = [len(share) for share in np.array_split(range(chains), len(starts))]
-        result = _join_chains([run(*own, arguments) for own in zip(shares, starts, strict=True) if own[0]])
+        result = _join_chains(
+            [run(*own, arguments) for own in zip(shares, starts, strict=True) if own[0]]
+        )
         if may_jump and _modes(result, rivals) is not None:
             result = run_with_jumps(starts)
     with keeping_draws("Checking convergence"):

@@ -117,7 +117,9 @@ def warn_of_missed_modes(result: xr.DataTree, model: pm.Model) -> None:
     if len(names) < 2 or "modes" in result.children or has_jumps:
         return
     try:
-        posterior = approximate(read_model(model), Options(draws=4, audited=False), np.random.default_rng(0))
+        posterior = approximate(
+            read_model(model), Options(draws=4, audited=False), np.random.default_rng(0)
+        )
     except (ValueError, MemoryError):  # NUTS is the remedy when INLA fails
         return
     nodes = np.column_stack([posterior.at_nodes(name) for name in names])

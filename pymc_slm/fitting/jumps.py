@@ -46,10 +46,15 @@ class Jump(BlockedStep):
     """Maps a point to the same place in the other mode. The rivals are the first two `vars`."""
 
     name = "jump"
-    stats_dtypes_shapes = {"jumped": (bool, [])}
+    stats_dtypes_shapes: dict[str, Any] = {"jumped": (bool, [])}
 
     def __init__(
-        self, vars: list[Any], logp: Callable[[Point], float], centres: np.ndarray, sides: Sequence[Side], **_: Any
+        self,
+        vars: list[Any],
+        logp: Callable[[Point], float],
+        centres: np.ndarray,
+        sides: Sequence[Side],
+        **_: Any,
     ) -> None:
         self.vars, self._logp, self._centres, self._sides = vars, logp, centres, sides
         self.rng = np.random.default_rng(0)  # PyMC gives each chain its own

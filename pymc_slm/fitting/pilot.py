@@ -74,7 +74,8 @@ def rival_modes(model: pm.Model, rivals: list[str]) -> list[dict[str, float]]:
         posterior = approximate(read_model(model), options, np.random.default_rng(0))
         theta = posterior.rule.space.natural(np.array([mode.t for mode in posterior.modes]))
         nodes, modes = (
- np.transpose([posterior.at_nodes(name, at) for name in rivals]) for at in (None, theta))
+            np.transpose([posterior.at_nodes(name, at) for name in rivals]) for at in (None, theta)
+        )
     except Exception:  # as above
         return []
     nearest = ((nodes[:, None] - modes) ** 2).sum(axis=2).argmin(axis=1)

@@ -174,9 +174,9 @@ class Design(ReadOnly):
 
     def rough_fit(self, most: float) -> RoughFit:
         """Least squares on the terms and the field, as far as they have `most` values in all."""
-        has_field = bool(self.noise.names)
-        parts = [*self.effects, *[self.noise] * has_field]
-        return RoughFit(self.linear.projector, [sparse.csr_array(p.projector) for p in parts], most)
+        projectors = [sparse.csr_array(term.projector) for term in self.effects]
+        projectors += [self.noise.projector] if self.noise.names else []
+        return RoughFit(self.linear.projector, projectors, most)
 
     def checksums(self) -> list[float]:
         """Numbers that tell these weights and covariates from others, up to rounding."""

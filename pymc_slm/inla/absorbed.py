@@ -13,7 +13,6 @@ import numpy as np
 from scipy import sparse
 
 from pymc_slm.inla import closed_form
-from pymc_slm.inla.condense import condensed
 from pymc_slm.inla.rule import Rule
 from pymc_slm.inla.solver import Description, Moments, Request
 from pymc_slm.lgm import Affine, Block, Factor, LatentModel, Point, Scalar, dense
@@ -113,7 +112,7 @@ class Absorbed(closed_form.ClosedForm):
 
         So many rows leave theta nearly Gaussian, and the effects more nearly so.
         """
-        (positions, weights), whole, found = condensed(rule, _NODES), copy(self), []
+        (positions, weights), whole, found = rule.thinned(_NODES), copy(self), []
         theta, none = rule.theta[positions], np.zeros(0, int)
         for query in self._asked.fields:
             whole.request = replace(self.request, fields=[self._at_fit(query)])

@@ -24,36 +24,45 @@ class _AtOnePoint(Rule):
 
 
 def draws_at(
-    model: LatentModel, theta: np.ndarray, options: Options, rng: np.random.Generator
+    model: LatentModel,
+    theta: np.ndarray,
+    counts: np.ndarray,
+    strategy: str,
+    rng: np.random.Generator,
 ) -> Iterator[dict[str, np.ndarray]]:
-    """For each row of theta in turn, `options.draws` draws of every variable given it."""
-    run = _Unabridged(model, options)
+    """For each row of theta in turn, its count of draws of every variable given it."""
+    run = _Unabridged(model, Options(strategy, draws=counts.max()))
     target = Target(model, run.solver, {})
     with np.errstate(all="ignore"):
         index = target.evaluate(target.space.unbounded(theta))
-        states = [target.states[position] for position in index]
-        run.audit(theta, states, np.full(len(theta), 1 / len(theta)))
-    for position in index:
+        run.audit(theta, [target.states[position] for position in index], counts / counts.sum())
+    for position, count in zip(index, counts.tolist(), strict=True):
+        run.options = Options(strategy, draws=count, audited=False)
         with np.errstate(all="ignore"):
             found = run.described(_AtOnePoint(target, np.array([position]), np.zeros(1)), [], rng)
         yield found.draws
 
 
 def gaussian_draws(
-    model: LatentModel, theta: np.ndarray, each: int, names: Sequence[str], rng: np.random.Generator
+    model: LatentModel,
+    theta: np.ndarray,
+    counts: np.ndarray,
+    names: Sequence[str],
+    rng: np.random.Generator,
 ) -> dict[str, np.ndarray]:
-    """`each` draws of these variables at each row of theta, for a model with Gaussian data alone.
+    """So many draws of these variables at each row of theta, for a model with Gaussian data alone.
 
     Nothing then needs a marginal variance, so each row costs one factorisation.
     """
-    nothing, nodes = concatenate([]), np.repeat(np.arange(len(theta)), each)
+    nothing, nodes = concatenate([]), np.repeat(np.arange(len(theta)), counts)
     request = Request(nothing, [], nothing, model.blocks, False)
     solver = SparseSolver(model, request, "ep", silent, Options.threads)
     found = solver.describe(
         theta, [None] * len(theta), nodes, lambda k: balanced_normals(theta[nodes], k, rng), rng
     )
     values = found.noise
-    values.reshape(len(theta), each, -1)[:] += found.centre[:, None]
+    for own, centre in zip(np.split(values, counts.cumsum()[:-1]), found.centre, strict=True):
+        own += centre
     variables = {hyper.name: hyper.value for hyper in model.hypers} | model.affine
     blocks, point = (
         {block.name: values[:, block.span] for block in model.blocks},

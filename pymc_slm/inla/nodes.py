@@ -1,31 +1,14 @@
 """Solved points, chosen and weighted to stand for a cloud of far more points."""
 
 import numpy as np
-from scipy import special
 
 from pymc_slm.inla import thresholds as limit
 from pymc_slm.inla.cloud import Cloud
 from pymc_slm.inla.surrogate import Surrogate
 from pymc_slm.inla.target import Target
+from pymc_slm.inla.thinning import apart, tilted
 
 _TINY = np.finfo(float).tiny
-
-
-def apart(
-    places: np.ndarray,
-    importance: np.ndarray,
-    distances: np.ndarray,
-    count: int,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Rows drawn in proportion to their importance times their squared distance from the rest."""
-    chosen, distances = [], np.minimum(distances, limit.FAR * places.shape[1])
-    for level in rng.random(count):
-        total = np.cumsum(importance * distances)
-        chosen.append(np.searchsorted(total, level * total[-1]))
-        gaps = places - places[chosen[-1]]
-        distances = np.minimum(distances, np.einsum("ij,ij->i", gaps, gaps))
-    return np.unique(chosen)
 
 
 def _in_cells(
@@ -82,28 +65,7 @@ def _weigh(cloud: Cloud, surrogate: Surrogate, nodes: np.ndarray) -> tuple[np.nd
         own_odd - weights @ odd,
         (own_tails / (weights @ tails) - 1) / 2,
     ]
-    return _tilted(_in_cells(weights, cloud, surrogate, nodes), np.hstack(gaps))
-
-
-def _tilted(weights: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, float]:
-    """The weights closest to these, in entropy, under which the gaps nearly average to zero."""
-    log_weights, tilt = np.log(weights + _TINY), np.zeros(gaps.shape[1])
-
-    def loss(tilt: np.ndarray) -> float:
-        return np.logaddexp.reduce(log_weights + gaps @ tilt) + limit.TILT_RIDGE * tilt @ tilt / 2
-
-    for _ in range(limit.TILT_STEPS):
-        weights = special.softmax(log_weights + gaps @ tilt)
-        mean = weights @ gaps
-        slope = mean + limit.TILT_RIDGE * tilt
-        bend = (gaps - mean).T * weights @ (gaps - mean) + limit.TILT_RIDGE * np.eye(len(tilt))
-        step = np.linalg.solve(bend, slope)
-        if step @ slope < limit.RIDGE:
-            break
-        while loss(tilt - step) > loss(tilt):
-            step /= 2
-        tilt -= step
-    return weights + _TINY, float(np.abs(mean).max())
+    return tilted(_in_cells(weights, cloud, surrogate, nodes), np.hstack(gaps))
 
 
 def paired(distances: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -30,7 +30,7 @@ class Share(Sites):
 
 def pooled(model: LatentModel, found: Approximation) -> LatentModel | None:
     """The same model with its groups pooled, unless the approximation `found` needs none."""
-    rewritten, start = [], 0
+    rewritten, start = list[Sites](), 0
     for sites in model.sites:
         own = slice(start, start := start + sites.eta.size * bool(sites.eta.blocks))
         rewritten += _shares(model, sites, found, own) or [sites]
@@ -41,7 +41,7 @@ def pooled(model: LatentModel, found: Approximation) -> LatentModel | None:
     )
 
 
-def _shares(model: LatentModel, sites: Sites, found: Approximation, own: slice) -> list[Share]:
+def _shares(model: LatentModel, sites: Sites, found: Approximation, own: slice) -> list[Sites]:
     gaussian, problem = found.gaussian, found.gaussian.problem
     shared, likelihood = _shared_blocks(model, sites, found), sites.likelihood(problem.point)
     # Narrow peaks, as of a Student t, would fall between the points of a group's grid.

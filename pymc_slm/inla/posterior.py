@@ -16,11 +16,11 @@ from pymc_slm.inla.draws import balanced_normals
 from pymc_slm.inla.integration import RULES, Search, integrate, search
 from pymc_slm.inla.limited import Limited
 from pymc_slm.inla.marginals import divergence, function_marginal
-from pymc_slm.inla.representatives import representatives
 from pymc_slm.inla.rule import Filling, Rule
 from pymc_slm.inla.search import Mode
 from pymc_slm.inla.solver import Description, Moments, Progress, Request, Solver, State
 from pymc_slm.inla.sparse_solver import SparseSolver
+from pymc_slm.inla.thinning import Nodes, thinned
 from pymc_slm.lgm import Affine, Block, LatentModel, Point, concatenate
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import Marginal, mixture
@@ -48,7 +48,7 @@ class Options:
     nuisance: Sequence[str] = ()
     # Whether each draw's latent values must be solved at its very own theta, if theta scales them.
     exact_draws: bool = False
-    # Whether draws are corrected and marginals checked, which a mere hint can do without.
+    # Whether draws are corrected and marginals shaped and checked, as a mere hint need not be.
     audited: bool = True
 
     def __post_init__(self) -> None:
@@ -204,9 +204,9 @@ class Run:
         if points is None:
             nodes, t = rule.sample(options.draws, rng)
         else:
-            nodes = np.arange(options.draws) * len(points) // options.draws
-            t = rule.target.t[points][nodes]
-        description, values = self._solve(rule, points, nodes, t, rng)
+            nodes = points.allotted(options.draws)
+            t = rule.target.t[points.positions][nodes]
+        description, values = self._solve(rule, points and points.positions, nodes, t, rng)
         order = rng.permutation(options.draws)
         strategy = "exact" if self.solver.exact else self.strategy
         out = Posterior(rule, modes, strategy, description, rule.space.natural(t[order]))
@@ -220,7 +220,7 @@ class Run:
         moments = self._marginals(out)
         for sites, number in self.predictors:
             rule.doubts += concavity.doubts_of(sites, description.fields[number], rule)
-            if self.strategy == "ep" and not self.solver.exact:
+            if self.strategy == "ep" and options.audited and not self.solver.exact:
                 own = cavities[id(sites)], description.fields[number]
                 if shaped := shapes.shaped_by(sites, *own, rule):
                     out.marginals = shapes.reshaped(out.marginals, model.affine, shaped, rule)
@@ -236,8 +236,8 @@ class Run:
         self._draws(out, {block: columns[order] for block, columns in blocks.items()})
         return out
 
-    def _own_points(self, rule: Rule, rng: np.random.Generator) -> np.ndarray | None:
-        """Equally likely points of theta that are solved for the sake of the draws, or None.
+    def _own_points(self, rule: Rule, rng: np.random.Generator) -> Nodes | None:
+        """Points of theta that are solved for the sake of the draws, or None.
 
         Usually a draw borrows the noise of a nearby node. In mu + sigma * z, the noise of mu and
         that of z would then no longer cancel.
@@ -254,9 +254,10 @@ class Run:
         is_free = self.solver.batched and affordable >= limit.CANDIDATE_POINTS
         count = min(affordable, self.options.draws, affordable if is_free else most)
         t = rule.sample(max(count, limit.CANDIDATE_POINTS), rng)[1]
-        t = t[representatives(rule.space.natural(t), count, count)]
-        index = rule.target.evaluate(t, slack=limit.FIRST_SLACK)
-        return index[np.isfinite(rule.target.log_density[index])]
+        chosen, weights = thinned(t, count)
+        index = rule.target.evaluate(t[chosen], slack=limit.FIRST_SLACK)
+        solved = np.isfinite(rule.target.log_density[index])
+        return Nodes(index[solved], weights[solved] / weights[solved].sum())
 
     def _solve(
         self,
@@ -289,7 +290,9 @@ class Run:
             drawn.noise = values[:0]
         else:
             leading = balanced_normals(t, mover.system.layout.border, rng, spread=True)
-            mover.correct(values, *at(rule.index if points is None else points), nodes, leading, rng)
+            mover.correct(
+                values, *at(rule.index if points is None else points), nodes, leading, rng
+            )
         return description, values
 
     def _marginals(self, out: Posterior) -> dict[str, Moments]:

@@ -11,6 +11,7 @@ from pymc_slm.inla import thresholds as limit
 from pymc_slm.inla.cloud import tabulated
 from pymc_slm.inla.solver import Moments
 from pymc_slm.inla.target import Target
+from pymc_slm.inla.thinning import Nodes, thinned
 from pymc_slm.results import Marginal, mixture, stack
 
 
@@ -39,6 +40,9 @@ class Rule:
         self.edge_mass, self.edge_density = np.zeros(len(self.space)), np.zeros(len(index))
         # Reasons to doubt the rule, to be shown as warnings.
         self.doubts: list[str] = []
+
+    def thinned(self, wanted: int) -> Nodes:
+        return thinned(self.t, wanted, self.weights)
 
     def cloud(self) -> tuple[np.ndarray, np.ndarray]:
         """Points t and weights for functions of theta alone, which need no solver."""
@@ -147,6 +151,9 @@ class Scattered(Rule):
         # Elements with no sd keep none.
         logs = np.log(moments.sd + ~moments.sd.all(axis=0))
         sd = moments.sd[nodes] * np.exp(self.interpolate(logs, nodes, t) - logs[nodes])
+        # Where the sds follow no straight line, carrying them would lengthen the tails.
+        ratio = (sd**2).mean(axis=0) / (moments.sd[nodes] ** 2).mean(axis=0)
+        sd = np.where(np.abs(ratio - 1) > limit.CARRIED_EXCESS, moments.sd[nodes], sd)
         skew = None if moments.skew is None else moments.skew[nodes]
         carried = Moments(self.interpolate(moments.mean, nodes, t), sd, skew)
         return np.full(len(t), 1 / len(t)), carried

@@ -10,7 +10,6 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy.special import ndtr, softmax
 
-from pymc_slm.inla.condense import condensed
 from pymc_slm.inla.pools import Share
 from pymc_slm.inla.rule import Rule
 from pymc_slm.inla.solver import Description, Moments
@@ -107,7 +106,7 @@ def _tabulated(
     rows = np.flatnonzero(is_shaped)
     if not rows.size or moments.skew is None:
         return None
-    nodes, weights = condensed(rule, max(_BUDGET // len(rows), _FEWEST_NODES))
+    nodes, weights = rule.thinned(max(_BUDGET // len(rows), _FEWEST_NODES))
     means, sds = cavity.mean[np.ix_(nodes, rows)], cavity.sd[np.ix_(nodes, rows)]
     given = list(zip((likelihood_at(node).subset(rows) for node in nodes), means, sds, strict=True))
     tilted = Tilted(*np.stack([tilted_at(*node) for node in given], axis=1))

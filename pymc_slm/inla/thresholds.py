@@ -217,6 +217,8 @@ SMOOTHING_WIDTH, SMOOTHED_ERRORS = 0.35, 1.5
 # Quantiles come from so many points between the nodes: for all elements of a short variable, and
 # for those of a longer one whose variance between nodes is above this share of that within them.
 BETWEEN_NODES, MOST_CARRIED, CARRIED_SHARE = 400, 60, 0.3
+# Sds are carried to those points only if that changes their mean square by less than this share.
+CARRIED_EXCESS = 0.02
 # The elements of a field beyond this size vary little with theta, and the nodes are enough.
 MOST_SMOOTHED = 2000
 # Quantiles leave out the lightest components, up to this mass in all.

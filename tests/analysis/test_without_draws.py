@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import pymc_slm as slm
 from pymc_slm.inla import posterior
-from pymc_slm.inla.representatives import representatives
+from pymc_slm.inla.thinning import thinned
 from tests.analysis.dense import build, five_numbers, made_up, table, weights
 from tests.graphs import contiguity
 
@@ -63,8 +63,9 @@ def test_impacts_through_a_large_effect(monkeypatch):
 def test_a_few_draws_have_the_moments_of_all():
     rng = np.random.default_rng(0)
     draws = rng.gamma(20, size=(4000, 3)) @ rng.normal(size=(3, 3))
-    few = draws[representatives(draws, 1000)]
-    assert len(few) == 16
+    nodes = thinned(draws, 16)
+    few = draws[nodes.positions[nodes.allotted(1000)]]
+    assert len(nodes.positions) == 16
     assert (abs(few.mean(axis=0) - draws.mean(axis=0)) < 0.03 * draws.std(axis=0)).all()
     assert_allclose(few.std(axis=0), draws.std(axis=0), rtol=0.05)
 

@@ -100,7 +100,11 @@ def test_fitted_values_at_zero_counts_match_quadrature(zeros):
     np.testing.assert_allclose(slm.fitted(result, model)[["mean", "sd"]].T, [mean, sd], rtol=0.04)
     offset = eta[:, 0] + 30
     rates = np.exp(result["posterior"]["eta"].values.reshape(-1, 200) + offset)
-    np.testing.assert_allclose([rates.mean(axis=0), rates.std(axis=0)], [mean, sd], rtol=0.05)
+    # One row's draws have Monte Carlo error, which the rows together average out.
+    assert np.abs((rates.mean(axis=0) - mean) / sd).max() < 4.5 / len(rates) ** 0.5
+    for rows in (result["observed_data"]["y"].values == 0, result["observed_data"]["y"].values > 0):
+        assert (rates.mean(axis=0) / mean)[rows].mean() == pytest.approx(1, abs=0.025)
+        assert (rates.var(axis=0) / sd**2)[rows].mean() ** 0.5 == pytest.approx(1, abs=0.025)
 
 
 def test_waic_and_dic_at_zero_counts_match_quadrature(zeros):
@@ -114,7 +118,7 @@ def test_waic_and_dic_at_zero_counts_match_quadrature(zeros):
     )
 
 
-def test_reshaped_draws_keep_their_constraints():
+def test_corrected_draws_keep_their_constraints():
     y = np.random.default_rng(0).poisson(np.exp(np.linspace(-6, 3, W.n)))
     with pm.Model():
         u = slm.ICAR("u", sigma=4, W=W)

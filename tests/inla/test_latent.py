@@ -167,20 +167,21 @@ def test_laplace_strategies_improve_on_the_gaussian_one_and_report_by_how_much(p
     assert results["laplace"]["divergence"]["beta"][0] == pytest.approx(shift**2 / 2, rel=0.15)
 
 
-def test_outliers_that_leave_no_fixed_point_get_an_answer_and_a_warning(monkeypatch):
+def test_outliers_that_leave_no_fixed_point_get_the_same_answer(monkeypatch):
     """With every sweep counted as stalled, the sites are clipped, as under wild outliers."""
     model = small_model("student")
     sound = table_of(slm.fit(model, draws=5), "beta")
     monkeypatch.setattr(propagation, "LEAST_DAMPING", 2.0)
     monkeypatch.setattr(propagation, "MISMATCH", 1e-9)
-    with pytest.warns(UserWarning, match="did not converge"):
-        clipped = table_of(slm.fit(model, draws=5), "beta")
+    result = slm.fit(model, draws=5)
+    clipped = table_of(result, "beta")
+    assert result.attrs["doubts"] == "[]"
     np.testing.assert_allclose(clipped[["mean", "sd"]], sound[["mean", "sd"]], atol=0.01)
 
 
 def test_failure_to_converge_warns(monkeypatch):
     monkeypatch.setattr(propagation, "MOST_SWEEPS", 3)
-    monkeypatch.setattr(Target, "_warm_start", lambda self, t: None)
+    monkeypatch.setattr(Target, "warm_start", lambda self, t: None)
     with pytest.warns(UserWarning, match="did not converge"):
         slm.fit(small_model("interval"))
 

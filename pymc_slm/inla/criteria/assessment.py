@@ -6,7 +6,6 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from pymc_slm.common.memory import require_memory
-from pymc_slm.inla.condense import condensed
 from pymc_slm.inla.criteria import deviance, expected, leave_one_out, pooled
 from pymc_slm.inla.criteria.densities import Group, carrier_of, densities, groups_of, is_independent
 from pymc_slm.inla.criteria.expected import Expected
@@ -107,13 +106,13 @@ def _refit_outliers(
     for _, part, row in strained[:MOST_REFITS]:
         assert not isinstance(part.group, UnequalResponse)
         try:
-            without, pit, doubts = refit(model, part.group, row, options)
+            without = refit(model, part.group, np.array([row]), options)
         except ValueError:  # as when the posterior is improper without this observation
             doubtful += 1
             continue
-        part.left_out.log_cpo[row] = posterior.rule.log_marginal_likelihood - without
-        part.left_out.pit[row] = pit
-        doubtful += bool(doubts) and not posterior.rule.doubts
+        part.left_out.log_cpo[row] = posterior.rule.log_marginal_likelihood - without.log_evidence
+        part.left_out.pit[row] = without.pit[0]
+        doubtful += bool(without.doubts) and not posterior.rule.doubts
     if not doubtful:
         return []
     return [
@@ -123,13 +122,13 @@ def _refit_outliers(
 
 
 class _Stage:
-    """The moments of whatever the observations depend on, at the nodes of a condensed rule."""
+    """The moments of whatever the observations depend on, at the nodes of a thinned rule."""
 
     def __init__(self, model: LatentModel, posterior: Posterior, options: Options) -> None:
         rule, self.by_tilting = posterior.rule, posterior.strategy == "ep"
         rows = sum(carrier_of(group).size for group in groups_of(model))
         budget = _BY_FORMULA if posterior.strategy == "exact" else _BY_QUADRATURE
-        positions, self.weights = condensed(rule, max(budget // max(rows, 1), _FEWEST_NODES))
+        positions, self.weights = rule.thinned(max(budget // max(rows, 1), _FEWEST_NODES))
         self.theta, self.centre = rule.theta[positions], Point((rule.weights @ rule.theta)[None])
         self.point = Point(self.theta)
 

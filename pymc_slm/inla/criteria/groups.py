@@ -1,7 +1,8 @@
-"""Each observation's density given all but a group of them, from the full posterior alone.
+"""Each observation's density given all but a group of them, from the full posterior.
 
 This is the leave-group-out of Liu and Rue (2022). Given theta, the group's terms are divided out of
 the Gaussian approximation. Dividing by the group's own density then takes it out of theta's too.
+A group that moves theta beyond the nodes' reach is left out in earnest, by a fit without it.
 """
 
 from collections.abc import Iterator
@@ -12,6 +13,8 @@ from scipy import sparse
 from scipy.special import log_softmax, logsumexp, ndtr
 
 from pymc_slm.common.memory import require_memory
+from pymc_slm.inla.criteria.refit import refit
+from pymc_slm.inla.posterior import Options
 from pymc_slm.inla.propagation import propagate
 from pymc_slm.inla.rows import ObservedRows
 from pymc_slm.inla.sites import Terms, cavities
@@ -23,6 +26,8 @@ _NUMBERS_AT_ONCE = 2_000_000
 _TIE = 1e-8  # correlations that differ by less are one level
 # What is left of a precision is found by subtraction, and below this share it is only rounding.
 _LEAST_LEFT = 1e-10
+# Weights that leave less than this share of the nodes in effect have moved theta by over an sd.
+_FEWEST_FELT = 0.3
 
 
 class Groups(NamedTuple):
@@ -36,7 +41,6 @@ class GroupsLeftOut(NamedTuple):
     log_density: np.ndarray
     pit: np.ndarray
     size: np.ndarray  # of the group
-    nodes_felt: np.ndarray  # the effective number of values of theta
 
 
 class Undetermined(ValueError):
@@ -115,8 +119,10 @@ class _Blocks:
             yield rows, self._own[rows] == groups[:, None], entries
 
 
-def leave_groups_out(model: LatentModel, theta: np.ndarray, groups: Groups | int) -> GroupsLeftOut:
-    """For a model with one observed variable, and equally likely values of theta.
+def leave_groups_out(
+    model: LatentModel, theta: np.ndarray, weights: np.ndarray, groups: Groups | int
+) -> GroupsLeftOut:
+    """For a model with one observed variable, and weighted values of theta.
 
     A number asks for groups of that size, by the correlations at the first theta.
     """
@@ -134,14 +140,15 @@ def leave_groups_out(model: LatentModel, theta: np.ndarray, groups: Groups | int
         node = _Node(system, scores, batch.row(index), node.sites) if index else node
         found.append((_of_sites if scores is None else _of_gaussian)(node, blocks))
     log_density, cdf, log_group = np.swapaxes(found, 0, 1)
-    log_weights = log_softmax(-log_group, axis=0)
-    weights = np.exp(log_weights)
-    return GroupsLeftOut(
-        logsumexp(log_weights + log_density, axis=0),
-        (weights * cdf).sum(axis=0),
-        blocks.sizes[chosen.own],
-        1 / (weights**2).sum(axis=0),
-    )
+    log_weights = log_softmax(np.log(weights)[:, None] - log_group, axis=0)
+    log_density, shares = logsumexp(log_weights + log_density, axis=0), np.exp(log_weights)
+    pit, felt = (shares * cdf).sum(axis=0), 1 / (1 / weights @ shares**2)
+    observed = model.responses[0] if model.responses else system.sites[0]
+    for group in np.unique(chosen.own[felt < _FEWEST_FELT]):
+        rows = chosen.members[[group]].indices
+        without, own = refit(model, observed, rows, Options()), chosen.own[rows] == group
+        log_density[rows[own]], pit[rows[own]] = without.log_density[own], without.pit[own]
+    return GroupsLeftOut(log_density, pit, blocks.sizes[chosen.own])
 
 
 def _inverse(left: np.ndarray) -> np.ndarray:

@@ -1,38 +1,57 @@
-"""The leave-one-out prediction of an outlier, by fitting the model again without it."""
+"""Predict some observations by fitting the model again without them."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy import sparse
+from scipy.special import logsumexp, ndtr
 
-from pymc_slm.inla.condense import condensed
-from pymc_slm.inla.posterior import Options, Posterior, approximate
+from pymc_slm.inla.posterior import SHORT, Options, approximate
+from pymc_slm.inla.shapes import tilted_at
 from pymc_slm.lgm import Affine, Block, GaussianResponse, LatentModel, Point, Sites, dense
+from pymc_slm.lgm.affine import SMALL_BLOCK
+from pymc_slm.likelihoods.base import LOG_2PI
 
-# Enough nodes for the mean of one probability.
-_NODES_FOR_PIT = 200
+# Enough nodes for the mean of a density or a probability.
+_NODES = 200
 _LEFT_OUT = "left out"
 
 
+class Without(NamedTuple):
+    """Of the rest of the data: their evidence, and given them each row's density and CDF."""
+
+    log_evidence: float
+    log_density: np.ndarray
+    pit: np.ndarray
+    doubts: list[str]
+
+
 def refit(
-    model: LatentModel, group: Sites | GaussianResponse, row: int, options: Options
-) -> tuple[float, float, list[str]]:
-    """log p(y_-i), P(Y_i <= y_i | y_-i), and any doubts about them."""
+    model: LatentModel, group: Sites | GaussianResponse, rows: np.ndarray, options: Options
+) -> Without:
     bare = replace(model, responses=[], derived={}, doubts=[])
     options = replace(options, draws=4, joint=(), leave_one_out=False, audited=False)
-    rng = np.random.default_rng(0)  # for draws that nothing reads
     if isinstance(group, Sites):
-        posterior = approximate(_without_site(bare, group, row), options, rng)
-        pit = _site_pit(posterior, group, row)
+        bare = _without_sites(bare, group, rows)
     else:
-        posterior = approximate(_with_entry_unknown(bare, group, row), options, rng)
-        gap = posterior.description.coefficients
-        pit = float(posterior.rule.weights @ ndtr(-gap.mean / gap.sd)[:, 0])
-    return posterior.rule.log_marginal_likelihood, pit, posterior.rule.doubts
+        bare = _with_entries_unknown(bare, group, rows)
+    posterior = approximate(bare, options, np.random.default_rng(0))  # nothing reads the draws
+    rule, found = posterior.rule, posterior.description
+    mean, sd, _ = found.coefficients if len(rows) <= SHORT else found.fields[0]
+    if isinstance(group, Sites):
+        nodes, weights = rule.thinned(_NODES)
+        each = [_predicted(group, rows, rule.theta[k], mean[k], sd[k]) for k in nodes]
+        log_density, cdf = np.swapaxes(each, 0, 1)
+    else:
+        weights, cdf = rule.weights, ndtr(-mean / sd)
+        log_density = -((mean / sd) ** 2 + LOG_2PI) / 2 - np.log(sd)
+    log_density = logsumexp(log_density, axis=0, b=weights[:, None])
+    return Without(rule.log_marginal_likelihood, log_density, weights @ cdf, rule.doubts)
 
 
-def _without_site(model: LatentModel, sites: Sites, row: int) -> LatentModel:
-    kept = np.delete(np.arange(sites.eta.size), row)
+def _without_sites(model: LatentModel, sites: Sites, rows: np.ndarray) -> LatentModel:
+    kept = np.delete(np.arange(sites.eta.size), rows)
     rest = replace(
         sites, eta=sites.eta.take(kept), family=lambda *values: sites.family(*values).subset(kept)
     )
@@ -40,37 +59,38 @@ def _without_site(model: LatentModel, sites: Sites, row: int) -> LatentModel:
     return replace(
         model,
         sites=[group for group in groups if group.eta.size],
-        affine={_LEFT_OUT: sites.eta.take(np.array([row]))},
+        affine={_LEFT_OUT: sites.eta.take(rows)},
     )
 
 
-def _with_entry_unknown(model: LatentModel, response: GaussianResponse, row: int) -> LatentModel:
-    """A new latent value is the gap between the entry and what was observed."""
-    block, entry = Block(_LEFT_OUT, model.size, 1), response.exact[[row]]
-    column = Affine(
+def _with_entries_unknown(
+    model: LatentModel, response: GaussianResponse, rows: np.ndarray
+) -> LatentModel:
+    """New latent values are the gaps between the entries and what was observed."""
+    block, entries = Block(_LEFT_OUT, model.size, len(rows)), response.exact[rows]
+    held = dense if len(rows) <= SMALL_BLOCK else sparse.csr_array
+    columns = Affine(
         (
-            ((monomial, block), dense(matrix[:, entry]))
+            ((monomial, block), held(matrix[:, entries]))
             for (monomial, _), matrix in response.jacobian().terms.items()
         ),
         response.factor.residual.shape,
     )
-    freed = replace(response.factor, residual=response.factor.residual + column)
+    freed = replace(response.factor, residual=response.factor.residual + columns)
     return replace(
         model,
         blocks=[*model.blocks, block],
         factors=[freed if factor is response.factor else factor for factor in model.factors],
-        affine={_LEFT_OUT: Affine.identity(block, (1,))},
+        affine={_LEFT_OUT: Affine.identity(block, (len(rows),))},
     )
 
 
-def _site_pit(posterior: Posterior, sites: Sites, row: int) -> float:
-    rule, eta, rows = posterior.rule, posterior.description.coefficients, np.array([row])
-    total = 0.0
-    for node, weight in zip(*condensed(rule, _NODES_FOR_PIT), strict=True):
-        point = Point(rule.theta[[node]])
-        likelihood = sites.likelihood(point).subset(rows)
-        if sites.eta.blocks:
-            total += weight * likelihood.predictive_cdf(eta.mean[node], eta.sd[node] ** 2)[0]
-        else:
-            total += weight * likelihood.cdf(sites.eta.value(point)[0, rows])[0]
-    return total
+def _predicted(
+    sites: Sites, rows: np.ndarray, theta: np.ndarray, mean: np.ndarray, sd: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    point = Point(theta[None])
+    likelihood = sites.likelihood(point).subset(rows)
+    if not sites.eta.blocks:
+        eta = sites.eta.value(point)[0, rows]
+        return likelihood.log_density(eta), likelihood.cdf(eta)
+    return tilted_at(likelihood, mean, sd).log_mass, likelihood.predictive_cdf(mean, sd**2)
