@@ -26,6 +26,9 @@ _NEGLIGIBLE, _LEFT_IN_DRAWS = 0.02, 0.025
 _MOST_KICKS = 96
 # Errors above the first are mended. If one above the second remains, the fit warns.
 TOLERATED, LARGE_ERROR = 0.04, 0.1
+# A gap of this many standard errors is closed. A coefficient that the pilot measures with more than
+# this noise is far from Gaussian, as under separation, and is measured at length.
+_CLEAR, _NOISY = 3.0, 0.015
 # A gap in skewness moves the ends of a 95% interval by this many sds.
 _AT_INTERVAL = np.array([1.0, 1.0, 0.47])[:, None]
 # The noise of the three gaps against that of the first, where a draw is bent by a parabola.
@@ -47,7 +50,7 @@ class _Sample(NamedTuple):
 
 
 _FEWEST_DRAWS = 8
-_TUNING, _PILOT, _MENDING = _Sample(4, 64, 2e5), _Sample(4, 384, 1e6), _Sample(24, 6144, 2e7)
+_TUNING, _PILOT, _MENDING = _Sample(4, 64, 2e5), _Sample(4, 384, 1e6), _Sample(24, 12_000, 6e6)
 
 
 class Gaps(NamedTuple):
@@ -68,10 +71,9 @@ class Gaps(NamedTuple):
         return float(np.sqrt(np.mean(self.errors[:2] ** 2)))
 
     def close(self, description: Description) -> None:
-        """Close the gaps at every node, as far as they are more than noise."""
-        values, errors = self
-        gaps, start = values * np.clip(1 - (2.5 * errors / values) ** 4, 0, None), 0
-        gaps, mended = np.nan_to_num(gaps), []
+        """Close the gaps at every node, for the elements where one is more than noise."""
+        is_off = (np.abs(self.values) > _CLEAR * self.errors).any(axis=0)
+        gaps, start, mended = self.values * is_off, 0, []
         covariance = description.joint_covariance
         joint = Moments(description.joint_mean, np.sqrt(np.einsum("gii->gi", covariance)))
         for own in (description.coefficients, *description.fields, joint):
@@ -128,12 +130,16 @@ class Audit:
         turns = np.ceil(np.log(_LEFT_IN_DRAWS / max(movement, kept)) / np.log(kept))
         return Effort(int(np.clip(turns, 1, _MOST_KICKS // steps)), steps), movement
 
-    def check(self, description: Description, mend: bool) -> float:
-        """The error of the marginals, after mending them if that is allowed and needed."""
+    def check(self, description: Description, coefficients: np.ndarray, mend: bool) -> float:
+        """The error of the marginals, after mending them if that is allowed and needed.
+
+        `coefficients` marks the short elements that many observations inform.
+        """
         if not self.effort.turns:
             return self._movement
         gaps = self._measured(_PILOT)
-        if gaps.largest < TOLERATED or not mend:
+        is_unsure = (gaps.errors[1, : len(coefficients)][coefficients] > _NOISY).any()
+        if not (mend and (is_unsure or gaps.largest > TOLERATED)):
             return max(gaps.largest, gaps.noise)
         gaps = self._measured(_MENDING)
         gaps.close(description)
@@ -142,7 +148,8 @@ class Audit:
     def _measured(self, sample: _Sample) -> Gaps:
         solver, total = self._solver, 0
         queries = [*solver.queries, SolvedQuery(solver.joint)]
-        sums, squares = np.zeros((2, 3, sum(each.rows.size for each in queries)))
+        size = sum(each.rows.size for each in queries)
+        (sums, squares), assumed = np.zeros((2, 3, size)), np.zeros(size)
         for found, count in self._nodes(sample):
             centre, gaussian = solver.centre(found), found.gaussian
             rows = [each.rows.at(gaussian.problem.point) for each in queries]
@@ -157,13 +164,15 @@ class Audit:
                 for k, values in enumerate((gap, gap * both / 2, cubes)):
                     sums[k] += values.sum(axis=1)
                     squares[k] += np.einsum("ij,ij->i", values, values)
-                total += x.shape[1]
+                total, assumed = total + x.shape[1], assumed + x.shape[1] * skew
         means = sums / total
         variances = np.maximum(squares / total - means**2, 0)
         # A sample that happens to miss the tails would understate its own noise.
         errors = np.sqrt(np.maximum(variances, _NOISE_OF_POWERS**2 * variances[0]) / total)
-        means[1] = np.sqrt(np.maximum(1 + 2 * means[1] - means[0] ** 2, 0)) - 1
-        return Gaps(means, errors)
+        shift, second, assumed = means[0], 1 + 2 * means[1], assumed / total
+        sd = np.sqrt(np.maximum(second - shift**2, 1e-6))
+        third = means[2] + assumed + 3 * shift * (1 - second) + 2 * shift**3
+        return Gaps(np.array([shift, sd - 1, third / sd**3 - assumed]), errors / [sd**0, sd, sd**3])
 
     def _pairs(self, found: Approximation, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Corrected draws and their velocities. A chain gives as many as it took turns to start."""

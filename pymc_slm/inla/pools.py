@@ -16,6 +16,8 @@ from pymc_slm.likelihoods import Likelihood, Normal, Pooled
 # Row by row, the sd of a fitted value is 1.5% low at this skewness of the shared value, and WAIC is
 # off by about 0.7 times the sum of the cubes. Beyond either, the groups above the last are pooled.
 _LARGEST_SKEW, _LARGEST_CUBES, _LEAST_SKEW = 0.25, 0.3, 0.08
+# The variance of a value that its rows inform counts as a skewness of this share of it.
+_LIKE_SKEW = 0.25
 # Rows whose departures have more than this share of the shared value's variance stay apart.
 _LARGEST_DEPARTURE = 0.5
 
@@ -61,6 +63,9 @@ def _shares(model: LatentModel, sites: Sites, found: Approximation, own: slice) 
     variance = np.maximum(mean @ (gaussian.eta_variance[own] - departure), 0)
     is_wide = np.bincount(group, departure > _LARGEST_DEPARTURE * variance[group]) > 0
     skew = np.bincount(group, np.abs(found.third[own])) * variance**1.5
+    if likelihood.unit_scale:  # walls on both sides leave no skewness, and still no Gaussian
+        informed = np.bincount(group, found.sites[0, own]) * variance
+        skew = np.maximum(skew, _LIKE_SKEW * informed * variance)
     skew[is_wide | (np.bincount(group) == 1)] = 0
     if skew.max() < _LARGEST_SKEW and (skew**3).sum() < _LARGEST_CUBES:
         return []

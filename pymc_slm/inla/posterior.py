@@ -32,6 +32,7 @@ MOST_STORED = 25_000_000
 SHORT = 100
 # Beyond this many joint values, their rows at thousands of points would take too much memory.
 MOST_FILLED = 20
+_ROWS_FOR_EACH = 4
 
 
 @dataclass(frozen=True)
@@ -212,7 +213,9 @@ class Run:
         out = Posterior(rule, modes, strategy, description, rule.space.natural(t[order]))
         cavities = shapes.cavities_of(model, description)
         if audit is not None:
-            out.error = audit.check(description, mend=self.strategy == "ep")
+            out.error = audit.check(
+                description, self._are_coefficients(), mend=self.strategy == "ep"
+            )
         elif self.solver.exact:
             out.error = 0.0
         if self.strategy == "ep" and out.error > LARGE_ERROR:
@@ -235,6 +238,12 @@ class Run:
                 limited.follow_limits(blocks[limited.block], nodes, rule.space.natural(t))
         self._draws(out, {block: columns[order] for block, columns in blocks.items()})
         return out
+
+    def _are_coefficients(self) -> np.ndarray:
+        """For the elements of the short variables, whether there are several rows for each."""
+        rows = sum(sites.eta.size for sites in self.model.sites)
+        sizes = np.array([value.size for value in self.short.values()], dtype=int)
+        return np.repeat(_ROWS_FOR_EACH * sizes <= rows, sizes)
 
     def _own_points(self, rule: Rule, rng: np.random.Generator) -> Nodes | None:
         """Points of theta that are solved for the sake of the draws, or None.
