@@ -12,10 +12,13 @@ import numpy as np
 
 from pymc_slm.inla.draws import batches, chains, gaussian_noise
 from pymc_slm.inla.hamiltonian import Effort, Remainder
+from pymc_slm.inla.pairs import missed
 from pymc_slm.inla.queries import SolvedQuery
 from pymc_slm.inla.sites import Approximation
 from pymc_slm.inla.solver import Description, Moments, State
 from pymc_slm.inla.sparse_solver import MOST_SKEW, SparseSolver
+from pymc_slm.inla.target import Space
+from pymc_slm.inla.thinning import Nodes, thinned
 from pymc_slm.lgm import Point
 
 _STEPS = (3, 4, 6, 8, 12, 16, 24, 32, 48)
@@ -26,9 +29,13 @@ _NEGLIGIBLE, _LEFT_IN_DRAWS = 0.02, 0.025
 _MOST_KICKS = 96
 # Errors above the first are mended. If one above the second remains, the fit warns.
 TOLERATED, LARGE_ERROR = 0.04, 0.1
-# A gap of this many standard errors is closed. A coefficient that the pilot measures with more than
-# this noise is far from Gaussian, as under separation, and is measured at length.
-_CLEAR, _NOISY = 3.0, 0.015
+# A gap is closed only if it also exceeds so many standard errors.
+_CLEAR = 3.5
+# Corrections of sds and of skewnesses up to these need not be averaged over theta.
+_SLIGHT = np.array([[0.01], [0.1]])
+# A coefficient that the pilot measures with more than this noise is far from Gaussian, as under
+# separation, and is measured at length.
+_NOISY = 0.015
 # A gap in skewness moves the ends of a 95% interval by this many sds.
 _AT_INTERVAL = np.array([1.0, 1.0, 0.47])[:, None]
 # The noise of the three gaps against that of the first, where a draw is bent by a parabola.
@@ -70,19 +77,28 @@ class Gaps(NamedTuple):
         """The usual error in measuring a mean or an sd."""
         return float(np.sqrt(np.mean(self.errors[:2] ** 2)))
 
-    def close(self, description: Description) -> None:
-        """Close the gaps at every node, for the elements where one is more than noise."""
-        is_off = (np.abs(self.values) > _CLEAR * self.errors).any(axis=0)
-        gaps, start, mended = self.values * is_off, 0, []
-        covariance = description.joint_covariance
-        joint = Moments(description.joint_mean, np.sqrt(np.einsum("gii->gi", covariance)))
-        for own in (description.coefficients, *description.fields, joint):
-            shift, excess, added = gaps[:, start : (start := start + own.mean.shape[1])]
-            skew = None if own.skew is None else np.clip(own.skew + added, -MOST_SKEW, MOST_SKEW)
-            mended.append(Moments(own.mean + shift * own.sd, own.sd * (1 + excess), skew))
-        description.coefficients, *description.fields, joint = mended
-        description.joint_mean = joint.mean
-        description.joint_covariance = covariance * np.outer(1 + excess, 1 + excess)
+    def less(self, known: np.ndarray) -> "Gaps":
+        return Gaps(self.values - known, self.errors)
+
+    @property
+    def clear(self) -> np.ndarray:
+        """The gaps of the elements at which one stands out, and zeros for the others."""
+        noise = np.hypot(_CLEAR * self.errors, TOLERATED / _AT_INTERVAL)
+        # The share rises smoothly, so that like models get like answers.
+        return self.values * (1 - np.maximum(np.abs(self.values / noise).max(axis=0), 1) ** -6)
+
+
+def _close(gaps: np.ndarray, description: Description) -> None:
+    """Alike at every node."""
+    covariance, start, mended = description.joint_covariance, 0, []
+    joint = Moments(description.joint_mean, np.sqrt(np.einsum("gii->gi", covariance)))
+    for own in (description.coefficients, *description.fields, joint):
+        shift, excess, added = gaps[:, start : (start := start + own.mean.shape[1])]
+        skew = None if own.skew is None else np.clip(own.skew + added, -MOST_SKEW, MOST_SKEW)
+        mended.append(Moments(own.mean + shift * own.sd, own.sd * (1 + excess), skew))
+    description.coefficients, *description.fields, joint = mended
+    description.joint_mean = joint.mean
+    description.joint_covariance = covariance * np.outer(1 + excess, 1 + excess)
 
 
 class Audit:
@@ -92,17 +108,25 @@ class Audit:
         self, solver: SparseSolver, theta: np.ndarray, states: Sequence[State], weights: np.ndarray
     ) -> None:
         self._solver, self._theta, self._states, self._weights = solver, theta, states, weights
+        self._queries = [*solver.queries, SolvedQuery(solver.joint)]
         self._rng, self._solved = np.random.default_rng(0), dict[int, Approximation]()
         self.effort, self._movement = self._tuned()
+
+    def _at(self, node: int) -> Approximation:
+        if node not in self._solved:
+            self._solved[node] = self._solver.solved(Point(self._theta[[node]]), self._states[node])
+        return self._solved[node]
+
+    def _sd_and_skew(self, found: Approximation) -> np.ndarray:
+        moments = self._solver.moments(found, found.gaussian.mean, self._queries)
+        return np.hstack(list(moments))[1:]
 
     def _nodes(self, sample: _Sample) -> list[tuple[Approximation, int]]:
         """Equally likely nodes, each with its number of draws."""
         count, each = sample.size(self._solver)
-        chosen = np.searchsorted(np.cumsum(self._weights), (np.arange(count) + 0.5) / count)
+        chosen = Nodes(np.arange(len(self._weights)), self._weights).allotted(count)
         nodes, repeats = np.unique(chosen, return_counts=True)
-        for node in set(nodes) - set(self._solved):
-            self._solved[node] = self._solver.solved(Point(self._theta[[node]]), self._states[node])
-        return [(self._solved[node], each * k) for node, k in zip(nodes, repeats, strict=True)]
+        return [(self._at(node), each * k) for node, k in zip(nodes, repeats, strict=True)]
 
     def _tuned(self) -> tuple[Effort, float]:
         """Enough steps to be accepted, and enough turns to forget the start."""
@@ -138,22 +162,38 @@ class Audit:
         if not self.effort.turns:
             return self._movement
         gaps = self._measured(_PILOT)
-        is_unsure = (gaps.errors[1, : len(coefficients)][coefficients] > _NOISY).any()
-        if not (mend and (is_unsure or gaps.largest > TOLERATED)):
-            return max(gaps.largest, gaps.noise)
-        gaps = self._measured(_MENDING)
-        gaps.close(description)
-        return 2 * gaps.noise
+        known = np.zeros_like(gaps.values)
+        if mend:
+            known[1:] = self._missed()
+            is_unsure = (gaps.errors[1, : len(coefficients)][coefficients] > _NOISY).any()
+            if is_unsure or gaps.less(known).largest > TOLERATED:
+                gaps = self._measured(_MENDING)
+                known += gaps.less(known).clear
+            _close(known, description)
+        return max(gaps.less(known).largest, gaps.noise)
+
+    def _missed(self) -> np.ndarray:
+        """From one node if it is slight there, and else from enough to cover theta."""
+
+        def at(found: Approximation) -> np.ndarray:
+            return missed(found, self._queries, *self._sd_and_skew(found))
+
+        if (np.abs(first := at(self._at(int(self._weights.argmax())))) < _SLIGHT).all():
+            return first
+        t = Space(self._solver.system.model).unbounded(self._theta)
+        nodes, weights = thinned(
+            t, min(3 * t.shape[1] + 2, _MENDING.size(self._solver)[0]), self._weights
+        )
+        return np.tensordot(weights, [at(self._at(node)) for node in nodes], 1)
 
     def _measured(self, sample: _Sample) -> Gaps:
-        solver, total = self._solver, 0
-        queries = [*solver.queries, SolvedQuery(solver.joint)]
+        solver, queries, total = self._solver, self._queries, 0
         size = sum(each.rows.size for each in queries)
         (sums, squares), assumed = np.zeros((2, 3, size)), np.zeros(size)
         for found, count in self._nodes(sample):
             centre, gaussian = solver.centre(found), found.gaussian
             rows = [each.rows.at(gaussian.problem.point) for each in queries]
-            sd, skew = np.hstack(list(solver.moments(found, centre, queries)))[1:]
+            sd, skew = self._sd_and_skew(found)
             scale = np.where(sd > 0, 1 / sd, 0)[:, None]
             for x, velocity in self._pairs(found, count):
                 x = x + (gaussian.mean - centre)[:, None]

@@ -145,7 +145,7 @@ class Run:
         self.field_of = {n: self._field(v) for n, v in latent.items() if n not in self.short}
         limits = {id(sites) for sites in model.limits}
         self.predictors = [
-            (sites, self._field(shapes.varying_part(sites.eta)))
+            (sites, self._field(shapes.shaped_part(sites)))
             for sites in model.sites
             if sites.eta.blocks and id(sites) not in limits and not sites.is_innovation
         ]
@@ -219,7 +219,10 @@ class Run:
         elif self.solver.exact:
             out.error = 0.0
         if self.strategy == "ep" and out.error > LARGE_ERROR:
-            rule.doubts.append(f"The latent values' marginals may be off by {out.error:.2g} sd")
+            rule.doubts.append(
+                f"The latent values' marginals may be off by {out.error:.2g} sd: their posterior is "
+                "far from Gaussian, as under separation with flat priors"
+            )
         moments = self._marginals(out)
         for sites, number in self.predictors:
             rule.doubts += concavity.doubts_of(sites, description.fields[number], rule)

@@ -64,8 +64,18 @@ class Shaped(NamedTuple):
     table: Marginal
 
 
+def shaped_part(sites: Sites) -> Affine:
+    """The predictors less their constants, or for pooled rows the values that they share."""
+    is_pool = isinstance(sites, Share) and len(sites.rows) < sites.eta.size
+    first = len(cast(Share, sites).rows) if is_pool else 0
+    return varying_part(sites.eta.take(np.arange(first, sites.eta.size)))
+
+
 def shaped_by(sites: Sites, cavity: Moments, moments: Moments, rule: Rule) -> Shaped | None:
-    """The marginals of those predictors that their own observations skew, if there are any."""
+    """The marginals of those predictors that their own observations skew, if there are any.
+
+    `moments` are those of `shaped_part`.
+    """
 
     def likelihood_at(node: int) -> Likelihood:
         return sites.likelihood(Point(rule.theta[[node]]))
@@ -79,13 +89,11 @@ def shaped_by(sites: Sites, cavity: Moments, moments: Moments, rule: Rule) -> Sh
         return cast(Pooled, likelihood_at(node)).together(cavity.mean[node], cavity.sd[node] ** 2)
 
     groups = slice(len(pool.group), None)
-    if not (
-        found := _tabulated(together_at, cavity.columns(groups), moments.columns(groups), rule)
-    ):
+    if not (found := _tabulated(together_at, cavity.columns(groups), moments, rule)):
         return None
     rows = np.flatnonzero(np.isin(pool.group, found[0]))
     table = found[1].take(np.searchsorted(found[0], pool.group[rows]))
-    departure = np.sqrt(rule.weights @ moments.sd[:, rows] ** 2)
+    departure = np.sqrt(rule.weights @ cavity.sd[:, rows] ** 2)
     return Shaped(sites.source.eta.take(sites.rows[rows]), _blurred(table, departure))
 
 
@@ -128,6 +136,9 @@ def _tabulated(
         return None
     own_skew = np.clip(tilted.third / tilted.variance**1.5, -MOST_SKEW, MOST_SKEW)
     others = weights @ ((moments.skew[nodes][:, rows] - own_skew) * tilted.variance**1.5) / sd**3
+    # The audit may have mended the sd.
+    own = moments.columns(rows)
+    sd = np.sqrt(rule.weights @ (own.sd**2 + (own.mean - rule.weights @ own.mean) ** 2))
     fine = Marginal(mean, sd, eta.T, _cumulative(density).T)
     return rows[sound], _skewed(fine.take(sound), others[sound])
 
@@ -176,10 +187,10 @@ def reshaped(
         if set(value.blocks) == set(eta.blocks):
             source = _same_but_for_a_constant(value, eta, rule)
             old = out[name][0]
-            rows = np.flatnonzero((source >= 0) & np.isfinite(old.sd))
+            rows = np.flatnonzero(source >= 0)
             new = shaped.table.take(source[rows])
-            scores, mean, sd = (new.x.T - new.mean) / new.sd, old.mean[rows], old.sd[rows]
-            new = Marginal(mean, sd, (mean + sd * scores).T, new.cdf)
+            x = new.x + (old.mean[rows] - new.mean)[:, None]
+            new = Marginal(old.mean[rows], old.sd[rows], x, new.cdf)
             order = np.arange(value.size)
             order[rows] = value.size + np.arange(len(rows))
             out[name] = stack([old, new]).take(order), value.shape

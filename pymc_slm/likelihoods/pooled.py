@@ -62,12 +62,17 @@ class Together(Likelihood):
         return type(self)(self.y[index], rows, group, self.mean[own], self.variance[own])
 
     def quadrature(
-        self, mean: np.ndarray, variance: np.ndarray, near: np.ndarray, spread: np.ndarray
+        self,
+        mean: np.ndarray,
+        variance: np.ndarray,
+        near: np.ndarray,
+        spread: np.ndarray,
+        reach: float = _REACH,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Points z, the log mass that each has of cavity times likelihood, and the rows' terms."""
         for _ in range(_MOST_TRIES):
             count = np.clip(_POINTS_PER_UNIT * np.nanmax(spread / self._bend), *_POINTS)
-            nodes, log_widths = stretched(int(count), _REACH)
+            nodes, log_widths = stretched(int(count * (reach / _REACH) ** 0.5), reach)
             z = near + spread * nodes[:, None]
             terms = np.fmax(self.rows.log_density(self.predictors(z)), -1e100)
             log_mass = self.summed((terms * self.side_weights).sum(axis=0)) + log_widths[:, None]

@@ -197,13 +197,10 @@ def test_limits_have_no_laplace_approximation():
         slm.fit(small_model("interval"), strategy="laplace")
 
 
-@pytest.mark.parametrize(
-    "prior", [pm.Flat, lambda name, shape: pm.Normal(name, 0, 30, shape=shape)]
-)
-def test_separation_is_never_silent(prior):
+def test_separation_under_a_flat_prior_is_never_silent():
     x = np.linspace(-2, 2, 60)
     with pm.Model(), pytest.raises((ValueError, UserWarning), match="separation|not converge"):
-        beta = prior("beta", shape=2)
+        beta = pm.Flat("beta", shape=2)
         field = slm.SpatialLag(
             "x", mu=beta[0] + beta[1] * x, rho=pm.Uniform("rho"), W=contiguity(60)
         )

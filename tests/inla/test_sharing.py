@@ -1,6 +1,4 @@
-"""Where several zeros share a latent value, INLA is right to a few per cent or else says so."""
-
-import warnings
+"""Rows that share a latent value, against quadrature over that value."""
 
 import numpy as np
 import pandas as pd
@@ -9,51 +7,113 @@ import pytest
 from scipy import special, stats
 
 import pymc_slm as slm
-from tests.graphs import contiguity
+from pymc_slm.results import marginal_of
 
-GROUPS = 120
+GROUPS = 60
+QUIET = {"draws": 25, "random_seed": 0, "progressbar": False}
+# The mean given eta, and the log probability of y given that mean.
+FAMILIES = {
+    "poisson": (np.exp, stats.poisson.logpmf),
+    "logit": (special.expit, stats.bernoulli.logpmf),
+}
 
 
-@pytest.mark.parametrize(
-    ("rows", "mu", "sigma", "sds_fail", "waic_fails"),
-    [(4, -2, 2.4, True, True), (10, -2, 1.0, False, True), (4, -1, 0.6, False, False)],
-)
-def test_it_warns_where_quadrature_shows_an_error(rows, mu, sigma, sds_fail, waic_fails):
-    rng, group = np.random.default_rng(0), np.repeat(np.arange(GROUPS), rows)
-    y = rng.poisson(np.exp(rng.normal(mu, sigma, GROUPS)[group]))
-    with pm.Model(), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        pm.Poisson("y", pm.math.exp(pm.Normal("u", mu, sigma, shape=GROUPS)[group]), observed=y)
-        result = slm.fit(criteria=True, random_seed=0, progressbar=False)
+def simulate(family, rows, mu, sigma, slope=0.0):
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(GROUPS), rows)
+    x = rng.normal(size=len(g))
+    mean = FAMILIES[family][0](rng.normal(mu, sigma, GROUPS)[g] + slope * x)
+    y = rng.poisson(mean) if family == "poisson" else rng.binomial(1, mean)
+    return pd.DataFrame({"g": g, "x": x, "y": y}).sample(frac=1, random_state=0)
 
-    u = np.linspace(-18, 10, 2001)[:, None]
-    terms = stats.poisson.logpmf(y, np.exp(u))
-    joint = terms.reshape(-1, GROUPS, rows).sum(axis=2) - ((u - mu) / sigma) ** 2 / 2
-    weights = special.softmax(joint, axis=0)
 
-    def variance(values, weights):
-        return (weights * (values - (weights * values).sum(axis=0)) ** 2).sum(axis=0)
-
-    sd_error = abs(slm.summary(result, var_names="u")["sd"] / variance(u, weights) ** 0.5 - 1).max()
-    density = special.logsumexp(terms, axis=0, b=weights[:, group])
-    waic = -2 * (density - variance(terms, weights[:, group])).sum()
-    said = " ".join(str(each.message) for each in caught)
-    assert ("too small" in said) == sds_fail == (sd_error > 0.04)
-    assert ("DIC and WAIC" in said) == waic_fails == (abs(result.attrs["waic"] - waic) > 2)
+def variance(values, weights):
+    return (weights * (values - (weights * values).sum(axis=0)) ** 2).sum(axis=0)
 
 
 @pytest.mark.parametrize(
-    "options",
+    ("family", "rows", "mu", "sigma"),
     [
-        {"formula": "y ~ x", "kind": "bym2", "area": "g"},
-        {"formula": "y ~ x + iid(g)", "kind": "iid", "latent_noise": False},
+        ("poisson", 2, -1, 3.0),
+        ("poisson", 4, -2, 2.2),
+        ("poisson", 30, -4, 3.0),
+        ("poisson", 4, -1, 0.6),
+        ("logit", 2, 0, 3.0),
+        ("logit", 10, -1, 1.5),
+        ("logit", 30, -3, 3.0),
     ],
 )
-def test_formulas_with_areas_and_groups_warn(options):
-    rng, g = np.random.default_rng(1), np.repeat(np.arange(40), 4)
-    data = pd.DataFrame({"g": g, "x": rng.normal(size=160)})
-    data["y"] = rng.poisson(np.exp(rng.normal(-2, 2.4, 40)[g]))
-    W = slm.Weights(contiguity(40 if "area" in options else 160))
-    model = slm.build_model(data=data, W=W, family="poisson", **options)
-    with pytest.warns(UserWarning, match="shared by several rows"):
-        slm.fit(model, draws=50, progressbar=False)
+def test_sds_criteria_and_evidence_match_quadrature(family, rows, mu, sigma):
+    data, (inverse, log_density) = simulate(family, rows, mu, sigma), FAMILIES[family]
+    g, y = data["g"].to_numpy(), data["y"].to_numpy()
+    with pm.Model():
+        eta = pm.Normal("u", mu, sigma, shape=GROUPS)[g]
+        if family == "poisson":
+            pm.Poisson("y", pm.math.exp(eta), observed=y)
+        else:
+            pm.Bernoulli("y", logit_p=eta, observed=y)
+        result = slm.fit(criteria=True, **QUIET)
+
+    u, step = np.linspace(-20, 14, 681, retstep=True)
+    u, terms = u[:, None], log_density(y, inverse(u[:, None]))
+    joint = terms @ np.eye(GROUPS)[g] + stats.norm.logpdf(u, mu, sigma)
+    weights, masses = special.softmax(joint, axis=0), special.logsumexp(joint, axis=0)
+    fitted = inverse(marginal_of(result, "u").quantile((np.arange(20_000) + 0.5) / 20_000))
+    np.testing.assert_allclose(fitted.std(axis=1), variance(inverse(u), weights) ** 0.5, rtol=0.02)
+    density = np.log((weights[:, g] * np.exp(terms)).sum(axis=0))
+    waic = -2 * (density - variance(terms, weights[:, g])).sum()
+    assert result.attrs["waic"] == pytest.approx(waic, abs=0.2)
+    log_cpo = masses[g] - special.logsumexp(joint[:, g] - terms, axis=0)
+    np.testing.assert_allclose(result["criteria"]["y_log_cpo"], log_cpo, atol=0.05)
+    evidence = (masses + np.log(step)).sum()
+    assert result.attrs["log_marginal_likelihood"] == pytest.approx(evidence, abs=0.02)
+    assert result.attrs["doubts"] == "[]"
+
+
+@pytest.mark.parametrize(("family", "rows", "mu"), [("poisson", 4, -2), ("logit", 6, -1)])
+def test_rows_may_differ_by_a_covariate_and_sigma_may_be_unknown(family, rows, mu):
+    data, (inverse, log_density) = simulate(family, rows, mu, 2.5, 0.7), FAMILIES[family]
+    priors = {"beta[Intercept]": float(mu), "beta[x]": pm.Normal.dist(0, 2)}
+    priors["sigma_iid_g"] = pm.HalfNormal.dist(3)
+    model = slm.build_model("y ~ x + iid(g)", data, family=family, priors=priors)
+    result = slm.fit(model, criteria=True, **QUIET)
+
+    g, x, y = data.to_numpy().T
+    g = g.astype(int)
+    slope = np.linspace(*slm.summary(result).loc["beta[x]", ["mean", "sd"]] @ [[1, 1], [-6, 6]], 17)
+    sigma, u = np.linspace(1, 6, 51), np.linspace(-22, 12, 851)
+    means = inverse(mu + u[:, None, None] + slope[:, None] * x)  # (u, slope, row)
+    terms = np.fmax(log_density(y, means), -700)
+    likelihood, prior = np.exp(terms @ np.eye(GROUPS)[g]), stats.norm.pdf(u, 0, sigma[:, None])
+    mass = np.einsum("su,ubg->sbg", prior, likelihood)
+    outer = special.softmax(np.log(mass).sum(2) - (slope / 2) ** 2 / 2 - sigma[:, None] ** 2 / 18)
+    weights = (np.einsum("sbg,su->ubg", outer[..., None] / mass, prior) * likelihood)[..., g]
+    weights, means, terms = (each.reshape(-1, len(y)) for each in (weights, means, terms))
+
+    for name, values, own in (
+        ("beta[x]", slope, outer.sum(0)),
+        ("sigma_iid_g", sigma, outer.sum(1)),
+    ):
+        found, sd = slm.summary(result).loc[name], variance(values, own) ** 0.5
+        assert found["mean"] == pytest.approx(values @ own, abs=0.05 * sd)
+        assert found["sd"] == pytest.approx(sd, rel=0.03)
+    sds = slm.fitted(result, model)["sd"]
+    np.testing.assert_allclose(sds, variance(means, weights) ** 0.5, rtol=0.05)
+    density = np.log((weights * np.exp(terms)).sum(axis=0))
+    waic = -2 * (density - variance(terms, weights)).sum()
+    assert result.attrs["waic"] == pytest.approx(waic, abs=1)
+
+
+def test_a_row_for_each_child_gives_the_fit_of_a_row_for_each_village():
+    rng = np.random.default_rng(0)
+    villages = pd.DataFrame(rng.uniform(0, 1000, (40, 2)), columns=["east", "north"])
+    risk = special.expit(-4 + 2.5 * np.sin(villages.east / 150) + rng.normal(0, 0.5, 40))
+    villages = villages.assign(n=15, y=rng.binomial(15, risk))
+    children = villages.loc[villages.index.repeat(15)].reset_index(drop=True)
+    children["y"] = (children.index % 15 < children["y"]).astype(int)
+    shared = {"family": "logit", "mesh": slm.Mesh(villages[["east", "north"]], max_edge=120)}
+    shared["priors"] = {"sigma_matern_east_north": 2.5, "range_matern_east_north": 500.0}
+    tables = []
+    for data, more in ((villages, {"trials": "n"}), (children, {})):
+        model = slm.build_model("y ~ matern(east, north)", data, **shared, **more)
+        tables.append(slm.fitted(slm.fit(model, **QUIET), model)[["mean", "sd"]].to_numpy())
+    np.testing.assert_allclose(tables[1][::15], tables[0] / 15, rtol=0.03)

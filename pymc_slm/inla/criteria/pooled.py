@@ -11,6 +11,9 @@ from pymc_slm.inla.solver import Moments
 from pymc_slm.lgm import Point, Sites
 from pymc_slm.likelihoods import Pooled
 
+# In posterior sds. Without its one large count, a group's value can lie this far off.
+_REACH = 48.0
+
 
 def criteria_of(
     sites: Sites, cavity: Moments, eta: Moments, theta: np.ndarray, weights: np.ndarray
@@ -22,7 +25,8 @@ def criteria_of(
         size, variance = len(pool.group), cavity.sd[node] ** 2
         fitted = pool.together(eta.mean[node], eta.sd[node] ** 2)
         given = cavity.mean[node], variance, eta.mean[node], eta.sd[node]
-        z, log_mass, terms = fitted.quadrature(*(values[size:] for values in given))
+        mean, spread, near, width = (values[size:] for values in given)
+        z, log_mass, terms = fitted.quadrature(mean, spread, near, width, _REACH)
         log_mass, log_sides = log_mass[:, pool.group], np.log(fitted.side_weights)
         expected.append(over_points(*(a.reshape(-1, size) for a in (terms, log_mass + log_sides))))
 
