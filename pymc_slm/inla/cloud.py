@@ -197,7 +197,7 @@ class Cloud:
     def cuts(self) -> np.ndarray:
         """For each pole, the t beyond which there is too little mass for a surrogate to know."""
         space, level = self.space, np.array(1 - limit.CUT_MASS)
-        grown = np.log(self._nearness) + np.log(limit.CUT_GROWTH) * 2 / space.growth[self.poles]
+        grown = np.log(self._nearness * limit.CUT_NEARNESS)
         light = [quantiles(self.t[:, axis], self.weights, level) for axis in self.poles]
         return np.minimum(np.maximum(grown, light), space.reach[self.poles] - limit.RUNG)
 

@@ -93,6 +93,9 @@ def ladders(
         if cloud.weights @ (band * growth**2) < least:
             continue
         t = np.average(cloud.t[band], axis=0, weights=cloud.weights[band])
+        if target.space.growth[axis] == 1:  # the variance out there is that of a typical sd squared
+            squares = np.average(np.exp(2 * (cloud.t[band] - t)), axis=0, weights=cloud.weights[band])
+            t += np.where(target.space.scales, np.log(squares) / 2, 0)
         # An exponential density has its average over the band halfway to its centre of mass.
         t[axis] = foot = (t[axis] + cut) / 2
         # From there the marginal density is taken to fall as the density does along the line.

@@ -124,8 +124,9 @@ ARM_MASS, ARM_LENGTH, VAGUE_LENGTH, ACROSS_ARM = 0.03, 1.2, 0.7, 2.2
 FAR = 5.0
 # The nodes match a field's variance as its sd grows towards a pole, levelling off at these factors.
 GROWTHS = (4.0, 30.0)
-# Beyond this growth, and with at most this mass, a line of nodes takes over, this far apart in t.
-CUT_GROWTH, CUT_MASS, RUNG = 18.0, 0.01, 1.5
+# So many times nearer to a pole than any mode, and with at most this mass left, a line of nodes
+# takes over, this far apart in t. Scattered nodes there left a Leroux intercept's sd 16% off.
+CUT_NEARNESS, CUT_MASS, RUNG = 18.0, 0.01, 1.5
 # The share of points that goes where that growth decides a variance.
 POLE_SHARE = 0.1
 # No scale is solved this far in t below its median, unless more than this mass lies there. The

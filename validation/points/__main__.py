@@ -2,6 +2,7 @@
 
 dense    the default mesh against the dense Matérn model
 nuts     INLA against long NUTS runs
+pines    the Japanese pines against dense quadrature
 speed    100,000 points, beside GPBoost and mgcv
 yearly   cod with a field for each year, beside sdmTMB
 million  time and memory of a million points and a million predictions
@@ -11,11 +12,12 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from validation.points import dense, nuts, speed
+from validation.points import dense, nuts, pines, speed
 
 TASKS = {
     "dense": dense.main,
     "nuts": nuts.main,
+    "pines": pines.main,
     "speed": speed.race,
     "yearly": speed.yearly,
     "million": speed.million,
