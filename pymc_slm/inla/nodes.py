@@ -94,7 +94,9 @@ def ladders(
             continue
         t = np.average(cloud.t[band], axis=0, weights=cloud.weights[band])
         if target.space.growth[axis] == 1:  # the variance out there is that of a typical sd squared
-            squares = np.average(np.exp(2 * (cloud.t[band] - t)), axis=0, weights=cloud.weights[band])
+            squares = np.average(
+                np.exp(2 * (cloud.t[band] - t)), axis=0, weights=cloud.weights[band]
+            )
             t += np.where(target.space.scales, np.log(squares) / 2, 0)
         # An exponential density has its average over the band halfway to its centre of mass.
         t[axis] = foot = (t[axis] + cut) / 2

@@ -24,7 +24,7 @@ _LARGEST = 0.4
 def missed(
     found: Approximation, queries: Sequence[Query], sd: np.ndarray, assumed: np.ndarray
 ) -> np.ndarray:
-    """For each element of the queries, the share to add to `sd`, and what to add to its skewness."""
+    """For each element of the queries, the share to add to its sd, and the skewness to add."""
     gaussian, problem = found.gaussian, found.gaussian.problem
     spread = np.sqrt(gaussian.eta_variance)
     skew = found.third * spread**3

@@ -220,8 +220,8 @@ class Run:
             out.error = 0.0
         if self.strategy == "ep" and out.error > LARGE_ERROR:
             rule.doubts.append(
-                f"The latent values' marginals may be off by {out.error:.2g} sd: their posterior is "
-                "far from Gaussian, as under separation with flat priors"
+                f"The latent values' marginals may be off by {out.error:.2g} sd: their posterior "
+                "is far from Gaussian, as under separation with flat priors"
             )
         moments = self._marginals(out)
         for sites, number in self.predictors:

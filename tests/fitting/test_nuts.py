@@ -9,6 +9,7 @@ import pytest
 
 import pymc_slm as slm
 from pymc_slm.fitting.by_nuts import _with_defaults
+from pymc_slm.fitting.scales import competing_scales
 from tests.graphs import contiguity
 
 QUIET = {"random_seed": 0, "progressbar": False, "criteria": True}
@@ -114,3 +115,33 @@ def test_trajectories_are_long_where_variances_compete_on_a_large_map(areas, kin
     data = pd.DataFrame({"y": np.random.default_rng(0).poisson(2, areas)})
     model = slm.build_model("y ~ 1", data, slm.Weights(contiguity(areas)), kind, "poisson")
     assert _with_defaults(model, given)["nuts"].get("mindepth") == depth
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_a_field_is_tuned_alike_as_a_kind_and_as_a_term(family):
+    data = pd.DataFrame({"y": np.random.default_rng(0).poisson(2, 600), "id": range(600)})
+    W, tunings = slm.Weights(contiguity(600)), []
+    for formula, kind in (("y ~ 1", "bym2"), ("y ~ bym2(id)", "none")):
+        model = slm.build_model(formula, data, W, kind, family)
+        knees = [each.knee for each in competing_scales(model).values()]
+        tunings.append((_with_defaults(model, {})["nuts"], knees))
+    assert tunings[0] == tunings[1]
+    assert tunings[0][0]["mindepth"] == 6 and len(tunings[0][1]) == (family != "poisson")
+
+
+@pytest.mark.filterwarnings("ignore:The posterior has")
+def test_every_chain_weighs_the_modes_of_a_sac_model():
+    rng, W = np.random.default_rng(1), slm.Weights(contiguity(100))
+    x, noise = rng.normal(size=(2, 100))
+    errors = np.linalg.solve(np.eye(100) + 0.9 * W.sparse, noise)
+    y = np.linalg.solve(np.eye(100) - 0.9 * W.sparse, errors)
+    model = slm.build_model("y ~ x", pd.DataFrame({"x": x, "y": y}), W, "sac")
+    quiet = {"random_seed": 0, "progressbar": False}
+    inla, nuts = (
+        slm.fit(model, **quiet),
+        slm.fit(model, "nuts", tune=300, chains=2, cores=1, **quiet),
+    )
+    exact = float(inla["grid"]["weight"] @ (inla["grid"]["rho"] > inla["grid"]["lam"]))
+    assert 0.1 < exact < 0.9 and nuts["sample_stats"]["jumped"].mean() > 0.1
+    above = (nuts["posterior"]["rho"] > nuts["posterior"]["lam"]).mean("draw")
+    np.testing.assert_allclose(above, exact, atol=0.06)

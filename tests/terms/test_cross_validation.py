@@ -1,5 +1,7 @@
 """Leave-group-out densities against dense algebra, and against fits that lack the group."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -84,3 +86,25 @@ def test_a_group_that_nothing_else_determines_is_refused():
     model = slm.build_model("y ~ x + fe(id)", DATA, priors={"sigma_noise": 1})
     with pytest.raises(ValueError, match="say nothing of it"):
         slm.cross_validate(fit(model), model, "id")
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_group_that_decides_a_hyperparameter_is_refitted(family):
+    data = DATA.assign(cases=DATA.cases + 60 * (DATA.id == "b"))
+    priors = {"sigma_iid_id": pm.HalfNormal.dist(30), "beta": pm.Normal.dist(0, 5)}
+    priors |= {"sigma_noise": 2.5} if family == "gaussian" else {}
+
+    def built(hidden):
+        part = data.assign(cases=data.cases.mask(hidden))
+        return slm.build_model("cases ~ iid(id)", part, family=family, priors=priors)
+
+    def evidence(hidden):
+        return fit(built(hidden)).attrs["log_marginal_likelihood"]
+
+    model, group = built(data.id == ""), data.id == "b"
+    with warnings.catch_warnings(action="error"):
+        found = slm.cross_validate(fit(model), model, "id")["log_density"]
+    row = group.idxmax()
+    assert found[row] == pytest.approx(
+        evidence(group & (data.index != row)) - evidence(group), abs=0.05
+    )

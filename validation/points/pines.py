@@ -68,9 +68,16 @@ def main(options: Namespace) -> None:
     mean = (weights * first).sum()
     ours = slm.summary(result).loc["beta[Intercept]"]
     rows = {"intercept": (mean, np.sqrt((weights * second).sum() - mean**2), *ours[:2])}
-    for (name, t), own in zip(logs.items(), (weights.sum(axis=1), weights.sum(axis=0)), strict=True):
+    for (name, t), own in zip(
+        logs.items(), (weights.sum(axis=1), weights.sum(axis=0)), strict=True
+    ):
         draws = np.log(result["posterior"][name].values)
-        rows[f"log {name}"] = t @ own, np.sqrt(t**2 @ own - (t @ own) ** 2), draws.mean(), draws.std()
+        rows[f"log {name}"] = (
+            t @ own,
+            np.sqrt(t**2 @ own - (t @ own) ** 2),
+            draws.mean(),
+            draws.std(),
+        )
     print("| | Dense mean | Dense sd | INLA's mean | INLA's sd |\n|---|---|---|---|---|")
     for name, row in rows.items():
         print(f"| {name} | {' | '.join(f'{value:.3f}' for value in row)} |")

@@ -18,9 +18,11 @@ from validation.accuracy.gaps import gaps_by_group
 from validation.accuracy.reference import run_nuts
 from validation.accuracy.report import Outcome, gap_rows, run_row, verdict_line
 from validation.sweep.cases import COMPARED, Case, cases
+from validation.sweep.draws import Gap, worst_gap
 
 VALIDATION = Path(__file__).parents[1]
 MEDIAN_SECONDS, MOST_SECONDS, FOR_HYPERPARAMETERS = 0.5, 5.0, 0.1
+LARGEST_GAP = 0.05
 CHAINS, DRAWS = 2, 3000
 
 
@@ -29,6 +31,8 @@ class Run(NamedTuple):
     seconds: float
     hyperparameters: int = 0
     error: float = np.nan
+    approximation: float = np.nan
+    gap: Gap = Gap(0.0, "")
     doubts: tuple[str, ...] = ()
     failure: str = ""
 
@@ -42,9 +46,10 @@ def run(name: str, case: Case, clock: str) -> tuple[Run, xr.DataTree | None]:
         slm.summary(result)
     except Exception as error:
         return Run(name, now() - start, failure=repr(error)), None
-    size = len(result["modes"].data_vars) - 1
+    seconds, size = now() - start, len(result["modes"].data_vars) - 1
     doubts = tuple(json.loads(result.attrs["doubts"]))
-    return Run(name, now() - start, size, result.attrs["integration_error"], doubts), result
+    errors = result.attrs["integration_error"], result.attrs["approximation_error"]
+    return Run(name, seconds, size, *errors, worst_gap(result), doubts), result
 
 
 def compare(done: Run, result: xr.DataTree, case: Case, folder: Path) -> Outcome:
@@ -58,7 +63,7 @@ def compare(done: Run, result: xr.DataTree, case: Case, folder: Path) -> Outcome
 
 def report(runs: list[Run], outcomes: list[Outcome], clock: str) -> str:
     seconds, sizes = np.array([(each.seconds, each.hyperparameters) for each in runs]).T
-    errors = np.array([each.error for each in runs])
+    errors = np.array([(each.error, each.approximation, each.gap.sds) for each in runs])
     lines = [
         "# A sweep of ordinary models\n",
         "Written by `python -m validation.sweep --data FOLDER`. The models are in "
@@ -67,11 +72,15 @@ def report(runs: list[Run], outcomes: list[Outcome], clock: str) -> str:
         f"Of {len(runs)} models, {sum(bool(each.failure) for each in runs)} failed. The median "
         f"took {np.median(seconds):.2f} s (target {MEDIAN_SECONDS} s), and "
         f"{(seconds > MOST_SECONDS).sum()} took over {MOST_SECONDS:g} s (target none).\n",
-        "| Hyperparameters | Models | Median (s) | Longest (s) | Largest `integration_error` |",
-        "|---|---|---|---|---|",
+        "The last three columns are the largest, in sds. The gap is between a mean or a quantile "
+        "(1% to 99%) of\nany value's draws and its marginal, beyond Monte Carlo error "
+        f"(target {LARGEST_GAP}).\n",
+        "| Hyperparameters | Models | Median (s) | Longest (s) | `integration_error` "
+        "| `approximation_error` | Gap |",
+        "|---|---|---|---|---|---|---|",
         *(
             f"| {size:.0f} | {own.sum()} | {np.median(seconds[own]):.2f} "
-            f"| {seconds[own].max():.2f} | {errors[own].max():.3f} |"
+            f"| {seconds[own].max():.2f} |" + "".join(f" {x:.3f} |" for x in errors[own].max(0))
             for size, own in ((size, sizes == size) for size in np.unique(sizes))
         ),
         "\n## Failures, doubts and long fits\n",
@@ -79,6 +88,11 @@ def report(runs: list[Run], outcomes: list[Outcome], clock: str) -> str:
             f"- {each.name} ({each.seconds:.1f} s). {each.failure}{'. '.join(each.doubts)}".strip()
             for each in runs
             if each.failure or each.doubts or each.seconds > MOST_SECONDS
+        ),
+        *(
+            f"- {each.name}: a gap of {each.gap.sds:.2f} sd in {each.gap.where}."
+            for each in runs
+            if each.gap.sds > LARGEST_GAP
         ),
     ]
     if outcomes:
@@ -126,7 +140,7 @@ def main() -> int:
     runs, outcomes = [], []
     for name in chosen:
         done, result = run(name, every[name], options.clock)
-        print(f"{name} {done.seconds:.2f} s, {done.error:.3f}", *done[-2:], file=sys.stderr)
+        print(f"{name} {done.seconds:.2f} s, {done.error:.3f}", *done[-4:], file=sys.stderr)
         runs.append(done)
         if result is not None and name in COMPARED and not options.no_nuts:
             outcomes.append(compare(done, result, every[name], options.saved))
@@ -136,7 +150,11 @@ def main() -> int:
         (VALIDATION / "sweep.md").write_text(text, encoding="utf-8")
     seconds = [each.seconds for each in runs]
     is_slow = np.median(seconds) > MEDIAN_SECONDS or max(seconds) > MOST_SECONDS
-    return int(is_slow or any(each.failure for each in runs) or any(o.missed for o in outcomes))
+    return int(
+        is_slow
+        or any(each.failure or each.gap.sds > LARGEST_GAP for each in runs)
+        or any(o.missed for o in outcomes)
+    )
 
 
 if __name__ == "__main__":
