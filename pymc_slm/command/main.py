@@ -8,9 +8,11 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+import pandas as pd
 import pymc as pm
 
 from pymc_slm.classical import maximum_likelihood
+from pymc_slm.command.labels import labelled, names_of_areas
 from pymc_slm.command.maps import Map, check_order, read_map
 from pymc_slm.command.outputs import made, save_all
 from pymc_slm.families import FAMILIES
@@ -36,6 +38,14 @@ _EXPRESSIONS = {
 _MODEL: tuple[str, ...] = ("kind", "family", "id", "time", "dynamic", "lag_intercept", "missing")
 _MODEL += ("absent", "allow_bias", *_EXPRESSIONS)
 _FLAGS = "|".join([*_MODEL, "sheet", "layer", "decimal", "style", "values", "method", "corrected"])
+# Remedies that only Python has, and what to say in their place.
+_REMEDIES = {
+    r"call \.symmetrize\(\) on these weights": "pass --symmetrize",
+    r"W\.symmetrize\(\)|symmetrize\(\) the weights": "--symmetrize",
+    r", dates, or pd\.Categorical\(.* in order": ", or times such as 2020-01-31, 2020m1 or 2020q1",
+    r"\blag_intercept=False": "--no-lag-intercept",
+    r"\bcorrected=False": "--no-corrected",
+}
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -69,7 +79,8 @@ def _parser() -> argparse.ArgumentParser:
         "--corrected", action=either, help="remove the bias of fe() under --method ml (the default)"
     )
     add("--lag-intercept", action=either, help="by default, wherever W's row sums vary")
-    add("--missing", choices=["error", "drop"], default="error", help="for missing covariates")
+    choices = ["error", "drop", "impute"]
+    add("--missing", choices=choices, default=choices[0], help="for missing covariates")
     for name, text in _EXPRESSIONS.items():
         add(f"--{name.replace('_', '-')}", metavar="TEXT", help=text)
     add = command.add_argument_group("the files").add_argument
@@ -79,6 +90,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--layer", help="the shapes' layer, in a file that has several")
     add("--map-id", metavar="COLUMN", help="the shapes' column of ids, if not called as --id is")
     add("--neighbours", metavar="RULE", help="queen (the default), rook, or a number of nearest")
+    add("--symmetrize", action="store_true", help="make every link run both ways")
     add("--style", choices=STYLES, help="how the weights are scaled")
     add("--values", choices=["weights", "distances"], help="what a GWT file's third column holds")
     return parser
@@ -105,11 +117,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _tell(level: str, message: object) -> None:
     """Remedies name Python's arguments, which are options here."""
-    message = re.sub(r"\b(lag_intercept|corrected)=False", r"--no-\1", str(message))
+    text = str(message)
+    for pattern, remedy in _REMEDIES.items():
+        text = re.sub(pattern, remedy, text)
     text = re.sub(
         rf"\b({_FLAGS})=(?:True\b|[\"']?([\w-]+|(?<=[\"'])[.,])[\"']?)?",
         lambda found: f"--{found[1].replace('_', '-')} {found[2] or ''}".strip(),
-        message.replace("--no-lag_", "--no-lag-"),
+        text,
     )
     print(f"pymc-slm: {level}: {text}", file=sys.stderr)
 
@@ -124,11 +138,20 @@ def _fit(options: argparse.Namespace) -> None:
     wanted = Wanted(code, [name for name in (options.id, options.time) if name])
     table = read_table(options.table, wanted, options.sheet, options.decimal, options.encoding)
     how = options.layer, options.neighbours, options.style, options.values
-    map = read_map(options.map, options.map_id or options.id, *how)
-    if options.id is None and map.shapes is not None:
-        check_order(table, map.shapes, options.formula, options.map)
+    with warnings.catch_warnings():
+        if options.symmetrize:
+            warnings.filterwarnings("ignore", "No link is listed in both directions")
+        map = read_map(options.map, options.map_id or options.id, *how)
+    if options.symmetrize:
+        map = map._replace(W=map.W.symmetrize())
     about, table.attrs = table.attrs, {}  # which pandas would copy at every step
-    context = {VALUE_LABELS: about.get("value_labels", {})}
+    labels = about.get("value_labels", {})
+    if options.id is None and map.shapes is not None:
+        both = pd.concat([table, labelled(table, labels)], axis=1)
+        check_order(both, map.shapes, options.formula, options.map)
+    names = names_of_areas(table, labels, map.W.ids, options.id, options.formula)
+    table = table.assign(**names)
+    context = {VALUE_LABELS: {name: own for name, own in labels.items() if name not in names}}
     model = build_model(options.formula, table, map.W, context=context, **arguments)
     with made(options.out):
         _report(options, model, len(table), map, about.get("variable_labels", {}))

@@ -1,7 +1,6 @@
 """What `--out` saves."""
 
 import io
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,6 +10,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_slm.analysis import residuals
+from pymc_slm.command.labels import row_names
 from pymc_slm.command.maps import Map
 from pymc_slm.files.writing import Content, holding_interrupts, write_files
 from pymc_slm.formula import Design, design_of
@@ -52,10 +52,7 @@ def save_all(
 def _documents(
     result: xr.DataTree, design: Design, labels: Mapping[str, str]
 ) -> dict[str, Content]:
-    # A column's label names the rows of its coefficients, and those of its levels.
-    terms = {*design.linear.factors, design.response.name}
-    named = {term: labels[own] for term in terms if (own := _column_of(term)) in labels}
-    table = regression_table({design.kind.upper(): result}, labels=named)
+    table = regression_table({design.kind.upper(): result}, labels=row_names(design, labels))
     return {
         "result.nc": as_netcdf(result),
         "table.xlsx": table.workbook(),
@@ -63,10 +60,6 @@ def _documents(
         "table.html": table.to_html().encode(),
         "table.md": table.to_markdown().encode(),
     }
-
-
-def _column_of(term: str) -> str:
-    return re.sub(r"^(?:C|factor)\((\w+)\)$", r"\1", term)
 
 
 def _figures(fit: xr.DataTree | Estimated, model: pm.Model, map: Map) -> dict[str, Content | None]:

@@ -81,25 +81,36 @@ class Cells:
         text, lines = self.text[::step], self.lines[::step]
         for at, row in enumerate(text[:-1]):
             filled = row[row != ""]
-            is_comment = self._is_comment(row)
+            is_comment = self._is_comment(row, None if from_top else len(text) - 1 - at)
             if not is_comment and (len(filled) > 1 or any(map(is_number, filled))):
                 break
             if from_top or is_comment or lines[at] - lines[at + 1] > 1:
                 count = at + 1
         return count
 
-    def _is_comment(self, row: np.ndarray) -> bool:
-        """A label may start with # too. Its row has numbers where others do, or it comes again."""
+    def _is_comment(self, row: np.ndarray, at_end: int | None) -> bool:
+        """A label may start with # too, which only the rest of the table can show."""
         first = int((row != "").argmax())
         if not row[first].startswith("# "):
             return False
         usual = self.text[len(self.text) // 2]
         if is_number(usual[first]) or np.count_nonzero(row) == 1:
             return True
+        is_marked = np.array([cell.startswith("# ") for cell in self.text[:, first]])
+        if (self.text[~is_marked] == row[first]).any():
+            return False
         fits = any(
             is_number(one) and is_number(other) for one, other in zip(row, usual, strict=True)
         )
-        return not fits and np.count_nonzero(self.text == row[first]) == 1
+        if fits and (re.fullmatch(r"# \d{1,3}", row[first]) or is_marked[1:].all()):
+            return False
+        if fits and at_end is not None:
+            self.fail(
+                at_end,
+                f"{row[first][:60]!r} could start a comment or a row. Delete the line if it is a "
+                "comment, and otherwise the space after its #.",
+            )
+        return True
 
     def place(self, row: int) -> str:
         return f"{self.name}, {'line' if self.separator else 'row'} {self.lines[row]}"

@@ -21,3 +21,12 @@ def read_stata(raw: bytes) -> pd.DataFrame:
             labels[name] = {int(code): text for code, text in sets[own].items() if text.strip()}
     table.attrs = {"value_labels": labels, "variable_labels": titles}
     return table
+
+
+def with_shared_ids(table: pd.DataFrame) -> pd.DataFrame:
+    """Labels in place of codes, if columns that were encoded one by one disagree on a code."""
+    sets = table.attrs.get("value_labels", {})
+    pairs = {pair for labels in sets.values() for pair in labels.items()}
+    if len(pairs) == len(dict(pairs)):
+        return table
+    return table.assign(**{name: table[name].map(labels) for name, labels in sets.items()})

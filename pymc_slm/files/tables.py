@@ -58,15 +58,22 @@ def read_table(
 ) -> pd.DataFrame:
     """A CSV, Excel, Stata or Parquet file, told apart by its content."""
     raw = load(path)
-    if raw.startswith(b"PAR1") or path.suffix.lower() == ".parquet":
-        return _binary(raw, path.name, "Parquet")
-    if raw.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":
-        return _binary(raw, path.name, "Stata")
+    if (table := read_binary(raw, path)) is not None:
+        return table
     if raw.startswith(WORKBOOK_MAGIC):
         cells = read_sheet(raw, path.name, sheet, decimal)
     else:
         cells = split_text(_text(raw, path.name, encoding), path.name, decimal, wanted.count)
     return _frame(_from_header(cells, wanted), wanted)
+
+
+def read_binary(raw: bytes, path: Path) -> pd.DataFrame | None:
+    """The table, if the file is Parquet's or Stata's."""
+    if raw.startswith(b"PAR1") or path.suffix.lower() == ".parquet":
+        return _binary(raw, path.name, "Parquet")
+    if raw.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":
+        return _binary(raw, path.name, "Stata")
+    return None
 
 
 def _binary(raw: bytes, name: str, form: str) -> pd.DataFrame:

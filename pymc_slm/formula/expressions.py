@@ -10,6 +10,7 @@ import sys
 import unicodedata
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from types import FrameType
 
 import numpy as np
@@ -17,13 +18,15 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS, C
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from pymc_slm.families.response import rows_of
 from pymc_slm.formula.between import NAME as BETWEEN
 from pymc_slm.formula.between import Between
-from pymc_slm.formula.comparisons import check_comparison, constants_compared
+from pymc_slm.formula.comparisons import check_comparison, constants_compared, values_compared
 from pymc_slm.formula.syntax import alias, names_in, with_aliases, with_backticks
 from pymc_slm.terms import TERMS
 from pymc_slm.terms.codes import VALUE_LABELS, Coded, as_levels
-from pymc_slm.terms.tables import Column, read_column, whole_as_integers
+from pymc_slm.terms.ordering import Labelled
+from pymc_slm.terms.tables import Column, as_years, read_column, whole_as_integers
 from pymc_slm.weights.ids import show
 
 # The functions and constants that a formula takes from its caller.
@@ -124,9 +127,14 @@ def resolve(
                 )
             elif use != "function" and name not in ("float", "int", "str"):
                 raise _unknown(name, table)
-        for name, constant in constants_compared(code):
-            if name in table.columns and name not in labels:
-                check_comparison(code, name, read_column(table, name, as_labels=True), constant)
+        for name, constant in constants_compared(code, borrowed):
+            if name not in table.columns or name in labels:
+                continue
+            column = read_column(table, name, as_labels=True)
+            if not isinstance(constant, str) and as_years(table[name]) is not None:
+                columns[name] = False
+            else:
+                check_comparison(code, name, column, constant)
     return columns, borrowed
 
 
@@ -136,7 +144,9 @@ def _value_labels(context: Context) -> Mapping[str, Mapping[int, str]]:
 
 def _series(name: str, values: Column, context: Context) -> pd.Series:
     labels = _value_labels(context).get(name)
-    return Coded.of(values, labels) if labels else pd.Series(values, copy=False)
+    if labels:
+        return Coded.of(values, labels)
+    return (Labelled if isinstance(values, pd.Categorical) else pd.Series)(values, copy=False)
 
 
 def _has_rows(value: Column, rows: int) -> bool:
@@ -194,3 +204,28 @@ def evaluate(
     if np.shape(values) not in ((), (rows,)):
         raise ValueError(f"{code} must give one value for each row, not shape {np.shape(values)}.")
     return values if isinstance(values, pd.Series) else pd.Series(values, index=range(rows))
+
+
+def undefined_in_comparisons(
+    code: str, columns: Mapping[str, Column], context: Context, rows: int
+) -> np.ndarray:
+    """The rows in which `code` compares a value such as 0 / 0, and so takes it for False."""
+    undefined = np.zeros(rows, dtype=bool)
+    for side in values_compared(code):
+        with suppress(ValueError):  # it has no value for each row, as inside a lambda
+            undefined |= evaluate(side, columns, context, {}, rows).isna().to_numpy()
+    return undefined
+
+
+def refuse_undefined(
+    code: str,
+    columns: Mapping[str, Column],
+    context: Context,
+    labels: pd.Index,
+    counted: np.ndarray | bool = True,
+) -> None:
+    if (bad := counted & undefined_in_comparisons(code, columns, context, len(labels))).any():
+        raise ValueError(
+            f"{code} compares a value that is undefined in {rows_of(labels, bad)}, as 0 / 0 is. "
+            "Change the expression, or set those cells to NaN to have them treated as missing."
+        )

@@ -53,9 +53,9 @@ def with_instruments(recipe: Recipe, instruments: Instruments | None) -> Recipe:
     own = instruments.recipe
     if used := sorted(set(own.columns) & set(recipe.response_columns)):
         raise ValueError(f"The response {show(used)} cannot be an instrument.")
-    return replace(
-        recipe, columns=own.columns | recipe.columns, context={**own.context, **recipe.context}
-    )
+    columns = own.columns | recipe.columns
+    columns |= {name: False for name, as_labels in own.columns.items() if not as_labels}
+    return replace(recipe, columns=columns, context={**own.context, **recipe.context})
 
 
 def with_controls(design: Design, instruments: Instruments | None) -> Design:
@@ -107,7 +107,9 @@ def _endogenous_columns(design: Design, instruments: Instruments) -> tuple[np.nd
 def _columns(design: Design, recipe: Recipe) -> tuple[np.ndarray, tuple[str, ...]]:
     # The design's context holds any lags, placed on its rows.
     table, recipe = design.arguments.data, replace(recipe, context=design.recipe.context)
-    Z, spec = regressors(recipe, read_columns(table, recipe.columns), len(table))
+    columns = read_columns(table, recipe.columns)
+    recipe.check_comparisons(columns, table.index)
+    Z, spec = regressors(recipe, columns, len(table))
     names = column_names(replace(recipe, spec=spec))[0]
     if (bad := ~np.isfinite(Z).all(axis=0)).any():
         raise ValueError(

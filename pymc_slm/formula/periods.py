@@ -73,7 +73,9 @@ def periods_of(table: pd.DataFrame, time: PerRow, ordered: bool) -> tuple[np.nda
     periods = pd.Index(whole_as_integers(pd.Index(periods.tolist())))
     if not ordered:
         return codes, periods
-    times = _times(periods) if ranks is None else ranks  # a declared order says what is adjacent
+    if ranks is not None:
+        _refuse_gaps(periods, np.diff(ranks))
+    times = _times(periods) if ranks is None else _declared_times(periods)
     order = np.argsort(times)  # which that of text need not be
     _refuse_gaps(periods[order], np.diff(times[order]))
     return np.argsort(order)[codes], periods[order]
@@ -95,12 +97,26 @@ def _times(periods: pd.Index) -> np.ndarray:
     return periods.to_numpy()
 
 
+def _declared_times(periods: pd.Index) -> np.ndarray:
+    """Categories often list only the periods that have rows, so their labels must show the gaps."""
+    if periods.inferred_type == "string" and read_dates(periods) is None:
+        parts = periods.str.extract(r"^(\D*)(\d+)(\D*)$")  # as in "Wave 5"
+        if parts[1].hasnans or len(parts[[0, 2]].drop_duplicates()) > 1:
+            return np.arange(len(periods))
+        periods = pd.Index(parts[1].astype(float))
+    is_time = periods.dtype.kind in "iuf" or read_dates(periods) is not None
+    if is_time and (np.diff(times := _times(periods)) > 0).all():
+        return times
+    return np.arange(len(periods))
+
+
 def _refuse_gaps(periods: pd.Index, steps: np.ndarray) -> None:
     if len(periods) > 1 and (long := steps > steps.min() * (1 + 1e-2)).any():
         after = int(long.argmax())
         raise ValueError(
             f"There is a gap in time between {periods[after]} and {periods[after + 1]}, and a "
-            "dynamic model needs each period's predecessor. Keep a run of consecutive periods."
+            "dynamic model needs each period's predecessor. Keep a run of consecutive periods. If "
+            "these do follow each other, number them 1, 2, 3 and so on."
         )
 
 

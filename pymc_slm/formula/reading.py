@@ -17,8 +17,15 @@ from pymc_slm.formula.areas import map_of, on_map_of_terms, place_rows
 from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.between import NAME as BETWEEN
 from pymc_slm.formula.between import Between
+from pymc_slm.formula.comparisons import names_needed
 from pymc_slm.formula.design import Design
-from pymc_slm.formula.expressions import evaluate, read_columns, resolve, take
+from pymc_slm.formula.expressions import (
+    evaluate,
+    read_columns,
+    resolve,
+    take,
+    undefined_in_comparisons,
+)
 from pymc_slm.formula.meshes import Meshes
 from pymc_slm.formula.origins import with_lagged_intercept
 from pymc_slm.formula.panels import Panel
@@ -113,6 +120,7 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
     per_row = exposures.with_finite_offset(per_row, family)
     refuse_infinite([*zip(names, X.T, strict=True), *per_row.items()], labels)
     _check_per_row(per_row, labels)
+    recipe.check_comparisons(columns, labels, ~rows.absent)
     event = None if arguments.event is None else _numbers(arguments.event, "event", table, recipe)
     recipe, sides = read_sides(recipe, columns, labels, fitted is not None)
     response = read_response(recipe, table, family, limits, event, fitted)
@@ -177,7 +185,12 @@ def _numbers(value: PerRow, name: str, table: pd.DataFrame, recipe: Recipe) -> n
     if isinstance(value, str):
         code = f"`{value}`" if value in table.columns else syntax.translate(value, table.columns)
         used, borrowed = resolve([code], table, lags.as_given(recipe.context))
-        value = evaluate(code, read_columns(table, used), borrowed, recipe.state, len(table)).array
+        columns = read_columns(table, used)
+        values = evaluate(code, columns, borrowed, recipe.state, len(table)).array
+        gaps = [pd.isna(columns[own]) for own in names_needed(code) & set(columns)]
+        complete = ~np.any([pd.isna(own) for own in columns.values()], axis=0)
+        gaps.append(complete & undefined_in_comparisons(code, columns, borrowed, len(table)))
+        return np.where(np.any(gaps, axis=0), np.nan, as_numbers(values, table, name))
     return as_numbers(value, table, name)
 
 

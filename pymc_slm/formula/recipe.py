@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,14 @@ from pymc_slm.formula import syntax
 from pymc_slm.formula.between import NAME as BETWEEN
 from pymc_slm.formula.between import Between
 from pymc_slm.formula.errors import measured, without_errors
-from pymc_slm.formula.expressions import Context, namespace, read_columns, refuse_namesakes, resolve
+from pymc_slm.formula.expressions import (
+    Context,
+    namespace,
+    read_columns,
+    refuse_namesakes,
+    refuse_undefined,
+    resolve,
+)
 from pymc_slm.formula.products import call_of, cross_of, refuse_repeats
 from pymc_slm.terms import INTERCEPT, TERMS, Call, Cross
 from pymc_slm.terms.codes import Coded, as_levels
@@ -56,6 +63,18 @@ class Recipe:
         for name, value in self.stand_ins.items():
             columns[name] = np.where(np.isnan(columns[name]), value, columns[name])
         return columns
+
+    def check_comparisons(
+        self, columns: Mapping[str, Column], labels: pd.Index, counted: np.ndarray | bool = True
+    ) -> None:
+        """Refuse a comparison on the right side whose value is undefined in a counted row."""
+        codes = [syntax.code_of(factor) for term in self.spec.formula for factor in term.factors]
+        codes += [code for cross in self.products for code in cross.covariates]
+        codes += [code for call in self.effects for code in call.arguments]
+        for code in (*codes, *self.offsets):
+            refuse_undefined(code, columns, self.context, labels, counted)
+        for side in self.sides.values():
+            replace(side, context=self.context).check_comparisons(columns, labels, counted)
 
 
 def term_name(term: Term) -> str:

@@ -10,7 +10,7 @@ from pymc_slm.families.censoring import with_ranges
 from pymc_slm.families.response import rows_of
 from pymc_slm.formula import levels
 from pymc_slm.formula.design import Design
-from pymc_slm.formula.expressions import evaluate, read_columns, take
+from pymc_slm.formula.expressions import evaluate, read_columns, refuse_undefined, take
 from pymc_slm.formula.recipe import Recipe
 from pymc_slm.terms.tables import clean
 from pymc_slm.weights.ids import show
@@ -60,6 +60,7 @@ def _evaluated(recipe: Recipe, table: pd.DataFrame) -> tuple[pd.Series, np.ndarr
     if not present.any():
         return pd.Series(dtype=float), present
     code, rows = recipe.response, int(present.sum())
+    refuse_undefined(code, columns, recipe.context, table.index, present)
     return evaluate(code, take(columns, present), recipe.context, recipe.state, rows), present
 
 

@@ -5,6 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import xarray as xr
 
+from pymc_slm.files.floats import is_float32
 from pymc_slm.formula import Design
 from pymc_slm.formula.covariates import offset_codes
 from pymc_slm.formula.fingerprints import TOLERANCE, fingerprints
@@ -13,6 +14,7 @@ from pymc_slm.formula.syntax import spelling
 from pymc_slm.results import check_result, json_attr, response_digest
 from pymc_slm.results.storage import safe_labels
 from pymc_slm.terms import Term
+from pymc_slm.terms.clock import Clock
 
 
 def check_single_model(result: xr.DataTree) -> None:
@@ -69,7 +71,7 @@ def _earlier_defaults(result: xr.DataTree, design: Design) -> str:
         "lag_intercept=False": may_lag and design.arguments.lag_intercept is None,
         "allow_bias=True": design.corrects_dummies,
         "calendar=False in its terms of time, on times with no zone (from polars, in UTC)": any(
-            map(_has_dates, design.effects)
+            map(_clocks, design.effects)
         ),
     }
     if "fingerprints" not in result.attrs and (then := json_attr(result, "design_checksums")):
@@ -78,6 +80,9 @@ def _earlier_defaults(result: xr.DataTree, design: Design) -> str:
             "weights made with great_circle=False, if from longitudes and latitudes": is_other
             and not design.rows.n_absent,
             "crs=False": any(term.mesh.plane.projection for term in matern_terms(design)),
+            "its float32 columns converted by .astype(float)": any(
+                map(is_float32, design.arguments.data.dtypes)
+            ),
         }
     if not (needed := " and ".join(text for text, applies in changed.items() if applies)):
         return ""
@@ -106,16 +111,20 @@ def _same_text(result: xr.DataTree, design: Design) -> dict[str, bool]:
         for own in (json_attr(result, "effects", terms), terms)
     )
     stored = result.children["posterior"].variables
-    dated = [own for term in design.effects if _has_dates(term) for own in term.coords.items()]
+    dated = [own for term in design.effects if _clocks(term) for own in term.coords.items()]
+    # Their shortest step was a day.
+    is_refined = any(clock.is_refined for term in design.effects for clock in _clocks(term))
     return {
         "offset": not offsets or is_array or offsets == typed,
         "scale=": len({*unscaled}) == 1,
-        "times": all(_are_alike(stored[dim].values, own) for dim, own in dated if dim in stored),
+        "times": not is_refined
+        and all(_are_alike(stored[dim].values, own) for dim, own in dated if dim in stored),
     }
 
 
-def _has_dates(term: Term) -> bool:
-    return any(getattr(factor, "clock", None) for factor in getattr(term, "factors", [term]))
+def _clocks(term: Term) -> list[Clock]:
+    factors = getattr(term, "factors", [term])
+    return [clock for factor in factors if (clock := getattr(factor, "clock", None))]
 
 
 def _are_alike(stored: np.ndarray, labels: Collection) -> bool:

@@ -31,7 +31,7 @@ class Traces(NamedTuple):
     def diagonal(cls, W: Weights, numbers: int = _NUMBERS) -> Self:
         """tr f(W)."""
         symmetric, count = W.curve.filter.symmetric, max(numbers // W.n, _FEWEST_PROBES)
-        matrix = (W.sparse if symmetric is None else symmetric) / W.curve.radius
+        matrix = (W.sparse if symmetric is None else symmetric) / _reach(W)
         moments_of = partial(_moments if symmetric is None else _doubled_moments, matrix)
         if count >= W.n:
             return cls._of(W, moments_of(np.eye(W.n)))
@@ -46,7 +46,7 @@ class Traces(NamedTuple):
     def total(cls, W: Weights) -> Self:
         """1' f(W) 1 / n."""
         ones, is_real = np.full((W.n, 1), W.n**-0.5), W.curve.filter.symmetric is not None
-        return cls._of(W, _moments(W.sparse / W.curve.radius, ones, is_real))
+        return cls._of(W, _moments(W.sparse / _reach(W), ones, is_real))
 
     @classmethod
     def _of(cls, W: Weights, moments: np.ndarray) -> Self:
@@ -57,7 +57,12 @@ class Traces(NamedTuple):
         else:
             points = chebyshev.chebpts1(count)
             weights = chebyshev.chebvander(points, count - 1) @ moments - moments[0] / 2
-        return cls(W.curve.radius * points, 2 * weights / count)
+        return cls(_reach(W) * points, 2 * weights / count)
+
+
+def _reach(W: Weights) -> float:
+    """Where no chain of links returns to its start, every eigenvalue is zero."""
+    return W.curve.radius or 1.0
 
 
 def _moments(matrix: sparse.csr_array, probes: np.ndarray, is_real: bool = False) -> np.ndarray:

@@ -16,6 +16,7 @@ _LAST_DAYS = 28  # from this day on, dates in different months are each month's 
 _DAYS_A_MONTH = 365.25 / 12
 _CLOSED_DAYS = 3  # a weekend and a holiday, which move a month's first or last business day
 _HOUR, _DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
+_SHORT_STEPS = ("hours", "minutes", "seconds", "milliseconds")
 
 
 class Clock(NamedTuple):
@@ -24,10 +25,11 @@ class Clock(NamedTuple):
     origin: pd.Timestamp
     form: str  # of the table's values, as `Dates` names it
     zone: tzinfo | None = None
-    step: str = "days"  # or "weeks", "weeks of 52", "months" or "years"
+    step: str = "days"  # or "weeks", "weeks of 52", "months", "years" or one of the short steps
     is_business: bool = False  # whether its months start or end on business days
     offset: timezone | None = None  # from UTC: where hours count, the clocks must not change
     shifts: bool = False  # whether it is daily in a zone whose summer time the table does not name
+    is_daily: bool = False  # whether all are at one time of day, which summer time may yet move
 
     @classmethod
     def of(cls, dates: Dates, calendar: bool = True) -> Clock:
@@ -39,6 +41,7 @@ class Clock(NamedTuple):
         if calendar and _is_shifted(clock.local(instants), clock.origin):
             clock = clock._replace(shifts=True)
         local, origin = clock.local(instants), clock.origin
+        clock = clock._replace(is_daily=calendar and _time_of_day(local).nunique() == 1)
         months, days = _months(local, origin), clock.elapsed(instants)
         is_monthly = len(np.unique(months)) == len(local)
         monthly = clock._replace(step="months" if (months % 12).any() else "years")
@@ -50,7 +53,20 @@ class Clock(NamedTuple):
             return clock._replace(step="weeks of 52" if is_stata else "weeks")
         if calendar and is_monthly and _near_the_edge(local, origin).all():
             return monthly._replace(is_business=True) if local.day_of_week.max() < 5 else clock
-        return clock._replace(step="weeks of 52") if calendar and _are_weeks_of_52(local) else clock
+        is_stata = clock.is_daily and _are_weeks_of_52(local)  # hours on such days are no weeks
+        return clock._replace(step="weeks of 52") if is_stata else clock
+
+    def refined(self, instants: pd.DatetimeIndex) -> Clock:
+        """Where the usual gap is under a day, with the longest step that it holds."""
+        gap = pd.Series(self.local(instants).sort_values()).diff().median()
+        if self.step != "days" or not gap < _DAY:
+            return self
+        fitting = (step for step in _SHORT_STEPS if pd.Timedelta(1, step) <= gap)
+        return self._replace(step=next(fitting, _SHORT_STEPS[-1]))
+
+    @property
+    def is_refined(self) -> bool:
+        return self.step in _SHORT_STEPS
 
     def local(self, dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
         """Without a zone, and so that the same instant is the same time whatever its own."""
@@ -66,10 +82,13 @@ class Clock(NamedTuple):
     def elapsed(self, instants: pd.DatetimeIndex) -> np.ndarray:
         dates, origin = self.local(instants), self.origin
         if self.step == "weeks of 52" and _are_weeks_of_52(dates):
-            weeks = 52 * (dates.year - origin.year) + (dates.day_of_year - origin.day_of_year) / 7
-            return np.asarray(weeks)
-        if self.step == "days" or self.step.startswith("weeks"):
-            return np.asarray((dates - origin) / _DAY) / (1 if self.step == "days" else 7)
+            days = dates.day_of_year - origin.day_of_year
+            days += (_time_of_day(dates) - (origin - origin.normalize())) / _DAY
+            return np.asarray(52 * (dates.year - origin.year) + days / 7)
+        if self.step.startswith("weeks"):
+            return np.asarray((dates - origin) / _DAY) / 7
+        if self.step == "days" or self.is_refined:
+            return np.asarray((dates - origin) / pd.Timedelta(1, self.step))
         is_whole = _near_the_edge if self.is_business else _on_the_day
         off = np.where(is_whole(dates, origin), 0, dates.day - origin.day)
         return (_months(dates, origin) + off / _DAYS_A_MONTH) / (12 if self.step == "years" else 1)
@@ -122,9 +141,12 @@ def _are_weeks_of_52(dates: pd.DatetimeIndex) -> bool:
 
 
 def first_times(
-    call: Call, column: Column, calendar: object
+    call: Call, column: Column, calendar: object, refine: bool = False
 ) -> tuple[np.ndarray, Clock | None, pd.Index | None]:
-    """The time of each row. For dates, also their clock and the text of each distinct one."""
+    """The time of each row. For dates, also their clock and the text of each distinct one.
+
+    With `refine`, the step may be shorter than a day.
+    """
     if type(calendar) is not bool:
         raise ValueError(f"Cannot read {call.text}. calendar= is True or False.")
     codes, values = pd.factorize(pd.Index(column))
@@ -134,6 +156,8 @@ def first_times(
         again, starts = pd.factorize(dates.starts)
         codes, dates = again[codes], dates._replace(starts=starts)
     clock = Clock.of(dates, calendar)
+    if refine and calendar:
+        clock = clock.refined(dates.starts)
     return clock.elapsed(dates.starts)[codes], clock, clock.labels(dates.starts)
 
 
@@ -155,13 +179,16 @@ def later_times(call: Call, column: Column, clock: Clock | None) -> np.ndarray:
             f"{call.text} was fitted to times with no zone, and the new table's have one. Convert "
             "them to the fitted table's zone, and remove it with .dt.tz_localize(None)."
         )
+    with_origin = clock.local(dates.starts).union(pd.DatetimeIndex([clock.origin])).unique()
+    if clock.is_daily and _is_shifted(with_origin, clock.origin):
+        clock = clock._replace(shifts=True)
     return clock.elapsed(dates.starts)[codes]
 
 
 def _numbers(call: Call, values: pd.Index) -> np.ndarray:
     if (values := pd.Index(values.tolist())).dtype.kind not in "iuf":
         raise TypeError(
-            f"{call.text} needs numbers or dates. Convert text with pd.to_numeric or "
-            f"pd.to_datetime. For labels, write iid({call.arguments[0]})."
+            f"{call.text} needs numbers or dates. Convert text to those, as in 2020-01-31. "
+            f"For labels, write iid({call.arguments[0]})."
         )
     return values.to_numpy(float)

@@ -10,6 +10,8 @@ _YEARS = (1800, 2200)  # outside which a number is no date
 _FISCAL = r"^(?:FY ?)?(\d{4})[-/–](\d\d|\d{4})$"
 _WITH_OFFSET = r"\d{4}-\d\d-\d\d[ T][\d:.]+(Z|[-+]\d\d:?\d\d)"
 
+_OF_STATA = r"\d{4}([mM]\d\d?|[hH][12]|w(0?[1-9]|[1-4]\d|5[0-2]))"
+
 
 class Dates(NamedTuple):
     starts: pd.DatetimeIndex
@@ -34,13 +36,25 @@ def _from_text(text: pd.Index, form: str | None) -> Dates | None:
     are_fiscal = ((first + 1 - second) % 100 == 0).all()
     if are_fiscal and (form == "fiscal years" or (form is None and len(text) > 1)):
         return Dates(pd.to_datetime(pd.Index(first).astype(int).astype(str)), "fiscal years")
+    if text.str.fullmatch(r"FY ?\d{4}").all():
+        text = text.str[-4:]
     with suppress(ValueError):
+        if text.str.fullmatch(_OF_STATA).all():
+            return Dates(pd.DatetimeIndex([*map(_start_of, text)]))
         if text.str.fullmatch(_WITH_OFFSET).all():
             instants = pd.to_datetime(text, format="ISO8601", utc=True)
             return Dates(instants.tz_convert(pd.Timestamp(text[instants.argmin()]).tz))
         if text.str.match(r"\d{4}($|-\d\d|[Qq]\d)").all():  # as pandas' periods are written too
             return Dates(pd.DatetimeIndex([pd.Period(t.split("/")[0]).start_time for t in text]))
     return None
+
+
+def _start_of(text: str) -> pd.Timestamp:
+    """Of a month, a half-year or one of Stata's weeks: 1981m8, 1981h2, 1981w32."""
+    year, unit, count = int(text[:4]), text[4].lower(), int(text[5:])
+    if unit == "w":
+        return pd.Timestamp(year, 1, 1) + pd.Timedelta(weeks=count - 1)
+    return pd.Timestamp(year, count if unit == "m" else 6 * count - 5, 1)
 
 
 def _from_numbers(numbers: np.ndarray, form: str | None) -> Dates | None:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_slm.common import PerRow, Table, warn
+from pymc_slm.files.floats import as_typed, is_float32
 from pymc_slm.weights.ids import show
 
 # Floats, with NaN where missing, or labels: a `pd.Categorical` or an array of dates.
@@ -83,11 +84,13 @@ def clean(column: pd.Series, name: str, as_labels: bool = False) -> Column:
         codes = column.to_numpy()
         if np.abs(codes).max() > 2**53:  # distinct codes would merge as floats
             return pd.Categorical(codes)
+    if is_float32(dtype):
+        return as_typed(column.to_numpy(dtype=np.float32, na_value=np.nan))
     if dtype.kind in "fiub":  # floats, so that powers cannot overflow
         return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
     if (dtype.kind in "Mm" or dtype.name == "geometry") and as_labels:
         return column.array
-    if not as_labels and (years := _years(column)) is not None:
+    if not as_labels and (years := as_years(column)) is not None:
         return years
     if dtype.kind in "Mmc" or dtype.name == "geometry":
         raise _unusable(name, dtype)
@@ -114,7 +117,7 @@ def clean(column: pd.Series, name: str, as_labels: bool = False) -> Column:
     return pd.Categorical.from_codes(recode[codes], kept)
 
 
-def _years(column: pd.Series) -> np.ndarray | None:
+def as_years(column: pd.Series) -> np.ndarray | None:
     """Annual periods, and dates that are all the start of a year, as pandas reads Stata's years."""
     is_annual = column.dtype.name.startswith("period[Y")
     if not is_annual and column.dtype.kind != "M":

@@ -33,11 +33,19 @@ class Temporal(Effect):
     @classmethod
     def read(cls, call: Call, source: Source) -> Self:
         calendar = call.options("ar1(time)", calendar=True)["calendar"]
-        times, clock, dates = first_times(call, argument(call, source), calendar)
+        times, clock, dates = first_times(call, argument(call, source), calendar, refine=True)
         levels, index = np.unique(times, return_inverse=True)
         require_levels(call, levels, 2)
         if np.diff(levels).min() < _SAME_TIME * np.ptp(levels):
             raise ValueError(f"{call.text} has times that differ only by rounding. Round them.")
+        if calendar and (gap := np.median(np.diff(levels))) < _SHORTEST_STEP * (1 - _SAME_TIME):
+            code = call.arguments[0]
+            raise ValueError(
+                f"The times of {call.text} are usually {gap:.3g} apart, so the correlation over a "
+                "whole unit may be too near zero to compute. Give dates, or count in shorter "
+                f"steps, as in ar1({code} * {1 / gap:.6g}). To keep the unit, and overstate a weak "
+                f"correlation, write ar1({code}, calendar=False)."
+            )
         return cls(call, levels, indicator(index, len(levels)), clock, dates)
 
     @property

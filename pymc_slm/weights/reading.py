@@ -12,6 +12,8 @@ from pymc_slm.common import warn
 from pymc_slm.files.cells import Cells, is_number
 from pymc_slm.files.delimited import separator_of, split_text
 from pymc_slm.files.loading import as_text, load
+from pymc_slm.files.stata import with_shared_ids
+from pymc_slm.files.tables import read_binary
 from pymc_slm.files.workbooks import WORKBOOK_MAGIC, read_sheet
 from pymc_slm.weights.core import Weights
 from pymc_slm.weights.edges import report_one_way
@@ -43,6 +45,7 @@ def read_weights(
     """Read a GAL, GWT, R-INLA graph, Matrix Market, ArcGIS, CSV or Excel file, gzipped or not.
 
     A CSV file or a sheet holds a square matrix, or a row for each link: two ids, perhaps a weight.
+    So may a Stata or Parquet file.
 
     Parameters
     ----------
@@ -133,6 +136,8 @@ def _parse(
         return read_sheet(raw, path.name, sheet, decimal)
     if sheet is not None:
         raise ValueError(f"{path.name} is not a workbook, so it has no sheets. Leave out sheet=.")
+    if b"\0" in raw and (table := read_binary(raw, path)) is not None:
+        return split_text(with_shared_ids(table).to_csv(index=False), path.name, ".", names_ends)
     if raw.startswith(binary.GRAPH_MAGIC):
         return "graph", binary.read_binary_graph(raw, path.name), None
     if form == "swm":

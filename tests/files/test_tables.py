@@ -148,3 +148,43 @@ def test_sorted_rows_need_ids_even_if_the_model_does_not_use_them(tmp_path, caps
         data.sort_values("x").to_csv(tmp_path / "t.txt", sep="\t", index_label=False)
         assert main(["fit", str(tmp_path / "t.txt"), str(tmp_path / "map.gal"), "y ~ x"]) == 1
         assert "order" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("end", ["# end, 1, 2\n", "# c9,0.5,0.5\n" * 2])
+def test_a_last_comment_in_the_shape_of_a_row_is_refused(end, tmp_path):
+    links = "from,to,weight\na,b,1\nb,a,1\n"
+    for text, read in [(CSV, check), (links, slm.read_weights)]:
+        (tmp_path / "t.csv").write_text(text + end)
+        with pytest.raises(ValueError, match=r"line \d+: '# .*could start a comment or a row"):
+            read(tmp_path / "t.csv")
+
+
+def test_variable_labels_reach_inside_terms(stata, capsys):
+    formula = "log(days) ~ I(x**2) + log(edu) + C(kids):x"
+    assert main(["fit", "t.dta", "map.gal", formula, "--method=ml", "--out=o"]) == 0
+    table = Path("o/table.md").read_text().replace("\\", "")
+    assert "log(Schooling)" in table and "I(Rain (mm)" in table and "C(Children)[" in table
+    assert "No row" not in capsys.readouterr().err
+
+
+def test_labelled_ids_match_a_map_of_names(stata, capsys):
+    names = {code: f"Area {40 - code}" for code in range(40)}
+    slm.Weights(W.links, ids=list(names.values())).write("names.gal")
+    areas = SURVEY.assign(id=range(40))[::-1]
+    areas.to_stata("t.dta", write_index=False, value_labels={"id": names})
+    printed = []
+    for map in ("map.gal", "names.gal"):
+        assert main(["fit", "t.dta", map, "y ~ x", "--id=id", "--method=ml"]) == 0
+        printed.append(capsys.readouterr().out)
+    assert printed[0] == printed[1]
+
+
+def test_a_list_of_links_from_stata(tmp_path):
+    links = pd.DataFrame({"source": [1, 2, 2], "target": [2, 1, 3], "weight": [0.2, 0.5, 0.7]})
+    # Categories are encoded column by column, so the code 1 is "b" in one and "c" in the other.
+    named = links.assign(source=pd.Categorical([*"abb"]), target=pd.Categorical([*"bac"], [*"acb"]))
+    for table, ids in [(links.astype("float32"), [1, 2, 3]), (named, [*"abc"])]:
+        table.to_stata(tmp_path / "w.dta", write_index=False)
+        found = slm.read_weights(tmp_path / "w.dta", "raw")
+        assert list(found.ids) == ids
+        assert (found.links.toarray() == [[0, 0.2, 0], [0.5, 0, 0.7], [0, 0, 0]]).all()

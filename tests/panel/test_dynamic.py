@@ -70,6 +70,14 @@ def test_traces_of_a_map_too_large_to_probe_in_full(matrix):
     assert (shares @ f(points)).real == pytest.approx(exact, rel=3e-4)
 
 
+def test_traces_where_no_chain_of_links_returns():
+    W = slm.Weights(np.triu(weights("binary").links.toarray()))
+    one, dense = np.eye(W.n), W.sparse.toarray()
+    C = np.linalg.solve(one - 0.35 * dense, 0.5 * one + 0.1 * dense)
+    for (x, shares), exact in [(Traces.diagonal(W), C.trace()), (Traces.total(W), C.sum() / W.n)]:
+        assert (shares @ ((0.5 + 0.1 * x) / (1 - 0.35 * x))).real == pytest.approx(exact)
+
+
 @pytest.mark.parametrize("dynamic", [True, "time", "space_time"])
 @pytest.mark.parametrize("kind", ["slm", "sem"])
 def test_the_default_prior_is_uniform_where_the_process_is_stable(kind, dynamic):

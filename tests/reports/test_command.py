@@ -128,3 +128,20 @@ def test_shapes_in_another_order_than_the_rows_need_their_ids(tmp_path, monkeypa
     DATA.assign(code="c" + DATA.code).to_csv("table.csv", index=False)
     assert main(["fit", "table.csv", "map.gpkg", "y ~ x"]) == 1
     assert "--id code" in capsys.readouterr().err
+
+
+def test_pairs_that_are_listed_once(run, tmp_path):
+    (tmp_path / "t.csv").write_text(CSV)
+    both = W.symmetrize()
+    both.write("map.gal")
+    ends = np.triu(both.links.toarray()).nonzero()
+    pd.DataFrame({"from": W.ids[ends[0]], "to": W.ids[ends[1]]}).to_csv("once.csv", index=False)
+    assert "pass --symmetrize" in run("t.csv", map="once.csv")[1]
+    assert run("t.csv", "--symmetrize", map="once.csv") == run("t.csv")
+
+
+def test_remedies_are_the_command_s_own(run, tmp_path):
+    DATA.assign(x=DATA.x.mask(np.arange(40) == 3), t="spring").to_csv("t.csv", index=False)
+    assert "--missing impute" in run("t.csv")[1]
+    assert run("t.csv", "--missing=impute", "--method=inla", "--kind=slm", formula="y ~ x")[0] == 0
+    assert "numbers, or times such as" in run("t.csv", "--time=t", "--dynamic")[1]

@@ -33,9 +33,16 @@ TIMES = {
         BERLIN.tz_localize(None).tz_localize("UTC").tz_convert("CET"),
         1,
     ),
-    "hours in autumn": (AUTUMN, 1 / 24),
-    "hours in spring": (SPRING, 1 / 24),
-    "hours as text": (AUTUMN.astype(str), 1 / 24),
+    "hours in autumn": (AUTUMN, 1),
+    "hours in spring": (SPRING, 1),
+    "hours as text": (AUTUMN.astype(str), 1),
+    "hours on 1 January": (pd.date_range("2021-01-01", periods=N, freq="h"), 1),
+    "quarters of hours": (pd.date_range("2021-03-05", periods=N, freq="15min"), 15),
+    "seconds": (pd.date_range("2021-03-05", periods=N, freq="s"), 1),
+    "Stata's months as text": ([f"{month.year}m{month.month}" for month in MONTHS], 1),
+    "Stata's weeks as text": ([f"{2020 + w // 52}w{w % 52 + 1}" for w in range(46, 58)], 1),
+    "half-years": ([f"{2001 + half // 2}h{half % 2 + 1}" for half in range(N)], 6),
+    "fiscal years by one number": ([f"FY{year}" for year in range(1981, 1993)], 1),
     "fiscal years": ([f"{year}-{(year + 1) % 100:02}" for year in range(1999, 2011)], 1),
     "fiscal years in full": ([f"{year}/{year + 1}" for year in range(1999, 2011)], 1),
     "fiscal years as numbers": ([101 * year - 1999 for year in range(2000, 2012)], 1),
@@ -70,10 +77,73 @@ def test_times_count_their_steps(name):
     data, expected = table(times)[::-1], step * np.arange(N)[::-1]
     assert_allclose(times_of(whole := design(data)), expected)
     assert len(set(whole.effects[0].labels)) == N
-    assert_allclose(times_of(for_data(design(data[3:], "rw1(t)"), data)), expected)
+    assert_allclose(times_of(for_data(design(data[3:]), data)), expected)
+    walk = times_of(for_data(design(data[3:], "rw1(t)"), data))
+    assert_allclose(walk / walk[-2] * step, expected)
     assert_array_equal(periods_of(data, "t", ordered=True)[0], np.arange(N)[::-1])
     with pytest.raises(ValueError, match="gap in time"):
         periods_of(data.drop(index=5), "t", ordered=True)
+    check_declared_order(list(times))
+
+
+def check_declared_order(times):
+    declared = table(pd.Categorical(times, times, ordered=True))
+    assert_array_equal(periods_of(declared, "t", ordered=True)[0], range(len(times)))
+    del times[5]
+    with pytest.raises(ValueError, match="gap in time"):
+        periods_of(table(pd.Categorical(times, times, ordered=True)), "t", ordered=True)
+
+
+@pytest.mark.parametrize("form", [int, str, "Wave {}".format])
+def test_ordered_categories_show_their_gaps(form):
+    check_declared_order([form(year) for year in range(1970, 1980)])
+
+
+def test_hours_on_the_first_days_of_stata_s_weeks_are_hours():
+    hours = (168 * np.arange(3)[:, None] + np.arange(24)).ravel()
+    data = table(pd.Timestamp("2021-03-05") + pd.to_timedelta(hours, "h"))
+    assert_array_equal(times_of(design(data)), hours)
+    assert_allclose(times_of(design(data, "rw1(t)")), hours / 24)
+    assert_allclose(times_of(for_data(design(data[::24], "rw1(t)"), data)), hours / 168)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2021-03-23", periods=N, tz="UTC").tz_convert("Europe/London"),
+        BERLIN.tz_convert("UTC"),
+        BERLIN.astype(str),
+    ],
+)
+def test_forecasts_cross_a_change_of_the_clocks(times):
+    fitted = design(table(times[:6]))
+    assert_array_equal(times_of(for_data(fitted, table(times))), range(N))
+    assert times_of(for_data(fitted, table(times[[8, 8]])))[0] == 8
+
+
+@pytest.mark.filterwarnings("ignore:The posterior")
+def test_hours_give_the_rho_of_numbered_hours():
+    data = table(AUTUMN.repeat(2))
+    hourly, numbered, earlier = (
+        slm.fit(build_model(f"y ~ {term}", own), draws=20, progressbar=False)
+        for term, own in [
+            ("ar1(t)", data),
+            ("ar1(t)", data.assign(t=np.arange(N).repeat(2))),
+            ("ar1(t, calendar=False)", data),
+        ]
+    )
+    assert_allclose(*(slm.summary(fit).loc["rho_ar1_t"] for fit in (hourly, numbered)), rtol=1e-6)
+    del earlier.attrs["fingerprints"]
+    check_fit_of(earlier, design(data, "ar1(t, calendar=False)"))
+    with pytest.raises(ValueError, match="calendar=False"):
+        check_fit_of(earlier, design(data))
+
+
+def test_numbers_in_too_long_a_unit_are_refused():
+    data = table(np.arange(N) / 24)
+    with pytest.raises(ValueError, match=r"ar1\(t \* 24\)"):
+        design(data)
+    assert_allclose(times_of(design(data, "ar1(t * 24)")), range(N))
 
 
 @pytest.mark.parametrize("times", [BERLIN, AUTUMN], ids=["days", "hours"])

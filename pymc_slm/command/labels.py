@@ -1,0 +1,60 @@
+"""What the command does with a Stata file's labels: match areas by them, and name rows."""
+
+import re
+from collections.abc import Mapping
+
+import pandas as pd
+
+from pymc_slm.formula import Design
+from pymc_slm.formula.syntax import parts_of
+from pymc_slm.weights.ids import IdLookup, as_labels
+
+type ValueLabels = Mapping[str, Mapping[int, str]]
+
+# Text in quotes and levels in brackets match first, and so stay as they are.
+_NAME = re.compile(r"""'[^']*'|"[^"]*"|\[[^\]]*\]|(?<![\w.])\w+(?!\w|\(|=[^=])""")
+
+
+def labelled(table: pd.DataFrame, labels: ValueLabels) -> pd.DataFrame:
+    """The labelled columns, as text. A code with no label is its own."""
+    return pd.DataFrame(
+        {
+            name: table[name].map(own).fillna(table[name].dropna().map("{:.15g}".format))
+            for name, own in labels.items()
+        },
+        table.index,
+    )
+
+
+def names_of_areas(
+    table: pd.DataFrame, labels: ValueLabels, ids: pd.Index, id: str | None, formula: str
+) -> pd.DataFrame:
+    """The columns of areas whose labels, and not their codes, are the map's ids."""
+    areas = {id, *re.findall(r"\b(?:icar|bym2|leroux)\(\s*`?(\w+)", formula)}
+    names = labelled(table, {name: own for name, own in labels.items() if name in areas})
+    lookup, chosen = IdLookup(ids), []
+    for name in names:
+        by_code, by_label = (lookup.find(as_labels(own[name].dropna())) for own in (table, names))
+        if min(by_code.min(initial=0), by_label.min(initial=0)) >= 0 and any(by_code != by_label):
+            raise ValueError(
+                f"Both the codes and the labels of {name!r} are ids of the map, and they name "
+                "different areas. In Stata, decode the variable or drop its value labels."
+            )
+        if (by_label >= 0).sum() > (by_code >= 0).sum():
+            chosen.append(name)
+    return names[chosen]
+
+
+def row_names(design: Design, titles: Mapping[str, str]) -> dict[str, str]:
+    """Each term with its columns' labels in place of their names: log(Income)."""
+    linear, named = design.linear, {}
+    # The table itself adds the levels to a factor's label, though not inside an interaction.
+    terms = [
+        name if len(parts_of(term)) > 1 else term
+        for name, term in zip(linear.names, linear.factors, strict=True)
+    ]
+    for term in (*terms, design.response.name):
+        bare = re.sub(r"^(?:C|factor)\((\w+)\)$", r"\1", term)
+        if (text := _NAME.sub(lambda found: titles.get(found[0], found[0]), bare)) != bare:
+            named[term] = text
+    return named
