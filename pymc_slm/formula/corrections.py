@@ -12,7 +12,7 @@ from pymc_slm.formula.design import Design
 from pymc_slm.panel import Absorption, Correction, NickellCorrection, jacobian_correction
 from pymc_slm.panel.absent import AbsentCorrection, Leftover, Sandwich
 from pymc_slm.panel.nickell import NAMES
-from pymc_slm.terms import PanelRows
+from pymc_slm.terms import Effect, PanelRows
 from pymc_slm.terms.basis import sort_priors
 from pymc_slm.terms.rows import indicator
 from pymc_slm.weights.ids import show
@@ -29,7 +29,9 @@ def corrections_of(
     if limits is not None and design.spillovers is not None and isinstance(rows, PanelRows):
         effects = [] if absorption is None else [absorption.D]
         columns = sparse.hstack([*effects, design.spillovers.matrix], format="csr")
-        leftover = Leftover(columns, design.row_weights, rows.W, rows.absent)
+        has_random = any(area_effects(design, rows))
+        random = rows.by_area * _ratio_of_sds(design, rows) if has_random else None
+        leftover = Leftover(columns, design.row_weights, rows.W, rows.absent, random)
         found.append(AbsentCorrection(leftover, limits))
         if _is_least_squares(design):
             Z, y = design.linear.projector, design.response.filled
@@ -45,6 +47,31 @@ def corrections_of(
         own, n = tuple(name for name in NAMES if name in design.parameters), areas[0].n
         found.append(NickellCorrection(areas[0], len(rows) // n, absorption.rank > n, own))
     return found
+
+
+def area_effects(design: Design, rows: PanelRows) -> Iterator[str]:
+    """The random terms that give each area a value of its own, the same in every period."""
+    for effect in (term for term in design.effects if isinstance(term, Effect)):
+        draw = np.random.default_rng(0).standard_normal(effect.projector.shape[1])
+        values = effect.projector @ draw
+        if len(np.unique(values)) == len(np.unique(values + rows.unit)) == len(rows.units):
+            yield effect.text
+
+
+def _ratio_of_sds(design: Design, rows: PanelRows) -> float:
+    """Of the areas' effects to the noise, by moments. The correction depends on it only weakly."""
+    known, both = (
+        design.response.known,
+        np.column_stack([design.linear.projector, design.response.filled]),
+    )
+    Z, y = np.split(design.within(both)[known], [-1], axis=1)
+    weights, area = design.row_weights[known], np.unique(rows.unit[known], return_inverse=True)[1]
+    left, totals = (y - Z @ np.linalg.lstsq(Z, y)[0])[:, 0], np.bincount(area, weights)
+    if len(totals) == len(left):
+        return 0.0
+    means = np.bincount(area, weights * left) / totals
+    noise = weights @ (left - means[area]) ** 2 / (len(left) - len(totals))
+    return float(np.sqrt(max(means.var() / noise - np.mean(1 / totals), 0.0)))
 
 
 def _is_least_squares(design: Design) -> bool:

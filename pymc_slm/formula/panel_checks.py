@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from pymc_slm.common import warn
+from pymc_slm.formula.corrections import area_effects
 from pymc_slm.formula.design import Design
 from pymc_slm.terms import Effect, PanelRows
 from pymc_slm.weights.ids import show
@@ -49,7 +48,7 @@ def _check_time(design: Design, rows: PanelRows) -> None:
     if design.dynamic is None:
         _check_lagged_response(design, rows)
         return
-    for text in _area_effects(design, rows):
+    for text in area_effects(design, rows):
         raise ValueError(
             f"dynamic= cannot go with {text}: the first period's response holds the area's "
             "effect, so conditioning on it biases the estimates. Write fe() for the areas."
@@ -70,15 +69,6 @@ def _check_time(design: Design, rows: PanelRows) -> None:
         )
 
 
-def _area_effects(design: Design, rows: PanelRows) -> Iterator[str]:
-    """The random terms that give each area a value of its own, the same in every period."""
-    for effect in (term for term in design.effects if isinstance(term, Effect)):
-        draw = np.random.default_rng(0).standard_normal(effect.projector.shape[1])
-        values = effect.projector @ draw
-        if len(np.unique(values)) == len(np.unique(values + rows.unit)) == len(rows.units):
-            yield effect.text
-
-
 def _check_lagged_response(design: Design, rows: PanelRows) -> None:
     later = np.flatnonzero(rows.period > 0)
     before = rows.grid[rows.period[later] - 1, rows.unit[later]]
@@ -90,7 +80,7 @@ def _check_lagged_response(design: Design, rows: PanelRows) -> None:
         return
     text = f"{design.linear.names[same.argmax()]} is the response of the period before."
     is_fixed = design.absorption is not None and design.absorption.spans(rows.by_area)
-    if is_fixed or any(_area_effects(design, rows)):
+    if is_fixed or any(area_effects(design, rows)):
         raise ValueError(
             f"{text} As a covariate it is biased by the area effects (Nickell, 1981). Remove it "
             "and pass dynamic=True, with fe() for the areas, or pass allow_bias=True."

@@ -48,45 +48,62 @@ def _normalised(columns: sparse.sparray, weights: np.ndarray | float = 1.0) -> s
 
 
 class Leftover:
-    """M, which takes the absent rows and some `columns` out of a vector, beside G = W A^-1."""
+    """M, which takes the absent rows and some `columns` out of a vector, beside G = W A^-1.
+
+    `random` are the columns R of effects with the noise's sd, which M takes out as a ridge does.
+    They tie absent rows to present ones, and the trace is then that of M G (I + R R').
+    """
 
     def __init__(
-        self, columns: sparse.csr_array, weights: np.ndarray, W: Stacked, absent: np.ndarray
+        self,
+        columns: sparse.csr_array,
+        weights: np.ndarray,
+        W: Stacked,
+        absent: np.ndarray,
+        random: sparse.csr_array | None = None,
     ) -> None:
+        self._given = columns, weights, W, absent, random
         self.W, self.absent, self.weights = W, absent, weights
-        self._columns = _normalised(sparse.diags_array(1.0 * ~absent) @ columns, weights)
+        present = sparse.diags_array(1.0 * ~absent)
+        flat = _normalised(present @ columns, weights)
+        R = sparse.csr_array((W.n, 0)) if random is None else random
+        self._columns = sparse.hstack([flat, present @ R], format="csr")
+        self._lagged = sparse.hstack([flat, present @ R - R], format="csr")  # what G acts on
+        self._ridge = np.repeat([_REDUNDANT, 1.0], [flat.shape[1], R.shape[1]])
         self._traces: dict[float, float] = {}
 
     def __reduce__(self) -> tuple:
-        return Leftover, (self._columns, self.weights, self.W, self.absent)
+        return Leftover, self._given
 
     @cached_property
     def _factor(self) -> CholeskyFactor:
-        C, rank = self._columns, self._columns.shape[1]
-        gram = C.T @ sparse.diags_array(self.weights) @ C + _REDUNDANT * sparse.eye_array(rank)
+        C = self._columns
+        gram = C.T @ sparse.diags_array(self.weights) @ C + sparse.diags_array(self._ridge)
         lower = sparse.tril(gram, format="coo")
-        return analyse(rank, lower.row, lower.col).factor(lower.data)
+        return analyse(C.shape[1], lower.row, lower.col).factor(lower.data)
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
         fit = self._factor.solve(self._columns.T @ (self.weights[:, None] * vectors))
         return (vectors - self._columns @ fit) * ~self.absent[:, None]
 
     @cached_property
-    def _basis(self) -> np.ndarray:
+    def _whitened(self) -> np.ndarray:
+        """Coefficients that make the columns orthonormal."""
         rows, rank = self._columns.shape
-        return self._columns @ self._factor.draw(_probes(rank, rows))
+        return self._factor.draw(_probes(rank, rows))
 
     @property
     def rank(self) -> float:
-        return float((~self.absent).sum() - self.weights @ (self._basis**2).sum(axis=1))
+        taken = self.weights @ ((self._columns @ self._whitened) ** 2).sum(axis=1)
+        return float((~self.absent).sum() - taken)
 
     @cached_property
     def _maps(self) -> list[tuple[Filter, np.ndarray, np.ndarray]]:
         """For each map some L and R, such that the columns take the sum of tr(L' A^-1 R)."""
-        found = []
+        found, lagged = [], self._lagged @ self._whitened
+        weighted = self.weights[:, None] * (self._columns @ self._whitened)
         for W, places in self.W.distinct:
-            right = self._basis[places].reshape(W.n, -1)
-            left = (self.weights[places][..., None] * self._basis[places]).reshape(W.n, -1)
+            left, right = (each[places].reshape(W.n, -1) for each in (weighted, lagged))
             if right.shape[1] > W.n:
                 left, right = np.eye(W.n), right @ left.T
             found.append((W.curve.filter, left, W.sparse @ right))

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize
 
 import pymc_slm as slm
-from pymc_slm.formula import design_of
+from pymc_slm.fields import EXACT
+from pymc_slm.formula import corrections, design_of
 from pymc_slm.panel import absent
 from tests.formula.helpers import evaluator, random_point
 from tests.panel.panels import QUIET, build, dummies, simulate, stacked, weights
@@ -78,6 +79,28 @@ def test_the_posterior_is_that_of_dense_algebra(kind, matrix, factors, weighted)
         power = curvature / (curvature - marginal(peak)[1])
         gaps -= [(power - 1) * marginal(rho)[0] for rho in points["rho"]]
     assert np.ptp(gaps) < 1e-3 < np.ptp(points["log_evidence"])
+
+
+def test_random_area_effects_leave_the_score_of_rho_unbiased():
+    design = design_of(build("x + iid(id)", DATA, W))
+    rows, n, ratio = design.rows, len(DATA), corrections._ratio_of_sds(design, design.rows)
+    whole, D = rows.W.sparse.toarray(), rows.by_area.toarray()
+    one, C = np.eye(len(whole)), linalg.orth(whole[:n, n:])
+    covariance, G = one + ratio**2 * D @ D.T, whole @ np.linalg.inv(one - 0.5 * whole)
+    P = np.linalg.inv(covariance[:n, :n])
+    Q = P - P @ C @ np.linalg.solve(C.T @ P @ C, C.T @ P)
+    (correction,) = corrections.corrections_of(design, None, (-1, 1))
+
+    def jacobian(rho):
+        A = one - rho * whole
+        own = np.linalg.slogdet(A)[1] - np.linalg.slogdet(A[n:, n:])[1]
+        return own + correction({"rho": np.array(rho)}, EXACT)
+
+    slope = (jacobian(0.5001) - jacobian(0.4999)) / 2e-4
+    assert slope == pytest.approx(-np.trace(Q @ (G @ covariance)[:n, :n]), abs=1e-4)
+    # Without x, the areas' effects have an sd of 3, and the noise one of 1.12.
+    other = design_of(build("z + iid(id) + fe(year)", DATA, W))
+    assert corrections._ratio_of_sds(other, other.rows) == pytest.approx(2.7, rel=0.3)
 
 
 @pytest.fixture(scope="module")
