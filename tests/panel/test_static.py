@@ -156,7 +156,8 @@ def test_other_families_repeat_the_field_in_each_period(family, right):
     data["y"] = {"poisson": data["y"].abs().round(), "student_t": data["y"]}.get(
         family, (data["y"] > data["y"].median()) * 1
     )
-    options = {"family": family, "priors": {"nu": 6, "sigma_noise": 0.5}}
+    priors = {"nu": 6, "sigma_noise": 0.5} if family == "student_t" else {}
+    options = {"family": family, "priors": priors}
     model = build(right, data, W, absent="nonexistent", **options)
     plain = slm.build_model(
         f"y ~ {right}", data, slm.Weights(stacked(data, W)), id=False, **options
@@ -245,8 +246,10 @@ def test_between_is_each_areas_mean_and_has_no_impact():
 
 def test_a_users_names_are_not_taken():
     W, data = weights(), simulate(weights()).rename(columns={"z": "fe"})
-    own = build("fe + between(x) + fe(id)", data, W, context={"between": np.exp})
-    plain = build("fe + exp(x) + fe(id)", data, W)
+    with pytest.raises(ValueError, match="you also have a function called between"):
+        build("fe + between(x) + fe(id)", data, W, context={"between": np.exp})
+    own = build("fe + x + fe(id)", data, W)
+    plain = build("z + x + fe(id)", simulate(weights()), W)
     assert_allclose(*(slm.maximum_likelihood(m, corrected=True).table[:4] for m in (own, plain)))
 
 
