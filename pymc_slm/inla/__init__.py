@@ -1,5 +1,6 @@
 """Integrated nested Laplace approximation of a latent Gaussian model."""
 
-from pymc_slm.inla.posterior import Options, Posterior, approximate
+from pymc_slm.inla.posterior import approximate
+from pymc_slm.inla.records import Options, Posterior
 
 __all__ = ["Options", "Posterior", "approximate"]

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pymc_slm.inla.draws import balanced_normals
-from pymc_slm.inla.posterior import Options, Run
+from pymc_slm.inla.posterior import Run
+from pymc_slm.inla.records import Options
 from pymc_slm.inla.rule import Rule
 from pymc_slm.inla.solver import Request, silent
 from pymc_slm.inla.sparse_solver import SparseSolver

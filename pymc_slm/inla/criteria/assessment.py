@@ -12,7 +12,8 @@ from pymc_slm.inla.criteria.expected import Expected
 from pymc_slm.inla.criteria.leave_one_out import LeftOut, Reweighted
 from pymc_slm.inla.criteria.refit import refit
 from pymc_slm.inla.pools import Share
-from pymc_slm.inla.posterior import Options, Posterior, solver_for
+from pymc_slm.inla.posterior import solver_for
+from pymc_slm.inla.records import Options, Posterior
 from pymc_slm.inla.shapes import cavities_of, tilted_at
 from pymc_slm.inla.solver import Moments, Request
 from pymc_slm.lgm import (

@@ -14,8 +14,8 @@ from scipy.special import log_softmax, logsumexp, ndtr
 
 from pymc_slm.common.memory import require_memory
 from pymc_slm.inla.criteria.refit import refit
-from pymc_slm.inla.posterior import Options
 from pymc_slm.inla.propagation import propagate
+from pymc_slm.inla.records import Options
 from pymc_slm.inla.rows import ObservedRows
 from pymc_slm.inla.sites import Terms, cavities
 from pymc_slm.inla.system import Problem, System

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import logsumexp, ndtr
 
-from pymc_slm.inla.posterior import SHORT, Options, approximate
+from pymc_slm.inla.posterior import SHORT, approximate
+from pymc_slm.inla.records import Options
 from pymc_slm.inla.shapes import tilted_at
 from pymc_slm.lgm import Affine, Block, GaussianResponse, LatentModel, Point, Sites, dense
 from pymc_slm.lgm.affine import SMALL_BLOCK
