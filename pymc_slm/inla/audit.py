@@ -33,9 +33,10 @@ TOLERATED, LARGE_ERROR = 0.04, 0.1
 _CLEAR = 3.5
 # Corrections of sds and of skewnesses up to these need not be averaged over theta.
 _SLIGHT = np.array([[0.01], [0.1]])
-# A coefficient that the pilot measures with more than this noise is far from Gaussian, as under
-# separation, and is measured at length.
-_NOISY = 0.015
+# A coefficient whose sd needs more than this correction, as under separation, is measured at length.
+_FAR_FROM_GAUSSIAN = 0.03
+# Draws that move further than this may still be on their way, as under an improper posterior.
+_BEYOND_MENDING = 0.75
 # A gap in skewness moves the ends of a 95% interval by this many sds.
 _AT_INTERVAL = np.array([1.0, 1.0, 0.47])[:, None]
 # The noise of the three gaps against that of the first, where a draw is bent by a parabola.
@@ -165,12 +166,13 @@ class Audit:
         known = np.zeros_like(gaps.values)
         if mend:
             known[1:] = self._missed()
-            is_unsure = (gaps.errors[1, : len(coefficients)][coefficients] > _NOISY).any()
+            is_unsure = (known[1, : len(coefficients)][coefficients] > _FAR_FROM_GAUSSIAN).any()
             if is_unsure or gaps.less(known).largest > TOLERATED:
                 gaps = self._measured(_MENDING)
                 known += gaps.less(known).clear
             _close(known, description)
-        return max(gaps.less(known).largest, gaps.noise)
+        largest = float(np.abs(known[:2]).max(initial=0))
+        return largest if largest > _BEYOND_MENDING else max(gaps.less(known).largest, gaps.noise)
 
     def _missed(self) -> np.ndarray:
         """From one node if it is slight there, and else from enough to cover theta."""

@@ -63,7 +63,7 @@ class Likelihood:
         raise NotImplementedError
 
     def slope(self, eta: np.ndarray) -> np.ndarray:
-        """The first of them, which a family may give more cheaply."""
+        """The first of them, for steps that a Metropolis test checks. Three digits will do."""
         return self.derivatives(eta)[0]
 
     def cdf(self, eta: np.ndarray) -> np.ndarray:

@@ -87,7 +87,7 @@ def test_a_scenario_moves_the_field_and_keeps_its_innovations(fitted):
 
 def test_coefficients_give_the_impacts_of_the_formula():
     table = pd.DataFrame({"y": COUNTS, "x": X})
-    formula = slm.build_model("y ~ x", table, W, "slm", "poisson")
+    formula = slm.build_model("y ~ x", table, W, "slm", "poisson", lag_intercept=False)
     result = slm.fit(formula, **QUIET)
     with pm.Model() as model:
         mu = np.column_stack([np.ones(N), X]) @ pm.Normal("beta", shape=2)

@@ -118,6 +118,6 @@ def test_errors_as_large_as_the_covariates_spread_are_doubted():
         slm.build_model("eta ~ me(x, 1.5)", DATA, W)
 
 
-def test_the_users_own_me_wins():
-    model = slm.build_model("eta ~ me(x, z)", DATA, W, context={"me": np.hypot})
-    assert model.coords["term"] == ("Intercept", "me(x, z)")
+def test_a_users_own_me_is_refused():
+    with pytest.raises(ValueError, match="you also have a function called me"):
+        slm.build_model("eta ~ me(x, z)", DATA, W, context={"me": np.hypot})

@@ -144,8 +144,7 @@ def test_ordinal_predictions_are_probabilities_that_add_up(ordinal):
 
 def test_the_shift_of_an_ordinal_model_leaves_the_stated_model_under_unequal_row_sums():
     binary = slm.Weights(1.0 * (DENSE > 0), style="raw")
-    with pytest.warns(UserWarning, match="origin"):
-        model = slm.build_model("y ~ x", ratings(), binary, "slm", "ordinal_logit")
+    model = slm.build_model("y ~ x", ratings(), binary, "slm", "ordinal_logit", lag_intercept=False)
     latent, rng = read_model(model), np.random.default_rng(0)
     point = Point(
         np.array([[0.1 if h.name == "rho" else 0.7 for h in latent.hypers for _ in h.lower]])

@@ -67,7 +67,11 @@ def test_a_full_disk(before):
     assert contents() == before
 
 
-def test_ctrl_c_that_a_finaliser_would_swallow(before, monkeypatch):
+def test_ctrl_c_that_a_finaliser_would_swallow(before, monkeypatch, request):
+    # A job in the background starts with the signal ignored.
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
+
     class Finalised:
         def __del__(self):
             signal.raise_signal(signal.SIGINT)

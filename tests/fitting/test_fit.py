@@ -49,8 +49,10 @@ def data():
     ],
 )
 def test_cpo_equals_a_refit_without_the_response(data, response, kind, family, tolerance):
+    priors = {key: prior for key, prior in PRIORS.items() if (key, response) != ("sigma", "sign")}
+
     def fit(table, **arguments):
-        model = slm.build_model(f"{response} ~ x", table, W, kind, family, priors=PRIORS)
+        model = slm.build_model(f"{response} ~ x", table, W, kind, family, priors=priors)
         return slm.fit(model, draws=50, **arguments)
 
     whole = fit(data, criteria=True)

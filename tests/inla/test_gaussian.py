@@ -47,9 +47,8 @@ def test_default_settings_match_quadrature(kind, graph):
     W = GRAPHS[graph]()
     data, X, dense, limit = simulate(W)
     weighted = graph == "nearest"
-    model = slm.build_model(
-        "y ~ x1 + x2", data, W, kind, case_weights="w" if weighted else None, priors=priors(limit)
-    )
+    more = {"case_weights": "w" if weighted else None, "lag_intercept": False}
+    model = slm.build_model("y ~ x1 + x2", data, W, kind, priors=priors(limit), **more)
     result = slm.fit(model, draws=10)
     weights = data["w"].to_numpy() if weighted else np.ones(W.n)
     count = 60 if kind in ("sac", "gns") else 300
