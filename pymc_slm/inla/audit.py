@@ -33,7 +33,7 @@ TOLERATED, LARGE_ERROR = 0.04, 0.1
 _CLEAR = 3.5
 # Corrections of sds and of skewnesses up to these need not be averaged over theta.
 _SLIGHT = np.array([[0.01], [0.1]])
-# A coefficient whose sd needs more than this correction, as under separation, is measured at length.
+# A coefficient whose sd needs a larger correction, as under separation, is measured at length.
 _FAR_FROM_GAUSSIAN = 0.03
 # Draws that move further than this may still be on their way, as under an improper posterior.
 _BEYOND_MENDING = 0.75

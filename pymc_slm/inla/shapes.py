@@ -137,8 +137,8 @@ def _tabulated(
     own_skew = np.clip(tilted.third / tilted.variance**1.5, -MOST_SKEW, MOST_SKEW)
     others = weights @ ((moments.skew[nodes][:, rows] - own_skew) * tilted.variance**1.5) / sd**3
     # The audit may have mended the sd.
-    own = moments.columns(rows)
-    sd = np.sqrt(rule.weights @ (own.sd**2 + (own.mean - rule.weights @ own.mean) ** 2))
+    means, sds, _ = moments.columns(rows)
+    sd = np.sqrt(rule.weights @ (sds**2 + (means - rule.weights @ means) ** 2))
     fine = Marginal(mean, sd, eta.T, _cumulative(density).T)
     return rows[sound], _skewed(fine.take(sound), others[sound])
 

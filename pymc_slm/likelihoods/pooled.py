@@ -91,9 +91,11 @@ class Together(Likelihood):
     def _bend(self) -> float:
         return float(np.min(self.rows.bend()))
 
-    def cumulants_and_slopes(self, *cavity_and_guess: np.ndarray) -> tuple[Tilted, np.ndarray]:
+    def cumulants_and_slopes(
+        self, mean: np.ndarray, variance: np.ndarray, near: np.ndarray, spread: np.ndarray
+    ) -> tuple[Tilted, np.ndarray]:
         """The tilted moments of z, and under them two mean derivatives of each row's term."""
-        z, log_mass, terms = self.quadrature(*cavity_and_guess)
+        z, log_mass, terms = self.quadrature(mean, variance, near, spread)
         top = log_mass.max(axis=0)
         weights = np.exp(log_mass - top)
         mass = weights.sum(axis=0)

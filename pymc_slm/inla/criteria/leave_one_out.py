@@ -17,7 +17,7 @@ MOST_DIVERGENCE = 0.5
 # that corrects for its skewness stays this small.
 FURTHEST_IN_CAVITY, LARGEST_CORRECTION = 5.0, 0.2
 # A cavity is found by subtraction, which rounding spoils if it is this many times as wide.
-WIDEST_CAVITY = 2e6
+WIDEST_CAVITY = 1e6
 
 
 class LeftOut(NamedTuple):
