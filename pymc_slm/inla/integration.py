@@ -60,11 +60,12 @@ def search(
 def _refuse_noiseless(target: Target, mode: Mode) -> None:
     """If latent values reproduce a response, its sd runs to zero until only rounding holds it."""
     point = Point(target.space.natural(mode.t[None]))
+    least = limit.LEAST_NOISE[target.solver.batched]
     for response in target.model.responses:
         factor = response.factor
-        if factor.residual.blocks and factor.log_normaliser.axes and not target.solver.batched:
+        if factor.residual.blocks and factor.log_normaliser.axes:
             precision = sum(w(point)[0] * matrix.diagonal() for w, matrix in factor.structures)
-            if np.median(precision) * factor.residual.value(point).var() > limit.LEAST_NOISE**-2:
+            if np.median(precision) * factor.residual.value(point).var() > least**-2:
                 raise ValueError(
                     f"The model reproduces {response.name!r} exactly, which leaves no noise to "
                     "model. Remove the term that is computed from it, or fix the noise's sd."

@@ -83,8 +83,9 @@ ROUGH_ERROR = 2e-3
 # A log mass beyond this has no digits left after the point.
 LARGEST_LOG_MASS = 1e14
 
-# A noise this small beside the spread of its data is lost in the rounding of the precision matrix.
-LEAST_NOISE = 1e-7
+# A noise this small beside the spread of its data is lost in rounding: in a sparse factor, and
+# in closed form.
+LEAST_NOISE = {False: 1e-7, True: 1e-11}
 
 # --- Exploring with a surrogate
 

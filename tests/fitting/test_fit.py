@@ -49,7 +49,7 @@ def data():
     ],
 )
 def test_cpo_equals_a_refit_without_the_response(data, response, kind, family, tolerance):
-    priors = {key: prior for key, prior in PRIORS.items() if (key, response) != ("sigma", "sign")}
+    priors = {key: p for key, p in PRIORS.items() if response != "sign" or "sigma" not in key}
 
     def fit(table, **arguments):
         model = slm.build_model(f"{response} ~ x", table, W, kind, family, priors=priors)
