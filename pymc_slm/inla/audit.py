@@ -26,7 +26,8 @@ _STEPS = (3, 4, 6, 8, 12, 16, 24, 32, 48)
 _ACCEPTANCE = 0.98
 # In sds: a bend that would move no quantile by 0.05, and what the turns may leave of a larger one.
 _NEGLIGIBLE, _LEFT_IN_DRAWS = 0.02, 0.025
-_MOST_KICKS = 96
+# By whether the likelihood is log-concave. Under heavy tails the start does what more could not.
+_MOST_KICKS = {True: 96, False: 24}
 # Errors above the first are mended. If one above the second remains, the fit warns.
 TOLERATED, LARGE_ERROR = 0.04, 0.1
 # A gap is closed only if it also exceeds so many standard errors.
@@ -135,7 +136,8 @@ class Audit:
         remainders = [Remainder(found) for found, _ in nodes]
         xs = [gaussian_noise(found.gaussian, count, rng) for found, count in nodes]
         levels = [remainder.level(x) for remainder, x in zip(remainders, xs, strict=True)]
-        for steps in _STEPS:
+        most = _MOST_KICKS[remainders[0].log_concave]
+        for steps in (steps for steps in _STEPS if steps <= most):
             chances, bends = [], []
             for k, (found, count) in enumerate(nodes):
                 velocity, before = gaussian_noise(found.gaussian, count, rng), levels[k]
@@ -153,7 +155,7 @@ class Audit:
         # Against quadrature, this is the share of an error that outlasts a turn.
         kept = min(max(movement / (1 + 2 * movement), 1 - acceptance), 0.9)
         turns = np.ceil(np.log(_LEFT_IN_DRAWS / max(movement, kept)) / np.log(kept))
-        return Effort(int(np.clip(turns, 1, _MOST_KICKS // steps)), steps), movement
+        return Effort(int(np.clip(turns, 1, most // steps)), steps), movement
 
     def check(self, description: Description, coefficients: np.ndarray, mend: bool) -> float:
         """The error of the marginals, after mending them if that is allowed and needed.

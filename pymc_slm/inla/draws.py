@@ -11,8 +11,6 @@ from pymc_slm.inla.system import Gaussian
 _NUMBERS_AT_ONCE = 250_000
 # A batch that is accepted less often than this takes another turn, in shorter steps.
 _LEAST_CHANCE = 0.7
-# Where several turns are needed, draws start this much nearer to the mean, clear of any wall.
-_SHRINKAGE = 0.7
 
 
 def balanced_normals(
@@ -54,9 +52,7 @@ def chains(
     remainder: Remainder, count: int, effort: Effort, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draws that need one more turn to be from the exact posterior, and their `level`."""
-    x = gaussian_noise(remainder.gaussian, count, rng)
-    if effort.turns > 1:
-        x *= _SHRINKAGE
+    x = remainder.start(gaussian_noise(remainder.gaussian, count, rng), effort.turns)
     level = remainder.level(x)
     for _ in range(effort.turns - 1):
         velocity = gaussian_noise(remainder.gaussian, count, rng)

@@ -11,12 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import drot
+from scipy.special import ndtr, softmax
 
 from pymc_slm.inla.sites import Approximation, Terms
+from pymc_slm.likelihoods import Pooled
 
 # A draw that starts far up a wall, such as a zero count's, would be thrown so hard that it was
 # never let go. So a site may push by at most this many sds in a step. Any force is exact.
 _LARGEST_KICK = 2.5
+# Where several turns are needed, draws start this much nearer to the mean, clear of any wall.
+_SHRINKAGE = 0.7
+# The share of a predictor's precision above which its site decides it, and the steps of the grid on
+# which its shape is then tabulated, out to 12 sds.
+_DECIDED, _STEPS = 0.5, np.linspace(-2.5, 2.5, 61)
 
 
 class Effort(NamedTuple):
@@ -56,6 +63,32 @@ class Remainder:
         self._slope = found.sites[1][:, None] - self._precision * self._eta
         self._carry = 0.0 if carry is None else self._problem.predictor.times(carry)
         self._strongest = _LARGEST_KICK / np.sqrt(gaussian.eta_variance)[:, None]
+
+    @property
+    def log_concave(self) -> bool:
+        return self._terms.log_concave
+
+    def start(self, x: np.ndarray, turns: int) -> np.ndarray:
+        """From Gaussian draws, a start that so many turns will soon forget. Any start is exact."""
+        if self.log_concave:
+            return x * _SHRINKAGE if turns > 1 else x
+        # A draw takes dozens of turns to climb from a narrow peak into its heavy tail. So each
+        # predictor that its own observation decides starts with that observation's shape.
+        variance = self.gaussian.eta_variance
+        rows = np.flatnonzero(np.abs(self._precision[:, 0] * variance) > _DECIDED)
+        if not rows.size or any(isinstance(part, Pooled) for part in self._terms.parts):
+            return x
+        sd, gap = np.sqrt(variance), self._problem.predictor.times(x)
+        grid = 2 * np.sinh(_STEPS)[:, None] * sd
+        log_density = self._terms.log_densities(self._eta.T + grid) - self._slope.T * grid
+        log_density += (self._precision.T - 1 / variance) * grid * grid / 2
+        mass = softmax(np.fmax(log_density[:, rows], -1e100), axis=0) * np.cosh(_STEPS)[:, None]
+        cdf, apart = (mass.cumsum(axis=0) - mass / 2) / mass.sum(axis=0), 2 * np.arange(len(rows))
+        levels = np.clip(ndtr(gap[rows] / sd[rows, None]), cdf[0, :, None], cdf[-1, :, None])
+        moved = np.interp(levels + apart[:, None], (cdf + apart).T.ravel(), grid[:, rows].T.ravel())
+        push = np.zeros_like(gap)
+        push[rows] = (moved - gap[rows]) / variance[rows, None]
+        return x + self.gaussian.factor.solve(self._problem.pull(push))
 
     def level(self, x: np.ndarray) -> np.ndarray:
         gap = self._problem.predictor.times(x)

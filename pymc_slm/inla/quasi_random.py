@@ -34,30 +34,21 @@ class QuasiRandom(Scattered):
             min(limit.ROUND_SECONDS / cost, limit.CHEAP_BATCH * size),
         )
         state, spent = _Exploration(target, modes), 0
-        best, graces = np.inf, limit.GRACE_ROUNDS
         self._cloud = cloud = state.cloud
         for rounds in itertools.count(1):
-            count = int(np.ceil(max(batch, limit.ROUND_GROWTH * spent * (spent < most))))
+            count = int(np.ceil(max(batch, limit.ROUND_GROWTH * spent)))
             target.expect(max(count, fewest - spent), wanted)
             unsettled = state.advance(count)
-            spent, best = len(target.t) - first, min(best, unsettled)
-            # More points cannot smooth the steps that a coarse solution leaves.
-            is_sound = target.coarse[state.surrogate.index].mean() < limit.LARGE_ERROR
-            enough = limit.SETTLED if is_sound else limit.LARGE_ERROR
+            spent = len(target.t) - first
             is_last = spent >= most or rounds >= limit.MOST_ROUNDS
-            if is_last or (spent >= fewest and unsettled < enough):
+            if is_last or (spent >= fewest and unsettled < limit.SETTLED):
                 # The final cloud is larger, and may find mass that calls for another round.
                 cloud.draw(limit.FINAL_CLOUD)
                 index, weights, gap = choose_nodes(
                     target, cloud, state.surrogate, wanted, state.rng
                 )
                 error = max(unsettled, gap, effective_size(cloud.weights) ** -0.5)
-                # A spike in the last surrogate is solved at, and so removed, by another round.
-                is_setback = graces > 0 and error > max(
-                    limit.LARGE_ERROR, best / limit.FASTEST_SETTLING
-                )
-                graces -= is_last
-                if error < enough or (is_last and not is_setback):
+                if error < limit.SETTLED or is_last:
                     break
 
         far, masses, densities = ladders(target, cloud, state.surrogate)

@@ -164,7 +164,7 @@ class _Climb:
             gain = self._newton(rows)[1]
             at_rest = (gain < tolerance) | (self.length[rows] < limit.SHORTEST_STEP)
             if (stale := rows[at_rest & (self.drift[rows] > limit.STALE_CURVATURE)]).size:
-                rows = np.union1d(np.setdiff1d(rows, stale), self._settle(self._apart(stale)))
+                rows = np.union1d(np.setdiff1d(rows, stale), self._settle(stale))
                 continue
             is_stuck = self.length[rows] < limit.SHORTEST_STEP
             done = is_stuck | (at_rest & ~self.escape[rows].any(axis=1))
@@ -176,14 +176,6 @@ class _Climb:
 
     def _mode(self, row: int) -> Mode:
         return Mode(self.t[row], self.level[row], self.precision[row])
-
-    def _apart(self, rows: np.ndarray) -> np.ndarray:
-        """One of each group of climbs that have met."""
-        kept: list[int] = []
-        for row in rows:
-            if not kept or self._mode(row).distance2(self.t[kept]).min() > limit.SAME_MODE:
-                kept.append(row)
-        return np.array(kept)
 
     def _settle(self, rows: np.ndarray) -> np.ndarray:
         """Solve again without slack, and measure the curvature. Returns the climbs that survive."""
@@ -205,8 +197,7 @@ class _Climb:
         # A start on a line of symmetry climbs to the saddle between two modes: push it off.
         step += self.escape[rows]
         longest = np.abs(step * ~target.space.real).max(axis=1)
-        length = self.length[rows]
-        share = np.minimum(length, np.minimum(length, 1) * limit.LONGEST_STEP / longest)
+        share = self.length[rows] * np.minimum(1, limit.LONGEST_STEP / longest)
         step *= share[:, None]
         slack = limit.SLACK_SHARE * float((gain * share).min())
         index = target.evaluate(self.t[rows] + step, gradient=True, slack=slack)
@@ -229,12 +220,7 @@ class _Climb:
         lost = rows[~_is_definite(self.precision[rows])]
         self.precision[lost] = _guessed_precision(self.gradient[lost])
 
-        # On the way to a bound the slope dies off exponentially, and a parabola stops far short.
-        remaining = (step * gradient).sum(axis=1) / (step * self.gradient[rows]).sum(axis=1)
-        onward = np.where(
-            (remaining > limit.UNDERSHOOT) & (share >= 1) & (gain > 1), limit.STRIDE, 1
-        )
-        self.length[rows] = np.where(rose, onward, np.minimum(self.length[rows], 1) * limit.RETREAT)
+        self.length[rows] = np.where(rose, 1, self.length[rows] * limit.RETREAT)
         moved = rows[rose]
         self.drift[moved] += np.where(self.escape[moved].any(axis=1), np.inf, assumed[rose, 0] / 2)
         self.t[moved] += step[rose]

@@ -55,8 +55,6 @@ MOST_CLIMBING_STEPS = 150
 LONGEST_STEP = 1.5
 # A step that falls is cut by this factor. Cut to the shortest share, it shows only noise.
 RETREAT, SHORTEST_STEP = 0.3, 5e-3
-# A step that leaves this share of its slope is followed by one of this many times the usual length.
-UNDERSHOOT, STRIDE = 0.35, 2.0
 # One step lowers the assumed curvature at most to this share (Powell, 1978).
 LEAST_BEND = 0.2
 # An iterative solver may err by this share of a step's gain, and by this much at a start.
@@ -104,8 +102,6 @@ FASTEST_SETTLING = 0.25
 CAUTIOUS_SETTLING = 0.5
 # Enough for any number of points, unless the cloud has collapsed and offers no new ones.
 MOST_ROUNDS = 20
-# Past its budget, a rule whose error has just leapt may take this many small rounds more.
-GRACE_ROUNDS = 4
 # An unsettled rule goes on for these seconds, but within these numbers of points for each axis.
 PATIENCE, EXTRA_POINTS = 60.0, np.array([10, 50])
 # The error at which it has settled, and that at which it warns. The error is that of the last
