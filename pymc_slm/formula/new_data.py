@@ -17,6 +17,7 @@ from pymc_slm.formula.lags import without_lags
 from pymc_slm.formula.periods import as_matrices, periods_of
 from pymc_slm.formula.reading import read_design
 from pymc_slm.formula.recipe import regressors
+from pymc_slm.terms import PanelRows
 from pymc_slm.terms.tables import as_table
 from pymc_slm.weights import align, as_weights
 from pymc_slm.weights.ids import show
@@ -87,6 +88,16 @@ def _with_fitted_periods(given: Arguments, table: pd.DataFrame, changes: dict) -
         return table
     old, new = (periods_of(each, given.time, False)[1] for each in (given.data, table))
     return table if new.isin(old).any() else pd.concat([given.data, table])
+
+
+def rows_of_table(design: Design, data: Table) -> np.ndarray:
+    """Where the rows of `data` are in its design, which may hold absent rows and fitted periods."""
+    rows, own = design.rows, np.arange(design.rows.n_present)
+    if data is None or len(table := as_table(data)) == len(design.given.data):
+        return own
+    assert isinstance(rows, PanelRows)
+    is_asked = rows.periods.isin(periods_of(table, design.given.time, False)[1])
+    return own[is_asked[rows.period[own]]]
 
 
 def _ids_like(

@@ -8,7 +8,7 @@ import pymc as pm
 from pymc_slm.analysis.tables import completed
 from pymc_slm.common import PerRow, Seed, Table, WeightsLike
 from pymc_slm.families import Response
-from pymc_slm.formula.new_data import REPLACEABLE, for_data
+from pymc_slm.formula.new_data import REPLACEABLE, for_data, rows_of_table
 from pymc_slm.joint import Joint, Outcome, Scenario
 from pymc_slm.joint.dynamics import scenario_of
 
@@ -25,6 +25,7 @@ class Cases:
             raise ValueError("W and per-row arguments need the new table, as data=.")
         self.joint, self.rng = joint, np.random.default_rng(seed)
         self.design = joint.design if data is None else for_data(joint.design, data, W, **per_row)
+        self.reported = rows_of_table(self.design, data)
         self.scenario: Scenario | None = None
 
     def prepare(self, model: pm.Model, draws: int | None) -> Joint:

@@ -55,7 +55,7 @@ def relative_risk(
         else:
             table = _simulated(cases, cases.prepare(model, draws), probs, draws)
     table = within_range(table, cases.design.family)
-    return frame(table, cases.design.rows.index, probs).iloc[: cases.design.rows.n_present]
+    return frame(table, cases.design.rows.index, probs).iloc[cases.reported]
 
 
 def _simulated(cases: Cases, joint: Joint, probs: Sequence[float], draws: int | None) -> np.ndarray:
@@ -97,9 +97,7 @@ def exceedance(
             blocks = joint.blocks(joint.draws, len(index))
             counts = sum((cases.risk(d, cases.eta(d)) > threshold).sum(axis=0) for d in blocks)
             above = np.asarray(counts) / len(joint.draws)
-    return pd.Series(above, index, name=f"P(risk > {threshold:g})").iloc[
-        : cases.design.rows.n_present
-    ]
+    return pd.Series(above, index, name=f"P(risk > {threshold:g})").iloc[cases.reported]
 
 
 def _cases(

@@ -16,7 +16,6 @@ from pymc_slm.analysis.prediction.sample import Simulated, summarise, within_ran
 from pymc_slm.analysis.tables import frame
 from pymc_slm.common import PerRow, Seed, Table, WeightsLike
 from pymc_slm.families.poisson import draw_counts
-from pymc_slm.formula import Design
 from pymc_slm.joint import Joint
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs
@@ -74,12 +73,6 @@ def totals(
         return by_part(joint, part, np.random.default_rng(random_seed), report)
 
 
-def _present(members: sparse.csr_array, design: Design) -> sparse.csr_array:
-    """Absent rows are in no group."""
-    none = sparse.csr_array((design.rows.n_absent, members.shape[1]))
-    return sparse.vstack([members[: design.rows.n_present], none], format="csr")
-
-
 def _summed(
     cases: Cases, model: pm.Model, by: PerRow, what: str, probs: Sequence[float], draws: int | None
 ) -> pd.DataFrame:
@@ -87,10 +80,12 @@ def _summed(
     if are_regions(by):
         is_fitted = cases.design is cases.joint.design
         members, index = members_of(model, by, None if is_fitted else cases.design.arguments.data)
+        members = members[cases.reported]
     else:
-        group, index = groups_of(cases.design.table, by)
+        group, index = groups_of(cases.design.table.iloc[cases.reported], by)
         members = indicator(group, len(index))
-    members = _present(members, cases.design)
+    # The design's other rows are in no group.
+    members = sparse.csr_array(indicator(cases.reported, len(cases.design.rows)).T @ members)
     joint, is_split = cases.prepare(model, draws), bool((members.data != 1).any())
     is_exposed = family.link.startswith("log") and not family.bounded
     weights = response.totals * (np.exp(response.shift) if is_exposed else 1)
