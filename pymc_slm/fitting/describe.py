@@ -18,6 +18,7 @@ from pymc_slm.formula.fingerprints import fingerprints
 from pymc_slm.joint.by_hand import fields_of
 from pymc_slm.panel import NickellCorrection
 from pymc_slm.results import response_digest
+from pymc_slm.terms import PanelRows
 from pymc_slm.terms.control import Control
 from pymc_slm.weights.checksum import weights_checksum
 
@@ -73,6 +74,11 @@ def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dic
         attributes["n_observations"] = int(np.count_nonzero(~np.isnan(y)))
         attributes["response"] = design.response.name
         attributes["effects"] = [term.text for term in design.effects if term.text.endswith(")")]
+        if isinstance(rows := design.rows, PanelRows):
+            keys = (design.arguments.id, rows.by_area), (design.arguments.time, rows.by_period)
+            attributes["panel_effects"] = [
+                f"fe({key})" for key, own in keys if isinstance(key, str) and design.spans(own)
+            ]
         for term in (term for term in design.effects if isinstance(term, Control)):
             attributes["first_stage_f"] = term.strength
     return attributes

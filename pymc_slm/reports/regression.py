@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_slm.analysis.comparison import check_comparable, model_probabilities
+from pymc_slm.analysis.comparison import check_comparable, compare, model_probabilities
 from pymc_slm.common import warn
 from pymc_slm.formula.syntax import parts_of, spelling
 from pymc_slm.reports.cells import Cell, Layout, Number, Section, Symbol, one_line, places
@@ -38,6 +38,7 @@ _STATISTICS = {
     "waic": ("WAIC", 2),
     "log_cpo": ("Sum of log CPO", 2),
 }
+_COMPARED = ("log_likelihood", "aic", "bic", "log_marginal_likelihood", "dic", "waic", "log_cpo")
 _LEVELS = (0.1, 0.05, 0.01)
 
 
@@ -90,7 +91,7 @@ def regression_table(
     numbers = {name: _numbers(fit, ci_prob) for name, fit in fits.items()}
     spelt = _first_spellings(row for own in numbers.values() for row in own.index)
     numbers = {name: own.rename(index=spelt) for name, own in numbers.items()}
-    apart = _incomparable(fits)
+    apart = {key: _incomparable(fits, key) for key in _COMPARED}
     style = _Style(int(digits), uncertainty == "interval", stars)
     sections, shown = [], []
     for title, rows in _rows(list(numbers.values()), terms, impacts).items():
@@ -106,7 +107,10 @@ def regression_table(
     frame = pd.concat(parts, axis=1, keys=pd.Index(list(fits), tupleize_cols=False))
     has_medians = any((own["mean"].isna() & own["median"].notna()).any() for own in parts)
     note = style.note(list(fits.values()), ci_prob, has_medians)
-    if apart:
+    if any(own for key, own in apart.items() if key != "log_marginal_likelihood"):
+        note += " Likelihoods and criteria are left out where the data, or what corrected effects"
+        note += " leave of them, differ."
+    if apart["log_marginal_likelihood"]:
         note += " Marginal likelihoods are left out where the data or the improper priors differ."
     return RegressionTable(Layout(["", *map(one_line, fits)], sections, note), frame)
 
@@ -166,14 +170,17 @@ def _first_spellings(texts: Iterable[str]) -> dict[str, str]:
     return found
 
 
-def _incomparable(fits: dict[Hashable, xr.DataTree]) -> set[Hashable]:
-    """The models whose marginal likelihoods are outside the largest set that can be compared."""
-    have = [name for name, fit in fits.items() if "log_marginal_likelihood" in fit.attrs]
+def _incomparable(fits: dict[Hashable, xr.DataTree], key: str) -> set[Hashable]:
+    """The models that have this statistic, and are outside the largest set that it compares."""
+    have = [name for name, fit in fits.items() if key in fit.attrs]
 
     def agree(*names: Hashable) -> bool:
         try:
             check_comparable(pair := {name: fits[name] for name in names})
-            model_probabilities(pair, None)
+            if key == "log_marginal_likelihood":
+                model_probabilities(pair, None)
+            elif all(map(is_classical, pair.values())):
+                compare(pair)
         except ValueError:
             return False
         return True
@@ -289,8 +296,19 @@ def _effects(fit: xr.DataTree) -> list[str]:
     return [each for text in texts for each in re.split(r"(?<=\)) \+ (?=fe\()", text)]
 
 
+def _has_dummies(fit: xr.DataTree, effect: str) -> bool:
+    """Whether its regressors give each level the coefficient that fe() would."""
+    if effect in json_attr(fit, "panel_effects", []):
+        return True
+    if not (effect.startswith("fe(") and "term" in fit["posterior"].coords):
+        return False
+    code = re.escape(effect[3:-1])
+    level = re.compile(rf"({code}|C\({code}(, [^:]*)?\))\[[^\]]*\]")
+    return any(level.fullmatch(str(term)) for term in fit["posterior"].coords["term"].values)
+
+
 def _statistics(
-    named: dict[Hashable, xr.DataTree], apart: set[Hashable], names: _Names
+    named: dict[Hashable, xr.DataTree], apart: dict[str, set[Hashable]], names: _Names
 ) -> list[list[Cell]]:
     fits = list(named.values())
     texts = {
@@ -306,7 +324,11 @@ def _statistics(
     effects = [[spelt[text] for text in _effects(fit)] for fit in fits]
     for effect in dict.fromkeys(text for own in effects for text in own):
         answers = (
-            "" if "effects" not in fit.attrs else "Yes" if effect in own else "No"
+            ""
+            if "effects" not in fit.attrs
+            else "Yes"
+            if effect in own or _has_dummies(fit, effect)
+            else "No"
             for fit, own in zip(fits, effects, strict=True)
         )
         rows.append([names.of(effect), *answers])
@@ -316,8 +338,8 @@ def _statistics(
     rows.append([names.of("Method"), *(names.of(_METHODS.get(own, own)) for own in methods)])
     for key, (label, digits) in _STATISTICS.items():
         values = [float(fit.attrs.get(key, np.nan)) for fit in fits]
-        if key == "log_marginal_likelihood":
-            values = [np.nan if n in apart else v for n, v in zip(named, values, strict=True)]
+        left_out = apart.get(key, ())
+        values = [np.nan if n in left_out else v for n, v in zip(named, values, strict=True)]
         if not np.isnan(values).all():
             rows.append(
                 [names.of(label), *("" if np.isnan(v) else Number((v,), digits) for v in values)]
