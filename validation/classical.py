@@ -81,7 +81,7 @@ def tests(options):
     maps = {"queen": queen, "6 nearest": slm.Weights.knn(points, 6)}
     maps["spectral"] = slm.Weights.inverse_distance(points, 1, 8000, style="spectral")
     for name, W in maps.items():
-        model = slm.build_model(BOSTON, data, W, "iid", id=False)
+        model = slm.build_model(BOSTON, data, W, "iid", id=False, lag_intercept=False)
         y, X = design_of(model).response.y, design_of(model).linear.X
         ours = dict(slm.lm_tests(model)["statistic"])
         ours["randomisation"] = slm.moran_test(y, W).statistic

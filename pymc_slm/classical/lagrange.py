@@ -1,6 +1,7 @@
 """Lagrange multiplier (score) tests of spatial dependence, after least squares."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from pymc_slm.classical.quadratic import Form, Matrix
 from pymc_slm.common import warn
 from pymc_slm.common.memory import require_memory
 from pymc_slm.formula import Design, design_of
+from pymc_slm.formula.origins import with_lagged_intercepts
 from pymc_slm.panel import Absorption
 from pymc_slm.terms import INTERCEPT, FixedEffects, Linear, PanelRows
 
@@ -44,7 +46,8 @@ def lm_tests(model: pm.Model | MaximumLikelihood, *, corrected: bool | None = No
     ----------
     model : a Gaussian model from `build_model`, or its `maximum_likelihood` fit
         Its ρ and λ are set to zero, and any lagged covariates stay. It may be a static panel,
-        pooled or with `fe` terms.
+        pooled or with `fe` terms. Where W's row sums vary they are a regressor, as in a lag model,
+        unless the model has `lag_intercept=False`. That gives the tests of spdep and spreg.
     corrected : bool, optional
         By default they allow for the degrees of freedom that fixed effects or their dummies take.
         False gives the tests of splm and spreg, which reject too often in short panels.
@@ -66,7 +69,11 @@ def lm_tests(model: pm.Model | MaximumLikelihood, *, corrected: bool | None = No
     """
     if corrected not in (None, True, False):
         raise TypeError(f"corrected must be True or False, not {corrected!r}.")
-    fit = _LeastSquares(_design(model))
+    design = _design(model)
+    if corrected is not False and design.arguments.lag_intercept in (None, True):
+        unasked = design.arguments.but(lag_intercept=None)
+        design = with_lagged_intercepts(replace(design, arguments=unasked))
+    fit = _LeastSquares(design)
     rows = fit.tests(corrected is not False)
     if lacking := [name for name, row in rows.items() if np.isnan(row[0])]:
         warn(

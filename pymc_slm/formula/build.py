@@ -96,7 +96,8 @@ def build_model(
         The terms to lag, as in "a + b". By default, all but the intercept.
     lag_intercept
         Add W's row sums as a regressor, which frees lag and Durbin models from the origins of y
-        and X. By default that is done wherever the results would otherwise depend on those.
+        and X. By default that is done wherever the results would otherwise depend on those,
+        and beside effects of periods it is done for each period. True adds the one regressor.
     M
         The matrix of the errors, if not W.
     id

@@ -92,9 +92,29 @@ def _are_free(design: Design, sizes: np.ndarray | float) -> np.ndarray:
 
 def with_dummies(design: Design) -> Design:
     """Find the fixed effects among the regressors: of areas, of periods, and others if many."""
-    rows, linear = design.rows, design.linear
-    if design.arguments.allow_bias or not rows.are_areas or design.kind == "none":
+    if design.arguments.allow_bias or not design.rows.are_areas or design.kind == "none":
         return design
+    return _with_lags_of_periods(_with_factors(design))
+
+
+def _with_lags_of_periods(design: Design) -> Design:
+    """Unless they only pick out islands, the lags of the periods' effects bias rho as those do."""
+    rows, linear, absorption = design.rows, design.linear, design.absorption
+    if not (isinstance(rows, PanelRows) and linear.lagged and design.family.is_linear):
+        return design
+    if design.dynamic is not None or absorption is None or not absorption.spans(rows.by_period):
+        return design
+    X = linear.unlagged
+    first = np.unique(rows.period, return_index=True)[1][rows.period]
+    own = (X[first] == X).all(axis=0) & np.isin(X, (0, 1)).all(axis=0)
+    lags = linear.WX[:, own & _are_free(design, linear.projector.std(axis=0))[len(linear.names) :]]
+    if not (1 < lags.shape[1] <= len(rows.periods) and _biases_rho(design, lags)):
+        return design
+    return replace(design, dummies=(*design.dummies, sparse.csr_array(lags / abs(lags).max())))
+
+
+def _with_factors(design: Design) -> Design:
+    rows, linear = design.rows, design.linear
     # A prior that holds coefficients back makes them random effects, which need no correction.
     is_free = _are_free(design, 1.0)[: len(linear.names)]
     is_dummy = is_free & np.isin(linear.X, (0, 1)).all(axis=0)

@@ -27,7 +27,7 @@ from pymc_slm.formula.expressions import (
     undefined_in_comparisons,
 )
 from pymc_slm.formula.meshes import Meshes
-from pymc_slm.formula.origins import with_lagged_intercept
+from pymc_slm.formula.origins import with_needed_lags
 from pymc_slm.formula.panels import Panel
 from pymc_slm.formula.recipe import Recipe, column_names, regressors
 from pymc_slm.formula.responses import read_response, refuse_infinite, values_of
@@ -164,7 +164,7 @@ def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = No
     if (placed := on_map_of_terms(rows, effects)) is not rows:
         rows, noise = placed, Areal(placed)
     design = Design(rows, response, family, linear, tuple(effects), noise, recipe, arguments, given)
-    return with_true_covariates(with_lagged_intercept(design, fitted), fitted)
+    return with_true_covariates(with_needed_lags(design, fitted), fitted)
 
 
 def _effects(recipe: Recipe, source: Source, family: Family, response: Response) -> list[Term]:

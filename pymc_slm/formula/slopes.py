@@ -44,7 +44,7 @@ def slopes(design: Design, wrt: str) -> np.ndarray:
     if np.isnan(slope).any() or _has_flat_term(design, slope, wrt):
         raise _no_slope(wrt)
     padded = np.hstack([slope, np.zeros((len(slope), 1))])
-    return np.hstack([slope, padded[:, list(design.linear.lagged)]])
+    return np.hstack([slope, padded[:, [max(j, -1) for j in design.linear.lagged]]])
 
 
 def lag_slopes(design: Design, wrt: str) -> dict[str, Through]:

@@ -113,9 +113,11 @@ def coefficient_priors(priors: Values, linear: Linear) -> tuple[Prior | None, ..
             else (p, linear.lag_names, linear.lag_factors)
         )
         name = inner[:-1]
-        found, specific = _matching(name, terms, factors) if name else (range(len(terms)), 1)
+        found, specific = columns_named(name, terms, factors) if name else (range(len(terms)), 1)
         lag_absent = vector == "gamma" and name == INTERCEPT
-        if name and not (found or lag_absent or _matching(name, linear.names, linear.factors)[0]):
+        if name and not (
+            found or lag_absent or columns_named(name, linear.names, linear.factors)[0]
+        ):
             raise ValueError(
                 f"priors has {key!r}, but the formula has no such term. Its columns are "
                 f"{show(linear.names, 30)}."
@@ -129,7 +131,9 @@ def coefficient_priors(priors: Values, linear: Linear) -> tuple[Prior | None, ..
     return tuple(chosen)
 
 
-def _matching(name: str, terms: tuple[str, ...], factors: tuple[str, ...]) -> tuple[list[int], int]:
+def columns_named(
+    name: str, terms: tuple[str, ...], factors: tuple[str, ...]
+) -> tuple[list[int], int]:
     """The columns that `name` selects, and how specific it is: 3 for a column, 2 for a term."""
 
     def loosely(text: str) -> list[str]:

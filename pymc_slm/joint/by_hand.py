@@ -20,6 +20,7 @@ from pymc_slm.joint.multiplier import multiplier_of
 from pymc_slm.joint.regression import Regression
 from pymc_slm.results import json_attr
 from pymc_slm.terms import Rows
+from pymc_slm.terms.linear import is_intercept
 from pymc_slm.weights import Weights, as_weights
 
 # A variable's name, a list of names, a number, or an array of draws.
@@ -127,7 +128,7 @@ def _numbered(count: int) -> tuple[str, ...]:
 
 def _matched(terms: tuple, count: int, lag_terms: tuple, lag_count: int) -> tuple[str, ...]:
     """The term that each lagged coefficient belongs to."""
-    if terms and lag_terms and set(lag_terms) - {"Intercept"} <= set(terms):
+    if terms and lag_terms and all(name in terms or is_intercept(name) for name in lag_terms):
         return lag_terms
     if count == lag_count and not (terms and lag_terms):
         return terms or lag_terms or _numbered(count)

@@ -65,7 +65,7 @@ def check_fit_of(result: xr.DataTree, design: Design) -> None:
 def _earlier_defaults(result: xr.DataTree, design: Design) -> str:
     """Where today's defaults built another model than an earlier release did, how to get that."""
     # Taking absent rows off the map can leave islands, and so lag the intercept.
-    may_lag = -1 in design.linear.lagged or design.spillovers is not None
+    may_lag = min(design.linear.lagged, default=0) < 0 or design.spillovers is not None
     changed = {
         "absent='nonexistent'": design.rows.n_absent,
         "lag_intercept=False": may_lag and design.arguments.lag_intercept is None,

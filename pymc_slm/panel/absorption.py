@@ -34,7 +34,7 @@ class Absorption:
         weighted = sparse.diags_array(self.weights) @ others
         means = sparse.diags_array(1 / self._totals) @ (self.main.T @ weighted)
         gram = (others.T @ weighted - (weighted.T @ self.main) @ means).toarray()
-        kept = _independent(gram, others.T @ self.weights)
+        kept = independent(gram, others.T @ self.weights)
         self._others, self._means = others[:, kept], sparse.csr_array(means)[:, kept]
         self._root = np.linalg.cholesky(gram[np.ix_(kept, kept)])
         self.kept = np.append(np.flatnonzero(in_main), np.flatnonzero(~in_main)[kept])
@@ -84,7 +84,7 @@ class Absorption:
         return self.weights / (self.main @ self._totals)
 
 
-def _independent(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def independent(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Columns that span the rest. Later ones are preferred, so first levels are the baselines."""
     root: np.ndarray = np.zeros(gram.shape)
     kept: list[int] = []

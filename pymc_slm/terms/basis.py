@@ -18,6 +18,14 @@ from pymc_slm.families.base import Widths
 from pymc_slm.priors.given import Prior
 
 
+class EffectLags(NamedTuple):
+    """Under fixed effects, the lags of the intercepts, which take up any change of origin."""
+
+    own: np.ndarray  # masks of their columns, and of the other lags
+    others: np.ndarray
+    response: np.ndarray  # what the effects leave of W y
+
+
 class Columns(NamedTuple):
     values: np.ndarray  # [X, WX]
     level: np.ndarray  # values @ level is a column of ones, unless `level` is zero
@@ -25,6 +33,7 @@ class Columns(NamedTuple):
     lag_origins: np.ndarray  # the mean of what each lagged column is the lag of
     row_sums: np.ndarray  # of W
     mixtures: Sequence[Sequence[frozenset[int]]]  # see `Linear`
+    effect_lags: EffectLags | None = None
 
 
 class Priors(NamedTuple):
@@ -122,9 +131,14 @@ def standardise(
     # Other columns can be centred only if the prior of these lets them absorb the difference.
     movable = priors.default | priors.flat
     loose = priors.normal & (priors.sd >= unit * np.abs(level))
-    if in_lag_level.any() and movable[in_lag_level].all():
+    if (lags := columns.effect_lags) is not None and movable[lags.own].all():
+        found = np.linalg.lstsq(Z[:, lags.own], np.column_stack([Z[:, lags.others], lags.response]))
+        Z[:, lags.others] -= Z[:, lags.own] @ found[0][:, :-1]
+        T[np.ix_(lags.own, lags.others)] -= found[0][:, :-1]
+        drift[lags.own] -= found[0][:, -1]
+    elif in_lag_level.any() and movable[in_lag_level].all():
         origin = columns.lag_origins * ~in_lag_level
-        Z -= np.outer(sums, origin)
+        Z -= np.outer(Z @ lag_level, origin)
         T -= np.outer(lag_level, origin)
         drift -= (centre + absorbed) * lag_level
     centred = in_level.any() and (movable | loose)[in_level].all()

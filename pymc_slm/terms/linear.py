@@ -12,11 +12,20 @@ import numpy as np
 from pymc_slm.common import Tensor
 from pymc_slm.priors.given import Prior
 from pymc_slm.terms.base import Building, Term
-from pymc_slm.terms.basis import Basis, Columns, constant_block, sort_priors, standardise
+from pymc_slm.terms.basis import (
+    Basis,
+    Columns,
+    EffectLags,
+    constant_block,
+    sort_priors,
+    standardise,
+)
 from pymc_slm.terms.coefficients import add_coefficients
+from pymc_slm.terms.panel import PanelRows
 from pymc_slm.terms.rows import Rows
 
 INTERCEPT = "Intercept"
+_BY_PERIOD = f"{INTERCEPT}[period]"
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +33,11 @@ class Linear(Term):
     X: np.ndarray
     names: tuple[str, ...]  # of X's columns
     factors: tuple[str, ...]  # the formula term of each column, "Intercept" included
-    lagged: tuple[int, ...]  # the columns that are lagged, with -1 for a column of ones
+    # The columns that are lagged. First come -1 for a column of ones, and -2 - t for a panel's
+    # dummy of period t.
+    lagged: tuple[int, ...]
     WX: np.ndarray
+    rows: Rows
     # For each column of [X, WX]: its prior, and the sets of columns that are mixed into it when a
     # covariate is shifted or rescaled.
     priors: tuple[Prior | None, ...] = ()
@@ -47,20 +59,23 @@ class Linear(Term):
     ) -> Self:
         if lagged:
             rows.check_can_lag()
-        return cls(X, names, factors, lagged, _lags(X, lagged, rows))
+        return cls(X, names, factors, lagged, _lags(X, lagged, rows), rows)
 
     @property
     def lag_names(self) -> tuple[str, ...]:
-        return tuple(INTERCEPT if j < 0 else self.names[j] for j in self.lagged)
+        periods = self.rows.periods if isinstance(self.rows, PanelRows) else ()
+        names = [*self.names, *(f"{INTERCEPT}[{period}]" for period in periods[::-1]), INTERCEPT]
+        return tuple(names[j] for j in self.lagged)
 
     @property
     def lag_factors(self) -> tuple[str, ...]:
-        return tuple(INTERCEPT if j < 0 else self.factors[j] for j in self.lagged)
+        factors = (*self.factors, _BY_PERIOD, INTERCEPT)
+        return tuple(factors[max(j, -2)] for j in self.lagged)
 
     @property
     def unlagged(self) -> np.ndarray:
         """The columns that WX is the lag of."""
-        return _chosen(self.X, self.lagged)
+        return _chosen(self.X, self.lagged, self.rows)
 
     @property
     def coefficients(self) -> list[str]:
@@ -101,7 +116,6 @@ class Linear(Term):
         values = building.within(self.projector)
         if family.has_cutpoints:  # they hold the level, and `formula.cutpoints` puts it back
             values, sums = values - values.mean(axis=0), sums - sums.mean()
-        columns = Columns(values, self.level, self.lag_level, origins, sums, self.mixtures)
         centre, unit = family.centre_and_unit(building.response)
         absorbed = 0.0
         if building.absorption is not None:  # the coefficients explain only what the effects leave
@@ -109,12 +123,21 @@ class Linear(Term):
             centre, absorbed, unit = 0.0, centre, float(left.std())
         centre *= not family.has_cutpoints
         chosen = sort_priors(self.priors if priors is None else priors)
+        columns = Columns(values, self.level, self.lag_level, origins, sums, self.mixtures)
+        if building.absorption is not None and min(self.lagged, default=0) < 0:
+            columns = columns._replace(effect_lags=self._effect_lags(building))
         basis = standardise(columns, chosen, centre, unit, family.widths, has_lag, absorbed)
         if self.is_lag_unasked and not family.is_linear and chosen.default[j := len(self.names)]:
             # It may be the dummy of one island, whose category or zero count sets it no limit.
             width = family.widths.field if family.bounded else family.widths.slope
             basis.sd[j] *= width / family.widths.slope * sums.std() / np.ptp(sums)
         return basis
+
+    def _effect_lags(self, building: Building) -> EffectLags:
+        lagged = np.append(np.zeros(len(self.names)), self.lagged) < 0
+        is_lag = np.arange(len(lagged)) >= len(self.names)
+        response = building.within(building.rows.lag(building.response.filled[:, None]))
+        return EffectLags(lagged, is_lag & ~lagged, response[:, 0])
 
     def add(self, mean: Tensor, building: Building) -> Tensor:
         if not self.variables:
@@ -132,10 +155,16 @@ class Linear(Term):
         return columns
 
 
-def _chosen(X: np.ndarray, lagged: tuple[int, ...]) -> np.ndarray:
-    own = [j for j in lagged if j >= 0]
-    return np.hstack([np.ones((len(X), len(lagged) - len(own))), X[:, own]])
+def is_intercept(name: str) -> bool:
+    """Whether this is the intercept, or that of one period."""
+    return name.partition("[")[0] == INTERCEPT
+
+
+def _chosen(X: np.ndarray, lagged: tuple[int, ...], rows: Rows) -> np.ndarray:
+    period = rows.period if isinstance(rows, PanelRows) else np.zeros(len(X))
+    levels = [(period == -2 - j) | (j == -1) for j in lagged if j < 0]
+    return np.column_stack([*levels, X[:, [j for j in lagged if j >= 0]]])
 
 
 def _lags(X: np.ndarray, lagged: tuple[int, ...], rows: Rows) -> np.ndarray:
-    return rows.lag(_chosen(X, lagged)) if lagged else np.empty((len(X), 0))
+    return rows.lag(_chosen(X, lagged, rows)) if lagged else np.empty((len(X), 0))

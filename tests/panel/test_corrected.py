@@ -140,7 +140,7 @@ def test_the_intercept_is_lagged_where_the_origin_would_matter(matrix, right, fa
     W = weights(matrix, 30)
     data = DATA.assign(alone=DATA["id"].isin(weights("island", 30).islands))
     data = data if family == "gaussian" else data.assign(y=data["treated"])
-    assert design_of(build(right, data, W, family=family)).linear.lag_names == (
+    assert design_of(build(right, data, W, family=family)).linear.lag_names[:1] == (
         ("Intercept",) * is_lagged
     )
 

@@ -33,7 +33,12 @@ DYNAMIC = {"dynamic": True}
         ("x + fe(id)", DATA[DATA["year"] == 2004], {}, "too few periods"),
         ("x + area + fe(id)", DATA, {}, r"absorbs 'beta\[area\]'.*iid"),
         ("x + I(area + trend) + fe(id) + fe(year)", DATA, {}, "absorbs"),
-        ("x + trend + fe(id)", DATA, {"kind": "sdm"}, r"gamma\[trend\].*durbin="),
+        (
+            "x + trend + fe(id)",
+            DATA,
+            {"kind": "sdm", "durbin": "trend"},
+            r"gamma\[trend\].*durbin=",
+        ),
         ("x + between(x) + fe(id)", DATA, {}, "absorbs"),
         ("x + fe(id) + iid(area)", DATA, {}, r"absorbs iid\(area\)"),
         (

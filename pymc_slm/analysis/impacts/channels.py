@@ -187,7 +187,9 @@ def channels_of(joint: Joint, causes: Causes) -> Channels:
 def plain_channels(regression: Regression) -> Channels:
     """For coefficients that come with no formula."""
     names = [*regression.names, *regression.lag_names]
-    terms = [name for name in dict.fromkeys(names) if name.lower() not in INTERCEPTS]
+    terms = [
+        name for name in dict.fromkeys(names) if name.lower().partition("[")[0] not in INTERCEPTS
+    ]
     lagged = np.array([False, True] if regression.lag_names else [False])
     is_lag = np.arange(len(names)) >= len(regression.names)
     own = np.array(terms, dtype=str)[:, None] == np.array(names, dtype=str)
