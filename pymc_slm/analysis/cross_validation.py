@@ -92,7 +92,7 @@ def cross_validate(
         if design.response.censoring is not None or any(r.limits for r in latent.responses):
             raise ValueError(
                 "cross_validate does not take a response that is known only within limits, as "
-                "with censoring= or family='threshold_probit'. Use fit(criteria=True)."
+                "with censoring=, event= or a threshold family. Use fit(criteria=True)."
             )
         if any(sites.is_innovation for sites in latent.sites):
             raise ValueError(

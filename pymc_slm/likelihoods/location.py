@@ -22,6 +22,9 @@ class Normal(Likelihood):
     def cdf(self, eta: np.ndarray) -> np.ndarray:
         return special.ndtr((self.y - eta) / self.sigma)
 
+    def bend(self) -> np.ndarray:
+        return self.sigma
+
     def start(self) -> tuple[np.ndarray, np.ndarray]:
         return self.y, self.sigma**-2
 

@@ -19,6 +19,8 @@ _SIDES, _CLOSEST = np.array([-1.0, 0.0, 1.0])[:, None, None], 1e-3
 # The grid over z reaches this many sds, with enough points to resolve a bend of one unit.
 _REACH, _POINTS_PER_UNIT, _POINTS = 12.0, 16, (25, 161)
 _MOST_TRIES = 12
+# A lower term would leave only rounding of the others, when it is taken out again for its CPO.
+_LOWEST = -1e8
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ class Together(Likelihood):
             count = np.clip(_POINTS_PER_UNIT * np.nanmax(spread / self._bend), *_POINTS)
             nodes, log_widths = stretched(int(count * (reach / _REACH) ** 0.5), reach)
             z = near + spread * nodes[:, None]
-            terms = np.fmax(self.rows.log_density(self.predictors(z)), -1e100)
+            terms = np.fmax(self.rows.log_density(self.predictors(z)), _LOWEST)
             log_mass = self.summed((terms * self.side_weights).sum(axis=0)) + log_widths[:, None]
             log_mass += (
                 np.log(spread) - ((z - mean) ** 2 / variance + np.log(variance) + LOG_2PI) / 2

@@ -117,3 +117,35 @@ def test_a_row_for_each_child_gives_the_fit_of_a_row_for_each_village():
         model = slm.build_model("y ~ matern(east, north)", data, **shared, **more)
         tables.append(slm.fitted(slm.fit(model, **QUIET), model)[["mean", "sd"]].to_numpy())
     np.testing.assert_allclose(tables[1][::15], tables[0] / 15, rtol=0.03)
+
+
+def test_a_negligible_effect_for_each_row_changes_nothing():
+    data = simulate("poisson", 6, -3, 2.5, 0.5).assign(row=range(6 * GROUPS))
+    plain, more = (
+        slm.fit(slm.build_model(formula, data, family="poisson", priors=p), criteria=True, **QUIET)
+        for formula, p in (
+            ("y ~ x + iid(g)", {"sigma_iid_g": 2.5}),
+            ("y ~ x + iid(g) + iid(row)", {"sigma_iid_g": 2.5, "sigma_iid_row": 0.005}),
+        )
+    )
+    for key in ("log_marginal_likelihood", "waic", "log_cpo"):
+        assert more.attrs[key] == pytest.approx(plain.attrs[key], abs=0.05), key
+
+
+def test_pairs_with_outliers_and_groups_with_extra_zeros_match_quadrature():
+    """Neither likelihood is log-concave, and without one row a group can lie anywhere."""
+    rng, g, u = np.random.default_rng(0), np.arange(40) // 2, np.linspace(-14, 14, 1401)[:, None]
+    amounts = rng.normal(0, 2, 20)[g] + rng.standard_t(3, 40) + 7 * (np.arange(40) % 13 == 0)
+    counts = rng.poisson(np.exp(rng.normal(0, 2, 20)[g])) * (rng.random(40) < 0.6)
+    inflated = 0.6 * stats.poisson.pmf(counts, np.exp(u)) + 0.4 * (counts == 0)
+    for observe, density in (
+        (lambda m: pm.StudentT("y", 3, mu=m, observed=amounts), stats.t.pdf(amounts - u, 3)),
+        (lambda m: pm.ZeroInflatedPoisson("y", 0.6, pm.math.exp(m), observed=counts), inflated),
+    ):
+        with pm.Model():
+            observe(pm.Normal("u", 0, 2, shape=20)[g])
+            result = slm.fit(criteria=True, **QUIET)
+        others = stats.norm.pdf(u, 0, 2) * density[:, np.arange(40) ^ 1]
+        expected = np.log((others * density).sum(axis=0) / others.sum(axis=0))
+        np.testing.assert_allclose(result["criteria"]["y_log_cpo"], expected, atol=0.03)
+        assert result.attrs["doubts"] == "[]"
