@@ -15,6 +15,7 @@ from pymc_slm.classical.quadratic import Form, Matrix
 from pymc_slm.common import warn
 from pymc_slm.common.memory import require_memory
 from pymc_slm.formula import Design, design_of
+from pymc_slm.formula.corrections import with_lags_of_periods
 from pymc_slm.formula.origins import with_lagged_intercepts
 from pymc_slm.panel import Absorption
 from pymc_slm.terms import INTERCEPT, FixedEffects, Linear, PanelRows
@@ -73,6 +74,9 @@ def lm_tests(model: pm.Model | MaximumLikelihood, *, corrected: bool | None = No
     if corrected is not False and design.arguments.lag_intercept in (None, True):
         unasked = design.arguments.but(lag_intercept=None)
         design = with_lagged_intercepts(replace(design, arguments=unasked))
+    if corrected is not False and design.lag is None and not design.arguments.allow_bias:
+        is_free = np.array([name not in design.fixed for name in design.linear.coefficients], bool)
+        design = with_lags_of_periods(design, design.rows.W, is_free)
     fit = _LeastSquares(design)
     rows = fit.tests(corrected is not False)
     if lacking := [name for name, row in rows.items() if np.isnan(row[0])]:

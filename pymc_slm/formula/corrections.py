@@ -15,6 +15,7 @@ from pymc_slm.panel.nickell import NAMES
 from pymc_slm.terms import Effect, PanelRows
 from pymc_slm.terms.basis import sort_priors
 from pymc_slm.terms.rows import indicator
+from pymc_slm.weights import Weights
 from pymc_slm.weights.ids import show
 
 # Fewer dummies than this cannot bias rho much. The bias is in sds, at half of rho's bound.
@@ -94,10 +95,11 @@ def with_dummies(design: Design) -> Design:
     """Find the fixed effects among the regressors: of areas, of periods, and others if many."""
     if design.arguments.allow_bias or not design.rows.are_areas or design.kind == "none":
         return design
-    return _with_lags_of_periods(_with_factors(design))
+    is_free = _are_free(design, design.linear.projector.std(axis=0))
+    return with_lags_of_periods(_with_factors(design), design.lag, is_free)
 
 
-def _with_lags_of_periods(design: Design) -> Design:
+def with_lags_of_periods(design: Design, W: Weights | None, is_free: np.ndarray) -> Design:
     """Unless they only pick out islands, the lags of the periods' effects bias rho as those do."""
     rows, linear, absorption = design.rows, design.linear, design.absorption
     if not (isinstance(rows, PanelRows) and linear.lagged and design.family.is_linear):
@@ -107,8 +109,8 @@ def _with_lags_of_periods(design: Design) -> Design:
     X = linear.unlagged
     first = np.unique(rows.period, return_index=True)[1][rows.period]
     own = (X[first] == X).all(axis=0) & np.isin(X, (0, 1)).all(axis=0)
-    lags = linear.WX[:, own & _are_free(design, linear.projector.std(axis=0))[len(linear.names) :]]
-    if not (1 < lags.shape[1] <= len(rows.periods) and _biases_rho(design, lags)):
+    lags = linear.WX[:, own & is_free[len(linear.names) :]]
+    if not (1 < lags.shape[1] <= len(rows.periods) and _biases_rho(design, W, lags)):
         return design
     return replace(design, dummies=(*design.dummies, sparse.csr_array(lags / abs(lags).max())))
 
@@ -125,7 +127,7 @@ def _with_factors(design: Design) -> Design:
         found += [each for each in (rows.by_area, rows.by_period) if _spans(design, dummies, each)]
     many = ["the areas"] if found and found[0] is rows.by_area and design.lag is not None else []
     for name, columns in _factors(dummies, np.array(linear.factors)[is_dummy]):
-        if _biases_rho(replace(design, dummies=tuple(found)), columns):
+        if _biases_rho(replace(design, dummies=tuple(found)), design.lag, columns):
             levels = np.unique(columns @ np.arange(1.0, columns.shape[1] + 1), return_inverse=True)
             found.append(indicator(levels[1], len(levels[0])))
             many.append(name)
@@ -161,9 +163,9 @@ def _factors(dummies: np.ndarray, terms: np.ndarray) -> Iterator[tuple[str, np.n
             yield show(list(dict.fromkeys(terms[kept].tolist())), 3), dummies[:, kept]
 
 
-def _biases_rho(design: Design, columns: np.ndarray) -> bool:
+def _biases_rho(design: Design, W: Weights | None, columns: np.ndarray) -> bool:
     """Dummies take tr(P W A^-1) from the score of rho."""
-    if (W := design.lag) is None or not W.curve.radius:
+    if W is None or not W.curve.radius:
         return False
     absorption = design.absorption
     left = columns - columns.mean(axis=0) if absorption is None else absorption.within(columns)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import pymc_slm as slm
 from pymc_slm.formula import design_of
-from tests.panel.panels import QUIET, build, simulate, stacked, weights
+from tests.panel.panels import QUIET, build, log_evidence, simulate, stacked, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore:The posterior has no", "ignore:There are only")
 ISLAND = weights("island", 30)
@@ -94,3 +94,22 @@ def test_lm_tests_are_those_of_the_lag_model(kind, right):
     ]
     assert_allclose(*plain)
     assert not np.allclose(plain[0]["statistic"], expected["statistic"])
+
+
+def test_many_lags_of_periods_are_corrected_as_dummies_are():
+    place = np.arange(14) ** 1.5
+    links = (abs(place[:, None] - place) < 9) - np.eye(14)
+    W = slm.Weights(links, ids=weights().ids, style="binary")
+    data = simulate(W, 12)
+    model, dense = build("x + fe(year)", data, W), stacked(data, W)
+    periods = pd.get_dummies(data["year"]).to_numpy(float)
+    D, found = (
+        np.hstack([periods, dense @ periods]),
+        slm.maximum_likelihood(model).table["estimate"],
+    )
+    heights = [
+        log_evidence(data["y"].to_numpy(), data[["x"]].to_numpy(), D, dense, found["sigma"], rho)[0]
+        for rho in found["rho"] + np.array([-2e-4, 0, 2e-4])
+    ]
+    assert np.argmax(heights) == 1
+    assert_allclose(slm.lm_tests(build("x + fe(year)", data, W, "iid")), slm.lm_tests(model))
