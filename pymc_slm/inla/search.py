@@ -197,7 +197,8 @@ class _Climb:
         # A start on a line of symmetry climbs to the saddle between two modes: push it off.
         step += self.escape[rows]
         longest = np.abs(step * ~target.space.real).max(axis=1)
-        share = self.length[rows] * np.minimum(1, limit.LONGEST_STEP / longest)
+        length = self.length[rows]
+        share = np.minimum(length, np.minimum(length, 1) * limit.LONGEST_STEP / longest)
         step *= share[:, None]
         slack = limit.SLACK_SHARE * float((gain * share).min())
         index = target.evaluate(self.t[rows] + step, gradient=True, slack=slack)
@@ -220,7 +221,12 @@ class _Climb:
         lost = rows[~_is_definite(self.precision[rows])]
         self.precision[lost] = _guessed_precision(self.gradient[lost])
 
-        self.length[rows] = np.where(rose, 1, self.length[rows] * limit.RETREAT)
+        # On the way to a bound the slope dies off exponentially, and a parabola stops far short.
+        remaining = (step * gradient).sum(axis=1) / (step * self.gradient[rows]).sum(axis=1)
+        onward = np.where(
+            (remaining > limit.UNDERSHOOT) & (share >= 1) & (gain > 1), limit.STRIDE, 1
+        )
+        self.length[rows] = np.where(rose, onward, np.minimum(self.length[rows], 1) * limit.RETREAT)
         moved = rows[rose]
         self.drift[moved] += np.where(self.escape[moved].any(axis=1), np.inf, assumed[rose, 0] / 2)
         self.t[moved] += step[rose]

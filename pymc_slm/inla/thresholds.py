@@ -55,6 +55,8 @@ MOST_CLIMBING_STEPS = 150
 LONGEST_STEP = 1.5
 # A step that falls is cut by this factor. Cut to the shortest share, it shows only noise.
 RETREAT, SHORTEST_STEP = 0.3, 5e-3
+# A step that leaves this share of its slope is followed by one of this many times the usual length.
+UNDERSHOOT, STRIDE = 0.35, 2.0
 # One step lowers the assumed curvature at most to this share (Powell, 1978).
 LEAST_BEND = 0.2
 # An iterative solver may err by this share of a step's gain, and by this much at a start.
