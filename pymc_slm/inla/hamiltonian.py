@@ -78,7 +78,7 @@ class Remainder:
         rows = np.flatnonzero(np.abs(self._precision[:, 0] * variance) > _DECIDED)
         if not rows.size or any(isinstance(part, Pooled) for part in self._terms.parts):
             return x
-        sd, gap = np.sqrt(variance), self._problem.predictor.times(x)
+        sd, gap = np.sqrt(variance), self._problem.predictor.times(x) + self._carry
         grid = 2 * np.sinh(_STEPS)[:, None] * sd
         log_density = self._terms.log_densities(self._eta.T + grid) - self._slope.T * grid
         log_density += (self._precision.T - 1 / variance) * grid * grid / 2

@@ -23,8 +23,8 @@ Marginals = dict[str, tuple[Marginal, tuple[int, ...]]]
 
 # Below this skewness, three moments give the sd of exp(eta) to about 2%.
 LEAST_SKEW = 0.12
-# An observation that leaves more than this share of the variance lends it no tails.
-_LARGEST_SHARE = 0.5
+# A likelihood whose peak has under this share of the cavity's precision lends it no tails.
+_LEAST_SHARPNESS = 0.3
 # Nodes times rows, as in the criteria.
 _BUDGET, _FEWEST_NODES = 50_000, 30
 # Where a density is tabulated, in sds from its mean: finely near it, and out to 12.
@@ -110,7 +110,7 @@ def _tabulated(
     typical = tilted_at(likelihood, cavity.mean[heaviest], cavity.sd[heaviest])
     is_shaped = np.abs(typical.third) > LEAST_SKEW * typical.variance**1.5
     if likelihood.is_known and not likelihood.log_concave:  # heavy tails need no skewness
-        is_shaped |= typical.variance < _LARGEST_SHARE * cavity.sd[heaviest] ** 2
+        is_shaped |= likelihood.start()[1] * cavity.sd[heaviest] ** 2 > _LEAST_SHARPNESS
     rows = np.flatnonzero(is_shaped)
     if not rows.size or moments.skew is None:
         return None
