@@ -24,6 +24,7 @@ _SHRINKAGE = 0.7
 # The share of a predictor's precision above which its site decides it, and the steps of the grid on
 # which its shape is then tabulated, out to 12 sds.
 _DECIDED, _STEPS = 0.5, np.linspace(-2.5, 2.5, 61)
+_PUSHES, _PUSHED_SHARE = 5, 0.6
 
 
 class Effort(NamedTuple):
@@ -87,8 +88,13 @@ class Remainder:
         levels = np.clip(ndtr(gap[rows] / sd[rows, None]), cdf[0, :, None], cdf[-1, :, None])
         moved = np.interp(levels + apart[:, None], (cdf + apart).T.ravel(), grid[:, rows].T.ravel())
         push = np.zeros_like(gap)
-        push[rows] = (moved - gap[rows]) / variance[rows, None]
-        return x + self.gaussian.factor.solve(self._problem.pull(push))
+        for _ in range(
+            _PUSHES
+        ):  # a push moves the neighbours too, and the next ones take that back
+            push[rows] = _PUSHED_SHARE * (moved - gap[rows]) / variance[rows, None]
+            x = x + self.gaussian.factor.solve(self._problem.pull(push))
+            gap = self._problem.predictor.times(x) + self._carry
+        return x
 
     def level(self, x: np.ndarray) -> np.ndarray:
         gap = self._problem.predictor.times(x)
