@@ -164,7 +164,7 @@ class _Climb:
             gain = self._newton(rows)[1]
             at_rest = (gain < tolerance) | (self.length[rows] < limit.SHORTEST_STEP)
             if (stale := rows[at_rest & (self.drift[rows] > limit.STALE_CURVATURE)]).size:
-                rows = np.union1d(np.setdiff1d(rows, stale), self._settle(stale))
+                rows = np.union1d(np.setdiff1d(rows, stale), self._settle(self._apart(stale)))
                 continue
             is_stuck = self.length[rows] < limit.SHORTEST_STEP
             done = is_stuck | (at_rest & ~self.escape[rows].any(axis=1))
@@ -176,6 +176,14 @@ class _Climb:
 
     def _mode(self, row: int) -> Mode:
         return Mode(self.t[row], self.level[row], self.precision[row])
+
+    def _apart(self, rows: np.ndarray) -> np.ndarray:
+        """One of each group of climbs that have met."""
+        kept: list[int] = []
+        for row in rows:
+            if not kept or self._mode(row).distance2(self.t[kept]).min() > limit.SAME_MODE:
+                kept.append(row)
+        return np.array(kept)
 
     def _settle(self, rows: np.ndarray) -> np.ndarray:
         """Solve again without slack, and measure the curvature. Returns the climbs that survive."""
