@@ -14,7 +14,7 @@ from pymc_slm.inla.draws import batches, chains, gaussian_noise
 from pymc_slm.inla.hamiltonian import Effort, Remainder
 from pymc_slm.inla.pairs import missed
 from pymc_slm.inla.queries import SolvedQuery
-from pymc_slm.inla.sites import Approximation
+from pymc_slm.inla.sites import Approximation, Terms
 from pymc_slm.inla.solver import Description, Moments, State
 from pymc_slm.inla.sparse_solver import MOST_SKEW, SparseSolver
 from pymc_slm.inla.target import Space
@@ -38,6 +38,8 @@ _SLIGHT = np.array([[0.01], [0.1]])
 _FAR_FROM_GAUSSIAN = 0.03
 # Draws that move further than this may still be on their way, as under an improper posterior.
 _BEYOND_MENDING = 0.75
+# Under a likelihood with a floor, draws that bend by more than this get so many turns.
+_NEAR_SHOULDER, _TURNS_TO_SHOULDER = 0.25, 12
 # A gap in skewness moves the ends of a 95% interval by this many sds.
 _AT_INTERVAL = np.array([1.0, 1.0, 0.47])[:, None]
 # The noise of the three gaps against that of the first, where a draw is bent by a parabola.
@@ -113,6 +115,13 @@ class Audit:
         self._queries = [*solver.queries, SolvedQuery(solver.joint)]
         self._rng, self._solved = np.random.default_rng(0), dict[int, Approximation]()
         self.effort, self._movement = self._tuned()
+        # Few draws reach a shoulder, and slowly, so no short pilot would see one.
+        parts = Terms(next(iter(self._solved.values())).gaussian.problem).parts
+        self.suspects_shoulder = self._movement > _NEAR_SHOULDER and any(
+            part.has_floor for part in parts
+        )
+        if self.suspects_shoulder:
+            self.effort = Effort(max(self.effort.turns, _TURNS_TO_SHOULDER), self.effort.steps)
 
     def _at(self, node: int) -> Approximation:
         if node not in self._solved:

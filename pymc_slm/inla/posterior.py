@@ -1,6 +1,8 @@
 """From a latent Gaussian model to its marginals, joint draws and marginal likelihood."""
 
+from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from pymc_slm.inla.marginals import divergence, function_marginal
 from pymc_slm.inla.records import Options, Posterior
 from pymc_slm.inla.rule import Rule
 from pymc_slm.inla.search import Mode
+from pymc_slm.inla.shoulders import following
 from pymc_slm.inla.solver import Description, Moments, Request, Solver, State
 from pymc_slm.inla.sparse_solver import SparseSolver
 from pymc_slm.inla.thinning import Nodes, thinned
@@ -29,6 +32,8 @@ MOST_STORED = 25_000_000
 SHORT = 100
 # A short variable with so many rows for each of its values is a coefficient, and not a field.
 _ROWS_FOR_EACH = 4
+# These give the ends of a 95% interval to 0.02 sd.
+_JUDGING_DRAWS = 16_000
 
 
 def approximate(model: LatentModel, options: Options, rng: np.random.Generator) -> Posterior:
@@ -42,7 +47,25 @@ def approximate(model: LatentModel, options: Options, rng: np.random.Generator) 
         rule = integrate(found, options.leave_one_out)
         rule.doubts += model.doubts
         states = [rule.target.states[index] for index in rule.index]
-        return run.described(rule, found.modes, rng, run.audit(rule.theta, states, rule.weights))
+        audit = run.audit(rule.theta, states, rule.weights)
+        posterior = run.described(rule, found.modes, rng, audit)
+        if audit is not None and audit.suspects_shoulder and run.strategy == "ep":
+            _follow_draws(posterior, run, audit)
+        return posterior
+
+
+def _follow_draws(posterior: Posterior, run: "Run", audit: Audit) -> None:
+    """Judge the latent marginals by many draws, whose seed is fixed."""
+    largest = max(value.size for value in run.wanted.values())
+    if (count := min(MOST_STORED // largest, _JUDGING_DRAWS)) < Options.draws:
+        return
+    judge = Run(run.model, replace(run.options, draws=count, audited=False))
+    cast(SparseSolver, judge.solver).effort = audit.effort
+    draws = judge.described(posterior.rule, posterior.modes, np.random.default_rng(0)).draws
+    for name, value in run.wanted.items():
+        if value.blocks and name in draws:
+            table, shape = posterior.marginals[name]
+            posterior.marginals[name] = following(table, draws[name].reshape(count, -1)), shape
 
 
 class Run:

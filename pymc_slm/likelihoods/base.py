@@ -50,6 +50,8 @@ class Likelihood:
     # Whether the log density has derivatives, which Newton's method and Laplace need.
     smooth: ClassVar[bool] = True
     log_concave: ClassVar[bool] = True
+    # Whether it levels off at a floor, which can give a posterior a far shoulder.
+    has_floor: ClassVar[bool] = False
     # Whether one unit of eta is the scale on which the log density bends.
     unit_scale: ClassVar[bool] = True
     # Whether this package wrote it, and so has checked INLA's accuracy for its shape.

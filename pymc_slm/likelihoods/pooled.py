@@ -130,6 +130,10 @@ class Pooled(Likelihood):
     def log_concave(self) -> bool:  # type: ignore[override]
         return self.rows.log_concave
 
+    @property
+    def has_floor(self) -> bool:  # type: ignore[override]
+        return self.rows.has_floor
+
     @cached_property
     def _groups(self) -> Together:
         none = np.zeros(len(self.group))

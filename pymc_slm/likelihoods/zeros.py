@@ -39,7 +39,7 @@ class _TwoPart(Likelihood):
 class ZeroInflated(_TwoPart):
     """Otherwise y is one of the counts, which may be zero too."""
 
-    log_concave = False
+    log_concave, has_floor = False, True
 
     def _with_zeros(self, log_counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log probability of y, and the share of it that is the counts'."""

@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import special
 
 import pymc_slm as slm
@@ -77,12 +75,21 @@ RESPONSES = {
 }
 
 
-@settings(max_examples=12)
-@given(
-    st.sampled_from(sorted(RESPONSES)),
-    st.sampled_from(["none", "slm", "icar"]),
-    st.sampled_from([0.5, 1.5]),
-    st.integers(0, 1000),
+def generated(per_family):
+    rng = np.random.default_rng(0)
+    return [
+        (
+            family,
+            str(rng.choice(["none", "slm", "icar"])),
+            rng.choice([0.5, 1.5]),
+            rng.integers(1000),
+        )
+        for family in sorted(RESPONSES) * per_family
+    ]
+
+
+@pytest.mark.parametrize(
+    ("family", "kind", "sigma", "seed"), [*generated(2), ("zero_inflated_poisson", "slm", 1.5, 82)]
 )
 def test_draws_agree_with_the_marginals_of_generated_models(family, kind, sigma, seed):
     rng, g = np.random.default_rng(seed), np.arange(60) % 15
