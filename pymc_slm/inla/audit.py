@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_slm.inla.draws import batches, chains, gaussian_noise
+from pymc_slm.inla.draws import are_few, batches, chains, gaussian_noise
 from pymc_slm.inla.hamiltonian import Effort, Remainder
 from pymc_slm.inla.pairs import missed
 from pymc_slm.inla.queries import SolvedQuery
@@ -22,8 +22,9 @@ from pymc_slm.inla.thinning import Nodes, thinned
 from pymc_slm.lgm import Point
 
 _STEPS = (3, 4, 6, 8, 12, 16, 24, 32, 48)
-# Rejected draws are no longer balanced, and blur the measurement.
-_ACCEPTANCE = 0.98
+# Rejected draws are no longer balanced, and blur the measurement. Less will do where a large
+# model takes steps only for the pilot.
+_ACCEPTANCE = {False: 0.98, True: 0.8}
 # In sds: a bend that would move no quantile by 0.05, and what the turns may leave of a larger one.
 _NEGLIGIBLE, _LEFT_IN_DRAWS = 0.02, 0.025
 # By whether the likelihood is log-concave. Under heavy tails the start does what more could not.
@@ -146,7 +147,8 @@ class Audit:
         xs = [gaussian_noise(found.gaussian, count, rng) for found, count in nodes]
         levels = [remainder.level(x) for remainder, x in zip(remainders, xs, strict=True)]
         most = _MOST_KICKS[remainders[0].log_concave]
-        for steps in (steps for steps in _STEPS if steps <= most):
+        is_pilot = are_few(self._solver.system.layout, self._solver.drawn)
+        for steps in (steps for steps in _STEPS[is_pilot :: 1 + is_pilot] if steps <= most):
             chances, bends = [], []
             for k, (found, count) in enumerate(nodes):
                 velocity, before = gaussian_noise(found.gaussian, count, rng), levels[k]
@@ -155,7 +157,9 @@ class Audit:
                 bend = found.gaussian.problem.predictor.times(xs[k] - velocity)
                 sd = np.sqrt(found.gaussian.eta_variance)[:, None]
                 bends.append(bend[:, levels[k] != before] / sd)
-            if (acceptance := np.average(chances, weights=[n for _, n in nodes])) > _ACCEPTANCE:
+            if (acceptance := np.average(chances, weights=[n for _, n in nodes])) > _ACCEPTANCE[
+                is_pilot
+            ]:
                 break
         bend = np.hstack(bends)
         movement = float(np.sqrt((bend * bend).sum(axis=1).max() / max(bend.shape[1], 1)))
@@ -166,13 +170,15 @@ class Audit:
         turns = np.ceil(np.log(_LEFT_IN_DRAWS / max(movement, kept)) / np.log(kept))
         return Effort(int(np.clip(turns, 1, most // steps)), steps), movement
 
-    def check(self, description: Description, coefficients: np.ndarray, mend: bool) -> float:
-        """The error of the marginals, after mending them if that is allowed and needed.
+    def check(
+        self, description: Description, coefficients: np.ndarray, mend: bool
+    ) -> tuple[float, float]:
+        """The marginals' error, after mending them if that is allowed and needed; and its noise.
 
         `coefficients` marks the short elements that many observations inform.
         """
         if not self.effort.turns:
-            return self._movement
+            return self._movement, 0.0
         gaps = self._measured(_PILOT)
         known = np.zeros_like(gaps.values)
         if mend:
@@ -183,7 +189,7 @@ class Audit:
                 known += gaps.less(known).clear
             _close(known, description)
         largest = float(np.abs(known[:2]).max(initial=0))
-        return largest if largest > _BEYOND_MENDING else max(gaps.less(known).largest, gaps.noise)
+        return largest if largest > _BEYOND_MENDING else gaps.less(known).largest, gaps.noise
 
     def _missed(self) -> np.ndarray:
         """From one node if it is slight there, and else from enough to cover theta."""

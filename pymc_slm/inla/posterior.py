@@ -148,16 +148,16 @@ class Run:
         out = Posterior(rule, modes, strategy, description, rule.space.natural(t[order]))
         cavities = shapes.cavities_of(model, description)
         if audit is not None:
-            out.error = audit.check(
-                description, self._are_coefficients(), mend=self.strategy == "ep"
-            )
+            is_ours = self.strategy == "ep"
+            error, noise = audit.check(description, self._are_coefficients(), mend=is_ours)
+            out.error = max(error, noise)
+            if is_ours and error > LARGE_ERROR:
+                rule.doubts.append(
+                    f"The latent values' marginals may be off by {error:.2g} sd: their posterior "
+                    "is far from Gaussian, as under separation with flat priors"
+                )
         elif self.solver.exact:
             out.error = 0.0
-        if self.strategy == "ep" and out.error > LARGE_ERROR:
-            rule.doubts.append(
-                f"The latent values' marginals may be off by {out.error:.2g} sd: their posterior "
-                "is far from Gaussian, as under separation with flat priors"
-            )
         moments = self._marginals(out)
         for sites, number in self.predictors:
             rule.doubts += concavity.doubts_of(sites, description.fields[number], rule)
