@@ -9,8 +9,9 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
-from pymc_slm.inla.draws import are_few, batches, chains, gaussian_noise
+from pymc_slm.inla.draws import batches, chains, gaussian_noise
 from pymc_slm.inla.hamiltonian import Effort, Remainder
 from pymc_slm.inla.pairs import missed
 from pymc_slm.inla.queries import SolvedQuery
@@ -22,17 +23,16 @@ from pymc_slm.inla.thinning import Nodes, thinned
 from pymc_slm.lgm import Point
 
 _STEPS = (3, 4, 6, 8, 12, 16, 24, 32, 48)
-# Rejected draws are no longer balanced, and blur the measurement. Less will do where a large
-# model takes steps only for the pilot.
-_ACCEPTANCE = {False: 0.98, True: 0.8}
+# Rejected draws are no longer balanced, and blur the measurement.
+_ACCEPTANCE = 0.98
 # In sds: a bend that would move no quantile by 0.05, and what the turns may leave of a larger one.
 _NEGLIGIBLE, _LEFT_IN_DRAWS = 0.02, 0.025
 # By whether the likelihood is log-concave. Under heavy tails the start does what more could not.
 _MOST_KICKS = {True: 96, False: 24}
 # Errors above the first are mended. If one above the second remains, the fit warns.
 TOLERATED, LARGE_ERROR = 0.04, 0.1
-# A gap is closed only if it also exceeds so many standard errors.
-_CLEAR = 3.5
+# How many gaps of a fit may be noise: of those that count as errors, and of those that are closed.
+_FALSE_IN_CHECK, _FALSE_IN_MENDING = 0.01, 0.25
 # Corrections of sds and of skewnesses up to these need not be averaged over theta.
 _SLIGHT = np.array([[0.01], [0.1]])
 # A coefficient whose sd needs a larger correction, as under separation, is measured at length.
@@ -70,11 +70,16 @@ class Gaps(NamedTuple):
 
     values: np.ndarray
     errors: np.ndarray
+    draws: int
+
+    def _chance(self, false_alarms: float) -> np.ndarray:
+        """The gaps that noise alone would exceed so many times among all the elements."""
+        return self.errors * -stdtrit(self.draws - 1, false_alarms / max(self.values.size, 1000))
 
     @property
     def largest(self) -> float:
         """The worst error that stands out from the noise of so many."""
-        noise = self.errors * (np.sqrt(2 * np.log(self.values.size)) + 0.5)
+        noise = self._chance(_FALSE_IN_CHECK)
         return float(np.sqrt(np.max((self.values**2 - noise**2) * _AT_INTERVAL**2, initial=0)))
 
     @property
@@ -83,12 +88,12 @@ class Gaps(NamedTuple):
         return float(np.sqrt(np.mean(self.errors[:2] ** 2)))
 
     def less(self, known: np.ndarray) -> "Gaps":
-        return Gaps(self.values - known, self.errors)
+        return self._replace(values=self.values - known)
 
     @property
     def clear(self) -> np.ndarray:
         """The gaps of the elements at which one stands out, and zeros for the others."""
-        noise = np.hypot(_CLEAR * self.errors, TOLERATED / _AT_INTERVAL)
+        noise = np.hypot(self._chance(_FALSE_IN_MENDING), TOLERATED / _AT_INTERVAL)
         # The share rises smoothly, so that like models get like answers.
         return self.values * (1 - np.maximum(np.abs(self.values / noise).max(axis=0), 1) ** -6)
 
@@ -147,8 +152,7 @@ class Audit:
         xs = [gaussian_noise(found.gaussian, count, rng) for found, count in nodes]
         levels = [remainder.level(x) for remainder, x in zip(remainders, xs, strict=True)]
         most = _MOST_KICKS[remainders[0].log_concave]
-        is_pilot = are_few(self._solver.system.layout, self._solver.drawn)
-        for steps in (steps for steps in _STEPS[is_pilot :: 1 + is_pilot] if steps <= most):
+        for steps in (steps for steps in _STEPS if steps <= most):
             chances, bends = [], []
             for k, (found, count) in enumerate(nodes):
                 velocity, before = gaussian_noise(found.gaussian, count, rng), levels[k]
@@ -157,9 +161,7 @@ class Audit:
                 bend = found.gaussian.problem.predictor.times(xs[k] - velocity)
                 sd = np.sqrt(found.gaussian.eta_variance)[:, None]
                 bends.append(bend[:, levels[k] != before] / sd)
-            if (acceptance := np.average(chances, weights=[n for _, n in nodes])) > _ACCEPTANCE[
-                is_pilot
-            ]:
+            if (acceptance := np.average(chances, weights=[n for _, n in nodes])) > _ACCEPTANCE:
                 break
         bend = np.hstack(bends)
         movement = float(np.sqrt((bend * bend).sum(axis=1).max() / max(bend.shape[1], 1)))
@@ -226,12 +228,16 @@ class Audit:
                 total, assumed = total + x.shape[1], assumed + x.shape[1] * skew
         means = sums / total
         variances = np.maximum(squares / total - means**2, 0)
-        # A sample that happens to miss the tails would understate its own noise.
-        errors = np.sqrt(np.maximum(variances, _NOISE_OF_POWERS**2 * variances[0]) / total)
+        # A sample that happens to miss the tails would understate its own noise. A skewness of k
+        # takes a bend with a variance of k**2 / 18.
+        least = np.maximum(variances[0], (assumed / total) ** 2 / 18).clip(np.median(variances[0]))
+        errors = np.sqrt(np.maximum(variances, _NOISE_OF_POWERS**2 * least) / total)
         shift, second, assumed = means[0], 1 + 2 * means[1], assumed / total
         sd = np.sqrt(np.maximum(second - shift**2, 1e-6))
         third = means[2] + assumed + 3 * shift * (1 - second) + 2 * shift**3
-        return Gaps(np.array([shift, sd - 1, third / sd**3 - assumed]), errors / [sd**0, sd, sd**3])
+        return Gaps(
+            np.array([shift, sd - 1, third / sd**3 - assumed]), errors / [sd**0, sd, sd**3], total
+        )
 
     def _pairs(self, found: Approximation, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Corrected draws and their velocities. A chain gives as many as it took turns to start."""
