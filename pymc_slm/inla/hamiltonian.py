@@ -70,7 +70,7 @@ class Remainder:
         return self._terms.log_concave
 
     def start(self, x: np.ndarray, turns: int) -> np.ndarray:
-        """From Gaussian draws, a start that so many turns will soon forget. Any start is exact."""
+        """From Gaussian draws, a start near the posterior: a few turns do not wholly forget it."""
         if self.log_concave:
             return x * _SHRINKAGE if turns > 1 else x
         # A draw takes dozens of turns to climb from a narrow peak into its heavy tail. So each
@@ -88,9 +88,8 @@ class Remainder:
         levels = np.clip(ndtr(gap[rows] / sd[rows, None]), cdf[0, :, None], cdf[-1, :, None])
         moved = np.interp(levels + apart[:, None], (cdf + apart).T.ravel(), grid[:, rows].T.ravel())
         push = np.zeros_like(gap)
-        for _ in range(
-            _PUSHES
-        ):  # a push moves the neighbours too, and the next ones take that back
+        # A push moves the neighbours too, and the next ones take that back.
+        for _ in range(_PUSHES):
             push[rows] = _PUSHED_SHARE * (moved - gap[rows]) / variance[rows, None]
             x = x + self.gaussian.factor.solve(self._problem.pull(push))
             gap = self._problem.predictor.times(x) + self._carry
