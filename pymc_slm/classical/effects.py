@@ -1,7 +1,7 @@
 """The likelihood of a model with fixed effects, random effects or a lagged response.
 
 It is concentrated over the coefficients, the effects and sigma, which leaves at most five
-parameters for Newton's method.
+parameters to search.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_slm.classical.equation import Equation
-from pymc_slm.classical.profile import AXES, Maximum, box_of
+from pymc_slm.classical.profile import AXES, Maximum, box_of, climb
 from pymc_slm.fields import EXACT, ConstrainedGaussian
 from pymc_slm.formula import Design
 from pymc_slm.formula.corrections import corrections_of
@@ -181,22 +181,14 @@ class Concentrated:
         return (up - down) / (2 * steps), second / np.outer(steps, steps)
 
     def climb(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """The nearest maximum, and the covariance there. That is None if there is no maximum."""
         steps = np.full(len(point), 1e-4)
-        for _ in range(60):
-            slope, second = self._derivatives(point, steps)
-            if not np.isfinite(second).all():
-                break
-            curvature, directions = np.linalg.eigh(-second)
-            spread = directions / np.maximum(abs(curvature), 1e-6) @ directions.T
-            move, steps = spread @ slope, _STEP / np.sqrt(np.maximum(abs(np.diag(second)), 1e-2))
-            if move @ slope < 1e-9:
-                return point + move, spread if (curvature > 0).all() else None
-            move /= max(1, (abs(move) / (0.25 + abs(point) / 2)).max())
-            while not self(point + move) >= self(point) and move @ slope > 1e-4:
-                move /= 2
-            point = point + move
-        return point, None
+
+        def derivatives(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            slope, second = self._derivatives(at, steps)
+            steps[:] = _STEP / np.sqrt(np.fmax(abs(np.diag(second)), 1e-2))
+            return slope, second
+
+        return climb(self, derivatives, point)
 
     def estimates(self, starts: list[np.ndarray]) -> Estimates:
         """Their covariance is the inverse of the observed information."""

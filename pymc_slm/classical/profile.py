@@ -1,5 +1,7 @@
 """The likelihood profiled over coefficients and sigma, and the search for its maxima."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -122,26 +124,42 @@ def _search(profile: Profile, box: np.ndarray) -> list[Maximum]:
     return sorted(modes, key=lambda m: (-min(m.log_likelihood, top), *-m.point.round(6)))
 
 
-def _climb(profile: Profile, point: np.ndarray, box: np.ndarray) -> Maximum:
-    """Newton's method, with steps that go uphill and stay inside the box."""
-    free, value = np.flatnonzero(box[:, 0] < box[:, 1]), profile.value(point)
-    converged = len(free) == 0
-    for _ in range(100):
-        room = abs(box - point[:, None]).min(axis=1)
-        if converged or (room[free] < 1e-9 * np.ptp(box, axis=1)[free]).any():
-            break
-        gradient = profile.gradient(point)[free]
-        nudges = np.diag(1e-4 * room)[free]
-        changes = [(profile.gradient(point + h)[free] - gradient) / h.sum() for h in nudges]
-        curvature, directions = np.linalg.eigh(np.array(changes))
-        step = np.zeros(2)
-        step[free] = directions @ (directions.T @ gradient / np.maximum(abs(curvature), 1e-12))
-        # The gain expected of the step is in squared standard errors.
-        gain = step[free] @ gradient
-        converged = gain < 1e-10
-        step /= max(1, (abs(step[free]) / (0.9 * room[free])).max())
-        # Close to the top, differences in value are rounding, and the gradient is the guide.
-        while (higher := profile.value(point + step)) < value and step[free] @ gradient > 1e-3:
-            step /= 2
-        point, value = point + step, higher
-    return Maximum(point, value, abs(box - point[:, None]).min(axis=1), bool(converged))
+def _climb(profile: Profile, start: np.ndarray, box: np.ndarray) -> Maximum:
+    free = box[:, 0] < box[:, 1]
+
+    def room(point: np.ndarray) -> np.ndarray:
+        return np.minimum(point - box[:, 0], box[:, 1] - point)
+
+    def value(point: np.ndarray) -> float:
+        return profile.value(point) if (room(point)[free] > 0).all() else -np.inf
+
+    def derivatives(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        slope, second = profile.gradient(point) * free, -np.eye(2)  # a fixed axis is at its top
+        nudges = np.diag(1e-4 * room(point))[free]
+        for axis, h in zip(np.flatnonzero(free), nudges, strict=True):
+            second[axis] = (profile.gradient(point + h) * free - slope) / h.sum()
+        return slope, second
+
+    point, spread = climb(value, derivatives, start)
+    return Maximum(point, value(point), room(point), spread is not None)
+
+
+def climb(
+    value: Callable[[np.ndarray], float],
+    derivatives: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    point: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The nearest maximum, and the covariance there. That is None if there is no maximum."""
+    from scipy.optimize import minimize
+
+    at = cache(lambda *x: [-part for part in derivatives(np.array(x))])
+    if len(point) and at(*point)[0].any():
+        slopes = lambda x: at(*x)[0], lambda x: at(*x)[1]
+        options = {"initial_trust_radius": 0.1, "gtol": 1e-4, "maxiter": 100}
+        point = minimize(lambda x: -value(x), point, (), "trust-ncg", *slopes, options=options).x
+    fall, curvature = at(*point)
+    if not (np.isfinite(curvature).all() and (np.linalg.eigvalsh(curvature) > 0).all()):
+        return point, None
+    # Close to the top, differences in value are rounding, and the slope is the guide.
+    spread = np.linalg.inv(curvature)
+    return (point - spread @ fall, spread) if fall @ spread @ fall < 1e-6 else (point, None)
