@@ -2,15 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import reduce
+from operator import mul
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph import Op
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
@@ -18,19 +22,20 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import Cast, ScalarOp
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
 from pytensor.tensor.random.type import RandomType
 from scipy import special
 
-_WITHOUT_UFUNC: dict[str, Callable[..., np.ndarray]] = {
-    "Softplus": lambda x: np.logaddexp(0, x),
-    "Log1mexp": lambda x: np.where(x < -0.7, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
-    "Reciprocal": lambda x: np.true_divide(1.0, x),
-    "Second": lambda x, y: np.broadcast_arrays(x, y)[1],
-    "Identity": lambda x: x,
+_WITHOUT_UFUNC: dict[type, Callable[..., np.ndarray]] = {
+    ps.Softplus: lambda x: np.logaddexp(0, x),
+    ps.Log1mexp: lambda x: np.where(x < -0.7, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+    ps.Reciprocal: lambda x: np.true_divide(1.0, x),
+    ps.Second: lambda x, y: np.broadcast_arrays(x, y)[1],
+    ps.Identity: lambda x: x,
     # Not np.clip: PyMC passes x itself as the limit of an open side, which the other may cross.
-    "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
-    "Add": lambda *terms: sum(terms[1:], terms[0]),
-    "Mul": lambda first, *rest: first * _WITHOUT_UFUNC["Mul"](*rest) if rest else first,
+    ps.Clip: lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
+    ps.Add: lambda *terms: sum(terms[1:], terms[0]),
+    ps.Mul: lambda *factors: reduce(mul, factors[::-1]),
 }
 # The node that a batched one runs for each of its rows.
 _CORES: WeakKeyDictionary[Apply, Apply] = WeakKeyDictionary()
@@ -38,9 +43,8 @@ _CORES: WeakKeyDictionary[Apply, Apply] = WeakKeyDictionary()
 
 def elementwise(scalar_op: ScalarOp) -> Callable[..., np.ndarray]:
     """The NumPy function of a PyTensor scalar operation."""
-    name = type(scalar_op).__name__
-    if name in _WITHOUT_UFUNC:
-        return _WITHOUT_UFUNC[name]
+    if type(scalar_op) in _WITHOUT_UFUNC:
+        return _WITHOUT_UFUNC[type(scalar_op)]
     if isinstance(scalar_op, Cast):
         return lambda x: np.asarray(x).astype(scalar_op.o_type.dtype)
     spec = getattr(scalar_op, "nfunc_spec", None)
@@ -48,6 +52,11 @@ def elementwise(scalar_op: ScalarOp) -> Callable[..., np.ndarray]:
         return np.vectorize(scalar_op.impl, otypes=[float])
     module, _, function = spec[0].rpartition(".")
     return getattr(special if module == "scipy.special" else np, function)
+
+
+def core_op(node: Apply) -> Op:
+    """What a node does to each element of a batch."""
+    return node.op.core_op if isinstance(node.op, Blockwise) else node.op
 
 
 def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
@@ -79,7 +88,7 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
 def _blockwise(node: Apply, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
     """PyTensor's own loop would compile its core."""
     op, depth = node.op, node.op.batch_ndim(node)
-    if type(op.core_op).__name__ == "Dot":
+    if isinstance(op.core_op, Dot):
         return [np.matmul(*inputs)]
     if node not in _CORES:
         blanks = [pt.tensor(dtype=v.dtype, shape=v.type.shape[depth:]) for v in node.inputs]

@@ -11,6 +11,8 @@ import numpy as np
 import pymc as pm
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.distribution import _support_point
+from pymc.distributions.mixture import _HurdleRV
+from pymc.distributions.multivariate import _LKJCholeskyCovRV
 from pymc.distributions.transforms import _default_transform, logodds
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
@@ -21,6 +23,7 @@ from pytensor.tensor import TensorVariable
 register_logp = _logprob.register
 register_support_point = _support_point.register
 register_transform = _default_transform.register
+HurdleRV, LKJCholeskyCovRV = _HurdleRV, _LKJCholeskyCovRV
 
 
 def default_transform(op: Op, rv: TensorVariable) -> Transform | None:
@@ -29,16 +32,12 @@ def default_transform(op: Op, rv: TensorVariable) -> Transform | None:
 
 def _is_logit_normal(op: Op) -> bool:
     """PyMC gives it no transform, and NUTS diverges at its edges without one."""
-    return type(op).__name__ == "LogitNormal"
+    return type(op).__name__ == "LogitNormal"  # PyMC makes a new class for each one
 
 
 def is_custom(op: Op) -> bool:
     """Whether a distribution was made by `pm.CustomDist`."""
     return isinstance(op, CustomDistRV | CustomSymbolicDistRV)
-
-
-def is_hurdle(op: Op) -> bool:
-    return type(op).__name__ == "_HurdleRV"
 
 
 def print_as(op: Op | type[Op], name: str) -> None:

@@ -1,6 +1,5 @@
 """`explain`: what INLA sees in a model, or what stands in its way."""
 
-import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,31 +9,8 @@ from pymc_slm.inla import Options
 from pymc_slm.inla.posterior import Run
 from pymc_slm.inla.thresholds import fewest_nodes
 from pymc_slm.lgm import LatentModel, Point, Sites
-from pymc_slm.reader import UnreadableModel, obstacles, plain_model, read_model
+from pymc_slm.reader import UnreadableModel, obstacles, read_model
 
-# The first pattern that a reason matches gives the rewrite.
-_REWRITES = {
-    "not continuous": "Sum it out, with pm.Mixture or a zero-inflated distribution.",
-    "an expression": "Observe the distribution itself, such as pm.Censored for clipped values.",
-    "missing values": "Drop those rows, and predict them afterwards.",
-    "Potential": "Write it as an observed variable, or as the prior of what it penalises.",
-    "cannot be among|joint prior": (
-        "Give it a Gaussian prior (pm.Normal, a walk or a field), on the log or logit scale if it "
-        "is bounded. Only its scale and shape may have other priors."
-    ),
-    "fixed interval": "Draw it on (0, 1), and stretch it between its limits in a pm.Deterministic.",
-    "sigma of|covariance of|its prior depends|psi depends|single linear predictor": (
-        "Let only one parameter hold fields or group effects. The others may have a few "
-        "coefficients, which become hyperparameters."
-    ),
-    "not linear|multiplies|applies": (
-        "Make the predictor a sum of Gaussian variables, each times data or hyperparameters, and "
-        "apply any link last."
-    ),
-    "one term for each|involves other": "Write one term for each observation, given its predictor.",
-    "nothing depends": "Remove it.",
-    "great many": "Replace the sum over many latent values by one variable, or a constraint.",
-}
 # Beyond these seconds of overhead, a point takes about this many times the solver's own count.
 _OVERHEAD, _PER_COST = 0.1, 2.0
 
@@ -94,12 +70,9 @@ def explain(model: pm.Model | None = None) -> Explanation:
     """
     check_model(model, "explain")
     try:
-        latent = read_model(model := plain_model(pm.modelcontext(model)))
-    except UnreadableModel as error:
-        # Some refusals come before the variables are read, and hold their own remedy.
-        is_early = "slm.explain" not in str(error)
-        found = {"the model": str(error).rstrip(".")} if is_early else obstacles(model)
-        return Explanation(obstacles={name: (why, _rewrite(why)) for name, why in found.items()})
+        latent = read_model(model := pm.modelcontext(model))
+    except UnreadableModel:
+        return Explanation(obstacles=obstacles(model))
     tied = {tie.block for tie in latent.ties}
     likelihoods = {r.name: f"Gaussian, {r.value.size:,} values, exact" for r in latent.responses}
     return Explanation(
@@ -123,10 +96,6 @@ def check_model(model: object, function: str) -> None:
     raise TypeError(
         f"{function} needs a pm.Model, as from build_model, not {type(model).__name__}.{advice}"
     )
-
-
-def _rewrite(reason: str) -> str:
-    return next((text for pattern, text in _REWRITES.items() if re.search(pattern, reason)), "")
 
 
 def _described(sites: Sites, model: LatentModel) -> str:

@@ -8,7 +8,7 @@ from pymc.distributions.distribution import PartialObservedRV
 from pytensor.tensor import TensorVariable
 
 from pymc_slm.distributions.graphs import fixed_value
-from pymc_slm.distributions.internals import is_hurdle
+from pymc_slm.distributions.internals import HurdleRV
 from pymc_slm.distributions.ranges import RangedRV
 from pymc_slm.distributions.tweedie import TweedieRV
 from pymc_slm.reader.model import is_covariate
@@ -37,7 +37,7 @@ def measure_of(model: pm.Model, observed: dict[str, np.ndarray]) -> str:
 
 def _at_atoms(rv: TensorVariable, y: np.ndarray) -> int:
     """How many values lie where a continuous distribution has a point mass."""
-    if is_hurdle(rv.owner.op) or isinstance(rv.owner.op, TweedieRV):
+    if isinstance(rv.owner.op, HurdleRV | TweedieRV):
         return int((y == 0).sum())
     if not isinstance(rv.owner.op, CensoredRV):
         return 0

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from numbers import Real
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
@@ -89,7 +90,7 @@ def _checked(key: str, value: Value) -> Value:
     if not value.dtype.startswith("float"):
         raise TypeError(f"priors[{key!r}] is a discrete distribution. Give a continuous one.")
     # Truncated and mixture distributions are built on others, which are not their parameters.
-    nests = type(value.owner.op).__name__.startswith(("Mixture", "Marginal", "Censored"))
+    nests = isinstance(value.owner.op, pm.Mixture.rv_type | pm.Censored.rv_type)
     parents = [v for v in ancestors(value.owner.inputs) if hasattr(v, "dtype") and is_random(v)]
     if parents and (not nests or any(parent.name for parent in parents)):
         raise TypeError(

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.basic import NormalRV
@@ -218,7 +219,7 @@ def has_identity_link(result: xr.DataTree, model: pm.Model | None) -> bool:
 def _is_linear(observed: Tensor) -> bool:
     """Whether this is a field, or a field plus symmetric noise."""
     node = observed.owner
-    if type(node.op).__name__ == "PartialObservedRV":
+    if isinstance(node.op, PartialObservedRV):
         node = node.inputs[0].owner
     if isinstance(node.op, NormalRV | pm.StudentT.rv_type):
         mean = _bare(node.op.dist_params(node)[not isinstance(node.op, NormalRV)])

@@ -4,17 +4,13 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
-from pymc_slm.lgm import (
-    LatentModel,
-)
+from pymc_slm.lgm import LatentModel
 from pymc_slm.reader.ambiguities import refuse_ambiguities
 from pymc_slm.reader.closures import refuse_closures
 from pymc_slm.reader.hyperparameters import MOST_HYPERPARAMETERS
 from pymc_slm.reader.model import ModelReader, Refusal, data_variables, restricted
 from pymc_slm.reader.plain import plain_model
-from pymc_slm.reader.values import (
-    UnreadableModel,
-)
+from pymc_slm.reader.values import UnreadableModel
 
 # A longer Gaussian variable that enters non-linearly is a field, which NUTS suits better.
 MOST_PROMOTED = 15
@@ -28,27 +24,35 @@ def read_model(model: pm.Model) -> LatentModel:
     Gaussian variables are latent, and all others are hyperparameters. A small Gaussian variable
     that turns out to enter non-linearly becomes a hyperparameter too, and reading starts again.
     """
-    model = plain_model(model)
-    refuse_ambiguities(model)
-    refuse_closures(model)
     try:
-        return _read(model, frozenset())
+        return _read(_checked(model), frozenset())
     except Refusal as refusal:
         raise UnreadableModel(
-            f"INLA cannot read {refusal.name!r}: {refusal.reason}. "
+            f"INLA cannot read {refusal.name!r}: {refusal.problem}. "
             'Fit this model with method="nuts", or see slm.explain(model) for a rewrite.'
         ) from None
 
 
-def obstacles(model: pm.Model) -> dict[str, str]:
-    """The reason for each variable that cannot be read, with the others standing in for it."""
-    found: dict[str, str] = {}
+def _checked(model: pm.Model) -> pm.Model:
+    model = plain_model(model)
+    refuse_ambiguities(model)
+    refuse_closures(model)
+    return model
+
+
+def obstacles(model: pm.Model) -> dict[str, tuple[str, str]]:
+    """The reason and rewrite for each variable that cannot be read, as the others stand in."""
+    try:
+        model = _checked(model)
+    except UnreadableModel as error:  # it comes before any variable is read, and has its remedy
+        return {"the model": (str(error).rstrip("."), "")}
+    found: dict[str, tuple[str, str]] = {}
     while True:
         try:
             _read(model, frozenset(found))
         except Refusal as refusal:
             if refusal.name not in found:
-                found[refusal.name] = refusal.reason
+                found[refusal.name] = str(refusal.problem), refusal.problem.rewrite
                 continue
         except ValueError:  # a stand-in can be an invalid parameter
             if not found:
@@ -75,7 +79,9 @@ def _read(model: pm.Model, ignored: frozenset[str]) -> LatentModel:
                 continue
             complaint = complaint or refusal
             room = min(MOST_HYPERPARAMETERS - reader.out.dimension, MOST_PROMOTED)
-            small = [b for b in refusal.candidates if sum(block.size for block in b) <= room]
+            small = [
+                b for b in refusal.problem.candidates if sum(block.size for block in b) <= room
+            ]
             small = [b for b in small if all(block.name in model.named_vars for block in b)]
             is_tiny = bool(small) and sum(block.size for block in small[0]) <= MOST_PROMOTED_FIRST
             if reader.could_tie and not (is_tiny or has_tried_ties):

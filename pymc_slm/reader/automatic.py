@@ -20,6 +20,7 @@ from pymc_slm.likelihoods import Likelihood
 from pymc_slm.reader.families import single_predictor
 from pymc_slm.reader.values import (
     Pointwise,
+    Rewrite,
     Unsupported,
     Value,
     as_affine,
@@ -126,7 +127,7 @@ def automatic_sites(
         involved = ", ".join(dict.fromkeys(map(names, latent)))
         smallest = sorted(latent, key=lambda v: sum(block.size for block in blocks_of(v)))
         reason = f"it is not a function of a single linear predictor in {involved}"
-        raise Unsupported(reason, *smallest)
+        raise Unsupported(reason, *smallest, rewrite=Rewrite.ONE_PREDICTOR)
     predictor = pt.tensor(dtype="float64", shape=y.shape)
     inputs, functions = [], []
 
@@ -145,7 +146,8 @@ def automatic_sites(
     except NotImplementedError as error:
         raise Unsupported(f"PyMC has no log density for it ({error})") from error
     if getattr(rv.owner.op, "ndim_supp", 0) or graphs.logp.ndim != y.ndim:
-        raise Unsupported("its likelihood is not one term for each observation", *latent)
+        reason = "its likelihood is not one term for each observation"
+        raise Unsupported(reason, *latent, rewrite=Rewrite.POINTWISE)
 
     def family(*parameters: np.ndarray) -> Automatic:
         return Automatic(y.ravel(), graphs, parameters, np.arange(y.size))
@@ -172,4 +174,5 @@ def _check_pointwise(graphs: _Graphs, latent: list[Value]) -> None:
     parameters = [np.full(given.type.shape, 0.5) for given in graphs.inputs]
     logp = np.broadcast_to(graphs.density(eta, *parameters)[0], eta.shape)
     if not np.isclose(logp[1:], logp[0], rtol=1e-10, equal_nan=True)[~moved].all():
-        raise Unsupported("each term of its likelihood involves other observations", *latent)
+        reason = "each term of its likelihood involves other observations"
+        raise Unsupported(reason, *latent, rewrite=Rewrite.POINTWISE)

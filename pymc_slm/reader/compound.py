@@ -13,7 +13,7 @@ from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_slm import likelihoods
 from pymc_slm.distributions.graphs import fixed_value
-from pymc_slm.distributions.internals import is_hurdle
+from pymc_slm.distributions.internals import HurdleRV
 from pymc_slm.distributions.ranges import RangedRV, is_count
 from pymc_slm.lgm import Point, Sites
 from pymc_slm.likelihoods import Likelihood
@@ -22,6 +22,7 @@ from pymc_slm.reader.families import Match, match_of, sites_of
 from pymc_slm.reader.graph import GraphReader
 from pymc_slm.reader.values import (
     Pointwise,
+    Rewrite,
     Unsupported,
     as_affine,
     blocks_of,
@@ -33,15 +34,14 @@ from pymc_slm.reader.values import (
 _COUNTS = (likelihoods.Poisson, likelihoods.NegativeBinomial)
 
 
-def compound_sites(rv: Variable, y: np.ndarray, reader: GraphReader) -> Sites | None:
-    """The sites of an observed variable, or None if it is none of these."""
-    op = rv.owner.op
-    if type(op).__name__ == "CategoricalRV":
+def known_sites(rv: Variable, y: np.ndarray, reader: GraphReader) -> Sites | None:
+    """The sites of an observed variable, or None if it is no known family and link."""
+    if type(rv.owner.op) is pm.Categorical.rv_type:
         return _ordered(rv, y, reader)
-    if not isinstance(op, RangedRV):
-        return sites_of(rv.name, y, _two_part(rv, reader) or _weibull(rv, reader))
+    if not isinstance(rv.owner.op, RangedRV):
+        return sites_of(rv.name, y, _two_part(rv, reader) or match_of(rv, reader))
     dist, _, upper = rv.owner.inputs
-    match = _two_part(dist, reader) or _weibull(dist, reader) or _counts(dist, reader)
+    match = _two_part(dist, reader) or _one_of(dist, reader, likelihoods.Weibull, *_COUNTS)
     if match is None:
         return None
     ranged = partial(_ranged, match[0], np.asarray(fixed_value(upper)), is_count(dist))
@@ -54,40 +54,32 @@ def _ranged(
     return likelihoods.Ranged(given[0], upper, family(*given), discrete)
 
 
-def _weibull(dist: Variable, reader: GraphReader) -> Match | None:
-    op = dist.owner.op
-    return match_of(op, reader.parameters(dist)) if isinstance(op, pm.Weibull.rv_type) else None
-
-
-def _counts(dist: Variable, reader: GraphReader) -> Match | None:
-    op = dist.owner.op
-    if not type(op).__module__.startswith("pytensor"):
-        return None
-    match = match_of(op, reader.parameters(dist))
-    return match if match is not None and match[0] in _COUNTS else None
+def _one_of(dist: Variable, reader: GraphReader, *families: type) -> Match | None:
+    match = match_of(dist, reader)
+    return match if match is not None and match[0] in families else None
 
 
 def _two_part(dist: Variable, reader: GraphReader) -> Match | None:
     """PyMC's zero-inflated and hurdle counts. The coefficients of psi become hyperparameters."""
     op = dist.owner.op
-    if not (is_hurdle(op) or isinstance(op, pm.Mixture.rv_type)) or len(dist.owner.inputs) != 4:
+    if not isinstance(op, HurdleRV | pm.Mixture.rv_type) or len(dist.owner.inputs) != 4:
         return None
     _, weights, zero, counts = dist.owner.inputs
-    if not (type(zero.owner.op).__name__ == "DiracDeltaRV" and _is(zero.owner.inputs[-1], 0)):
+    if not (isinstance(zero.owner.op, pm.DiracDelta.rv_type) and _is(zero.owner.inputs[-1], 0)):
         return None
-    if is_hurdle(op) and (counts := _positive_part(counts)) is None:
+    if isinstance(op, HurdleRV) and (counts := _positive_part(counts)) is None:
         return None
     if (variable := _second_weight(weights, reader)) is None:
         return None
-    if (match := _counts(counts, reader)) is None or match[1] is None:
+    if (match := _one_of(counts, reader, *_COUNTS)) is None or match[1] is None:
         return None
     if blocks_of(psi := reader.value(variable)):
         reason = (
             f"psi depends on {names(psi)}, and a second linear predictor may have only a few "
             "coefficients, and no field"
         )
-        raise Unsupported(reason, psi)
-    kind = likelihoods.Hurdle if is_hurdle(op) else likelihoods.ZeroInflated
+        raise Unsupported(reason, psi, rewrite=Rewrite.ONE_PREDICTOR)
+    kind = likelihoods.Hurdle if isinstance(op, HurdleRV) else likelihoods.ZeroInflated
 
     def family(y: np.ndarray, psi: np.ndarray, *others: np.ndarray) -> Likelihood:
         return kind(y, psi, match[0](y, *others))

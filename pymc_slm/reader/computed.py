@@ -9,10 +9,11 @@ from functools import lru_cache
 import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph.basic import Apply
-from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.linalg.solvers.core import SolveBase
+from pytensor.tensor.math import Dot
 
-from pymc_slm.distributions.graphs import perform
+from pymc_slm.distributions.graphs import core_op, perform
 from pymc_slm.lgm import Affine, Block, LatentModel, Point, Scalar, Tie
 from pymc_slm.reader.values import (
     Computed,
@@ -31,7 +32,6 @@ MOST_SCALARS = 36
 # Tied values and their sources are solved for densely, at a cost that grows as the cube.
 MOST_TIED = 3000
 _NUMBERS_AT_ONCE, _NUMBERS_KEPT = 2_000_000, 20_000_000
-_SOLVES = ("Solve", "SolveTriangular", "CholeskySolve")
 
 
 def elements(
@@ -144,24 +144,24 @@ def linear_in(node: Apply, inputs: Sequence[Value]) -> int | None:
     latent = [i for i, value in enumerate(inputs) if blocks_of(value)]
     if len(inputs) != 2 or len(latent) != 1 or isinstance(inputs[latent[0]], Pointwise):
         return None
-    op, (which,) = node.op.core_op if isinstance(node.op, Blockwise) else node.op, latent
-    name = type(op.scalar_op if isinstance(op, Elemwise) else op).__name__
+    op, (which,) = core_op(node), latent
+    kind = type(op.scalar_op if isinstance(op, Elemwise) else op)
     is_flat = all(len(value.shape) <= 2 for value in inputs)
-    is_linear = name == "Mul" or (name, which) == ("TrueDiv", 0) or (name == "Dot" and is_flat)
-    is_solve = name in _SOLVES and which == 1 and is_flat and len(inputs[1].shape) == 1
+    is_linear = kind is ps.Mul or (kind, which) == (ps.TrueDiv, 0) or (kind is Dot and is_flat)
+    is_solve = isinstance(op, SolveBase) and which == 1 and is_flat and len(inputs[1].shape) == 1
     return which if is_linear or is_solve else None
 
 
 def tied(node: Apply, inputs: Sequence[Value], which: int, model: LatentModel) -> Affine:
     """The output of a node for which `linear_in` gave `which`."""
     source, other = Affine.of(inputs[which]), remembered(inputs[1 - which])
-    op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
+    op = core_op(node)
 
     def apply(theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
         known, stack = other(theta), columns.T.reshape(-1, *source.shape)
         if isinstance(op, Elemwise):
-            out = stack * known if type(op.scalar_op).__name__ == "Mul" else stack / known
-        elif type(op).__name__ != "Dot":
+            out = stack * known if isinstance(op.scalar_op, ps.Mul) else stack / known
+        elif not isinstance(op, Dot):
             return perform(op.make_node(*node.inputs), [known, columns])[0]
         elif which == 0:
             out = stack @ known

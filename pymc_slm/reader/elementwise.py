@@ -10,19 +10,27 @@ from pytensor.scalar import ScalarOp
 
 from pymc_slm.distributions.graphs import elementwise
 from pymc_slm.lgm import Affine, Point, Scalar, concatenate
-from pymc_slm.reader.values import Pointwise, Value, blocks_of, broadcast, is_constant, positions
+from pymc_slm.reader.values import (
+    Pointwise,
+    Value,
+    applies,
+    blocks_of,
+    broadcast,
+    is_constant,
+    positions,
+)
 
 # A function of the hyperparameters stays affine if it takes at most this many distinct values
 # across the elements, as sigma[group] does.
 MOST_DISTINCT = 32
 # The power to which an operation raises the size of each argument.
-_POWERS: dict[str, list[float]] = {
-    "TrueDiv": [1, -1],
-    "Reciprocal": [-1],
-    "Sqr": [2],
-    "Sqrt": [0.5],
-    "Abs": [1],
-    "Neg": [1],
+_POWERS: dict[type, list[float]] = {
+    ps.TrueDiv: [1, -1],
+    ps.Reciprocal: [-1],
+    ps.Sqr: [2],
+    ps.Sqrt: [0.5],
+    ps.Abs: [1],
+    ps.Neg: [1],
 }
 
 
@@ -30,25 +38,26 @@ def combine(op: ScalarOp, *arguments: Value) -> Value:
     """op(*arguments): as an affine map where that is exact, otherwise as a `Pointwise`."""
     if all(is_constant(argument) for argument in arguments):
         return np.asarray(elementwise(op)(*(np.asarray(a, dtype=float) for a in arguments)))
-    name = type(op).__name__
+    kind = type(op)
     shape = np.broadcast_shapes(*(argument.shape for argument in arguments))
-    if name in ("Identity", "Second") or (name == "Cast" and op.o_type.dtype.startswith("float")):
+    to_float = kind is ps.Cast and op.o_type.dtype.startswith("float")
+    if to_float or kind in (ps.Identity, ps.Second):
         return broadcast(arguments[-1], shape)
-    if name == "Switch" and _guards_rounding(*arguments):
+    if kind is ps.Switch and _guards_rounding(*arguments):
         return broadcast(arguments[2], shape)
     result = None
     if not any(isinstance(argument, Pointwise) for argument in arguments):
-        result = _linear(name, arguments, shape)
+        result = _linear(kind, arguments, shape)
         if result is None and not any(blocks_of(argument) for argument in arguments):
             result = _separated(op, arguments) or _by_distinct_rows(op, arguments, shape)
-    elif name == "Log":
+    elif kind is ps.Log:
         result = logarithm(arguments[0])
     return Pointwise(op, arguments, shape) if result is None else result.broadcast_to(shape)
 
 
 def _guards_rounding(condition: Value, instead: Value, value: Value) -> bool:
     """Whether this is where(p == 1, 1 - 1e-16, p) or the like, as Bambi writes its links."""
-    if not (isinstance(condition, Pointwise) and condition.name == "EQ" and is_constant(instead)):
+    if not (applies(condition, ps.EQ) and is_constant(instead)):
         return False
     tested, limit = condition.arguments
     return tested is value and is_constant(limit) and bool(np.all(np.abs(instead - limit) < 1e-12))
@@ -74,12 +83,12 @@ def _log_size_and_sign(value: Value) -> tuple[Affine, Value] | None:
             return None
         log_size, sign = combine(ps.log, combine(ps.abs, value)), combine(ps.sign, value)
         return None if isinstance(log_size, Pointwise) else (Affine.of(log_size), sign)
-    name, arguments = value.name, value.arguments
-    if name == "Exp":
+    kind, arguments = type(value.op), value.arguments
+    if kind is ps.Exp:
         return (arguments[0], np.ones(())) if isinstance(arguments[0], Affine) else None
     powers: Sequence[float | np.ndarray]
-    powers = [1] * len(arguments) if name == "Mul" else _POWERS.get(name, [])
-    if name == "Pow" and is_constant(arguments[1]):
+    powers = [1] * len(arguments) if kind is ps.Mul else _POWERS.get(kind, [])
+    if kind is ps.Pow and is_constant(arguments[1]):
         powers = [arguments[1]]
     factors = [found for a in arguments[: len(powers)] if (found := _log_size_and_sign(a))]
     if not 0 < len(factors) == len(powers):
@@ -90,37 +99,37 @@ def _log_size_and_sign(value: Value) -> tuple[Affine, Value] | None:
     return log_size.broadcast_to(value.shape), sign
 
 
-def _linear(name: str, arguments: tuple[Value, ...], shape: tuple[int, ...]) -> Affine | None:
-    if name == "Switch" and is_constant(arguments[0]):
+def _linear(kind: type, arguments: tuple[Value, ...], shape: tuple[int, ...]) -> Affine | None:
+    if kind is ps.Switch and is_constant(arguments[0]):
         both = concatenate([Affine.of(a).broadcast_to(shape) for a in arguments[1:]])
         return both.take(positions(shape) + both.size // 2 * (np.asarray(arguments[0]) == 0))
-    if name == "TrueDiv" and not blocks_of(arguments[1]):
+    if kind is ps.TrueDiv and not blocks_of(arguments[1]):
         inverse = combine(ps.reciprocal, arguments[1])
         return None if isinstance(inverse, Pointwise) else Affine.of(arguments[0]) * inverse
-    if name not in ("Add", "Sub", "Neg", "Mul"):
+    if kind not in (ps.Add, ps.Sub, ps.Neg, ps.Mul):
         return None
     parts = [Affine.of(argument) for argument in arguments]
-    if name == "Mul":
+    if kind is ps.Mul:
         return reduce(mul, parts) if sum(bool(part.blocks) for part in parts) <= 1 else None
-    return reduce(add, parts if name == "Add" else [*parts[:-1], -parts[-1]])
+    return reduce(add, parts if kind is ps.Add else [*parts[:-1], -parts[-1]])
 
 
 def _separated(op: ScalarOp, arguments: tuple[Value, ...]) -> Affine | None:
     """g(f(theta) * b) = g(f(theta)) * g(b), for powers and their kin, and the sum for log."""
     base, *rest = arguments
-    name = type(op).__name__
+    kind = type(op)
     if not isinstance(base, Affine) or base.size == 1 or len(base.terms) != 1:
         return None
     if not all(is_constant(other) and np.ptp(np.asarray(other, float)) == 0 for other in rest):
         return None
     (((monomial, _), column),) = base.terms.items()
-    always = name in ("Abs", "Sign", "Sqr", "Reciprocal")
-    if not (always or (name in ("Sqrt", "Pow", "Log") and (column > 0).all())):
+    always = kind in (ps.Abs, ps.Sign, ps.Sqr, ps.Reciprocal)
+    if not (always or (kind in (ps.Sqrt, ps.Pow, ps.Log) and (column > 0).all())):
         return None
     rest = [np.asarray(other).ravel()[0] for other in rest]
     scalar = Affine.of(combine(op, Affine([((monomial, None), np.ones((1, 1)))], ()), *rest))
     vector = combine(op, column.reshape(base.shape), *rest)
-    return scalar + vector if name == "Log" else scalar * vector
+    return scalar + vector if kind is ps.Log else scalar * vector
 
 
 def _by_distinct_rows(

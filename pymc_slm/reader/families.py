@@ -4,15 +4,21 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
+import pymc as pm
 import pytensor.scalar as ps
-from pytensor.graph import Op
+from pytensor.graph.basic import Variable
+from pytensor.tensor.random import basic as random
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_slm import likelihoods
+from pymc_slm.distributions import probit, tweedie
 from pymc_slm.lgm import Affine, Point, Sites
 from pymc_slm.reader.elementwise import combine, logarithm
+from pymc_slm.reader.graph import GraphReader
 from pymc_slm.reader.values import (
     Pointwise,
     Value,
+    applies,
     as_affine,
     blocks_of,
     broadcast,
@@ -23,23 +29,13 @@ from pymc_slm.reader.values import (
 
 # Operations without kinks or jumps. Two expressions made of these that agree on an interval
 # agree everywhere, so a link can be proved by comparing values.
-ANALYTIC = {
-    *("Add", "Sub", "Neg", "Mul", "TrueDiv", "Reciprocal"),
-    *("Exp", "Expm1", "Log", "Log1p", "Softplus", "Sigmoid", "Tanh", "Erf", "Erfc"),
-}
-
+_ARITHMETIC = ps.Add | ps.Sub | ps.Neg | ps.Mul | ps.TrueDiv | ps.Reciprocal
+_CURVES = ps.Exp | ps.Expm1 | ps.Log | ps.Log1p | ps.Softplus | ps.Sigmoid | ps.Tanh
+_ANALYTIC = _ARITHMETIC | _CURVES | ps.Erf | ps.Erfc
+_KINKED = ps.Clip | ps.Switch | ps.Maximum | ps.Minimum | ps.Abs
 
 # A likelihood, its linear predictor (None if it has none) and its other parameters.
 type Match = tuple
-
-
-def recognise(name: str, op: Op, y: np.ndarray, params: Sequence[Value]) -> Sites | None:
-    """The sites of an observed variable, or None if it is not a known family and link."""
-    return sites_of(name, y, match_of(op, params))
-
-
-def match_of(op: Op, params: Sequence[Value]) -> Match | None:
-    return _match(type(op).__name__, params)
 
 
 def sites_of(name: str, y: np.ndarray, match: Match | None) -> Sites | None:
@@ -66,33 +62,38 @@ def _by_row(function: Callable, shape: tuple[int, ...], full: tuple[int, ...]) -
     return values
 
 
-def _match(kind: str, params: Sequence[Value]) -> Match | None:
-    match kind, params:
-        case "NormalRV", (mu, sigma):
+def match_of(dist: Variable, reader: GraphReader) -> Match | None:
+    """By the very class of its Op, since a subclass may have another density."""
+    kind = type(dist.owner.op)
+    if not (issubclass(kind, RandomVariable) or kind is pm.Weibull.rv_type):
+        return None
+    match kind, reader.parameters(dist):
+        case random.NormalRV, (mu, sigma):
             return likelihoods.Normal, mu, sigma
-        case "StudentTRV", (nu, mu, sigma):
+        case random.StudentTRV, (nu, mu, sigma):
             return likelihoods.StudentT, mu, sigma, nu
-        case "PoissonRV", (mu,):
+        case random.PoissonRV, (mu,):
             return likelihoods.Poisson, logarithm(mu)
-        case "GammaRV", (alpha, scale):
+        case random.GammaRV, (alpha, scale):
             return likelihoods.Gamma, logarithm(combine(ps.mul, alpha, scale)), alpha
-        case "WeibullBetaRV", (alpha, scale):
+        case pm.Weibull.rv_type, (alpha, scale):
             return likelihoods.Weibull, logarithm(scale), alpha
-        case "TweedieRV", (mu, dispersion, power):
+        case tweedie.TweedieRV, (mu, dispersion, power):
             return likelihoods.TweedieAmounts.of, logarithm(mu), dispersion, power
-        case "BetaRV", (a, b):
+        case random.BetaRV, (a, b):
             (eta, total), (opposite, other) = _scaled_share(a), _scaled_share(b)
             if eta and opposite and eta.same_as(-opposite) and _same(total, other):
                 return likelihoods.Beta, eta, total
-        case "NegBinomialRV", (alpha, p):
+        case random.NegBinomialRV, (alpha, p):
             (link, odds), log_alpha = _link(p), logarithm(alpha)
             if link == "logit" and log_alpha is not None:
                 return likelihoods.NegativeBinomial, log_alpha - odds, alpha
-        case "ProbitRV", (trials, eta):
+        case probit.ProbitRV, (trials, eta):
             return partial(likelihoods.Binomial, link="probit"), eta, trials
-        case "BernoulliRV", (p,):
-            return _match("BinomialRV", (np.ones(()), p))
-        case "BinomialRV", (trials, p):
+        case random.BernoulliRV, (p,):
+            link, linked = _link(p)
+            return partial(likelihoods.Binomial, link=link), linked, np.ones(())
+        case random.BinomialRV, (trials, p):
             link, linked = _link(p)
             return partial(likelihoods.Binomial, link=link), linked, trials
     return None
@@ -100,7 +101,7 @@ def _match(kind: str, params: Sequence[Value]) -> Match | None:
 
 def _scaled_share(value: Value) -> tuple[Affine | None, Value]:
     """eta and c, if the value is c / (1 + exp(-eta))."""
-    if isinstance(value, Pointwise) and value.name == "Mul" and len(value.arguments) == 2:
+    if applies(value, ps.Mul) and len(value.arguments) == 2:
         for share, scale in (value.arguments, value.arguments[::-1]):
             if not blocks_of(scale) and (found := _link(share))[0] == "logit":
                 return found[1], scale
@@ -115,25 +116,19 @@ def single_predictor(values: Sequence[Value]) -> Affine | None:
 
 def has_kink(value: Value) -> bool:
     """Whether a value is a kinked function of a linear predictor, as a clipped rate is."""
-    kinked = ("Clip", "Switch", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Abs")
-    return (
-        isinstance(value, Pointwise)
-        and value.name in kinked
-        and bool(blocks_of(value))
-        and logarithm(value) is None
-    )
+    return applies(value, _KINKED) and bool(blocks_of(value)) and logarithm(value) is None
 
 
 def _is_analytic(value: Value) -> bool:
     if isinstance(value, Pointwise):
-        return value.name in ANALYTIC and all(map(_is_analytic, value.arguments))
+        return applies(value, _ANALYTIC) and all(map(_is_analytic, value.arguments))
     return is_constant(value) or bool(value.blocks)
 
 
 def _log_odds(p: Pointwise) -> Affine | None:
     """log(a / b), if p is written a / (a + b) and that logarithm is affine."""
     total = p.arguments[-1]
-    if p.name != "TrueDiv" or not isinstance(total, Pointwise) or total.name != "Add":
+    if not (isinstance(p.op, ps.TrueDiv) and applies(total, ps.Add)):
         return None
     share, terms = p.arguments[0], total.arguments
     others = [term for term in terms if not _same(term, share)]
@@ -152,7 +147,7 @@ def _link(p: Value) -> tuple[str, Affine | None]:
     """A link g and an affine eta for which g(p) = eta; or "" and None."""
     if not isinstance(p, Pointwise):
         return "", None
-    if p.name == "Sigmoid":
+    if isinstance(p.op, ps.Sigmoid):
         return ("logit", p.arguments[0]) if isinstance(p.arguments[0], Affine) else ("", None)
     if (odds := _log_odds(p)) is not None:
         return "logit", odds

@@ -4,10 +4,12 @@ from collections.abc import Callable, Sequence
 from itertools import product
 
 import numpy as np
+import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_slm.distributions.flat import FlatEffectsRV
 from pymc_slm.distributions.variable import FieldRV, check_fixed
+from pymc_slm.distributions.varied import VariedFieldRV
 from pymc_slm.fields import EXACT, ROUGH
 from pymc_slm.fields.constrained import log_gram
 from pymc_slm.lgm import Affine, Factor, LatentModel, Point, Scalar, concatenate
@@ -19,14 +21,14 @@ from pymc_slm.reader.values import Unsupported, Value, as_affine, as_scalar
 
 
 def is_gaussian(dist: Variable) -> bool:
-    name = type(dist.owner.op).__name__
-    return name in _READERS or (name in _SERIES and series.has_gaussian_parts(dist))
+    kind = type(dist.owner.op)
+    return kind in _READERS or (kind in _SERIES and series.has_gaussian_parts(dist))
 
 
 def read_gaussian(name: str, dist: Variable, x: Affine, reader: GraphReader) -> Reading | None:
     """The density of x under `dist`, or None if it is flat."""
     op = dist.owner.op
-    if (kind := type(op).__name__) in _SERIES:
+    if (kind := type(op)) in _SERIES:
         return _SERIES[kind](name, dist, x, reader)
     return _READERS[kind](name, op, x, reader.parameters(dist), reader.out)
 
@@ -117,16 +119,16 @@ def _range(scalar: Scalar, model: LatentModel) -> tuple[float, float]:
     return float(np.nanmin(values)), float(np.nanmax(values))
 
 
-_READERS: dict[str, Callable[..., Reading | None]] = {
-    "FieldRV": read_field,
-    "VariedFieldRV": read_field,
-    "FlatEffectsRV": _flat_effects,
-    "FlatRV": lambda *arguments: None,
-    "MvNormalRV": normals.multivariate,
-    "NormalRV": normals.normal,
-    "ZeroSumNormalRV": normals.zero_sum,
-    "CARRV": neighbours.car,
-    "ICARRV": neighbours.icar,
+_READERS: dict[type, Callable[..., Reading | None]] = {
+    FieldRV: read_field,
+    VariedFieldRV: read_field,
+    FlatEffectsRV: _flat_effects,
+    pm.Flat.rv_type: lambda *arguments: None,
+    pm.MvNormal.rv_type: normals.multivariate,
+    pm.Normal.rv_type: normals.normal,
+    pm.ZeroSumNormal.rv_type: normals.zero_sum,
+    pm.CAR.rv_type: neighbours.car,
+    pm.ICAR.rv_type: neighbours.icar,
 }
 # These are made of other distributions.
-_SERIES = {"AutoRegressiveRV": series.autoregression, "RandomWalkRV": series.random_walk}
+_SERIES = {pm.AR.rv_type: series.autoregression, pm.RandomWalk.rv_type: series.random_walk}

@@ -4,6 +4,8 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from pymc.distributions.censored import CensoredRV
+from pymc.distributions.distribution import DiracDeltaRV
 from pymc.distributions.transforms import Ordered
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Variable
@@ -13,15 +15,15 @@ from pymc_slm.lgm import Affine, Hyper, Scalar
 from pymc_slm.reader.graph import GraphReader
 from pymc_slm.reader.hyperpriors import prior_density
 from pymc_slm.reader.structured_priors import is_structured, structured_hyper
-from pymc_slm.reader.values import Unsupported, given_theta
+from pymc_slm.reader.values import Rewrite, Unsupported, given_theta
 
 MOST_HYPERPARAMETERS = 30
 
 
 def read_hyper(rv: Variable, transform: Transform | None, reader: GraphReader) -> Hyper:
     op, shape = rv.owner.op, reader.shape(rv)
-    if not rv.dtype.startswith("float") or type(op).__name__ in ("CensoredRV", "DiracDeltaRV"):
-        raise Unsupported("it is unobserved and not continuous")
+    if not rv.dtype.startswith("float") or isinstance(op, CensoredRV | DiracDeltaRV):
+        raise Unsupported("it is unobserved and not continuous", rewrite=Rewrite.SUM_OUT)
     parents = [reader.value(parent) for parent in reader.parents(rv)]  # their axes come first
     if is_structured(rv) and not restricts(transform, rv):
         hyper = structured_hyper(rv, reader)
@@ -30,7 +32,8 @@ def read_hyper(rv: Variable, transform: Transform | None, reader: GraphReader) -
     size, start = int(np.prod(shape)), reader.out.dimension
     _check_room(size, start)
     if getattr(op, "ndim_supp", 0):
-        raise Unsupported("it is a joint prior that is neither Gaussian, LKJ nor Dirichlet")
+        reason = "it is a joint prior that is neither Gaussian, LKJ nor Dirichlet"
+        raise Unsupported(reason, rewrite=Rewrite.GAUSSIAN)
     for parent in parents:
         given_theta(parent, "its prior")
     natural, imposed = default_limits(rv), transform_limits(transform, rv)
@@ -39,7 +42,7 @@ def read_hyper(rv: Variable, transform: Transform | None, reader: GraphReader) -
     if transform is not None and is_ordered and is_unbounded:
         imposed = np.append(0 if transform.positive else -np.inf, np.zeros(size - 1)), np.inf
     if natural is None or imposed is None:
-        raise Unsupported("its range is not a fixed interval")
+        raise Unsupported("its range is not a fixed interval", rewrite=Rewrite.STRETCH)
     lower = np.broadcast_to(np.maximum(natural[0], imposed[0]), shape).ravel()
     upper = np.broadcast_to(np.minimum(natural[1], imposed[1]), shape).ravel()
     if not (lower < upper).all():
@@ -63,5 +66,6 @@ def _check_room(count: int, taken: int) -> None:
         beside = f", beside {taken} others," if count <= MOST_HYPERPARAMETERS else ""
         raise Unsupported(
             f"it is not one of the Gaussian distributions that INLA knows, and with {count} values"
-            f"{beside} it cannot be among the {MOST_HYPERPARAMETERS} scalar hyperparameters"
+            f"{beside} it cannot be among the {MOST_HYPERPARAMETERS} scalar hyperparameters",
+            rewrite=Rewrite.GAUSSIAN,
         )

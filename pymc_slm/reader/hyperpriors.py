@@ -5,15 +5,15 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph import Op
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace, vectorize_graph
-from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random import basic as random
 from scipy.special import betaln, gammaln, xlog1py, xlogy
 
 from pymc_slm.distributions.graphs import Interpreter
 from pymc_slm.lgm import Point
 from pymc_slm.priors.complexity import PCMixingRV
+from pymc_slm.priors.scaled_beta import ScaledBetaRV
 from pymc_slm.reader.graph import GraphReader
 from pymc_slm.reader.values import broadcast, given_theta
 
@@ -41,23 +41,17 @@ def beta_density(
 
 
 # The common priors, by the class of their Op. Asking PyMC for a graph takes several milliseconds.
-DIRECT: dict[str, Callable[..., np.ndarray]] = {
-    "NormalRV": _normal,
-    "HalfNormalRV": lambda x, origin, sigma: _normal(x, origin, sigma) + np.log(2),
-    "LogNormalRV": lambda x, mu, sigma: _normal(np.log(x), mu, sigma) - np.log(x),
-    "UniformRV": lambda x, lower, upper: 0 * x - np.log(upper - lower),
-    "GammaRV": _gamma,
-    "InvGammaRV": lambda x, alpha, scale: _gamma(1 / x, alpha, 1 / scale) - 2 * np.log(x),
-    "ExponentialRV": lambda x, scale: -x / scale - np.log(scale),
-    "BetaRV": beta_density,
-    "ScaledBetaRV": beta_density,
+_DIRECT: dict[type, Callable[..., np.ndarray]] = {
+    random.NormalRV: _normal,
+    random.HalfNormalRV: lambda x, origin, sigma: _normal(x, origin, sigma) + np.log(2),
+    random.LogNormalRV: lambda x, mu, sigma: _normal(np.log(x), mu, sigma) - np.log(x),
+    random.UniformRV: lambda x, lower, upper: 0 * x - np.log(upper - lower),
+    random.GammaRV: _gamma,
+    random.InvGammaRV: lambda x, alpha, scale: _gamma(1 / x, alpha, 1 / scale) - 2 * np.log(x),
+    random.ExponentialRV: lambda x, scale: -x / scale - np.log(scale),
+    random.BetaRV: beta_density,
+    ScaledBetaRV: beta_density,
 }
-
-
-def direct_density(op: Op) -> Callable[..., np.ndarray] | None:
-    if isinstance(op, PCMixingRV):
-        return lambda x: op.curve.log_density(x, np)
-    return DIRECT.get(type(op).__name__) if isinstance(op, RandomVariable) else None
 
 
 def prior_density(
@@ -66,7 +60,9 @@ def prior_density(
     """The log density of each element, where `own` gives the elements."""
     parents = [(parent, reader.value(parent)) for parent in reader.parents(dist)]
     given = [(parent, value.shape, given_theta(value, "its prior")) for parent, value in parents]
-    if (density := direct_density(dist.owner.op)) is None:
+    if isinstance(op := dist.owner.op, PCMixingRV):
+        return lambda point: op.curve.log_density(own(point), np)
+    if (density := _DIRECT.get(type(op))) is None:
         return graph_density(dist, shape, own, given)
     params = [given_theta(broadcast(p, shape), "its prior") for p in reader.parameters(dist)]
     return lambda point: density(own(point), *(f(point) for f in params))

@@ -7,13 +7,14 @@ from functools import partial
 import numpy as np
 import pymc as pm
 from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.multivariate import ZeroSumNormalRV
 from pymc.distributions.transforms import ZeroSumTransform
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.scalar import Cast
 
 from pymc_slm.distributions.graphs import fixed_value, is_distribution
 from pymc_slm.distributions.interval import Limits
-from pymc_slm.distributions.ranges import RangedRV
 from pymc_slm.distributions.support import restricts
 from pymc_slm.distributions.whitening import Whitening
 from pymc_slm.lgm import (
@@ -28,8 +29,8 @@ from pymc_slm.lgm import (
     concatenate,
 )
 from pymc_slm.reader.automatic import automatic_sites
-from pymc_slm.reader.compound import compound_sites
-from pymc_slm.reader.families import has_kink, recognise
+from pymc_slm.reader.compound import known_sites
+from pymc_slm.reader.families import has_kink
 from pymc_slm.reader.gaussians import is_gaussian
 from pymc_slm.reader.graph import GraphReader
 from pymc_slm.reader.hyperparameters import read_hyper
@@ -37,6 +38,7 @@ from pymc_slm.reader.limits import limit_sites
 from pymc_slm.reader.unequal import Innovations, read_vector
 from pymc_slm.reader.values import (
     Pointwise,
+    Rewrite,
     Unsupported,
     axes_of,
     evaluate,
@@ -47,8 +49,8 @@ from pymc_slm.reader.values import (
 class Refusal(Exception):
     """A variable cannot be read with the present choice of hyperparameters."""
 
-    def __init__(self, name: str, reason: str, candidates: list[list[Block]]) -> None:
-        self.name, self.reason, self.candidates = name, reason, candidates
+    def __init__(self, name: str, problem: Unsupported) -> None:
+        self.name, self.problem = name, problem
 
 
 def data_variables(model: pm.Model) -> list[Variable]:
@@ -71,9 +73,10 @@ def _reading(name: str) -> Iterator[None]:
     try:
         yield
     except Unsupported as problem:
-        raise Refusal(name, str(problem), problem.candidates) from None
+        raise Refusal(name, problem) from None
     except TooDense:
-        raise Refusal(name, "every row depends on a great many latent values", []) from None
+        reason = "every row depends on a great many latent values"
+        raise Refusal(name, Unsupported(reason, rewrite=Rewrite.SPARSE)) from None
 
 
 class ModelReader(GraphReader):
@@ -96,13 +99,13 @@ class ModelReader(GraphReader):
             if rv.name in self.predicted:
                 self.out.predicted.append(rv.name)
             elif not (self.ignored or self._could_be_latent(rv) or self._is_upstream(rv)):
-                raise Refusal(rv.name, "nothing depends on it", [])
+                raise Refusal(rv.name, Unsupported("nothing depends on it", rewrite=Rewrite.REMOVE))
             else:
                 self.value(rv)
         for potential in (p for p in self.model.potentials if p.name not in self.ignored):
             with _reading(potential.name):
                 value = self.value(potential)
-                given_theta(value, "this Potential")
+                given_theta(value, "this Potential", Rewrite.NO_POTENTIAL)
                 terms = partial(evaluate, value)
                 total = Scalar(lambda point, terms=terms: terms(point).sum(axis=1), axes_of(value))  # type: ignore[misc]
                 self.out.potentials.append(total)
@@ -154,9 +157,7 @@ class ModelReader(GraphReader):
     def _could_be_latent(self, rv: Variable) -> bool:
         transform = self.model.rvs_to_transforms[rv]
         harmless = transform is None or isinstance(transform, Whitening | Limits | ZeroSumTransform)
-        if isinstance(transform, ZeroSumTransform) != (
-            type(rv.owner.op).__name__ == "ZeroSumNormalRV"
-        ):
+        if isinstance(transform, ZeroSumTransform) != isinstance(rv.owner.op, ZeroSumNormalRV):
             return False
         source = rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
         return is_gaussian(source) and harmless and rv.name not in self.promoted
@@ -170,10 +171,7 @@ class ModelReader(GraphReader):
     def _data(self, rv: Variable) -> np.ndarray:
         given = self.model.rvs_to_values[rv]
         y = np.asarray(self.value(given), dtype=float)
-        if (
-            given.owner is not None
-            and type(getattr(given.owner.op, "scalar_op", None)).__name__ == "Cast"
-        ):
+        if given.owner and isinstance(getattr(given.owner.op, "scalar_op", None), Cast):
             # PyMC rounds fractional counts down in silence, so look beneath its cast.
             y = np.asarray(self.value(given.owner.inputs[0]), dtype=float)
         if not np.isfinite(y).all():
@@ -186,7 +184,8 @@ class ModelReader(GraphReader):
 
     def _observed(self, rv: Variable) -> None:
         if not is_distribution(rv):
-            raise Unsupported("it is an expression in a distribution, as pm.observe allows")
+            reason = "it is an expression in a distribution, as pm.observe allows"
+            raise Unsupported(reason, rewrite=Rewrite.OBSERVE)
         y, op, shape = self._data(rv), rv.owner.op, self.shape(rv)
         if shape != y.shape:
             raise ValueError(f"{rv.name!r} has shape {shape}, but its data have shape {y.shape}.")
@@ -196,11 +195,7 @@ class ModelReader(GraphReader):
             except Unsupported:
                 if op.ndim_supp:
                     raise
-        known = type(op).__module__.startswith(("pytensor", "pymc_slm"))
-        sites = compound_sites(rv, y, self)
-        if sites is None and known and not isinstance(op, RangedRV):
-            sites = recognise(rv.name, op, y, self.parameters(rv))
-        if sites is None:
+        if (sites := known_sites(rv, y, self)) is None:
             sites = automatic_sites(rv, y, self.value, self.named)
             above = ancestors(rv.owner.inputs, self.named)
             if any(has_kink(self.known[v]) for v in above if v in self.known):
@@ -214,7 +209,9 @@ class ModelReader(GraphReader):
         self, seen: Variable, unseen: Variable, dist: Variable, mask: Variable
     ) -> None:
         if not self._could_be_latent(unseen) or seen not in self.observed:
-            raise Unsupported("it has missing values and is not Gaussian")
+            raise Unsupported(
+                "it has missing values and is not Gaussian", rewrite=Rewrite.DROP_ROWS
+            )
         missing = np.asarray(self.value(mask), dtype=bool)
         parts = [Affine.of(self._data(seen)), self._new_latent(unseen, (int(missing.sum()),))]
         order = np.argsort(np.argsort(missing.ravel(), kind="stable")).reshape(missing.shape)

@@ -6,20 +6,27 @@ from operator import add
 
 import numpy as np
 import pytensor.scalar as ps
+from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.graph import Op
 from pytensor.graph.basic import Apply
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor import subtensor
-from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor import basic, subtensor
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import CumOp, Repeat
+from pytensor.tensor.linalg.inverse import MatrixInverse
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.xtensor.basic import TensorFromXTensor, XTensorFromTensor
 from scipy import sparse
 
-from pymc_slm.distributions.graphs import perform
+from pymc_slm.distributions.graphs import core_op, perform
+from pymc_slm.distributions.product import SparseProduct
 from pymc_slm.lgm import Affine, concatenate, dense
 from pymc_slm.lgm.scalars import Monomial
 from pymc_slm.reader.elementwise import combine
 from pymc_slm.reader.values import (
     Pointwise,
+    Rewrite,
     Unsupported,
     Value,
     as_affine,
@@ -31,78 +38,73 @@ from pymc_slm.reader.values import (
 )
 
 # Operations that only move the elements of their first input about.
-REARRANGING = {
-    "AdvancedSubtensor",
-    "Alloc",
-    "DeepCopyOp",
-    "DimShuffle",
-    "ExtractDiag",
-    "Repeat",
-    "Reshape",
-    "ScalarFromTensor",
-    "SpecifyShape",
-    "Split",
-    "Subtensor",
-    "TensorFromScalar",
-    "TensorFromXTensor",
-    "ViewOp",
-    "XTensorFromTensor",
-}
-_JOINING = ("Join", "MakeVector")
+_REARRANGING = (
+    *(subtensor.Subtensor, subtensor.AdvancedSubtensor, DimShuffle, Repeat, Reshape, SpecifyShape),
+    *(basic.Alloc, basic.ExtractDiag, basic.Split, basic.ScalarFromTensor, basic.TensorFromScalar),
+    *(DeepCopyOp, ViewOp, TensorFromXTensor, XTensorFromTensor),
+)
+_JOINING = basic.Join, basic.MakeVector
+_INCREMENTING = subtensor.IncSubtensor, subtensor.AdvancedIncSubtensor
 # Truth values are held as 0 and 1, on which these give what PyTensor gives.
-_ON_TRUTH_VALUES = {"OR": ps.maximum, "AND": ps.minimum, "XOR": ps.neq}
+_ON_TRUTH_VALUES = {ps.OR: ps.maximum, ps.AND: ps.minimum, ps.XOR: ps.neq}
 
 
 def operate(node: Apply, inputs: Sequence[Value]) -> list[Value]:
     """The outputs of a node, at least one of whose inputs is not constant."""
-    op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
-    name = type(op).__name__
+    kind = type(op := core_op(node))
     if isinstance(op, Elemwise) and len(node.outputs) == 1:
         return [_elementwise(node, inputs)]
-    if name in ("Shape", "Shape_i"):
+    if kind in (Shape, Shape_i):
         return perform(node, [np.broadcast_to(0.0, inputs[0].shape)])
-    if getattr(node.outputs[0], "dtype", None) == "bool" and name not in {*REARRANGING, *_JOINING}:
-        raise Unsupported(f"it applies {op} to truth values", *inputs)
-    if name in ("Dot", "StructuredDot") and all(len(value.shape) <= 2 for value in inputs):
+    if getattr(node.outputs[0], "dtype", None) == "bool" and kind not in _REARRANGING + _JOINING:
+        raise Unsupported(f"it applies {op} to truth values", *inputs, rewrite=Rewrite.LINEAR)
+    if is_product(op, inputs) and all(len(value.shape) <= 2 for value in inputs):
         return [_dot(*inputs)]
-    if name == "SparseProduct" and len(inputs[3].shape) == 1:
+    if kind is SparseProduct and len(inputs[3].shape) == 1:
         shape = inputs[2].shape[0] - 1, inputs[3].shape[0]
         return [_dot(sparse.csr_array(tuple(inputs[:3]), shape), inputs[3])]
-    if name in _JOINING:
-        data = [i for i, v in enumerate(node.inputs) if name == "MakeVector" or v.ndim]
+    if kind in _JOINING:
+        data = [i for i, v in enumerate(node.inputs) if kind is basic.MakeVector or v.ndim]
         return _rearrange(node, inputs, data)
-    if name.endswith("IncSubtensor") and all(is_constant(index) for index in inputs[2:]):
+    if kind in _INCREMENTING and all(is_constant(index) for index in inputs[2:]):
         return _rearrange(node, inputs, [0, 1]) if op.set_instead_of_inc else [_add_at(op, inputs)]
     if all(is_constant(other) for other in inputs[1:]):
         value, role = inputs[0], f"the argument of {op}"
-        if name in REARRANGING:
+        if kind in _REARRANGING:
             return _rearrange(node, inputs, [0])
         if isinstance(op, CheckAndRaise):
             perform(node, [np.zeros(()), *inputs[1:]])
             return [value]
         if isinstance(op, CAReduce) and isinstance(op.scalar_op, ps.Add):
             return [_sum(as_affine(value, role), op.axis)]
-        if name == "CumOp" and op.mode == "add" and len(value.shape) == 1 and value.shape[0] < 3000:
+        if kind is CumOp and op.mode == "add" and len(value.shape) == 1 and value.shape[0] < 3000:
             return [as_affine(value, role).apply(np.tri(value.shape[0]))]
-        if name == "MatrixInverse" and not blocks_of(value) and len(value.shape) == 2:
+        if kind is MatrixInverse and not blocks_of(value) and len(value.shape) == 2:
             return [_inverse(as_affine(value, role))]
     involved = ", ".join(filter(None, map(names, inputs))) or "the hyperparameters"
-    raise Unsupported(f"it applies {op} to {involved}", *inputs)
+    raise Unsupported(f"it applies {op} to {involved}", *inputs, rewrite=Rewrite.LINEAR)
+
+
+def is_product(op: Op, inputs: Sequence[Value]) -> bool:
+    if not any(map(sparse.issparse, inputs)):
+        return isinstance(op, Dot)
+    from pytensor.sparse import math  # a tenth of a second, which other models are spared
+
+    return isinstance(op, math.Dot | math.StructuredDot)
 
 
 def _elementwise(node: Apply, inputs: Sequence[Value]) -> Value:
-    op = node.op.scalar_op
-    name = type(op).__name__
-    if node.outputs[0].dtype == "bool" and name == "Add":
+    kind = type(op := node.op.scalar_op)
+    if node.outputs[0].dtype == "bool" and kind is ps.Add:
         raise Unsupported(
             'it adds truth values, which PyTensor takes as "or" or as a count, depending on how it '
             "compiles. Write a | b, or cast them with .astype(float)"
         )
-    if node.outputs[0].dtype == "bool" and name in _ON_TRUTH_VALUES:
-        return reduce(partial(combine, _ON_TRUTH_VALUES[name]), inputs)
-    if node.outputs[0].dtype == "bool" and name == "Invert":
+    if node.outputs[0].dtype == "bool" and kind in _ON_TRUTH_VALUES:
+        return reduce(partial(combine, _ON_TRUTH_VALUES[kind]), inputs)
+    if node.outputs[0].dtype == "bool" and kind is ps.Invert:
         return combine(ps.eq, inputs[0], np.zeros(()))
-    if name == "Cast" and node.inputs[0].dtype == "bool" and isinstance(inputs[0], Pointwise):
+    if kind is ps.Cast and node.inputs[0].dtype == "bool" and isinstance(inputs[0], Pointwise):
         # Without its cast, a later sum would be a sum of truth values.
         return Pointwise(op, tuple(inputs), inputs[0].shape)
     return combine(op, *inputs)
@@ -149,7 +151,8 @@ def _sum(value: Affine, axis: tuple[int, ...] | None) -> Affine:
 def _dot(left: Value, right: Value) -> Affine:
     if blocks_of(left) and blocks_of(right):
         smaller = sorted((left, right), key=lambda v: sum(block.size for block in blocks_of(v)))
-        raise Unsupported(f"it multiplies {names(left)} by {names(right)}", *smaller)
+        reason = f"it multiplies {names(left)} by {names(right)}"
+        raise Unsupported(reason, *smaller, rewrite=Rewrite.LINEAR)
     shape = (*left.shape[:-1], *right.shape[1:])
     if left.shape[-1] != right.shape[0]:
         raise ValueError(f"Shapes {left.shape} and {right.shape} do not match in a matrix product.")

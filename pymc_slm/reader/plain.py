@@ -8,6 +8,8 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.shape import SpecifyShape
+from pytensor.xtensor.basic import TensorFromXTensor, XTensorFromTensor
 
 from pymc_slm.distributions.graphs import is_random, stored_value
 from pymc_slm.distributions.internals import default_transform, with_safe_transforms
@@ -75,7 +77,7 @@ def _unwrapped(
         back = sorted(range(variable.ndim), key=op.new_order.__getitem__)
         values = None if values is None else values.dimshuffle(back)
         dims = dims and tuple(dims[axis] for axis in back)
-    elif type(op).__name__ not in ("SpecifyShape", "TensorFromXTensor", "XTensorFromTensor"):
+    elif not isinstance(op, SpecifyShape | TensorFromXTensor | XTensorFromTensor):
         raise UnreadableModel(
             f"INLA cannot read {name!r}: it has no form in plain tensors. Write it with PyMC's "
             'usual distributions, or fit this model with method="nuts".'
@@ -91,7 +93,7 @@ def _plain_transform(old: Variable, transform: Transform | None, new: Variable) 
         return transforms.Interval(*limits)
     same = {"log": transforms.log, "logodds": transforms.logodds}.get(transform.name)
     default = default_transform(new.owner.op, new)
-    if transform.name == "zerosum" and type(new.owner.op).__name__ == "ZeroSumNormalRV":
+    if transform.name == "zerosum" and isinstance(new.owner.op, pm.ZeroSumNormal.rv_type):
         same = default
     if same is None and getattr(default, "name", None) != transform.name:
         raise UnreadableModel(

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import pymc as pm
 import pytensor.scalar as ps
 from pytensor.graph.basic import Variable
 from scipy import sparse
@@ -14,13 +15,13 @@ from pymc_slm.reader.graph import GraphReader
 from pymc_slm.reader.normals import Reading, independent, multivariate, normal
 from pymc_slm.reader.values import Unsupported, as_affine, positions, take
 
-_PARTS = {"NormalRV": normal, "MvNormalRV": multivariate}
+_PARTS = {pm.Normal.rv_type: normal, pm.MvNormal.rv_type: multivariate}
 
 
 def has_gaussian_parts(dist: Variable) -> bool:
     op, inputs = dist.owner.op, dist.owner.inputs
-    parts = inputs[:2] if type(op).__name__ == "RandomWalkRV" else inputs[2:3]
-    return all(type(part.owner.op).__name__ in (*_PARTS, "FlatRV") for part in parts)
+    parts = inputs[:2] if type(op) is pm.RandomWalk.rv_type else inputs[2:3]
+    return all(type(part.owner.op) in (*_PARTS, pm.Flat.rv_type) for part in parts)
 
 
 def random_walk(name: str, dist: Variable, x: Affine, reader: GraphReader) -> Reading:
@@ -69,9 +70,9 @@ def autoregression(name: str, dist: Variable, x: Affine, reader: GraphReader) ->
 
 def _part(name: str, dist: Variable, x: Affine, reader: GraphReader) -> Factor | None:
     op, ties = dist.owner.op, len(reader.out.ties)
-    if type(op).__name__ == "FlatRV":
+    if type(op) is pm.Flat.rv_type:
         return None
-    found = _PARTS[type(op).__name__](name, op, x, reader.parameters(dist), reader.out)
+    found = _PARTS[type(op)](name, op, x, reader.parameters(dist), reader.out)
     if any(tie.block in found.factor.residual.blocks for tie in reader.out.ties[ties:]):
         raise Unsupported("its steps have a dense covariance, or each an sd of its own")
     return found.factor

@@ -8,8 +8,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
 from pytensor.graph.basic import Variable
 
+from pymc_slm.distributions.internals import LKJCholeskyCovRV
 from pymc_slm.distributions.support import default_limits
 from pymc_slm.lgm import Affine, Hyper, Point
 from pymc_slm.reader.computed import elements
@@ -31,14 +33,14 @@ class _Coordinates(NamedTuple):
 
 
 def is_structured(rv: Variable) -> bool:
-    return type(rv.owner.op).__name__ in _RULES
+    return type(rv.owner.op) in _RULES
 
 
 def structured_hyper(rv: Variable, reader: GraphReader) -> Hyper:
     shape = reader.shape(rv)
     if len(shape) != rv.owner.op.ndim_supp:
         raise Unsupported("it is a batch of them: write one variable for each")
-    own, start = _RULES[type(rv.owner.op).__name__](rv, shape, reader), reader.out.dimension
+    own, start = _RULES[type(rv.owner.op)](rv, shape, reader), reader.out.dimension
     span = slice(start, start + len(own.names))
     axes = frozenset(range(span.start, span.stop))
     value = elements(lambda point: own.value(point.theta[:, span]), shape, axes, most=np.inf)
@@ -137,7 +139,7 @@ def _dirichlet(rv: Variable, shape: tuple[int, ...], reader: GraphReader) -> _Co
 
 
 _RULES = {
-    "LKJCorrRV": _lkj_correlation,
-    "_LKJCholeskyCovRV": _lkj_covariance,
-    "DirichletRV": _dirichlet,
+    pm.LKJCorr.rv_type: _lkj_correlation,
+    LKJCholeskyCovRV: _lkj_covariance,
+    pm.Dirichlet.rv_type: _dirichlet,
 }

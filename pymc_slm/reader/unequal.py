@@ -10,6 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.scalar as ps
 from pytensor.graph.basic import Variable
 
@@ -40,7 +41,7 @@ def read_vector(
     op = dist.owner.op
     if isinstance(op, VariedFieldRV) and "sds" in op.extras:
         return _of_field(name, op, x, reader.parameters(dist), reader.out)
-    suits = type(op).__name__ == "NormalRV" and x.blocks and (is_limited or x.size > _SHORT)
+    suits = type(op) is pm.Normal.rv_type and x.blocks and (is_limited or x.size > _SHORT)
     params = reader.parameters(dist) if suits else ()
     if params and isinstance(params[1], Pointwise):
         residual = x - as_affine(params[0], f"the mean of {name!r}")

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from enum import StrEnum
+from types import UnionType
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -13,6 +15,31 @@ if TYPE_CHECKING:
 
 from pymc_slm.distributions.graphs import elementwise
 from pymc_slm.lgm import Affine, Block, Latent, Point, Scalar
+
+
+class Rewrite(StrEnum):
+    """What `explain` proposes for an obstacle."""
+
+    SUM_OUT = "Sum it out, with pm.Mixture or a zero-inflated distribution."
+    OBSERVE = "Observe the distribution itself, such as pm.Censored for clipped values."
+    DROP_ROWS = "Drop those rows, and predict them afterwards."
+    NO_POTENTIAL = "Write it as an observed variable, or as the prior of what it penalises."
+    GAUSSIAN = (
+        "Give it a Gaussian prior (pm.Normal, a walk or a field), on the log or logit scale if it "
+        "is bounded. Only its scale and shape may have other priors."
+    )
+    STRETCH = "Draw it on (0, 1), and stretch it between its limits in a pm.Deterministic."
+    ONE_PREDICTOR = (
+        "Let only one parameter hold fields or group effects. The others may have a few "
+        "coefficients, which become hyperparameters."
+    )
+    LINEAR = (
+        "Make the predictor a sum of Gaussian variables, each times data or hyperparameters, and "
+        "apply any link last."
+    )
+    POINTWISE = "Write one term for each observation, given its predictor."
+    REMOVE = "Remove it."
+    SPARSE = "Replace the sum over many latent values by one variable, or a constraint."
 
 
 class UnreadableModel(ValueError):
@@ -26,8 +53,9 @@ class Unsupported(Exception):
     it readable by becoming hyperparameters.
     """
 
-    def __init__(self, reason: str, *values: "Value") -> None:
+    def __init__(self, reason: str, *values: "Value", rewrite: str = "") -> None:
         super().__init__(reason)
+        self.rewrite = str(rewrite)
         self.candidates = [leaf.blocks for value in values for leaf in leaves(value)]
 
 
@@ -38,10 +66,6 @@ class Pointwise:
     op: ScalarOp
     arguments: tuple["Value", ...]
     shape: tuple[int, ...]
-
-    @property
-    def name(self) -> str:
-        return type(self.op).__name__
 
     def replay(
         self,
@@ -74,6 +98,11 @@ type Value = np.ndarray | Affine | Pointwise
 
 def is_constant(value: Value) -> "TypeIs[np.ndarray]":
     return not isinstance(value, Affine | Pointwise)
+
+
+def applies(value: Value, kind: type | UnionType) -> TypeGuard[Pointwise]:
+    """Whether the last step of a value is a scalar operation of this class."""
+    return isinstance(value, Pointwise) and isinstance(value.op, kind)
 
 
 def leaves(value: Value) -> Iterator[Affine]:
@@ -138,10 +167,12 @@ def evaluate(value: Value, point: Point, latent: Latent | None = None) -> np.nda
     return out.reshape(len(point), -1).astype(float)
 
 
-def given_theta(value: Value, role: str) -> Callable[[Point], np.ndarray]:
+def given_theta(
+    value: Value, role: str, rewrite: Rewrite = Rewrite.ONE_PREDICTOR
+) -> Callable[[Point], np.ndarray]:
     """The elements as a function of the hyperparameters, on which alone they must depend."""
     if blocks_of(value):
-        raise Unsupported(f"{role} depends on {names(value)}", value)
+        raise Unsupported(f"{role} depends on {names(value)}", value, rewrite=rewrite)
     if is_constant(value):
         row = np.asarray(value, dtype=float).reshape(1, -1)
         return lambda point: row.repeat(len(point), axis=0)
@@ -151,7 +182,7 @@ def given_theta(value: Value, role: str) -> Callable[[Point], np.ndarray]:
 def as_affine(value: Value, role: str) -> Affine:
     if isinstance(value, Pointwise):
         what = names(value) or "the hyperparameters, differently in every row"
-        raise Unsupported(f"{role} is not linear in {what}", value)
+        raise Unsupported(f"{role} is not linear in {what}", value, rewrite=Rewrite.LINEAR)
     affine = Affine.of(value)
     for matrix in affine.terms.values():
         if not np.isfinite(matrix if isinstance(matrix, np.ndarray) else matrix.data).all():

@@ -3,6 +3,7 @@
 from numbers import Integral
 
 import numpy as np
+import pymc as pm
 from scipy.special import softmax
 
 from pymc_slm.common import PerRow, Seed, Table, Value, WeightsLike, warn
@@ -123,7 +124,7 @@ def _refuse_flat_priors(candidates: Candidates) -> None:
     for prior, term in zip(candidates.priors, candidates.factors, strict=True):
         if prior is None or isinstance(prior.value, float) or term not in candidates.optional:
             continue
-        if "Flat" in type(prior.value.owner.op).__name__:
+        if isinstance(prior.value.owner.op, pm.Flat.rv_type | pm.HalfFlat.rv_type):
             raise ValueError(
                 f"priors[{prior.key!r}] is flat, which makes the odds of including {term} "
                 "arbitrary. Give it a proper prior, keep the term, or use method='stepwise'."
