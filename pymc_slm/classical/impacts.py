@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from pymc_slm.analysis.impacts.averages import combine
-from pymc_slm.analysis.impacts.channels import Channels, mean_channels, mean_multipliers, reported
+from pymc_slm.analysis.impacts.channels import Channels, loadings, mean_channels, reported
 from pymc_slm.classical.information import curve_slope
 from pymc_slm.common import warn
 from pymc_slm.formula import Design
@@ -48,9 +47,7 @@ def _at(
 
     def weights(at: np.ndarray) -> np.ndarray:
         multiplier = multiplier_of(design.rows, None if lag is None else at, len(at))
-        loading = np.broadcast_to(channels.loading, (len(at), *channels.loading.shape))
-        found = combine(mean_multipliers(multiplier, channels, exact=True), loading)
-        return np.stack(list(found.values()), axis=1)
+        return loadings(multiplier, channels, exact=True)
 
     now, coefficients = weights(np.array([lag or 0.0]))[0], [values[name] for name in names]
     changes = 0 * now if room is None else curve_slope(weights, lag or 0.0, room)

@@ -123,9 +123,13 @@ class Family(ABC):
         """The same, given that y lies within its limits, if the fit does not hold such draws."""
         raise NotImplementedError
 
+    def categories(self, response: Response) -> Mapping[Any, Family]:
+        """The events that are reported one by one, where the mean of y has no meaning."""
+        return {}
+
     def parts(self, response: Response) -> Mapping[Any, Family]:
         """The aspects of y that can be predicted apart: its categories, or its zeros and counts."""
-        return {}
+        return self.categories(response)
 
     def moments(self, values: Values, transformed: bool) -> int | None:
         """How many moments y has, or a transform of it, if its tails can be too heavy for two."""

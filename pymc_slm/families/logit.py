@@ -36,6 +36,9 @@ class LogitFamily(BinomialFamily):
             pm.Binomial("y", n=response.trials.astype(np.int64), logit_p=eta, observed=y, dims=dims)
 
     def slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
+        if not np.any(variance):  # a sixteenth of the work
+            odds = np.exp(-abs(m))
+            return np.divide(odds, np.square(1 + odds), out=odds)
         out = np.zeros(m.shape)
         for extra, weight in zip(*_MIXTURE, strict=True):
             out += weight * normal_density(m, variance + extra)

@@ -106,7 +106,7 @@ class OrdinalFamily(Family):
         count = values["cutpoints"].shape[-1]
         return np.sum([self.slope_above(m, variance, values, k) for k in range(count)], axis=0)
 
-    def parts(self, response: Response) -> dict[object, Family]:
+    def categories(self, response: Response) -> dict[object, Family]:
         return {level: _Category(self, number) for number, level in enumerate(response.levels)}
 
     def guess(self, response: Response, total: Total) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """A model joined to its draws: the predictor, the spatial multiplier and the noise."""
 
-from pymc_slm.joint.draws import NoDraws, blocks, draws_of, sample_shape
+from pymc_slm.joint.draws import blocks, draws_of, sample_shape
 from pymc_slm.joint.innovations import innovation_factors
 from pymc_slm.joint.interpolant import Tabulated
 from pymc_slm.joint.matching import check_fit_of, check_single_model
@@ -13,7 +13,6 @@ from pymc_slm.joint.scenario import Scenario
 __all__ = [
     "Joint",
     "Multiplier",
-    "NoDraws",
     "Outcome",
     "Regression",
     "Scenario",

@@ -6,17 +6,13 @@ import numpy as np
 import xarray as xr
 
 
-class NoDraws(ValueError):
-    """The result has only the marginals of a variable whose draws are needed."""
-
-
 def draws_of(result: xr.DataTree, name: str) -> np.ndarray:
     """The draws of a variable, with the chains end to end."""
     stored = result.children["posterior"].variables
     if name not in stored:
         marginals = result.children.get("marginals")
         if marginals is not None and f"{name}.mean" in marginals.variables:
-            raise NoDraws(
+            raise ValueError(
                 f"The result has no draws of {name!r}, which was too large. Fit with fewer `draws`."
             )
         raise ValueError(f"The result has no draws of {name!r}. Is it the fit of this model?")

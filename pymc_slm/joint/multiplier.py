@@ -1,4 +1,7 @@
-"""The spatial multiplier (I - rho W)^-1, as an operator at each draw."""
+"""The spatial multiplier A^-1, with A = I - rho W, as an operator at each draw.
+
+Impacts know it only by its solves, diagonals and means, so another A needs only another subclass.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -34,8 +37,22 @@ class LagFilter:
         system = self._system
         return (system.solve_transposed if transposed else system.solve)(right.T).T
 
-    def feedback_of(self, matrix: sparse.csr_array) -> np.ndarray:
-        """diag(A^-1 matrix), by a solve for each column."""
+    def diagonals(self, other: sparse.csr_array | None = None) -> np.ndarray:
+        """Those of A^-1 and of A^-1 W, where `other` weights may stand for the last: (2, rows)."""
+        feedback = self._feedback  # and A^-1 = I + rho A^-1 W
+        lagged = feedback if other is None else self._feedback_of(other)
+        return np.array([1 + self.rho * feedback, lagged])
+
+    @cached_property
+    def _feedback(self) -> np.ndarray:
+        if self.rho == 0:
+            return self.rows.lag_diagonal
+        W = self.rows.W.sparse
+        if abs(self.rho) * abs(W).sum(axis=1).max() > _SMALLEST_GAIN:
+            return (self._system.inverse_diagonal() - 1) / self.rho
+        return W.diagonal() + self.rho * W.multiply(W.T).sum(axis=1)
+
+    def _feedback_of(self, matrix: sparse.csr_array) -> np.ndarray:
         if self.rho == 0:
             return matrix.diagonal()
         if (n := len(self.rows)) > _MOST_SOLVED:
@@ -46,15 +63,6 @@ class LagFilter:
         columns = sparse.csr_array(matrix.T)
         solved = ((at, self.solve(columns[at : at + 256].toarray())) for at in range(0, n, 256))
         return np.concatenate([block.diagonal(at).copy() for at, block in solved])
-
-    def feedback(self) -> np.ndarray:
-        """diag(A^-1 W). It gives diag(A^-1) too, since A^-1 = I + rho A^-1 W."""
-        if self.rho == 0:
-            return self.rows.lag_diagonal
-        W = self.rows.W.sparse
-        if abs(self.rho) * abs(W).sum(axis=1).max() > _SMALLEST_GAIN:
-            return (self._system.inverse_diagonal() - 1) / self.rho
-        return W.diagonal() + self.rho * W.multiply(W.T).sum(axis=1)
 
 
 class Multiplier:
@@ -76,9 +84,13 @@ class Multiplier:
         return Tabulated(np.ones((len(self.rho), 1)), function(LagFilter(self.rows, 0.0))[None])
 
     def means(self) -> np.ndarray:
-        """The means of the diagonal and of the row sums of A^-1 W: (draws, 2)."""
+        """(draws, of the diagonal and of the row sums, of A^-1 and of A^-1 W)."""
         own = [self.rows.lag_diagonal.mean(), self.rows.lag(np.ones((len(self.rows), 1))).mean()]
-        return np.tile(own, (len(self.rho), 1))
+        return np.tile(np.column_stack([np.ones(2), own]), (len(self.rho), 1, 1))
+
+    def log_determinant(self) -> np.ndarray:
+        """log|A| at each draw."""
+        return np.zeros(len(self.rho))
 
     def nearness(self) -> np.ndarray:
         """The reciprocal of each draw's distance to a pole."""
@@ -108,8 +120,13 @@ class Lagged(Multiplier):
             return np.column_stack([-curve.slope(rho) / n, curve.total(rho)])
 
         if curve.is_costly or len(distinct) < 200:  # a costly curve has its own interpolation
-            return exact(distinct)[which]
-        return self.tabulate(lambda at: exact(np.array([at.rho])).T, 1e-9).at()[:, :, 0]
+            lagged = exact(distinct)[which]
+        else:
+            lagged = self.tabulate(lambda at: exact(np.array([at.rho])).T, 1e-9).at()[:, :, 0]
+        return np.stack([1 + self.rho[:, None] * lagged, lagged], axis=2)
+
+    def log_determinant(self) -> np.ndarray:
+        return np.asarray(self.rows.W.curve(self.rho))
 
     def nearness(self) -> np.ndarray:
         # The limit -1 / radius is rarely a pole; if it is one, an impact's own tail shows it.

@@ -94,14 +94,15 @@ def with_impacts(
     """A copy of `result`, sharing its arrays, with these impacts in place of any that it had.
 
     The mappings are keyed by "direct", "indirect" and "total". `draws` have shape
-    (chain, draw, term), and `moments` says for each term how many moments exist: 0, 1 or 2.
+    (chain, draw, term) or (draws, term). `moments` says for each term how many exist: 0, 1 or 2.
     """
     check_result(result)
     terms = list(terms)
     posterior = result.children["posterior"].variables
     sample = {dim: posterior[dim].values for dim in SAMPLE_DIMS if dim in posterior}
+    shape = *(result.children["posterior"].sizes.get(dim, 0) for dim in SAMPLE_DIMS), len(terms)
     variables: Variables = {
-        name: ((*SAMPLE_DIMS, "term"), np.asarray(values)) for name, values in draws.items()
+        name: ((*SAMPLE_DIMS, "term"), np.reshape(values, shape)) for name, values in draws.items()
     }
     for name, count in (moments or {}).items():
         counts = np.broadcast_to(count, len(terms)).astype(np.int64)

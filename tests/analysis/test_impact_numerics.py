@@ -41,11 +41,10 @@ def test_solves_share_factors_exactly(transposed):
     rho, right = rng.uniform(*W.rho_bounds, 500), rng.normal(size=(500, N))
     matrix = W.sparse.toarray().T if transposed else W.sparse.toarray()
     exact = np.linalg.solve(np.eye(N) - rho[:, None, None] * matrix, right[..., None])[..., 0]
-    assert_allclose(
-        multiplier_of(Rows.of(W), rho, 500).solve(np.arange(500), right, transposed),
-        exact,
-        atol=1e-8,
-    )
+    multiplier = multiplier_of(Rows.of(W), rho, 500)
+    assert_allclose(multiplier.solve(np.arange(500), right, transposed), exact, atol=1e-8)
+    logs = np.linalg.slogdet(np.eye(N) - rho[:, None, None] * matrix)[1]
+    assert_allclose(multiplier.log_determinant(), logs, atol=1e-8)
 
 
 @pytest.mark.parametrize(("width", "saves"), [(0.01, True), (1.0, False)])

@@ -55,9 +55,14 @@ def test_impacts_through_a_large_effect(monkeypatch):
     model = slm.build_model(
         "count ~ x + iid(family)", data, W, "slx", "poisson", latent_noise=False
     )
-    with pytest.warns(UserWarning, match=r"slm.impacts\(result, model\) computes them"):
-        with_draws, result = both_fits(model, monkeypatch)
-    assert gap(slm.impacts(result, model), slm.impacts(with_draws)) < 0.08
+    with_draws, result = both_fits(model, monkeypatch)
+    assert "iid_family" not in result["posterior"]
+    assert gap(slm.impacts(result), slm.impacts(with_draws)) < 0.08
+    found, expected = (
+        np.corrcoef(np.ravel(fit["impacts"]["direct"]), np.ravel(fit["posterior"]["beta"][..., 1]))
+        for fit in (result, with_draws)
+    )
+    assert_allclose(found, expected, atol=0.02)
 
 
 def test_a_few_draws_have_the_moments_of_all():

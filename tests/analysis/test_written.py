@@ -68,6 +68,18 @@ def test_impacts_are_the_derivatives_of_the_mean(fitted):
     assert_allclose(found, expected, rtol=1e-4, atol=1e-7)
 
 
+def test_a_covariate_lagged_under_other_weights():
+    other = W.higher_order(2)
+    result = slm.fit(model := lag_model("gaussian", other.lag), **QUIET)
+    b, rho = draws(result, "b", "rho")
+    inner = b[:, 3, None, None] * other.sparse.toarray()
+    inner += np.eye(N) * (b[:, 1:2] + 2 * b[:, 2:3] * X)[:, None]
+    S = np.linalg.solve(np.eye(N) - rho[:, None, None] * DENSE, inner)
+    found = slm.add_impacts(result, model, wrt="x", W=other)["impacts"]
+    assert_allclose(np.ravel(found["direct"]), S.trace(axis1=1, axis2=2) / N, rtol=1e-4)
+    assert_allclose(np.ravel(found["total"]), S.sum(axis=(1, 2)) / N, rtol=1e-4)
+
+
 def test_a_scenario_moves_the_field_and_keeps_its_innovations(fitted):
     family, result, model = fitted
     b, rho = draws(result, "b", "rho")

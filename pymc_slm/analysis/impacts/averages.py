@@ -7,15 +7,24 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_slm.analysis.impacts.channels import Channels, channels_of, mean_multipliers, reported
+from pymc_slm.analysis.impacts.channels import (
+    Channels,
+    channels_of,
+    combine,
+    loadings,
+    mean_multipliers,
+    reported,
+)
+from pymc_slm.analysis.impacts.effects import impacts_of
 from pymc_slm.analysis.impacts.response import ImpactLink
 from pymc_slm.analysis.impacts.surrogate import at_every_draw
 from pymc_slm.analysis.impacts.varying import Slopes
+from pymc_slm.analysis.tables import MOST_HELD
 from pymc_slm.analysis.tails import existing_moments, pole_index
 from pymc_slm.common import warn
 from pymc_slm.formula import Design, design_of
 from pymc_slm.formula.causes import Causes, is_plain, regressors_of
-from pymc_slm.joint import Joint, NoDraws, Regression, multiplier_of, sample_shape
+from pymc_slm.joint import Joint, Regression, multiplier_of
 from pymc_slm.joint.dynamics import long_run, long_run_multiplier
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import IMPACTS, Marginal, with_impacts
@@ -25,6 +34,7 @@ if TYPE_CHECKING:
 
 # With fewer rows than this the posterior is too wide for a polynomial to stand in.
 _MANY_ROWS = 2000
+_REDRAWN = 200, 1000  # the fewest and the most
 LONG = "long_"
 
 
@@ -61,14 +71,11 @@ class ImpactRequest(NamedTuple):
     @property
     def categories(self) -> dict[object, "ImpactRequest"]:
         """A request for each category of an ordinal response, or else for None alone."""
-        if self.link is None or not self.link.family.has_cutpoints:
-            return {None: self}
+        links = {} if self.link is None else self.link.by_category()
         return {
-            level: self._replace(
-                channels=self.channels.of_category(level), link=self.link.seen_as(family)
-            )
-            for level, family in self.link.family.parts(self.link.joint.design.response).items()
-        }
+            level: self._replace(channels=self.channels.of_category(level), link=link)
+            for level, link in links.items()
+        } or {None: self}
 
     @property
     def horizons(self) -> dict[str, "ImpactRequest"]:
@@ -99,20 +106,47 @@ def fit_impacts(
     joint = Joint(result, design_of(model))
     if not (causes := reported(joint.design)):
         return result
-    channels = channels_of(joint, causes)
     with single_threaded_blas():
-        try:
-            request = ImpactRequest.of(joint, channels)
-            is_exact = request.link is None and not channels.varying
-            marginals = _marginals(joint, request, posterior) if posterior and is_exact else None
-            return with_record(attach(request, marginals), joint.design, causes)
-        except NoDraws as error:
-            warn(f"Impacts are left out, and slm.impacts(result, model) computes them. {error}")
-            return result
+        fresh = stand_in(joint, model) if lacks_effects(joint, "response") else joint
+        request = ImpactRequest.of(fresh, channels_of(fresh, causes))
+        is_exact = request.link is None and not request.channels.varying
+        marginals = _marginals(joint, request, posterior) if posterior and is_exact else None
+        return with_record(attach(request, marginals, joint), joint.design, causes)
 
 
-def attach(request: ImpactRequest, marginals: dict[str, Marginal] | None = None) -> xr.DataTree:
-    """The regression's result, holding these impacts."""
+def lacks_effects(joint: Joint, scale: str) -> bool:
+    """Whether impacts need the draws of a term that was too large to keep them."""
+    design = joint.design
+    is_needed = design.varying or (scale == "response" and not design.family.is_linear)
+    return bool(is_needed and joint.lacking([n for term in design.effects for n in term.variables]))
+
+
+def stand_in(joint: Joint, model: pm.Model) -> Joint:
+    """Enough new draws for `attach` to give each of the fit's own its average impacts."""
+    count = max(np.clip(MOST_HELD // joint.lacking(), *_REDRAWN), 4 * _known(joint).shape[1])
+    return joint.redrawn(model, int(count), np.random.default_rng(0))
+
+
+def _known(joint: Joint) -> np.ndarray:
+    return np.column_stack([joint.regression.coefficients, *joint.values.values()])
+
+
+def _carried(values: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Draws beside the parameters `target`, by the regression of these on the parameters `source`.
+
+    A term of thousands of values averages out, and leaves a residual that is small and like noise.
+    """
+    centre, unit = source.mean(axis=0), np.where(np.ptp(source, axis=0), source.std(axis=0), np.inf)
+    source, target = (source - centre) / unit, (target - centre) / unit
+    slopes = np.linalg.lstsq(source, values - values.mean(axis=0))[0]
+    others = np.random.default_rng(0).permutation(len(target)) % len(source)
+    return values[others] + (target - source[others]) @ slopes
+
+
+def attach(
+    request: ImpactRequest, marginals: dict[str, Marginal] | None = None, fit: Joint | None = None
+) -> xr.DataTree:
+    """The regression's result, or that of the `fit` whose draws it stands for, with the impacts."""
     regression, channels = request[:2]
     draws: dict[str, np.ndarray] = {}
     moments: dict[str, np.ndarray] = {}
@@ -127,9 +161,11 @@ def attach(request: ImpactRequest, marginals: dict[str, Marginal] | None = None)
         draws |= {prefix + name: values for name, values in found.items()}
     labels = [each.channels.terms for each in request.categories.values()]
     terms = [label for own in zip(*labels, strict=True) for label in own]
-    shape = (*sample_shape(regression.result), len(terms))
-    by_chain = {name: values.reshape(shape) for name, values in draws.items()}
-    return with_impacts(regression.result, terms, by_chain, marginals, moments)
+    if fit is None or fit.result is regression.result:
+        return with_impacts(regression.result, terms, draws, marginals, moments)
+    known = _known(Joint(regression.result, fit.design)), _known(fit)
+    draws = {name: _carried(values, *known) for name, values in draws.items()}
+    return with_impacts(fit.result, terms, draws, marginals, moments)
 
 
 def _interleaved(parts: tuple[dict[str, np.ndarray], ...]) -> dict[str, np.ndarray]:
@@ -157,18 +193,8 @@ def averages(request: ImpactRequest) -> tuple[dict[str, np.ndarray], dict[str, n
 def add_means(
     impacts: dict[str, np.ndarray], term: int, direct: np.ndarray, total: np.ndarray
 ) -> None:
-    for name, part in zip(IMPACTS, (direct, total - direct, total), strict=True):
+    for name, part in impacts_of(direct, total).items():
         impacts[name][:, term] += part
-
-
-def combine(multipliers: np.ndarray, strengths: np.ndarray) -> dict[str, np.ndarray]:
-    """Impacts (draws, terms), from direct then total multipliers and `Channels.strengths`."""
-    direct, total = np.split(multipliers, 2, axis=1)
-    parts = (direct, total - direct, total)
-    return {
-        name: np.einsum("sc,sc...->s...", part, strengths) + 0.0  # no negative zeros
-        for name, part in zip(IMPACTS, parts, strict=True)
-    }
 
 
 def _response_multipliers(channels: Channels, link: ImpactLink) -> np.ndarray:
@@ -205,19 +231,10 @@ def _marginals(joint: Joint, request: ImpactRequest, posterior: "Posterior") -> 
         for name in joint.values
         if name.startswith("rho")
     }
-    multipliers = {
-        "": mean_multipliers(multiplier_of(design.rows, values.get("rho"), nodes), channels)
-    }
+    rows = [loadings(multiplier_of(design.rows, values.get("rho"), nodes), channels)]
     if request.long_run is not None and (later := long_run_multiplier(design, values)):
-        multipliers[LONG] = mean_multipliers(later[0], channels) * later[1][:, None]
-    loading = np.broadcast_to(channels.loading, (nodes, *channels.loading.shape))
-    rows = {
-        prefix + name: part
-        for prefix, own in multipliers.items()
-        for name, part in combine(own, loading).items()
-    }
-    table, k = (
-        posterior.linear_marginal(np.concatenate([*rows.values()], 1), filling),
-        len(channels.terms),
-    )
-    return {name: table.take(slice(i * k, (i + 1) * k)) for i, name in enumerate(rows)}
+        rows.append(loadings(later[0], channels) * later[1][:, None, None, None])
+    names = [prefix + name for prefix in ("", LONG)[: len(rows)] for name in IMPACTS]
+    k = len(channels.terms)
+    table = posterior.linear_marginal(np.hstack(rows).reshape(nodes, k * len(names), -1), filling)
+    return {name: table.take(slice(i * k, (i + 1) * k)) for i, name in enumerate(names)}

@@ -5,21 +5,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_slm.common import warn
+from pymc_slm.analysis.impacts.effects import impacts_of
+from pymc_slm.common import show, warn
 from pymc_slm.formula import Design
 from pymc_slm.formula.causes import Causes, Regressor, Slope, merged
 from pymc_slm.formula.lags import Through
 from pymc_slm.joint import Joint, Multiplier, Regression
 from pymc_slm.joint.multiplier import LagFilter
 from pymc_slm.terms import Product, Rows
-from pymc_slm.weights.ids import show
 
 INTERCEPTS = ("intercept", "(intercept)", "const")
 # Each draw holds a number for each channel and term.
 _MOST_PAIRS = 6000
-_TOLERANCE = (
-    1e-7  # of the largest multiplier, since the impacts of a column's terms may nearly cancel
-)
+# Of the largest multiplier, since the impacts of a column's terms may nearly cancel.
+_TOLERANCE = 1e-7
 
 
 class Varying(NamedTuple):
@@ -88,10 +87,9 @@ class Channels(NamedTuple):
 
     def own(self, at: LagFilter) -> np.ndarray:
         """What returns to each row of its own rise: (channels, rows)."""
-        feedback = at.feedback()
-        own = np.where(self.lagged[:, None], feedback, 1 + at.rho * feedback)
+        own = at.diagonals()[self.lagged.astype(int)]
         for channel, matrix in self.others:
-            own[channel] = at.feedback_of(matrix)
+            own[channel] = at.diagonals(matrix)[1]
         return own * self.slopes
 
     def require_one_map(self, what: str) -> None:
@@ -200,9 +198,7 @@ def plain_channels(regression: Regression) -> Channels:
 
 def mean_multipliers(multiplier: Multiplier, channels: Channels, exact: bool = False) -> np.ndarray:
     """(draws, direct then total channels) on the link scale. `exact` spares interpolating."""
-    rho, means = multiplier.rho[:, None], multiplier.means().T[:, :, None]
-    # A^-1 = I + rho A^-1 W, and these means of A^-1 W are all that a slope of 1 needs.
-    out = np.stack([np.where(channels.lagged, mean, 1 + rho * mean) for mean in means], axis=1)
+    out = multiplier.means()[:, :, channels.lagged.astype(int)]  # all that a slope of 1 needs
     uneven = (channels.slopes != 1).any(axis=1)
     uneven[[channel for channel, _ in channels.others]] = True
     if uneven.any():
@@ -219,6 +215,20 @@ def mean_multipliers(multiplier: Multiplier, channels: Channels, exact: bool = F
             found = multiplier.tabulate(averaged, _TOLERANCE).at()
         out[:, :, uneven] = found.reshape(len(out), 2, -1) * size[uneven]
     return out.reshape(len(out), -1)
+
+
+def combine(multipliers: np.ndarray, strengths: np.ndarray) -> dict[str, np.ndarray]:
+    """Impacts (draws, terms), from direct then total multipliers and `Channels.strengths`."""
+    return {
+        name: np.einsum("sc,sc...->s...", part, strengths) + 0.0  # no negative zeros
+        for name, part in impacts_of(*np.split(multipliers, 2, axis=1)).items()
+    }
+
+
+def loadings(multiplier: Multiplier, channels: Channels, exact: bool = False) -> np.ndarray:
+    """On the link scale impacts are linear in the coefficients: (draws, 3, terms, coefficients)."""
+    loading = np.broadcast_to(channels.loading, (len(multiplier.rho), *channels.loading.shape))
+    return np.stack([*combine(mean_multipliers(multiplier, channels, exact), loading).values()], 1)
 
 
 class Spread:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_slm.analysis.impacts.averages import ImpactRequest, add_means, averages, combine
+from pymc_slm.analysis.impacts.averages import ImpactRequest, add_means, averages
+from pymc_slm.analysis.impacts.channels import combine
 from pymc_slm.analysis.tables import frame, statistics
 from pymc_slm.joint import Regression
 from pymc_slm.results import IMPACTS

@@ -8,7 +8,6 @@ import numpy as np
 
 from pymc_slm.analysis.impacts.channels import Channels, Spread
 from pymc_slm.common import Value, Values
-from pymc_slm.families import Family
 from pymc_slm.joint import Joint
 
 _STEP = 1e-4  # in the linear predictor
@@ -35,11 +34,13 @@ class ImpactLink:
         """These draws a few at a time, with their slopes (draws, rows)."""
         return ((block, self._slopes(block)) for block in self.joint.blocks(draws))
 
-    def seen_as(self, family: Family) -> Self:
-        """The same, for one category of the response."""
-        other = copy(self)
-        other.family = family
-        return other
+    def by_category(self) -> dict[object, Self]:
+        """The same for each category of an ordinal response."""
+        links = {}
+        for level, family in self.family.categories(self.joint.design.response).items():
+            links[level] = copy(self)
+            links[level].family = family
+        return links
 
     def _slopes(self, draws: np.ndarray) -> np.ndarray:
         return self.family.slope(*self._moments(draws))

@@ -1,18 +1,18 @@
-"""Impacts of a covariate whose coefficient varies: S = diag(d) A^-1 (diag(b) + W diag(g)).
+"""Impacts of a covariate whose coefficient varies from row to row, and so from draw to draw.
 
-b differs from row to row and from draw to draw, so these are found draw by draw. So are those of a
-covariate of `zero=`, which adds to the diagonal of S, and of `variance=`, which adds the slope of
-each row's mean in its variance times the slopes of that variance.
+Those of a covariate of `zero=` are found likewise, since it adds to the diagonal of S. One of
+`variance=` adds the slope of each row's mean in its variance times the slopes of that variance.
 """
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
 from pymc_slm.analysis.impacts.channels import Channels
+from pymc_slm.analysis.impacts.effects import Effects, Rates
 from pymc_slm.analysis.impacts.response import ImpactLink
-from pymc_slm.joint import Regression, Tabulated, blocks
+from pymc_slm.common import Value
+from pymc_slm.joint import Regression, blocks
 from pymc_slm.joint.unequal import UnequalNoise
 
 
@@ -32,6 +32,7 @@ class Slopes:
         self._zeros = [each for each in channels.zeros if each.term == term]
         self._variances = [each for each in channels.variances if link and each.term == term]
         self._strengths = channels.strengths(regression)[:, :, channels.terms.index(term)]
+        self._S = Effects(regression.multiplier)
 
     def each(self, draws: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """These draws a few at a time, with the slopes d of the inverse link."""
@@ -65,27 +66,18 @@ class Slopes:
         rises = 2 * own.at(draws) * noise.residual_sd(draws) ** 2
         return noise, self._link.variance_slopes(draws), rises
 
-    @cached_property
-    def _feedback(self) -> Tabulated:
-        return self._regression.multiplier.tabulate(lambda at: at.feedback()[None])
-
-    def _direct(self, draws: np.ndarray, b: np.ndarray, g: np.ndarray | float) -> np.ndarray:
-        rho = self._regression.multiplier.rho[draws, None]
-        return b + self._feedback.at(draws)[:, 0] * (rho * b + g)
-
-    def _coefficients(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _rates(self, draws: np.ndarray, d: np.ndarray) -> Rates:
         lagged, slopes, strengths = self._channels.lagged, self._channels.slopes, self._strengths
         b, g = (strengths[draws][:, side] @ slopes[side] for side in (~lagged, lagged))
-        return b + self.deviations(draws), g
+        return Rates(draws, d, b + self.deviations(draws), g, self._through_zeros(draws))
 
     def added_means(self) -> np.ndarray:
         """What the deviations add to the average direct and total impacts: (2, draws)."""
         regression = self._regression
         out = np.zeros((2, len(regression.draws)))
         for draws, d in self.each(regression.draws) if self._own else ():
-            b = self.deviations(draws)
-            both = self._direct(draws, b, 0.0), regression.multiplier.solve(draws, b)
-            out[:, draws] = [(d * part).mean(axis=1) for part in both]
+            at = Rates(draws, d, self.deviations(draws))
+            out[:, draws] = np.mean([self._S.diagonal(at), self._S.row_sums(at)], axis=2)
         for draws, _ in self.each(regression.draws) if self._variances else ():
             noise, c, h = self._through_variances(draws)
             both = noise.own_gains(draws) * h, noise.gains(draws, h)
@@ -107,23 +99,16 @@ class Slopes:
 
     def by_row(self, draws: np.ndarray, d: np.ndarray) -> list[np.ndarray]:
         """Each row's direct impact, and the spillovers that it receives and emits."""
-        regression, (b, g) = self._regression, self._coefficients(draws)
-        direct = d * self._direct(draws, b, g)
-        back = regression.multiplier.solve(draws, d, transposed=True)
-        columns = back * b + regression.lag(back, transposed=True) * g
+        at = self._rates(draws, d)
+        direct, columns = self._S.diagonal(at), self._S.column_sums(at)
         if self._variances:
             noise, c, h = self._through_variances(draws)
             direct = direct + c * noise.own_gains(draws) * h
             columns = columns + noise.gains(draws, c, transposed=True) * h
-        own = direct + self._through_zeros(draws)
-        return [own, self.from_source(draws, d, 1.0) - own, columns - direct]
+        return [direct, self.from_source(draws, d, 1.0) - direct, columns - direct]
 
-    def from_source(
-        self, draws: np.ndarray, d: np.ndarray, source: np.ndarray | float
-    ) -> np.ndarray:
-        regression, (b, g) = self._regression, self._coefficients(draws)
-        spread = regression.multiplier.solve(draws, b * source + regression.lag(g * source))
-        out = d * spread + self._through_zeros(draws) * source
+    def from_source(self, draws: np.ndarray, d: np.ndarray, source: Value) -> np.ndarray:
+        out = self._S.row_sums(self._rates(draws, d), source)
         if self._variances:
             noise, c, h = self._through_variances(draws)
             out += c * noise.gains(draws, h * source)

@@ -1,11 +1,9 @@
 """Impacts of a model that was written by hand, on the scale of its response.
 
-A covariate moves the mean input of a field by diag(b) + gamma W, and the response's mean by
-diag(c) directly. So S = diag(s) A^-1 (diag(b) + gamma W) + diag(c), where s is the slope of each
-row's mean in its own area's value. All of them are found by running the model's own expressions.
+The parts of its matrix of `effects` are found by running the model's own expressions.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,14 +11,17 @@ import numpy as np
 import xarray as xr
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
+from scipy import sparse
 
 from pymc_slm.analysis.impacts.channels import plain_channels
+from pymc_slm.analysis.impacts.effects import Effects, Rates, impacts_of
 from pymc_slm.analysis.tails import existing_moments, pole_index
 from pymc_slm.distributions.variable import FieldRV
-from pymc_slm.joint import Regression, blocks, sample_shape
+from pymc_slm.joint import Regression, blocks, multiplier_of
 from pymc_slm.joint.means import mean_of, unsized
 from pymc_slm.joint.written import Values, Written, WrittenField
-from pymc_slm.results import IMPACTS, with_impacts
+from pymc_slm.results import with_impacts
+from pymc_slm.terms import Rows
 from pymc_slm.weights import Weights
 
 # The trapezoid rule for a standard normal. It integrates a probit under an sd of 5 to 0.1%.
@@ -31,6 +32,7 @@ _STEP, _TOLERANCE = 1e-4, 1e-5
 # A probe that equalled a simulated covariate would prove nothing, so its seed is no usual one.
 _SEED = 7_340_219_883
 _LINK = 'For impacts on the linear predictor, pass beta= and scale="link".'
+type _Slopes = list[np.ndarray]  # b and g of `Rates`, and perhaps c
 
 
 class _Covariate(NamedTuple):
@@ -41,14 +43,6 @@ class _Covariate(NamedTuple):
     @property
     def cells(self) -> tuple[slice | int, ...]:
         return slice(None), *self.column
-
-
-class _Slopes(NamedTuple):
-    """As (draws, rows), or anything that broadcasts to that."""
-
-    own: np.ndarray
-    lagged: np.ndarray
-    outside: np.ndarray
 
 
 class WrittenImpacts:
@@ -129,8 +123,7 @@ class WrittenImpacts:
         strengths, lagged = channels.strengths(regression), channels.lagged
 
         def slopes(draws: np.ndarray, term: int) -> _Slopes:
-            parts = (strengths[draws, :, term] @ kept[:, None] for kept in (~lagged, lagged))
-            return _Slopes(*parts, np.zeros(1))  # type: ignore[call-arg]
+            return [strengths[draws, :, term] @ kept[:, None] for kept in (~lagged, lagged)]
 
         return self._attached(list(channels.terms), slopes, regression.rows.W)
 
@@ -220,7 +213,7 @@ class WrittenImpacts:
             probed = along(lambda data: self._expected(draws[:2], data, _WEIGHTS), v)
             _refuse_unless_small(probed - outside[:2] * v, probed, covariate.name)
         self._refuse_other_paths(covariate)
-        return _Slopes(own, lagged, outside)
+        return [own, lagged, outside]
 
     def _refuse_other_paths(self, covariate: _Covariate) -> None:
         written, field = self.written, self.field
@@ -241,34 +234,20 @@ class WrittenImpacts:
     def _attached(
         self, terms: list[str], slopes: Callable[[np.ndarray, int], _Slopes], W: Weights | None
     ) -> xr.DataTree:
-        direct, total = np.zeros((2, len(self.written.draws), len(terms)))
-        multiplier = None if self.field is None else self.field.multiplier
-        for draws, rho, feedback in self._blocks():
+        count, multiplier = len(self.written.draws), self.field and self.field.multiplier
+        lag = W if W is not None and W.n == self.n else Weights(sparse.csr_array((self.n,) * 2))
+        multiplier = multiplier or multiplier_of(Rows.of(lag), None, count)
+        S = Effects(multiplier, None if lag == multiplier.rows.W else lag.sparse)
+        means = np.zeros((2, count, len(terms)))
+        for draws in blocks(self.written.draws, self.n, multiplier.rho):
             link = self._link(draws)
             for k in range(len(terms)):
-                own, lagged, outside = slopes(draws, k)
-                push = own + (lagged * W.sparse.sum(axis=1) if W and lagged.any() else 0.0)
-                push = np.broadcast_to(push, (len(draws), self.n))
-                spread = push if multiplier is None else multiplier.solve(draws, push)
-                diagonal = (1 + rho * feedback) * own + feedback * lagged
-                direct[draws, k] = (link * diagonal + outside).mean(axis=1)
-                total[draws, k] = (link * spread + outside).mean(axis=1)
-        pole = 0.0 if multiplier is None else pole_index(multiplier, abs(total))
-        found = dict(zip(IMPACTS, (direct, total - direct, total), strict=True))
+                at = Rates(draws, link, *slopes(draws, k))
+                means[:, draws, k] = np.mean([S.diagonal(at), S.row_sums(at)], axis=2)
+        pole = pole_index(multiplier, abs(means[1])) if multiplier.spreads else 0.0
+        found = impacts_of(*means)
         moments = {name: existing_moments(values, pole) for name, values in found.items()}
-        shape = (*sample_shape(self.written.result), len(terms))
-        by_chain = {name: values.reshape(shape) for name, values in found.items()}
-        return with_impacts(self.written.result, terms, by_chain, None, moments)
-
-    def _blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Some draws, with their rho and their diagonal of A^-1 W."""
-        if self.field is None or (multiplier := self.field.multiplier) is None:
-            for draws in blocks(self.written.draws, self.n):
-                yield draws, np.zeros(1), np.zeros(1)
-            return
-        table = multiplier.tabulate(lambda at: at.feedback()[None])
-        for draws in blocks(self.written.draws, self.n, multiplier.rho):
-            yield draws, multiplier.rho[draws, None], table.at(draws)[:, 0]
+        return with_impacts(self.written.result, terms, found, None, moments)
 
 
 def _refuse_unless_small(rest: np.ndarray, whole: np.ndarray, name: str) -> None:
