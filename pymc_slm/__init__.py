@@ -22,6 +22,7 @@ from pymc_slm.analysis import (
     totals,
     variance_shares,
 )
+from pymc_slm.analysis.grids import prediction_grid
 from pymc_slm.classical import hausman_test, lm_tests, lr_test, maximum_likelihood, moran_test
 from pymc_slm.common import SlmWarning
 from pymc_slm.distributions import (
@@ -50,7 +51,7 @@ from pymc_slm.distributions import (
 from pymc_slm.fitting import explain, fit, fit_many
 from pymc_slm.formula import build_model
 from pymc_slm.formula.patterns import point_pattern
-from pymc_slm.formula.places import prediction_grid
+from pymc_slm.joint.carried import model_of
 from pymc_slm.mesh import Mesh
 from pymc_slm.plots import (
     plot_check,
@@ -125,6 +126,7 @@ __all__ = [
     "load",
     "lr_test",
     "maximum_likelihood",
+    "model_of",
     "moran",
     "moran_test",
     "plot_check",

@@ -12,8 +12,10 @@ from scipy.special import softmax
 from pymc_slm.common import warn
 from pymc_slm.formula import find_design
 from pymc_slm.joint import check_fit_of, check_single_model
+from pymc_slm.joint.carried import with_model
 from pymc_slm.joint.priors import log_priors
 from pymc_slm.results import interval_probs, quantities
+from pymc_slm.results.estimates import refuse_classical
 from pymc_slm.weights.ids import show
 
 # A fifth of an sd is a small effect. An sd changes so much where prior and data weigh the same.
@@ -25,6 +27,7 @@ _FEWEST_DRAWS = 400
 _QUARTILES_IN_SDS = 1.349
 
 
+@with_model
 def sensitivity(
     result: xr.DataTree,
     model: pm.Model,
@@ -59,8 +62,7 @@ def sensitivity(
     --------
     >>> slm.sensitivity(result, model).query("verdict != ''")  # doctest: +SKIP
     """
-    if not isinstance(model, pm.Model):
-        raise TypeError(f"model must be the pm.Model that was fitted, not {type(model).__name__}.")
+    refuse_classical(result, "sensitivity")
     if not isinstance(power, Real) or not 1 < power < np.inf:
         raise ValueError(f"power must be a number above 1, such as 2, not {power!r}.")
     check_single_model(result)

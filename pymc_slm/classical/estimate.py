@@ -1,6 +1,7 @@
 """`maximum_likelihood` and what it returns."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from pymc_slm.classical.profile import AXES, Maximum, Profile, find_modes
 from pymc_slm.classical.sampling import Sampling, result_of
 from pymc_slm.common import warn
 from pymc_slm.formula import Design, design_of, find_design
+from pymc_slm.joint.carried import model_in
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.panel import Absorption
 from pymc_slm.results import interval_probs, quantile_labels
@@ -36,7 +38,6 @@ class MaximumLikelihood:
     n_effects: int = 0  # fixed ones
     corrected: bool = False
     df: float = np.inf  # of Student's t, which is exact for least squares
-    _results: dict[bool, xr.DataTree] = field(default_factory=dict, init=False)
 
     @property
     def n_parameters(self) -> int:
@@ -58,20 +59,18 @@ class MaximumLikelihood:
         tests = wald_columns(table["estimate"], table["se"], self.df)
         return table.assign(**tests, **dict(zip(quantile_labels(probs), ends, strict=True)))
 
-    def as_result(self, *, point: bool = False) -> xr.DataTree:
-        """In the layout of a result, with draws from the estimates' sampling distribution.
+    def as_result(self) -> xr.DataTree:
+        """In the layout of a result, with draws from the estimates' sampling distribution."""
+        return self._result.copy()
 
-        With `point`, the parameters stay at their estimates.
-        """
-        if point not in self._results:
-            attrs = {name: getattr(self, name) for name in (*STATISTICS, "df", "corrected")}
-            attrs |= {"method": METHOD, "n_effects": self.n_effects}
-            if self.corrected and (absorption := design_of(self.model).absorption) is not None:
-                attrs["n_effects"] = absorption.rank  # with any that are written as dummies
-            sampling = Sampling(self.table, self.covariance, self.df)
-            with single_threaded_blas():
-                self._results[point] = result_of(self.model, sampling, attrs, point)
-        return self._results[point].copy()
+    @cached_property
+    def _result(self) -> xr.DataTree:
+        attrs = {name: getattr(self, name) for name in (*STATISTICS, "df", "corrected")}
+        attrs |= {"method": METHOD, "n_effects": self.n_effects}
+        if self.corrected and (absorption := design_of(self.model).absorption) is not None:
+            attrs["n_effects"] = absorption.rank  # with any that are written as dummies
+        with single_threaded_blas():
+            return result_of(self.model, Sampling(self.table, self.covariance, self.df), attrs)
 
     def __repr__(self) -> str:
         design = design_of(self.model)
@@ -113,7 +112,7 @@ def maximum_likelihood(model: pm.Model, *, corrected: bool | None = None) -> Max
     >>> data, W = slm.datasets.boston()
     >>> slm.maximum_likelihood(slm.build_model("log(CMEDV) ~ CRIM + RM", data, W)).table
     """
-    design = _gaussian_design(model)
+    design = _gaussian_design(model := model_in(model))
     if corrected not in (None, True, False):
         raise TypeError(f"corrected must be True or False, not {corrected!r}.")
     fixed, equation = design.fixed_effects, equation_of(design)
@@ -198,8 +197,8 @@ def _gaussian_design(model: pm.Model) -> Design:
     design = find_design(model)
     if design is None:
         raise ValueError(
-            "maximum_likelihood needs the very model that build_model returned: in a copy or a "
-            "hand-written model it cannot tell coefficients from random effects. Use slm.fit."
+            "maximum_likelihood needs a model from build_model: in any other it cannot tell "
+            "coefficients from random effects. Use slm.fit."
         )
     accepted: tuple[type, ...] = (Linear, FixedEffects, Dynamic)
     random = [term for term in design.effects if type(term) is Group]

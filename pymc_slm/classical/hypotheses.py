@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from scipy.special import betaincc, chdtrc
 
 from pymc_slm.analysis import compare
@@ -15,6 +16,8 @@ from pymc_slm.classical.profile import Profile
 from pymc_slm.classical.random_effects import TWO_MODELS, fixed_against_random
 from pymc_slm.fitting.fit import fit
 from pymc_slm.formula import build_model, design_of
+from pymc_slm.joint.carried import model_in
+from pymc_slm.results.estimates import is_classical
 
 # Added effects count as ordinary coefficients up to this share of the rows.
 _FEW_EFFECTS = 0.05
@@ -105,10 +108,7 @@ def hausman_test(
                 "Fixed effects have a flat prior, and so no Bayes factor. "
                 "Compare models with and without between(x)."
             )
-        models = (
-            each.model if isinstance(each, MaximumLikelihood) else each for each in (model, other)
-        )
-        return fixed_against_random(next(models), next(models), corrected)
+        return fixed_against_random(model_in(model), model_in(other), corrected)
     fitted = _fitted(model)
     design = design_of(fitted.model)
     if design.effects:
@@ -163,6 +163,8 @@ def _hausman(equation: Equation, lam: float) -> tuple[float, int, Hypothesis]:
 
 
 def _fitted(model: MaximumLikelihood | pm.Model) -> MaximumLikelihood:
+    if isinstance(model, xr.DataTree) and is_classical(model):  # as it was when it was saved
+        return maximum_likelihood(model, corrected=bool(model.attrs["corrected"]))
     return model if isinstance(model, MaximumLikelihood) else maximum_likelihood(model)
 
 

@@ -17,6 +17,7 @@ from pymc_slm.common.memory import require_memory
 from pymc_slm.formula import Design, design_of
 from pymc_slm.formula.corrections import with_lags_of_periods
 from pymc_slm.formula.origins import with_lagged_intercepts
+from pymc_slm.joint.carried import model_in
 from pymc_slm.panel import Absorption
 from pymc_slm.terms import INTERCEPT, FixedEffects, Linear, PanelRows
 
@@ -94,8 +95,7 @@ def lm_tests(model: pm.Model | MaximumLikelihood, *, corrected: bool | None = No
 
 
 def _design(model: pm.Model | MaximumLikelihood) -> Design:
-    model = model.model if isinstance(model, MaximumLikelihood) else model
-    if not isinstance(model, pm.Model):
+    if not isinstance(model := model_in(model), pm.Model):
         raise TypeError(f"Pass a model from build_model, not a {type(model).__name__}.")
     design = design_of(model)
     reason = obstacle(design, (Linear, FixedEffects))

@@ -13,6 +13,7 @@ from pymc_slm.classical.hypothesis import Hypothesis
 from pymc_slm.formula import Design, design_of
 from pymc_slm.panel import Absorption
 from pymc_slm.terms.group import Group
+from pymc_slm.weights.checksum import weight_sums
 
 TWO_MODELS = (
     "To test random effects against fixed ones, pass two static panel models that differ only in "
@@ -32,7 +33,7 @@ def fixed_against_random(first: pm.Model, second: pm.Model, corrected: bool) -> 
         or fixed.dynamic is not None
         or fixed.kind != random.kind
         or not np.array_equal(fixed.response.y, random.response.y)
-        or fixed.checksums()[:2] != random.checksums()[:2]
+        or weight_sums(fixed.rows.W, fixed.rows.M) != weight_sums(random.rows.W, random.rows.M)
         or not fixed.fixed_effects.absorption.spans(group.projector)
         or len(_absorbed(fixed) ^ _absorbed(random)) != 1
     ):

@@ -17,6 +17,7 @@ from pymc_slm.fields import ConstrainedGaussian
 from pymc_slm.fitting.describe import model_attributes
 from pymc_slm.formula import Design, design_of
 from pymc_slm.joint import Joint
+from pymc_slm.joint.carried import carry
 from pymc_slm.results import Marginal, build_result
 from pymc_slm.terms.group import Group
 
@@ -45,14 +46,14 @@ class Sampling(NamedTuple):
         mean, sd = (own.table[name].to_numpy() for name in ("estimate", "se"))
         return Marginal(mean, sd, own.quantiles(_KNOTS), np.tile(_KNOTS, (len(rows), 1)))
 
-    def draws(self, count: int, rng: np.random.Generator, spread: float) -> pd.DataFrame:
-        """In mirrored pairs, with exactly the estimates' covariance times spread ** 2."""
+    def draws(self, count: int, rng: np.random.Generator) -> pd.DataFrame:
+        """In mirrored pairs, with exactly the estimates' covariance."""
         names, matrix = self.covariance.index, self.covariance.to_numpy()
         z = rng.standard_normal((max(count // 2, len(names)), len(names)))
         z = np.linalg.qr(z)[0] * np.sqrt(len(z))
         se, estimate = np.sqrt(np.diag(matrix)), self.table["estimate"][names].to_numpy()
         values, vectors = np.linalg.eigh(matrix / np.outer(se, se))
-        gaps = _mirrored(z) @ (vectors * np.sqrt(values.clip(0))).T * se * spread
+        gaps = _mirrored(z) @ (vectors * np.sqrt(values.clip(0))).T * se
         is_sd = names.str.startswith("sigma")
         gaps[:, is_sd] = estimate[is_sd] * np.expm1((gaps[:, is_sd] / estimate[is_sd]).clip(max=20))
         return pd.DataFrame(estimate + gaps, columns=names)
@@ -62,8 +63,7 @@ def _mirrored(z: np.ndarray) -> np.ndarray:
     return np.stack([z, -z], axis=1).reshape(2 * len(z), z.shape[1])
 
 
-def result_of(model: pm.Model, sampling: Sampling, attrs: dict, point: bool) -> xr.DataTree:
-    """With `point`, every draw of the parameters is at the estimates."""
+def result_of(model: pm.Model, sampling: Sampling, attrs: dict) -> xr.DataTree:
     design, rng = design_of(model), np.random.default_rng(0)
     if not np.isfinite(sampling.covariance.to_numpy()).all():
         raise ValueError(
@@ -72,7 +72,7 @@ def result_of(model: pm.Model, sampling: Sampling, attrs: dict, point: bool) -> 
         )
     width = sum(term.projector.shape[1] for term in design.effects) + (~design.response.known).sum()
     count = int(np.clip(_MOST_NUMBERS // max(width, 1), _FEWEST_DRAWS, _DRAWS))
-    drawn = _admissible(design, sampling.draws(count, rng, 1.0 - point))
+    drawn = _admissible(design, sampling.draws(count, rng))
     values = drawn.assign(**design.fixed)
     linear, k = design.linear, len(design.linear.names)
     rows = {"beta": linear.coefficients[:k], "gamma": linear.coefficients[k:]}
@@ -91,6 +91,7 @@ def result_of(model: pm.Model, sampling: Sampling, attrs: dict, point: bool) -> 
         marginals=marginals,
         attrs=model_attributes(model, shapes) | attrs,
     )
+    carry(result, model)
     return _with_impacts(result, design, sampling)
 
 
@@ -155,10 +156,9 @@ def _missing(design: Design, values: pd.DataFrame, rng: np.random.Generator) -> 
     if not (rows := np.flatnonzero(~response.known)).size:
         return {}
     own = response.take(rows)
-    noise = _mirrored(rng.standard_normal((len(values) // 2, len(rows))))
-    noise *= values[["sigma"]].to_numpy() / np.sqrt(
-        1 if own.case_weights is None else own.case_weights
-    )
+    sigma = values[["sigma"]].to_numpy()[::2]  # one for a pair, whose noise then cancels
+    noise = _mirrored(sigma * rng.standard_normal((len(sigma), len(rows))))
+    noise /= np.sqrt(1 if own.case_weights is None else own.case_weights)
     mean = values[linear.coefficients].to_numpy() @ linear.projector[rows].T + own.shift
     return {"y_unobserved": mean + noise}
 

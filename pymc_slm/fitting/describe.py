@@ -64,7 +64,6 @@ def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dic
             "family": design.family.name,
             "fixed": dict(design.fixed),
         }
-        attributes["design_checksums"] = design.checksums()
         attributes["fingerprints"] = fingerprints(design)
         attributes["weights_checksum"] = weights_checksum(design.rows.W)
         attributes["covariates"] = covariates_of(design)

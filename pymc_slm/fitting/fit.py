@@ -32,7 +32,7 @@ from pymc_slm.formula import find_design
 from pymc_slm.formula.uncertain import covariates_alone
 from pymc_slm.inla import Options, Posterior, approximate
 from pymc_slm.inla.criteria import assess
-from pymc_slm.joint.written import is_written_by_hand
+from pymc_slm.joint.carried import carry
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.linalg.threads import using_cores
 from pymc_slm.reader import plain_model, read_model
@@ -88,12 +88,6 @@ def fit(
     if not isinstance(draws, Integral) or draws < 1:
         raise ValueError(f"draws must be a positive whole number, not {draws!r}.")
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
-    if find_design(model) is None and not is_written_by_hand(model):
-        warn(
-            "This looks like a copy of a formula model (model.copy(), pm.do), which has lost the "
-            "record of its design, so the result has no impacts. To fix a parameter, pass "
-            "priors={name: value} to build_model."
-        )
     cores = sample_arguments.get("cores")
     if method == "nuts":
         if (strategy, integration) != ("auto", "auto"):
@@ -166,6 +160,7 @@ def _completed(
             if posterior is not None:
                 shapes |= {name: shape for name, (_, shape) in posterior.marginals.items()}
             result.attrs.update(safe_attrs(model_attributes(model, shapes)))
+            carry(result, model)
         if criterion is not None:
             with step("Computing the criteria"):
                 criterion(result)

@@ -14,8 +14,8 @@ import pandas as pd
 
 from pymc_slm.families import GaussianFamily, Response
 from pymc_slm.families.response import rows_of
-from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.design import Design
+from pymc_slm.formula.specification import Specification
 from pymc_slm.panel.absent import spillovers
 from pymc_slm.terms import KINDS, PanelRows, Rows, Spillovers, Term
 
@@ -41,7 +41,9 @@ def lenders(rows: Rows) -> np.ndarray:
     return found
 
 
-def with_stand_in_rows(arguments: Arguments, rows: PanelRows, fitted: Design | None) -> Arguments:
+def with_stand_in_rows(
+    arguments: Specification, rows: PanelRows, fitted: Design | None
+) -> Specification:
     """The table already has its lenders' rows. A scenario leaves the fitted stand-ins alone."""
     table, time = arguments.data, arguments.time
     if fitted is not None and _lags_values(fitted.kind):

@@ -7,13 +7,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from pymc_slm.common import warn
-from pymc_slm.formula.arguments import Arguments
+from pymc_slm.formula.specification import Specification
 from pymc_slm.terms import KINDS, Call, FreeRows, GroupedRows, Rows, Spatial, Term
 from pymc_slm.weights import Weights, align
 from pymc_slm.weights.ids import show
 
 
-def place_rows(arguments: Arguments, keep: np.ndarray) -> Rows:
+def place_rows(arguments: Specification, keep: np.ndarray) -> Rows:
     """Match rows to areas. Unless `area=` groups them, W is cut and ordered to the kept rows."""
     table, W = arguments.data, arguments.W
     labels = np.array(table.index.to_flat_index())[keep]
@@ -35,7 +35,7 @@ def place_rows(arguments: Arguments, keep: np.ndarray) -> Rows:
     return Rows.of(W, (M or W) if has_errors else None)
 
 
-def map_of(call: Call, named: Mapping[str, Weights], arguments: Arguments) -> Weights:
+def map_of(call: Call, named: Mapping[str, Weights], arguments: Specification) -> Weights:
     """The map of a spatial term."""
     W = named.get(call.keywords.get("W", ""), arguments.W)
     if not isinstance(W, Weights):

@@ -13,10 +13,8 @@ from pymc_slm.common import FrozenDict, PerRow, Table, Value, WeightsLike
 from pymc_slm.families import FAMILIES
 from pymc_slm.formula import between, checks, instruments, syntax
 from pymc_slm.formula.absent import check_absent
-from pymc_slm.formula.arguments import Arguments, check_arguments, with_free_rows
 from pymc_slm.formula.confounding import check_confounding
 from pymc_slm.formula.corrections import with_dummies
-from pymc_slm.formula.design import attach
 from pymc_slm.formula.expressions import Context, callers_names
 from pymc_slm.formula.graph import write_model
 from pymc_slm.formula.hyperparameters import fixed_values
@@ -27,6 +25,7 @@ from pymc_slm.formula.products import holds_spatial_term
 from pymc_slm.formula.reading import read_design
 from pymc_slm.formula.recipe import MESH, Recipe, read_formula
 from pymc_slm.formula.sides import with_sides
+from pymc_slm.formula.specification import Specification, check_arguments, with_free_rows
 from pymc_slm.formula.user_priors import coefficient_priors, read_priors
 from pymc_slm.formula.variances import check_variance
 from pymc_slm.mesh import Mesh
@@ -157,7 +156,7 @@ def build_model(
     if kind is None:
         text = syntax.translate(formula, table.columns) if isinstance(formula, str) else ""
         kind = "none" if W is None or holds_spatial_term(text) else "slm"
-    arguments = Arguments(
+    arguments = Specification(
         formula,
         table,
         None if W is None else as_matrices(W, time is not None),
@@ -203,12 +202,10 @@ def build_model(
     check_confounding(design, given)
     design = replace(design, linear=replace(design.linear, mixtures=mixtures_of(design)))
 
-    model = write_model(design, given)
-    attach(model, design)
-    return model
+    return write_model(design, given)
 
 
-def _recipe(arguments: Arguments, excluded: Collection[str]) -> Recipe:
+def _recipe(arguments: Specification, excluded: Collection[str]) -> Recipe:
     table, values = arguments.data, arguments.by_row
     durbin = KINDS[arguments.kind].durbin if arguments.durbin is None else arguments.durbin
     texts = [value for value in values if isinstance(value, str)]

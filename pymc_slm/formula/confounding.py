@@ -13,7 +13,7 @@ from pymc_slm.common import Values, warn
 from pymc_slm.distributions.generic import Part
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.hyperparameters import key_of
-from pymc_slm.terms import Effect, MaternTerm, Product, Random
+from pymc_slm.terms import MaternTerm, Product, Random
 from pymc_slm.terms.rows import first_levels
 
 
@@ -22,7 +22,6 @@ class _Source(NamedTuple):
 
     text: str
     key: Hashable
-    is_strict: bool  # whether a twin of it is an error
 
 
 def check_confounding(design: Design, priors: Values) -> None:
@@ -31,39 +30,31 @@ def check_confounding(design: Design, priors: Values) -> None:
     free = [term for term in terms if key_of(f"sigma_{term.name}", priors) not in priors]
     values = dict.fromkeys(design.parameters, 0.5)
     sources = [source for term in free for source in _sources(term, values)]
-    if not any(key_of(name, priors) in priors for name in design.noise.names):
+    if sources and not any(key_of(name, priors) in priors for name in design.noise.names):
         text = f"the field of kind={design.kind!r}"
-        parts = design.noise.parts(values) if any(s.is_strict for s in sources) else ()
-        sources += [_Source(text, _key([part], [design.rows.area]), False) for part in parts]
+        parts = design.noise.parts(values)
+        sources += [_Source(text, _key([part], [design.rows.area])) for part in parts]
     for a, b in combinations(sources, 2):
-        if a.key == b.key and (a.is_strict or b.is_strict):
+        if a.key == b.key:
             raise ValueError(
                 f"{a.text} is confounded with {b.text}: both hold the same field, so the data "
                 "cannot tell their variances apart. Keep one of the two."
             )
     for term in (term for term in terms if design.spans(term.projector)):
-        text = (
+        raise ValueError(
             f"{term.text} is confounded with the formula's ordinary terms or fixed effects: they "
             "give each of its levels a coefficient already. Keep one of the two."
         )
-        if _is_strict(term):
-            raise ValueError(text)
-        if design.fixed_effects is None:  # which have a check of their own
-            warn(text)
     if "sigma_noise" in design.parameters and key_of("sigma_noise", priors) not in priors:
         for term in (term for term in free if isinstance(term, Product)):
             _warn_if_noise(design, term, values)
-
-
-def _is_strict(term: Random) -> bool:
-    return not (isinstance(term, Effect) and term.may_repeat)
 
 
 def _sources(term: Random, values: Values) -> Iterator[_Source]:
     levels = [_places(factor) for factor in getattr(term, "factors", [term])]
     x = term.x.tobytes() if isinstance(term, Product) and term.cross.covariates else b""
     for component in term.components(values):
-        yield _Source(term.text, _key(component.margins, levels, x), _is_strict(term))
+        yield _Source(term.text, _key(component.margins, levels, x))
 
 
 def _places(factor: Random) -> np.ndarray:

@@ -13,20 +13,18 @@ from scipy import sparse
 
 from pymc_slm.common import ReadOnly
 from pymc_slm.families import Family, Response
-from pymc_slm.families.response import SIDES
-from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.expressions import read_columns
 from pymc_slm.formula.recipe import Recipe, column_names, regressors, term_name, term_parts
+from pymc_slm.formula.specification import Specification
 from pymc_slm.formula.syntax import spelling
+from pymc_slm.mesh.cells import Cells
 from pymc_slm.panel import Absorption
 from pymc_slm.priors.parameters import Parameter
 from pymc_slm.priors.rough import RoughFit
 from pymc_slm.terms import Areal, Dynamic, FixedEffects, Linear, Product, Rows, Spillovers, Term
 from pymc_slm.terms.uncertain import TrueCovariates
 from pymc_slm.weights import Weights
-from pymc_slm.weights.checksum import ordered_checksum, probe
 
-_ATTRIBUTE = "_pymc_slm_design"
 _MOST_DRAWN_EFFECTS = 500
 # The share of a vector's length that other columns may leave of it, by rounding.
 _SPANNED = 1e-8
@@ -46,8 +44,8 @@ class Design(ReadOnly):
     effects: tuple[Term, ...]
     noise: Areal
     recipe: Recipe  # how a table becomes columns
-    arguments: Arguments  # for the rows that are in the model
-    given: Arguments  # before any row was dropped
+    arguments: Specification  # for the rows that are in the model
+    given: Specification  # before any row was dropped
     # Parameters that are numbers and not variables: {"sigma": 1.0, "beta[x]": 0.0}.
     fixed: dict[str, float] = field(default_factory=dict)
     # The indicators of factors whose dummies are regressors, and are corrected as fe() is.
@@ -178,22 +176,23 @@ class Design(ReadOnly):
         projectors += [self.noise.projector] if self.noise.names else []
         return RoughFit(self.linear.projector, projectors, most)
 
-    def checksums(self) -> list[float]:
-        """Numbers that tell these weights and covariates from others, up to rounding."""
-        sums = [0.0 if W is None else ordered_checksum(W) for W in (self.rows.W, self.rows.M)]
-        columns = float(np.log1p(probe(len(self.rows)) @ np.abs(self.linear.X)).sum())
-        for side in (side for name in SIDES if (side := self.side(name)) is not None):
-            columns += float(np.log1p(probe(len(self.rows)) @ np.abs(side.linear.X)).sum())
-        columns += self.corrects_dummies
-        return [*sums, columns + sum(term.checksum for term in self.terms)]
 
+class FormulaModel(pm.Model):
+    """A model with the record of what wrote it, which its copies keep."""
 
-def attach(model: pm.Model, design: Design) -> None:
-    setattr(model, _ATTRIBUTE, design)
+    design: Design
+    written: frozenset[str]  # the variables' names, before the user added any
+    cells: Cells | None = None  # of a point pattern
+
+    def copy(self) -> FormulaModel:
+        clone = super().copy()
+        clone.__class__ = type(self)
+        clone.design, clone.written, clone.cells = self.design, self.written, self.cells
+        return clone
 
 
 def find_design(model: pm.Model | None) -> Design | None:
-    return getattr(model, _ATTRIBUTE, None)
+    return model.design if isinstance(model, FormulaModel) else None
 
 
 def design_of(model: pm.Model) -> Design:
@@ -201,8 +200,7 @@ def design_of(model: pm.Model) -> Design:
     design = find_design(model)
     if design is None:
         raise ValueError(
-            "This model has no record of its formula, data and weights. Only the very model that "
-            "build_model returned has one: copies (model.copy(), pm.do, pm.observe) lose it, and "
-            "models written by hand never had it. Pass the original model."
+            "This needs a model from build_model. One that was written by hand, or made by pm.do "
+            "or pm.observe, has no record of a formula, data and weights."
         )
     return design

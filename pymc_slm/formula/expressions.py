@@ -31,6 +31,8 @@ from pymc_slm.weights.ids import show
 
 # The functions and constants that a formula takes from its caller.
 type Context = Mapping[str, object]
+# Where a stored model's context holds its default meshes, and digests of the columns that it lacks.
+CHOSEN_MESHES, OTHER_COLUMNS = "meshes=", "columns="
 
 
 def _factor(values: Column, *args: object, **kwargs: object) -> Column:
@@ -79,7 +81,7 @@ def callers_names() -> Context:
     return ChainMap(frame.f_locals, frame.f_globals)
 
 
-def _column_called(name: str, table: pd.DataFrame) -> str | None:
+def column_called(name: str, table: pd.DataFrame) -> str | None:
     if name in table.columns:
         return name
     # Python normalises identifiers, and an accent can be encoded in two ways.
@@ -97,7 +99,8 @@ def resolve(
     """
     columns: dict[str, bool] = {}
     labels = _value_labels(context)
-    borrowed: dict[str, object] = {VALUE_LABELS: labels} if labels else {}
+    own = VALUE_LABELS, CHOSEN_MESHES, OTHER_COLUMNS
+    borrowed = {name: context[name] for name in own if context.get(name)}
     for code in codes:
         for name, use in names_in(code):
             bare = code == f"`{name}`"
@@ -108,7 +111,7 @@ def resolve(
                     f"In {code}: {name}() must be a term of its own, or a factor of one: it cannot "
                     "be inside a function."
                 )
-            if use != "function" and _column_called(name, table) is not None:
+            if use != "function" and column_called(name, table) is not None:
                 columns[name] = columns.get(name, True) and use == "labels"
             elif bare:
                 raise _unknown(name, table)
@@ -164,7 +167,7 @@ def _unknown(name: str, table: pd.DataFrame) -> ValueError:
 def read_columns(table: pd.DataFrame, columns: Mapping[str, bool]) -> dict[str, Column]:
     read = {}
     for name, as_labels in columns.items():
-        column = _column_called(name, table)
+        column = column_called(name, table)
         if column is None:
             raise _unknown(name, table)
         read[name] = read_column(table, column, as_labels)

@@ -15,14 +15,14 @@ from pymc_slm.distributions.flat import FlatEffects
 from pymc_slm.distributions.indexing import taken
 from pymc_slm.formula.corrections import corrections_of
 from pymc_slm.formula.cutpoints import less_shift
-from pymc_slm.formula.design import Design
+from pymc_slm.formula.design import Design, FormulaModel
 from pymc_slm.formula.hints import effect_hint, field_hint
 from pymc_slm.formula.hyperparameters import add_hyperparameters
 from pymc_slm.priors import support
 from pymc_slm.terms import Building
 
 
-def write_model(design: Design, priors: Values) -> pm.Model:
+def write_model(design: Design, priors: Values) -> FormulaModel:
     coords: dict[str, Sequence | np.ndarray] = {"row": design.rows.ids}
     for term in design.terms:
         coords |= term.coords
@@ -30,7 +30,8 @@ def write_model(design: Design, priors: Values) -> pm.Model:
         coords.setdefault(design.rows.field_dim, design.rows.W.ids)
     labelled = {dim: _labels(values) for dim, values in coords.items() if len(values)}
 
-    with pm.Model(coords=labelled, model=None) as model:
+    with FormulaModel(coords=labelled, model=None) as model:
+        model.design = design
         values = add_hyperparameters(design, priors)
         corrections = corrections_of(design, design.absorption, _limits(values.get("rho")))
         building = building_of(design, values)._replace(corrections=corrections)
@@ -51,6 +52,9 @@ def write_model(design: Design, priors: Values) -> pm.Model:
             eta = pm.Deterministic("eta", mean if shift is None else mean + shift, dims="row")
         if not design.sees_field:
             _observe(design, values, eta if shift is None else mean)
+    model.written = frozenset(model.named_vars)
+    for variable in model.basic_RVs:  # pm.do and pm.observe keep tags
+        variable.tag.of_formula = True
     return model
 
 

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_slm.formula import syntax
-from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.covariates import columns_in, covariates_of
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.expressions import read_columns
 from pymc_slm.formula.first_stage import Operator, Stage, error_filter, strength_of
 from pymc_slm.formula.recipe import Recipe, column_names, read_formula, regressors
+from pymc_slm.formula.specification import Specification
 from pymc_slm.terms import INTERCEPT, FixedEffects
 from pymc_slm.terms.base import word
 from pymc_slm.weights.ids import show
@@ -24,7 +24,7 @@ class Instruments(NamedTuple):
     recipe: Recipe  # of the instruments
 
 
-def read_instruments(arguments: Arguments) -> Instruments | None:
+def read_instruments(arguments: Specification) -> Instruments | None:
     text, table = arguments.endogenous, arguments.data
     if text is None:
         return None

@@ -11,9 +11,9 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_slm.formula import syntax
-from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.expressions import Context
 from pymc_slm.formula.recipe import Recipe
+from pymc_slm.formula.specification import Specification
 from pymc_slm.terms import FreeRows, PanelRows, Rows
 from pymc_slm.weights import Weights, match_ids
 from pymc_slm.weights.ids import IdLookup, Labels, show
@@ -64,7 +64,7 @@ def without_lags(recipe: Recipe) -> Recipe:
     return _with(recipe, lags)
 
 
-def on_rows(recipe: Recipe, arguments: Arguments, rows: Rows) -> Recipe:
+def on_rows(recipe: Recipe, arguments: Specification, rows: Rows) -> Recipe:
     """The recipe whose lags are for these rows."""
     texts = [arguments.formula, arguments.endogenous or "", *arguments.side_formulas.values()]
     lags = {}
@@ -84,7 +84,7 @@ def _with(recipe: Recipe, lags: dict[str, Lag]) -> Recipe:
     return replace(recipe, context={**recipe.context, **lags}, sides=sides) if lags else recipe
 
 
-def _lag(name: str, given: Weights | Lag, arguments: Arguments, rows: Rows) -> Lag:
+def _lag(name: str, given: Weights | Lag, arguments: Specification, rows: Rows) -> Lag:
     ids, place = rows.map
     areas = ids[place]
     period = rows.period if isinstance(rows, PanelRows) else np.zeros(len(rows), dtype=int)
@@ -118,7 +118,9 @@ def _lag(name: str, given: Weights | Lag, arguments: Arguments, rows: Rows) -> L
     return Lag(first, W, areas.unique(), sparse.block_diag(blocks, format="csr")[back][:, back])
 
 
-def _with_ids(name: str, W: Weights, arguments: Arguments, rows: Rows, areas: pd.Index) -> Weights:
+def _with_ids(
+    name: str, W: Weights, arguments: Specification, rows: Rows, areas: pd.Index
+) -> Weights:
     """Weights with no ids of the areas are in the table's order, or in that of the model's W."""
     main = arguments.W if isinstance(arguments.W, Weights) else rows.W
     has_map = not isinstance(rows, FreeRows) or rows.has_map

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pymc_slm.families import Family, Response
 from pymc_slm.fields import MeshField
+from pymc_slm.formula.expressions import CHOSEN_MESHES
 from pymc_slm.formula.recipe import MESH, Recipe
 from pymc_slm.formula.resolution import Pilot, working_residuals
 from pymc_slm.mesh import Mesh, Plane, lattices
@@ -39,9 +40,10 @@ class Meshes:
 
     def __call__(self, call: Call) -> tuple[MeshField, bool]:
         """Its field, and whether the user made the mesh."""
-        if (key := _key(call)) not in self._known:
-            given = self._given(call)
-            self._known[key] = MeshField(given or self._chosen(call)), given is not None
+        if (key := mesh_key(call)) not in self._known:
+            given, stored = self._given(call), self.recipe.context.get(CHOSEN_MESHES, {})
+            mesh = given or stored.get(key) or self._chosen(call)  # type: ignore[attr-defined]
+            self._known[key] = MeshField(mesh), given is not None
         return self._known[key]
 
     def _given(self, call: Call) -> Mesh | None:
@@ -95,9 +97,9 @@ class Meshes:
         return Plane.of_bare(points, call.arguments, **lengths)
 
     def _most_vertices(self, call: Call, is_precise: bool) -> float:
-        copies = sum(_key(other) == _key(call) for other in self.recipe.effects)
+        copies = sum(mesh_key(other) == mesh_key(call) for other in self.recipe.effects)
         for cross in self.recipe.products:
-            if _key(call) in map(_key, cross.calls):
+            if mesh_key(call) in map(mesh_key, cross.calls):
                 others = [c for c in cross.calls if TERMS[c.function] is not MaternTerm]
                 copies += np.prod(
                     [len(TERMS[c.function].read(c, self.source).levels) for c in others]
@@ -107,5 +109,5 @@ class Meshes:
         return max(growth * (alone if copies == 1 else _CELLS / copies), _FEWEST)
 
 
-def _key(call: Call) -> str:
+def mesh_key(call: Call) -> str:
     return repr((call.function, call.arguments, sorted(call.keywords.items())))

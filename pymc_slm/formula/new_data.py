@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import hashlib
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +11,13 @@ import pandas as pd
 
 from pymc_slm.common import PerRow, Table, WeightsLike
 from pymc_slm.families.response import PER_ROW
-from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.design import Design
-from pymc_slm.formula.expressions import evaluate
+from pymc_slm.formula.expressions import OTHER_COLUMNS, evaluate
 from pymc_slm.formula.lags import without_lags
 from pymc_slm.formula.periods import as_matrices, periods_of
 from pymc_slm.formula.reading import read_design
 from pymc_slm.formula.recipe import regressors
+from pymc_slm.formula.specification import Specification
 from pymc_slm.terms import PanelRows
 from pymc_slm.terms.tables import as_table
 from pymc_slm.weights import align, as_weights
@@ -82,7 +83,7 @@ def awaits_forecasts(design: Design) -> bool:
     )
 
 
-def _with_fitted_periods(given: Arguments, table: pd.DataFrame, changes: dict) -> pd.DataFrame:
+def _with_fitted_periods(given: Specification, table: pd.DataFrame, changes: dict) -> pd.DataFrame:
     """A table of new periods alone continues the fitted one."""
     if "time" in changes or not np.isscalar(given.time):
         return table
@@ -123,7 +124,9 @@ def _column_of(values: PerRow, old: pd.DataFrame, new: pd.DataFrame) -> str | No
     return column if is_shared and np.array_equal(old[column], values) else None
 
 
-def _carried(design: Design, values: PerRow, old: Arguments, new: Arguments, name: str) -> PerRow:
+def _carried(
+    design: Design, values: PerRow, old: Specification, new: Specification, name: str
+) -> PerRow:
     """An array's values for the new rows, if those are the fitted ones."""
     if (column := _column_of(values, old.data, new.data)) is not None:
         return column
@@ -162,12 +165,30 @@ def _are_same_rows(
     same = {
         c for c in shared if old[c].reset_index(drop=True).equals(new[c].reset_index(drop=True))
     }
+    if digests := design.given.context.get(OTHER_COLUMNS):  # of a model that was stored
+        others = {c: column_digests(new[[c]]).items() for c in new.columns.difference(shared)}
+        others = {c: own for c, own in others.items() if all(name in digests for name, _ in own)}  # type: ignore[operator]
+        shared = [*shared, *others]
+        same |= {c for c, own in others.items() if own <= digests.items()}  # type: ignore[attr-defined]
     covariates = {c for own in (design.recipe, *design.recipe.sides.values()) for c in own.columns}
     if set(shared) - same - {*covariates, *design.recipe.response_columns}.difference([origin]):
         return False
     is_labelled = by_area or not old.index.equals(pd.RangeIndex(len(old)))
     witnesses = same if len(same) == len(shared) else same - covariates
-    return is_labelled or any(old[c].astype(str).nunique() > 1 for c in witnesses)
+    return is_labelled or any(new[c].astype(str).nunique() > 1 for c in witnesses)
+
+
+def column_digests(table: pd.DataFrame) -> dict[str, str]:
+    """Hashes of each column's name and values, which tell whether it has changed and no more."""
+
+    def digest(values: object) -> str:
+        return hashlib.sha256(str(values).encode(errors="replace")).hexdigest()[:16]
+
+    def content(column: pd.Series) -> object:
+        is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind != "O"
+        return column.to_numpy().tobytes().hex() if is_plain else column.tolist()
+
+    return {digest(name): digest(content(column)) for name, column in table.items()}
 
 
 def require_row_by_row(design: Design) -> None:

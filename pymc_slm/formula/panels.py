@@ -10,8 +10,8 @@ import pandas as pd
 from pymc_slm.common import warn
 from pymc_slm.families.response import rows_of
 from pymc_slm.formula.areas import on_same_areas
-from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.periods import matrices_by_period, periods_of
+from pymc_slm.formula.specification import Specification
 from pymc_slm.terms import KINDS, PanelRows
 from pymc_slm.weights import Weights, align
 from pymc_slm.weights.ids import show
@@ -21,7 +21,7 @@ from pymc_slm.weights.stacked import Stacked
 class Panel:
     """The area and the period of every row of the table."""
 
-    def __init__(self, arguments: Arguments) -> None:
+    def __init__(self, arguments: Specification) -> None:
         table, self._arguments = arguments.data, arguments
         self.period, self.periods = periods_of(table, arguments.time, bool(arguments.dynamic))
         assert arguments.W is not None

@@ -12,6 +12,7 @@ import pymc as pm
 
 from pymc_slm.common import Table, Value, warn
 from pymc_slm.formula.build import build_model
+from pymc_slm.formula.design import find_design
 from pymc_slm.formula.expressions import Context, callers_names
 from pymc_slm.mesh import Mesh, Plane
 from pymc_slm.mesh.cells import Cells, Grid
@@ -30,7 +31,6 @@ from pymc_slm.weights.ids import show
 # Events within this share of the window's sides are probably in other units.
 _HUDDLED = 0.01
 EVENTS, AREA = "events", "cell_area"
-_ATTRIBUTE = "_pymc_slm_cells"
 _FEWEST_CELLS, _CELLS_AN_EVENT, _MOST_CHOSEN = 2500, 2, 100_000
 _UNCOVERED = 0.03  # of a cell: so thin a strip beyond the covariates comes from their rounding
 _WHY = (
@@ -145,13 +145,13 @@ def point_pattern(
             priors=priors,
             context=callers_names() if context is None else context,
         )
-    setattr(model, _ATTRIBUTE, cells)
+    model.cells = cells
     return model
 
 
 def find_cells(model: pm.Model) -> Cells | None:
     """Those of a model from `point_pattern`."""
-    return getattr(model, _ATTRIBUTE, None)
+    return getattr(model, "cells", None) if find_design(model) else None
 
 
 def _places(

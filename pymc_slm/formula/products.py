@@ -72,7 +72,6 @@ def refuse_repeats(text: str) -> None:
     counts = Counter(frozenset(pieces) for pieces in plain)
     for pieces in plain:
         functions = [piece.partition("(")[0] for piece in pieces if "(" in piece]
-        own = [TERMS[function] for function in functions if function in TERMS]
-        is_checked = own and (len(pieces) > 1 or not own[0].may_repeat)
-        if is_checked and (counts[frozenset(pieces)] > 1 or len(set(pieces)) < len(pieces)):
+        is_term = any(function in TERMS for function in functions)
+        if is_term and (counts[frozenset(pieces)] > 1 or len(set(pieces)) < len(pieces)):
             raise ValueError(f"The formula gives a term twice, in {':'.join(pieces)}. Keep one.")

@@ -14,7 +14,6 @@ from pymc_slm.families import FAMILIES, Family, Response
 from pymc_slm.families.response import PER_ROW, rows_of
 from pymc_slm.formula import absent, exposures, lags, syntax
 from pymc_slm.formula.areas import map_of, on_map_of_terms, place_rows
-from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.between import NAME as BETWEEN
 from pymc_slm.formula.between import Between
 from pymc_slm.formula.comparisons import names_needed
@@ -32,6 +31,7 @@ from pymc_slm.formula.panels import Panel
 from pymc_slm.formula.recipe import Recipe, column_names, regressors
 from pymc_slm.formula.responses import read_response, refuse_infinite, values_of
 from pymc_slm.formula.sides import read_sides
+from pymc_slm.formula.specification import Specification
 from pymc_slm.formula.uncertain import learn_transforms, with_stand_ins, with_true_covariates
 from pymc_slm.formula.variances import with_variance
 from pymc_slm.terms import (
@@ -52,7 +52,7 @@ from pymc_slm.terms.dynamic import LAGS
 from pymc_slm.terms.tables import Column, as_numbers
 
 
-def read_design(recipe: Recipe, arguments: Arguments, fitted: Design | None = None) -> Design:
+def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None = None) -> Design:
     """The design of these arguments. With a `fitted` one, the same terms on new rows."""
     table, given = arguments.data, arguments
     recipe = replace(recipe, state=copy.deepcopy(recipe.state))
@@ -216,9 +216,9 @@ def _complete_rows(
 
 
 def _for_kept_rows(
-    arguments: Arguments, keep: np.ndarray, rows: Rows, per_row: dict, limits: list
-) -> Arguments:
-    """Arguments for the rows at the positions `keep`, so that sub-models share them."""
+    arguments: Specification, keep: np.ndarray, rows: Rows, per_row: dict, limits: list
+) -> Specification:
+    """That of the rows at the positions `keep`, so that sub-models share them."""
     kept = {name: per_row[name] for name in per_row if np.ndim(getattr(arguments, name))}
     if arguments.censoring is not None:
         pairs = zip(arguments.censoring, limits, strict=True)

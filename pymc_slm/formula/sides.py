@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from pymc_slm.families.response import Side, rows_of
-from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.expressions import Context
 from pymc_slm.formula.recipe import Recipe, column_names, read_formula, regressors
+from pymc_slm.formula.specification import Specification
 from pymc_slm.terms.tables import Column
 from pymc_slm.weights.ids import show
 
 
-def with_sides(recipe: Recipe, arguments: Arguments, context: Context) -> Recipe:
+def with_sides(recipe: Recipe, arguments: Specification, context: Context) -> Recipe:
     """The recipe with those of its side formulas, whose columns it then reads too."""
     sides, columns, borrowed = {}, dict(recipe.columns), dict(recipe.context)
     for name, text in arguments.side_formulas.items():

@@ -13,7 +13,7 @@ from formulaic.parser.types import Factor, Term
 
 from pymc_slm.terms import Call
 
-_QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
+QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
 _DOTTED = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+")
 _TAKE_LABELS = ("C", "factor")
 _ALIAS = re.compile(r"_column_([0-9a-f]*)_")
@@ -28,7 +28,7 @@ def alias(name: str) -> str:
 
 
 def with_aliases(code: str) -> str:
-    parts = _QUOTED.split(code)
+    parts = QUOTED.split(code)
     parts[1::2] = [alias(part[1:-1]) if part[0] == "`" else part for part in parts[1::2]]
     return "".join(parts)
 
@@ -57,7 +57,7 @@ def translate(text: str, columns: Collection[str]) -> str:
     def quote(match: re.Match) -> str:
         return f"`{match[0]}`" if match[0] in columns else match[0]
 
-    parts = _QUOTED.split(text)
+    parts = QUOTED.split(text)
     for i in range(0, len(parts), 2):
         plain = parts[i].replace("^", "**").replace("as.factor(", "factor(")
         parts[i] = _DOTTED.sub(quote, plain)
@@ -125,7 +125,7 @@ def sides(text: str, available: Collection[str]) -> tuple[Factor, list[Term]]:
 
 def _subtracts(formula: str) -> bool:
     """Whether the left side has a bare minus, which formulaic reads as removing a term."""
-    left = "".join(_QUOTED.split(formula)[::2]).partition("~")[0]
+    left = "".join(QUOTED.split(formula)[::2]).partition("~")[0]
     while (shorter := re.sub(r"(?<=\w)\([^()]*\)|\{[^{}]*\}|\[[^][]*\]", "", left)) != left:
         left = shorter
     # What remains after a function's name is inside a call, whatever brackets it has.
@@ -141,7 +141,7 @@ def name_of(factor: Factor) -> str:
     return with_backticks(factor.expr)
 
 
-def _tree(code: str) -> ast.expr:
+def tree(code: str) -> ast.expr:
     try:
         return ast.parse(with_aliases(code).strip(), mode="eval").body
     except SyntaxError:
@@ -149,7 +149,7 @@ def _tree(code: str) -> ast.expr:
 
 
 def as_call(code: str) -> Call | None:
-    node = _tree(code)
+    node = tree(code)
     if not isinstance(node, ast.Call):
         return None
 
@@ -162,7 +162,7 @@ def as_call(code: str) -> Call | None:
 
 def names_in(code: str) -> Iterator[tuple[str, str]]:
     """Each name in `code` with its use: as a "function", as "labels" or as a "value"."""
-    root = _tree(code)
+    root = tree(code)
     uses: dict[ast.AST, str] = {}
     local = set()
     found = []
@@ -207,7 +207,7 @@ def parts_of(name: str) -> list[str]:
 
 def is_product(code: str) -> bool:
     """Whether it is I(a * b), with no division by anything but a number."""
-    node = _tree(code)
+    node = tree(code)
     if not (isinstance(node, ast.Call) and getattr(node.func, "id", None) == "I" and node.args):
         return False
     node = node.args[0]

@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 from pymc_slm.families import FAMILIES, Family, GaussianFamily, Response
-from pymc_slm.formula.arguments import Arguments
 from pymc_slm.formula.design import Design
+from pymc_slm.formula.specification import Specification
 from pymc_slm.terms import Areal
 
 
 def with_variance(
-    arguments: Arguments, family: Family, noise: Areal, response: Response
+    arguments: Specification, family: Family, noise: Areal, response: Response
 ) -> tuple[Family, Areal]:
     """A family's own normal or t noise takes it if there is any, and otherwise the innovations."""
     if (asked := arguments.variance) is None:

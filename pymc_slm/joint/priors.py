@@ -11,8 +11,8 @@ from pymc_slm.distributions.graphs import Interpreter
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.formula import Design, find_design
 from pymc_slm.joint.draws import draws_of
+from pymc_slm.joint.migration import refuse_changed_priors
 from pymc_slm.lgm import Point
-from pymc_slm.priors.parameters import Dispersion
 from pymc_slm.reader.hyperpriors import graph_density
 from pymc_slm.results import json_attr, quantity
 
@@ -23,8 +23,8 @@ _MOST_ELEMENTS = 50
 def log_priors(result: xr.DataTree, model: pm.Model) -> dict[str, np.ndarray]:
     """By the name of what each is the prior of. Fields and effects count as the model."""
     design = find_design(model)
-    if design is not None and "fingerprints" not in result.attrs:
-        _refuse_changed_defaults(design)
+    if design is not None:
+        refuse_changed_priors(result, design)
     found: dict[str, np.ndarray] = {}
     labelled = _by_hand(result, model) if design is None else _of_formula(model, design)
     for rv, labels in labelled.items():
@@ -34,16 +34,6 @@ def log_priors(result: xr.DataTree, model: pm.Model) -> dict[str, np.ndarray]:
         for label, own in zip(labels, terms.T, strict=True):
             found[label] = found.get(label, 0) + own
     return found
-
-
-def _refuse_changed_defaults(design: Design) -> None:
-    """A result without fingerprints was drawn under other default priors of a dispersion."""
-    for name, parameter in design.parameters.items():
-        if isinstance(parameter, Dispersion) and name not in (design.arguments.priors or {}):
-            raise ValueError(
-                f"An earlier release fitted this result, under another default prior of {name}. "
-                f"Fit again, or build the model with priors={{{name!r}: ...}} as in CHANGELOG.md."
-            )
 
 
 def _parents(model: pm.Model, variable: Tensor) -> list[Tensor]:

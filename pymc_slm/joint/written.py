@@ -23,15 +23,13 @@ from pymc_slm.reader import plain_model
 from pymc_slm.results import check_result
 from pymc_slm.terms import Rows
 
-_OF_FORMULAS = {"coefficients_raw", "level_raw", "flat_raw"}
 type Values = Mapping[Variable, np.ndarray]
 # From the positions of some draws, the data, and draws to use instead of the result's.
 type Evaluator = Callable[[np.ndarray, Values, Values], np.ndarray]
 
 
 def is_written_by_hand(model: pm.Model) -> bool:
-    """Neither a formula model, nor a copy of one that has lost the record of its design."""
-    return find_design(model) is None and not _OF_FORMULAS & set(model.named_vars)
+    return find_design(model) is None
 
 
 class Written:

@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_slm.analysis.prediction.checks import LEVELS, Replicates, p_value, replicate
 from pymc_slm.common import Seed
 from pymc_slm.formula import design_of
+from pymc_slm.joint.carried import with_model
 from pymc_slm.plots.style import COLOURS, Size, add_legend, literal, panels
 from pymc_slm.results import interval_probs
 
@@ -26,6 +27,7 @@ _TITLES = {
 }
 
 
+@with_model
 def plot_check(
     result: xr.DataTree,
     model: pm.Model,

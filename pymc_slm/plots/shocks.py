@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_slm.analysis import impulse_response
+from pymc_slm.joint.carried import with_model
 from pymc_slm.plots.style import Size, line_style, literal, panels
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 _TITLES = {"direct": "in the area itself", "indirect": "in the others", "total": "in all areas"}
 
 
+@with_model
 def plot_impulse_response(
     result: xr.DataTree,
     model: pm.Model,

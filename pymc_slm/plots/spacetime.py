@@ -14,6 +14,7 @@ from pymc_slm.analysis import exceedance, totals
 from pymc_slm.analysis.groups import groups_of
 from pymc_slm.common import Table
 from pymc_slm.formula import design_of
+from pymc_slm.joint.carried import with_model
 from pymc_slm.plots.maps import colour_scale, draw_maps
 from pymc_slm.plots.placing import Geometry, ShapeIds
 from pymc_slm.plots.style import Size, add_legend, line_style, literal, panels
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 _MOST_MAPS, _MOST_LINES = 6, 8
 
 
+@with_model
 def plot_periods(
     result: xr.DataTree,
     model: pm.Model,
@@ -80,6 +82,7 @@ def plot_periods(
     return draw_maps(layers, geometry, id, colours, str(values.name), figsize)
 
 
+@with_model
 def plot_trends(
     result: xr.DataTree,
     model: pm.Model,

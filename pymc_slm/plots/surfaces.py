@@ -16,6 +16,7 @@ from pymc_slm.common import Table
 from pymc_slm.formula import design_of
 from pymc_slm.formula.patterns import find_cells
 from pymc_slm.formula.places import matern_terms, places_of
+from pymc_slm.joint.carried import model_in, with_model
 from pymc_slm.joint.matching import check_fit_of
 from pymc_slm.mesh import Mesh
 from pymc_slm.mesh.cells import Grid
@@ -38,6 +39,7 @@ _WIDEST = 30  # a ratio of rates beyond which colours follow their logarithm
 _MOST_MAPS, _MOST_DOTS, _SPARSEST = 6, 20_000, 20  # the last: cells of a grid's box for each row
 
 
+@with_model
 def plot_surface(
     result: xr.DataTree,
     model: pm.Model,
@@ -225,14 +227,14 @@ def _draw_grid(
     panel.imshow(image.T, colours.cmap, extent=(left, right, bottom, top), **style)  # type: ignore[arg-type]
 
 
-def plot_mesh(mesh: Mesh | pm.Model, *, figsize: Size | None = None) -> Figure:
-    """Draw a mesh, or that of a model: near the data and as a whole, with barriers in grey.
+def plot_mesh(mesh: Mesh | pm.Model | xr.DataTree, *, figsize: Size | None = None) -> Figure:
+    """Draw a mesh, or a model's or a result's: near the data and whole, with barriers in grey.
 
     Examples
     --------
     >>> slm.plot_mesh(model)  # doctest: +SKIP
     """
-    if isinstance(mesh, pm.Model) and (terms := matern_terms(design_of(mesh))):
+    if isinstance(mesh := model_in(mesh), pm.Model) and (terms := matern_terms(design_of(mesh))):
         mesh, points = terms[0].mesh, terms[0].points
     elif isinstance(mesh, Mesh):
         points = mesh.points

@@ -108,6 +108,9 @@ class PCMixingRV(RandomVariable):
         print_as(self, "PCMixing")
         super().__init__(**{"name": "pc_mixing", "signature": "->()", "dtype": "float64"} | props)
 
+    def prior(self, size: Size) -> TensorVariable:
+        return self(size=size, rng=pt.random.shared_rng(seed=None), return_next_rng=True)[1]
+
     def rng_fn(self, rng: np.random.Generator, size: tuple[int, ...] | None) -> np.ndarray:
         rate, phi = self.curve.rate, np.linspace(0, 1, 4001) ** 2
         distance = -np.log1p(rng.random(size) * np.expm1(-rate)) / rate
@@ -143,9 +146,7 @@ class PCMixing(UnitContinuous):
         curve = _distance_curve(as_weights(W).symmetric_links())
         share = curve.distance_and_slope(upper, np)[0]
         rate = brentq(lambda r: np.expm1(-r * share) / np.expm1(-r) - alpha, -500.1, 1e9)
-        op = PCMixingRV(curve._replace(rate=float(rate)))
-        rng = pt.random.shared_rng(seed=None)
-        return op(size=size if shape is None else shape, rng=rng, return_next_rng=True)[1]
+        return PCMixingRV(curve._replace(rate=float(rate))).prior(size if shape is None else shape)
 
 
 @register_logp(PCMixingRV)

@@ -1,9 +1,8 @@
 """How a maximum likelihood fit goes where a result goes."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from functools import wraps
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -19,9 +18,9 @@ class Estimated(Protocol):
     """A classical fit, which the layers below `classical` know only by this."""
 
     @property
-    def model(self) -> object: ...
+    def model(self) -> Any: ...
 
-    def as_result(self, *, point: bool = False) -> xr.DataTree: ...
+    def as_result(self) -> xr.DataTree: ...
 
 
 def is_classical(result: xr.DataTree) -> bool:
@@ -41,31 +40,33 @@ def as_results[T](given: T) -> T:
 
 
 def takes_estimates[T](function: Callable[..., T]) -> Callable[..., T]:
-    """Let function(result, model, ...) take a classical fit, which knows its own model.
-
-    A table's `mean` is then the value at the estimates. Its other columns come from draws of the
-    estimates' sampling distribution.
-    """
-    signature = inspect.signature(function)
+    """Let function(result, model, ...) take a classical fit, which knows its own model."""
 
     @wraps(function)
-    def wrapped(*positional: object, **named: object) -> T:
-        fit = positional[0] if positional else named.get("result")
-        if not isinstance(fit, Estimated):
-            return function(*positional, **named)
-        bound = signature.bind_partial(*positional, **named)
-        given = bound.arguments
-        given |= {"result": fit.as_result(), "model": given.get("model") or fit.model}
-        found = function(*bound.args, **bound.kwargs)
-        if isinstance(found, pd.DataFrame) and "mean" in found:
-            given["result"] = fit.as_result(point=True)
-            found["mean"] = function(*bound.args, **bound.kwargs)["mean"]  # type: ignore[index]
-            if "z" in found:
-                df = given["result"].attrs["df"]
-                found[["z", "p_value"]] = pd.DataFrame(wald_columns(found["mean"], found["sd"], df))
+    def wrapped(result: xr.DataTree, model: object = None, *rest: object, **named: object) -> T:
+        draws, model = as_result(result), model or getattr(result, "model", None)
+        found = function(draws, model, *rest, **named)
+        if is_classical(draws) and isinstance(found, pd.DataFrame) and "mean" in found:
+            point = function(at_estimates(draws), model, *rest, **named)
+            found["mean"] = point["mean"]  # type: ignore[index]
         return found
 
     return wrapped
+
+
+def at_estimates(result: xr.DataTree) -> xr.DataTree:
+    """A classical fit's result with every draw at the estimates."""
+    point, marginals = result.copy(), result.children["marginals"].variables
+    for name, draws in result.children["posterior"].data_vars.items():
+        own = marginals.get(f"{name}.mean")
+        centre = draws.values.mean(axis=(0, 1)) if own is None else own.values
+        point.children["posterior"][str(name)] = draws.copy(data=np.zeros(draws.shape) + centre)
+    return point
+
+
+def refuse_classical(result: xr.DataTree, function: str) -> None:
+    if is_classical(result):
+        raise ValueError(f"{function} needs a posterior, not maximum likelihood. Use slm.fit.")
 
 
 def wald_columns(estimate: pd.Series, se: pd.Series, df: float) -> dict[str, pd.Series]:

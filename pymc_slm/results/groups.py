@@ -5,6 +5,7 @@ import json
 import xarray as xr
 
 from pymc_slm.common import warn
+from pymc_slm.results.migration import implied_groups
 
 IMPACTS = ("direct", "indirect", "total")
 _LISTED = "pymc_slm_groups"
@@ -30,7 +31,7 @@ def missing_groups(result: xr.DataTree) -> list[str]:
     if _LISTED in result.attrs:
         expected = json.loads(result.attrs[_LISTED])
     else:
-        expected = _implied(result) if from_file else []
+        expected = implied_groups(result) if from_file else []
     groups = result.children
     return [
         name
@@ -49,25 +50,3 @@ def report_missing(result: xr.DataTree) -> None:
             "is interrupted. Fit again and write it with slm.save. If you removed them yourself, "
             "slm.save and slm.load give a result that expects only what is left."
         )
-
-
-def _implied(result: xr.DataTree) -> list[str]:
-    """The groups of a file without a list of them, as far as its other attributes tell."""
-    attrs, groups = result.attrs, result.children
-    by_inla, left_out = attrs.get("method") == "inla", attrs.get("left_out")
-    terms = groups["posterior"].variables.get("term") if "posterior" in groups else None
-    has_covariates = terms is not None and bool(set(terms.values.tolist()) - {"Intercept"})
-    kept_impacts = not any(f'"{name}' in (left_out or "") for name in (*IMPACTS, "impacts"))
-    has_moments = "impacts" in groups and "direct_moments" in groups["impacts"].variables
-    implied = {
-        "marginals": by_inla,
-        "grid": "doubts" in attrs and left_out is None,
-        "modes": "doubts" in attrs and left_out is None,
-        "models": left_out is not None,
-        "sample_stats": attrs.get("method") == "nuts" and "latent" in attrs,
-        "log_likelihood": "waic" in attrs,
-        "criteria": "log_cpo" in attrs,
-        "impacts": "impacts" in groups or ("family" in attrs and has_covariates and kept_impacts),
-        "impact_marginals": by_inla and "impacts" in groups and not has_moments,
-    }
-    return [name for name, expected in implied.items() if expected]

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from pymc_slm.results.groups import report_missing
 
-FORMAT = 1
+FORMAT = 2
 
 
 def check_result(result: object) -> None:
@@ -65,7 +65,7 @@ def finish(result: xr.DataTree, **attrs: object) -> xr.DataTree:
     """
     check_result(result)
     result = result.copy()
-    result.attrs = {**result.attrs, **attrs, "pymc_slm_format": FORMAT}
+    result.attrs = {"pymc_slm_format": FORMAT, **result.attrs, **attrs}
     for node in result.subtree:
         data = node.to_dataset(inherit=False)
         safe = safe_dataset(data)

@@ -120,13 +120,8 @@ class Term(ReadOnly, ABC):
         return tuple(code for own in self.codes.values() for code in own)
 
     @property
-    def checksum(self) -> float:
-        """Tells its map and columns from others. Saved results hold it, so it must not change."""
-        return 0.0
-
-    @property
     def settings(self) -> np.ndarray:
-        """The numbers that give its values their meaning, apart from its projector and its map."""
+        """The numbers that give its values their meaning, apart from its projector."""
         return np.zeros(0)
 
     def for_rows(self, source: Source) -> Self:

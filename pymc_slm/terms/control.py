@@ -21,7 +21,6 @@ from pymc_slm.common import Tensor, Values
 from pymc_slm.families import Family, Response
 from pymc_slm.priors.parameters import Parameter, Unbounded
 from pymc_slm.terms.base import Building, Source, Term
-from pymc_slm.weights.checksum import probe
 
 # Of the prior of delta: its degrees of freedom, and its scale in sds of y for each sd of v.
 _TAILS, _WIDTH = 7.0, 2.5
@@ -65,10 +64,6 @@ class Control(Term):
     @property
     def coords(self) -> dict[str, Sequence | np.ndarray]:
         return {f"first_stage_{self.name}_term": self.regressors}
-
-    @property
-    def checksum(self) -> float:
-        return float(np.log1p(probe(len(self.rows)) @ abs(self.projector[:, 0])))
 
     def parameters(self, family: Family, response: Response) -> tuple[Parameter, ...]:
         scale = _WIDTH * family.centre_and_unit(response)[1] / self.sd

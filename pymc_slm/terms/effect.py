@@ -20,7 +20,6 @@ from pymc_slm.terms.base import Building, Call, Source, Term
 from pymc_slm.terms.random import Component, Random
 from pymc_slm.terms.rows import indicator
 from pymc_slm.terms.tables import Column, clean
-from pymc_slm.weights.checksum import probe
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +38,6 @@ class Effect(Random):
     absorbs_level: ClassVar[bool] = False  # whether it takes the place of the intercept
     is_spatial: ClassVar[bool] = False  # whether its levels are the areas of a map, or on a mesh
     shape_names: ClassVar[tuple[str, ...]] = ()  # of its parameters besides sigma
-    # Whether it is let through where the formula holds the same field twice.
-    may_repeat: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod
@@ -104,12 +101,6 @@ class Effect(Random):
     @property
     def sources(self) -> tuple[np.ndarray | None, ...]:
         return (self.retained,)
-
-    @property
-    def checksum(self) -> float:
-        if self.may_repeat:  # walks and groups, which saved results did not count
-            return 0.0
-        return float(np.log1p(probe(self.matrix.shape[0]) @ self.matrix.indices))
 
     @property
     def _own_names(self) -> list[str]:

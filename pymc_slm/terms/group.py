@@ -18,7 +18,7 @@ from pymc_slm.weights.ids import show
 
 
 class Group(Effect):
-    takes_labels, may_repeat = True, True
+    takes_labels = True
 
     @classmethod
     def read(cls, call: Call, source: Source) -> Self:

@@ -20,7 +20,6 @@ from pymc_slm.priors import PCRange, PCSigma
 from pymc_slm.priors.parameters import Parameter
 from pymc_slm.terms.base import Call, Source
 from pymc_slm.terms.effect import Effect, argument
-from pymc_slm.weights.checksum import probe
 from pymc_slm.weights.ids import show
 
 MEDIAN_RANGE = 0.1  # of its default prior, in diagonals of the data
@@ -113,9 +112,8 @@ class MaternTerm(Effect):
         return [Part(self.field, 1.0, tuple(shape))]
 
     @property
-    def checksum(self) -> float:
-        rows = probe(len(self.points)) @ (self.matrix @ probe(self.field.n))
-        return float(np.log1p(abs(rows)) + np.log1p(self.field.noise.sum()))
+    def settings(self) -> np.ndarray:
+        return self.field.noise
 
 
 def coordinates(call: Call, source: Source) -> tuple[np.ndarray, CRS]:

@@ -25,9 +25,7 @@ from pymc_slm.terms.base import Building, Call, Source, word
 from pymc_slm.terms.codes import Coded
 from pymc_slm.terms.effect import Effect
 from pymc_slm.terms.random import Component, Random
-from pymc_slm.terms.rows import first_levels
 from pymc_slm.terms.tables import clean
-from pymc_slm.weights.checksum import probe
 
 _SWEEPS = 5  # of removing the margins' means from a guess for NUTS, which need only be rough
 
@@ -132,11 +130,6 @@ class Product(Random):
     @property
     def level_codes(self) -> tuple[str, ...]:
         return tuple(code for call in self.cross.calls for code in call.arguments)
-
-    @property
-    def checksum(self) -> float:
-        own = np.log1p(probe(len(self.x)) @ (abs(self.x) * (1 + first_levels(self.cells))))
-        return float(own) + sum(factor.checksum for factor in self.factors)
 
     @property
     def settings(self) -> np.ndarray:

@@ -35,7 +35,7 @@ class Smooth(Effect):
     x: np.ndarray  # of the fitted rows
     is_interpolated: bool = False
 
-    suffix, takes_labels, may_repeat = "location", True, True
+    suffix, takes_labels = "location", True
 
     @classmethod
     def read(cls, call: Call, source: Source) -> Self:

@@ -16,7 +16,7 @@ from pymc_slm.terms.effect import Effect, argument
 from pymc_slm.terms.rows import Rows, indicator
 from pymc_slm.terms.tables import whole_as_integers
 from pymc_slm.weights import Weights, match_ids
-from pymc_slm.weights.checksum import ordered_checksum
+from pymc_slm.weights.checksum import probe
 from pymc_slm.weights.ids import as_labels
 
 
@@ -65,8 +65,8 @@ class Spatial(Effect):
         return self._areal.parts({"sigma": 1.0, **dict(zip(self.shape_names, shape, strict=True))})
 
     @property
-    def checksum(self) -> float:
-        return super().checksum + float(np.log1p(ordered_checksum(self.W)))
+    def settings(self) -> np.ndarray:
+        return self.W.sparse @ probe(self.W.n)
 
 
 class BYM2Term(Spatial):

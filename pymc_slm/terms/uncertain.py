@@ -25,7 +25,6 @@ from pymc_slm.terms.base import Building, Term, word
 from pymc_slm.terms.coefficients import apart_coefficient
 from pymc_slm.terms.linear import Linear
 from pymc_slm.terms.rows import Rows
-from pymc_slm.weights.checksum import probe
 
 _WIDTH = 2.5  # of the priors in a covariate's own regression, in its sds
 
@@ -141,9 +140,8 @@ class TrueCovariates(Term):
         return {self._dim(each): self.rows.ids[each.rows] for each in self.covariates}
 
     @property
-    def checksum(self) -> float:
-        weights = probe(len(self.rows))
-        return float(sum(np.log1p(weights @ np.arctan(each.sd)) for each in self.covariates))
+    def settings(self) -> np.ndarray:
+        return np.concatenate([np.arctan(each.sd) for each in self.covariates])
 
     def parameters(self, family: Family, response: Response) -> tuple[Parameter, ...]:
         return tuple(scale(f"sigma_{each.name}", _WIDTH * each.spread) for each in self.covariates)

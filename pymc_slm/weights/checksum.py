@@ -20,6 +20,6 @@ def weights_checksum(W: Weights) -> float:
     return _probed(W, 1 + pd.util.hash_array(W.ids.to_numpy(), categorize=False) % 997 / 997)
 
 
-def ordered_checksum(W: Weights) -> float:
+def weight_sums(*matrices: Weights | None) -> list[float]:
     """The same with positions in place of ids, for draws that are stored by position."""
-    return _probed(W, probe(W.n))
+    return [0.0 if W is None else _probed(W, probe(W.n)) for W in matrices]

@@ -69,6 +69,7 @@ def test_other_trials_or_weights_are_refused(family, name, formula):
 def test_a_result_without_fingerprints_goes_by_what_it_records(result):
     earlier = result.copy()
     del earlier.attrs["fingerprints"]
+    earlier.attrs["pymc_slm_format"] = 1
     slm.fitted(earlier, slm.build_model(**CALL))
     unscaled = "count ~ x + iid(g) + rw1(k, scale=False)"
     for change in ({"offset": None}, {"offset": "o"}, {"formula": unscaled}):

@@ -1,10 +1,8 @@
 import dataclasses
 import pickle
 
-import cloudpickle
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -34,14 +32,6 @@ def test_it_is_frozen_and_survives_pickling():
         for array in (found.linear.X, found.response.y, found.linear.WX, found.rows.ids):
             assert not array.flags.writeable
         assert_array_equal(moved(found, DATA).X, read(original).X)
-
-
-def test_only_the_original_model_has_one():
-    model = build_model("y ~ x", DATA, ring(), "iid")
-    assert design_of(cloudpickle.loads(cloudpickle.dumps(model))).linear.names == ("Intercept", "x")
-    for other in (model.copy(), pm.Model()):
-        with pytest.raises(ValueError, match="original model"):
-            design_of(other)
 
 
 def test_new_data_keep_transform_states_and_levels():

@@ -61,8 +61,3 @@ def test_a_result_is_refused_with_the_model_of_another_matrix():
     other = slm.build_model("y ~ x", DATA, slm.Weights(nearest(N), ids=IDS))
     with pytest.raises(ValueError, match="weights"):
         slm.impacts(result, other, wrt="x")
-
-
-def test_a_copy_says_that_it_has_no_impacts():
-    with pytest.warns(UserWarning, match="lost the record"):
-        slm.fit(slm.build_model("y ~ x", DATA, W).copy(), draws=10)

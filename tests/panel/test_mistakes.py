@@ -88,7 +88,7 @@ def test_a_lagged_response_is_no_covariate_beside_area_effects(effects):
 
 
 def test_a_walk_that_dummies_already_fit():
-    with pytest.warns(UserWarning, match="confounded"):
+    with pytest.raises(ValueError, match="confounded"):
         build("x + C(year) + rw1(year)", DATA, W)
 
 

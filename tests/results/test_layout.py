@@ -111,15 +111,15 @@ def test_finish_makes_foreign_trees_safe_and_leaves_them_alone(tmp_path):
     before = tree.copy(deep=True)
     again = reloaded(finish(tree, method="nuts", latent=["b"]), tmp_path)
     xr.testing.assert_identical(tree, before)
-    assert again.attrs == {"method": "nuts", "latent": '["b"]', "pymc_slm_format": 1}
+    assert again.attrs == {"method": "nuts", "latent": '["b"]', "pymc_slm_format": 2}
     np.testing.assert_array_equal(again["posterior"]["b"], DRAWS)
 
 
 @pytest.mark.parametrize("read", [summary, finish, lambda result: marginal_of(result, "rho")])
 def test_a_newer_format_is_refused(read):
     result = fake_result()
-    result.attrs["pymc_slm_format"] = 2
-    with pytest.raises(ValueError, match="pymc_slm_format 2.*Upgrade"):
+    result.attrs["pymc_slm_format"] = 3
+    with pytest.raises(ValueError, match="pymc_slm_format 3.*Upgrade"):
         read(result)
 
 

@@ -16,22 +16,21 @@ from pymc_slm.analysis.impacts.orders import by_order
 from pymc_slm.analysis.impacts.written import WrittenImpacts
 from pymc_slm.analysis.meanings import impact_scales
 from pymc_slm.analysis.tables import completed
-from pymc_slm.common import PerRow, WeightsLike, warn
+from pymc_slm.common import PerRow, WeightsLike
 from pymc_slm.formula import Design, find_design
-from pymc_slm.formula.causes import Causes, each_column, each_regressor, is_plain, merged
-from pymc_slm.joint import Joint, check_fit_of, check_single_model
+from pymc_slm.formula.causes import Causes, each_column, each_regressor, merged
+from pymc_slm.joint import Joint, check_fit_of, check_single_model, migration
 from pymc_slm.joint.by_hand import Draws, has_identity_link, regression_by_hand
+from pymc_slm.joint.carried import carries_model, model_of, with_any_model
 from pymc_slm.joint.written import Written, is_written_by_hand
 from pymc_slm.linalg import single_threaded_blas
-from pymc_slm.results import check_result, interval_probs, summary, variable_names
-from pymc_slm.results.estimates import takes_estimates
+from pymc_slm.results import interval_probs, summary, variable_names
 from pymc_slm.weights import as_weights, match_ids
-from pymc_slm.weights.ids import show
 
 Names = str | Sequence[str] | None
 
 
-@takes_estimates
+@with_any_model
 def impacts(
     result: xr.DataTree,
     model: pm.Model | None = None,
@@ -62,6 +61,7 @@ def impacts(
     result : DataTree
         From `fit` or `pm.sample`. With no other argument, its stored impacts are returned.
     model : pm.Model, optional
+        By default the one that the result carries.
     beta, gamma : name, list of scalars' names, or array (chain, draw, term)
         For a model written by hand, the coefficients of X and of WX. The default is "beta".
     W, rho : weights; name, number or array (chain, draw)
@@ -94,7 +94,10 @@ def impacts(
     >>> slm.impacts(result, model, by="area").loc["received[CRIM]"]  # doctest: +SKIP
     """
     probs = interval_probs(ci_prob)
-    check_result(result)
+    given = {"beta": beta, "gamma": gamma, "W": W, "rho": rho}
+    plain = all(value is None for value in (by, wrt, merge, *given.values()))
+    if not (plain and _holds(result, None, scale)):  # which needs no model to be rebuilt
+        model = _own_model(result, model, given)
     design, groups = find_design(model), None
     if by not in (None, "area", "order"):
         if design is None or not isinstance(by, str) or by not in design.arguments.data:
@@ -106,8 +109,6 @@ def impacts(
         raise ValueError(f"max_order must be a whole number from 1 to 100, not {max_order!r}.")
     if max_order != 5 and by != "order":
         raise ValueError('max_order is for by="order". Pass that, or leave it out.')
-    given = {"beta": beta, "gamma": gamma, "W": W, "rho": rho}
-    plain = all(value is None for value in (by, wrt, merge, *given.values()))
     merge = _merges(result, design, merge, wrt)
     if plain and _holds(result, model, scale):
         return _stored(result, ci_prob, terms)
@@ -129,7 +130,7 @@ def impacts(
         return tables[0] if len(tables) == 1 else pd.concat(tables)
 
 
-@takes_estimates
+@with_any_model
 def add_impacts(
     result: xr.DataTree,
     model: pm.Model | None = None,
@@ -151,9 +152,10 @@ def add_impacts(
     --------
     >>> slm.summary(slm.add_impacts(pm.sample(model=model), model))  # doctest: +SKIP
     """
-    check_result(result)
     given = {"beta": beta, "gamma": gamma, "W": W, "rho": rho}
     plain = all(value is None for value in (wrt, terms, merge, *given.values()))
+    if not (plain and _holds(result, None, scale)):
+        model = _own_model(result, model, given)
     merge = _merges(result, design := find_design(model), merge, wrt)
     if plain and _holds(result, model, scale):
         return result.copy()
@@ -169,7 +171,7 @@ def add_impacts(
     return out
 
 
-@takes_estimates
+@with_any_model
 def spillover(
     result: xr.DataTree,
     model: pm.Model | None = None,
@@ -208,7 +210,7 @@ def spillover(
     if (term is None) == (wrt is None) or not isinstance(term or wrt, str):
         raise ValueError("Name one covariate, as term= or as wrt=.")
     given = {"beta": beta, "gamma": gamma, "W": W, "rho": rho}
-    check_result(result)
+    model = _own_model(result, model, given)
     merge = _merges(result, find_design(model), merge, wrt)
     with single_threaded_blas():
         request = _prepare(result, model, given, wrt, term, merge, scale, True, True, draws)
@@ -220,23 +222,21 @@ def spillover(
         return tables[None] if None in tables else pd.concat(tables, names=["category"])
 
 
+def _own_model(
+    result: xr.DataTree, model: pm.Model | None, given: dict[str, Draws]
+) -> pm.Model | None:
+    is_described = model is not None or any(value is not None for value in given.values())
+    return model_of(result) if carries_model(result) and not is_described else model
+
+
 def _merges(result: xr.DataTree, design: Design | None, merge: bool | None, wrt: Names) -> bool:
-    """A result of an earlier release holds a row for each regressor, and its tables agree."""
     if merge is not None:
         if merge not in (True, False):
             raise TypeError(f"merge must be True or False, not {merge!r}.")
         if design is None or wrt is not None:
             raise ValueError("merge= needs the model from build_model, and does not go with wrt=.")
         return merge
-    stored = result.children.get("impacts")
-    if design is None or wrt is not None or stored is None or "merged" in stored.attrs:
-        return True
-    if shared := [name for name, moved in merged(design).items() if not is_plain(name, moved)]:
-        warn(
-            "This result was saved with impacts for each regressor, the others held still. For "
-            f"the average effect of {show(shared)} pass merge=True, and to keep these merge=False."
-        )
-    return False
+    return design is None or wrt is not None or migration.merges_impacts(result, design)
 
 
 def _as_written(
@@ -326,8 +326,6 @@ def _prepare(
 ) -> ImpactRequest:
     if scale not in ("response", "link"):
         raise ValueError(f'scale must be "response" or "link", not {scale!r}.')
-    if model is not None and not isinstance(model, pm.Model):
-        raise TypeError(f"model must be a pm.Model, not {type(model).__name__}. Weights go in W=.")
     if wrt is not None and terms is not None:
         raise ValueError("Pass wrt= for columns of the table or terms= for terms, not both.")
     check_single_model(result)
@@ -345,9 +343,8 @@ def _prepare(
     else:
         if wrt is not None or (model is None and all(value is None for value in given.values())):
             raise ValueError(
-                "These impacts need the very model that build_model returned (copies lose its "
-                "record). For a model written by hand, pass it or beta= and W=, with wrt= only for "
-                "mean impacts."
+                "These impacts need the model, and this result does not carry it. Pass it after "
+                "the result. For one written by hand, beta= and W= serve too, though not with wrt=."
             )
         regression = regression_by_hand(result, model, **given, needs_areas=needs_areas)
         if scale == "response" and not has_identity_link(result, model):

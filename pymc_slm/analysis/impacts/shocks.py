@@ -13,18 +13,18 @@ from pymc_slm.analysis.tables import frame, statistics, thinned
 from pymc_slm.common import PerRow
 from pymc_slm.formula.causes import is_plain, merged
 from pymc_slm.joint import Joint, blocks
+from pymc_slm.joint.carried import with_model
 from pymc_slm.joint.dynamics import Steps
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.panel import Traces
 from pymc_slm.results import IMPACTS, interval_probs
-from pymc_slm.results.estimates import takes_estimates
 from pymc_slm.weights import match_ids
 
 # Up to 2,000 areas this makes the traces exact. Beyond, direct effects are good to four digits.
 _PROBED_NUMBERS = 4_000_000
 
 
-@takes_estimates
+@with_model
 def impulse_response(
     result: xr.DataTree,
     model: pm.Model,

@@ -1,4 +1,4 @@
-"""The arguments of `build_model`, and whether they go together."""
+"""The specification of a model: the arguments of `build_model`, and whether they go together."""
 
 from __future__ import annotations
 
@@ -18,8 +18,11 @@ from pymc_slm.weights import Weights, align
 
 
 @dataclass(frozen=True, eq=False)
-class Arguments:
-    """Private copies of them all, so that `build_model(**vars(arguments))` repeats the model."""
+class Specification:
+    """Private copies of them all, so that `build_model(**vars(arguments))` repeats the model.
+
+    Saved results hold these fields, so a new one needs a default that gives their models.
+    """
 
     formula: str
     data: pd.DataFrame
@@ -48,7 +51,7 @@ class Arguments:
     priors: Mapping[str, Value] | None
     context: Context
 
-    def but(self, **changes: PerRow) -> Arguments:
+    def but(self, **changes: PerRow) -> Specification:
         return replace(self, **changes)
 
     @property
@@ -73,7 +76,7 @@ def _check_choice(name: str, value: object, choices: Collection[str]) -> None:
         )
 
 
-def check_arguments(arguments: Arguments) -> None:
+def check_arguments(arguments: Specification) -> None:
     name, family, censoring = arguments.kind, arguments.family, arguments.censoring
     _check_choice("kind", name, KINDS)
     _check_choice("family", family, FAMILIES)
@@ -184,7 +187,7 @@ def check_arguments(arguments: Arguments) -> None:
             raise ValueError(message)
 
 
-def with_free_rows(arguments: Arguments) -> Arguments:
+def with_free_rows(arguments: Specification) -> Specification:
     """Under kind="none" no field is repeated in each period, and `id` says what `area` does."""
     if arguments.kind != "none":
         return arguments

@@ -1,0 +1,63 @@
+"""`prediction_grid`."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_slm.formula import design_of
+from pymc_slm.formula.places import first_term
+from pymc_slm.joint.carried import model_in
+from pymc_slm.mesh.cells import Grid
+from pymc_slm.mesh.coordinates import Region
+from pymc_slm.mesh.core import length
+
+_GRID_CELLS = 5000
+
+
+def prediction_grid(
+    model: pm.Model | xr.DataTree, cell: float | None = None, region: Region = None
+) -> pd.DataFrame:
+    """The centres of square cells, as a table to predict on. Add any covariates to it.
+
+    Parameters
+    ----------
+    model : a model from `build_model` with a term `matern`, or its result
+    cell : float, optional
+        The side of a cell, in the units of the range. By default there are about 5,000.
+    region : polygon, GeoPandas polygons or table of corners, optional
+        By default the mesh's boundary, or else the convex hull of the data, less any barriers.
+
+    Returns
+    -------
+    DataFrame with the term's columns of coordinates, and `cell_area`.
+
+    Examples
+    --------
+    >>> grid = slm.prediction_grid(model, cell=50)  # doctest: +SKIP
+    >>> grid.join(slm.predict(result, model, grid, what="mean"))  # doctest: +SKIP
+    """
+    import shapely
+
+    term = first_term(model := model_in(model))
+    mesh, names = term.mesh, [code.strip("`") for code in term.call.arguments]
+    if not set(names) <= set(design_of(model).arguments.data.columns):
+        raise ValueError(f"A grid needs plain columns for coordinates, and {term.text} has others.")
+    if region is not None:
+        shape = mesh.plane.shape(region, "region")
+    else:
+        hull = shapely.multipoints(term.points).convex_hull
+        shape = mesh.boundary or hull.buffer(mesh.diagonal / 50)
+        shape = shape if mesh.barriers is None else shape.difference(mesh.barriers)
+    side = np.sqrt(shape.area / _GRID_CELLS) if cell is None else length(cell, "cell")
+    grid = Grid(np.array(shape.bounds[:2]), np.full(2, side))
+    centres = grid.centres(grid.over(shape))
+    if not len(centres := centres[shapely.contains_xy(shape, *centres.T)]):
+        raise ValueError(f"No cell of side {side:g} has its centre in the region. Check the units.")
+    x, y = mesh.plane.given(centres).T
+    if len(names) == 2:
+        return pd.DataFrame({names[0]: x, names[1]: y, "cell_area": side**2})
+    import geopandas
+
+    table = {names[0]: geopandas.points_from_xy(x, y, crs=mesh.plane.crs), "cell_area": side**2}
+    return geopandas.GeoDataFrame(table, geometry=names[0])

@@ -1,0 +1,300 @@
+"""A result carries its model: through a file, into a new process, and without running its code."""
+
+import copy
+import json
+import pickle
+import subprocess
+import sys
+
+import arviz as az
+import cloudpickle
+import geopandas
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import shapely
+import xarray as xr
+
+import pymc_slm as slm
+from pymc_slm.distributions.graphs import fixed_value
+from pymc_slm.formula import design_of, meshes, plain_data
+from pymc_slm.terms.codes import VALUE_LABELS
+from tests.release import cases, second_cases
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+W, AREAS, PANEL = cases.weights(), cases.simulate(), second_cases.simulate()
+W2 = W.higher_order(2)
+POINTS = PANEL[PANEL["year"] <= 2002]
+COARSE = "matern(east, north, max_edge=150, border=300)"
+CODE = """
+import pickle, sys, warnings, pathlib, pymc_slm as slm
+warnings.simplefilter("ignore")
+folder, found = pathlib.Path(sys.argv[1]), {}
+for name, (new, more) in pickle.loads((folder / "asked").read_bytes()).items():
+    result = slm.load(folder / f"{name}.nc")
+    found[name] = slm.predict(result, slm.model_of(result), data=new, **more)
+(folder / "found").write_bytes(pickle.dumps(found))
+"""
+
+
+def quick(model):
+    return slm.fit(model, draws=5, integration="mode", random_seed=0, progressbar=False)
+
+
+def reopened(result, path):
+    slm.save(result, path / "fit.nc")
+    return slm.load(path / "fit.nc")
+
+
+def models():
+    """By name, each model with the table that it is of."""
+    for name in cases.FORMULAS:
+        yield name, cases.build(name, AREAS), AREAS
+    for name in (name for name in second_cases.NAMES if "matern" not in name):
+        table = second_cases.table_of(name, PANEL)
+        yield name, second_cases.build(name, PANEL, restored=False), table
+
+    keys, gaps = {"id": "id", "time": "year"}, AREAS.assign(z=AREAS["z"].mask(AREAS.index == 3))
+    hours = pd.to_datetime("2020-03-29", utc=True) + pd.to_timedelta(PANEL["year"] - 2001, "h")
+    dated = PANEL.assign(t=hours.dt.tz_convert("Europe/Paris"))
+    graded = pd.Categorical.from_codes(PANEL["band"], ["poor", "fair", "good"], ordered=True)
+    shapes = geopandas.points_from_xy(POINTS["east"] / 5e3, POINTS["north"] / 5e3, crs=4326)
+    located = geopandas.GeoDataFrame(POINTS, geometry=shapes)
+    lake = shapely.box(1600, 1000, 1700, 1400)
+    mesh = slm.Mesh(POINTS[["east", "north"]], barriers=lake, max_edge=150, border=300)
+    by_year = {year: W2 if year == 2002 else W for year in range(2001, 2006)}
+    labels = {VALUE_LABELS: {"band": {0: "low", 1: "middle", 2: "high"}}}
+    dotted = AREAS[["id", "x", "y", "z", "group"]].assign(**{"a.b": 1.0})
+    own = {
+        "dot": ("y ~ . - group - a.b", dotted, W, {"id": "id"}),
+        "in_order": ("y ~ x + I(z > cut) + W2.lag(z)", AREAS, W, {"context": {"cut": 0, "W2": W2}}),
+        "two_matrices": ("y ~ x + bs(z, df=4)", AREAS, W, {"kind": "sac", "M": W2, "id": "id"}),
+        "by_year": ("y ~ x", PANEL.set_index(["id", "year"]), by_year, keys),
+        "named_map": ("y ~ x + icar(id, W=far)", PANEL, None, {"context": {"far": W2}}),
+        "arrays": ("y ~ x", AREAS, W, {"id": AREAS["id"], "offset": np.log(AREAS["exposure"])}),
+        "dropped": ("y ~ x + z", gaps, W, {"id": "id", "missing": "drop"}),
+        "imputed": ("y ~ x + z", gaps, W, {"id": "id", "missing": "impute"}),
+        "zoned": ("y ~ x + ar1(t)", dated, None, {}),
+        "graded": ("grade ~ x", PANEL.assign(grade=graded), None, {"family": "ordinal_probit"}),
+        "labelled": ("y ~ x + band", PANEL, None, {"context": labels}),
+        "matern": (f"y ~ x + {COARSE}:iid(year)", POINTS, None, {}),
+        "geometry": ("y ~ x + matern(geometry, max_edge=4, border=5)", located, None, {}),
+        "barrier": ("y ~ x + matern(east, north)", POINTS, None, {"mesh": mesh}),
+        "zero_binomial": ("sparse ~ x", PANEL, None, {"family": "zero_inflated_negative_binomial"}),
+        "likelihood": ("y ~ x + fe(id)", PANEL, W, keys),
+    }
+    for name, (formula, table, weights, more) in own.items():
+        yield name, slm.build_model(formula, table, weights, **{"context": {}} | more), table
+    window, names = shapely.box(1000, 1000, 1500, 1500), ("east", "north")
+    pattern = slm.point_pattern(f"~ east + {COARSE}", POINTS, None, window, coords=names, cell=100)
+    yield "pattern", pattern, POINTS.assign(cell_area=1.0)
+
+
+def test_every_kind_of_model_predicts_the_same_in_a_new_process(tmp_path):
+    asked, expected = {}, {}
+    for name, model, table in models():
+        if name == "likelihood":
+            result = slm.maximum_likelihood(model)
+        elif name == "sdm_nuts":
+            result = slm.fit(model, "nuts", draws=10, tune=10, chains=1, progressbar=False)
+        else:
+            result = quick(model)
+        slm.save(result, tmp_path / f"{name}.nc")
+        new = table.assign(x=table["x"] + 0.5)
+        more = {"what": "change" if design_of(model).sees_field else "mean", "draws": 20}
+        asked[name], expected[name] = (new, more), slm.predict(result, model, new, **more)
+    (tmp_path / "asked").write_bytes(pickle.dumps(asked))
+    subprocess.run([sys.executable, "-c", CODE, tmp_path], check=True)
+    found = pickle.loads((tmp_path / "found").read_bytes())
+    for name, table in expected.items():
+        pd.testing.assert_frame_equal(found[name], table, rtol=1e-9, obj=name)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    model = slm.build_model("y ~ x + I(z**2)", AREAS, W, "sdm", id="id")
+    return quick(model), model
+
+
+def test_it_holds_no_column_that_the_model_does_not_use(tmp_path):
+    secret = pd.Index([f"patient {i}" for i in range(W.n)], name="hidden_name")
+    data = AREAS[["id", "x", "y"]].assign(hidden_pay=123.456, z=AREAS["z"]).set_axis(secret)
+    data = geopandas.GeoDataFrame(data, geometry=geopandas.points_from_xy(data["x"], data["z"]))
+    labels = {VALUE_LABELS: {"hidden_pay": {1: "hidden_label"}}}
+    offset = AREAS["z"].to_numpy()
+    model = slm.build_model("y ~ . - z", data.drop(columns="hidden_pay"), W, id="id")
+    other = slm.build_model("y ~ x", data, W, id="id", offset=offset, context=labels)
+    for each in (model, other):
+        loaded = reopened(quick(each), tmp_path)
+        assert list(design_of(slm.model_of(loaded)).given.data) == ["id", "x", "y"]
+        content = (tmp_path / "fit.nc").read_bytes()
+        assert not any(
+            word in content for word in (b"patient", b"hidden", np.float64(123.456).data)
+        )
+    with pytest.raises(ValueError, match="offset was given as an array"):  # it may be made from z
+        slm.predict(loaded, slm.model_of(loaded), data.assign(z=0.0), what="change")
+
+
+def test_xarray_and_arviz_keep_or_pass_over_it(fitted, tmp_path):
+    result, model = fitted
+    part = result.sel(draw=slice(0, 3))
+    assert slm.model_of(part) is slm.model_of(result) and len(az.summary(part, kind="stats"))
+    part.to_netcdf(tmp_path / "plain.nc")
+    with xr.open_datatree(tmp_path / "plain.nc") as file:
+        for other in (file, pickle.loads(pickle.dumps(part))):
+            pd.testing.assert_frame_equal(
+                slm.impacts(other, by="area"), slm.impacts(part, model, by="area")
+            )
+
+
+def test_a_default_mesh_is_stored_and_not_chosen_again(tmp_path, monkeypatch):
+    model = slm.build_model(f"y ~ {COARSE}", POINTS)
+    loaded = reopened(quick(model), tmp_path)
+    monkeypatch.delattr(meshes.Meshes, "_chosen")
+    pd.testing.assert_frame_equal(slm.prediction_grid(loaded), slm.prediction_grid(model))
+
+
+def edited(result, **changes):
+    """As from a file in which someone has changed these parts of the specification."""
+    result = copy.deepcopy(result)
+    attrs = result["specification"].attrs
+    attrs["json"] = json.dumps(json.loads(attrs["json"]) | changes)
+    return result
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "open('ran', 'w')",
+        "np.save('ran', x)",
+        "I(x.to_csv('ran'))",
+        "I(x.apply('to_csv', path_or_buf='ran'))",
+        "I(__import__('os').mkdir('ran'))",
+        "I((lambda: open('ran', 'w'))())",
+        "I([open('ran', 'w') for _ in x])",
+        "I([open][0]('ran', 'w'))",
+        "I(x.__class__)",
+        "center(open('ran', 'w'))",
+        "Q(open('ran', 'w'))",
+        "rw1(x, bins=open('ran', 'w'))",
+        """I(f"{open('ran', 'w')}")""",
+        r"""I('\'`' + open('ran', 'w') + '`')""",
+        f"I(_column_{b'x` + open(1) + `x'.hex()}_)",
+        "{open('ran', 'w')}",
+    ],
+)
+def test_unknown_code_in_a_file_is_never_run(fitted, code, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    places = [{"formula": f"y ~ x + {code}"}, {"formula": f"{code} ~ ."}, {"offset": code}]
+    places += [{"durbin": code}, {"durbin": ["builtins.list", code]}, {"variance": f"~ {code}"}]
+    places += [{"endogenous": f"x ~ {code}"}, {"censoring": ["builtins.tuple", None, code]}]
+    for changes in places:
+        with pytest.raises(ValueError, match="code from a file.*pass it after.*context="):
+            slm.model_of(edited(fitted[0], **changes))
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_specification_that_is_damaged_or_of_another_model_is_refused(fitted):
+    prior = ["pytensor.TensorVariable", "CustomDist", None]
+    for changes in ({"priors": prior}, {"W": ["os.system", "ls"]}, {"W": ["numbers", "O", [1], 0]}):
+        with pytest.raises(ValueError, match="damaged"):
+            slm.model_of(edited(fitted[0], **changes))
+    with pytest.raises(ValueError, match="not a fit of this model.*offset"):
+        slm.model_of(edited(fitted[0], offset="z"))
+
+
+def test_a_function_of_the_user_must_be_passed_again(tmp_path):
+    context = {"double": lambda x: 2 * x}
+    result = quick(slm.build_model("y ~ double(x)", AREAS, W, id="id", context=context))
+    expected, loaded = slm.impacts(result, wrt="x"), reopened(result, tmp_path)
+    pd.testing.assert_frame_equal(slm.impacts(loaded), slm.impacts(result))
+    with pytest.raises(ValueError, match="uses double.*context="):
+        slm.impacts(loaded, wrt="x")
+    model = slm.model_of(loaded, context)
+    pd.testing.assert_frame_equal(slm.impacts(loaded, model, wrt="x"), expected)
+    with pytest.raises(ValueError, match="not a fit of this model"):
+        slm.model_of(loaded, {"double": np.exp})
+
+
+def test_a_result_with_no_model_says_why(fitted, tmp_path):
+    with pm.Model() as by_hand:
+        pm.Normal("y", pm.Normal("mu"), observed=[0.0, 1.0])
+    with fitted[1].copy() as extended:
+        pm.Deterministic("twice", 2 * extended["rho"])
+    reasons = {
+        "only a formula model's": quick(by_hand),
+        "an average": slm.average({"a": fitted[0], "b": fitted[0]}),
+        "'twice' was added to it by hand": reopened(quick(extended), tmp_path),
+    }
+    for reason, result in reasons.items():
+        with pytest.raises(ValueError, match=reason):
+            slm.sensitivity(result)
+
+
+def through(value):
+    numbers = bytearray()
+    text = json.dumps(plain_data.written(value, numbers))
+    return plain_data.read(json.loads(text), np.frombuffer(numbers, dtype=np.uint8))
+
+
+def test_columns_of_every_type_come_back_as_they_were():
+    days = pd.to_datetime(["2020-01-01", None, "2021-07-01"])
+    table = pd.DataFrame(
+        {
+            "single": np.float32([0.2, np.nan, 1]),
+            "nullable": pd.array([2**60 + 1, None, 3], "Int64"),
+            "flags": pd.array([True, None, False], "boolean"),
+            "text": ["é", None, "001"],
+            "mixed": np.array([1, "a", (2, None)], dtype=object),
+            "dates": days.date,
+            "zoned": days.tz_localize("Asia/Kolkata").as_unit("s"),
+            "stamps": days.tz_localize("+02:00").astype(object),
+            "quarters": days.to_period("Q-MAR"),
+            "spans": days - days[0],
+            "bins": pd.cut([1, 5, 9], [0, 2, 6, 8, 10]),
+        }
+    ).set_axis(pd.MultiIndex.from_arrays([["a", "a", "b"], [1, 2, 1]], names=["id", None]))
+    pd.testing.assert_frame_equal(through(table), table, check_exact=True)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        pm.Normal.dist([0.1, 0.2], tau=3),
+        pm.Gamma.dist(mu=1, sigma=0.5),
+        pm.HalfStudentT.dist(3, 2),
+        pm.Weibull.dist(2, 3, shape=2),
+        pm.Flat.dist(),
+        pm.LogitNormal.dist(0.3, 2),
+        pm.Truncated.dist(pm.StudentT.dist(3), lower=0),
+        pm.Truncated.dist(pm.Normal.dist(), upper=1),
+        pm.Mixture.dist([0.3, 0.7], [pm.Normal.dist(), pm.Laplace.dist(0, 1)]),
+        pm.NormalMixture.dist([0.3, 0.7], [0, 1], [1, 2]),
+        pm.MvNormal.dist(np.zeros(2), tau=[[2, 1], [1, 2]]),
+        pm.Interpolated.dist(np.arange(3.0), np.array([1.0, 2, 1])),
+        slm.ScaledBeta.dist(2, 3),
+        slm.PCMixing.dist(W),
+    ],
+)
+def test_priors_come_back_with_their_density(prior):
+    again, at = through(prior), np.full(prior.type.shape, 0.4)
+    assert again.type == prior.type
+    expected, found = (fixed_value(pm.logp(each, at)) for each in (prior, again))
+    assert np.isfinite(expected).all()
+    np.testing.assert_array_equal(found, expected)
+
+
+def test_copies_of_a_model_keep_its_record(fitted):
+    result, model = fitted
+    for other in (model.copy(), copy.deepcopy(model), pickle.loads(cloudpickle.dumps(model))):
+        pd.testing.assert_frame_equal(slm.summary(quick(other)), slm.summary(result))
+        pd.testing.assert_frame_equal(slm.fitted(result, other), slm.fitted(result, model))
+
+
+def test_an_intervention_does_not_pass_for_the_formula(fitted):
+    result, model = fitted
+    for other in (pm.do(model, {"rho": 0.0}), pm.observe(model, {"rho": 0.1})):
+        with pytest.raises(ValueError, match="pm.do"):
+            slm.impacts(result, other, scale="link")
+    assert not {"impacts", "specification"} & set(quick(pm.do(model, {"rho": 0.0})).children)
