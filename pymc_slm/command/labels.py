@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from pymc_slm.common import show
 from pymc_slm.formula import Design
 from pymc_slm.formula.syntax import parts_of
 from pymc_slm.weights.ids import IdLookup, as_labels
@@ -43,6 +44,30 @@ def names_of_areas(
         if (by_label >= 0).sum() > (by_code >= 0).sum():
             chosen.append(name)
     return names[chosen]
+
+
+def as_fitted(
+    table: pd.DataFrame, labels: ValueLabels, fitted: pd.DataFrame, then: ValueLabels
+) -> pd.DataFrame:
+    """New rows in the fit's own terms. Labels count, since two files may number them otherwise."""
+    named = table.assign(**labelled(table, labels))
+    for name in table.columns.intersection(fitted.columns):
+        if name in then and named[name].dtype.kind not in "fiu":
+            codes = pd.Series(list(then[name]), list(then[name].values()))
+            codes = codes[~codes.index.duplicated(keep=False)]  # a shared label names no one code
+            is_same = table[name].map(then[name]) == named[name]
+            own = pd.to_numeric(table[name], errors="coerce")
+            is_free = ~own.isin(then[name]) | ~own.isin(labels.get(name, then[name]))
+            own = own.where(is_same, named[name].map(codes).fillna(own.where(is_free)))
+            if (lost := named[name][own.isna()].dropna()).size:
+                raise ValueError(
+                    f"The column {name!r} has the labels {show(lost.unique())}, and the fit had "
+                    f"{show(codes.index, 12)}. Label it alike, and give a new group a new code."
+                )
+            table = table.assign(**{name: own})
+        elif fitted[name].dtype.kind not in "fiub":
+            table = table.assign(**{name: named[name]})
+    return table
 
 
 def row_names(design: Design, titles: Mapping[str, str]) -> dict[str, str]:

@@ -12,6 +12,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_slm.classical import maximum_likelihood
+from pymc_slm.command import predictions
 from pymc_slm.command.labels import labelled, names_of_areas
 from pymc_slm.command.maps import Map, check_order, read_map
 from pymc_slm.command.outputs import made, save_all
@@ -38,6 +39,7 @@ _EXPRESSIONS = {
 _MODEL: tuple[str, ...] = ("kind", "family", "id", "time", "dynamic", "lag_intercept", "missing")
 _MODEL += ("absent", "allow_bias", *_EXPRESSIONS)
 _FLAGS = "|".join([*_MODEL, "sheet", "layer", "decimal", "style", "values", "method", "corrected"])
+_FLAGS += "|what|rows"
 # Remedies that only Python has, and what to say in their place.
 _REMEDIES = {
     r"call \.symmetrize\(\) on these weights": "pass --symmetrize",
@@ -83,6 +85,26 @@ def _parser() -> argparse.ArgumentParser:
     add("--missing", choices=choices, default=choices[0], help="for missing covariates")
     for name, text in _EXPRESSIONS.items():
         add(f"--{name.replace('_', '-')}", metavar="TEXT", help=text)
+    command.set_defaults(run=_fit)
+    _add_files(command)
+
+    command = commands.add_parser("predict", help="predict from a fit", epilog=predictions.__doc__)
+    add = command.add_argument
+    add("result", type=Path, help="the result.nc of fit --out, or a file from slm.save")
+    add("table", type=Path, nargs="?", help="the rows to predict; by default the fitted ones")
+    choices = ["response", "mean", "change"]
+    add("--what", choices=choices, default=choices[0], help="the response by default")
+    add("--transform", choices=["exp", "expm1"], help="undo a log on the formula's left side")
+    add("--rows", choices=["all"], help="and not only new areas or missing responses")
+    add("--map", "--W", type=Path, metavar="FILE", help="weights or shapes that add new areas")
+    add("--out", type=Path, metavar="FILE", help="save the table, as .csv or .xlsx")
+    add("--seed", type=int, default=0, help="of the random draws, 0 by default")
+    command.set_defaults(run=predictions.run)
+    _add_files(command)
+    return parser
+
+
+def _add_files(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("the files").add_argument
     add("--sheet", help="the table's sheet, in a workbook that has several")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the table's decimal mark, . or ,")
@@ -93,7 +115,6 @@ def _parser() -> argparse.ArgumentParser:
     add("--symmetrize", action="store_true", help="make every link run both ways")
     add("--style", choices=STYLES, help="how the weights are scaled")
     add("--values", choices=["weights", "distances"], help="what a GWT file's third column holds")
-    return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -103,7 +124,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *rest, **more: _tell("warning", message)
         try:
-            _fit(options)
+            options.run(options)
         except OSError as error:
             _tell("error", f"{error.filename}: {error.strerror}." if error.filename else error)
             return 1

@@ -1,4 +1,4 @@
-"""`pymc-slm fit`, on tables as people save them."""
+"""`pymc-slm fit` and `predict`, on tables as people save them."""
 
 import numpy as np
 import pandas as pd
@@ -145,3 +145,50 @@ def test_remedies_are_the_command_s_own(run, tmp_path):
     assert "--missing impute" in run("t.csv")[1]
     assert run("t.csv", "--missing=impute", "--method=inla", "--kind=slm", formula="y ~ x")[0] == 0
     assert "numbers, or times such as" in run("t.csv", "--time=t", "--dynamic")[1]
+
+
+@pytest.fixture
+def predicted(tmp_path, monkeypatch, capsys):
+    """For a table, the means that the command saves or else its error."""
+    monkeypatch.chdir(tmp_path)
+    slm.save(EXPECTED, "result.nc")
+
+    def predicted(table, *more, out="out.csv"):
+        if main(["predict", "result.nc", table, "--what=change", f"--out={out}", *more]):
+            return capsys.readouterr().err
+        read = pd.read_csv if out.endswith("csv") else lambda p: pd.read_excel(p, engine="calamine")
+        return read(out)["mean"].to_numpy()
+
+    return predicted
+
+
+@pytest.mark.parametrize("name", ["german.csv", "titled.xlsx", "table.dta"])
+def test_the_fitted_table_in_any_form_predicts_no_change(name, predicted, tmp_path):
+    SAVED[name](tmp_path / name)
+    np.testing.assert_allclose(predicted(name, out="out.xlsx"), np.zeros(len(DATA)), atol=1e-9)
+
+
+def test_labels_count_and_not_the_codes_behind_them(predicted):
+    def stata(table, path, order):
+        table.assign(g=pd.Categorical(table["g"], order)).to_stata(path, version=118)
+
+    levels, new = sorted(set(DATA["g"])), DATA.assign(x=DATA["x"] + 500).drop(columns="y")
+    expected = slm.predict(EXPECTED, EXPECTED.model, new, what="change")["mean"]
+    stata(DATA, "old.dta", levels), stata(new, "new.dta", levels[::-1])
+    new.to_csv("new.csv", index=False), W.write("map.gal")
+    main(
+        ["fit", "old.dta", "map.gal", "y~x+g", "--kind=sdm", "--id=code", "--method=ml", "--out=."]
+    )
+    for table in ("new.dta", "new.csv"):
+        np.testing.assert_allclose(predicted(table), expected, rtol=1e-6)
+    stata(new.replace({"g": {"Süd": "Nord"}}), "new.dta", ["Nord", *levels])
+    assert "has the labels 'Nord'" in predicted("new.dta")
+    assert "would replace new.csv" in predicted("new.csv", out="new.csv")
+
+
+def test_new_areas_take_a_map(predicted):
+    old = DATA.iloc[:-3]
+    ml = slm.maximum_likelihood(slm.build_model("y ~ x", old, W.subset(old["code"]), id="code"))
+    slm.save(ml, "result.nc"), W.write("map.gal"), DATA.to_csv("new.csv", index=False)
+    expected = slm.predict(ml, ml.model, DATA, W)["mean"]
+    np.testing.assert_allclose(predicted("new.csv", "--W=map.gal", "--what=response"), expected)

@@ -19,7 +19,7 @@ def test_saved_results_still_give_their_summary(version):
         assert result.attrs["pymc_slm_format"] == version
         pd.testing.assert_frame_equal(summary(result), expected)
         averaged = summary(average({"once": result, "twice": result}))
-    pd.testing.assert_frame_equal(averaged, expected, rtol=1e-3)
+    pd.testing.assert_frame_equal(averaged, expected, rtol=1e-3, atol=1e-6)  # one is near zero
 
 
 def test_a_saved_specification_still_gives_its_model():
