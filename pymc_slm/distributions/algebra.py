@@ -8,15 +8,15 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.scalar import Add, Mul
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 from scipy import sparse
 
+from pymc_slm.distributions.graphs import core_op
 from pymc_slm.distributions.product import sparse_product
 from pymc_slm.fields import Field, Math
 from pymc_slm.linalg import LogDet
-from pymc_slm.weights import operands
+from pymc_slm.weights import values
 
 SYMBOLIC = Math(pt, lambda curve, rho: curve.expression(rho, pt))
 
@@ -39,14 +39,14 @@ def sparse_dot(matrix: sparse.sparray, vectors: TensorVariable) -> TensorVariabl
     return product.reshape((*tuple(vectors.shape)[:-1], rows))
 
 
-@operands.log_determinant.register
+@values.log_determinant.register
 def _log_determinant(rho: TensorVariable, curve: LogDet) -> TensorVariable:
     lower, upper = curve.bounds
     is_inside = (lower < rho) & (rho < upper)
     return pt.switch(is_inside, curve.expression(pt.switch(is_inside, rho, 0.0), pt), -np.inf)
 
 
-@operands.lag.register
+@values.lag.register
 def _lag(x: TensorVariable, matrix: sparse.csr_array, ids: object, id: object) -> TensorVariable:
     if id not in (None, False):
         raise ValueError("A tensor's rows are taken in the order of W's ids. Leave id= out.")
@@ -118,7 +118,7 @@ def _as_span(vector: Variable, n: int) -> Span | None:
     op, inputs = vector.owner.op, vector.owner.inputs
     if isinstance(op, DimShuffle) and inputs[0].owner is not None:
         product = inputs[0].owner
-        core = product.op.core_op if isinstance(product.op, Blockwise) else product.op
+        core = core_op(product)
         if isinstance(core, Dot) and op.new_order == (0,):
             matrix, coefficients = product.inputs
             if isinstance(matrix, Constant) and matrix.data.shape[0] == n:

@@ -17,6 +17,7 @@ from pymc_slm.distributions.arguments import (
     WeightsSource,
 )
 from pymc_slm.distributions.base import FieldDistribution, field_variable
+from pymc_slm.distributions.generic import FieldVariable
 from pymc_slm.distributions.graphs import fixed_value, is_random
 from pymc_slm.distributions.support import support
 from pymc_slm.weights import Weights, as_weights
@@ -163,9 +164,9 @@ def BYM(
     spatial = ICAR(
         f"{name}_spatial", sigma=sigma_spatial, tau=tau_spatial, W=W, scale=scale, dims=dims
     )
-    iid = Independent(
+    iid = FieldVariable(
         f"{name}_iid",
-        n=W.n,
+        field=fields.independent(W.n),
         sigma=sigma_iid,
         tau=tau_iid,
         hint=None if hint is None else (hint[0] - mu - spatial, hint[1]),
@@ -212,11 +213,3 @@ def BYM2(
         hint=hint,
         dims=dims,
     )
-
-
-class Independent(FieldDistribution):
-    """Independent normal values, as a field so that samplers get its transform."""
-
-    @classmethod
-    def dist(cls, *, n: int, **kwargs: Unpack[FieldKeywords]) -> TensorVariable:
-        return field_variable(fields.independent(n), **kwargs)

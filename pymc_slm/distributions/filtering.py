@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 from pymc_slm.distributions.algebra import sparse_dot
 from pymc_slm.distributions.graphs import fixed_value
 from pymc_slm.distributions.modes import ALL_PROPER
-from pymc_slm.distributions.solve import filter_solve
+from pymc_slm.distributions.product import filter_solve
 from pymc_slm.distributions.whitening import Frame, Whitening
 from pymc_slm.fields import Autoregressive
 from pymc_slm.weights import Weights

@@ -168,6 +168,12 @@ def at_many(
     return function
 
 
+def parents_of(outputs: Sequence[Variable], among: Sequence[Variable]) -> list[Variable]:
+    """Those of `among` on which the outputs depend with no other of them between, in order."""
+    reached = set(ancestors(outputs, among))
+    return [variable for variable in among if variable in reached]
+
+
 def is_random(variable: Variable) -> bool:
     """Whether a variable is the draw of a distribution."""
     return variable.owner is not None and any(

@@ -4,10 +4,10 @@ Check this file first after upgrading either.
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 
-import numpy as np
 import pymc as pm
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.distribution import _support_point
@@ -65,11 +65,13 @@ def with_transforms(model: pm.Model, transforms: dict[TensorVariable, Transform]
     return view
 
 
-def register_kernel(op: type[Op], kernel: Callable[..., np.ndarray]) -> None:
-    """Have PyTensor compile `kernel` for this Op. Call it late, since it imports numba."""
+@cache
+def register_kernel(op: Op) -> None:
+    """Have PyTensor compile this Op's `kernel`. Call it late, since it imports numba."""
     from pytensor.link.numba.dispatch import basic
 
-    basic.register_funcify_default_op_cache_key(op)(lambda op, **_: basic.numba_njit(kernel))
+    register = basic.register_funcify_default_op_cache_key(type(op))
+    register(lambda op, **_: basic.numba_njit(op.kernel))
 
 
 def with_safe_transforms(model: pm.Model) -> pm.Model:

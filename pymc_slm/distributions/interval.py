@@ -7,12 +7,11 @@ from numpy.typing import ArrayLike
 from pymc.distributions.distribution import create_partial_observed_rv
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import Transform
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV
 
 from pymc_slm.distributions.arguments import Dims
-from pymc_slm.distributions.graphs import Interpreter, fixed_value, is_random
+from pymc_slm.distributions.graphs import Interpreter, fixed_value, is_random, parents_of
 from pymc_slm.distributions.ranges import can_be_ranged, observe_ranges
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.distributions.varied import with_extras
@@ -130,7 +129,7 @@ def _within_variables(
     if not isinstance(dist.owner.op, FieldRV):
         raise TypeError("Only a field's limits may be variables. Otherwise use pm.OrderedProbit.")
     model = pm.modelcontext(None)
-    parents = [v for v in ancestors([lower, upper], model.basic_RVs) if v in model.basic_RVs]
+    parents = parents_of([lower, upper], model.basic_RVs)
     # Rising positive numbers suit cutpoints and their steps, and show which limits are finite.
     shapes = [p.type.shape if None not in p.type.shape else p.shape.eval() for p in parents]
     probes = [1.0 + np.arange(np.prod(shape, dtype=int)).reshape(shape) for shape in shapes]

@@ -6,20 +6,16 @@ get scales of their own.
 """
 
 from collections.abc import Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import grad_undefined
-from pytensor.graph import Apply, Op
 from scipy import sparse
 from scipy.sparse.linalg import splu, spsolve_triangular
 
 from pymc_slm.common import Tensor
 from pymc_slm.distributions.algebra import sparse_dot
-from pymc_slm.distributions.internals import register_kernel
-from pymc_slm.distributions.product import csr_arrays
+from pymc_slm.distributions.product import KernelOp, csr_arrays
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.distributions.whitening import Whitening
 from pymc_slm.fields import MeshField
@@ -92,7 +88,6 @@ class Meshed(Whitening):
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         rough, scale, centre = self._scales(inputs)
         y = rough * value + pt.dot(self._U, (scale - rough) * pt.dot(value, self._U) + centre)
-        _register_kernel()
         solved = FactorSolve()(*self._factor, pt.specify_shape(y * self._root, len(self._root)))
         return self.op.arguments(inputs[2:]).mu + solved
 
@@ -108,61 +103,37 @@ class Meshed(Whitening):
         return (n - count) * pt.log(rough) + pt.log(scale).sum() + constant
 
 
-class FactorSolve(Op):
+class FactorSolve(KernelOp):
     """(P' L D L' P)^-1 @ vector. Takes the CSR arrays of L less its unit diagonal, D, P and it."""
 
-    __props__ = ()
+    def compute(self, lower: sparse.csr_array, *others: np.ndarray) -> np.ndarray:
+        diagonal, places, vector = others
+        x = spsolve_triangular(lower, vector[np.argsort(places)], unit_diagonal=True) / diagonal
+        return spsolve_triangular(lower.T, x, lower=False, unit_diagonal=True)[places]
 
-    def make_node(self, *inputs: Tensor) -> Apply:
-        arrays = [pt.as_tensor_variable(value) for value in inputs]
-        return Apply(self, arrays, [pt.tensor(dtype="float64", shape=arrays[-1].type.shape)])
+    @staticmethod
+    def kernel(
+        data: np.ndarray,
+        indices: np.ndarray,
+        starts: np.ndarray,
+        diagonal: np.ndarray,
+        places: np.ndarray,
+        vector: np.ndarray,
+    ) -> np.ndarray:
+        x = np.empty(len(vector))
+        for row in range(len(x)):
+            x[places[row]] = vector[row]
+        for row in range(len(x)):
+            total = x[row]
+            for entry in range(starts[row], starts[row + 1]):
+                total -= data[entry] * x[indices[entry]]
+            x[row] = total
+        x /= diagonal
+        for row in range(len(x) - 1, -1, -1):
+            known = x[row]
+            for entry in range(starts[row], starts[row + 1]):
+                x[indices[entry]] -= data[entry] * known
+        return x[places]
 
-    def perform(
-        self, node: Apply, inputs: list[np.ndarray], outputs: list[list[np.ndarray]]
-    ) -> None:
-        data, indices, starts, diagonal, places, vector = inputs
-        n, x = len(vector), vector[np.argsort(places)]
-        lower = sparse.csr_array((data, indices.astype("i4"), starts.astype("i4")), (n, n))
-        x = spsolve_triangular(lower, x, unit_diagonal=True) / diagonal
-        outputs[0][0] = spsolve_triangular(lower.T, x, lower=False, unit_diagonal=True)[places]
-
-    def infer_shape(self, *arguments: Sequence[Tensor]) -> list[Tensor]:
-        return [arguments[-1][-1]]
-
-    def pullback(
-        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
-    ) -> list[Tensor]:
-        constants = [grad_undefined(self, place, part) for place, part in enumerate(inputs[:-1])]
-        return [
-            *constants,
-            self(*inputs[:-1], pt.specify_shape(cotangents[0], inputs[-1].type.shape)),
-        ]
-
-
-def _substitute(
-    data: np.ndarray,
-    indices: np.ndarray,
-    starts: np.ndarray,
-    diagonal: np.ndarray,
-    places: np.ndarray,
-    vector: np.ndarray,
-) -> np.ndarray:
-    x = np.empty(len(vector))
-    for row in range(len(x)):
-        x[places[row]] = vector[row]
-    for row in range(len(x)):
-        total = x[row]
-        for entry in range(starts[row], starts[row + 1]):
-            total -= data[entry] * x[indices[entry]]
-        x[row] = total
-    x /= diagonal
-    for row in range(len(x) - 1, -1, -1):
-        known = x[row]
-        for entry in range(starts[row], starts[row + 1]):
-            x[indices[entry]] -= data[entry] * known
-    return x[places]
-
-
-@cache
-def _register_kernel() -> None:
-    register_kernel(FactorSolve, _substitute)
+    def adjoint(self, inputs: Sequence[Tensor], output: Tensor, pull: Tensor) -> list[Tensor]:
+        return [self(*inputs[:-1], pt.specify_shape(pull, inputs[-1].type.shape))]

@@ -1,11 +1,11 @@
-"""A constant sparse matrix times a vector, as one PyTensor operation.
+"""Products and solves with a constant sparse matrix, each as one PyTensor operation.
 
 PyTensor's own sparse product takes three times as long to compile, and its rewrites print
 tracebacks when they meet a sparse constant.
 """
 
 from collections.abc import Sequence
-from functools import cache
+from operator import matmul
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,15 +14,43 @@ from pytensor.gradient import grad_undefined
 from pytensor.graph import Apply, Op
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from pytensor.tensor import TensorVariable
 from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
+from pymc_slm.common import Tensor, Value
 from pymc_slm.distributions.internals import register_kernel
 
+_TOLERANCE = 1e-11
 
-def sparse_product(matrix: sparse.sparray, vector: TensorVariable) -> TensorVariable:
-    _register_kernel()
-    return SparseProduct()(*csr_arrays(matrix), pt.specify_shape(vector, matrix.shape[1]))
+
+class KernelOp(Op):
+    """A linear map of its last input, a vector. Its first three are the arrays of a CSR matrix.
+
+    A subclass gives `compute` in SciPy, the same as loops in `kernel` for numba, and `adjoint`,
+    the gradients of its last inputs.
+    """
+
+    __props__ = ()
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        register_kernel(self)
+        arrays = [pt.as_tensor_variable(value) for value in inputs]
+        return Apply(self, arrays, [pt.tensor(dtype="float64", shape=(_rows(arrays),))])
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list]) -> None:
+        data, indices, starts, *others = inputs
+        parts = data, indices.astype("i4"), starts.astype("i4")
+        matrix = sparse.csr_array(parts, (len(starts) - 1, len(others[-1])))
+        outputs[0][0] = self.compute(matrix, *others)
+
+    def infer_shape(self, *arguments: Sequence[Tensor]) -> list[Tensor]:
+        return [(arguments[-1][2][0] - 1,)]
+
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
+        own = self.adjoint(inputs, outputs[0], cotangents[0])
+        return [grad_undefined(self, *each) for each in enumerate(inputs[: -len(own)])] + own
 
 
 def csr_arrays(matrix: sparse.sparray) -> tuple[np.ndarray, ...]:
@@ -30,60 +58,40 @@ def csr_arrays(matrix: sparse.sparray) -> tuple[np.ndarray, ...]:
     return stored.data.astype(float), stored.indices.astype("u4"), stored.indptr.astype("u4")
 
 
-class SparseProduct(Op):
-    """Takes the three arrays of a CSR matrix, and the vector."""
-
-    __props__ = ()
-
-    def make_node(self, *inputs: TensorVariable) -> Apply:
-        arrays = [pt.as_tensor_variable(value) for value in inputs]
-        return Apply(self, arrays, [pt.tensor(dtype="float64", shape=(_rows(arrays),))])
-
-    def perform(
-        self, node: Apply, inputs: list[np.ndarray], outputs: list[list[np.ndarray]]
-    ) -> None:
-        *parts, vector = inputs
-        outputs[0][0] = sparse.csr_array(tuple(parts), (len(parts[2]) - 1, len(vector))) @ vector
-
-    def infer_shape(self, *arguments: Sequence[TensorVariable]) -> list[TensorVariable]:
-        return [(arguments[-1][2][0] - 1,)]
-
-    def pullback(
-        self,
-        inputs: Sequence[TensorVariable],
-        outputs: Sequence[TensorVariable],
-        cotangents: Sequence[TensorVariable],
-    ) -> list[TensorVariable]:
-        *parts, vector = inputs
-        shape = (_rows(inputs), vector.type.shape[0])
-        matrix = sparse.csr_array(tuple(part.data for part in parts), shape)
-        constants = [grad_undefined(self, place, part) for place, part in enumerate(parts)]
-        return [*constants, sparse_product(matrix.T, cotangents[0])]
-
-
-def _rows(inputs: Sequence[TensorVariable]) -> int:
+def _rows(inputs: Sequence[Tensor]) -> int:
     return inputs[2].type.shape[0] - 1
 
 
-def _product(
-    data: np.ndarray, indices: np.ndarray, starts: np.ndarray, vector: np.ndarray
-) -> np.ndarray:
-    out = np.empty(len(starts) - 1)
-    for row in range(len(out)):
-        total = 0.0
-        for entry in range(starts[row], starts[row + 1]):
-            total += data[entry] * vector[indices[entry]]
-        out[row] = total
-    return out
+def _matrix(inputs: Sequence[Tensor]) -> sparse.csr_array:
+    parts = tuple(part.data for part in inputs[:3])
+    return sparse.csr_array(parts, (_rows(inputs), inputs[-1].type.shape[0]))
 
 
-@cache
-def _register_kernel() -> None:
-    register_kernel(SparseProduct, _product)
+def sparse_product(matrix: sparse.sparray, vector: Tensor) -> Tensor:
+    return SparseProduct()(*csr_arrays(matrix), pt.specify_shape(vector, matrix.shape[1]))
+
+
+class SparseProduct(KernelOp):
+    compute = staticmethod(matmul)
+
+    @staticmethod
+    def kernel(
+        data: np.ndarray, indices: np.ndarray, starts: np.ndarray, vector: np.ndarray
+    ) -> np.ndarray:
+        out = np.empty(len(starts) - 1)
+        for row in range(len(out)):
+            total = 0.0
+            for entry in range(starts[row], starts[row + 1]):
+                total += data[entry] * vector[indices[entry]]
+            out[row] = total
+        return out
+
+    def adjoint(self, inputs: Sequence[Tensor], output: Tensor, pull: Tensor) -> list[Tensor]:
+        return [sparse_product(_matrix(inputs).T, pull)]
 
 
 @node_rewriter([SparseProduct])
-def _by_scattering(graph: FunctionGraph, node: Apply) -> list[TensorVariable]:
+def _by_scattering(graph: FunctionGraph, node: Apply) -> list[Tensor]:
     """JAX has no form of the product, but it can add entries up by their row."""
     data, indices, starts, vector = node.inputs
     size = _rows(node.inputs)
@@ -92,3 +100,34 @@ def _by_scattering(graph: FunctionGraph, node: Apply) -> list[TensorVariable]:
 
 
 optdb.register("pymc_slm_sparse_product", in2out(_by_scattering), "jax", position=100)
+
+
+def filter_solve(matrix: sparse.sparray, rho: Tensor, vector: Tensor) -> Tensor:
+    """(I - rho W)^-1 @ vector, for W >= 0 with |rho| times its radius well below one."""
+    return FilterSolve()(*csr_arrays(matrix), rho, pt.specify_shape(vector, matrix.shape[1]))
+
+
+class FilterSolve(KernelOp):
+    def compute(self, matrix: sparse.csr_array, rho: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return spsolve(sparse.eye_array(len(vector)) - rho * matrix, vector)
+
+    @staticmethod
+    def kernel(
+        data: np.ndarray, indices: np.ndarray, starts: np.ndarray, rho: Value, vector: np.ndarray
+    ) -> np.ndarray:
+        """Gauss and Seidel's iteration."""
+        out, gain, change, size = vector.copy(), rho.item(), np.inf, 0.0
+        while change > _TOLERANCE * size:  # a NaN ends it too
+            change, size = 0.0, 0.0
+            for row in range(len(out)):
+                total = 0.0
+                for entry in range(starts[row], starts[row + 1]):
+                    total += data[entry] * out[indices[entry]]
+                value = vector[row] + gain * total
+                change, size = change + abs(value - out[row]), size + abs(value)
+                out[row] = value
+        return out
+
+    def adjoint(self, inputs: Sequence[Tensor], output: Tensor, pull: Tensor) -> list[Tensor]:
+        back = filter_solve((matrix := _matrix(inputs)).T, inputs[3], pull)
+        return [(back * sparse_product(matrix, output)).sum(), back]

@@ -10,7 +10,7 @@ import scipy.linalg
 
 from pymc_slm.common import Tensor
 from pymc_slm.distributions.graphs import fixed_value
-from pymc_slm.distributions.variable import FieldRV
+from pymc_slm.distributions.variable import FieldRV, arguments_of
 from pymc_slm.distributions.whitening import Whitening
 from pymc_slm.fields.kronecker import KroneckerField, Margin
 
@@ -84,7 +84,7 @@ class Separable(Whitening):
         self._field: KroneckerField = rv.owner.op.field
         self._grid = tuple(margin.n for margin in self._field.margins)
         self._free = tuple(margin.dimension for margin in self._field.margins)
-        given = self.op.arguments(rv.owner.inputs[2:]).hint or hint
+        given = arguments_of(rv).hint or hint
         information = fixed_value(given[1]) if given else None
         self._information = np.ones(self._grid) if information is None else information
 

@@ -20,7 +20,7 @@ from pymc_slm.distributions.graphs import fixed_value
 from pymc_slm.distributions.indexing import projected
 from pymc_slm.distributions.separable import Separable
 from pymc_slm.distributions.smooths import locations_of
-from pymc_slm.distributions.variable import FieldRV
+from pymc_slm.distributions.variable import FieldRV, arguments_of
 from pymc_slm.fields import AR1Field, KroneckerField, independent
 
 # What a fit holds for each cell: the precision, its factor and the marginals. It is the least seen.
@@ -151,7 +151,7 @@ def _factor(dist: TensorVariable) -> Part:
             "constraint=, such as slm.ICAR.dist(W=W), slm.AR1.dist(rho=rho, n=20) or "
             f"pm.Normal.dist(shape=20), not {dist!r}."
         )
-    arguments = op.arguments(dist.owner.inputs[2:])
+    arguments = arguments_of(dist)
     return _centred(Part(op.field, arguments.sigma, tuple(arguments.shape)), arguments.mu)
 
 

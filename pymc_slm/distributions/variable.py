@@ -97,6 +97,10 @@ class FieldRV(RandomVariable):
         return out.reshape(*batch, field.n)
 
 
+def arguments_of(variable: Variable) -> FieldArguments:
+    return variable.owner.op.arguments(variable.owner.inputs[2:])
+
+
 def _is_singular(field: Field, parameter: str, value: float) -> bool:
     """Whether the precision is singular at this value, to within rounding."""
     shape = [np.float64(value * (1 + _ROUNDING) * (name == parameter)) for name in field.parameters]

@@ -56,24 +56,13 @@ class VariedFieldRV(FieldRV):
         out, mu = noise * sds * unit_sds(field), np.broadcast_to(mu, full)
         for index in np.ndindex(*batch):
             values = [float(np.broadcast_to(value, batch)[index]) for value in shape]
-            out[index] = from_innovations(field, mu[index], out[index], values)
+            out[index] = field.from_innovations(mu[index], out[index], values)
         return out
 
 
 def unit_sds(field: Field) -> np.ndarray:
     """Of the innovations at sigma = 1."""
     return field.structures[0].diagonal() ** -0.5
-
-
-def from_innovations(
-    field: Field, mu: np.ndarray, innovations: np.ndarray, shape: Sequence[float]
-) -> np.ndarray:
-    x, values = innovations, dict(zip(field.parameters, shape, strict=True))
-    if "lam" in values:
-        x = field.filters["lam"].curve.filter.at(values["lam"]).solve(x)
-    if "rho" in values:
-        return field.filters["rho"].curve.filter.at(values["rho"]).solve(x + mu)
-    return x + mu
 
 
 def with_extras(rv: Tensor, **extras: Tensor) -> Tensor:

@@ -12,14 +12,13 @@ from pymc_slm.families.poisson import PoissonFamily
 from pymc_slm.families.probit import ProbitFamily
 from pymc_slm.families.response import Response
 from pymc_slm.families.student_t import StudentTFamily
-from pymc_slm.families.threshold_ordinal import ThresholdOrdinalFamily
-from pymc_slm.families.threshold_probit import ThresholdProbitFamily
+from pymc_slm.families.threshold_probit import ThresholdOrdinalFamily, ThresholdProbitFamily
 from pymc_slm.families.tweedie import TweedieFamily
-from pymc_slm.families.weibull import WeibullFamily
-from pymc_slm.families.zero_inflated import (
+from pymc_slm.families.two_part import (
     ZeroInflatedNegativeBinomialFamily,
     ZeroInflatedPoissonFamily,
 )
+from pymc_slm.families.weibull import WeibullFamily
 
 FAMILIES: dict[str, Family] = {
     family.name: family

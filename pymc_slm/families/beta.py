@@ -6,8 +6,7 @@ import pytensor.tensor as pt
 from scipy.special import expit, logit
 
 from pymc_slm.common import Tensor, Value, Values
-from pymc_slm.families.advice import refuse_outside
-from pymc_slm.families.base import Family, Given, Total, refuse_constant
+from pymc_slm.families.base import Family, Given, Total, refuse_constant, refuse_outside
 from pymc_slm.families.logit import LOGISTIC
 from pymc_slm.families.positive import log_normal
 from pymc_slm.families.response import Response

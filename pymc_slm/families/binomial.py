@@ -5,8 +5,7 @@ from abc import abstractmethod
 import numpy as np
 
 from pymc_slm.common import Value
-from pymc_slm.families.advice import refuse_outside
-from pymc_slm.families.base import Family, Given, Total, refuse_constant
+from pymc_slm.families.base import Family, Given, Total, refuse_constant, refuse_outside
 from pymc_slm.families.poisson import PRIOR_EVENTS
 from pymc_slm.families.response import Response
 

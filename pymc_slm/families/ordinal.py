@@ -5,9 +5,9 @@ from math import lgamma
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.transforms import Ordered
 
 from pymc_slm.common import Tensor, Value, Values
-from pymc_slm.distributions.ordered import Rising
 from pymc_slm.families.aspect import Event
 from pymc_slm.families.base import Family, Given, Total, refuse_constant
 from pymc_slm.families.binomial import BinomialFamily
@@ -20,6 +20,14 @@ from pymc_slm.priors.parameters import Parameter, Vector
 
 DIM = "cutpoint"
 _USUAL_STEP = 2.5  # the prior mean of the distance from one cutpoint to the next
+
+
+class Rising(Ordered):
+    """PyMC's ordered transform, but a start that does not rise is given steps of one."""
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        steps = pt.diff(value, axis=-1)
+        return pt.concatenate([value[..., :1], pt.log(pt.switch(steps > 0, steps, 1.0))], axis=-1)
 
 
 class OrdinalFamily(Family):

@@ -6,8 +6,14 @@ import pytensor.tensor as pt
 from scipy.special import gammainc
 
 from pymc_slm.common import Tensor, Value, Values, warn
-from pymc_slm.families.advice import refuse_outside
-from pymc_slm.families.base import LARGEST_EXPONENT, Family, Given, Total, refuse_constant
+from pymc_slm.families.base import (
+    LARGEST_EXPONENT,
+    Family,
+    Given,
+    Total,
+    refuse_constant,
+    refuse_outside,
+)
 from pymc_slm.families.censoring import counts_within, observe_in_ranges
 from pymc_slm.families.response import Response
 

@@ -4,8 +4,14 @@ import numpy as np
 import pymc as pm
 
 from pymc_slm.common import Tensor, Value, Values
-from pymc_slm.families.advice import refuse_outside
-from pymc_slm.families.base import LARGEST_EXPONENT, Family, Given, Total, refuse_constant
+from pymc_slm.families.base import (
+    LARGEST_EXPONENT,
+    Family,
+    Given,
+    Total,
+    refuse_constant,
+    refuse_outside,
+)
 from pymc_slm.families.poisson import check_log_offset
 from pymc_slm.families.response import Response
 from pymc_slm.priors.rough import RoughFit

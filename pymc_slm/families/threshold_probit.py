@@ -1,12 +1,14 @@
-"""y is 1 where the field plus the offset is positive: the probit of LeSage and Pace."""
+"""y counts the thresholds below the field plus the offset: the probits of LeSage and Pace."""
 
 import numpy as np
+import pytensor.tensor as pt
 
 from pymc_slm.common import Tensor, Value, Values
 from pymc_slm.distributions import IntervalObserved
 from pymc_slm.distributions.generic import Part
 from pymc_slm.families.base import Family, Given
 from pymc_slm.families.binomial import normal_density
+from pymc_slm.families.ordinal import OrdinalProbitFamily
 from pymc_slm.families.probit import ProbitFamily
 from pymc_slm.families.response import Response
 
@@ -35,3 +37,22 @@ class ThresholdProbitFamily(ProbitFamily):
 
     def slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
         return normal_density(m, variance)
+
+
+class ThresholdOrdinalFamily(OrdinalProbitFamily):
+    name = link = "threshold_ordinal"
+    binary, sees_field = ThresholdProbitFamily(), True
+
+    @property
+    def over_smooth_field(self) -> Family:
+        return OrdinalProbitFamily()
+
+    def observe_field(
+        self, part: Part, mu: Tensor, response: Response, values: Values, dims: str
+    ) -> Tensor:
+        y, last = np.nan_to_num(response.y).astype(int), len(response.levels) - 2
+        lower, upper = (values["cutpoints"][k.clip(0, last)] - response.shift for k in (y - 1, y))
+        lower = pt.switch(response.y > 0, lower, -np.inf)
+        upper = pt.switch(response.y <= last, upper, np.inf)
+        # As a field even where it is independent, since only a field's limits may be variables.
+        return IntervalObserved("field", Part(*part).dist(mu), lower, upper, dims=dims)

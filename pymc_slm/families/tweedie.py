@@ -8,8 +8,7 @@ import pytensor.tensor as pt
 
 from pymc_slm.common import Tensor, Values
 from pymc_slm.distributions.tweedie import Tweedie, TweedieRV
-from pymc_slm.families.advice import refuse_outside
-from pymc_slm.families.base import Given, Total
+from pymc_slm.families.base import Given, Total, refuse_outside
 from pymc_slm.families.positive import LogLinked, log_normal, log_spread, rates
 from pymc_slm.families.response import Response
 from pymc_slm.priors import ScaledBeta

@@ -12,6 +12,7 @@ from pymc_slm.common import Tensor, Value, Values, warn
 from pymc_slm.families.aspect import Aspect, Event
 from pymc_slm.families.base import Family, Given, Total
 from pymc_slm.families.censoring import observe_in_ranges
+from pymc_slm.families.negative_binomial import NegativeBinomialFamily
 from pymc_slm.families.poisson import PoissonFamily
 from pymc_slm.families.response import Response
 from pymc_slm.families.sides import side_coefficients
@@ -92,6 +93,18 @@ class TwoPartFamily(PoissonFamily):
 
     def information(self, weight: np.ndarray, rows: np.ndarray, values: Values) -> Value:
         return self.counts.information(weight, rows, values)
+
+
+class ZeroInflatedPoissonFamily(TwoPartFamily):
+    """With probability psi, y is a count with mean exp(eta), which may be zero too."""
+
+    name, distribution, counts = "zero_inflated_poisson", pm.ZeroInflatedPoisson, PoissonFamily()
+    is_log_concave = False
+
+
+class ZeroInflatedNegativeBinomialFamily(ZeroInflatedPoissonFamily):
+    name = "zero_inflated_negative_binomial"
+    distribution, counts = pm.ZeroInflatedNegativeBinomial, NegativeBinomialFamily()
 
 
 class _Zeros(Event):

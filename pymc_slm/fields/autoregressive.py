@@ -109,13 +109,8 @@ class Autoregressive(Field):
     ) -> np.ndarray:
         if known is not None:
             return super().draw(rng, mu, sigma, shape, known)
-        x = rng.standard_normal(mu.shape) * (sigma / np.sqrt(self.structures[0].data))[:, None]
-        if "lam" in self.filters:
-            x = self.filters["lam"].curve.filter.at(shape[-1]).solve(x)
-        x = x + mu
-        if "rho" in self.filters:
-            x = self.filters["rho"].curve.filter.at(shape[0]).solve(x)
-        return x
+        e = rng.standard_normal(mu.shape) * (sigma / np.sqrt(self.structures[0].data))[:, None]
+        return self.from_innovations(mu, e, shape)
 
 
 def _check_same_areas(lag: Weights, error: Weights) -> None:

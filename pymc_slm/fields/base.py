@@ -118,6 +118,13 @@ class Field:
         planes = self.constraints @ precision.slope(shape)
         return ConstrainedGaussian(lower, planes, self.pins).variances()
 
+    def from_innovations(self, mu: np.ndarray, e: np.ndarray, shape: Sequence[float]) -> np.ndarray:
+        """x, for a field whose residuals e are independent."""
+        if "lam" in self.filters:
+            e = self.filters["lam"].curve.filter.at(shape[-1]).solve(e)
+        lag = self.filters.get("rho")
+        return mu + e if lag is None else lag.curve.filter.at(shape[0]).solve(mu + e)
+
     def rough_mean(self, mu: Operand, shape: Sequence[Operand], dot: Dot, steps: int) -> Operand:
         """E[x] to within `steps` sparse products. Samplers centre on it."""
         return mu

@@ -9,25 +9,37 @@ import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from types import FrameType
 
 type Content = bytes | memoryview
 
 
 @contextmanager
-def holding_interrupts() -> Iterator[None]:
-    """Ctrl-C takes effect on leaving. Raised inside, a library's finaliser might swallow it."""
-    previous = signal.getsignal(signal.SIGINT)
+def holding_interrupts(stopped: str | None = None) -> Iterator[None]:
+    """Ctrl-C takes effect on leaving. Raised only inside, a library might swallow it.
+
+    Work that may be cut short gets it inside too, and then ends with the message `stopped`.
+    """
+    previous, pending = signal.getsignal(signal.SIGINT), []
     if threading.current_thread() is not threading.main_thread() or not callable(previous):
         yield  # Python raises no interrupt here
         return
-    pressed = []
-    signal.signal(signal.SIGINT, lambda number, frame: pressed.append(frame))
+
+    def notice(number: int, frame: FrameType | None) -> None:
+        pending.append(frame)
+        if stopped:
+            previous(number, frame)
+            pending.pop()  # the program's own handler raised nothing
+
+    signal.signal(signal.SIGINT, notice)
     try:
         yield
     finally:
         signal.signal(signal.SIGINT, previous)
-        if pressed:
-            previous(signal.SIGINT, pressed[0])
+        if pending and stopped:  # also in place of the errors that unfinished work causes
+            raise KeyboardInterrupt(stopped) from None
+        if pending:
+            previous(signal.SIGINT, pending[0])
 
 
 def write_file(path: str | os.PathLike, content: Content) -> None:

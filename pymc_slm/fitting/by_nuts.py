@@ -1,6 +1,7 @@
 """Fit by NUTS, with jumps, or chains started apart, where the posterior may have two modes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,20 +16,25 @@ from pymc_slm.distributions.filtering import filtered
 from pymc_slm.distributions.graphs import fixed_value
 from pymc_slm.distributions.internals import quiet_draws, with_safe_transforms, with_transforms
 from pymc_slm.distributions.support import default_limits
-from pymc_slm.distributions.variable import FieldRV
+from pymc_slm.distributions.variable import FieldRV, arguments_of
+from pymc_slm.files.writing import holding_interrupts
 from pymc_slm.fitting.by_inla import CHAINS
-from pymc_slm.fitting.interruption import check_finished, keeping_draws, passing_on_interrupts
+from pymc_slm.fitting.interruption import INTERRUPTED, check_finished, keeping_draws
 from pymc_slm.fitting.jumps import jumping_steps
-from pymc_slm.fitting.pilot import hinted_fields, meshed_fields, rival_modes
+from pymc_slm.fitting.pilot import hinted_fields, meshed_fields, rival_modes, survey
 from pymc_slm.fitting.scales import LEAST_DEPTH, compete_over_a_large_field, competing_scales
+from pymc_slm.inla import Posterior
+from pymc_slm.joint.by_hand import filter_parameters
 from pymc_slm.linalg.threads import using_cores
 from pymc_slm.reader.ambiguities import refuse_ambiguities
-from pymc_slm.reader.plain import has_named_axes
+from pymc_slm.reader.plain import has_named_axes, plain_model
 
 # Chains whose means differ by more than this many sds within chains are in different modes.
 APART = 3.0
 # Beyond this many unknowns, learning a metric with correlations takes nutpie minutes.
 LARGEST_LOW_RANK = 120
+# A mode with less of the posterior than this moves no interval much.
+LEAST_MISSED = 0.02
 _BESIDE_JUMPS = {"tune", "chains", "cores", "target_accept", "var_names", "quiet"}
 
 
@@ -51,19 +57,19 @@ def sample(
     steps = chains * (draws + arguments["tune"])
     require_memory(16 * numbers * steps, "the draws", "Lower `draws`, or use INLA.")
 
-    if "step" not in arguments and not has_named_axes(
-        model
-    ):  # a step method has already compiled the model as it is
+    # A step method has already compiled the model as it is.
+    if "step" not in arguments and not has_named_axes(model):
         with using_cores(arguments.get("cores")):
             model = with_safe_transforms(model)
             model = with_transforms(model, _better_transforms(model, arguments))
     rivals, start = _rivals(model), arguments.pop("initvals", None)
+    surveyed = cache(lambda: survey(given_model))
     is_joinable = arguments.get("return_inferencedata", True) and "trace" not in arguments
 
     def run(chains: int, start: Any, arguments: dict[str, Any]) -> xr.DataTree:
         seed = int(rng.integers(2**31))
         own = {"chains": chains, "initvals": start, "random_seed": seed, "progressbar": progressbar}
-        with passing_on_interrupts(), quiet_draws():
+        with holding_interrupts(INTERRUPTED), quiet_draws():
             found = pm.sample(draws, model=model, **own, **arguments)
         if isinstance(found, xr.DataTree):
             check_finished(found, chains, draws, "callback" in arguments)
@@ -71,7 +77,7 @@ def sample(
 
     def run_with_jumps(starts: list[dict[str, float]]) -> xr.DataTree:
         settings = {"target_accept": (arguments["nuts"] | arguments)["target_accept"]}
-        with passing_on_interrupts(), quiet_draws():
+        with holding_interrupts(INTERRUPTED), quiet_draws():
             seed = int(rng.integers(2**31))
             steps = jumping_steps(model, starts, settings, seed, arguments.get("cores"))
         others = {k: v for k, v in arguments.items() if k not in ("nuts", "target_accept")}
@@ -81,7 +87,7 @@ def sample(
         result = run(chains, start, arguments)
         if not isinstance(result, xr.DataTree):
             return result
-    elif may_jump and (modes := rival_modes(given_model, rivals)):
+    elif may_jump and (modes := rival_modes(surveyed(), rivals)):
         result = run_with_jumps(modes)
     else:
         # nutpie takes one start for a whole run, so each start is a run of its own.
@@ -98,6 +104,7 @@ def sample(
             _warn_of_modes(apart, rivals)
         else:
             _warn_of_trouble(result, model)
+            _warn_of_missed_modes(result, plain_model(given_model), surveyed)
     return result
 
 
@@ -152,13 +159,10 @@ def _with_defaults(model: pm.Model, given: dict[str, Any]) -> dict[str, Any]:
 
 def _level_is_shared(model: pm.Model) -> bool:
     """Whether a hand-written field has a free level, which an intercept beside it rivals."""
-    fields = [rv.owner for rv in model.free_RVs if isinstance(rv.owner.op, FieldRV)]
-    if len(fields) != 1:
+    fields = [rv for rv in model.free_RVs if isinstance(rv.owner.op, FieldRV)]
+    if len(fields) != 1 or fixed_value(arguments_of(fields[0]).mu) is None:
         return False
-    op = fields[0].op
-    has_fixed_mean = fixed_value(op.arguments(op.dist_params(fields[0])).mu) is not None
-    free_level = op.field.constraints is None and not op.hinted
-    return has_fixed_mean and free_level
+    return fields[0].owner.op.field.constraints is None and not fields[0].owner.op.hinted
 
 
 def _is_small(model: pm.Model) -> bool:
@@ -171,14 +175,10 @@ def _is_small(model: pm.Model) -> bool:
 
 def _rivals(model: pm.Model) -> list[str]:
     """rho and lam of one field, which can trade places."""
-    for rv in model.basic_RVs:
-        source = rv if isinstance(rv.owner.op, FieldRV) else rv.owner.inputs[0]
-        op = source.owner.op if source.owner else None
-        if isinstance(op, FieldRV) and op.field.has_poles:
-            shape = op.arguments(op.dist_params(source.owner)).shape
-            names = {v.name: None for v in shape if v in model.free_RVs and default_limits(v)}
-            if len(names) == 2:
-                return list(names)
+    for _, own in filter_parameters(model):
+        names = {v.name: None for v in own.values() if v in model.free_RVs and default_limits(v)}
+        if len(names) == 2:
+            return list(names)
     return []
 
 
@@ -227,6 +227,28 @@ def _warn_of_modes(modes: xr.Dataset, names: list[str]) -> None:
         "arbitrary. With the default sampler and settings, NUTS tries jumps between them, and "
         'method="inla" weighs them.'
     )
+
+
+def _warn_of_missed_modes(
+    result: xr.DataTree, model: pm.Model, surveyed: Callable[[], Posterior | None]
+) -> None:
+    """Chains that all land in one of a SAC model's modes look converged. INLA sees both."""
+    free = {value for _, own in filter_parameters(model) for value in own.values()}
+    names = [rv.name for rv in model.free_RVs if rv in free and rv.name in result["posterior"]]
+    if len(names) < 2 or "jumped" in result["sample_stats"] or (posterior := surveyed()) is None:
+        return
+    nodes = np.column_stack([posterior.at_nodes(name) for name in names])
+    draws = np.column_stack([np.ravel(result["posterior"][name]) for name in names])
+    margin = draws.std(axis=0)
+    unseen = (nodes < draws.min(axis=0) - margin) | (nodes > draws.max(axis=0) + margin)
+    missed = posterior.rule.weights * unseen.any(axis=1)
+    if len(posterior.modes) > 1 and missed.sum() > LEAST_MISSED:
+        centre = missed @ nodes / missed.sum()
+        place = ", ".join(f"{name} = {x:.2f}" for name, x in zip(names, centre, strict=True))
+        warn(
+            f"The posterior has another mode, near {place}, which no chain visited. It holds "
+            f'about {missed.sum():.0%} of the probability. method="inla" covers and weighs both.'
+        )
 
 
 def _warn_of_trouble(result: xr.DataTree, model: pm.Model) -> None:

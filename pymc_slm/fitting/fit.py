@@ -14,11 +14,7 @@ from pymc_slm import analysis
 from pymc_slm.common import warn
 from pymc_slm.fitting import by_nuts
 from pymc_slm.fitting.by_inla import CHAINS, inla_result
-from pymc_slm.fitting.checks import (
-    pressed_against_bounds,
-    refuse_missed_mirror,
-    warn_of_missed_modes,
-)
+from pymc_slm.fitting.checks import pressed_against_bounds, refuse_missed_mirror
 from pymc_slm.fitting.criteria import add_criteria, add_sampled_criteria
 from pymc_slm.fitting.defaults import warn_of_defaults
 from pymc_slm.fitting.describe import model_attributes
@@ -98,7 +94,6 @@ def fit(
             return result
         with keeping_draws("Preparing the result"):
             model, result = plain_model(model), finish(result, method="nuts")
-            warn_of_missed_modes(result, model)
         criterion = partial(add_sampled_criteria, model=model) if criteria else None
         return _completed(result, model, None, predicted, criterion, rng, cores)
 

@@ -7,7 +7,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pymc_slm.common import warn
-from pymc_slm.distributions.graphs import Interpreter
+from pymc_slm.distributions.graphs import Interpreter, parents_of
 from pymc_slm.distributions.internals import view_of
 from pymc_slm.distributions.support import restricts
 from pymc_slm.fitting.describe import observed_data
@@ -40,8 +40,7 @@ def draw_forward(
     """Add draws of the named variables to the posterior, given each draw of the others."""
     posterior, outputs = result["posterior"], [model[name] for name in names]
     given = [rv for rv in model.basic_RVs if rv.name not in names]
-    reached = set(ancestors(outputs, blockers=given))
-    parents, data = [rv for rv in given if rv in reached], observed_data(model)
+    parents, data = parents_of(outputs, given), observed_data(model)
     if absent := [rv.name for rv in parents if rv.name not in {*posterior.data_vars, *data}]:
         warn(
             f"{names} are left out, because the result has no draws of {absent}. "

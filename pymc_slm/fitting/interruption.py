@@ -1,40 +1,13 @@
 """Ctrl-C during NUTS, which the samplers swallow to return whatever they have drawn."""
 
-import signal
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from types import FrameType
 
 import xarray as xr
 
 from pymc_slm.common import warn
 
-_INTERRUPTED = "NUTS was interrupted, so there is no result."
-
-
-@contextmanager
-def passing_on_interrupts() -> Iterator[None]:
-    """Raise KeyboardInterrupt on leaving, if Ctrl-C raised one inside."""
-    previous, interrupted = signal.getsignal(signal.SIGINT), threading.Event()
-    if threading.current_thread() is not threading.main_thread() or not callable(previous):
-        yield  # Python raises no interrupt here
-        return
-
-    def notice(number: int, frame: FrameType | None) -> None:
-        try:
-            previous(number, frame)
-        except KeyboardInterrupt:
-            interrupted.set()
-            raise
-
-    signal.signal(signal.SIGINT, notice)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
-        if interrupted.is_set():  # also in place of the errors that a run without draws causes
-            raise KeyboardInterrupt(_INTERRUPTED) from None
+INTERRUPTED = "NUTS was interrupted, so there is no result."
 
 
 def check_finished(run: xr.DataTree, chains: int, draws: int, has_callback: bool) -> None:
@@ -54,7 +27,7 @@ def check_finished(run: xr.DataTree, chains: int, draws: int, has_callback: bool
             f"The callback stopped NUTS early: {found[0]} chains have {found[1]} of {draws} draws."
         )
         return
-    raise KeyboardInterrupt(_INTERRUPTED)
+    raise KeyboardInterrupt(INTERRUPTED)
 
 
 @contextmanager

@@ -6,15 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.graph.traversal import ancestors
 
-from pymc_slm.distributions.graphs import Interpreter
-from pymc_slm.distributions.variable import FieldRV
+from pymc_slm.distributions.variable import FieldRV, arguments_of
 from pymc_slm.fields import KroneckerField, MeshField
 from pymc_slm.formula import find_design
 from pymc_slm.formula.patterns import find_cells
 from pymc_slm.formula.places import matern_terms
-from pymc_slm.joint import draws_of
+from pymc_slm.joint.by_hand import draws_of_scalar
 from pymc_slm.mesh import Mesh
 from pymc_slm.mesh.lattices import distinct
 from pymc_slm.terms import Call
@@ -120,7 +118,7 @@ def _uses(result: xr.DataTree, model: pm.Model) -> Iterator[_Use]:
     terms = {} if design is None else {id(term.field): term for term in matern_terms(design)}
     for rv in model.free_RVs:
         if isinstance(op := rv.owner.op, FieldRV):
-            _, sigma, shape, *_ = op.arguments(op.dist_params(rv.owner))
+            _, sigma, shape, *_ = arguments_of(rv)
             pairs = [(op.field, shape)]
             if isinstance(op.field, KroneckerField):
                 margins = zip(op.field.margins, op.field.split(shape), strict=True)
@@ -136,9 +134,5 @@ def _uses(result: xr.DataTree, model: pm.Model) -> Iterator[_Use]:
 
 
 def _median(result: xr.DataTree, model: pm.Model, value: pm.Distribution) -> float | None:
-    """At the medians of what it depends on. None if the result does not hold them."""
-    parents = [rv for rv in ancestors([value], model.free_RVs) if rv in model.free_RVs]
-    if any(rv.name not in result["posterior"].variables for rv in parents):
-        return None
-    medians = [np.median(draws_of(result, rv.name), axis=0) for rv in parents]
-    return float(np.ravel(Interpreter(parents, [value])(*medians)[0])[0])
+    draws = draws_of_scalar(result, model, value)
+    return None if draws is None else float(np.median(draws))

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
 from pymc_slm.common import Tensor
-from pymc_slm.distributions.graphs import Interpreter
+from pymc_slm.distributions.graphs import Interpreter, parents_of
 from pymc_slm.distributions.meshed import Guide, Meshed
 from pymc_slm.distributions.separable import Separable
+from pymc_slm.distributions.variable import arguments_of
 from pymc_slm.distributions.whitening import Whitening
 from pymc_slm.fields import MeshField
 from pymc_slm.inla import Options, Posterior, approximate
@@ -67,17 +67,23 @@ def meshed_fields(model: pm.Model) -> dict[Any, Whitening]:
     return {rv: Meshed(rv.owner.op, guide) for rv, guide in zip(fields, guides, strict=True)}
 
 
-def rival_modes(model: pm.Model, rivals: list[str]) -> list[dict[str, float]]:
-    """These parameters at the two heaviest modes, if there are two that matter."""
+def survey(model: pm.Model) -> Posterior | None:
+    """A quick fit that finds every mode."""
     try:
         options = Options(draws=4, audited=False)
-        posterior = approximate(read_model(model), options, np.random.default_rng(0))
-        theta = posterior.rule.space.natural(np.array([mode.t for mode in posterior.modes]))
-        nodes, modes = (
-            np.transpose([posterior.at_nodes(name, at) for name in rivals]) for at in (None, theta)
-        )
+        return approximate(read_model(model), options, np.random.default_rng(0))
     except Exception:  # as above
+        return None
+
+
+def rival_modes(posterior: Posterior | None, rivals: list[str]) -> list[dict[str, float]]:
+    """These parameters at the two heaviest modes, if there are two that matter."""
+    if posterior is None or not set(rivals) <= set(posterior.rule.space.labels):
         return []
+    theta = posterior.rule.space.natural(np.array([mode.t for mode in posterior.modes]))
+    nodes, modes = (
+        np.transpose([posterior.at_nodes(name, at) for name in rivals]) for at in (None, theta)
+    )
     nearest = ((nodes[:, None] - modes) ** 2).sum(axis=2).argmin(axis=1)
     mass = np.bincount(nearest, posterior.rule.weights, len(modes))
     chosen = [k for k in np.argsort(-mass)[:2] if mass[k] > _LEAST_MASS]
@@ -90,9 +96,9 @@ def _on_mesh(rv: Tensor) -> bool:
 
 
 def _guide(model: pm.Model, latent: LatentModel, posterior: Posterior, rv: Tensor) -> Guide:
-    arguments = rv.owner.op.arguments(rv.owner.op.dist_params(rv.owner))
+    arguments = arguments_of(rv)
     wanted = [arguments.shape[0], arguments.sigma, *arguments.hint]
-    parents = [each for each in ancestors(wanted, model.free_RVs) if each in model.free_RVs]
+    parents = parents_of(wanted, model.free_RVs)
     marginals = (posterior.marginals[parent.name] for parent in parents)
     values = [marginal.mean.reshape(shape) for marginal, shape in marginals]
     range_, sigma, *hint = Interpreter(parents, wanted)(*values)

@@ -1,5 +1,6 @@
 """The regression in a model that was written by hand, or in draws alone."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ from pytensor.tensor.random.basic import NormalRV
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_slm.common import Tensor, WeightsLike
-from pymc_slm.distributions.graphs import fixed_value
-from pymc_slm.distributions.variable import FieldArguments, FieldRV
+from pymc_slm.distributions.graphs import at_many, fixed_value, parents_of
+from pymc_slm.distributions.variable import FieldArguments, FieldRV, arguments_of
 from pymc_slm.families import family_named
 from pymc_slm.fields import Field
 from pymc_slm.joint.draws import draws_of, sample_shape
@@ -149,12 +150,25 @@ def _bare(variable: Tensor) -> Tensor:
 
 def fields_of(model: pm.Model) -> list[tuple[Field, FieldArguments]]:
     """Each field and its arguments, including fields that are only partly observed."""
-    nodes = {v.owner for v in ancestors(model.basic_RVs) if v.owner}
-    return [
-        (node.op.field, node.op.arguments(node.op.dist_params(node)))
-        for node in nodes
-        if isinstance(node.op, FieldRV)
-    ]
+    found = (v for v in ancestors(model.basic_RVs) if v.owner and isinstance(v.owner.op, FieldRV))
+    return [(variable.owner.op.field, arguments_of(variable)) for variable in found]
+
+
+def filter_parameters(model: pm.Model) -> Iterator[tuple[Field, dict[str, Tensor]]]:
+    """Each autoregressive field, and its rho and lam where they are scalars."""
+    for field, given in fields_of(model):
+        if field.has_poles:
+            pairs = zip(field.parameters, given.shape, strict=True)
+            yield field, {role: value for role, value in pairs if value.ndim == 0}
+
+
+def draws_of_scalar(result: xr.DataTree, model: pm.Model, value: Tensor) -> np.ndarray | None:
+    """An expression at each draw, or None if the result does not hold what it depends on."""
+    parents = parents_of([value], model.basic_RVs)
+    if any(rv.name not in result["posterior"].variables for rv in parents):
+        return None
+    stored = [draws_of(result, rv.name) for rv in parents]
+    return at_many(parents, [], value)(int(np.prod(sample_shape(result))), stored, []).ravel()
 
 
 def _from_model(
@@ -175,7 +189,7 @@ def _from_model(
         inside = {v for _, own in lags for v in ancestors([own.mu])}
         flat = [n for name in names for n in (name if isinstance(name, list | tuple) else [name])]
         for name in (name for name in flat if isinstance(name, str) and name in model.named_vars):
-            sources = set(ancestors([model[name]], blockers=model.free_RVs)) & set(model.free_RVs)
+            sources = set(parents_of([model[name]], model.free_RVs))
             if sources and not sources & inside:
                 raise ValueError(
                     f"{name!r} is not part of the spatial lag's mu, so it does not pass through "

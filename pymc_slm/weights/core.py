@@ -6,7 +6,6 @@ from functools import cached_property
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,15 +13,13 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from pymc_slm.common import warn
-from pymc_slm.weights import degrees, distances, edges, geometry, operands, values
+from pymc_slm.linalg import LogDet
+from pymc_slm.weights import degrees, distances, edges, geometry, values
 from pymc_slm.weights import links as matrices
 from pymc_slm.weights.files import writing
 from pymc_slm.weights.ids import IdTable, Labels, as_labels, make_ids, match_ids, show
 from pymc_slm.weights.limits import check_size
 from pymc_slm.weights.sources import Source, read_source, rename
-
-if TYPE_CHECKING:
-    from pymc_slm.linalg import LogDet
 
 
 class Weights:
@@ -272,10 +269,8 @@ class Weights:
         return digest.hexdigest()
 
     @cached_property
-    def curve(self) -> "LogDet":
+    def curve(self) -> LogDet:
         """log|I - rho W| as a function of rho, made on first use and kept."""
-        from pymc_slm.linalg import LogDet
-
         return LogDet(self.sparse)
 
     @property
@@ -285,7 +280,7 @@ class Weights:
 
     def logdet(self, rho: ArrayLike) -> float | np.ndarray:
         """log|I - rho W|, for a number, an array or a PyTensor value inside `rho_bounds`."""
-        return operands.log_determinant(rho, self.curve)
+        return values.log_determinant(rho, self.curve)
 
     def subset(self, ids: Labels) -> "Weights":
         """The weights among these areas, in the order given, with the style applied afresh.
@@ -321,7 +316,7 @@ class Weights:
 
         >>> data["crime_nearby"] = W.lag(data["CRIM"], id=data["id"])
         """
-        return operands.lag(x, self._sparse, self._ids, id)
+        return values.lag(x, self._sparse, self._ids, id)
 
     def symmetrize(self) -> "Weights":
         """Weights in which every link runs both ways, with the larger of its two values.

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_slm.linalg import LogDet
 from pymc_slm.weights.ids import show
 from pymc_slm.weights.limits import check_size
 
@@ -106,8 +107,6 @@ def apply_style(links: sparse.csr_array, style: str) -> sparse.csr_array:
 
 
 def _radius(links: sparse.csr_array) -> float:
-    from pymc_slm.linalg import LogDet
-
     if not links.nnz:
         return 1.0
     unit = links.data.max()

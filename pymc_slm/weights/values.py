@@ -1,10 +1,13 @@
 """Values by area, matched to the ids of weights, and their spatial lag."""
 
+from functools import singledispatch
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
+from pymc_slm.linalg import LogDet
 from pymc_slm.weights.ids import IdLookup, Labels, as_labels, match_ids, show
 
 type Variable = pd.Series | pd.DataFrame | ArrayLike
@@ -56,7 +59,14 @@ def _areas(values: Variable, ids: pd.Index, id: Labels | bool | None) -> np.ndar
     )
 
 
-def lag(matrix: csr_array, ids: pd.Index, values: Variable, id: Labels | bool | None) -> Variable:
+# `distributions` registers these two for PyTensor's values.
+@singledispatch
+def log_determinant(rho: ArrayLike, curve: LogDet) -> float | np.ndarray:
+    return curve(rho)
+
+
+@singledispatch
+def lag(values: Variable, matrix: csr_array, ids: pd.Index, id: Labels | bool | None) -> Variable:
     numbers, areas = by_area(values, ids, id)
     lagged = (matrix @ numbers)[areas]
     if isinstance(values, pd.Series):

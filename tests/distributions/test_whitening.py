@@ -10,8 +10,7 @@ from scipy import sparse
 from pymc_slm.distributions import modes
 from pymc_slm.distributions.filtering import FilteredWhitening
 from pymc_slm.distributions.internals import with_transforms
-from pymc_slm.distributions.product import sparse_product
-from pymc_slm.distributions.solve import filter_solve
+from pymc_slm.distributions.product import filter_solve, sparse_product
 from tests.distributions.test_fields import definitions
 from tests.graphs import PYTHON, evaluate
 

@@ -12,7 +12,7 @@ from scipy import stats
 
 import pymc_slm as slm
 from pymc_slm.distributions.graphs import Interpreter
-from pymc_slm.fitting import checks, slim
+from pymc_slm.fitting import by_nuts, checks, pilot, slim
 from tests.graphs import contiguity
 
 W = slm.Weights(contiguity(60))
@@ -45,15 +45,19 @@ def test_draws_of_a_derived_rho_show_that_it_is_pressed_too():
 
 @pytest.mark.filterwarnings("ignore:The posterior has 2 modes")
 def test_draws_that_miss_a_mode_warn():
+    def check(draws):
+        run = xr.DataTree.from_dict({"posterior": draws, "sample_stats": None})
+        by_nuts._warn_of_missed_modes(run, model, lambda: pilot.survey(model))
+
     filtered = np.linalg.solve(np.eye(W.n) - 0.9 * W.sparse, NOISE)
     table = pd.DataFrame({"y": np.linalg.solve(np.eye(W.n) + 1.2 * W.sparse, filtered)})
     model = slm.build_model("y ~ 1", table, W, "sac")
     draws = slm.fit(model, random_seed=0)["posterior"].to_dataset()[["rho", "lam"]]
     with warnings.catch_warnings(action="error"):
-        checks.warn_of_missed_modes(xr.DataTree.from_dict({"posterior": draws}), model)
+        check(draws)
     stuck = draws.isel(chain=[0]).where(lambda d: d["rho"] < -0.3, drop=True)
     with pytest.warns(UserWarning, match="another mode.*no chain visited"):
-        checks.warn_of_missed_modes(xr.DataTree.from_dict({"posterior": stuck}), model)
+        check(stuck)
 
 
 @pytest.mark.parametrize("strategy", ["ep", "gaussian"])

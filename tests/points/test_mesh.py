@@ -12,7 +12,7 @@ from scipy.stats import multivariate_normal
 
 import pymc_slm as slm
 from pymc_slm.distributions.graphs import Interpreter
-from pymc_slm.distributions.meshed import FactorSolve, Guide, Meshed, _substitute
+from pymc_slm.distributions.meshed import FactorSolve, Guide, Meshed
 from pymc_slm.fields import EXACT, MeshField
 from tests.points.gaussian_process import correlation
 
@@ -94,7 +94,7 @@ def test_the_coordinates_for_nuts_are_a_bijection_with_the_right_volume():
     assert np.linalg.slogdet([each - origin for each, _ in columns])[1] == pytest.approx(volume)
     vector, out = RNG.normal(size=n), [[None]]
     FactorSolve().perform(None, [*transform._factor, vector], out)
-    assert np.allclose(_substitute(*transform._factor, vector), out[0][0])
+    assert np.allclose(FactorSolve.kernel(*transform._factor, vector), out[0][0])
 
 
 def test_correlation_goes_around_a_barrier():

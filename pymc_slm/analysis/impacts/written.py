@@ -16,6 +16,7 @@ from scipy import sparse
 from pymc_slm.analysis.impacts.channels import plain_channels
 from pymc_slm.analysis.impacts.effects import Effects, Rates, impacts_of
 from pymc_slm.analysis.tails import existing_moments, pole_index
+from pymc_slm.distributions.graphs import parents_of
 from pymc_slm.distributions.variable import FieldRV
 from pymc_slm.joint import Regression, blocks, multiplier_of
 from pymc_slm.joint.means import mean_of, unsized
@@ -112,8 +113,7 @@ class WrittenImpacts:
     def of_coefficients(self, regression: Regression, names: Sequence[str]) -> xr.DataTree:
         """Given the coefficients of X and WX in the field's mean input."""
         model, field = self.written.model, self.field
-        sources = set(ancestors([model[name] for name in names], model.free_RVs))
-        sources &= set(model.free_RVs)
+        sources = set(parents_of([model[name] for name in names], model.free_RVs))
         if field is None or not sources <= set(ancestors([field.arguments.mu], model.free_RVs)):
             raise ValueError(
                 "These coefficients are not in the mu of a field, so their way to the response is "
