@@ -18,26 +18,3 @@ from pymc_slm.analysis.prediction import (
 from pymc_slm.analysis.sensitivity import sensitivity
 from pymc_slm.analysis.shares import variance_shares
 from pymc_slm.analysis.standardisation import expected_counts
-
-__all__ = [
-    "add_impacts",
-    "agreement",
-    "average",
-    "compare",
-    "cross_validate",
-    "exceedance",
-    "expected_counts",
-    "fit_impacts",
-    "fitted",
-    "impacts",
-    "impulse_response",
-    "moran",
-    "predict",
-    "predictive_check",
-    "relative_risk",
-    "residuals",
-    "sensitivity",
-    "spillover",
-    "totals",
-    "variance_shares",
-]

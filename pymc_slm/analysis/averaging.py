@@ -7,7 +7,12 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from pymc_slm.analysis import meanings
-from pymc_slm.analysis.comparison import ModelPrior, check_comparable, model_probabilities
+from pymc_slm.analysis.comparison import (
+    ModelPrior,
+    check_comparable,
+    model_probabilities,
+    named_results,
+)
 from pymc_slm.analysis.pooling import (
     PooledShare,
     all_labels,
@@ -78,7 +83,7 @@ def average[Name: Hashable](
     --------
     >>> slm.summary(slm.average({"lag": lag, "durbin": durbin}))  # doctest: +SKIP
     """
-    check_comparable(results)
+    check_comparable(results := named_results(results))
     evidence, prior, probability = model_probabilities(results, model_prior)
     fits = list(results.values())
     weights = np.where(probability > _NEGLIGIBLE, probability, 0)

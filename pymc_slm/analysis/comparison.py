@@ -47,7 +47,7 @@ def compare(
     --------
     >>> slm.compare({"lag": lag, "error": error}, {"lag": 2, "error": 1})  # doctest: +SKIP
     """
-    check_comparable(results := as_results(results))
+    check_comparable(results := named_results(as_results(results)))
     index = pd.Index(list(results), name="model", tupleize_cols=False)
     if any(map(is_classical, results.values())):
         return _with_classical(results, index, model_prior, criteria_only)
@@ -112,18 +112,22 @@ def _with_classical(
     return table
 
 
-def check_comparable(results: Mapping[Any, xr.DataTree]) -> None:
-    """Refuse results that do not describe the same observations."""
+def named_results(results: Any) -> dict[Any, xr.DataTree]:
+    """Refuse anything but a dict of results."""
     if isinstance(results, xr.DataTree) or not isinstance(results, Mapping):
         raise TypeError('Pass a dict of named results, such as {"lag": lag, "error": error}.')
     if not results:
-        raise ValueError("There are no results to compare: the dict is empty.")
+        raise ValueError("There are no results: the dict is empty.")
     for name, result in results.items():
         try:
             check_result(result)
         except (TypeError, ValueError) as error:
             raise type(error)(f"Model {name!r}: {error}") from None
+    return dict(results)
 
+
+def check_comparable(results: Mapping[Any, xr.DataTree]) -> None:
+    """Refuse results that do not describe the same observations."""
     stamped = all(_has(result, "response_digest") for result in results.values())
     digests = {
         name: result.attrs["response_digest"] if stamped else _observed_digest(name, result)

@@ -9,14 +9,13 @@ import pymc as pm
 import xarray as xr
 from scipy.special import softmax
 
-from pymc_slm.common import warn
+from pymc_slm.common import show, warn
 from pymc_slm.formula import find_design
 from pymc_slm.joint import check_fit_of, check_single_model
 from pymc_slm.joint.carried import with_model
 from pymc_slm.joint.priors import log_priors
 from pymc_slm.results import interval_probs, quantities
 from pymc_slm.results.estimates import refuse_classical
-from pymc_slm.weights.ids import show
 
 # A fifth of an sd is a small effect. An sd changes so much where prior and data weigh the same.
 _LARGE_SHIFT, _LARGE_STRETCH = 0.2, 0.15

@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_slm.analysis.groups import groups_of
-from pymc_slm.common import Table
+from pymc_slm.common import Table, show
 from pymc_slm.families.response import rows_of
 from pymc_slm.terms.tables import as_numbers, as_table
-from pymc_slm.weights.ids import show
 
 
 def expected_counts(

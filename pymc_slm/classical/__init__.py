@@ -5,13 +5,3 @@ from pymc_slm.classical.hypotheses import hausman_test, lr_test
 from pymc_slm.classical.hypothesis import Hypothesis
 from pymc_slm.classical.lagrange import lm_tests
 from pymc_slm.classical.moran import moran_test
-
-__all__ = [
-    "Hypothesis",
-    "MaximumLikelihood",
-    "hausman_test",
-    "lm_tests",
-    "lr_test",
-    "maximum_likelihood",
-    "moran_test",
-]

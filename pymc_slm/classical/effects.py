@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_slm.classical.equation import Equation
+from pymc_slm.classical.equation import Equation, random_effect
 from pymc_slm.classical.profile import AXES, Maximum, box_of, climb
 from pymc_slm.fields import EXACT, ConstrainedGaussian
 from pymc_slm.formula import Design
@@ -34,12 +34,25 @@ class Estimates(NamedTuple):
     maxima: list[Maximum]
 
 
+def effects_given(
+    equation: Equation, fixed: Absorption | None, random: Group | None, lam: float, ratio: float
+) -> tuple[sparse.csr_array, int, ConstrainedGaussian | None]:
+    """The filtered columns of these effects, how many are fixed ones, and their conditional."""
+    blocks = [sparse.csr_array((len(equation.y), 0)) if fixed is None else fixed.D]
+    blocks += [] if random is None else [ratio * random.projector]
+    G, flat = equation.filtered(sparse.hstack(blocks, format="csr"), lam), blocks[0].shape[1]
+    if not G.shape[1]:
+        return G, flat, None
+    gram = sparse.csr_array(G.T @ G + sparse.diags_array(1.0 * (np.arange(G.shape[1]) >= flat)))
+    return G, flat, ConstrainedGaussian(gram, None, np.zeros(0, dtype=int))
+
+
 class Concentrated:
     """Any effects that are `corrected` are integrated out, and `fit`'s corrections are added."""
 
     def __init__(self, design: Design, equation: Equation, corrected: Absorption | None) -> None:
         self.equation, self._fixed, self._corrected = equation, design.fixed_effects, corrected
-        self.random = next((term for term in design.effects if type(term) is Group), None)
+        self.random = random_effect(design)
         self._dynamic = design.dynamic
         self._lags = () if design.dynamic is None else design.dynamic.names
         self.names = [*equation.free, *(name for name in self._lags if name not in design.fixed)]
@@ -58,39 +71,21 @@ class Concentrated:
         if self._fixed is not None:  # the effects absorb any large mean exactly
             self._columns = self._fixed.absorption.within(self._columns)
 
-    def _filtered[M: (np.ndarray, sparse.csr_array)](self, columns: M, lam: float) -> M:
-        moved = columns - lam * self.equation.lag("lam", columns) if lam else columns
-        return sparse.diags_array(np.sqrt(self.equation.weights)) @ moved
-
     def project(
         self, filtered: np.ndarray, lam: float, ratio: float = 0.0
     ) -> tuple[np.ndarray, float]:
         """What the effects leave of filtered columns, and what they add to the log-likelihood."""
         fixed = None if self._fixed is None else self._fixed.absorption
-        G, flat, gaussian = self._effects(fixed, lam, ratio)
+        G, flat, gaussian = effects_given(self.equation, fixed, self.random, lam, ratio)
         if gaussian is not None:
             effects = gaussian.solve(G.T @ filtered)
             filtered = np.vstack([filtered - G @ effects, effects[flat:]])
         if self._corrected is not fixed:
-            gaussian = self._effects(self._corrected, lam, ratio)[2]
+            gaussian = effects_given(self.equation, self._corrected, self.random, lam, ratio)[2]
         return filtered, 0.0 if gaussian is None else -gaussian.log_determinant / 2
 
-    def _effects(
-        self, absorption: Absorption | None, lam: float, ratio: float
-    ) -> tuple[sparse.csr_array, int, ConstrainedGaussian | None]:
-        """The filtered columns of these effects and any random ones, and their conditional."""
-        blocks = [
-            sparse.csr_array((len(self.equation.y), 0)) if absorption is None else absorption.D
-        ]
-        blocks += [] if self.random is None else [ratio * self.random.projector]
-        G, flat = self._filtered(sparse.hstack(blocks, format="csr"), lam), blocks[0].shape[1]
-        if not G.shape[1]:
-            return G, flat, None
-        gram = sparse.csr_array(G.T @ G + sparse.diags_array(1.0 * (np.arange(G.shape[1]) >= flat)))
-        return G, flat, ConstrainedGaussian(gram, None, np.zeros(0, dtype=int))
-
     def _factored(self, lam: float, ratio: float) -> tuple[np.ndarray, float]:
-        rest, volume = self.project(self._filtered(self._columns, lam), lam, ratio)
+        rest, volume = self.project(self.equation.filtered(self._columns, lam), lam, ratio)
         return np.linalg.qr(rest, mode="r"), volume
 
     def _settings(self, point: np.ndarray) -> dict[str, float]:

@@ -9,6 +9,7 @@ from pymc_slm.families import GaussianFamily
 from pymc_slm.formula import Design
 from pymc_slm.linalg.filter import SMALL
 from pymc_slm.terms import Linear, PanelRows, Rows, areal
+from pymc_slm.terms.group import Group
 from pymc_slm.weights import Weights
 
 _NOISES = (areal.IndependentKind, areal.Lag, areal.Error, areal.LagAndError)
@@ -33,6 +34,11 @@ class Equation:
     def lag(self, name: str, values: np.ndarray) -> np.ndarray:
         return self.matrices[name].sparse @ values if name in self.matrices else 0 * values
 
+    def filtered[M: (np.ndarray, sparse.csr_array)](self, columns: M, lam: float) -> M:
+        """So that the noise is white."""
+        moved = columns - lam * self.lag("lam", columns) if lam else columns
+        return sparse.diags_array(np.sqrt(self.weights)) @ moved
+
     def solve(
         self, name: str, value: float, right: np.ndarray, transposed: bool = False
     ) -> np.ndarray:
@@ -45,6 +51,10 @@ class Equation:
             return splu(matrix).solve(right, "T" if transposed else "N")
         system = W.curve.filter.at(value)
         return system.solve_transposed(right) if transposed else system.solve(right)
+
+
+def random_effect(design: Design) -> Group | None:
+    return next((term for term in design.effects if type(term) is Group), None)
 
 
 def obstacle(design: Design, terms: tuple[type, ...] = (Linear,)) -> str | None:

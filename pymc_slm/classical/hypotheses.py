@@ -139,7 +139,7 @@ def _hausman(equation: Equation, lam: float) -> tuple[float, int, Hypothesis]:
     variance = Profile(equation).estimates(np.array([0, lam]))[1]
     root, y = np.sqrt(equation.weights)[:, None], (equation.y - equation.known)[:, None]
     basis = np.linalg.qr(equation.Z * root)[0]  # the test is the same in any basis
-    columns, y = (root * (x - lam * equation.lag("lam", x)) for x in (basis / root, y))
+    columns, y = (equation.filtered(x, lam) for x in (basis / root, y))
     ordinary = equation.solve("lam", lam, basis * root, transposed=True) / root
     efficient = np.linalg.pinv(columns).T
     directions, sizes, _ = np.linalg.svd(ordinary - efficient, full_matrices=False)

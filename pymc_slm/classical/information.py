@@ -31,7 +31,7 @@ def covariance(
     if "rho" in free:
         mean = equation.solve("rho", rho, equation.Z @ coefficients + equation.known)
         slopes[:, k] = equation.lag("rho", mean)
-    slopes = (slopes - lam * equation.lag("lam", slopes)) * np.sqrt(equation.weights)[:, None]
+    slopes = equation.filtered(slopes, lam)
     slopes = slopes if project is None else project(slopes)
 
     traces = np.diag(np.full(len(free) + 1, 2 * len(equation.y) / sigma**2))

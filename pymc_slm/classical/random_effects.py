@@ -7,7 +7,7 @@ import pymc as pm
 from scipy.special import chdtrc
 
 from pymc_slm.classical.effects import Concentrated
-from pymc_slm.classical.equation import equation_of
+from pymc_slm.classical.equation import equation_of, random_effect
 from pymc_slm.classical.estimate import maximum_likelihood
 from pymc_slm.classical.hypothesis import Hypothesis
 from pymc_slm.formula import Design, design_of
@@ -24,9 +24,9 @@ _REDUNDANT = 1e-8
 
 
 def fixed_against_random(first: pm.Model, second: pm.Model, corrected: bool) -> Hypothesis:
-    models = sorted((first, second), key=lambda model: _random(design_of(model)) is not None)
+    models = sorted((first, second), key=lambda model: random_effect(design_of(model)) is not None)
     fixed, random = map(design_of, models)
-    group = _random(random)
+    group = random_effect(random)
     if (
         group is None
         or fixed.fixed_effects is None
@@ -60,10 +60,6 @@ def _absorbed(design: Design) -> set[str]:
     return set(() if design.fixed_effects is None else design.fixed_effects.variables)
 
 
-def _random(design: Design) -> Group | None:
-    return next((term for term in design.effects if type(term) is Group), None)
-
-
 def _mundlak(design: Design, group: Group) -> Hypothesis:
     equation = equation_of(design)
     means = equation.Z - Absorption([group.projector], None).within(equation.Z)
@@ -81,9 +77,5 @@ def _mundlak(design: Design, group: Group) -> Hypothesis:
         likelihood = Concentrated(design, own, None)
         heights.append(likelihood.estimates(likelihood.starts()).maxima[0].log_likelihood)
     statistic = max(2 * (heights[1] - heights[0]), 0.0)
-    return Hypothesis(
-        "Mundlak's test of random against fixed effects",
-        statistic,
-        df,
-        float(chdtrc(df, statistic)),
-    )
+    name = "Mundlak's test of random against fixed effects"
+    return Hypothesis(name, statistic, df, float(chdtrc(df, statistic)))

@@ -6,20 +6,18 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from scipy import sparse
 from scipy.special import ndtr, stdtrit
 
 from pymc_slm.analysis.impacts.averages import ImpactRequest, attach, with_record
 from pymc_slm.analysis.impacts.channels import channels_of, reported
-from pymc_slm.classical.equation import equation_of
+from pymc_slm.classical.effects import effects_given
+from pymc_slm.classical.equation import equation_of, random_effect
 from pymc_slm.common import warn
-from pymc_slm.fields import ConstrainedGaussian
 from pymc_slm.fitting.describe import model_attributes
 from pymc_slm.formula import Design, design_of
 from pymc_slm.joint import Joint
 from pymc_slm.joint.carried import carry
 from pymc_slm.results import Marginal, build_result
-from pymc_slm.terms.group import Group
 
 _DRAWS, _FEWEST_DRAWS, _MOST_NUMBERS = 4000, 200, 20_000_000
 _KNOTS = ndtr(np.linspace(-5, 5, 81))
@@ -87,7 +85,7 @@ def result_of(model: pm.Model, sampling: Sampling, attrs: dict) -> xr.DataTree:
     result = build_result(
         {name: own[None] for name, own in posterior.items()},
         dims=model.named_vars_to_dims,
-        coords={dim: labels for dim, labels in model.coords.items() if labels is not None},
+        coords=model.coords,
         marginals=marginals,
         attrs=model_attributes(model, shapes) | attrs,
     )
@@ -117,31 +115,24 @@ def _admissible(design: Design, drawn: pd.DataFrame) -> pd.DataFrame:
 
 def _effects(design: Design, values: pd.DataFrame, rng: np.random.Generator) -> dict:
     """The effects given the coefficients, at the estimates of lam and of the variances."""
-    fixed, random = design.fixed_effects, [t for t in design.effects if type(t) is Group]
-    if fixed is None and not random:
-        return {}
+    fixed, random = design.fixed_effects, random_effect(design)
     equation, centre = equation_of(design), values.median()
+    lam = centre.get("lam", 0.0)
+    ratio = 0.0 if random is None else centre[f"sigma_{random.name}"] / centre["sigma"]
+    absorption = None if fixed is None else fixed.absorption
+    G, flat, gaussian = effects_given(equation, absorption, random, lam, ratio)
+    if gaussian is None:
+        return {}
     names, columns = list(equation.names), [equation.Z]
     if design.lag is not None:
         names, columns = [*names, "rho"], [*columns, equation.lag("rho", equation.y)]
     if design.dynamic is not None:
         names, columns = [*names, *design.dynamic.names], [*columns, design.dynamic.columns]
-    ratio = centre[f"sigma_{random[0].name}"] / centre["sigma"] if random else 0.0
-    blocks = ([] if fixed is None else [fixed.absorption.D]) + [ratio * t.projector for t in random]
-    flat, root = 0 if fixed is None else fixed.absorption.rank, np.sqrt(equation.weights)[:, None]
-    G, sides = (
-        root * (each - centre.get("lam", 0.0) * equation.lag("lam", each))
-        for each in (
-            sparse.hstack(blocks, format="csr"),
-            np.column_stack([equation.y - equation.known, *columns]),
-        )
-    )
-    gram = sparse.csr_array(G.T @ G + sparse.diags_array(1.0 * (np.arange(G.shape[1]) >= flat)))
-    gaussian = ConstrainedGaussian(gram, None, np.zeros(0, dtype=int))
+    sides = equation.filtered(np.column_stack([equation.y - equation.known, *columns]), lam)
     solved = gaussian.solve(G.T @ sides).T
     drawn = solved[0] - values[names].to_numpy() @ solved[1:]
     drawn += centre["sigma"] * _mirrored(gaussian.noise(rng, len(values) // 2).T)
-    found = {term.name: ratio * drawn[:, flat:] for term in random}
+    found = {} if random is None else {random.name: ratio * drawn[:, flat:]}
     if fixed is not None:
         whole = np.zeros((len(values), fixed.absorption.levels))
         whole[:, fixed.absorption.kept] = drawn[:, :flat]

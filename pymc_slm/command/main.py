@@ -16,6 +16,7 @@ from pymc_slm.command import predictions
 from pymc_slm.command.labels import labelled, names_of_areas
 from pymc_slm.command.maps import Map, check_order, read_map
 from pymc_slm.command.outputs import made, save_all
+from pymc_slm.common import expecting
 from pymc_slm.families import FAMILIES
 from pymc_slm.files.tables import Wanted, read_table
 from pymc_slm.fitting import fit
@@ -159,9 +160,7 @@ def _fit(options: argparse.Namespace) -> None:
     wanted = Wanted(code, [name for name in (options.id, options.time) if name])
     table = read_table(options.table, wanted, options.sheet, options.decimal, options.encoding)
     how = options.layer, options.neighbours, options.style, options.values
-    with warnings.catch_warnings():
-        if options.symmetrize:
-            warnings.filterwarnings("ignore", "No link is listed in both directions")
+    with expecting("one-way links") if options.symmetrize else expecting():
         map = read_map(options.map, options.map_id or options.id, *how)
     if options.symmetrize:
         map = map._replace(W=map.W.symmetrize())

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_slm.common import show
 from pymc_slm.files.shapes import SHAPES, read_shapes
 from pymc_slm.weights import Weights, read_weights
 from pymc_slm.weights.dateline import centres_of
 from pymc_slm.weights.geometry import Shapes
-from pymc_slm.weights.ids import IdLookup, as_labels, first_number, show
+from pymc_slm.weights.ids import IdLookup, as_labels, first_number
 
 _SHORTEST_NAME = 10  # a shapefile cuts the names of its columns to this
 

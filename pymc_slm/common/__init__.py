@@ -1,21 +1,5 @@
 """What every package may use: names for types, read-only records and warnings."""
 
-from pymc_slm.common.messages import show
-from pymc_slm.common.notices import SlmWarning, warn
+from pymc_slm.common.notices import SlmWarning, expecting, show, warn
 from pymc_slm.common.records import FrozenDict, ReadOnly
 from pymc_slm.common.types import PerRow, Seed, Table, Tensor, Value, Values, WeightsLike
-
-__all__ = [
-    "FrozenDict",
-    "PerRow",
-    "ReadOnly",
-    "Seed",
-    "SlmWarning",
-    "Table",
-    "Tensor",
-    "Value",
-    "Values",
-    "WeightsLike",
-    "show",
-    "warn",
-]

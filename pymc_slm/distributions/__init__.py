@@ -18,27 +18,3 @@ from pymc_slm.distributions.probit import Probit
 from pymc_slm.distributions.smooths import RW1, RW2, RW2D, Matern2D
 from pymc_slm.distributions.spacetime import AR1, Kronecker
 from pymc_slm.distributions.tweedie import Tweedie
-
-__all__ = [
-    "AR1",
-    "BYM",
-    "BYM2",
-    "CAR",
-    "GMRF",
-    "ICAR",
-    "RW1",
-    "RW2",
-    "RW2D",
-    "SAC",
-    "BesagProper",
-    "Generic1",
-    "IntervalObserved",
-    "Kronecker",
-    "Leroux",
-    "Matern",
-    "Matern2D",
-    "Probit",
-    "SpatialError",
-    "SpatialLag",
-    "Tweedie",
-]

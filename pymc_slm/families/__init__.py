@@ -49,6 +49,3 @@ def family_named(name: str) -> Family:
     if name not in FAMILIES:
         raise ValueError(f"The family {name!r} is unknown to this version. Upgrade pymc-slm.")
     return FAMILIES[name]
-
-
-__all__ = ["FAMILIES", "Family", "GaussianFamily", "Given", "Response", "family_named"]

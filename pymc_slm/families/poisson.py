@@ -108,4 +108,4 @@ def check_log_offset(response: Response) -> None:
         if offset.max() > _LARGEST_OFFSET:
             raise ValueError(message)
         if np.ptp(offset) > _WIDEST_OFFSET:
-            warn(message)
+            warn(message, "exposure")

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_slm.common import ReadOnly
-from pymc_slm.weights.ids import show
+from pymc_slm.common import ReadOnly, show
 
 PER_ROW = ("offset", "trials", "case_weights")
 SIDES = ("zero", "variance")

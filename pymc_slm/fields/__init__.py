@@ -15,27 +15,3 @@ from pymc_slm.fields.spde import MeshField
 from pymc_slm.fields.structured import Structured, besag, generic, independent
 from pymc_slm.fields.temporal import AR1Field
 from pymc_slm.fields.walks import cyclic_walk, random_walk
-
-__all__ = [
-    "EXACT",
-    "ROUGH",
-    "AR1Field",
-    "Autoregressive",
-    "BesagProperField",
-    "CARField",
-    "ConstrainedGaussian",
-    "Field",
-    "Generic1Field",
-    "KroneckerField",
-    "LerouxField",
-    "MaternField",
-    "Math",
-    "MeshField",
-    "Structured",
-    "besag",
-    "cyclic_walk",
-    "generic",
-    "independent",
-    "random_walk",
-    "thin_plate",
-]

@@ -3,5 +3,3 @@
 from pymc_slm.fitting.explain import explain
 from pymc_slm.fitting.fit import fit
 from pymc_slm.fitting.many import fit_many
-
-__all__ = ["explain", "fit", "fit_many"]

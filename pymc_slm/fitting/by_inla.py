@@ -38,7 +38,7 @@ def inla_result(model: pm.Model, posterior: Posterior) -> xr.DataTree:
     return build_result(
         draws,
         dims=model.named_vars_to_dims,
-        coords={dim: labels for dim, labels in model.coords.items() if labels is not None},
+        coords=model.coords,
         marginals=marginals,
         observed=observed_data(model),
         constant=constant_data(model),
@@ -89,7 +89,7 @@ def _divergences(model: pm.Model, posterior: Posterior) -> xr.Dataset:
     layout = build_result(
         {},
         dims=model.named_vars_to_dims,
-        coords={dim: labels for dim, labels in model.coords.items() if labels is not None},
+        coords=model.coords,
         observed={name: gap for name, gap in posterior.divergences.items() if gap.ndim},
     )
     vectors = layout.children.get("observed_data")

@@ -2,5 +2,3 @@
 
 from pymc_slm.formula.build import build_model
 from pymc_slm.formula.design import Design, design_of, find_design
-
-__all__ = ["Design", "build_model", "design_of", "find_design"]

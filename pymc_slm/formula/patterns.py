@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_slm.common import Table, Value, warn
+from pymc_slm.common import Table, Value, expecting, warn
 from pymc_slm.formula.build import build_model
 from pymc_slm.formula.design import find_design
 from pymc_slm.formula.expressions import Context, callers_names
@@ -134,8 +133,7 @@ def point_pattern(
         from geopandas import points_from_xy
 
         table["geometry"] = points_from_xy(*cells.points.T, crs=system.crs)
-    with warnings.catch_warnings():  # of an offset and of coordinates that were made here
-        warnings.filterwarnings("ignore", "The offset runs|The coordinates .* look like degrees")
+    with expecting("exposure", "degrees"):  # the offset and the coordinates were made here
         model = build_model(
             f"{EVENTS} {formula}",
             table,

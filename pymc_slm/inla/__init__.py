@@ -2,5 +2,3 @@
 
 from pymc_slm.inla.posterior import approximate
 from pymc_slm.inla.records import Options, Posterior
-
-__all__ = ["Options", "Posterior", "approximate"]

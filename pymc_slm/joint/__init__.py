@@ -9,19 +9,3 @@ from pymc_slm.joint.multiplier import Multiplier, multiplier_of
 from pymc_slm.joint.outcome import Outcome
 from pymc_slm.joint.regression import Regression
 from pymc_slm.joint.scenario import Scenario
-
-__all__ = [
-    "Joint",
-    "Multiplier",
-    "Outcome",
-    "Regression",
-    "Scenario",
-    "Tabulated",
-    "blocks",
-    "check_fit_of",
-    "check_single_model",
-    "draws_of",
-    "innovation_factors",
-    "multiplier_of",
-    "sample_shape",
-]

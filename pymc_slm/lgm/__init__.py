@@ -13,23 +13,3 @@ from pymc_slm.lgm.model import (
     UnequalResponse,
 )
 from pymc_slm.lgm.scalars import Point, Scalar, Stencil
-
-__all__ = [
-    "Affine",
-    "Block",
-    "Derived",
-    "Factor",
-    "GaussianResponse",
-    "Hyper",
-    "Latent",
-    "LatentModel",
-    "Point",
-    "Scalar",
-    "Sites",
-    "Stencil",
-    "Tie",
-    "TooDense",
-    "UnequalResponse",
-    "concatenate",
-    "dense",
-]

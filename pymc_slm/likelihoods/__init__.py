@@ -13,25 +13,3 @@ from pymc_slm.likelihoods.ranges import Ranged
 from pymc_slm.likelihoods.tweedie import TweedieAmounts
 from pymc_slm.likelihoods.weibull import Weibull
 from pymc_slm.likelihoods.zeros import Hurdle, ZeroInflated
-
-__all__ = [
-    "LINKS",
-    "Beta",
-    "Binomial",
-    "Gamma",
-    "Hurdle",
-    "Interval",
-    "Likelihood",
-    "LogisticInterval",
-    "NegativeBinomial",
-    "NoisyInterval",
-    "Normal",
-    "Poisson",
-    "Pooled",
-    "Ranged",
-    "StudentT",
-    "Tilted",
-    "TweedieAmounts",
-    "Weibull",
-    "ZeroInflated",
-]

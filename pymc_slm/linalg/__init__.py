@@ -4,13 +4,3 @@ from .cholesky import CholeskyFactor, NotPositiveDefinite, Symbolic, analyse
 from .filter import Filter
 from .logdet import LogDet
 from .threads import single_threaded_blas
-
-__all__ = [
-    "CholeskyFactor",
-    "Filter",
-    "LogDet",
-    "NotPositiveDefinite",
-    "Symbolic",
-    "analyse",
-    "single_threaded_blas",
-]

@@ -2,5 +2,3 @@
 
 from pymc_slm.mesh.coordinates import Plane
 from pymc_slm.mesh.core import Mesh
-
-__all__ = ["Mesh", "Plane"]

@@ -13,9 +13,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pymc_slm.common import warn
+from pymc_slm.common import show, warn
 from pymc_slm.weights.degrees import named_angles
-from pymc_slm.weights.ids import show
 
 # An array or table of two columns, or GeoPandas points.
 type Places = Any
@@ -255,7 +254,8 @@ def _warn_of_degrees(points: np.ndarray, names: Sequence[str]) -> None:
     if are_angles and (are_named or is_away):
         warn(
             f"The coordinates ({extent(points)}) look like degrees, and are taken as they are: but "
-            f"a degree of longitude is shorter than one of latitude. {_CHOICE}"
+            f"a degree of longitude is shorter than one of latitude. {_CHOICE}",
+            "degrees",
         )
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from pymc_slm.common import warn
+from pymc_slm.common import show, warn
 from pymc_slm.mesh import lattices, outlines
 from pymc_slm.mesh.coordinates import (
     CRS,
@@ -25,7 +25,6 @@ from pymc_slm.mesh.coordinates import (
 )
 from pymc_slm.mesh.elements import Elements, delaunay
 from pymc_slm.mesh.lattices import Frame, Vertices
-from pymc_slm.weights.ids import show
 
 BORDER = 2.0  # in diagonals of the data
 MOST_VERTICES = 2_000_000

@@ -4,5 +4,3 @@ from pymc_slm.panel.absorption import Absorption
 from pymc_slm.panel.corrections import Correction, jacobian_correction
 from pymc_slm.panel.nickell import NickellCorrection
 from pymc_slm.panel.traces import Traces
-
-__all__ = ["Absorption", "Correction", "NickellCorrection", "Traces", "jacobian_correction"]

@@ -9,18 +9,3 @@ from pymc_slm.plots.shocks import plot_impulse_response
 from pymc_slm.plots.smooths import plot_smooth
 from pymc_slm.plots.spacetime import plot_periods, plot_trends
 from pymc_slm.plots.surfaces import plot_mesh, plot_surface
-
-__all__ = [
-    "plot_check",
-    "plot_compare",
-    "plot_impacts",
-    "plot_impulse_response",
-    "plot_joint",
-    "plot_map",
-    "plot_marginals",
-    "plot_mesh",
-    "plot_periods",
-    "plot_smooth",
-    "plot_surface",
-    "plot_trends",
-]

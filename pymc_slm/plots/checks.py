@@ -1,9 +1,5 @@
 """`plot_check`: the data beside their replicates."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -12,12 +8,8 @@ from pymc_slm.analysis.prediction.checks import LEVELS, Replicates, p_value, rep
 from pymc_slm.common import Seed
 from pymc_slm.formula import design_of
 from pymc_slm.joint.carried import with_model
-from pymc_slm.plots.style import COLOURS, Size, add_legend, literal, panels
+from pymc_slm.plots.style import COLOURS, Axes, Figure, Size, add_legend, literal, panels
 from pymc_slm.results import interval_probs
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _REPLICATED, _OBSERVED = COLOURS[:2]
 _TITLES = {

@@ -1,9 +1,6 @@
 """Marginal densities of several results, overlaid."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,6 +8,8 @@ import pandas as pd
 from pymc_slm.analysis.meanings import has_link, impact_scales
 from pymc_slm.common import warn
 from pymc_slm.plots.style import (
+    Axes,
+    Figure,
     Fits,
     Results,
     Size,
@@ -31,10 +30,6 @@ from pymc_slm.results import (
     quantities,
     selecting,
 )
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 type Reference = Mapping[str, float] | pd.Series | None
 # For each row of a summary, the results that have it, by their position.

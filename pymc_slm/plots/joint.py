@@ -1,18 +1,21 @@
 """The joint posterior of two hyperparameters."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
 
-from pymc_slm.plots.style import COLOURS, Results, Size, Style, add_legend, literal, named, panels
+from pymc_slm.plots.style import (
+    COLOURS,
+    Axes,
+    Figure,
+    Results,
+    Size,
+    Style,
+    add_legend,
+    literal,
+    named,
+    panels,
+)
 from pymc_slm.results import nearest_modes, quantities
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _REGIONS = {0.95: "#C6DBEF", 0.8: "#86B9DC", 0.5: "#3C8AC0"}
 _GRID: Style = {"marker": ".", "markersize": 1.5, "color": "0.45", "linestyle": ""}

@@ -1,9 +1,7 @@
 """Maps of a field or a spillover, on polygons, points or a lattice."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,17 +10,11 @@ import xarray as xr
 from pymc_slm.analysis.meanings import has_link
 from pymc_slm.plots.placing import Geometry, ShapeIds, place_values
 from pymc_slm.plots.spillover import spillover
-from pymc_slm.plots.style import Results, Size, literal, named, panels
+from pymc_slm.plots.style import Axes, Colours, Figure, Results, Size, literal, named, panels
 from pymc_slm.results import Quantity, quantities, variable_names
 from pymc_slm.weights import Weights, as_weights, match_ids
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.cm import ScalarMappable
-    from matplotlib.figure import Figure
-
-    from pymc_slm.weights.geometry import Shapes
-    from pymc_slm.weights.sources import Source
+from pymc_slm.weights.geometry import Shapes
+from pymc_slm.weights.sources import Source
 
 STATISTICS = ("mean", "sd", "median", "exceedance")
 
@@ -116,7 +108,7 @@ def draw_maps[Name: Hashable](
     layers: Mapping[Name, tuple[np.ndarray, pd.Index | None]],
     geometry: Geometry,
     id: ShapeIds,
-    colours: ScalarMappable,
+    colours: Colours,
     title: str,
     figsize: Size | None,
     origin: int | None = None,
@@ -173,9 +165,7 @@ def statistic_of(part: Quantity, statistic: str, threshold: float) -> np.ndarray
     return part.statistics([0.5])[:, column]
 
 
-def colour_scale(
-    values: np.ndarray, statistic: str, cmap: str | None, *, centred: bool
-) -> ScalarMappable:
+def colour_scale(values: np.ndarray, statistic: str, cmap: str | None, *, centred: bool) -> Colours:
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
 
@@ -193,9 +183,7 @@ def colour_scale(
     return ScalarMappable(Normalize(low, high), cmap or ("RdBu_r" if signed else "viridis"))
 
 
-def _draw_lattice(
-    panel: Axes, values: np.ndarray, origin: int | None, colours: ScalarMappable
-) -> None:
+def _draw_lattice(panel: Axes, values: np.ndarray, origin: int | None, colours: Colours) -> None:
     from matplotlib.patches import Rectangle
 
     low, high = colours.get_clim()
@@ -211,7 +199,7 @@ def _draw_shapes(
     values: np.ndarray,
     place: np.ndarray,
     origin: int | None,
-    colours: ScalarMappable,
+    colours: Colours,
 ) -> None:
     faces = np.tile([0.8, 0.8, 0.8, 1.0], (len(geometry), 1))
     known = np.isfinite(values) & (place >= 0)

@@ -1,19 +1,14 @@
 """Posterior model probabilities."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_slm.analysis.comparison import ModelPrior, compare
-from pymc_slm.plots.style import COLOURS, Results, Size, Style, add_legend, literal, panels
+from pymc_slm.plots.style import COLOURS, Figure, Results, Size, Style, add_legend, literal, panels
 from pymc_slm.results import check_result
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _PRIOR: Style = {"marker": "o", "color": "black", "mfc": "white", "ms": 4, "ls": ""}
 

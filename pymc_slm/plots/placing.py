@@ -6,9 +6,10 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from pymc_slm.common import show
 from pymc_slm.weights import match_ids
 from pymc_slm.weights.geometry import Shapes
-from pymc_slm.weights.ids import ID_LIKE, Labels, as_labels, show
+from pymc_slm.weights.ids import ID_LIKE, Labels, as_labels
 
 type Geometry = Shapes | tuple[int, int] | None
 type ShapeIds = str | Labels | Literal[False] | None

@@ -1,18 +1,11 @@
 """A shock's spread over time in a dynamic panel."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import pymc as pm
 import xarray as xr
 
 from pymc_slm.analysis import impulse_response
 from pymc_slm.joint.carried import with_model
-from pymc_slm.plots.style import Size, line_style, literal, panels
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from pymc_slm.plots.style import Figure, Size, line_style, literal, panels
 
 _TITLES = {"direct": "in the area itself", "indirect": "in the others", "total": "in all areas"}
 

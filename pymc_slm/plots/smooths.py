@@ -1,19 +1,22 @@
 """Smooth terms, with credible bands."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
-from pymc_slm.plots.style import Results, Size, add_legend, line_style, literal, named, panels
+from pymc_slm.plots.style import (
+    Figure,
+    Results,
+    Size,
+    add_legend,
+    line_style,
+    literal,
+    named,
+    panels,
+)
 from pymc_slm.results import Quantity, interval_probs, quantity, variable_names
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def plot_smooth(

@@ -1,9 +1,6 @@
 """Risks over space and time: a map for each period, and trends with their bands."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,17 +9,13 @@ import xarray as xr
 
 from pymc_slm.analysis import exceedance, totals
 from pymc_slm.analysis.groups import groups_of
-from pymc_slm.common import Table
+from pymc_slm.common import Table, show
 from pymc_slm.formula import design_of
 from pymc_slm.joint.carried import with_model
 from pymc_slm.plots.maps import colour_scale, draw_maps
 from pymc_slm.plots.placing import Geometry, ShapeIds
-from pymc_slm.plots.style import Size, add_legend, line_style, literal, panels
+from pymc_slm.plots.style import Figure, Size, add_legend, line_style, literal, panels
 from pymc_slm.terms.tables import as_table
-from pymc_slm.weights.ids import show
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MOST_MAPS, _MOST_LINES = 6, 8
 

@@ -1,20 +1,24 @@
 """What all plots share: named results, panels, line styles and literal text."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from pymc_slm.analysis.comparison import named_results
 from pymc_slm.results import check_result
 from pymc_slm.results.estimates import as_results
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+    import matplotlib.axes
+    import matplotlib.cm
+    import matplotlib.figure
 
+# Lazy, so that matplotlib is imported only to draw.
+type Axes = matplotlib.axes.Axes
+type Figure = matplotlib.figure.Figure
+type Colours = matplotlib.cm.ScalarMappable
 Results = xr.DataTree | Mapping[Any, xr.DataTree]
 Fits = dict[Hashable, xr.DataTree]
 Size = tuple[float, float]
@@ -28,16 +32,11 @@ _MAX_PANELS = 150
 
 def named(results: Results) -> Fits:
     """Results by name. A lone one has the empty name."""
-    if isinstance(results, list | tuple):
-        raise TypeError('Give several results as a dict, such as {"lag": first, "error": second}.')
-    if isinstance(results, xr.DataTree) or not isinstance(results, Mapping):
+    if isinstance(results := as_results(results), xr.DataTree):
         results = {"": results}
-    if not results:
-        raise ValueError("There is nothing to plot: the dict of results is empty.")
-    results = as_results(results)
-    for result in results.values():
-        check_result(result)
-    return dict(results.items())  # type: ignore[arg-type]
+    elif not isinstance(results, Mapping | list | tuple):
+        check_result(results)  # which says what to pass instead
+    return named_results(results)
 
 
 def line_style(index: int) -> Style:

@@ -1,9 +1,7 @@
 """Maps of a field at points, of a point pattern's intensity, and of a mesh."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +10,7 @@ import xarray as xr
 
 from pymc_slm.analysis import exceedance, relative_risk
 from pymc_slm.analysis.groups import groups_of
-from pymc_slm.common import Table
+from pymc_slm.common import Table, show
 from pymc_slm.formula import design_of
 from pymc_slm.formula.patterns import find_cells
 from pymc_slm.formula.places import matern_terms, places_of
@@ -23,17 +21,10 @@ from pymc_slm.mesh.cells import Grid
 from pymc_slm.mesh.coordinates import Region
 from pymc_slm.plots.maps import STATISTICS, colour_scale, statistic_of
 from pymc_slm.plots.spacetime import chosen_levels, level_text
-from pymc_slm.plots.style import COLOURS, Size, Style, literal, panels
+from pymc_slm.plots.style import COLOURS, Axes, Colours, Figure, Size, Style, literal, panels
 from pymc_slm.results import quantities
 from pymc_slm.terms import MaternTerm
 from pymc_slm.terms.tables import as_table
-from pymc_slm.weights.ids import show
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.cm import ScalarMappable
-    from matplotlib.figure import Figure
-    from matplotlib.tri import Triangulation
 
 _WIDEST = 30  # a ratio of rates beyond which colours follow their logarithm
 _MOST_MAPS, _MOST_DOTS, _SPARSEST = 6, 20_000, 20  # the last: cells of a grid's box for each row
@@ -182,7 +173,7 @@ def _near(term: MaternTerm, values: np.ndarray) -> np.ndarray:
 
 
 def _draw_field(
-    panel: Axes, mesh: Mesh, points: np.ndarray, values: np.ndarray, colours: ScalarMappable
+    panel: Axes, mesh: Mesh, points: np.ndarray, values: np.ndarray, colours: Colours
 ) -> None:
     shown = mesh.triangles[np.isfinite(values[mesh.triangles]).all(axis=1) & ~mesh.in_barrier]
     style: Style = {
@@ -196,9 +187,7 @@ def _draw_field(
     _zoom(panel, mesh, points, 0.05)
 
 
-def _draw_rows(
-    panel: Axes, points: np.ndarray, values: np.ndarray, colours: ScalarMappable
-) -> None:
+def _draw_rows(panel: Axes, points: np.ndarray, values: np.ndarray, colours: Colours) -> None:
     grid = Grid.through(points)
     if grid is None or np.prod(np.ptp(points, axis=0) / grid.step + 1) > _SPARSEST * len(points):
         size = np.clip(20_000 / len(points), 0.5, 25)
@@ -217,7 +206,7 @@ def _draw_rows(
 
 
 def _draw_grid(
-    panel: Axes, grid: Grid, index: np.ndarray, values: np.ndarray, colours: ScalarMappable
+    panel: Axes, grid: Grid, index: np.ndarray, values: np.ndarray, colours: Colours
 ) -> None:
     low, high = index.min(axis=0), index.max(axis=0) + 1
     image = np.full(high - low, np.nan)
@@ -265,7 +254,7 @@ def plot_mesh(mesh: Mesh | pm.Model | xr.DataTree, *, figsize: Size | None = Non
     return figure
 
 
-def _triangulation(mesh: Mesh, triangles: np.ndarray) -> Triangulation:
+def _triangulation(mesh: Mesh, triangles: np.ndarray) -> Any:
     from matplotlib.tri import Triangulation
 
     return Triangulation(mesh.vertices[:, 0], mesh.vertices[:, 1], triangles)

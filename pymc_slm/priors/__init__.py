@@ -3,5 +3,3 @@
 from pymc_slm.distributions.support import support
 from pymc_slm.priors.complexity import PCMixing, PCRange, PCSigma
 from pymc_slm.priors.scaled_beta import ScaledBeta
-
-__all__ = ["PCMixing", "PCRange", "PCSigma", "ScaledBeta", "support"]

@@ -4,5 +4,3 @@ from pymc_slm.reader.attempts import obstacles, read_model
 from pymc_slm.reader.model import data_variables
 from pymc_slm.reader.plain import plain_model
 from pymc_slm.reader.values import UnreadableModel
-
-__all__ = ["UnreadableModel", "data_variables", "obstacles", "plain_model", "read_model"]

@@ -2,5 +2,3 @@
 
 from pymc_slm.reports.regression import regression_table
 from pymc_slm.reports.table import RegressionTable
-
-__all__ = ["RegressionTable", "regression_table"]

@@ -9,14 +9,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_slm.analysis.comparison import check_comparable, compare, model_probabilities
-from pymc_slm.common import warn
+from pymc_slm.analysis.comparison import (
+    check_comparable,
+    compare,
+    model_probabilities,
+    named_results,
+)
+from pymc_slm.common import show, warn
 from pymc_slm.formula.syntax import parts_of, spelling
 from pymc_slm.reports.cells import Cell, Layout, Number, Section, Symbol, one_line, places
 from pymc_slm.reports.table import RegressionTable
-from pymc_slm.results import check_result, interval_probs, json_attr, names_term, quantities
-from pymc_slm.results.estimates import Estimated, as_result, is_classical
-from pymc_slm.weights.ids import show
+from pymc_slm.results import interval_probs, json_attr, names_term, quantities
+from pymc_slm.results.estimates import Estimated, as_results, is_classical
 
 _IMPACTS = {
     prefix + name: f"{words}{name} impacts".capitalize()
@@ -87,7 +91,7 @@ def regression_table(
         raise ValueError(f"digits must be a whole number from 0 to 15, not {digits!r}.")
     if not isinstance(labels, Mapping | None):
         raise TypeError('labels must be a dict, such as {"CRIM": "Crime rate"}.')
-    fits, names = _named(results), _Names(labels or {})
+    fits, names = named_results(as_results(results)), _Names(labels or {})
     numbers = {name: _numbers(fit, ci_prob) for name, fit in fits.items()}
     spelt = _first_spellings(row for own in numbers.values() for row in own.index)
     numbers = {name: own.rename(index=spelt) for name, own in numbers.items()}
@@ -113,21 +117,6 @@ def regression_table(
     if apart["log_marginal_likelihood"]:
         note += " Marginal likelihoods are left out where the data or the improper priors differ."
     return RegressionTable(Layout(["", *map(one_line, fits)], sections, note), frame)
-
-
-def _named(results: Mapping[Hashable, xr.DataTree | Estimated]) -> dict[Hashable, xr.DataTree]:
-    if isinstance(results, xr.DataTree) or not isinstance(results, Mapping):
-        raise TypeError('Pass a dict of named results, such as {"Lag": lag, "Error": error}.')
-    if not results:
-        raise ValueError("There is nothing to show: the dict of results is empty.")
-    fits = {}
-    for name, result in results.items():
-        try:
-            fits[name] = as_result(result)
-            check_result(fits[name])
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"Model {name!r}: {error}") from None
-    return fits
 
 
 def _numbers(result: xr.DataTree, ci_prob: float) -> pd.DataFrame:

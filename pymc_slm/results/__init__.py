@@ -16,33 +16,3 @@ from pymc_slm.results.reading import (
 )
 from pymc_slm.results.storage import check_result, finish, json_attr, response_digest, safe_labels
 from pymc_slm.results.tables import interval_probs, quantile_labels, summary
-
-__all__ = [
-    "IMPACTS",
-    "Marginal",
-    "Quantity",
-    "build_result",
-    "check_result",
-    "discrete",
-    "finish",
-    "interval_probs",
-    "json_attr",
-    "load",
-    "marginal_of",
-    "matching",
-    "mix_marginals",
-    "mixture",
-    "names_term",
-    "nearest_modes",
-    "quantile_labels",
-    "quantities",
-    "quantity",
-    "response_digest",
-    "safe_labels",
-    "save",
-    "selecting",
-    "stack",
-    "summary",
-    "variable_names",
-    "with_impacts",
-]

@@ -2,5 +2,3 @@
 
 from pymc_slm.selection.select import select_variables
 from pymc_slm.selection.selection import Selection
-
-__all__ = ["Selection", "select_variables"]

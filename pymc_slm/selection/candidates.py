@@ -7,14 +7,13 @@ import numpy as np
 import pymc as pm
 from scipy.special import gammaln
 
-from pymc_slm.common import Value
+from pymc_slm.common import Value, show
 from pymc_slm.formula import build_model, design_of, syntax
 from pymc_slm.formula.absent import refusal
 from pymc_slm.formula.recipe import term_name, term_parts
 from pymc_slm.terms import INTERCEPT, FixedEffects, Linear, PanelRows
 from pymc_slm.terms.group import Group
 from pymc_slm.terms.smooth import Smooth
-from pymc_slm.weights.ids import show
 
 type Terms = str | Iterable[str]
 type SizePrior = float | str | Sequence[float]

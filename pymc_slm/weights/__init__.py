@@ -4,5 +4,3 @@ from pymc_slm.weights.alignment import align
 from pymc_slm.weights.core import Weights, as_weights
 from pymc_slm.weights.ids import match_ids
 from pymc_slm.weights.reading import read_weights
-
-__all__ = ["Weights", "align", "as_weights", "match_ids", "read_weights"]

@@ -61,7 +61,8 @@ def report_one_way(links: csr_array) -> None:
     if held.nnz - own > 2 and held.multiply(held.T).nnz == own:
         warn(
             "No link is listed in both directions, so each counts for its first area only. If the "
-            "areas are each other's neighbours, call .symmetrize() on these weights."
+            "areas are each other's neighbours, call .symmetrize() on these weights.",
+            "one-way links",
         )
 
 

@@ -3,5 +3,3 @@
 from pymc_slm.analysis.impacts.averages import fit_impacts
 from pymc_slm.analysis.impacts.public import add_impacts, impacts, spillover
 from pymc_slm.analysis.impacts.shocks import impulse_response
-
-__all__ = ["add_impacts", "fit_impacts", "impacts", "impulse_response", "spillover"]

@@ -2,5 +2,3 @@
 
 from pymc_slm.inla.criteria.assessment import Assessment, assess
 from pymc_slm.inla.criteria.leave_one_out import LeftOut
-
-__all__ = ["Assessment", "LeftOut", "assess"]
