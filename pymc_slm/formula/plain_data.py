@@ -39,7 +39,8 @@ def written(value: Any, numbers: bytearray) -> Any:
         return ["numbers", value.dtype.str, value.shape, len(numbers) - value.nbytes]
     for kind in type(value).__mro__:  # by name, so that the optional packages are not imported
         if (name := f"{kind.__module__.partition('.')[0]}.{kind.__name__}") in _FORMS:
-            return [name, *(written(part, numbers) for part in _FORMS[name][0](value))]
+            parts = _FORMS[name][0](value)  # ids are many, and are spared a call each
+            return [name, *[p if type(p) is str else written(p, numbers) for p in parts]]
     raise TypeError(f"a {type(value).__name__} is not plain data")
 
 

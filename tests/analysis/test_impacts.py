@@ -153,11 +153,8 @@ def test_stored_impacts_need_no_model(boston, tmp_path):
     with xr.open_datatree(tmp_path / "with.nc") as reloaded:
         assert impacts(reloaded).equals(impacts(result, model, scale="link"))
         assert impacts(reloaded, terms="RM").equals(impacts(result).iloc[1::2])
-    with (
-        xr.open_datatree(tmp_path / "without.nc") as bare,
-        pytest.raises(ValueError, match="very model"),
-    ):
-        impacts(bare)
+    with xr.open_datatree(tmp_path / "without.nc") as bare, pytest.warns(match="lost impacts"):
+        np.testing.assert_allclose(impacts(bare)["mean"], impacts(result)["mean"], rtol=0.05)
 
 
 def test_stored_impacts_answer_only_their_own_question():

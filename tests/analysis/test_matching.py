@@ -5,6 +5,7 @@ import pytest
 
 import pymc_slm as slm
 from tests.formula.helpers import ring, table
+from tests.release.earlier import as_released
 
 DATA, W = table(), ring()
 CALL = {
@@ -67,9 +68,9 @@ def test_other_trials_or_weights_are_refused(family, name, formula):
 
 
 def test_a_result_without_fingerprints_goes_by_what_it_records(result):
-    earlier = result.copy()
-    del earlier.attrs["fingerprints"]
-    earlier.attrs["pymc_slm_format"] = 1
+    earlier = as_released(result)
+    with pytest.raises(ValueError, match="an earlier release saved it. Pass the model"):
+        slm.model_of(earlier)
     slm.fitted(earlier, slm.build_model(**CALL))
     unscaled = "count ~ x + iid(g) + rw1(k, scale=False)"
     for change in ({"offset": None}, {"offset": "o"}, {"formula": unscaled}):

@@ -10,6 +10,7 @@ from pymc_slm.files.floats import as_typed
 from pymc_slm.formula import build_model, design_of
 from pymc_slm.formula.new_data import for_data
 from pymc_slm.joint.matching import check_fit_of
+from tests.release.earlier import as_released
 
 N = 12
 MONTHS = pd.date_range("2021-01-01", periods=N, freq="MS", tz="Europe/Berlin")
@@ -117,6 +118,6 @@ def test_floats_of_four_bytes_are_the_decimals_that_were_typed():
 def test_an_earlier_result_of_such_floats_names_its_remedy():
     data = DATA.assign(x=np.resize([0.1, 0.2, 0.3, 0.7], N).astype("float32"))
     earlier = slm.fit(build_model("y ~ I(x > 0.2)", data.astype({"x": float})), draws=20)
-    del earlier.attrs["fingerprints"]
+    earlier = as_released(earlier)
     with pytest.raises(ValueError, match=r"astype\(float\)"):
         check_fit_of(earlier, design("y ~ I(x > 0.2)", data))

@@ -46,7 +46,7 @@ def test_any_name_works_in_backticks(name):
 def test_labels_that_look_the_same_are_one_level(twin, dtype):
     untidy = DATA.g.mask((DATA.g == "a") & (DATA.index % 2 == 0), twin).astype(dtype)
     with pytest.warns(UserWarning, match="differ only in spaces"):
-        found = columns("y ~ g + iid(g)", DATA.assign(g=untidy))
+        found = columns("y ~ g + iid(h)", DATA.assign(g=untidy, h=np.roll(untidy, 1)))
     assert_allclose(found.X, columns("y ~ g", DATA).X)
     assert list(found.effects[0].levels) == ["a", "b", "c"]
 

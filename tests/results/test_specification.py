@@ -27,6 +27,9 @@ W, AREAS, PANEL = cases.weights(), cases.simulate(), second_cases.simulate()
 W2 = W.higher_order(2)
 POINTS = PANEL[PANEL["year"] <= 2002]
 COARSE = "matern(east, north, max_edge=150, border=300)"
+# Of the releases' models, those whose kind, family, terms and options all occur in others.
+REDUNDANT = """slm sem sac slm_uncentred sdm_missing panel_fixed panel_nuts panel_counts
+unbalanced_lag unbalanced_plain matern matern_yearly negative_binomial""".split()  # noqa: SIM905
 CODE = """
 import pickle, sys, warnings, pathlib, pymc_slm as slm
 warnings.simplefilter("ignore")
@@ -49,9 +52,9 @@ def reopened(result, path):
 
 def models():
     """By name, each model with the table that it is of."""
-    for name in cases.FORMULAS:
+    for name in (name for name in cases.FORMULAS if name not in REDUNDANT):
         yield name, cases.build(name, AREAS), AREAS
-    for name in (name for name in second_cases.NAMES if "matern" not in name):
+    for name in (name for name in second_cases.NAMES if name not in REDUNDANT):
         table = second_cases.table_of(name, PANEL)
         yield name, second_cases.build(name, PANEL, restored=False), table
 
@@ -153,6 +156,22 @@ def test_a_default_mesh_is_stored_and_not_chosen_again(tmp_path, monkeypatch):
     loaded = reopened(quick(model), tmp_path)
     monkeypatch.delattr(meshes.Meshes, "_chosen")
     pd.testing.assert_frame_equal(slm.prediction_grid(loaded), slm.prediction_grid(model))
+
+
+def test_the_arguments_after_the_model_move_up():
+    model = slm.build_model("y ~ x", PANEL, W, id="id", time="year", dynamic=True)
+    result = quick(model)
+    expected = slm.impulse_response(result, model, "x")
+    for rest, named in ((["x"], {}), ([None, "x"], {}), (["x"], {"model": model})):
+        pd.testing.assert_frame_equal(slm.impulse_response(result, *rest, **named), expected)
+
+
+def test_classical_tests_take_a_result(tmp_path):
+    small, large = (slm.build_model("y ~ x", AREAS, W, kind, id="id") for kind in ("iid", "sem"))
+    saved = reopened(slm.maximum_likelihood(large), tmp_path)
+    assert slm.lr_test(quick(small), saved).statistic == slm.lr_test(small, large).statistic
+    assert slm.hausman_test(saved).statistic == slm.hausman_test(large).statistic
+    pd.testing.assert_frame_equal(slm.lm_tests(saved), slm.lm_tests(large))
 
 
 def edited(result, **changes):

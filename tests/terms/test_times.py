@@ -11,6 +11,7 @@ from pymc_slm.formula import build_model, design_of
 from pymc_slm.formula.new_data import for_data
 from pymc_slm.formula.periods import periods_of
 from pymc_slm.joint.matching import check_fit_of
+from tests.release.earlier import as_released
 
 N = 12
 BERLIN = pd.date_range("2021-03-22", periods=N, tz="Europe/Berlin")
@@ -133,7 +134,7 @@ def test_hours_give_the_rho_of_numbered_hours():
         ]
     )
     assert_allclose(*(slm.summary(fit).loc["rho_ar1_t"] for fit in (hourly, numbered)), rtol=1e-6)
-    del earlier.attrs["fingerprints"]
+    earlier = as_released(earlier)
     check_fit_of(earlier, design(data, "ar1(t, calendar=False)"))
     with pytest.raises(ValueError, match="calendar=False"):
         check_fit_of(earlier, design(data))
@@ -193,7 +194,7 @@ def test_earlier_results_are_not_paired_with_other_times(name):
     data = table(TIMES[name][0])[5:11]
     literal = build_model("y ~ rw1(t, calendar=False)", data)
     earlier = slm.fit(literal, draws=20, progressbar=False)
-    del earlier.attrs["fingerprints"]
+    earlier = as_released(earlier)
     check_fit_of(earlier, design_of(literal))
     with pytest.raises(ValueError, match="their times.*calendar=False"):
         check_fit_of(earlier, design(data, "rw1(t)"))
