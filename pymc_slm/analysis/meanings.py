@@ -1,19 +1,17 @@
 """What a result's quantities mean, so that an average mixes only like with like."""
 
 import json
-import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import xarray as xr
 
 from pymc_slm.families import Family, family_named
-from pymc_slm.results import json_attr, quantity, variable_names
+from pymc_slm.results import json_attr, migration, quantity, variable_names
 from pymc_slm.terms import KINDS
 
 SCALES = ("response", "link")
-# Variables that are the same on the scale of any link.
-_FREE_OF_LINK = ("rho", "lam", "phi", "y", "y_unobserved")
-_NAME = re.compile(r"`([^`]*)`|(?<![\w.])([^\W\d][\w.]*)(?![\w.]*\s*[(=])")
+# The roles that are the same on the scale of any link.
+_FREE_OF_LINK = ("dependence", "response")
 
 
 def _family(result: xr.DataTree) -> Family | None:
@@ -32,11 +30,17 @@ def has_link(result: xr.DataTree) -> bool:
 
 def _structure(result: xr.DataTree) -> str | None:
     """The name of the CAR field, or "autoregressive" if the noise is independent or filtered."""
-    if "kind" not in result.attrs:
-        return result.attrs.get("structure")
-    field = KINDS[result.attrs["kind"]].field
-    is_car = field.names and not field.has_innovations
-    return field.__name__.removesuffix("Kind") if is_car else "autoregressive"
+    kind = result.attrs.get("kind")
+    return result.attrs.get("structure") if kind is None else KINDS[kind].structure
+
+
+def _roles(results: Sequence[xr.DataTree]) -> dict[str, str]:
+    """Of the parameters, and of the response where it is imputed."""
+    roles = dict.fromkeys(("y", "y_unobserved"), "response")
+    for result in results:
+        names = [*variable_names(result), *json_attr(result, "fixed", {})]
+        roles |= json_attr(result, "roles") or migration.implied_roles(names)
+    return roles
 
 
 def shared_meanings(results: Sequence[xr.DataTree]) -> dict[str, object]:
@@ -46,6 +50,7 @@ def shared_meanings(results: Sequence[xr.DataTree]) -> dict[str, object]:
         key: v.pop() if len(v) == 1 else "mixed" for key, v in found.items()
     }
     return shared | {
+        "roles": _roles(results),
         "covariates": {k: sorted(v) for r in results for k, v in covariates(r).items()},
         "varying": sorted({term for r in results for term in json_attr(r, "varying", [])}),
     }
@@ -55,16 +60,9 @@ def _differ(values: Iterable[Hashable]) -> bool:
     return len(set(values) - {None}) > 1
 
 
-def _is_free_of_link(name: str) -> bool:
-    return (
-        name in _FREE_OF_LINK
-        or re.match(r"(rho|lam|phi)\d?_.*(ar1|leroux|bym2)_", name) is not None
-    )
-
-
 def conflict(name: str, results: Sequence[xr.DataTree], stated: bool) -> str | None:
     """Why a variable does not mean the same in all, unless the user has `stated` what it is."""
-    if not _is_free_of_link(name) and _differ(map(_link, results)):
+    if _differ(map(_link, results)) and _roles(results).get(name) not in _FREE_OF_LINK:
         return "the models' links put it on different scales"
     fixed = (json_attr(result, "fixed", {}) for result in results)
     owners = [
@@ -91,20 +89,9 @@ def covariates(result: xr.DataTree) -> dict[str, frozenset[str]]:
     """The table's columns behind each coefficient, effect and offset."""
     if (recorded := json_attr(result, "covariates")) is not None:
         return {term: frozenset(columns) for term, columns in recorded.items()}
-    # Hand-written models have only their labels to go by, and so have the earliest results.
     names = variable_names(result)
     labels = quantity(result, "beta").elements if "beta" in names else []
-    found = {label: _columns_in(label) for label in labels}
-    for name in (name for name in names if name.startswith(("rw1_", "rw2_", "iid_"))):
-        found[name] = frozenset({name[4:], *name.split("_")[1:]})
-    return found
-
-
-def _columns_in(label: str) -> frozenset[str]:
-    label = re.sub(r"\[[^]]*\]", "", label)
-    if "(" not in label:
-        return frozenset(label.split(":"))
-    return frozenset(quoted or bare for quoted, bare in _NAME.findall(label))
+    return migration.implied_covariates(labels, names)
 
 
 def _recorded(result: xr.DataTree, name: str) -> set[str]:
@@ -120,7 +107,8 @@ def shared_record(results: Sequence[xr.DataTree]) -> dict[str, str]:
 
 
 def _behind_impacts(result: xr.DataTree) -> dict[str, frozenset[str]]:
-    found = {name: _columns_in(name) for name in _recorded(result, "merged")} | covariates(result)
+    found = {name: migration.columns_in(name) for name in _recorded(result, "merged")}
+    found |= covariates(result)
     rowless = _recorded(result, "rowless")
     return {name: columns for name, columns in found.items() if name not in rowless}
 

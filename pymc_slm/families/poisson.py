@@ -5,28 +5,25 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import gammainc
 
-from pymc_slm.common import Tensor, Value, Values, warn
+from pymc_slm.common import Tensor, Value, Values
 from pymc_slm.families.base import (
-    LARGEST_EXPONENT,
-    Family,
     Given,
     Total,
     refuse_constant,
     refuse_outside,
 )
 from pymc_slm.families.censoring import counts_within, observe_in_ranges
+from pymc_slm.families.positive import LogLinked, check_log_offset
 from pymc_slm.families.response import Response
 
 # NumPy cannot draw larger counts, and at this size their noise is lost in rounding.
 _LARGEST_RATE = 1e18
-# An offset this large, or this varied, is an exposure whose logarithm was forgotten.
-_LARGEST_OFFSET, _WIDEST_OFFSET = 60, 15
 # A guess for NUTS is shrunk by this many events, so that a zero says something too.
 PRIOR_EVENTS = 2.0
 
 
-class PoissonFamily(Family):
-    name, link, discrete = "poisson", "log", True
+class PoissonFamily(LogLinked):
+    name, discrete = "poisson", True
     takes = frozenset({"censoring"})
     distribution: type[pm.Distribution] = pm.Poisson
 
@@ -61,9 +58,6 @@ class PoissonFamily(Family):
             self.distribution, lambda rows: self.arguments(eta[rows], values), response, dims
         )
 
-    def mean(self, given: Given) -> np.ndarray:
-        return np.exp(np.minimum(given.eta, LARGEST_EXPONENT / 2))
-
     def variance(self, given: Given) -> np.ndarray:
         return self.mean(given)
 
@@ -72,7 +66,7 @@ class PoissonFamily(Family):
 
     def survival(self, given: Given, y: np.ndarray) -> np.ndarray:
         """P(Y > y | eta)."""
-        return gammainc(y + 1, PoissonFamily.mean(self, given))
+        return gammainc(y + 1, super().mean(given))
 
     def draw_within(self, given: Given, rng: np.random.Generator) -> np.ndarray:
         assert given.response.censoring is not None
@@ -81,10 +75,7 @@ class PoissonFamily(Family):
 
     def marginal_mean(self, m: np.ndarray, variance: Value) -> np.ndarray:
         """E[y] when eta is Normal(m, variance)."""
-        return np.exp(np.minimum(m + variance / 2, LARGEST_EXPONENT))
-
-    def slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
-        return PoissonFamily.marginal_mean(self, m, variance)
+        return super().slope(m, variance, {})
 
     def guess(self, response: Response, total: Total) -> tuple[np.ndarray, np.ndarray]:
         centre = self.centre_and_unit(response)[0]
@@ -96,16 +87,3 @@ class PoissonFamily(Family):
 
 def draw_counts(rate: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.where(rate < _LARGEST_RATE, rng.poisson(np.minimum(rate, _LARGEST_RATE)), rate)
-
-
-def check_log_offset(response: Response) -> None:
-    offset = response.offset
-    if offset is not None and offset.min() >= 0:
-        message = (
-            f"The offset runs from {offset.min():.3g} to {offset.max():.3g}, but is added on "
-            "the log scale. For an exposure E, pass offset='log(E)'."
-        )
-        if offset.max() > _LARGEST_OFFSET:
-            raise ValueError(message)
-        if np.ptp(offset) > _WIDEST_OFFSET:
-            warn(message, "exposure")

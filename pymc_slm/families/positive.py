@@ -1,9 +1,9 @@
-"""What the families of amounts and durations share: a log link on values that are not negative."""
+"""What the families of counts, amounts and durations share: a log link."""
 
 import numpy as np
 import pymc as pm
 
-from pymc_slm.common import Tensor, Value, Values
+from pymc_slm.common import Tensor, Value, Values, warn
 from pymc_slm.families.base import (
     LARGEST_EXPONENT,
     Family,
@@ -12,11 +12,12 @@ from pymc_slm.families.base import (
     refuse_constant,
     refuse_outside,
 )
-from pymc_slm.families.poisson import check_log_offset
 from pymc_slm.families.response import Response
 from pymc_slm.priors.rough import RoughFit
 
 _LEAST_SPREAD = 1e-14
+# An offset this large, or this varied, is an exposure whose logarithm was forgotten.
+_LARGEST_OFFSET, _WIDEST_OFFSET = 60, 15
 
 
 class LogLinked(Family):
@@ -61,3 +62,16 @@ def log_spread(response: Response, rough: RoughFit) -> float:
 def log_normal(name: str, median: float, sigma: float, rough: RoughFit) -> Tensor:
     """Twice as wide unless a field rivals the noise, since the data then tell the noise alone."""
     return pm.LogNormal(name, np.log(median), sigma * (1 if rough.has_rival else 2))
+
+
+def check_log_offset(response: Response) -> None:
+    offset = response.offset
+    if offset is not None and offset.min() >= 0:
+        message = (
+            f"The offset runs from {offset.min():.3g} to {offset.max():.3g}, but is added on "
+            "the log scale. For an exposure E, pass offset='log(E)'."
+        )
+        if offset.max() > _LARGEST_OFFSET:
+            raise ValueError(message)
+        if np.ptp(offset) > _WIDEST_OFFSET:
+            warn(message, "exposure")

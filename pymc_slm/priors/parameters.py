@@ -18,6 +18,8 @@ class Parameter:
     name: str
     default: Callable[..., Tensor]
 
+    role = "other"  # which a result records
+
     def fault(self, lower: float, upper: float) -> str | None:
         """Why it cannot range from `lower` to `upper`, which are equal for a fixed value."""
         if lower < 0 or upper <= 0:
@@ -37,6 +39,8 @@ class Unbounded(Parameter):
 
 class Dispersion(Parameter):
     """A family's own noise. Its default, `default(name, rough, earlier)`, follows a `RoughFit`."""
+
+    role = "dispersion"
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,8 @@ class Between(Parameter):
 class Scale(Parameter):
     """An sd."""
 
+    role = "scale"
+
 
 def scale(name: str, width: float) -> Parameter:
     """Half-normal by default."""
@@ -78,6 +84,7 @@ class Share(Parameter):
     default: Callable[[str], Tensor] = partial(pm.Uniform, lower=0.0, upper=1.0)
     # Whether it divides the variance between two fields, of which neither may then vanish.
     splits_variance: bool = False
+    role = "dependence"
 
     def fault(self, lower: float, upper: float) -> str | None:
         if lower < 0 or upper > 1 or lower == 1 or (upper == 0 and self.splits_variance):
@@ -93,6 +100,7 @@ class Correlation(Parameter):
     """The rho of a stationary autoregression in time."""
 
     allows_negative: bool  # only where every gap is a whole number of steps
+    role = "dependence"
 
     def fault(self, lower: float, upper: float) -> str | None:
         if lower < -1 or upper > 1 or lower == 1 or upper == -1:
@@ -110,6 +118,7 @@ class Dependence(Parameter):
     """The rho of a filter I - rho W."""
 
     W: Weights
+    role = "dependence"
 
     @classmethod
     def of(cls, name: str, W: Weights) -> "Dependence":

@@ -3,7 +3,11 @@
 `joint/migration.py` matches such a result to its model.
 """
 
+import re
+
 import xarray as xr
+
+_NAME = re.compile(r"`([^`]*)`|(?<![\w.])([^\W\d][\w.]*)(?![\w.]*\s*[(=])")
 
 
 def is_format_1(result: xr.DataTree) -> bool:
@@ -32,3 +36,23 @@ def implied_groups(result: xr.DataTree) -> list[str]:
         "impact_marginals": by_inla and "impacts" in groups and not has_moments,
     }
     return [name for name, expected in implied.items() if expected]
+
+
+def implied_roles(names: list[str]) -> dict[str, str]:
+    """From the names of its variables, which are also all that a hand-written model has."""
+    pattern = r"(rho|lam|phi)($|\d?_.*(ar1|leroux|bym2)_)"
+    return {name: "dependence" for name in names if re.match(pattern, name)}
+
+
+def implied_covariates(labels: list[str], names: list[str]) -> dict[str, frozenset[str]]:
+    """Likewise the columns behind the coefficients with these labels, and behind the effects."""
+    effects = (name for name in names if name.startswith(("rw1_", "rw2_", "iid_")))
+    found = {name: frozenset({name[4:], *name.split("_")[1:]}) for name in effects}
+    return {label: columns_in(label) for label in labels} | found
+
+
+def columns_in(label: str) -> frozenset[str]:
+    label = re.sub(r"\[[^]]*\]", "", label)
+    if "(" not in label:
+        return frozenset(label.split(":"))
+    return frozenset(quoted or bare for quoted, bare in _NAME.findall(label))

@@ -8,6 +8,7 @@ from pymc_slm.terms import areal
 class Kind(NamedTuple):
     field: type[areal.Areal]
     durbin: bool = False  # whether covariates are lagged
+    structure: str = "autoregressive"  # kinds that share it share the meaning of lam and sigma
 
     @property
     def has_lag(self) -> bool:
@@ -32,9 +33,9 @@ KINDS = {
     "sac": Kind(areal.LagAndError),
     "gns": Kind(areal.LagAndError, durbin=True),
     "iid": Kind(areal.IndependentKind),
-    "icar": Kind(areal.Intrinsic),
-    "leroux": Kind(areal.LerouxKind),
-    "bym": Kind(areal.BYM),
-    "bym2": Kind(areal.BYM2Kind),
+    "icar": Kind(areal.Intrinsic, structure="Intrinsic"),
+    "leroux": Kind(areal.LerouxKind, structure="Leroux"),
+    "bym": Kind(areal.BYM, structure="BYM"),
+    "bym2": Kind(areal.BYM2Kind, structure="BYM2"),
     "none": Kind(areal.Areal),
 }
