@@ -66,8 +66,17 @@ def as_fitted(
                 )
             table = table.assign(**{name: own})
         elif fitted[name].dtype.kind not in "fiub":
-            table = table.assign(**{name: named[name]})
+            table = table.assign(**{name: _typed_like(named[name], fitted[name].dropna())})
     return table
+
+
+def _typed_like(new: pd.Series, old: pd.Series) -> pd.Series:
+    """A file cannot say that 12 or 2020-01-31 is text. Codes such as 007 may have lost zeros."""
+    content = pd.api.types.infer_dtype(old.to_numpy())
+    if content == "date" and new.dtype.kind == "M":
+        return new.dt.date
+    is_plain = content == "string" and old.str.fullmatch(r"0|[1-9][\d-]*").all()
+    return new.astype(str).where(new.notna()) if is_plain and new.dtype.kind in "iuM" else new
 
 
 def row_names(design: Design, titles: Mapping[str, str]) -> dict[str, str]:

@@ -130,7 +130,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             _tell("error", f"{error.filename}: {error.strerror}." if error.filename else error)
             return 1
         except (ValueError, TypeError, ImportError, MemoryError) as error:
-            _tell("error", error)
+            # Only a fit can leave rows out.
+            is_fit = options.run is _fit
+            _tell("error", error if is_fit else re.sub(r", or pass missing=.*", ".", str(error)))
             return 1
         except KeyboardInterrupt:
             return 130

@@ -192,3 +192,11 @@ def test_new_areas_take_a_map(predicted):
     slm.save(ml, "result.nc"), W.write("map.gal"), DATA.to_csv("new.csv", index=False)
     expected = slm.predict(ml, ml.model, DATA, W)["mean"]
     np.testing.assert_allclose(predicted("new.csv", "--W=map.gal", "--what=response"), expected)
+
+
+def test_digits_that_were_fitted_as_text_are_the_same_groups(predicted):
+    data = DATA.assign(group=(np.arange(len(DATA)) % 4 + 9).astype(str))
+    model = slm.build_model("y ~ x + iid(group)", data)
+    slm.save(result := slm.fit(model, draws=20), "result.nc"), data.to_csv("new.csv", index=False)
+    expected = slm.predict(result, model, data, what="mean")["mean"]
+    np.testing.assert_allclose(predicted("new.csv", "--what=mean"), expected)
