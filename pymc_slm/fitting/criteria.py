@@ -10,6 +10,7 @@ from pymc_slm.analysis import criteria
 from pymc_slm.common import warn
 from pymc_slm.formula import find_design
 from pymc_slm.inla.criteria import Assessment
+from pymc_slm.joint import draws_of, sample_shape
 from pymc_slm.lgm import LatentModel
 from pymc_slm.reader import read_model
 from pymc_slm.reader.model import is_covariate
@@ -25,7 +26,7 @@ def add_criteria(
 ) -> None:
     """INLA's criteria, and the log-likelihood of each draw unless that would be too large."""
     left_out, posterior = criteria.by_response(assessment.left_out), result["posterior"]
-    numbers = sum(len(each.pit) for each in left_out.values()) * _sample_size(result)
+    numbers = sum(len(each.pit) for each in left_out.values()) * np.prod(sample_shape(result))
     tied = [tie.block for tie in latent.ties]
     has_draws = all(block.name in posterior for block in latent.blocks if block not in tied)
     if numbers <= MOST_LOG_LIKELIHOODS and has_draws:
@@ -52,18 +53,11 @@ def add_sampled_criteria(result: xr.DataTree, model: pm.Model) -> None:
     _add_table(result, model, columns, scores)
 
 
-def _sample_size(result: xr.DataTree) -> int:
-    return result["posterior"].sizes["chain"] * result["posterior"].sizes["draw"]
-
-
 def _from_draws(
     result: xr.DataTree, latent: LatentModel, with_cdf: bool
 ) -> tuple[dict[str, criteria.PointwiseCriteria], dict[str, float]]:
-    count = _sample_size(result)
-    draws = {
-        str(name): values.values.reshape(count, *values.shape[2:])
-        for name, values in result["posterior"].data_vars.items()
-    }
+    count = int(np.prod(sample_shape(result)))
+    draws = {str(name): draws_of(result, str(name)) for name in result["posterior"].data_vars}
     with np.errstate(all="ignore"):
         return criteria.pointwise(
             latent, latent.theta_of(draws.__getitem__, count), draws, with_cdf
@@ -76,7 +70,7 @@ def _add_log_likelihood(
     posterior = result["posterior"]
     coords: dict[Hashable, object] = {dim: posterior[dim].values for dim in ("chain", "draw")}
     variables: dict[Hashable, object] = {}
-    shape = posterior.sizes["chain"], posterior.sizes["draw"], -1
+    shape = *sample_shape(result), -1
     observed = result["observed_data"].to_dataset() if "observed_data" in result.children else {}
     for name, term in terms.items():
         name, dim, order, labels = _rows(model, name, term.log_density.shape[1])
@@ -117,10 +111,7 @@ def _rows(model: pm.Model, name: str, size: int) -> tuple[str, str, np.ndarray |
     """A response's name and dimension, and the order and labels of its observations."""
     design = find_design(model)
     if design is not None:
-        rows = np.flatnonzero(design.response.known)
-        if design.response.censoring is not None:
-            limited = ~design.response.known & np.isfinite(design.response.censoring).any(axis=0)
-            rows = np.append(rows, np.flatnonzero(limited))
+        rows = np.r_[np.flatnonzero(design.response.known), np.flatnonzero(design.response.limited)]
         dim = "row" if len(rows) == len(design.rows) else "observed_row"
         return "y", dim, np.argsort(rows), safe_labels(design.rows.ids[np.sort(rows)])
     dims = model.named_vars_to_dims.get(name) or (None,)
