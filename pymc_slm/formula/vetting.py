@@ -4,6 +4,7 @@ It is judged from its text. formulaic's parser is not called, since that evaluat
 """
 
 import ast
+import builtins
 import re
 from collections.abc import Collection, Iterator
 
@@ -50,12 +51,14 @@ def unknown_code(specification: Specification, functions: Collection[str]) -> st
     known = {*_FUNCTIONS.split(), *TERMS, *functions}
     for texts, is_formula in ((formulas, True), (per_row, False)):
         for text in (text for text in texts if isinstance(text, str)):
-            for piece in _unknown_in(syntax.translate(text, columns), is_formula, known):
+            for piece in _unknown_in(syntax.translate(text, columns), is_formula, known, columns):
                 return piece
     return None
 
 
-def _unknown_in(text: str, is_formula: bool, known: Collection[str]) -> Iterator[str]:
+def _unknown_in(
+    text: str, is_formula: bool, known: Collection[str], columns: Collection[str]
+) -> Iterator[str]:
     parts = syntax.QUOTED.split(text)
     is_hidden = any(_MISLEADING.search(part[1:-1]) for part in parts[1::2])
     bare = "".join(parts[::2])
@@ -66,16 +69,23 @@ def _unknown_in(text: str, is_formula: bool, known: Collection[str]) -> Iterator
         or re.search("'{3}|\"{3}", text)
     ):
         yield text
-    codes = [text]
+    codes, left = {0: text}, 0
     if is_formula:
-        tokens = tokenize(syntax.with_aliases(text))
-        codes = [token.token for token in tokens if token.kind and token.kind.value == "python"]
-    for node in (node for code in codes for node in ast.walk(syntax.tree(code))):
-        if not _is_known(node, known):
-            yield syntax.with_backticks(ast.unparse(node)) or text
+        tokens = [(t.kind and t.kind.value, t.token) for t in tokenize(syntax.with_aliases(text))]
+        codes = {at: code for at, (kind, code) in enumerate(tokens) if kind == "python"}
+        tildes = (
+            at for at, (kind, code) in enumerate(tokens) if kind == "operator" and "~" in code
+        )
+        left = max(tildes, default=0)
+    for at, code in codes.items():
+        # formulaic evaluates parts of the left side with no table, whose columns then hide nothing.
+        hiding = () if at < left else columns
+        for node in ast.walk(syntax.tree(code)):
+            if not _is_known(node, known, hiding):
+                yield syntax.with_backticks(ast.unparse(node)) or text
 
 
-def _is_known(node: ast.AST, known: Collection[str]) -> bool:
+def _is_known(node: ast.AST, known: Collection[str], columns: Collection[str]) -> bool:
     match node:
         case ast.Call(func=ast.Name(id=name)):
             return name in known
@@ -83,10 +93,11 @@ def _is_known(node: ast.AST, known: Collection[str]) -> bool:
             return isinstance(function, ast.Attribute)
         case ast.Attribute(attr=name):
             return name in _ATTRIBUTES
-        case ast.Name(id=name):  # `resolve` refuses one that is neither a column nor a constant
-            return not name.startswith("__")
-        case ast.keyword(arg=name):  # formulaic's transforms take their context as a keyword
-            return name is not None and not name.startswith("_")
+        case ast.Name(id=name):  # a function that is passed to another may be called by it
+            is_python = name.startswith("__") or hasattr(builtins, name)
+            return not is_python or name in known or name in columns
+        case ast.keyword(arg=name):  # max() calls its key, and transforms take a _context
+            return name not in (None, "key") and not str(name).startswith("_")
         case ast.Constant(value=str(value) | bytes(value)):
             return "\\" not in repr(value)
     return isinstance(node, _NODES)

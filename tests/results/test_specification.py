@@ -195,6 +195,8 @@ def edited(result, **changes):
         "I([open][0]('ran', 'w'))",
         "I(x.__class__)",
         "center(open('ran', 'w'))",
+        """center(max(["open('ran', 'w')"], key=exec))""",
+        "C(x, breakpoint)",
         "Q(open('ran', 'w'))",
         "rw1(x, bins=open('ran', 'w'))",
         """I(f"{open('ran', 'w')}")""",
@@ -212,6 +214,14 @@ def test_unknown_code_in_a_file_is_never_run(fitted, code, tmp_path, monkeypatch
         with pytest.raises(ValueError, match="code from a file.*pass it after.*context="):
             slm.model_of(edited(fitted[0], **changes))
     assert not list(tmp_path.iterdir())
+
+
+def test_a_column_may_have_a_builtin_s_name_but_cannot_smuggle_it_in(tmp_path):
+    data = AREAS.assign(open=AREAS["exposure"])
+    loaded = reopened(quick(slm.build_model("y ~ log(open) + iid(id)", data, W, id="id")), tmp_path)
+    assert slm.model_of(loaded) is slm.model_of(loaded)
+    with pytest.raises(ValueError, match="holds the code 'open'"):
+        slm.model_of(edited(loaded, formula="center(y.map(open)) ~ ."))
 
 
 def test_a_specification_that_is_damaged_or_of_another_model_is_refused(fitted):
