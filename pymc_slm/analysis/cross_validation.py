@@ -1,32 +1,50 @@
 """`cross_validate`: leave-group-out prediction."""
 
 from collections.abc import Sequence
+from functools import partial
 from numbers import Integral
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from pymc.distributions.censored import CensoredRV
 from scipy import sparse
 
 from pymc_slm.analysis.groups import groups_of
 from pymc_slm.common import PerRow, Seed
+from pymc_slm.distributions.internals import HurdleRV
+from pymc_slm.distributions.ranges import RangedRV
+from pymc_slm.distributions.tweedie import TweedieRV
+from pymc_slm.formula import Design, find_design
 from pymc_slm.inla.criteria.groups import Groups, Undetermined, leave_groups_out
 from pymc_slm.inla.target import Space
 from pymc_slm.inla.thinning import thinned
-from pymc_slm.joint import Joint, draws_of
+from pymc_slm.joint import Joint, draws_of, sample_shape
+from pymc_slm.joint.carried import with_model
+from pymc_slm.joint.written import Written
 from pymc_slm.lgm import LatentModel
 from pymc_slm.linalg import single_threaded_blas
-from pymc_slm.reader import read_model
-from pymc_slm.results.estimates import is_classical
+from pymc_slm.reader import plain_model, read_model
+from pymc_slm.results.estimates import refuse_classical
 from pymc_slm.terms.rows import indicator
 
 _USUAL_SIZE = 10
 
 
+class _Rows(NamedTuple):
+    table: pd.DataFrame
+    index: pd.Index
+    known: np.ndarray
+    has_mass: np.ndarray | bool  # whether each known value has a probability of its own
+    has_limits: bool
+
+
+@with_model
 def cross_validate(
     result: xr.DataTree,
-    model: pm.Model,
+    model: pm.Model | None = None,
     by: str | Sequence[str] | PerRow = None,
     *,
     size: int | None = None,
@@ -42,7 +60,7 @@ def cross_validate(
 
     Parameters
     ----------
-    result, model : a result, and the model from `build_model` that it is the fit of
+    result, model : as in `predict`. A model by hand must be one that INLA can fit.
     by : column, list of columns, or a label for each row, optional
         The groups, such as the area to judge predictions for new places.
     size : int, optional
@@ -60,17 +78,52 @@ def cross_validate(
 
     Examples
     --------
-    >>> slm.cross_validate(result, model, by="id")["log_density"].sum()  # doctest: +SKIP
+    >>> slm.cross_validate(result, by="id")["log_density"].sum()  # doctest: +SKIP
     """
-    joint = Joint.of(result, model)
-    design, known = joint.design, joint.design.response.known
-    if is_classical(result):
-        raise ValueError("cross_validate needs a posterior, not maximum likelihood. Use slm.fit.")
+    refuse_classical(result, "cross_validate")
     if by is not None and size is not None:
         raise ValueError("Pass by= for groups of your own or size= for automatic ones, not both.")
     for name, value in (("size", _USUAL_SIZE if size is None else size), ("nodes", nodes)):
         if not isinstance(value, Integral) or value < 1:
             raise ValueError(f"{name} must be a whole number from 1 up, not {value!r}.")
+    design = find_design(model)
+    rows = (
+        _by_hand(Written(result, model)) if design is None else _of(Joint.of(result, model).design)
+    )
+    groups: Groups | int = int(size or _USUAL_SIZE)
+    if by is not None:
+        level = groups_of(rows.table, by)[0]
+        labels, own = np.unique(level[rows.known], return_inverse=True)
+        groups = Groups(sparse.csr_array(indicator(own, len(labels)).T), own)
+    with single_threaded_blas(), np.errstate(all="ignore"):
+        latent = read_model(plain_model(model))
+        if rows.has_limits or any(each.limits for each in latent.responses):
+            raise ValueError(
+                "cross_validate does not take a response that is known only within limits, as "
+                "with censoring=, event= or a threshold family. Use fit(criteria=True)."
+            )
+        if any(sites.is_innovation for sites in latent.sites):
+            raise ValueError(
+                "cross_validate does not take variance= on the innovations. Use fit(criteria=True)."
+            )
+        try:
+            if by is not None and design is not None and design.fixed_effects is not None:
+                members = indicator(np.pad(level, (0, design.rows.n_absent)), level.max() + 1)
+                if design.fixed_effects.absorption.spans(members):
+                    raise Undetermined
+            found = leave_groups_out(latent, *_nodes(result, latent, nodes), groups)
+        except Undetermined:
+            raise ValueError(
+                "Without one of the groups, the rest of the data say nothing of it, as when it is "
+                "a whole level of fe(). Choose other groups, or write iid()."
+            ) from None
+    mass = np.exp(np.where(rows.has_mass, found.log_density, -np.inf))
+    pit = (found.pit - np.random.default_rng(random_seed).random(len(mass)) * mass).clip(0)
+    columns = {"log_density": found.log_density, "pit": pit, "size": found.size}
+    return pd.DataFrame(columns, rows.index[rows.known])
+
+
+def _of(design: Design) -> _Rows:
     if design.dynamic is not None:
         raise ValueError(
             "cross_validate cannot leave a response out of a dynamic model, where it is also the "
@@ -82,48 +135,29 @@ def cross_validate(
             "what it spills over. Add the absent rows with NaN as the response, or if those areas "
             "did not exist, build the model with absent='nonexistent'."
         )
-    groups: Groups | int = int(size or _USUAL_SIZE)
-    if by is not None:
-        level = np.pad(groups_of(design.table, by)[0], (0, design.rows.n_absent))
-        labels, own = np.unique(level[known], return_inverse=True)
-        groups = Groups(sparse.csr_array(indicator(own, len(labels)).T), own)
-    with single_threaded_blas(), np.errstate(all="ignore"):
-        latent = read_model(model)
-        if design.response.censoring is not None or any(r.limits for r in latent.responses):
-            raise ValueError(
-                "cross_validate does not take a response that is known only within limits, as "
-                "with censoring=, event= or a threshold family. Use fit(criteria=True)."
-            )
-        if any(sites.is_innovation for sites in latent.sites):
-            raise ValueError(
-                "cross_validate does not take variance= on the innovations. Use fit(criteria=True)."
-            )
-        theta, weights = _nodes(joint, latent, nodes)
-        try:
-            if isinstance(groups, Groups) and design.fixed_effects is not None:
-                members = indicator(level, level.max() + 1)
-                if design.fixed_effects.absorption.spans(members):
-                    raise Undetermined
-            found = leave_groups_out(latent, theta, weights, groups)
-        except Undetermined:
-            raise ValueError(
-                "Without one of the groups, the rest of the data say nothing of it, as when it is "
-                "a whole level of fe(). Choose other groups, or write iid()."
-            ) from None
-    index = design.rows.index[known]
-    has_mass = design.family.discrete or (
-        not design.family.is_linear and design.response.y[known] == 0
-    )
-    mass = np.exp(np.where(has_mass, found.log_density, -np.inf))
-    pit = (found.pit - np.random.default_rng(random_seed).random(len(mass)) * mass).clip(0)
-    return pd.DataFrame({"log_density": found.log_density, "pit": pit, "size": found.size}, index)
+    response, own = design.response, slice(design.rows.n_present)
+    at_zero = not design.family.is_linear and response.y[response.known] == 0
+    has_mass, has_limits = design.family.discrete or at_zero, response.censoring is not None
+    return _Rows(design.table, design.rows.index[own], response.known[own], has_mass, has_limits)
 
 
-def _nodes(joint: Joint, model: LatentModel, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _by_hand(written: Written) -> _Rows:
+    if len(written.model.observed_RVs) != 1:
+        raise ValueError("cross_validate takes one observed variable. Use fit(criteria=True).")
+    ((name, dist),), (rv,) = written.responses.items(), written.model.observed_RVs
+    y, missing = written.observed(rv.name), written.missing(name)
+    known = np.ones(y.shape, dtype=bool) if missing is None else ~missing
+    index, op = written.index(name, known.shape), dist.owner.op
+    at_zero = isinstance(op, HurdleRV | TweedieRV) and y.ravel() == 0
+    has_limits = isinstance(rv.owner.op, RangedRV | CensoredRV)
+    has_mass = not dist.dtype.startswith("float") or at_zero
+    return _Rows(written.table(index, written.fitted), index, known.ravel(), has_mass, has_limits)
+
+
+def _nodes(result: xr.DataTree, model: LatentModel, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Weighted draws of theta with the moments of them all, of which the most central is first."""
-    theta = model.theta_of(lambda name: draws_of(joint.result, name), len(joint.draws))
-    with np.errstate(all="ignore"):
-        t = np.nan_to_num(Space(model).unbounded(theta))
+    theta = model.theta_of(partial(draws_of, result), int(np.prod(sample_shape(result))))
+    t = np.nan_to_num(Space(model).unbounded(theta))
     chosen, weights = thinned(t, count)
     order = np.argsort((((t[chosen] - t.mean(axis=0)) / (t.std(axis=0) + 1e-300)) ** 2).sum(axis=1))
     return theta[chosen[order]], weights[order]

@@ -15,7 +15,7 @@ def groups_of(table: pd.DataFrame, by: PerRow) -> tuple[np.ndarray, pd.Index]:
     names = [by] if isinstance(by, str) else by
     is_list = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
     if is_list and (len(names) != len(table) or set(names) <= set(table.columns)):
-        keys = [_column(table, name) for name in names]
+        keys = [column_of(table, name) for name in names]
     elif isinstance(by, pd.Series) and not by.index.equals(table.index):
         raise ValueError("The Series of groups has another index than the table. Name a column.")
     elif np.shape(by) == (len(table),):
@@ -34,9 +34,12 @@ def groups_of(table: pd.DataFrame, by: PerRow) -> tuple[np.ndarray, pd.Index]:
     return group, labels.set_names(whole.names)
 
 
-def _column(table: pd.DataFrame, name: str) -> pd.Index:
+def column_of(table: pd.DataFrame, name: str) -> pd.Index:
     if name in table.columns:
         return pd.Index(table[name])
     if name in table.index.names:
         return table.index.get_level_values(name)
-    raise ValueError(f"The table has no column {name!r}. It has {show(table.columns, 12)}.")
+    raise ValueError(
+        f"The table has no column {name!r}. It has {show(table.columns, 12)}. A saved result "
+        "holds only the columns that its model uses: pass the whole table, or the column itself."
+    )

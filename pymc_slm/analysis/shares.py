@@ -7,12 +7,18 @@ import xarray as xr
 
 from pymc_slm.analysis.tables import completed, frame, statistics, thinned
 from pymc_slm.joint import Joint
+from pymc_slm.joint.carried import with_model
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs
 
 
+@with_model
 def variance_shares(
-    result: xr.DataTree, model: pm.Model, *, ci_prob: float = 0.95, draws: int | None = None
+    result: xr.DataTree,
+    model: pm.Model | None = None,
+    *,
+    ci_prob: float = 0.95,
+    draws: int | None = None,
 ) -> pd.DataFrame:
     """Each term's share of the variance of the linear predictor over the rows.
 
@@ -27,7 +33,7 @@ def variance_shares(
 
     Examples
     --------
-    >>> slm.variance_shares(result, model)  # doctest: +SKIP
+    >>> slm.variance_shares(result)  # doctest: +SKIP
     """
     probs, joint = interval_probs(ci_prob), Joint.of(result, model)
     with single_threaded_blas():

@@ -65,7 +65,9 @@ def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dic
             "fixed": dict(design.fixed),
         }
         attributes["fingerprints"] = fingerprints(design)
-        attributes["weights_checksum"] = weights_checksum(design.rows.W)
+        attributes["weights_checksum"] = (
+            weights_checksum(design.rows.W) if design.rows.has_map else 0.0
+        )
         attributes["covariates"] = covariates_of(design)
         attributes["table_digest"] = response_digest(y, design.response.labels.to_flat_index())
         attributes["varying"] = [name for name, _ in design.varying]

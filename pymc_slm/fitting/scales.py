@@ -49,7 +49,7 @@ def _fields(design: Design) -> list[Areal | Term]:
             term
             for term in design.effects
             if isinstance(term, Spatial)
-            or (isinstance(term, Effect) and term.projector.shape[1] == design.rows.W.n)
+            or (isinstance(term, Effect) and term.projector.shape[1] == design.rows.n_areas)
         ),
     ]
 

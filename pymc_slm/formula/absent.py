@@ -70,7 +70,7 @@ def without_lent_responses(response: Response, rows: Rows) -> Response:
 def spillover_terms(kind: str, rows: Rows) -> Sequence[Term]:
     if not (isinstance(rows, PanelRows) and rows.n_absent and _lags_values(kind)):
         return ()
-    matrix = spillovers(rows.W, rows.absent)
+    matrix = spillovers(rows.weights, rows.absent)
     return (Spillovers(matrix, rows.index),) if matrix.nnz else ()
 
 
@@ -97,8 +97,7 @@ def check_absent(design: Design) -> None:
         reason = f"a model with {name} cannot allow for that without their covariates"
         raise refusal(rows, rows.absent, f"{reason}. Add the rows, with NaN as the response")
     if term is not None:
-        used = term.matrix.shape[1] + design.linear.projector.shape[1]
-        used += 0 if design.fixed_effects is None else design.fixed_effects.absorption.rank
+        used = term.matrix.shape[1] + design.linear.projector.shape[1] + design.absorbed
         if design.response.known.sum() <= used:
             reason = (
                 "they could explain all the other rows. Add their rows, with NaN as the response"

@@ -50,7 +50,7 @@ def on_map_of_terms(rows: Rows, terms: Sequence[Term]) -> Rows:
     """Rows that no argument placed are where a spatial term has them, by choice on the main W."""
     factors = (factor for term in terms for factor in getattr(term, "factors", [term]))
     spatial = [factor for factor in factors if isinstance(factor, Spatial)]
-    if not isinstance(rows, FreeRows) or rows.has_map or not spatial:
+    if rows.has_map or not spatial:
         return rows
     first = min(spatial, key=lambda factor: "W" in factor.call.keywords)
     return FreeRows.on(rows.ids, first.W, first.matrix.indices.copy())

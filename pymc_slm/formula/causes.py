@@ -17,7 +17,13 @@ from pymc_slm.formula.between import NAME as BETWEEN
 from pymc_slm.formula.covariates import columns_in, offset_codes
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.parts import Part, parts_in, switched
-from pymc_slm.formula.slopes import covariate_slope, is_categorical, lag_slopes, lag_within, slopes
+from pymc_slm.formula.slopes import (
+    covariate_slope,
+    is_categorical,
+    lag_slopes,
+    lag_within,
+    slopes,
+)
 from pymc_slm.terms import INTERCEPT, PanelRows
 
 type Slope = np.ndarray | float
@@ -39,13 +45,13 @@ def regressors_of(design: Design) -> list[Regressor]:
     found = [Regressor("mean", name) for name in linear.names if name not in linear.controls]
     found += [Regressor("varying", name) for name, _ in design.varying]
     for place in _sides(design):
-        found += [Regressor(place, name) for name in getattr(design.response, place).names]
+        found += [Regressor(place, name) for name in design.sides[place].linear.names]
     return [each for each in dict.fromkeys(found) if each.name != INTERCEPT]
 
 
 def _sides(design: Design) -> list[str]:
     spreads = design.noise.variance is not None and not design.family.is_linear
-    return ["zero"] * (design.response.zero is not None) + ["variance"] * spreads
+    return [name for name in design.sides if spreads or name != "variance"]
 
 
 def each_regressor(design: Design) -> Causes:
@@ -61,12 +67,12 @@ def each_column(design: Design, columns: list[str]) -> Causes:
     causes: Causes = {}
     for column in columns:
         own = causes[column] = {}
-        sides = {name: side for name in _sides(design) if (side := design.side(name))}
+        sides = {name: design.sides[name] for name in _sides(design)}
         sides = {name: side for name, side in sides.items() if column in side.recipe.columns}
         for place, part in ({"mean": design} | sides).items():
-            pairs = zip(part.linear.names, slopes(part, column).T, strict=False)
+            pairs = zip(part.linear.names, slopes(design, column, part).T, strict=False)
             own |= {Regressor(place, name): slope for name, slope in pairs if slope.any()}
-            for name, through in lag_slopes(part, column).items():
+            for name, through in lag_slopes(part, design.arguments.data, column).items():
                 if place != "mean":
                     raise lag_within(column, f"{name} in {place}=")
                 own[Regressor(place, name)] = through  # type: ignore[assignment]

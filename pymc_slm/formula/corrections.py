@@ -32,7 +32,7 @@ def corrections_of(
         columns = sparse.hstack([*effects, design.spillovers.matrix], format="csr")
         has_random = any(area_effects(design, rows))
         random = rows.by_area * _ratio_of_sds(design, rows) if has_random else None
-        leftover = Leftover(columns, design.row_weights, rows.W, rows.absent, random)
+        leftover = Leftover(columns, design.row_weights, rows.weights, rows.absent, random)
         found.append(AbsentCorrection(leftover, limits))
         if _is_least_squares(design):
             Z, y = design.linear.projector, design.response.filled

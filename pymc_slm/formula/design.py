@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -11,18 +10,14 @@ import pandas as pd
 import pymc as pm
 from scipy import sparse
 
-from pymc_slm.common import ReadOnly
 from pymc_slm.families import Family, Response
-from pymc_slm.formula.expressions import read_columns
-from pymc_slm.formula.recipe import Recipe, column_names, regressors, term_name, term_parts
+from pymc_slm.formula.predictor import Predictor
 from pymc_slm.formula.specification import Specification
-from pymc_slm.formula.syntax import spelling
 from pymc_slm.mesh.cells import Cells
 from pymc_slm.panel import Absorption
 from pymc_slm.priors.parameters import Parameter
 from pymc_slm.priors.rough import RoughFit
-from pymc_slm.terms import Areal, Dynamic, FixedEffects, Linear, Product, Rows, Spillovers, Term
-from pymc_slm.terms.uncertain import TrueCovariates
+from pymc_slm.terms import Areal, Rows
 from pymc_slm.weights import Weights
 
 _MOST_DRAWN_EFFECTS = 500
@@ -31,19 +26,18 @@ _SPANNED = 1e-8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Design(ReadOnly):
-    """eta = (I - rho W)^-1 (the sum of the terms + noise), and y depends on eta + offset.
+class Design(Predictor):
+    """A response: its rows, its family, the predictor of its mean, and any `sides`.
 
+    eta = (I - rho W)^-1 (the sum of the terms + noise), and y depends on eta + offset.
     Every per-row array is in the table's order.
     """
 
     rows: Rows
     response: Response
     family: Family
-    linear: Linear
-    effects: tuple[Term, ...]
     noise: Areal
-    recipe: Recipe  # how a table becomes columns
+    sides: dict[str, Predictor]  # by their arguments' names
     arguments: Specification  # for the rows that are in the model
     given: Specification  # before any row was dropped
     # Parameters that are numbers and not variables: {"sigma": 1.0, "beta[x]": 0.0}.
@@ -54,7 +48,7 @@ class Design(ReadOnly):
     def __repr__(self) -> str:
         return (
             f"Design({self.arguments.formula!r}, kind={self.kind!r}, family={self.family.name!r}, "
-            f"{len(self.rows)} rows, {self.rows.W.n} areas)"
+            f"{len(self.rows)} rows, {self.rows.n_areas} areas)"
         )
 
     @property
@@ -65,18 +59,6 @@ class Design(ReadOnly):
     def table(self) -> pd.DataFrame:
         """The rows that the user gave and the model kept."""
         return self.arguments.data.iloc[: self.rows.n_present]
-
-    @property
-    def terms(self) -> tuple[Term, ...]:
-        return (self.linear, *self.effects)
-
-    @property
-    def fixed_effects(self) -> FixedEffects | None:
-        return next((term for term in self.effects if isinstance(term, FixedEffects)), None)
-
-    @property
-    def spillovers(self) -> Spillovers | None:
-        return next((term for term in self.effects if isinstance(term, Spillovers)), None)
 
     @property
     def row_weights(self) -> np.ndarray:
@@ -102,27 +84,7 @@ class Design(ReadOnly):
     @property
     def nuisance(self) -> tuple[str, ...]:
         """Variables whose draws would be most of a fit's work, and are seldom looked at."""
-        fixed = self.fixed_effects
-        return ("fe_raw",) if fixed and fixed.absorption.rank > _MOST_DRAWN_EFFECTS else ()
-
-    @property
-    def dynamic(self) -> Dynamic | None:
-        return next((term for term in self.effects if isinstance(term, Dynamic)), None)
-
-    @property
-    def true_covariates(self) -> TrueCovariates | None:
-        return next((term for term in self.effects if isinstance(term, TrueCovariates)), None)
-
-    @property
-    def varying(self) -> list[tuple[str, Product]]:
-        """Each varying coefficient, after the name of its covariate in the regression if it is."""
-        known = {term_parts(term): term_name(term) for term in self.recipe.spec.formula}
-        found = []
-        for term in self.effects:
-            if isinstance(term, Product) and (codes := term.cross.covariates):
-                typed = ":".join(re.sub(r"^`([^`]*)`$", r"\1", code) for code in codes)
-                found.append((known.setdefault(frozenset(map(spelling, codes)), typed), term))
-        return found
+        return ("fe_raw",) if self.absorbed > _MOST_DRAWN_EFFECTS else ()
 
     def within(self, columns: np.ndarray) -> np.ndarray:
         """What any fixed effects or cutpoints leave of these columns."""
@@ -151,19 +113,10 @@ class Design(ReadOnly):
         found += [each for term in self.terms for each in term.parameters(family, response)]
         return {parameter.name: parameter for parameter in found}
 
-    def side(self, name: str) -> Design | None:
-        """The formula `zero=` or `variance=`, as if it were the only one."""
-        if (recipe := self.recipe.sides.get(name)) is None:
-            return None
-        X = regressors(recipe, read_columns(self.arguments.data, recipe.columns), len(self.rows))[0]
-        linear = Linear.of(X, *column_names(recipe), (), self.rows)
-        alone = self.arguments.but(offset=None)
-        return replace(self, recipe=recipe, linear=linear, effects=(), arguments=alone)
-
     def spans(self, projector: sparse.csr_array) -> bool:
         """Whether the covariates and fixed effects already give each column a coefficient."""
         X, used = self.linear.X, np.count_nonzero(abs(projector).sum(axis=0))
-        if used > X.shape[1] + (0 if self.fixed_effects is None else len(self.rows)):
+        if used > X.shape[1] + bool(self.absorbed) * len(self.rows):
             return False
         values = projector @ np.random.default_rng(0).standard_normal((projector.shape[1], 1))
         left, columns = self.within(values), self.within(X)

@@ -21,7 +21,7 @@ def fingerprints(design: Design) -> dict[str, float]:
     }
     if response.censoring is not None:
         arrays["response or its limits"] = np.arctan(response.censoring).T
-    for name, W in (("weights W", design.rows.W), ("weights M", design.rows.M)):
+    for name, W in (("weights W", design.rows.weights), ("weights M", design.rows.M)):
         arrays[name] = 0 if W is None else W.sparse @ _probe(W.n)
     arrays["correction of dummies"] = np.array([float(design.corrects_dummies)])
     found = {name: _of(values) for name, values in arrays.items() if np.any(values)}

@@ -29,8 +29,7 @@ class Stage:
 
     @property
     def df(self) -> int:
-        fixed = self._design.fixed_effects
-        return len(self.basis) - len(self.names) - (0 if fixed is None else fixed.absorption.rank)
+        return len(self.basis) - len(self.names) - self._design.absorbed
 
     def whitened(self, columns: np.ndarray) -> np.ndarray:
         return self.root * self._design.within(columns)

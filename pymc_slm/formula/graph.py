@@ -27,7 +27,7 @@ def write_model(design: Design, priors: Values) -> FormulaModel:
     for term in design.terms:
         coords |= term.coords
     if design.noise.names and not (design.sees_field and design.family.is_linear):
-        coords.setdefault(design.rows.field_dim, design.rows.W.ids)
+        coords |= {dim: own for dim, own in design.noise.coords.items() if dim not in coords}
     labelled = {dim: _labels(values) for dim, values in coords.items() if len(values)}
 
     with FormulaModel(coords=labelled, model=None) as model:
@@ -47,7 +47,7 @@ def write_model(design: Design, priors: Values) -> FormulaModel:
         if design.sees_field:
             mean = _observe_field(design, values, mean)
         elif design.noise.names:
-            mean = design.noise.add(mean, values, field_hint(design, values))
+            mean = design.noise.add(mean, building)
         if mean is not None:
             eta = pm.Deterministic("eta", mean if shift is None else mean + shift, dims="row")
         if not design.sees_field:
@@ -65,10 +65,10 @@ def _limits(rho: Value) -> tuple[float, float] | None:
 
 
 def building_of(design: Design, values: Values) -> Building:
-    hint = partial(effect_hint, design, values)
+    hints = partial(effect_hint, design, values), partial(field_hint, design, values)
     absorption = None if design.fixed_effects is None else design.fixed_effects.absorption
     dense = [term for term in design.terms if term.is_dense and term.variables]
-    return Building(design.rows, design.response, design.family, values, hint, absorption, dense)
+    return Building(design.rows, design.response, design.family, values, *hints, absorption, dense)
 
 
 def _labels(values: Sequence | np.ndarray) -> tuple:

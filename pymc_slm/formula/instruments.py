@@ -123,7 +123,7 @@ def _lags(design: Design, is_lagged: bool) -> dict[str, Operator]:
     matrices = design.noise.matrices
     lags: dict[str, Operator] = {}
     errors = matrices.get("lam") if design.rows.are_areas else None
-    if "rho" in matrices or is_lagged or errors == design.rows.W:
+    if "rho" in matrices or is_lagged or (errors is not None and errors == design.rows.W):
         lags["lag_"] = design.rows.lag
     if errors is not None and errors != design.rows.W:
         lags["error_lag_"] = errors.sparse.dot

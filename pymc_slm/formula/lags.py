@@ -14,7 +14,7 @@ from pymc_slm.formula import syntax
 from pymc_slm.formula.expressions import Context
 from pymc_slm.formula.recipe import Recipe
 from pymc_slm.formula.specification import Specification
-from pymc_slm.terms import FreeRows, PanelRows, Rows
+from pymc_slm.terms import PanelRows, Rows
 from pymc_slm.weights import Weights, match_ids
 from pymc_slm.weights.ids import IdLookup, Labels, show
 
@@ -122,14 +122,13 @@ def _with_ids(
     name: str, W: Weights, arguments: Specification, rows: Rows, areas: pd.Index
 ) -> Weights:
     """Weights with no ids of the areas are in the table's order, or in that of the model's W."""
-    main = arguments.W if isinstance(arguments.W, Weights) else rows.W
-    has_map = not isinstance(rows, FreeRows) or rows.has_map
+    main = arguments.W if isinstance(arguments.W, Weights) else rows.weights
     if main == W or (W.has_ids and (IdLookup(W.ids).find(areas) >= 0).all()):
         return W
     is_by_row = W.ids.equals(arguments.data.index) and W.has_ids
-    if len(areas) == W.n and (is_by_row or not has_map):
+    if len(areas) == W.n and (is_by_row or not rows.has_map):
         return Weights(W.links, areas, W.style)
-    if W.has_ids and main.has_ids:
+    if main is None or (W.has_ids and main.has_ids):
         return W  # whose ids do not fit, as matching them will say
     is_ordered = isinstance(rows, PanelRows) or (np.diff(match_ids(areas, main.ids)) > 0).all()
     if main.n != W.n or not is_ordered:

@@ -15,6 +15,7 @@ from pymc_slm.formula.design import Design
 from pymc_slm.formula.expressions import OTHER_COLUMNS, evaluate
 from pymc_slm.formula.lags import without_lags
 from pymc_slm.formula.periods import as_matrices, periods_of
+from pymc_slm.formula.predictor import Predictor
 from pymc_slm.formula.reading import read_design
 from pymc_slm.formula.recipe import regressors
 from pymc_slm.formula.specification import Specification
@@ -193,25 +194,28 @@ def column_digests(table: pd.DataFrame) -> dict[str, str]:
 
 def require_row_by_row(design: Design) -> None:
     """Refuse terms such as I(x - x.mean()), whose meaning would change with the data."""
-    for side in filter(None, map(design.side, design.recipe.sides)):
-        require_row_by_row(side)
-    columns = design.recipe.read(design.arguments.data)
+    for predictor in (*design.sides.values(), design):
+        _require_row_by_row(predictor, design.arguments.data)
+
+
+def _require_row_by_row(predictor: Predictor, table: pd.DataFrame) -> None:
+    columns = replace(predictor.recipe, held={}).read(table)
     # A lag depends on other rows in a way that holds for any table, so what it lags is checked.
-    n, recipe = len(design.rows), without_lags(design.recipe)
-    whole = design.linear.X if recipe is design.recipe else regressors(recipe, columns, n)[0]
+    n, recipe = len(table), without_lags(predictor.recipe)
+    whole = predictor.linear.X if recipe is predictor.recipe else regressors(recipe, columns, n)[0]
     size = np.nan_to_num(np.abs(whole), posinf=0).max(axis=0)
 
     def values(code: str, part: dict) -> np.ndarray:
         count = len(next(iter(part.values())))
         return np.asarray(evaluate(code, part, recipe.context, copy.deepcopy(recipe.state), count))
 
-    codes = (code for term in design.effects for each in term.codes.values() for code in each)
+    codes = (code for term in predictor.effects for each in term.codes.values() for code in each)
     own = {code: values(code, columns) for code in codes if "(" in code}
     for rows in (np.arange(n // 3, -1, -1), np.arange(n - 1, n // 2, -1)):
         part = {name: values[rows] for name, values in columns.items()}
         X, _ = regressors(recipe, part, len(rows))
         same = np.isclose(X, whole[rows], 0, 1e-9 * size, equal_nan=True)
-        moving = [*np.array(design.linear.names)[~same.all(axis=0)]]
+        moving = [*np.array(predictor.linear.names)[~same.all(axis=0)]]
         moving += [code for code, full in own.items() if _differ(values(code, part), full, rows)]
         if moving:
             raise ValueError(

@@ -57,7 +57,7 @@ def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None 
     table, given = arguments.data, arguments
     recipe = replace(recipe, state=copy.deepcopy(recipe.state))
     if arguments.missing == "impute":
-        raw = read_columns(table, recipe.columns)
+        raw = recipe.raw(table)
         recipe = with_stand_ins(recipe, raw, fitted is not None)
     columns = recipe.read(table)
     per_row = {
@@ -101,11 +101,7 @@ def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None 
     table = arguments.data
 
     n, labels = len(table), table.index
-    source = Source(
-        lambda code: evaluate(code, columns, recipe.context, recipe.state, n),
-        rows,
-        lambda call: map_of(call, recipe.maps, arguments),
-    )
+    source = source_of(recipe, arguments, rows, columns)
     for code in recipe.offsets:
         offset = as_numbers(source.values(code).array, table, code)
         per_row["offset"] = per_row.get("offset", 0) + offset
@@ -122,12 +118,10 @@ def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None 
     _check_per_row(per_row, labels)
     recipe.check_comparisons(columns, labels, ~rows.absent)
     event = None if arguments.event is None else _numbers(arguments.event, "event", table, recipe)
-    recipe, sides = read_sides(recipe, columns, labels, fitted is not None)
+    sides, side_columns = read_sides(recipe, columns, rows, fitted)
+    recipe = replace(recipe, sides={name: side.recipe for name, side in sides.items()})
     response = read_response(recipe, table, family, limits, event, fitted)
-    if (side := sides.get("variance")) is not None:
-        first = side if fitted is None else fitted.side("variance").linear  # type: ignore[union-attr]
-        sides["variance"] = side._replace(X=side.X - first.X.mean(axis=0))
-    response = replace(response, **per_row, **sides)  # type: ignore[arg-type]
+    response = replace(response, **per_row, **side_columns)  # type: ignore[arg-type]
     response = absent.without_lent_responses(response, rows)
     response = exposures.unobserved_without_exposure(response, family)
 
@@ -163,8 +157,21 @@ def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None 
             )
     if (placed := on_map_of_terms(rows, effects)) is not rows:
         rows, noise = placed, Areal(placed)
-    design = Design(rows, response, family, linear, tuple(effects), noise, recipe, arguments, given)
+    design = Design(
+        recipe, linear, tuple(effects), rows, response, family, noise, sides, arguments, given
+    )
     return with_true_covariates(with_needed_lags(design, fitted), fitted)
+
+
+def source_of(
+    recipe: Recipe, arguments: Specification, rows: Rows, columns: dict[str, Column] | None = None
+) -> Source:
+    own = recipe.read(arguments.data) if columns is None else columns
+    return Source(
+        lambda code: evaluate(code, own, recipe.context, recipe.state, len(rows)),
+        rows,
+        lambda call: map_of(call, recipe.maps, arguments),
+    )
 
 
 def _effects(recipe: Recipe, source: Source, family: Family, response: Response) -> list[Term]:

@@ -56,10 +56,18 @@ class Recipe:
     sides: Mapping[str, Recipe] = field(default_factory=dict)  # of zero= and variance=
     errors: Mapping[str, str] = field(default_factory=dict)  # by term, the sd that me() gives it
     stand_ins: Mapping[str, float] = field(default_factory=dict)  # for gaps that are imputed
+    # One value for every row, of columns whose terms a prediction leaves out.
+    held: Mapping[str, Column] = field(default_factory=dict)
+
+    def raw(self, table: pd.DataFrame) -> dict[str, Column]:
+        """The columns of the right side."""
+        wanted = {name: own for name, own in self.columns.items() if name not in self.held}
+        held = {name: value[np.zeros(len(table), dtype=int)] for name, value in self.held.items()}
+        return read_columns(table, wanted) | held
 
     def read(self, table: pd.DataFrame) -> dict[str, Column]:
-        """The columns of the right side, with the stand-ins."""
-        columns = read_columns(table, self.columns)
+        """The same, with the stand-ins."""
+        columns = self.raw(table)
         for name, value in self.stand_ins.items():
             columns[name] = np.where(np.isnan(columns[name]), value, columns[name])
         return columns

@@ -6,12 +6,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from pymc_slm.families.response import Side, rows_of
+from pymc_slm.formula.design import Design
 from pymc_slm.formula.expressions import Context
+from pymc_slm.formula.predictor import Predictor
 from pymc_slm.formula.recipe import Recipe, column_names, read_formula, regressors
 from pymc_slm.formula.specification import Specification
+from pymc_slm.terms import Linear, Rows
 from pymc_slm.terms.tables import Column
 from pymc_slm.weights.ids import show
 
@@ -33,20 +35,22 @@ def with_sides(recipe: Recipe, arguments: Specification, context: Context) -> Re
 
 
 def read_sides(
-    recipe: Recipe, columns: Mapping[str, Column], labels: pd.Index, is_fitted: bool
-) -> tuple[Recipe, dict[str, Side]]:
-    """The columns of each side formula, and the recipe that makes the same ones again."""
-    recipes, sides = {}, {}
-    for name, side in recipe.sides.items():
-        X, spec = regressors(side, columns, len(labels))
-        recipes[name] = replace(side, spec=spec)
-        names = column_names(recipes[name])[0]
+    recipe: Recipe, columns: Mapping[str, Column], rows: Rows, fitted: Design | None
+) -> tuple[dict[str, Predictor], dict[str, Side]]:
+    """The predictor of each side formula, and its columns as the family takes them."""
+    predictors, sides = {}, {}
+    for name, own in recipe.sides.items():
+        X, spec = regressors(own, columns, len(rows))
+        linear = Linear.of(X, *column_names(own := replace(own, spec=spec)), (), rows)
         if (bad := ~np.isfinite(X).all(axis=1)).any():
-            raise ValueError(f"The terms of {name}= are not finite in {rows_of(labels, bad)}.")
-        if not is_fitted:
-            _check_rank(name, X, names, side.absorbs_level)
-        sides[name] = Side(X, names)
-    return replace(recipe, sides=recipes), sides
+            raise ValueError(f"The terms of {name}= are not finite in {rows_of(rows.ids, bad)}.")
+        if fitted is None:
+            _check_rank(name, X, linear.names, own.absorbs_level)
+        predictors[name] = Predictor(own, linear, ())
+        # Without an intercept, the level is that of the fitted rows' mean.
+        centre = (predictors if fitted is None else fitted.sides)[name].linear.X.mean(axis=0)
+        sides[name] = Side(X - centre * own.absorbs_level, linear.names)
+    return predictors, sides
 
 
 def _check_rank(name: str, X: np.ndarray, names: tuple[str, ...], has_level: bool) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 
 import numpy as np
+import pandas as pd
 from formulaic import ModelSpec
 from formulaic.parser.types import Factor
 
@@ -14,6 +15,7 @@ from pymc_slm.formula.design import Design
 from pymc_slm.formula.expressions import evaluate
 from pymc_slm.formula.lags import Through, is_lagged, lagged_by, without_lags
 from pymc_slm.formula.new_data import require_row_by_row
+from pymc_slm.formula.predictor import Predictor
 from pymc_slm.formula.recipe import Recipe, regressors, term_name
 from pymc_slm.terms import Product
 from pymc_slm.weights.ids import show
@@ -21,8 +23,8 @@ from pymc_slm.weights.ids import show
 _STEP = 1e-5  # near the cube root of the machine precision, which suits central differences
 
 
-def slopes(design: Design, wrt: str) -> np.ndarray:
-    """d X / d wrt, then the same for the columns that are lagged."""
+def slopes(design: Design, wrt: str, side: Predictor | None = None) -> np.ndarray:
+    """d X / d wrt, then the same for the columns that are lagged. X may be that of a `side`."""
     recipe = design.recipe
     if wrt in columns_in(
         [*offset_codes(design), *(code for term in design.effects for code in term.level_codes)]
@@ -36,26 +38,27 @@ def slopes(design: Design, wrt: str) -> np.ndarray:
             f"wrt={wrt!r} is not among the formula's columns: {show(list(recipe.columns), 20)}."
         )
     require_row_by_row(design)
-    columns = design.recipe.read(design.arguments.data)
+    predictor = side or design
+    recipe, columns = predictor.recipe, predictor.recipe.read(design.arguments.data)
     if not isinstance(columns[wrt], np.ndarray) or _makes_levels(recipe.spec, wrt):
         raise _no_slope(wrt)
 
-    slope = differentiate(recipe, columns, design.linear.X, wrt)
-    if np.isnan(slope).any() or _has_flat_term(design, slope, wrt):
+    slope = differentiate(recipe, columns, predictor.linear.X, wrt)
+    if np.isnan(slope).any() or _has_flat_term(predictor, slope, wrt):
         raise _no_slope(wrt)
     padded = np.hstack([slope, np.zeros((len(slope), 1))])
-    return np.hstack([slope, padded[:, [max(j, -1) for j in design.linear.lagged]]])
+    return np.hstack([slope, padded[:, [max(j, -1) for j in predictor.linear.lagged]]])
 
 
-def lag_slopes(design: Design, wrt: str) -> dict[str, Through]:
+def lag_slopes(predictor: Predictor, table: pd.DataFrame, wrt: str) -> dict[str, Through]:
     """By name, the regressors that are lags such as W2.lag(log(wrt))."""
-    recipe, linear, found = design.recipe, design.linear, {}
+    recipe, linear, found = predictor.recipe, predictor.linear, {}
     own = [(term, f) for term in recipe.spec.formula for f in term.factors if _lags(f, wrt)]
     for term, factor in own:
         matrix = lagged_by(syntax.code_of(factor), recipe) if len(term.factors) == 1 else None
         if matrix is None:
             raise lag_within(wrt, term_name(term))
-        inner, columns = without_lags(recipe), recipe.read(design.arguments.data)
+        inner, columns = without_lags(recipe), recipe.read(table)
         slope = differentiate(inner, columns, regressors(inner, columns, len(linear.X))[0], wrt)
         j = linear.factors.index(term_name(term))
         if np.isnan(slope[:, j]).any():
@@ -124,13 +127,13 @@ def _makes_levels(spec: ModelSpec, column: str) -> bool:
     return any(is_categorical(spec, factor) for factor in factors if _mentions(factor, column))
 
 
-def _has_flat_term(design: Design, slope: np.ndarray, column: str) -> bool:
+def _has_flat_term(predictor: Predictor, slope: np.ndarray, column: str) -> bool:
     """Whether a term such as I(x > 3) depends on the column and yet has no slope anywhere."""
     return any(
-        not slope[:, np.array(design.linear.factors) == term_name(term)].any()
-        for term in design.recipe.spec.formula
+        not slope[:, np.array(predictor.linear.factors) == term_name(term)].any()
+        for term in predictor.recipe.spec.formula
         if any(_mentions(factor, column) for factor in term.factors)
-        and term_name(term) not in design.linear.controls
+        and term_name(term) not in predictor.linear.controls
     )
 
 

@@ -15,7 +15,7 @@ from pymc_slm.families.response import rows_of
 from pymc_slm.formula import syntax
 from pymc_slm.formula.covariates import columns_in, offset_codes
 from pymc_slm.formula.design import Design, design_of
-from pymc_slm.formula.expressions import evaluate, read_columns
+from pymc_slm.formula.expressions import evaluate
 from pymc_slm.formula.hyperparameters import add_hyperparameters
 from pymc_slm.formula.recipe import Recipe, regressors, term_name
 from pymc_slm.formula.user_priors import read_priors
@@ -68,7 +68,7 @@ def with_true_covariates(design: Design, fitted: Design | None) -> Design:
     recipe, table = design.recipe, design.arguments.data
     if not (recipe.errors or recipe.stand_ins):
         return design
-    raw, linear, found = read_columns(table, recipe.columns), design.linear, {}
+    raw, linear, found = recipe.raw(table), design.linear, {}
     for term, names in _columns_by_term(recipe).items():
         if term in recipe.errors or names & set(recipe.stand_ins):
             if fitted is None:

@@ -13,19 +13,16 @@ class FreshErrors:
         self._joint, self._term, self._rng = joint, term, rng
         self._fresh = [term.fresh_rows(k) for k in range(len(term.covariates))]
         self.rows = np.unique(np.concatenate(self._fresh))
-        self._last: tuple[np.ndarray, np.ndarray] | None = None
 
     def __call__(self, draws: np.ndarray) -> np.ndarray:
-        """The term's values. The same draws, asked for twice in a row, give the same ones."""
-        if self._last is None or not np.array_equal(self._last[0], draws):
-            joint, term, errors = self._joint, self._term, self._errors(draws)
-            fresh = [
-                errors[:, np.searchsorted(self.rows, rows), k] * each.spread
-                for k, (each, rows) in enumerate(zip(term.covariates, self._fresh, strict=True))
-            ]
-            stored = [joint.stored(name)[draws].reshape(len(draws), -1) for name in term.variables]
-            self._last = draws, term.combined(np.hstack(stored), fresh)
-        return self._last[1]
+        """The term's values."""
+        joint, term, errors = self._joint, self._term, self._errors(draws)
+        fresh = [
+            errors[:, np.searchsorted(self.rows, rows), k] * each.spread
+            for k, (each, rows) in enumerate(zip(term.covariates, self._fresh, strict=True))
+        ]
+        stored = [joint.stored(name)[draws].reshape(len(draws), -1) for name in term.variables]
+        return term.combined(np.hstack(stored), fresh)
 
     def _errors(self, draws: np.ndarray) -> np.ndarray:
         """(draws, rows, covariates), in the sds of each: a draw of the prior, then corrected."""

@@ -1,6 +1,7 @@
 """A dynamic panel at each draw: its long run, and its steps from one period to the next."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from pymc_slm.formula import Design
 from pymc_slm.joint.model import Joint
 from pymc_slm.joint.multiplier import Multiplier, multiplier_of
 from pymc_slm.joint.regression import Regression
-from pymc_slm.joint.scenario import Scenario
+from pymc_slm.joint.scenario import START, Scenario
+from pymc_slm.joint.sums import Some
 from pymc_slm.terms import PanelRows, Rows, Term
 from pymc_slm.weights.stacked import Stacked
 
@@ -60,9 +62,9 @@ def _one_period(W: object) -> Rows:
 class DynamicScenario(Scenario):
     """A change is carried forward through the lagged response, and new periods are simulated."""
 
-    factors = None
+    factors, couples, is_sum = None, True, False
 
-    def __init__(self, joint: Joint, design: Design, rng: np.random.Generator) -> None:
+    def __init__(self, joint: Joint, design: Design, *options: Any) -> None:
         fitted, rows = joint.design.rows, design.rows
         assert isinstance(fitted, PanelRows) and isinstance(rows, PanelRows)
         if not rows.units.equals(fitted.units) or rows.periods[0] != fitted.periods[0]:
@@ -70,30 +72,34 @@ class DynamicScenario(Scenario):
                 "A dynamic model is conditional on its areas and its first period. Pass the fitted "
                 "rows with any later periods, or later periods alone, for the same areas."
             )
-        super().__init__(joint, design, rng)
+        super().__init__(joint, design, *options)
+        if not self._has_baseline:
+            raise ValueError("A dynamic model cannot leave out its field, the earlier responses.")
         self._grid, self._fitted, self._steps = rows.grid, fitted.grid, Steps(joint)
+        self._future = self._rng(0)
 
     def _terms(self, design: Design) -> list[Term]:
         return [term for term in design.terms if term is not design.dynamic]
 
-    def shift(self, draws: np.ndarray) -> np.ndarray:
+    def _shift(self, draws: np.ndarray, rows: Some) -> np.ndarray:
         out = np.zeros((len(draws), self._grid.size))
         if self.has_changes:
-            pushes, moved = self._change(draws), np.zeros((len(draws), self._grid.shape[1]))
-            for rows in self._grid:
-                out[:, rows] = moved = self._steps(draws, moved, pushes[:, rows])
-        return out
+            pushes, moved = self.sums(draws), np.zeros((len(draws), self._grid.shape[1]))
+            for own in self._grid:
+                out[:, own] = moved = self._steps(draws, moved, pushes[:, own])
+        return out[:, rows]
 
-    def baseline(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        joint, known = self._joint, len(self._fitted)
-        out, mean = np.empty((len(draws), self._grid.size)), self._mean(draws)
-        out[:, self._grid[:known]] = joint.eta(draws)[:, self._fitted]
-        innovations = self._noises[0].fresh_innovations(draws, rng)
-        for before, rows in zip(self._grid[known - 1 :], self._grid[known:], strict=False):
-            noise = self._steps.errors.solve(draws, innovations[:, rows])
-            out[:, rows] = self._steps(draws, out[:, before], mean[:, rows] + noise)
-        return out
+    def _baseline(self, draws: np.ndarray, rows: Some) -> np.ndarray:
+        out, known = np.empty((len(draws), self._grid.size)), len(self._fitted)
+        out[:, self._grid[:known]] = self._joint.eta(draws)[:, self._fitted]
+        if known < len(self._grid):
+            mean = self.sums(draws, version=START)
+            innovations = self._noises[0].fresh_innovations(draws, self._future)
+        for before, own in zip(self._grid[known - 1 :], self._grid[known:], strict=False):
+            noise = self._steps.errors.solve(draws, innovations[:, own])
+            out[:, own] = self._steps(draws, out[:, before], mean[:, own] + noise)
+        return out[:, rows]
 
 
-def scenario_of(joint: Joint, design: Design, rng: np.random.Generator) -> Scenario:
-    return (Scenario if design.dynamic is None else DynamicScenario)(joint, design, rng)
+def scenario_of(joint: Joint, design: Design, *options: Any) -> Scenario:
+    return (Scenario if design.dynamic is None else DynamicScenario)(joint, design, *options)

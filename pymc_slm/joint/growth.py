@@ -12,7 +12,6 @@ from pymc_slm.terms import Random
 
 # A mesh is factored at this many ranges, and each draw takes the nearest.
 _RANGES = 24
-_MOST_HELD, _AT_ONCE = 50_000_000, 2_000_000  # numbers
 
 
 class _GrowthAxis:
@@ -70,32 +69,9 @@ class Growth:
             ]
             for old, new in zip(self._components, term.components(joint.values), strict=True)
         ]
-        self._last: tuple[np.ndarray, np.ndarray] | None = None
-        self._size = int(np.prod(term.sizes))
-
-    @cached_property
-    def _all(self) -> np.ndarray | None:
-        """On a mesh, solving for many draws at once is much the quicker, if they can be held."""
-        draws, is_on_mesh = self._joint.draws, any(axis.is_on_mesh for axis in self._axes[0])
-        if not is_on_mesh or len(draws) * self._size > _MOST_HELD:
-            return None
-        return self._in_steps(draws)
-
-    def _in_steps(self, draws: np.ndarray) -> np.ndarray:
-        out, step = np.empty((len(draws), self._size)), _AT_ONCE // self._size + 1
-        for start in range(0, len(draws), step):
-            out[start : start + step] = self._draw(draws[start : start + step])
-        return out
 
     def __call__(self, draws: np.ndarray) -> np.ndarray:
-        """(draws, values). The same draws, asked for twice in a row, give the same values."""
-        if self._all is not None:
-            return self._all[draws]
-        if self._last is None or not np.array_equal(self._last[0], draws):
-            self._last = draws, self._in_steps(draws)
-        return self._last[1]
-
-    def _draw(self, draws: np.ndarray) -> np.ndarray:
+        """(draws, values)."""
         joint, term = self._joint, self._fitted
         parts = [joint.stored(term.name + c.suffix)[draws] for c in self._components[:-1]]
         parts.append(joint.values_of(term, draws).reshape(len(draws), *term.sizes) - sum(parts))

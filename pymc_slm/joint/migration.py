@@ -93,12 +93,21 @@ def refuse_changed_priors(result: xr.DataTree, design: Design) -> None:
             )
 
 
+def require_recorded_data(result: xr.DataTree, name: str) -> None:
+    """A latent variable moves by the change in its `pm.Data`, which was not always recorded."""
+    if "constant_data" not in result.children:
+        raise ValueError(f"This result does not record the data behind {name!r}. Fit it again.")
+
+
 def _checksums(design: Design) -> list[float]:
     """The attribute `design_checksums`: of W, of M, and of the columns and terms."""
-    weights, sides = probe(len(design.rows)), filter(None, map(design.side, design.recipe.sides))
+    weights, sides = probe(len(design.rows)), design.sides.values()
     columns = sum(np.log1p(weights @ np.abs(own.linear.X)).sum() for own in (design, *sides))
     terms = sum(_checksum(term, weights) for term in design.effects)
-    return [*weight_sums(design.rows.W, design.rows.M), columns + design.corrects_dummies + terms]
+    return [
+        *weight_sums(design.rows.weights, design.rows.M),
+        columns + design.corrects_dummies + terms,
+    ]
 
 
 def _checksum(term: Term, weights: np.ndarray) -> float:

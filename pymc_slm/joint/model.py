@@ -1,17 +1,14 @@
 """A formula model at the draws of its fit: the predictor and its parts, a few draws at a time."""
 
-from collections.abc import Callable, Iterator, Sequence
-from copy import copy
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy import sparse
 
-from pymc_slm.families import Family, Given, Response
+from pymc_slm.families import Given, Response
 from pymc_slm.formula import Design, design_of
 from pymc_slm.joint.draws import blocks, draws_of, sample_shape
 from pymc_slm.joint.matching import check_fit_of
@@ -20,11 +17,11 @@ from pymc_slm.joint.noise import Noise
 from pymc_slm.joint.outcome import Outcome
 from pymc_slm.joint.redraw import redrawn
 from pymc_slm.joint.regression import Regression
+from pymc_slm.joint.sums import EVERY, Some, Sums
 from pymc_slm.joint.unequal import noises_of
 from pymc_slm.results import marginal_of
 from pymc_slm.terms import Random, Term
-
-type Projector = np.ndarray | sparse.csr_array
+from pymc_slm.terms.areal import FIELD
 
 
 class Joint:
@@ -33,14 +30,14 @@ class Joint:
     eta excludes the offset. Where the field is itself the response, it is that less the offset.
     """
 
-    def __init__(self, result: xr.DataTree, design: Design) -> None:
-        self.result, self.design = result, design
-        self.draws = np.arange(np.prod(sample_shape(result)))
+    def __init__(self, result: xr.DataTree, design: Design, picks: Some = EVERY) -> None:
+        self.result, self.design, self._picks = result, design, picks
+        self.draws = np.arange(np.arange(np.prod(sample_shape(result)))[picks].size)
         self._stored: dict[str, np.ndarray] = {}
         self.values = {
             name: np.full(len(self.draws), design.fixed[name])
             if name in design.fixed
-            else draws_of(result, name)
+            else draws_of(result, name)[picks]
             for name in design.parameters
         }
         self.multiplier = multiplier_of(design.rows, self.values.get("rho"), len(self.draws))
@@ -53,32 +50,24 @@ class Joint:
     @classmethod
     def of(cls, result: xr.DataTree, model: pm.Model) -> Self:
         """For a result and a model that the user gave."""
-        if not isinstance(model, pm.Model):
-            raise TypeError(
-                f"model must be the pm.Model that was fitted, not {type(model).__name__}."
-            )
         check_fit_of(result, design := design_of(model))
         return cls(result, design)
-
-    def seen_as(self, family: Family) -> Self:
-        """The same draws, reporting one of the `parts` of the family."""
-        other = copy(self)
-        other.design = replace(self.design, family=family)
-        return other
 
     def blocks(self, draws: np.ndarray, width: int = 0) -> Iterator[np.ndarray]:
         """These draws a few at a time, in the order that suits the multiplier."""
         rows = self.design.rows
-        return blocks(draws, max(width, len(rows), rows.W.n), self.multiplier.rho)
+        return blocks(draws, max(width, len(rows), rows.n_areas), self.multiplier.rho)
 
     def stored(self, name: str) -> np.ndarray:
         if name in self.values:
             return self.values[name]
         if name not in self._stored:
-            self._stored[name] = draws_of(self.result, name)
+            self._stored[name] = draws_of(self.result, name)[self._picks]
         return self._stored[name]
 
     def values_of(self, term: Term, draws: np.ndarray) -> np.ndarray:
+        if term.text == FIELD and self.design.rows.are_areas:  # whose variable holds the mean too
+            return self.eta(draws) - self.mean(draws)
         parts = [self.stored(name)[draws].reshape(len(draws), -1) for name in term.variables]
         return term.combined(np.hstack([np.empty((len(draws), 0)), *parts]))
 
@@ -90,24 +79,18 @@ class Joint:
             self.result, linear.names, linear.lag_names, coefficients, self.multiplier
         )
 
-    def sum_of(
-        self, terms: Sequence[Term], projectors: Sequence[Projector] | None = None
-    ) -> Callable[[np.ndarray], np.ndarray]:
-        """A function from draws to the sum of these terms, under their own or other projectors."""
-        matrices = [term.projector for term in terms] if projectors is None else projectors
-
-        def at(draws: np.ndarray) -> np.ndarray:
-            pairs = zip(terms, matrices, strict=True)
-            return np.asarray(
-                sum(matrix @ self.values_of(term, draws).T for term, matrix in pairs)
-            ).T
-
-        return at
+    def sum_of(self, terms: Sequence[Term]) -> Sums:
+        values = [partial(self.values_of, term) for term in terms]
+        return Sums(len(self.design.rows), values, [term.projector for term in terms])
 
     @cached_property
-    def mean(self) -> Callable[[np.ndarray], np.ndarray]:
+    def mean(self) -> Sums:
         """The sum of all the terms, which is inside the filter of a lag model."""
         return self.sum_of(self.design.terms)
+
+    @cached_property
+    def _with_field(self) -> Sums:
+        return self.sum_of([*self.design.terms, self.design.noise]) if self.noise else self.mean
 
     @cached_property
     def noise(self) -> list[Noise]:
@@ -122,13 +105,18 @@ class Joint:
         )
         return total if self.design.rows.are_areas else total[:, self.design.rows.area]
 
-    def y(self, draws: np.ndarray) -> np.ndarray:
+    def y(self, draws: np.ndarray, rows: Some = EVERY) -> np.ndarray:
         """The response, with its draws where it was imputed, and else NaN where it is missing."""
-        response = self.design.response
-        y = np.tile(response.y, (len(draws), 1))
-        if self.imputes and not response.known.all():
-            y[:, ~response.known] = self.stored("y_unobserved")[draws]
+        y = np.tile(self.design.response.y[rows], (len(draws), 1))
+        if self.imputes and (unknown := np.isnan(y[0])).any():
+            own = self.among_unknown[rows][unknown]
+            y[:, unknown] = self.stored("y_unobserved")[draws[:, None], own]
         return y
+
+    @cached_property
+    def among_unknown(self) -> np.ndarray:
+        """Each row's position among those with no response."""
+        return np.cumsum(~self.design.response.known) - 1
 
     def completed_y(
         self, draws: np.ndarray, eta: np.ndarray, rng: np.random.Generator
@@ -139,14 +127,14 @@ class Joint:
             y[:, rows] = self.outcome(draws, response.take(rows), eta[:, rows]).draw_within(rng)
         return y
 
-    def eta(self, draws: np.ndarray) -> np.ndarray:
+    def eta(self, draws: np.ndarray, rows: Some = EVERY) -> np.ndarray:
         if self.is_response:
-            return self.y(draws) - self.design.response.shift
-        if not self.noise:
-            return self.mean(draws)
-        if self.design.rows.are_areas:
-            return self.stored("eta")[draws]
-        return self.mean(draws) + self.stored("field")[draws][:, self.design.rows.area]
+            offset = self.design.response.offset
+            return self.y(draws, rows) - (0.0 if offset is None else offset[rows])
+        if not (self.noise and self.design.rows.are_areas):
+            return self._with_field(draws, rows)
+        stored = self.stored("eta")
+        return (stored[draws] if rows is EVERY else stored[draws[:, None], rows]).astype(float)
 
     @property
     def has_eta(self) -> bool:

@@ -5,12 +5,11 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from pymc_slm.distributions.generic import Part
-from pymc_slm.fields import ConstrainedGaussian
-from pymc_slm.fields.precision import Precision
+from pymc_slm.fields.precision import Polynomial, Precision
 from pymc_slm.joint.interpolant import InterpolationAxis, interpolate
+from pymc_slm.joint.sums import EVERY, Some
 
 
 class Noise:
@@ -50,8 +49,13 @@ class Noise:
         """At sigma = 1, for a field whose residuals are independent."""
         return self.field.structures[0].diagonal() ** -0.5
 
-    def residual_sd(self, draws: np.ndarray) -> np.ndarray:
-        return self.sigma[draws, None] * self.unit_residual_sd
+    def residual_sd(self, draws: np.ndarray, areas: Some = EVERY) -> np.ndarray:
+        return self.sigma[draws, None] * self.unit_residual_sd[areas]
+
+    def in_powers(self, x: Polynomial, mu: Polynomial) -> dict:
+        """The residual's coefficient of each product of the shape parameters."""
+        shape = [Polynomial([((k,), 1.0)]) for k in range(len(self._shape))]
+        return self.field.residual(x, mu, shape, lambda matrix, v: v.after(matrix)).terms
 
     def fresh_innovations(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         sd = self.residual_sd(draws)
@@ -67,41 +71,3 @@ class Noise:
         """The mean and sd of each value, given all the others."""
         diagonal = self.precision.diagonal(self.shape(draws)).T
         return x - self.pull(draws, residual) / diagonal, self.sigma[draws, None] / diagonal**0.5
-
-
-class Extension:
-    """u_new | u_old ~ Normal(-Q_nn^-1 Q_no u_old, sigma**2 Q_nn^-1), for a field with mean zero."""
-
-    def __init__(self, noise: Noise, old: np.ndarray) -> None:
-        field, precision = noise.field, noise.precision
-        self._noise, self._old = noise, old
-        self._new = new = np.setdiff1d(np.arange(field.n), old)
-        if not field.parameters:
-            # The old areas fix the level of their components. Wholly new ones still sum to zero.
-            constraints, pins = None, np.zeros(0, dtype=int)
-            if field.constraints is not None:
-                alone = np.flatnonzero(abs(field.constraints[:, old]).sum(axis=1) == 0)
-                constraints = sparse.csr_array(field.constraints[alone][:, new])
-                pins = constraints.indices[constraints.indptr[:-1]]
-            self._gaussian = ConstrainedGaussian(
-                field.structures[0][new][:, new], constraints, pins
-            )
-            return
-        within = precision.among(new)
-        self._entries, self._symbolic = within.entries(), within.symbolic
-
-    def draw(self, draws: np.ndarray, known: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The whole field, from `known` at the old places."""
-        noise, new, sigma = self._noise, self._new, self._noise.sigma[draws]
-        out = np.zeros((len(draws), noise.field.n))
-        out[:, self._old] = known
-        pull = -noise.pull(draws, noise.residual(draws, out, np.zeros(())))[:, new]
-        if not noise.field.parameters:
-            gaussian = self._gaussian
-            out[:, new] = (gaussian.solve(pull.T) + sigma * gaussian.noise(rng, len(draws))).T
-            return out
-        z = rng.standard_normal(pull.shape) * sigma[:, None]
-        for i, entries in enumerate(self._entries(noise.shape(draws)).T):
-            factor = self._symbolic.factor(entries)
-            out[i, new] = factor.solve(pull[i]) + factor.draw(z[i])
-        return out

@@ -1,5 +1,6 @@
-"""The linear predictor for other data: changed covariates, new areas, or both."""
+"""The linear predictor for other data: changed covariates, new rows, new areas, or all of those."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -9,106 +10,145 @@ from scipy import sparse
 from pymc_slm.families import Response
 from pymc_slm.families.response import PER_ROW, SIDES
 from pymc_slm.formula import Design
+from pymc_slm.formula.omitted import values_kept
 from pymc_slm.joint.covariates import FreshErrors
+from pymc_slm.joint.extension import Extension
 from pymc_slm.joint.growth import Growth
-from pymc_slm.joint.interpolant import Tabulated
-from pymc_slm.joint.model import Joint, Projector
+from pymc_slm.joint.model import Joint
 from pymc_slm.joint.multiplier import Multiplier, multiplier_of
-from pymc_slm.joint.noise import Extension, Noise
-from pymc_slm.joint.unequal import UnequalExtension, UnequalNoise, noises_of
+from pymc_slm.joint.noise import Noise
+from pymc_slm.joint.sums import EVERY, ByDraws, Projector, Some, Sums, remembering
+from pymc_slm.joint.unequal import noises_of
 from pymc_slm.terms import Random, Rows, Term
+from pymc_slm.terms.areal import FIELD
+from pymc_slm.terms.rows import indicator
+from pymc_slm.terms.uncertain import TrueCovariates
 from pymc_slm.weights import Weights
 
 # A shift that rests on at most this many values is interpolated, and not solved at each draw.
 _FEW_VALUES = 16
+START = 1  # the version of `sums` that is the baseline's mean
 
 
 class Scenario:
-    """eta = baseline + shift. The baseline has the fitted covariates in the fitted rows.
+    """eta = baseline + shift. Two scenarios with one `seed` draw the same new values.
 
-    There it is the posterior of eta, and in new areas it is drawn conditionally on that.
-    The shift is what the changed covariates add when the innovations are held still, or, under
-    `variance=` and a link, their ratios to their sds.
+    Where each row is an area, the baseline is the posterior of eta, and in new areas it is drawn
+    given that. The shift is what changed covariates add when the innovations are held still, or,
+    under `variance=` and a link, their ratios to their sds. Other rows, and rows without the
+    field, have no baseline: the shift is the sum of all their terms.
+
+    The terms `omitted` are set to zero. `as_fitted` puts the fitted covariates back.
     """
 
-    def __init__(self, joint: Joint, design: Design, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        joint: Joint,
+        design: Design,
+        seed: int,
+        omitted: Collection[str] = (),
+        as_fitted: bool = False,
+    ) -> None:
         fitted, rows = joint.design, design.rows
-        self._joint, self.design = joint, design
+        self._joint, self._seed, self._omitted, self.design = joint, seed, omitted, design
         self._areas = rows.areas_of(fitted.rows)
-        self.has_new_areas = rows.W.n > fitted.rows.W.n
-        for name in ("W", "M"):
+        self._new = np.setdiff1d(np.arange(rows.n_areas), self._areas)
+        for name in ("W", "M") if rows.has_map else ():
             _check_links(name, getattr(fitted.rows, name), getattr(rows, name), self._areas)
         self.old_rows = places = rows.places_of(fitted.rows, self._areas)
-        self._multiplier = multiplier_of(rows, joint.values.get("rho"), len(joint.draws))
-
-        self._own = terms = self._terms(design)
-        now = then = [term.projector for term in terms]
-        self.before = design.response
+        self._before = design.response
         if places is not None:
-            pairs = zip(terms, self._terms(fitted), strict=True)
-            then = [term.restored(old.projected_like(term), places, rows) for term, old in pairs]
-            self.before = _restored(design.response, fitted.response, places)
-        self._changes = [_change(a, b) for a, b in zip(now, then, strict=True)]
-        self._growths: dict[Term, Growth | FreshErrors] = {
-            term: Growth(joint, term, rng)
-            for term in terms
-            if isinstance(term, Random) and term.fitted is not None
+            self._before = _restored(design.response, fitted.response, places)
+        self.response = self._before if as_fitted else design.response
+        self._has_baseline = rows.are_areas and bool(joint.noise) and FIELD not in omitted
+        self._multiplier = multiplier_of(rows, joint.values.get("rho"), len(joint.draws))
+        pairs = list(zip(self._terms(design), self._terms(fitted), strict=True))
+        if design.noise.is_term and FIELD not in omitted and (len(self._new) or not rows.are_areas):
+            pairs.append((design.noise.after(fitted.noise, self._areas), fitted.noise))
+        found = [self._projected(term, old, as_fitted) for term, old in pairs]
+        self._own, self._now, self._then = (list(each) for each in zip(*found, strict=True))
+        self._drawn = {
+            term: own for k, term in enumerate(self._own) if (own := self._drawing(term, k))
         }
-        if (own := design.true_covariates) and (fresh := FreshErrors(joint, own, rng)).rows.size:
-            self._growths[own] = fresh
-        self._mean, self._change = partial(self._sum, then), partial(self._sum, self._changes)
-
-    def _sum(self, projectors: list[Projector], draws: np.ndarray) -> np.ndarray:
-        total = np.zeros((len(self.design.rows), len(draws)))
-        for values, matrix in zip(self.values(draws), projectors, strict=True):
-            total += matrix @ values.T
-        return total.T
-
-    def values(self, draws: np.ndarray) -> list[np.ndarray]:
-        """Each term's, with any new levels: (draws, values)."""
-        growths, joint = self._growths, self._joint
-        return [growths[t](draws) if t in growths else joint.values_of(t, draws) for t in self._own]
 
     def _terms(self, design: Design) -> list[Term]:
         """Those whose columns the table gives."""
         return list(design.terms)
 
+    def _projected(self, term: Term, old: Term, as_fitted: bool) -> tuple:
+        """The term whose values are used, its projector, and that in the baseline."""
+        rows, places, kept = self.design.rows, self.old_rows, values_kept(old, self._omitted)
+        if isinstance(term, Random) and not kept.any():
+            term, now = old, sparse.csr_array((len(rows), len(kept)))
+            then = now
+        else:
+            now = then = term.projector
+            if places is not None and term.text != FIELD:
+                then = term.restored(old.projected_like(term), places, rows)
+        if not kept.all():
+            now, then = (each @ sparse.diags_array(1.0 * kept) for each in (now, then))
+        now = then if as_fitted else now
+        if self._has_baseline and places is not None and not kept.all():
+            gone = old.projector @ sparse.diags_array(1.0 * ~kept)
+            then = then + indicator(places, len(rows)).T @ gone
+        return term, now, then
+
+    def _rng(self, *stream: int) -> np.random.Generator:
+        return np.random.default_rng([self._seed, *stream])
+
+    def _drawing(self, term: Term, number: int) -> ByDraws | None:
+        """What draws the term's new values, if it has any."""
+        if isinstance(term, TrueCovariates):
+            fresh = FreshErrors(self._joint, term, self._rng(1, number))
+            return fresh if fresh.rows.size else None
+        is_grown = isinstance(term, Random) and term.fitted is not None
+        return Growth(self._joint, term, self._rng(1, number)) if is_grown else None  # type: ignore[arg-type]
+
+    @property
+    def added(self) -> int:
+        """How many values are drawn anew at each draw."""
+        pairs = zip(self._own, self._now, strict=True)
+        sizes = (matrix.shape[1] for term, matrix in pairs if term in self._drawn)
+        return len(self._new) + sum(sizes)
+
     @cached_property
-    def _extensions(self) -> dict[str, Extension | UnequalExtension]:
-        return {
-            noise.suffix: UnequalExtension(noise, self._areas)
-            if isinstance(noise, UnequalNoise)
-            else Extension(noise, self._areas)
-            for noise in self._noises
-        }
+    def _changes(self) -> list[Projector]:
+        return [_change(now, then) for now, then in zip(self._now, self._then, strict=True)]
+
+    @cached_property
+    def _pushes(self) -> list[Projector]:
+        """The projectors of what the multiplier turns into the shift."""
+        return self._changes if self._has_baseline else self._now
+
+    @cached_property
+    def sums(self) -> Sums:
+        values = [self._drawn.get(t) or partial(self._joint.values_of, t) for t in self._own]
+        starts = [self._then] * (self._has_baseline and len(self._new) > 0)
+        return Sums(len(self.design.rows), values, self._pushes, *starts)
 
     @cached_property
     def _noises(self) -> list[Noise]:
         """On the new map, with the variances that the fitted areas had."""
         areal = self.design.noise
         if areal.variance is not None:
-            areal = replace(areal, variance=self.before.variance)
+            areal = replace(areal, variance=self._before.variance)
         return noises_of(areal, self._joint.values)
-
-    @cached_property
-    def _moved(self) -> list[np.ndarray]:
-        """For each term, the values whose weight changes in some row."""
-        return [np.flatnonzero(abs(change).sum(axis=0)) for change in self._changes]
 
     @cached_property
     def has_changes(self) -> bool:
         """Whether anything differs in the fitted rows."""
-        pairs = [(getattr(self.design.response, n), getattr(self.before, n)) for n in PER_ROW]
-        if self.before.zero and self.design.response.zero:
-            pairs.append((self.design.response.zero.X, self.before.zero.X))
-        changed = (_change(a, b).any() for a, b in pairs if a is not None)
-        return any(map(len, self._moved)) or any(changed) or self._variance_change is not None
+        now, then = self.response, self._before
+        pairs = [(getattr(now, name), getattr(then, name)) for name in PER_ROW]
+        pairs += [(now.zero.X, then.zero.X)] if now.zero and then.zero else []
+        changes = [*self._changes, *(_change(a, b) for a, b in pairs if a is not None)]
+        is_changed = bool(self._omitted) or self._variance_change is not None
+        return is_changed or any(abs(each).sum() for each in changes)
 
     @cached_property
     def _variance_change(self) -> np.ndarray | None:
         """That of the columns of `variance=` in the fitted rows, if it can move the mean."""
-        now, then = self.design.noise.variance, self.before.variance
-        if now is None or then is None or self.design.family.is_linear:
+        now, then, design = self.response.variance, self._before.variance, self.design
+        if now is None or then is None or design.family.is_linear or not self._has_baseline:
             return None
         change = _change(now.X, then.X)[self._areas]
         return change if change.any() else None
@@ -129,52 +169,80 @@ class Scenario:
     @property
     def default_rows(self) -> np.ndarray:
         """The new areas if nothing else has changed, and otherwise every row."""
-        rows = np.arange(len(self.design.rows))
-        if self.has_new_areas and self.design.rows.are_areas and not self.has_changes:
-            return np.setdiff1d(rows, self._areas)
-        return rows
+        are_new = len(self._new) and self.design.rows.are_areas and not self.has_changes
+        return self._new if are_new else np.arange(len(self.design.rows))
+
+    @property
+    def is_sum(self) -> bool:
+        """Whether eta is just `sums`."""
+        return not (self._has_baseline or self._multiplier.spreads)
+
+    @property
+    def couples(self) -> bool:
+        """Whether a few rows cost as much as all."""
+        is_solved = self._multiplier.spreads and self.factors is None
+        return is_solved or self._variance_change is not None
+
+    @property
+    def keeps_fitted_rows(self) -> bool:
+        """Whether the baseline is the fitted eta and no more."""
+        return self._has_baseline and not len(self._new)
 
     @cached_property
     def factors(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The shift as (draws, k) @ (k, rows), if it rests on few values."""
-        joint, count = self._joint, sum(map(len, self._moved))
-        if count > _FEW_VALUES or (count and self._growths) or self._variance_change is not None:
+        joint, rows = self._joint, len(self.design.rows)
+        moved = [np.flatnonzero(abs(push).sum(axis=0)) for push in self._pushes]
+        triples = [
+            each for each in zip(self._own, self._pushes, moved, strict=True) if len(each[2])
+        ]
+        is_drawn = any(term in self._drawn for term, *_ in triples)
+        if sum(map(len, moved)) > _FEW_VALUES or is_drawn or self._variance_change is not None:
             return None
-        if count == 0:
-            return np.zeros((len(joint.draws), 1)), np.zeros((1, len(self.design.rows)))
-        triples = [t for t in zip(self._own, self._changes, self._moved, strict=True) if len(t[2])]
+        if not triples:
+            return np.zeros((len(joint.draws), 1)), np.zeros((1, rows))
         values = np.hstack([joint.values_of(term, joint.draws)[:, own] for term, _, own in triples])
-        pushes = np.hstack(
-            [sparse.csr_array(change[:, own]).toarray() for _, change, own in triples]
-        )
-        table: Tabulated = self._multiplier.tabulate(lambda at: at.solve(pushes.T), 1e-10)
-        return table.weighted(values)
+        pushes = np.hstack([sparse.csr_array(push[:, own]).toarray() for _, push, own in triples])
+        return self._multiplier.tabulate(lambda at: at.solve(pushes.T), 1e-10).weighted(values)
 
-    def shift(self, draws: np.ndarray) -> np.ndarray:
-        if self.factors is not None:
-            return self.factors[0][draws] @ self.factors[1]
-        push = self._change(draws)
-        if self._variance_change is not None:
-            push += self._rescaled(draws, self._variance_change)
-        return self._multiplier.solve(draws, push)
+    def eta(self, draws: np.ndarray, rows: Some = EVERY) -> np.ndarray:
+        shift = self._shift(draws, rows)
+        return shift + self._baseline(draws, rows) if self._has_baseline else shift
 
-    def baseline(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        joint, rows, areas = self._joint, self.design.rows, self._areas
-        if rows.are_areas and not self.has_new_areas:
-            return joint.eta(draws)[:, np.argsort(areas)]
-        mean = self._multiplier.solve(draws, self._mean(draws))
-        if not joint.noise:
-            return mean
-        known = (
-            joint.eta(draws) - mean[:, areas] if rows.are_areas else joint.stored("field")[draws]
-        )
-        if not self.has_new_areas:
-            return mean + known[:, np.argsort(areas)[rows.area]]
-        *first, last = self._extensions
-        parts = {suffix: joint.stored(f"field{suffix}")[draws] for suffix in first}
-        parts[last] = known - sum(parts.values())
-        field = sum(self._extensions[key].draw(draws, part, rng) for key, part in parts.items())
-        return mean + np.asarray(field)[:, rows.area]
+    def _shift(self, draws: np.ndarray, rows: Some) -> np.ndarray:
+        if self.couples:
+            push = self.sums(draws)
+            if self._variance_change is not None:
+                push = push + self._rescaled(draws, self._variance_change)
+            return self._multiplier.solve(draws, push)[:, rows]
+        if self._multiplier.spreads and self.factors is not None:
+            return self.factors[0][draws] @ self.factors[1][:, rows]
+        return self.sums(draws, rows)
+
+    @cached_property
+    def _source(self) -> np.ndarray:
+        """Each area's position among the fitted ones, followed by the new ones."""
+        return np.argsort(np.append(self._areas, self._new))
+
+    def _baseline(self, draws: np.ndarray, rows: Some) -> np.ndarray:
+        source, fitted = self._source[rows], len(self._areas)
+        out = self._joint.eta(draws, source.clip(0, fitted - 1))
+        if (is_new := source >= fitted).any():
+            out[:, is_new] = self._in_new_areas(draws)[:, source[is_new] - fitted]
+        return out
+
+    @cached_property
+    def _in_new_areas(self) -> ByDraws:
+        if self.design.noise.is_term:
+            return remembering(lambda draws: self.sums(draws, self._new, START))
+        extension = Extension(self._noises[0], self._new, self._rng(0))
+        source = self._source[extension.needed].clip(0, len(self._areas) - 1)
+
+        def drawn(draws: np.ndarray) -> np.ndarray:
+            mean = self.sums(draws, extension.needed, START)
+            return extension(draws, self._joint.eta(draws, source), mean)
+
+        return remembering(drawn)
 
 
 def _change(new: Projector, old: Projector) -> Projector:

@@ -11,14 +11,14 @@ from pymc_slm.distributions.generic import Part
 from pymc_slm.families.variance import sd_ratios
 from pymc_slm.fields.precision import Polynomial
 from pymc_slm.joint.noise import Noise
+from pymc_slm.joint.sums import EVERY, Some
 from pymc_slm.likelihoods.neighbours import NormalConditionals, SlopePattern, StudentConditionals
 from pymc_slm.linalg import CholeskyFactor, NotPositiveDefinite, analyse
 from pymc_slm.terms import Areal
+from pymc_slm.terms.rows import indicator
 
 # Variances up to this many are kept, since each draw's costs a factorisation.
 _MOST_KEPT = 10_000_000
-# Sweeps over the new areas and their innovations' variances, which depend little on each other.
-_SWEEPS = 4
 # Variances whose ratio is under this would spoil a factorisation.
 _EVEN = 1e-4
 
@@ -28,22 +28,17 @@ def noises_of(areal: Areal, values: Values) -> list[Noise]:
     return [UnequalNoise(p, areal, values) if areal.is_unequal else Noise(p) for p in parts]
 
 
-class _Weighted:
-    """J' diag(weights) J on one pattern, for some columns of J."""
+class Weighted:
+    """J' diag(weights) J, on one pattern."""
 
-    def __init__(self, J: SlopePattern, columns: np.ndarray) -> None:
-        self.J, place = J, np.full(J.pattern.shape[1], -1)
-        place[columns] = np.arange(len(columns))
-        kept = np.flatnonzero(place[J.cols] >= 0)
-        member = sparse.csr_array(
-            (np.ones(len(kept)), (kept, J.rows[kept])), (len(J.rows), len(place))
-        )
+    def __init__(self, J: SlopePattern) -> None:
+        self.J, self._size = J, J.pattern.shape[1]
+        member = indicator(J.rows, J.pattern.shape[0])
         self._left, self._right = sparse.tril(member @ member.T, format="coo").coords
-        keys = place[J.cols[self._left]] * len(columns) + place[J.cols[self._right]]
-        keys, self._entry = np.unique(keys, return_inverse=True)
-        rows, cols = np.divmod(keys, len(columns))
-        self._symbolic, self.diagonal = analyse(len(columns), rows, cols), rows == cols
-        self._keys, self._size = keys, len(columns)
+        keys = J.cols[self._left].astype(np.int64) * self._size + J.cols[self._right]
+        self._keys, self._entry = np.unique(keys, return_inverse=True)
+        rows, cols = np.divmod(self._keys, self._size)
+        self._symbolic, self.diagonal = analyse(self._size, rows, cols), rows == cols
 
     def factor(self, entries: np.ndarray, sd: np.ndarray) -> CholeskyFactor:
         scaled = entries / sd[self.J.rows]
@@ -57,7 +52,7 @@ class _Weighted:
         return np.searchsorted(self._keys, high * self._size + np.minimum(rows, cols))
 
 
-def _inverse(whole: _Weighted, entries: np.ndarray, sd: np.ndarray) -> np.ndarray:
+def _inverse(whole: Weighted, entries: np.ndarray, sd: np.ndarray) -> np.ndarray:
     try:
         return whole.factor(entries, sd).selected_inverse()
     except NotPositiveDefinite:  # on a pole to rounding, so a draw just inside it stands in
@@ -71,8 +66,7 @@ class UnequalNoise(Noise):
         self._side, self._values = areal.variance, values
         self.nu = values["nu"] if areal.is_robust else None
         x = Polynomial([((), sparse.eye_array(self.field.n, format="csr"))])
-        shape = [Polynomial([((k,), 1.0)]) for k in range(len(part.shape))]
-        self._slope = self.field.residual(x, Polynomial(), shape, lambda m, v: v.after(m)).terms
+        self._slope = self.in_powers(x, Polynomial())
         self.J = SlopePattern(list(self._slope.values()))
         self._known: dict[bytes, np.ndarray] = {}
 
@@ -81,12 +75,12 @@ class UnequalNoise(Noise):
         factors = [prod((shape[k] for k in key), start=one) for key in self._slope]
         return (J or self.J).entries(factors)
 
-    def residual_sd(self, draws: np.ndarray) -> np.ndarray:
+    def residual_sd(self, draws: np.ndarray, areas: Some = EVERY) -> np.ndarray:
         """For Student t innovations it is their scale."""
-        sd = super().residual_sd(draws)
-        return (
-            sd if self._side is None else sd * sd_ratios(self._side, self._values["delta"][draws])
-        )
+        sd, side = super().residual_sd(draws, areas), self._side
+        if side is None:
+            return sd
+        return sd * sd_ratios(side._replace(X=side.X[areas]), self._values["delta"][draws])
 
     def fresh_innovations(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         if self.nu is None:
@@ -95,8 +89,8 @@ class UnequalNoise(Noise):
         return sd * rng.standard_t(self.nu[draws, None], sd.shape)
 
     @cached_property
-    def _whole(self) -> _Weighted:
-        return _Weighted(self.J, np.arange(self.field.n))
+    def _whole(self) -> Weighted:
+        return Weighted(self.J)
 
     def variances(self, draws: np.ndarray) -> np.ndarray:
         if (key := draws.tobytes()) in self._known:
@@ -116,9 +110,8 @@ class UnequalNoise(Noise):
         return out
 
     @cached_property
-    def _transposed(self) -> _Weighted:
-        J = SlopePattern([matrix.T for matrix in self._slope.values()])
-        return _Weighted(J, np.arange(self.field.n))
+    def _transposed(self) -> Weighted:
+        return Weighted(SlopePattern([matrix.T for matrix in self._slope.values()]))
 
     def gains(self, draws: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
         """(B * B) @ right, where B = J^-1 takes the innovations to the field.
@@ -156,30 +149,3 @@ class UnequalNoise(Noise):
         assert self.nu is not None
         sd, nu = self.residual_sd(draws), self.nu[draws, None]
         return StudentConditionals(self.J, self.entries(draws), residual, sd, nu)
-
-
-class UnequalExtension:
-    """As `Extension`. Student t innovations are normal given variances that are drawn in turn."""
-
-    def __init__(self, noise: UnequalNoise, old: np.ndarray) -> None:
-        self._noise, self._old = noise, old
-        self._new = np.setdiff1d(np.arange(noise.field.n), old)
-        self._among = _Weighted(noise.J, self._new)
-
-    def draw(self, draws: np.ndarray, known: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        noise, new, J = self._noise, self._new, self._noise.J
-        out = np.zeros((len(draws), noise.field.n))
-        out[:, self._old] = known
-        entries, scale = noise.entries(draws), noise.residual_sd(draws)
-        start, sd = noise.residual(draws, out, np.zeros(())), scale
-        for sweep in range(1 if noise.nu is None else _SWEEPS):
-            if noise.nu is not None:
-                # The new areas' own variances start from their prior, which is nearly right.
-                nu, z = noise.nu[draws, None], noise.residual(draws, out, np.zeros(())) / scale
-                is_told = np.isin(np.arange(out.shape[1]), self._old) | (sweep > 0)
-                sd = scale * np.sqrt((nu + is_told * z**2) / rng.chisquare(nu + is_told, z.shape))
-            pull = -J.by_column(entries * (start / sd**2)[:, J.rows])[:, new]
-            for i, z in enumerate(rng.standard_normal(pull.shape)):
-                factor = self._among.factor(entries[i], sd[i])
-                out[i, new] = factor.solve(pull[i]) + factor.draw(z)
-        return out

@@ -4,23 +4,23 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_slm.common import Table
 from pymc_slm.distributions.generic import Part
 from pymc_slm.distributions.graphs import at_many, fixed_value, stored_value
 from pymc_slm.distributions.ranges import RangedRV
 from pymc_slm.distributions.variable import FieldArguments, FieldRV
-from pymc_slm.formula import find_design
 from pymc_slm.joint.draws import draws_of, sample_shape
 from pymc_slm.joint.matching import check_single_model
 from pymc_slm.joint.multiplier import Multiplier, multiplier_of
 from pymc_slm.joint.noise import Noise
 from pymc_slm.reader import plain_model
-from pymc_slm.results import check_result
 from pymc_slm.terms import Rows
 
 type Values = Mapping[Variable, np.ndarray]
@@ -28,20 +28,13 @@ type Values = Mapping[Variable, np.ndarray]
 type Evaluator = Callable[[np.ndarray, Values, Values], np.ndarray]
 
 
-def is_written_by_hand(model: pm.Model) -> bool:
-    return find_design(model) is None
-
-
 class Written:
     def __init__(self, result: xr.DataTree, model: pm.Model) -> None:
-        check_result(result)
         check_single_model(result)
         self.result, self.model = result, plain_model(model)
         self.draws = np.arange(np.prod(sample_shape(result)))
         self.current = {v: stored_value(v) for v in self.model.data_vars}
-        # Results of earlier releases do not record their data.
         kept = result.children.get("constant_data")
-        self.knows_data = kept is not None or not self.current
         stored = {} if kept is None else kept.variables
         self.fitted = {
             v: stored[v.name].values.reshape(stored[v.name].shape[: v.ndim])
@@ -115,6 +108,30 @@ class Written:
         if not found:
             raise ValueError("The model has no observed variable. Pass observed= to its response.")
         return found
+
+    def observed(self, name: str) -> np.ndarray:
+        return self.result.children["observed_data"].variables[name].values
+
+    def missing(self, name: str) -> np.ndarray | None:
+        part = self.model.named_vars.get(f"{name}_unobserved")
+        return None if part is None else np.asarray(fixed_value(part.owner.inputs[1]), dtype=bool)
+
+    def index(self, name: str, shape: tuple[int, ...], data: Table = None) -> pd.Index:
+        """The labels of a response's rows: the new table's, or else its coordinates."""
+        if isinstance(data, pd.DataFrame) and shape == (len(data),):
+            return data.index
+        dims, found = self.model.named_vars_to_dims.get(name) or (None,) * len(shape), []
+        for dim, size in zip(dims, shape, strict=False):
+            own = self.model.coords.get(dim)
+            found.append(pd.Index(own if own and len(own) == size else range(size), name=dim))
+        return pd.MultiIndex.from_product(found) if found[1:] else [*found, pd.RangeIndex(1)][0]
+
+    def table(self, index: pd.Index, values: Values, data: Table = None) -> pd.DataFrame:
+        """The `pm.Data` that have a value for each of these rows, and any other columns given."""
+        columns = {v.name: own for v, own in values.items() if np.shape(own) == (len(index),)}
+        if isinstance(data, pd.DataFrame) and len(data) == len(index):
+            columns |= {name: column.array for name, column in data.items()}
+        return pd.DataFrame(columns, index)
 
 
 class WrittenField:

@@ -1,7 +1,6 @@
 """How a maximum likelihood fit goes where a result goes."""
 
-from collections.abc import Callable, Mapping
-from functools import wraps
+from collections.abc import Mapping
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -37,21 +36,6 @@ def as_results[T](given: T) -> T:
     if isinstance(given, xr.DataTree) or not isinstance(given, Mapping):
         return as_result(given)  # type: ignore[return-value]
     return {name: as_result(each) for name, each in given.items()}  # type: ignore[return-value]
-
-
-def takes_estimates[T](function: Callable[..., T]) -> Callable[..., T]:
-    """Let function(result, model, ...) take a classical fit, which knows its own model."""
-
-    @wraps(function)
-    def wrapped(result: xr.DataTree, model: object = None, *rest: object, **named: object) -> T:
-        draws, model = as_result(result), model or getattr(result, "model", None)
-        found = function(draws, model, *rest, **named)
-        if is_classical(draws) and isinstance(found, pd.DataFrame) and "mean" in found:
-            point = function(at_estimates(draws), model, *rest, **named)
-            found["mean"] = point["mean"]  # type: ignore[index]
-        return found
-
-    return wrapped
 
 
 def at_estimates(result: xr.DataTree) -> xr.DataTree:

@@ -51,6 +51,7 @@ __all__ = [
     "Product",
     "Random",
     "Rows",
+    "Smooth",
     "Source",
     "Spatial",
     "Spillovers",

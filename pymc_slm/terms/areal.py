@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import pymc as pm
@@ -13,29 +13,36 @@ from scipy import sparse
 
 from pymc_slm import fields
 from pymc_slm.common import Tensor, Value, Values
-from pymc_slm.distributions.generic import Hint, Part, add_sum
+from pymc_slm.distributions.generic import Part, add_sum
 from pymc_slm.families import Family, Response
 from pymc_slm.families.response import Side
 from pymc_slm.families.variance import NU, sd_ratios, variance_parameters
 from pymc_slm.priors.parameters import Dependence, Parameter, Share, scale
+from pymc_slm.terms.base import Building
+from pymc_slm.terms.random import Component, Random
 from pymc_slm.terms.rows import Rows, indicator
 from pymc_slm.weights import Weights
 
+FIELD = "field"
 # Up to this spread of the rows on the link scale, the default of a field's sd hardly pulls it.
 _USUAL_SPREAD = 1.5
 
 
 @dataclass(frozen=True, eq=False)
-class Areal:
+class Areal(Random):
     """The absence of a field, as in a plain generalised linear model, and the base of the others.
 
-    Unlike the terms of the mean, it is integrated out of E[y].
+    It is the last term of a predictor, and the only one that impacts integrate out of E[y].
     """
 
     rows: Rows
     case_weights: np.ndarray | None = None
     variance: Side | None = None  # the columns in which its innovations' log sd is linear
     is_robust: bool = False  # whether they are Student t
+    fitted: Self | None = None
+    places: np.ndarray | None = None  # of the fitted areas, on another table's map
+
+    text = name = FIELD
 
     names: ClassVar[tuple[str, ...]] = ()  # of its parameters, in order
     has_innovations: ClassVar[bool] = False  # whether it is independent noise, filtered
@@ -47,18 +54,46 @@ class Areal:
         return self.has_innovations and self.rows.are_areas
 
     @property
+    def is_term(self) -> bool:
+        """Whether it is added to the other terms, and does not filter them or their noise."""
+        return bool(self.names) and not self.is_row_noise
+
+    @property
     def is_unequal(self) -> bool:
         return self.is_robust or self.variance is not None
 
     @property
     def matrices(self) -> dict[str, Weights]:
         """The weights of rho, which lags the predictor, and of lam, which lags its errors."""
-        both = {"rho": self.rows.W, "lam": self.rows.M}
+        both = {"rho": self.rows.weights, "lam": self.rows.M}
         return {n: W for n, W in both.items() if self.has_innovations and n in self.names and W}
 
     @property
     def projector(self) -> sparse.csr_array:
-        return indicator(self.rows.area, self.rows.W.n)
+        is_reordered = self.places is not None and self.fitted is None
+        area = np.argsort(self.kept[0])[self.rows.area] if is_reordered else self.rows.area
+        return indicator(area, self.rows.n_areas)
+
+    @property
+    def coords(self) -> dict[str, Sequence | np.ndarray]:
+        return {self.rows.field_dim: self.rows.W.ids}
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return (self.rows.n_areas,)
+
+    @property
+    def kept(self) -> tuple[np.ndarray, ...]:
+        return (np.arange(self.rows.n_areas) if self.places is None else self.places,)
+
+    def after(self, fitted: Self, places: np.ndarray) -> Self:
+        """With the values of the `fitted` field, whose areas are at these places on its map."""
+        return replace(
+            self, fitted=fitted if len(places) < self.rows.n_areas else None, places=places
+        )
+
+    def components(self, values: Values) -> list[Component]:
+        return [Component.of(1.0, [part]) for part in self.parts(values)]
 
     def parts(self, values: Values) -> Sequence[Part]:
         """The fields whose sum it is, given its parameters."""
@@ -92,11 +127,12 @@ class Areal:
             else Share(name, splits_variance=name == "phi")
         )
 
-    def add(self, mean: Tensor, values: Values, hint: Hint) -> Tensor:
-        """Add the latent field to the model in context, and return the linear predictor."""
+    def add(self, mean: Tensor, building: Building) -> Tensor:
+        """Where each row is an area, its variable is the whole predictor."""
+        parts, hint = self.model_parts(building.values), building.field_hint()
         if self.rows.are_areas:
-            return add_sum("field", self.model_parts(values), mean, hint, self.rows.field_dim)
-        return mean + add_sum("field", self.parts(values), 0.0, hint, "area")[self.rows.area]
+            return add_sum(FIELD, parts, mean, hint, self.rows.field_dim)
+        return mean + add_sum(FIELD, parts, 0.0, hint, "area")[self.rows.area]
 
 
 class IndependentKind(Areal):

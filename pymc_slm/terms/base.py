@@ -72,6 +72,7 @@ class Building(NamedTuple):
     values: Values  # of every scalar parameter
     # Roughly what the data say of values with this projector, given any earlier terms, for NUTS.
     hint: Callable[[sparse.csr_array, Tensor], Hint]
+    field_hint: Callable[[], Hint]  # the same of the kind's field
     absorption: Absorption | None  # of the fixed effects
     dense: Sequence[Term]  # the terms that add only what those leave of their columns
     corrections: Sequence[Correction] = ()  # of the bias that effects cause

@@ -136,6 +136,9 @@ class Effect(Random):
             return replace(self, matrix=matrix)
         return replace(self, levels=levels, matrix=matrix, fitted=self, places=places)
 
+    def at(self, rows: slice) -> Self:
+        return replace(self, matrix=self.matrix[rows])
+
     def add(self, mean: Tensor, building: Building) -> Tensor:
         parts = self.parts(building.values, building.family, building.response)
         values = add_sum(self.name, parts, 0.0, building.hint(self.matrix, mean), self.dim)

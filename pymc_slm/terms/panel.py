@@ -19,7 +19,7 @@ from pymc_slm.weights.stacked import Stacked
 class PanelRows(Rows):
     """W is on the rows, and links only those of one period. `ids` are text: "area, period"."""
 
-    W: Stacked
+    weights: Stacked
     units: pd.Index  # the areas' ids
     unit: np.ndarray  # each row's position among them
     periods: pd.Index  # in order of time
@@ -57,7 +57,7 @@ class PanelRows(Rows):
     @property
     def one_matrix(self) -> Weights | None:
         """The weights of every period, if they are the same."""
-        (W, _), *others = self.W.distinct
+        (W, _), *others = self.weights.distinct
         return None if others else W
 
     @cached_property

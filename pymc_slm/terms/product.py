@@ -161,6 +161,9 @@ class Product(Random):
         x = covariate(self.cross, source)
         return replace(self, factors=factors, x=x, fitted=self if grown else None)
 
+    def at(self, rows: slice) -> Self:
+        return replace(self, factors=tuple(f.at(rows) for f in self.factors), x=self.x[rows])
+
     def projected_like(self, other: Self) -> Self:
         pairs = zip(self.factors, other.factors, strict=True)
         return replace(self, factors=tuple(own.projected_like(new) for own, new in pairs))

@@ -52,9 +52,13 @@ class Random(Term):
         """On each axis, where the fitted levels are among its own."""
 
     @property
-    @abstractmethod
     def sources(self) -> tuple[np.ndarray | None, ...]:
         """On each axis, which fitted levels those are. None stands for all."""
+        return (None,)
+
+    def at(self, rows: slice) -> Self:
+        """For some of its rows, with all of its levels."""
+        raise NotImplementedError
 
     @abstractmethod
     def components(self, values: Values) -> list[Component]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ class Rows(ReadOnly):
     """One row for each area of W, in its order."""
 
     ids: np.ndarray
-    W: Weights
+    weights: Weights | None
     M: Weights | None  # the matrix of autoregressive errors, on the same areas
     area: np.ndarray  # each row's position in W
 
@@ -34,6 +34,22 @@ class Rows(ReadOnly):
 
     def __len__(self) -> int:
         return len(self.area)
+
+    @property
+    def has_map(self) -> bool:
+        return self.weights is not None
+
+    @property
+    def W(self) -> Weights:
+        if self.weights is None:
+            raise ValueError(
+                "This model's rows are on no map. Build it with W, kind='none' and id=."
+            )
+        return self.weights
+
+    @property
+    def n_areas(self) -> int:
+        return self.W.n if self.has_map else 0
 
     @property
     def n_absent(self) -> int:
@@ -132,20 +148,21 @@ class GroupedRows(Rows):
             if not (len(before) == len(after) and before.is_unique and after.is_unique):
                 return None
             rows = after.get_indexer(before)
-        return rows if (rows >= 0).all() and (self.area[rows] == areas[fitted.area]).all() else None
+        if (rows < 0).any() or (self.has_map and (self.area[rows] != areas[fitted.area]).any()):
+            return None
+        return rows
 
 
 class FreeRows(GroupedRows):
-    """The rows of a model with no field of its own. They need be on no map."""
+    """The rows of a model with no field of its own."""
 
-    @classmethod
+    @staticmethod
     def on(
-        cls, labels: np.ndarray, W: Weights | None = None, area: np.ndarray | None = None
-    ) -> Self:
-        """With no map, all are in one area that has no neighbour."""
+        labels: np.ndarray, W: Weights | None = None, area: np.ndarray | None = None
+    ) -> FreeRows:
         if W is None or area is None:
-            W, area = Weights(sparse.csr_array((1, 1))), np.zeros(len(labels), dtype=int)
-        return cls(labels, W, None, area)
+            return _Unmapped(labels, None, None, np.arange(len(labels)))
+        return FreeRows(labels, W, None, area)
 
     @property
     def index(self) -> pd.Index:
@@ -153,21 +170,37 @@ class FreeRows(GroupedRows):
         return pd.Index(self.ids.tolist())
 
     @property
-    def has_map(self) -> bool:
-        return self.W.n > 1
-
-    @property
     def map(self) -> tuple[pd.Index, np.ndarray]:
-        """Only the areas that have a row. With no map, each row is one."""
-        if not self.has_map:
-            return self.index, np.arange(len(self))
+        """Only the areas that have a row."""
         present, place = np.unique(self.area, return_inverse=True)
         return self.W.ids[present], place
 
     @property
     def by_area(self) -> sparse.csr_array | None:
         ids, place = self.map
-        return indicator(place, len(ids)) if self.has_map else None
+        return indicator(place, len(ids))
+
+
+class _Unmapped(FreeRows):
+    """Each row is a place of its own, with no neighbour."""
+
+    by_area = None
+
+    @property
+    def map(self) -> tuple[pd.Index, np.ndarray]:
+        return self.index, self.area
+
+    def lag(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return np.zeros(values.shape)
+
+    @property
+    def lag_diagonal(self) -> np.ndarray:
+        return np.zeros(len(self))
+
+    lag_of_one = lag_diagonal
+
+    def areas_of(self, fitted: Rows) -> np.ndarray:
+        return np.zeros(0, dtype=int)
 
 
 def with_rows(

@@ -256,7 +256,7 @@ def test_bad_requests():
     for arguments, message in [
         ({"W": W}, "need the new table"),
         ({"what": "change"}, "need the new table"),
-        ({"what": "mean", "transform": np.exp}, "not the mean of the transform"),
+        ({"what": "mean", "transform": np.sign}, "not the mean of the transform"),
         ({"transform": np.log}, "not finite"),
         ({"transform": np.sum}, "each value"),
         ({"data": data, "W": weights("islands")}, "other weights"),

@@ -115,7 +115,7 @@ def read(model_or_design):
         lag_factors=linear.lag_factors,
         table=design.arguments.data,
         ids=rows.ids,
-        W=rows.W,
+        W=rows.weights,
         M=rows.M,
         area=rows.area,
         fixed=design.fixed,

@@ -14,7 +14,7 @@ from pyproj import Geod
 from scipy.spatial import Delaunay
 
 import pymc_slm as slm
-from pymc_slm.analysis.prediction import large
+from pymc_slm.analysis.prediction import rows
 from pymc_slm.formula import design_of
 from pymc_slm.results import marginal_of
 from tests.points.gaussian_process import correlation, krige, simulate, xy
@@ -138,13 +138,10 @@ def test_what_follows_a_fit(fitted, tmp_path):
 def test_a_long_table_gets_the_same_answers(fitted, monkeypatch, what):
     grid = slm.prediction_grid(fitted[1], cell=0.2).assign(z=lambda table: table.x)
     short = slm.predict(*fitted, grid, what=what)
-    monkeypatch.setattr(large, "MOST_HELD", 0)
-    in_parts = slm.predict(*fitted, grid, what=what)
-    monkeypatch.setattr(large, "MOST_SIMULATED", 0)
+    monkeypatch.setattr(rows, "MOST_SIMULATED", 0)
     normal = slm.predict(*fitted, grid, what=what)
-    for table in (in_parts, normal):
-        gaps = abs(table - short).div(short["sd"], axis=0)
-        assert gaps[["mean", "sd"]].max(axis=None) < 1e-3 and gaps.mean().max() < 0.1
+    gaps = abs(normal - short).div(short["sd"], axis=0)
+    assert gaps[["mean", "sd"]].max(axis=None) < 1e-3 and gaps.mean().max() < 0.1
     if what == "response":
         table = slm.predict(*fitted, grid, transform=np.exp)
         assert np.allclose(table["mean"], np.exp(normal["mean"] + normal["sd"] ** 2 / 2))

@@ -19,10 +19,11 @@ from pymc_slm.analysis.tables import completed
 from pymc_slm.common import PerRow, WeightsLike
 from pymc_slm.formula import Design, find_design
 from pymc_slm.formula.causes import Causes, each_column, each_regressor, merged
+from pymc_slm.formula.design import FormulaModel
 from pymc_slm.joint import Joint, check_fit_of, check_single_model, migration
 from pymc_slm.joint.by_hand import Draws, has_identity_link, regression_by_hand
 from pymc_slm.joint.carried import carries_model, model_of, with_any_model
-from pymc_slm.joint.written import Written, is_written_by_hand
+from pymc_slm.joint.written import Written
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs, summary, variable_names
 from pymc_slm.weights import as_weights, match_ids
@@ -243,7 +244,7 @@ def _as_written(
     result: xr.DataTree, model: pm.Model | None, given: dict[str, Draws], wrt: Names, scale: str
 ) -> xr.DataTree | None:
     """The result with a hand-written model's impacts, if they need the model's own expressions."""
-    if not (isinstance(model, pm.Model) and is_written_by_hand(model)):
+    if model is None or isinstance(model, FormulaModel):
         return None
     if wrt is not None and scale in ("response", "link"):
         if any(given[name] is not None for name in ("beta", "gamma", "rho")):

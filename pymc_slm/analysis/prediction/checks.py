@@ -7,11 +7,12 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_slm.analysis.prediction.moran import has_map, moran_draws
+from pymc_slm.analysis.prediction.moran import moran_draws
 from pymc_slm.analysis.prediction.recording import Recording
 from pymc_slm.analysis.tables import completed, thinned
 from pymc_slm.common import Seed
 from pymc_slm.joint import Joint, multiplier_of
+from pymc_slm.joint.carried import with_model
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs, quantile_labels
 from pymc_slm.terms import Rows
@@ -28,9 +29,10 @@ class Replicates(NamedTuple):
     values: list | None
 
 
+@with_model
 def predictive_check(
     result: xr.DataTree,
-    model: pm.Model,
+    model: pm.Model | None = None,
     *,
     new_field: bool = False,
     ci_prob: float = 0.95,
@@ -41,7 +43,7 @@ def predictive_check(
 
     Parameters
     ----------
-    result, model : a result of either back-end, and the model from `build_model`
+    result, model : as in `predict`, for a formula model
     new_field : bool
         Draw the noise of an autoregressive or "iid" kind anew, and not from its posterior. That is
         a sterner test, as the fitted noise follows every row. An observed field is always new.
@@ -60,7 +62,7 @@ def predictive_check(
 
     Examples
     --------
-    >>> slm.predictive_check(result, model).loc["zeros"]  # doctest: +SKIP
+    >>> slm.predictive_check(result).loc["zeros"]  # doctest: +SKIP
     """
     probs = interval_probs(ci_prob)[::2]
     table = {
@@ -111,7 +113,7 @@ def replicate(
                     np.stack([(np.floor(both) == k).mean(-1) for k in range(len(values))], -1)
                 )
         statistics = {name: np.hstack([each[name] for each in found]) for name in found[0]}
-        if has_map(design) and design.rows.W.sparse.nnz:
+        if design.rows.has_map and design.rows.W.sparse.nnz:
             checks = moran_draws(joint, design.rows.W.sparse, chosen, rng)
             statistics |= {f"moran_{name}": pair for name, pair in checks.items()}
     return Replicates(statistics, np.concatenate(profiles, axis=1), values)

@@ -1,31 +1,22 @@
-"""What the stored marginals of an INLA fit give without Monte Carlo error."""
+"""What the marginals of the rows give without their joint draws."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr, ndtri
 
 from pymc_slm.analysis.tables import chunks, statistics
+from pymc_slm.joint import Joint
+from pymc_slm.joint.sums import EVERY, Some, remembering
 from pymc_slm.results import Marginal
 
-Transform = Callable[[np.ndarray], np.ndarray]
+# Acts on each value of an array with a column for each row.
+type Pointwise = Callable[[np.ndarray], np.ndarray]
 
 _SCORES = np.linspace(-6, 6, 97)
-
-
-def transformed(transform: Transform | None, values: np.ndarray) -> np.ndarray:
-    if transform is None:
-        return values
-    with np.errstate(all="ignore"):
-        out = np.asarray(transform(values.copy()), dtype=float)
-    if out.shape != values.shape:
-        raise ValueError("transform must act on each value of an array, as np.exp does.")
-    if not np.isfinite(out).all():
-        raise ValueError(
-            f"transform is not finite at {values[~np.isfinite(out)][0]:.6g}, which the prediction "
-            "can reach. Use a function that is defined there."
-        )
-    return out
+_NODES, _WEIGHTS = hermegauss(12)
+STRATA = 4000
 
 
 class Strata:
@@ -39,36 +30,61 @@ class Strata:
         self._low = np.minimum(place.astype(int), len(_SCORES) - 2)
         self._share = (place - self._low)[:, None]
 
-    def knots(self, rows: np.ndarray | slice) -> np.ndarray:
+    def knots(self, rows: Some) -> np.ndarray:
         return np.ascontiguousarray(self._marginal.take(rows).quantile(ndtr(_SCORES)).T)
 
-    def at(self, knots: np.ndarray, draws: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def at(self, knots: np.ndarray, draws: Some = EVERY) -> np.ndarray:
         low, share = self._low[draws], self._share[draws]
         return knots[low] * (1 - share) + knots[low + 1] * share
 
 
+class ByMarginals(Joint):
+    """Each row's eta follows its marginal, and is independent of the parameters.
+
+    That is exact if nothing else is read, and nearly so for one area among very many.
+    """
+
+    def __init__(self, joint: Joint, marginal: Marginal, count: int, rng: np.random.Generator):
+        super().__init__(joint.result, joint.design, np.arange(count) * len(joint.draws) // count)
+        self.marginal, self._strata = marginal, Strata(marginal, count, rng)
+        self._knots = remembering(self._strata.knots)
+
+    def eta(self, draws: np.ndarray, rows: Some = EVERY) -> np.ndarray:
+        rows = np.arange(len(self.marginal))[rows] if isinstance(rows, slice) else rows
+        return self._strata.at(self._knots(rows), draws)
+
+
 def marginal_statistics(
-    marginal: Marginal, probs: Sequence[float], transform: Transform | None
+    marginal: Marginal, probs: Sequence[float], function: Pointwise | None
 ) -> np.ndarray:
-    """Means, sds and quantiles. A monotone transform carries quantiles over exactly."""
+    """Means, sds and quantiles. A monotone function carries quantiles over exactly."""
     table = np.column_stack([marginal.mean, marginal.sd, marginal.quantile(probs)])
-    if transform is None:
+    if function is None:
         return table
-    strata = Strata(marginal, 4000, None)
+    strata = Strata(marginal, STRATA, None)
     weights = np.exp(-(_SCORES**2) / 2)
     weights /= weights.sum()
-    for rows in chunks(len(marginal), 4000):
+    for rows in chunks(len(marginal), STRATA):
         knots = strata.knots(rows)
-        values = transformed(transform, knots)
+        values = function(knots)
         steps, span = np.diff(values, axis=0), np.ptp(values, axis=0)
         # A tail that is cut at a limit repeats its last value.
         flat = np.diff(knots, axis=0) < 1e-9 * np.ptp(knots, axis=0)
         rising, falling = (((sign * steps > 0) | flat).all(axis=0) & (span > 0) for sign in (1, -1))
         mean = weights @ values
-        ends = np.sort(transformed(transform, table[rows, 2:]), axis=1)
+        ends = np.sort(function(table[rows, 2:]), axis=1)
         table[rows] = np.column_stack([mean, np.sqrt(weights @ (values - mean) ** 2), ends])
         if (other := ~(rising | falling)).any():
-            table[rows][other] = statistics(
-                transformed(transform, strata.at(knots[:, other])), probs
-            )
+            table[rows][other] = statistics(function(strata.at(knots[:, other])), probs)
     return table
+
+
+def normal_statistics(
+    mean: np.ndarray, sd: np.ndarray, probs: Sequence[float], function: Pointwise
+) -> np.ndarray | None:
+    """The same for normal marginals. None unless the function rises."""
+    nodes, weights = function(mean + np.outer(_NODES, sd)), _WEIGHTS / _WEIGHTS.sum()
+    if not (nodes[1:] > nodes[:-1]).any(axis=0).all() or (nodes[1:] < nodes[:-1]).any():
+        return None
+    centre, ends = weights @ nodes, function(mean + np.outer(ndtri(probs), sd))
+    return np.column_stack([centre, np.sqrt(weights @ (nodes - centre) ** 2), *ends])

@@ -9,12 +9,10 @@ from scipy.special import ndtri
 
 from pymc_slm.analysis.tables import MOST_HELD, completed, thinned
 from pymc_slm.common import Seed, WeightsLike
-from pymc_slm.formula import Design
 from pymc_slm.joint import Joint, blocks, innovation_factors
+from pymc_slm.joint.carried import with_model
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs, quantile_labels
-from pymc_slm.results.estimates import takes_estimates
-from pymc_slm.terms import FreeRows
 from pymc_slm.weights import as_weights, match_ids
 
 # The fewest and the most draws that are made anew. The most leave an error of 0.016 in p.
@@ -23,10 +21,10 @@ _REDRAWN = 200, 1000
 _LARGEST_SKEW = 0.1
 
 
-@takes_estimates
+@with_model
 def moran(
     result: xr.DataTree,
-    model: pm.Model,
+    model: pm.Model | None = None,
     W: WeightsLike = None,
     *,
     ci_prob: float = 0.95,
@@ -40,7 +38,7 @@ def moran(
 
     Parameters
     ----------
-    result, model : a result, and the model from `build_model` that it is the fit of
+    result, model : as in `predict`, for a formula model
     W : weights, optional
         Other weights on the same areas, to look for correlation that the model's own would miss.
     ci_prob : float
@@ -57,12 +55,10 @@ def moran(
 
     Examples
     --------
-    >>> slm.moran(result, model)  # doctest: +SKIP
+    >>> slm.moran(result)  # doctest: +SKIP
     """
     probs, joint = interval_probs(ci_prob)[::2], Joint.of(result, model)
     design, rng = joint.design, np.random.default_rng(random_seed)
-    if not has_map(design):
-        raise ValueError("This model's rows are on no map. Build it with W, kind='none' and id=.")
     matrix = design.rows.W.sparse
     if W is not None:
         other = as_weights(W)
@@ -84,10 +80,6 @@ def moran(
     }
     columns = ["I", "replicated", *quantile_labels(probs), "p"]
     return pd.DataFrame.from_dict(table, orient="index", columns=columns)
-
-
-def has_map(design: Design) -> bool:
-    return not isinstance(design.rows, FreeRows) or design.rows.has_map
 
 
 def moran_draws(

@@ -1,6 +1,7 @@
 """`totals`: sums over groups of rows, with their joint uncertainty."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,47 +9,57 @@ import pymc as pm
 import xarray as xr
 from scipy import sparse
 
-from pymc_slm.analysis.groups import groups_of
-from pymc_slm.analysis.prediction.cases import Cases, refuse_idle, require_latent_mean
-from pymc_slm.analysis.prediction.parts import by_part
+from pymc_slm.analysis.groups import column_of, groups_of
 from pymc_slm.analysis.prediction.regions import are_regions, members_of
-from pymc_slm.analysis.prediction.sample import Simulated, summarise, within_range
-from pymc_slm.analysis.tables import frame
+from pymc_slm.analysis.prediction.report import Report, reported
+from pymc_slm.analysis.prediction.request import Names, Request, Tabled, Transform
 from pymc_slm.common import PerRow, Seed, Table, WeightsLike
-from pymc_slm.families.poisson import draw_counts
-from pymc_slm.joint import Joint
-from pymc_slm.linalg import single_threaded_blas
-from pymc_slm.results import interval_probs
+from pymc_slm.families.response import rows_of
+from pymc_slm.formula.patterns import find_cells
+from pymc_slm.joint.carried import with_model
 from pymc_slm.terms.rows import indicator
+from pymc_slm.terms.tables import as_numbers
 
 
+@with_model
 def totals(
     result: xr.DataTree,
-    model: pm.Model,
+    model: pm.Model | None = None,
     by: str | Sequence[str] | PerRow = None,
     data: Table = None,
     W: WeightsLike = None,
     *,
     what: str = "mean",
+    weights: PerRow = None,
+    baseline: Table = None,
+    exclude: Names = None,
+    marginalise: Names = None,
+    transform: Transform | None = None,
     part: object = None,
+    summary: bool = True,
     ci_prob: float = 0.95,
     draws: int | None = None,
     random_seed: Seed = 0,
     **per_row: PerRow,
-) -> pd.DataFrame:
+) -> Tabled:
     """Sum over each group of rows at every draw, so that intervals allow for their correlation.
 
     Parameters
     ----------
-    result, model : a result, and the model from `build_model` that it is the fit of
+    result, model : as in `predict`
     by : column, list of columns, a label for each row, or polygons, optional
         By default all rows are one group. Polygons are one shape, a dict of them or a GeoPandas
         table, and take the rows whose points are in them. For a point pattern they give the
         expected number of events, with cells split by area.
-    what : "mean", "response" or "risk"
-        The sum of the rows' means; the sum of new responses, with their noise; or the average of
-        `relative_risk`, weighted by the exposure exp(offset) of counts or by the trials.
-    data, W, part, ci_prob, draws, random_seed, **per_row
+    what : "mean", "response", "change" or "risk"
+        Σ wᵢ xᵢ of the rows' means, of new responses with their noise, or of the changes from
+        `baseline`; or the average Σ wᵢ rᵢ / Σ wᵢ of `relative_risk`, over that of any `baseline`.
+    weights : column or a number for each row, optional
+        w, such as a cell's area or population. By default it is 1, and for a risk the exposure
+        exp(offset) of counts, or the trials.
+    transform : function, optional
+        Applied to each row's response before summing, or else to the average risk.
+    data, W, baseline, exclude, marginalise, part, summary, ci_prob, draws, random_seed, **per_row
         As in `predict`.
 
     Returns
@@ -57,50 +68,51 @@ def totals(
 
     Examples
     --------
-    >>> slm.totals(result, model, "year", future, what="response")  # doctest: +SKIP
+    >>> slm.totals(result, by="year", data=future, what="response")  # doctest: +SKIP
     """
-    probs, joint = interval_probs(ci_prob), Joint.of(result, model)
-    if what not in ("mean", "response", "risk"):
-        raise ValueError(f'what must be "mean", "response" or "risk", not {what!r}.')
-    refuse_idle(joint, per_row, "mean" if what == "risk" else what)  # offsets weight the risks
-    if what != "response":
-        require_latent_mean(joint, f"what={what!r}")
+    if what not in ("mean", "response", "change", "risk"):
+        raise ValueError(f'what must be "mean", "response", "change" or "risk", not {what!r}.')
+    asked = (what, data, W, per_row, baseline, exclude, marginalise, transform, part, "table")
+    request = Request(*asked, True, True, weights is None, summary, ci_prob, draws, random_seed)
+    events = None
+    if what == "response" and data is None and are_regions(by) and find_cells(model) is not None:
+        if weights is not None or transform is not None:
+            raise ValueError(
+                'Events in parts of cells take no weights or transform. Use what="mean".'
+            )
+        request, events = replace(request, what="mean"), np.random.default_rng(random_seed)
 
-    def report(own: Joint, rng: np.random.Generator) -> pd.DataFrame:
-        return _summed(Cases(own, data, W, rng, per_row), model, by, what, probs, draws)
-
-    with single_threaded_blas():
-        return by_part(joint, part, np.random.default_rng(random_seed), report)
-
-
-def _summed(
-    cases: Cases, model: pm.Model, by: PerRow, what: str, probs: Sequence[float], draws: int | None
-) -> pd.DataFrame:
-    family, response = cases.joint.design.family, cases.design.response
-    if are_regions(by):
-        is_fitted = cases.design is cases.joint.design
-        members, index = members_of(model, by, None if is_fitted else cases.design.arguments.data)
-        members = members[cases.reported]
-    else:
-        group, index = groups_of(cases.design.table.iloc[cases.reported], by)
-        members = indicator(group, len(index))
-    # The design's other rows are in no group.
-    members = sparse.csr_array(indicator(cases.reported, len(cases.design.rows)).T @ members)
-    joint, is_split = cases.prepare(model, draws), bool((members.data != 1).any())
-    is_exposed = family.link.startswith("log") and not family.bounded
-    weights = response.totals * (np.exp(response.shift) if is_exposed else 1)
-
-    def simulate(block: np.ndarray) -> Simulated:
+    def summed(report: Report) -> pd.DataFrame:
+        table = report.at.table
+        if are_regions(by):
+            members, index = members_of(model, by, None if data is None else table)
+        else:
+            group, index = groups_of(table, by)
+            members = indicator(group, len(index))
+        given = np.ones(len(table)) if weights is None else _weights(weights, table, what)
+        each = [
+            at.exposure if what == "risk" and weights is None else given for at in report.tables
+        ]
+        matrices = [sparse.csr_array(members * own[:, None]) for own in each]
         if what == "risk":
-            risks = cases.risk(block, cases.eta(block))
-            return (risks * weights @ members / (weights @ members),)
-        outcome = cases.outcome(block)
-        if what == "response" and is_split:  # the events in parts of cells
-            return (draw_counts(outcome.mean @ members, cases.rng),)
-        return ((outcome.mean if what == "mean" else outcome.draw(cases.rng)) @ members,)
+            matrices = [_averaging(matrix, index) for matrix in matrices]
+        return report.summed(matrices, index, events)
 
-    whole = what == "response" and family.discrete
-    table = summarise(joint, simulate, len(index), probs, draws, whole)
-    if what == "response" and (moments := family.moments(joint.values, False)) is not None:
-        table[:, moments:2] = np.nan
-    return frame(within_range(table, family), index, probs)
+    return reported(result, model, request, summed)
+
+
+def _weights(weights: PerRow, table: pd.DataFrame, what: str) -> np.ndarray:
+    given = column_of(table, weights) if isinstance(weights, str) else weights
+    values = as_numbers(given, table, "weights")
+    if (bad := ~np.isfinite(values) | ((values < 0) & (what == "risk"))).any():
+        fault = "missing, infinite or negative" if what == "risk" else "missing or infinite"
+        raise ValueError(
+            f"weights are {fault} in {rows_of(table.index, bad)}. Give 0 to skip a row."
+        )
+    return values
+
+
+def _averaging(weights: sparse.csr_array, index: pd.Index) -> sparse.csr_array:
+    if (empty := (sums := weights.sum(axis=0)) == 0).any():
+        raise ValueError(f"The weights are all zero in {rows_of(index, empty)} of the result.")
+    return sparse.csr_array(weights / sums)

@@ -1,271 +1,140 @@
-"""Predictions of a model that was written by hand, under new values of its `pm.Data`."""
+"""The posterior of a model that was written by hand, at any values of its `pm.Data`."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import cast
+from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from pymc.distributions.shape_utils import change_dist_size
+import pymc as pm
+import xarray as xr
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.basic import NormalRV
 
-from pymc_slm.analysis.prediction.marginals import Transform, transformed
-from pymc_slm.analysis.tables import frame, statistics, thinned
-from pymc_slm.common import Table, warn
-from pymc_slm.distributions.graphs import fixed_value, is_distribution
+from pymc_slm.analysis.prediction.request import (
+    AtRows,
+    Request,
+    Simulated,
+    refuse_transformed_mean,
+    require_latent_mean,
+)
 from pymc_slm.distributions.variable import FieldRV
-from pymc_slm.joint import blocks
+from pymc_slm.formula import design_of
+from pymc_slm.joint import blocks, sample_shape
+from pymc_slm.joint.changes import Changed, given_data
 from pymc_slm.joint.means import mean_of
-from pymc_slm.joint.written import Values, Written, WrittenField
-from pymc_slm.weights.ids import show
-
-type ByDraws = Callable[[np.ndarray], np.ndarray]
+from pymc_slm.joint.offsets import Risk
+from pymc_slm.joint.written import Written, WrittenField
 
 
-def predict_written(
-    written: Written,
-    data: Table,
-    what: str,
-    every_row: bool,
-    transform: Transform | None,
-    probs: Sequence[float],
-    draws: int | None,
-    rng: np.random.Generator,
-) -> pd.DataFrame:
-    """Several responses give a first index level with their names."""
-    scenario, tables = _Scenario(written, data, rng), {}
-    if what == "change" and not scenario.changed:
+def written_rows(
+    result: xr.DataTree, model: pm.Model, request: Request
+) -> Iterator[tuple[object, list[AtRows]]]:
+    """For each response, its posterior under the data and under any baseline."""
+    if request.what in ("fitted", "residual", "pearson"):
+        design_of(model)
+    if request.W is not None or request.per_row or request.part is not None:
+        raise ValueError("W, part and per-row arguments need a model from build_model.")
+    if request.transform is not None and request.what == "mean":
+        raise refuse_transformed_mean()
+    written, seed = Written(result, model), np.random.default_rng(request.seed).integers(2**63)
+    tables = [request.data, *[request.baseline] * (request.baseline is not None)]
+    values = [{**written.current, **given_data(written, table)} for table in tables]
+    if request.what == "change" and request.baseline is None:
+        values, tables = [*values, written.fitted], [*tables, None]
+    omitted = request.excluded, request.marginalised
+    changes = [Changed(written, *own, *omitted) for own in zip(values, tables, strict=True)]
+    if request.what == "change" and not any(each.changed for each in changes):
         raise ValueError('what="change" needs new values: pass data=, or call pm.set_data first.')
-    if transform is not None and what != "response":
-        raise ValueError('For a model written by hand, transform goes with what="response".')
     for name, dist in written.responses.items():
-        simulate = scenario.simulator(name, dist, what)
-        shape = simulate(written.draws[:2]).shape[1:]
-        size = int(np.prod(shape))
-        chosen = thinned(len(written.draws), size, draws)
-        values = np.vstack([simulate(b).reshape(len(b), size) for b in blocks(chosen, size)])
-        whole = what == "response" and not dist.dtype.startswith("float")
-        rows = np.ones(size, dtype=bool)
-        if not (every_row or scenario.changed) and (missing := _missing(written, name)) is not None:
-            rows = missing.ravel()
-        table = statistics(transformed(transform, values[:, rows]), probs, whole=whole)
-        tables[name] = frame(table, _index(written, name, shape, data)[rows], probs)
-    return tables[name] if len(tables) == 1 else pd.concat(tables, names=["response"])
+        found = [WrittenRows(each, name, dist, request, int(seed)) for each in changes]
+        if len({len(each.index) for each in found}) > 1:
+            raise ValueError("A change needs the fitted rows with new values, or baseline=.")
+        yield name, list(found)
 
 
-class _Scenario:
-    """Latent values keep their innovations, and so move with their means."""
-
-    def __init__(self, written: Written, data: Table, rng: np.random.Generator) -> None:
-        self.written, self.rng = written, rng
-        self.data = {**written.current, **_given(written, data)}
-        self.changed = {
-            v for v, value in self.data.items() if not np.array_equal(value, written.fitted[v])
-        }
-        self._shifts: dict[Variable, Callable[[np.ndarray, Values], np.ndarray]] = {}
-        needed = _upstream(written, list(written.responses.values()))
-        if self.changed:
-            written.refuse_potentials("a change would spread")
-            self._check_lengths(needed, data)
-            self._refuse_new_covariances()
-        for rv in (rv for rv in written.model.free_RVs if rv in needed):
-            inputs = written.inputs_of(rv.owner.inputs)
-            if not written.knows_data and inputs & set(self.data):
-                raise ValueError(
-                    f"This result does not record the data behind {rv.name!r}. Fit the model again."
-                )
-            if inputs & {*self.changed, *self._shifts}:
-                self._shifts[rv] = self._shift(rv)
-
-    def _check_lengths(self, needed: set[Variable], table: Table) -> None:
-        fitted = self.written.fitted
-        lengths = {np.shape(fitted[v])[:1] for v in self.changed}
-        resized = {
-            np.shape(fitted[v])[:1]
-            for v in self.changed
-            if np.shape(self.data[v])[:1] != np.shape(fitted[v])[:1]
-        }
-        kept = [v for v in fitted if v in needed and v not in self.changed and v.ndim]
-        if stale := [v.name for v in kept if np.shape(fitted[v])[:1] in resized]:
-            raise ValueError(f"{show(stale)} still has the fitted rows. Give it new values too.")
-        if isinstance(table, pd.DataFrame) and set(table) - {v.name for v in fitted}:
-            absent = [v for v in kept if v.name not in table and np.shape(fitted[v])[:1] in lengths]
-            if absent:
-                warn(f"data has no column {show([v.name for v in absent])}, which stays as fitted.")
-
-    def _refuse_new_covariances(self) -> None:
-        above = ancestors(list(self.written.responses.values()), self.written.model.free_RVs)
-        for node in {variable.owner for variable in above if variable.owner}:
-            name = type(getattr(node.op, "core_op", node.op)).__name__
-            if name == "Cholesky" and self.written.inputs_of(node.inputs) & self.changed:
-                raise ValueError(
-                    "The new data change a covariance matrix, so the draws of its latent values no "
-                    "longer apply. For a Gaussian process, use gp.conditional or pm.gp.HSGP."
-                )
-
-    def _shift(self, rv: Variable) -> Callable[[np.ndarray, Values], np.ndarray]:
-        written, op = self.written, rv.owner.op
-        mu, *others = op.dist_params(rv.owner) if isinstance(op, FieldRV | NormalRV) else [None]
-        if isinstance(op, FieldRV):
-            others = others[: 1 + len(op.field.parameters)]
-        if mu is None or written.inputs_of(others) & {*self.changed, *self._shifts}:
-            raise ValueError(
-                f"The new data change more than the mean of {rv.name!r}, so its draws no longer "
-                "apply. Draw it anew with pm.sample_posterior_predictive."
-            )
-        if isinstance(op, FieldRV):
-            field = WrittenField(written, rv)
-            return lambda draws, moved: field.spread(
-                draws, field.mu(draws, self.data, moved) - field.mu(draws, written.fitted, {})
-            )
-        centre = written.evaluator(mu)
-
-        def shift(draws: np.ndarray, moved: Values) -> np.ndarray:
-            after, before = centre(draws, self.data, moved), centre(draws, written.fitted, {})
-            if after.shape != before.shape:
-                raise ValueError(
-                    f"The new data change the size of {rv.name!r}, and new values have no draws. "
-                    "Give them a variable of their own, with pm.sample_posterior_predictive."
-                )
-            return after - before
-
-        return shift
-
-    def _moved(self, draws: np.ndarray) -> Values:
-        moved: dict[Variable, np.ndarray] = {}
-        for rv, shift in self._shifts.items():
-            moved[rv] = self.written.stored(rv)[draws] + shift(draws, moved)
-        return moved
-
-    def _resized(self, dist: Variable) -> Variable:
-        """PyMC gave it the size of the observed values. Its rows now follow those of the data."""
-        written, lengths = self.written, dict[int, int]()
-        for v in self.changed & _upstream(written, [dist]):
-            pairs = zip(np.shape(written.fitted[v]), np.shape(self.data[v]), strict=True)
-            lengths |= {old: new for old, new in pairs if old != new}
-        if not (lengths and is_distribution(dist)):
-            return dist
-        first = written.evaluator(dist, np.random.default_rng(0))(
-            written.draws[:1], written.fitted, {}
+class WrittenRows(AtRows):
+    def __init__(self, changed: Changed, name: str, dist: Variable, request: Request, seed: int):
+        written, op = changed.written, dist.owner.op
+        self._changed, self._name, self._dist, self._request = changed, name, dist, request
+        self.draws, self.chains = written.draws, sample_shape(written.result)[0]
+        self.is_discrete, self._rng = (
+            not dist.dtype.startswith("float"),
+            np.random.default_rng(seed),
         )
-        size = list(first.shape[1 : first.ndim - (dist.owner.op.ndim_supp or 0)])
-        return change_dist_size(dist, [lengths.pop(old, old) for old in size])
-
-    def simulator(self, name: str, dist: Variable, what: str) -> ByDraws:
-        if isinstance(dist.owner.op, FieldRV):
-            return self._of_field(name, dist, what)
-        written = self.written
-        if 0 < getattr(dist.owner.op, "ndim_supp", 0) == dist.ndim:
+        if request.what == "change" and request.transform is not None and self.is_discrete:
+            raise refuse_transformed_mean()
+        if 0 < getattr(op, "ndim_supp", 0) == dist.ndim and not isinstance(op, FieldRV):
             raise ValueError(
                 f"The values of {name!r} depend on each other, and predict does not condition on "
                 "those observed. For a Gaussian process, use gp.conditional or gp.predict."
             )
-        now, then = (
-            written.evaluator(d if what == "response" else mean_of(name, d), self.rng)
-            for d in (self._resized(dist), dist)
+        self._values = self._of_field() if isinstance(op, FieldRV) else self._of_rows()
+        shape, missing = self._values(self.draws[:2]).shape[1:], written.missing(name)
+        self._rows, self._width = np.arange(size := int(np.prod(shape))), size
+        is_fitted = not (changed.moves or request.baseline is not None or request.what == "change")
+        if request.rows is None and is_fitted and missing is not None:
+            self._rows = np.flatnonzero(missing)
+        self.index = written.index(name, shape, request.data)[self._rows]
+
+    @cached_property
+    def table(self) -> pd.DataFrame:  # type: ignore[override]
+        return self._changed.written.table(self.index, self._changed.data, self._request.data)
+
+    @cached_property
+    def _risk(self) -> Risk:
+        written = self._changed.written
+        rows = written.evaluator(self._dist, np.random.default_rng(0))(
+            self.draws[:1], written.fitted, {}
+        )
+        return Risk(written, self._name, self._dist, rows.size)
+
+    @cached_property
+    def exposure(self) -> np.ndarray:  # type: ignore[override]
+        return self._risk.exposure(self._changed.data) * np.ones(self._width)
+
+    def blocks(self, draws: np.ndarray) -> Iterator[np.ndarray]:
+        return blocks(draws, self._width)
+
+    def simulate(self, draws: np.ndarray, rows: np.ndarray) -> Simulated:
+        values = self._values(draws).reshape(len(draws), -1)[:, self._rows[rows]]
+        return (
+            self._request.transformed(values) if self._request.quantity == "response" else values,
         )
 
-        def at(draws: np.ndarray, data: Values, moved: Values) -> np.ndarray:
-            try:
-                return now(draws, data, moved)
-            except IndexError as error:
-                raise ValueError(
-                    f"An index in the new data points to no fitted value ({error}). New groups "
-                    "need a model from build_model."
-                ) from None
-            except ValueError as error:
-                raise ValueError(
-                    f"{name!r} cannot be evaluated on the new rows. Every array with a value for "
-                    f"each row must be pm.Data, and be given anew. The cause: {error}"
-                ) from None
+    def _of_rows(self) -> Callable[[np.ndarray], np.ndarray]:
+        changed, quantity = self._changed, self._request.quantity
+        dist, evaluator = changed.resized(self._dist), changed.written.evaluator
+        if quantity == "response":
+            if self._request.marginalised:  # for its check
+                changed.averaged(self._name, evaluator(mean_of(self._name, dist)))
+            return changed.drawn(self._name, evaluator(dist, self._rng), self._rng)
+        mean = changed.averaged(self._name, evaluator(mean_of(self._name, dist)))
+        if quantity == "mean":
+            return mean
+        risk, shape = changed.averaged(self._name, self._risk), mean(self.draws[:1]).shape[1:]
+        return lambda draws: (risk(draws).T * np.ones(shape[::-1])[..., None]).T
 
-        def simulate(draws: np.ndarray) -> np.ndarray:
-            after = at(draws, self.data, self._moved(draws))
-            if what != "change":
-                return after
-            if (before := then(draws, written.fitted, {})).shape != after.shape:
-                raise ValueError('what="change" needs the fitted rows, with new values.')
-            return after - before
-
-        return simulate
-
-    def _of_field(self, name: str, dist: Variable, what: str) -> ByDraws:
+    def _of_field(self) -> Callable[[np.ndarray], np.ndarray]:
         """An observed field has no noise of its own. As fitted, each value is given the rest."""
-        written, shift, missing = self.written, self._shift(dist), _missing(self.written, name)
-        if what == "mean":
-            raise ValueError(
-                'This field is itself observed, so it has no mean apart from the column "mean" of '
-                'what="response".'
-            )
-        field, seen = WrittenField(written, dist), written.result["observed_data"].to_dataset()
+        changed, request, name = self._changed, self._request, self._name
+        written, shift = changed.written, changed.shift(self._dist)
+        require_latent_mean(request, changed.moves)
+        if request.marginalised:
+            raise ValueError("marginalise= inside an observed field needs build_model.")
+        field, missing = WrittenField(written, self._dist), written.missing(name)
 
         def simulate(draws: np.ndarray) -> np.ndarray:
-            if what == "change":
-                return shift(draws, self._moved(draws))
+            y = np.empty((len(draws), field.field.n))
             if missing is None:
-                y = np.tile(seen[name].values, (len(draws), 1))
+                y[:] = written.observed(name)
             else:
-                y = np.empty((len(draws), field.field.n))
-                y[:, ~missing] = seen[f"{name}_observed"].values
+                y[:, ~missing] = written.observed(f"{name}_observed")
                 y[:, missing] = written.stored(written.model[f"{name}_unobserved"])[draws]
-            if self.changed:
-                return y + shift(draws, self._moved(draws))
+            if changed.moves or request.is_summed or request.what == "change":
+                return y + shift(draws, changed.moved(draws))
             residual = field.noise.residual(draws, y, field.mu(draws, written.fitted, {}))
-            replicates = self.rng.normal(*field.noise.given_the_rest(draws, y, residual))
-            return replicates if missing is None else np.where(missing, y, replicates)
+            mean, sd = field.noise.given_the_rest(draws, y, residual)
+            if request.what == "mean":
+                return mean
+            return np.where(False if missing is None else missing, y, self._rng.normal(mean, sd))
 
         return simulate
-
-
-def _upstream(written: Written, outputs: list[Variable]) -> set[Variable]:
-    found: set[Variable] = set()
-    while outputs:
-        inputs = written.inputs_of([i for each in outputs for i in each.owner.inputs]) - found
-        found |= inputs
-        outputs = [each for each in inputs if each.owner]
-    return found
-
-
-def _given(written: Written, data: Table) -> Values:
-    """A dict names `pm.Data` and nothing else. A table may have further columns."""
-    if data is None:
-        return {}
-    table = cast("Mapping[str, object] | pd.DataFrame", data)  # polars offers the same
-    names = list(table if isinstance(table, Mapping) else table.columns)
-    known = {v.name: v for v in written.current}
-    unknown = [name for name in names if name not in known]
-    if unknown and (isinstance(data, Mapping) or len(unknown) == len(names)):
-        raise ValueError(
-            f"data must name the model's pm.Data ({', '.join(known) or 'it has none'}), not "
-            f"{unknown[0]!r}. Wrap each covariate in pm.Data to change it."
-        )
-    return dict(_checked(known[name], table[name]) for name in names if name in known)
-
-
-def _checked(variable: Variable, given: object) -> tuple[Variable, np.ndarray]:
-    values = np.asarray(given, dtype=float)
-    if values.ndim != variable.ndim or not np.isfinite(values).all():
-        raise ValueError(f"{variable.name!r} must be {variable.ndim}-dimensional, with no NaN.")
-    if (values.astype(variable.dtype) != values).any() and not variable.dtype.startswith("float"):
-        raise ValueError(f"{variable.name!r} was given whole numbers. Give pm.Data floats instead.")
-    return variable, values.astype(variable.dtype)
-
-
-def _missing(written: Written, name: str) -> np.ndarray | None:
-    part = written.model.named_vars.get(f"{name}_unobserved")
-    return None if part is None else np.asarray(fixed_value(part.owner.inputs[1]), dtype=bool)
-
-
-def _index(written: Written, name: str, shape: tuple[int, ...], data: Table) -> pd.Index:
-    if isinstance(data, pd.DataFrame) and shape == (len(data),):
-        return data.index
-    dims = written.model.named_vars_to_dims.get(name) or (None,) * len(shape)
-
-    def levels() -> Iterator[pd.Index]:
-        for dim, size in zip(dims, shape or (1,), strict=False):
-            labels = written.model.coords.get(dim)
-            yield pd.Index(labels if labels and len(labels) == size else range(size), name=dim)
-
-    found = list(levels()) or [pd.RangeIndex(1)]
-    return found[0] if len(found) == 1 else pd.MultiIndex.from_product(found)

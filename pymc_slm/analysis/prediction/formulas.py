@@ -1,0 +1,159 @@
+"""The tables and the draws that a request to a formula model needs."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_slm.analysis.prediction.marginals import STRATA, ByMarginals
+from pymc_slm.analysis.prediction.request import (
+    AtRows,
+    Request,
+    refuse_transformed_mean,
+    require_latent_mean,
+)
+from pymc_slm.analysis.prediction.rows import FormulaRows
+from pymc_slm.analysis.tables import completed, thinned
+from pymc_slm.common import Table, show
+from pymc_slm.families import Family, GaussianFamily
+from pymc_slm.formula import Design
+from pymc_slm.formula.baselines import on_same_levels
+from pymc_slm.formula.new_data import awaits_forecasts, for_data, rows_of_table
+from pymc_slm.formula.omitted import any_area, terms_named, without_columns_of
+from pymc_slm.joint import Joint, Scenario
+from pymc_slm.joint.dynamics import scenario_of
+from pymc_slm.results import marginal_of
+from pymc_slm.terms.areal import FIELD
+
+
+def formula_rows(
+    result: xr.DataTree, model: pm.Model, request: Request
+) -> Iterator[tuple[object, list[AtRows]]]:
+    """For each part that is reported, its posterior in the table and in any baseline."""
+    joint, rng = Joint.of(result, model), np.random.default_rng(request.seed)
+    fitted, data, baseline = joint.design, request.data, request.baseline
+    marginalised = terms_named(fitted, request.marginalised, "marginalise")
+    omitted = [*terms_named(fitted, request.excluded, "exclude"), *marginalised]
+    if len(set(omitted)) < len(omitted):
+        raise ValueError(f"A term is left out twice, among {show(omitted)}. Name it once.")
+    if data is None and request.rows != "table" and awaits_forecasts(fitted):
+        data = fitted.given.data
+    _check(fitted, request, data is not None, omitted, marginalised)
+    lean = without_columns_of(fitted, omitted, marginalised) if omitted else fitted
+    designs = [fitted if data is None else _design_for(lean, data, request, omitted)]
+    if baseline is not None:
+        designs = on_same_levels(fitted, designs[0], _design_for(lean, baseline, request, omitted))
+    is_new = designs[0] is not fitted or bool(omitted)
+    joint = _with_draws(joint, model, request, designs[0] if is_new else None, omitted, rng)
+    seed = int(rng.integers(2**63))  # one for all, so that differences and sums are of like draws
+    for key, family in _parts(fitted, request).items():
+        scenarios = [scenario_of(joint, own, seed, omitted) if is_new else None for own in designs]
+        if request.what == "change" and baseline is None:
+            scenarios.append(scenario_of(joint, designs[0], seed, omitted, True))
+        rows = _reported(designs[0], scenarios[0], request)
+        yield (
+            key,
+            [FormulaRows(joint, s, family, request, rows, seed, marginalised) for s in scenarios],
+        )
+
+
+def _check(
+    design: Design, request: Request, is_new: bool, omitted: list[str], marginalised: list[str]
+) -> None:
+    what, is_transformed = request.what, request.transform is not None
+    if what == "change" and not is_new and request.baseline is None:
+        raise ValueError("Changes need the new table, as data=, or the old one, as baseline=.")
+    if design.sees_field and FIELD not in omitted:
+        require_latent_mean(request, is_new or bool(omitted))
+    is_normal = isinstance(design.family, GaussianFamily) and not design.noise.is_robust
+    has_transform = {"mean": is_normal, "change": design.family.is_linear}.get(what, True)
+    if is_transformed and not has_transform:
+        raise refuse_transformed_mean()
+    if design.noise.is_robust and FIELD in marginalised and request.quantity == "response":
+        raise ValueError('Under variance="robust", marginalise="field" gives only what="mean".')
+    idle = {"offset", "trials"} if what == "risk" and not request.needs_exposure else set()
+    if request.quantity != "response" and not (design.noise.is_row_noise or is_transformed):
+        idle.add("case_weights")
+    for name in sorted(idle & set(request.per_row)):
+        raise ValueError(
+            f"{name}= has no effect on a {what}. Leave it out. Case weights scale the noise; to "
+            "weight a sum or an average, pass weights= to totals."
+        )
+
+
+def _design_for(fitted: Design, data: Table, request: Request, omitted: list[str]) -> Design:
+    per_row = any_area(fitted, data, omitted) if not {"id", "area"} & set(request.per_row) else {}
+    if request.what == "risk":  # the table need not have what no risk depends on
+        idle = ["offset", "trials"] * (not request.needs_exposure)
+        idle += ["case_weights"] * (not fitted.noise.is_row_noise)
+        per_row |= {name: 1.0 for name in idle if getattr(fitted.given, name) is not None}
+    return for_data(fitted, data, request.W, **(per_row | dict(request.per_row)))
+
+
+def _with_draws(
+    joint: Joint,
+    model: pm.Model,
+    request: Request,
+    design: Design | None,
+    omitted: list[str],
+    rng: np.random.Generator,
+) -> Joint:
+    """The one choice among the result's draws, its marginals of eta, and draws that are made anew.
+
+    Marginals have no Monte Carlo error, but show nothing of how eta depends on anything else.
+    """
+    fitted, family, is_risk = joint.design, joint.design.family, request.what == "risk"
+    marginal = marginal_of(joint.result, "eta", "posterior")
+    is_alone = not (request.is_joint or fitted.sees_field or family.has_cutpoints)
+    is_alone &= family.risk_is_mean or not is_risk
+    if design is None:
+        # Parameters matter to a risk only in two parts, and only joint draws pair them with eta.
+        needs_more = (family.parts if is_risk else family.parameters)(fitted.response)
+        is_alone &= not (needs_more and joint.has_eta)
+    elif joint.lacking([name for term in fitted.terms for name in term.variables]):
+        is_alone = False
+    elif FIELD in omitted or not joint.lacking():
+        return joint
+    else:
+        is_alone &= fitted.rows.are_areas and design.rows.n_areas == fitted.rows.n_areas
+        is_alone &= fitted.noise.variance is None and not joint.has_eta
+    if is_alone and marginal is not None:
+        count = STRATA if request.draws is None else len(thinned(request.draws, 0, request.draws))
+        return ByMarginals(joint, marginal, count, rng)
+    return completed(joint, model, request.draws, rng)
+
+
+def _parts(design: Design, request: Request) -> dict[object, Family]:
+    family, part = design.family, request.part
+    parts = dict(family.parts(design.response))
+    if part is None:
+        return parts if family.has_cutpoints and request.by_category else {None: family}
+    if part not in list(parts):
+        known = f"Choose from {show(list(parts), 12)}" if parts else "Leave part out"
+        raise ValueError(f"family={family.name!r} has no part {part!r}. {known}.")
+    return {part: parts[part]}
+
+
+def _reported(design: Design, scenario: Scenario | None, request: Request) -> np.ndarray:
+    rows, known = np.arange(design.rows.n_present), design.response.known[: design.rows.n_present]
+    if request.what in ("residual", "pearson"):
+        return rows[known]
+    if request.rows == "table" or request.baseline is not None:
+        rows = rows_of_table(design, request.data)
+    elif request.rows is None and scenario is not None:
+        rows = np.intersect1d(rows, scenario.default_rows)
+    elif request.rows is None and not known.all():
+        rows = rows[~known]
+    if scenario is not None and request.what == "change" and request.baseline is None:
+        if scenario.old_rows is None:
+            raise ValueError(
+                'what="change" needs the fitted rows, with the same labels and areas. For other '
+                "rows, pass the table that the change is from as baseline=."
+            )
+        if not (scenario.has_changes or np.isin(rows, scenario.old_rows).any()):
+            raise ValueError(
+                'what="change" is from the fitted covariates, and new rows have none. Pass the '
+                "table that it is from as baseline=."
+            )
+    return rows
