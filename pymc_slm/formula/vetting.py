@@ -94,8 +94,8 @@ def _is_known(node: ast.AST, known: Collection[str], columns: Collection[str]) -
         case ast.Attribute(attr=name):
             return name in _ATTRIBUTES
         case ast.Name(id=name):  # a function that is passed to another may be called by it
-            is_python = name.startswith("__") or hasattr(builtins, name)
-            return not is_python or name in known or name in columns
+            is_own = name in known or name in columns or not hasattr(builtins, name)
+            return is_own and not name.startswith("__")
         case ast.keyword(arg=name):  # max() calls its key, and transforms take a _context
             return name not in (None, "key") and not str(name).startswith("_")
         case ast.Constant(value=str(value) | bytes(value)):
