@@ -3,9 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from pymc_slm.common import PerRow
+from pymc_slm.common import PerRow, show
 from pymc_slm.families.response import rows_of
-from pymc_slm.weights.ids import show
 
 
 def groups_of(table: pd.DataFrame, by: PerRow) -> tuple[np.ndarray, pd.Index]:

@@ -56,13 +56,13 @@ def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dic
         y, ids = design.response.y, design.rows.ids
         if design.response.censoring is not None:
             lower, upper = design.response.censoring
-            limited = np.isnan(y) & (np.isfinite(lower) | np.isfinite(upper))
-            y = np.where(limited, np.arctan(lower) + np.pi * np.arctan(upper), y)
+            y = np.where(design.response.limited, np.arctan(lower) + np.pi * np.arctan(upper), y)
         attributes["response_digest"] = response_digest(y, ids)
         attributes |= {
             "kind": design.kind,
             "family": design.family.name,
             "fixed": dict(design.fixed),
+            "roles": {name: parameter.role for name, parameter in design.parameters.items()},
         }
         attributes["fingerprints"] = fingerprints(design)
         attributes["weights_checksum"] = (

@@ -6,11 +6,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pymc_slm.common import warn
+from pymc_slm.common import show, warn
 from pymc_slm.formula.specification import Specification
 from pymc_slm.terms import KINDS, Call, FreeRows, GroupedRows, Rows, Spatial, Term
 from pymc_slm.weights import Weights, align
-from pymc_slm.weights.ids import show
 
 
 def place_rows(arguments: Specification, keep: np.ndarray) -> Rows:

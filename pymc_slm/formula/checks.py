@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import expit
 
-from pymc_slm.common import warn
+from pymc_slm.common import show, warn
 from pymc_slm.formula.design import Design
-from pymc_slm.weights.ids import show
 
 _COLLINEAR = 1e-7  # the share of a column's length that the others leave unexplained
 # Beside an effect, a noise below this share of the sd is lost in rounding. It takes so many rows

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from pymc_slm.common import show
 from pymc_slm.formula.design import Design
 from pymc_slm.panel import Absorption, Correction, NickellCorrection, jacobian_correction
 from pymc_slm.panel.absent import AbsentCorrection, Leftover, Sandwich
@@ -16,7 +17,6 @@ from pymc_slm.terms import Effect, PanelRows
 from pymc_slm.terms.basis import sort_priors
 from pymc_slm.terms.rows import indicator
 from pymc_slm.weights import Weights
-from pymc_slm.weights.ids import show
 
 # Fewer dummies than this cannot bias rho much. The bias is in sds, at half of rho's bound.
 _MANY_DUMMIES, _LARGEST_BIAS = 10, 0.5

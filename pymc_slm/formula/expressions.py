@@ -18,6 +18,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS, C
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from pymc_slm.common import show
 from pymc_slm.families.response import rows_of
 from pymc_slm.formula.between import NAME as BETWEEN
 from pymc_slm.formula.between import Between
@@ -27,7 +28,6 @@ from pymc_slm.terms import TERMS
 from pymc_slm.terms.codes import VALUE_LABELS, Coded, as_levels
 from pymc_slm.terms.ordering import Labelled
 from pymc_slm.terms.tables import Column, as_years, read_column, whole_as_integers
-from pymc_slm.weights.ids import show
 
 # The functions and constants that a formula takes from its caller.
 type Context = Mapping[str, object]

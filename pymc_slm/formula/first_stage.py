@@ -6,10 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_slm.common import warn
+from pymc_slm.common import show, warn
 from pymc_slm.formula.design import Design
 from pymc_slm.terms.control import Control
-from pymc_slm.weights.ids import show
 
 type Operator = Callable[[np.ndarray], np.ndarray]
 

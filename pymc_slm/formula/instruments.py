@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_slm.common import show
 from pymc_slm.formula import syntax
 from pymc_slm.formula.covariates import columns_in, covariates_of
 from pymc_slm.formula.design import Design
@@ -16,7 +17,6 @@ from pymc_slm.formula.recipe import Recipe, column_names, read_formula, regresso
 from pymc_slm.formula.specification import Specification
 from pymc_slm.terms import INTERCEPT, FixedEffects
 from pymc_slm.terms.base import word
-from pymc_slm.weights.ids import show
 
 
 class Instruments(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pymc_slm.weights.ids import show
+from pymc_slm.common import show
 
 # Each adds a hyperparameter, and a response with more is as good as continuous.
 MOST_LEVELS = 25

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pymc_slm.common import PerRow, Table, WeightsLike
+from pymc_slm.common import PerRow, Table, WeightsLike, show
 from pymc_slm.families.response import PER_ROW
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.expressions import OTHER_COLUMNS, evaluate
@@ -22,7 +22,6 @@ from pymc_slm.formula.specification import Specification
 from pymc_slm.terms import PanelRows
 from pymc_slm.terms.tables import as_table
 from pymc_slm.weights import align, as_weights
-from pymc_slm.weights.ids import show
 
 REPLACEABLE = (*PER_ROW, "id", "area", "time", "M")
 

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_slm.common import warn
+from pymc_slm.common import show, warn
 from pymc_slm.formula.corrections import area_effects
 from pymc_slm.formula.design import Design
 from pymc_slm.terms import Effect, PanelRows
-from pymc_slm.weights.ids import show
 
 # With fewer modelled periods, intervals under the dynamic correction are too narrow.
 _ENOUGH_PERIODS = 8

@@ -7,14 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_slm.common import warn
+from pymc_slm.common import show, warn
 from pymc_slm.families.response import rows_of
 from pymc_slm.formula.areas import on_same_areas
 from pymc_slm.formula.periods import matrices_by_period, periods_of
 from pymc_slm.formula.specification import Specification
 from pymc_slm.terms import KINDS, PanelRows
 from pymc_slm.weights import Weights, align
-from pymc_slm.weights.ids import show
 from pymc_slm.weights.stacked import Stacked
 
 

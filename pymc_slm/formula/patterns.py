@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_slm.common import Table, Value, expecting, warn
+from pymc_slm.common import Table, Value, expecting, show, warn
 from pymc_slm.formula.build import build_model
 from pymc_slm.formula.design import find_design
 from pymc_slm.formula.expressions import Context, callers_names
@@ -25,7 +25,6 @@ from pymc_slm.mesh.coordinates import (
 )
 from pymc_slm.mesh.core import length
 from pymc_slm.terms.tables import as_table
-from pymc_slm.weights.ids import show
 
 # Events within this share of the window's sides are probably in other units.
 _HUDDLED = 0.01

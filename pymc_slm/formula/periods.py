@@ -7,13 +7,12 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from pymc_slm.common import PerRow, WeightsLike
+from pymc_slm.common import PerRow, WeightsLike, show
 from pymc_slm.families.response import rows_of
 from pymc_slm.terms.clock import Clock
 from pymc_slm.terms.dates import read_dates
 from pymc_slm.terms.tables import whole_as_integers
 from pymc_slm.weights import Weights, as_weights
-from pymc_slm.weights.ids import show
 
 # One matrix, or in a panel one for each period.
 type Matrices = Weights | Mapping[Hashable, Weights]

@@ -14,6 +14,7 @@ from formulaic.errors import FormulaicError
 from formulaic.materializers import PandasMaterializer
 from formulaic.parser.types import Term
 
+from pymc_slm.common import show
 from pymc_slm.formula import syntax
 from pymc_slm.formula.between import NAME as BETWEEN
 from pymc_slm.formula.between import Between
@@ -31,7 +32,6 @@ from pymc_slm.terms import INTERCEPT, TERMS, Call, Cross
 from pymc_slm.terms.codes import Coded, as_levels
 from pymc_slm.terms.tables import Column
 from pymc_slm.weights import Weights, as_weights
-from pymc_slm.weights.ids import show
 
 MESH = "mesh="  # where the context holds the argument `mesh`: no variable can have this name
 

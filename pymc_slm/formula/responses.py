@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pymc_slm.common import show
 from pymc_slm.families import Family, Response
 from pymc_slm.families.censoring import with_ranges
 from pymc_slm.families.response import rows_of
@@ -13,7 +14,6 @@ from pymc_slm.formula.design import Design
 from pymc_slm.formula.expressions import evaluate, read_columns, refuse_undefined, take
 from pymc_slm.formula.recipe import Recipe
 from pymc_slm.terms.tables import clean
-from pymc_slm.weights.ids import show
 
 
 def read_response(

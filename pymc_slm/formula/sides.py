@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_slm.common import show
 from pymc_slm.families.response import Side, rows_of
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.expressions import Context
@@ -15,7 +16,6 @@ from pymc_slm.formula.recipe import Recipe, column_names, read_formula, regresso
 from pymc_slm.formula.specification import Specification
 from pymc_slm.terms import Linear, Rows
 from pymc_slm.terms.tables import Column
-from pymc_slm.weights.ids import show
 
 
 def with_sides(recipe: Recipe, arguments: Specification, context: Context) -> Recipe:

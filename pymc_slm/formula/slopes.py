@@ -9,6 +9,7 @@ import pandas as pd
 from formulaic import ModelSpec
 from formulaic.parser.types import Factor
 
+from pymc_slm.common import show
 from pymc_slm.formula import syntax
 from pymc_slm.formula.covariates import columns_in, offset_codes
 from pymc_slm.formula.design import Design
@@ -18,7 +19,6 @@ from pymc_slm.formula.new_data import require_row_by_row
 from pymc_slm.formula.predictor import Predictor
 from pymc_slm.formula.recipe import Recipe, regressors, term_name
 from pymc_slm.terms import Product
-from pymc_slm.weights.ids import show
 
 _STEP = 1e-5  # near the cube root of the machine precision, which suits central differences
 

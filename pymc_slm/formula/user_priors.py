@@ -12,7 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pymc_slm.common import Value, Values
+from pymc_slm.common import Value, Values, show
 from pymc_slm.distributions.graphs import is_random
 from pymc_slm.families import FAMILIES
 from pymc_slm.formula.design import Design
@@ -20,7 +20,6 @@ from pymc_slm.formula.syntax import spelling
 from pymc_slm.priors.given import Prior
 from pymc_slm.terms import INTERCEPT, KINDS, Linear, MaternTerm
 from pymc_slm.terms.dynamic import LAGS
-from pymc_slm.weights.ids import show
 
 
 def precision_name(scale: str) -> str:

@@ -12,7 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import sparse
 
-from pymc_slm.common import Tensor
+from pymc_slm.common import Tensor, show
 from pymc_slm.distributions.flat import FlatEffects
 from pymc_slm.distributions.indexing import projected, taken
 from pymc_slm.families import Family, GaussianFamily, Response
@@ -20,7 +20,6 @@ from pymc_slm.panel import Absorption
 from pymc_slm.panel.absorption import MOST_OTHER_LEVELS
 from pymc_slm.terms.base import Building, Source, Term
 from pymc_slm.terms.group import Group
-from pymc_slm.weights.ids import show
 
 
 class Fixed(Group):

@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_slm import fields
-from pymc_slm.common import Value
+from pymc_slm.common import Value, show
 from pymc_slm.distributions.generic import Part
 from pymc_slm.terms.base import Call, Source
 from pymc_slm.terms.codes import as_levels
 from pymc_slm.terms.effect import Effect, argument, require_levels
 from pymc_slm.terms.rows import indicator
 from pymc_slm.terms.tables import whole_as_integers
-from pymc_slm.weights.ids import show
 
 
 class Group(Effect):

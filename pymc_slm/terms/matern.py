@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from pymc_slm.common import Value, warn
+from pymc_slm.common import Value, show, warn
 from pymc_slm.distributions.generic import Part
 from pymc_slm.fields import MeshField
 from pymc_slm.mesh import Mesh
@@ -20,7 +20,6 @@ from pymc_slm.priors import PCRange, PCSigma
 from pymc_slm.priors.parameters import Parameter
 from pymc_slm.terms.base import Call, Source
 from pymc_slm.terms.effect import Effect, argument
-from pymc_slm.weights.ids import show
 
 MEDIAN_RANGE = 0.1  # of its default prior, in diagonals of the data
 _FAR = 3.0  # in diagonals: a table that lies wholly beyond this is probably in other units

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_slm.common import show
 from pymc_slm.terms.rows import Rows, indicator
 from pymc_slm.weights import Weights
-from pymc_slm.weights.ids import show
 from pymc_slm.weights.stacked import Stacked
 
 

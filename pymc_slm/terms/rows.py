@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_slm.common import ReadOnly
+from pymc_slm.common import ReadOnly, show
 from pymc_slm.weights import Weights, match_ids
-from pymc_slm.weights.ids import show
 
 
 @dataclass(frozen=True, eq=False)

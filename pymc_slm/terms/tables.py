@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_slm.common import PerRow, Table, warn
+from pymc_slm.common import PerRow, Table, show, warn
 from pymc_slm.files.floats import as_typed, is_float32
-from pymc_slm.weights.ids import show
 
 # Floats, with NaN where missing, or labels: a `pd.Categorical` or an array of dates.
 type Column = Any

@@ -58,6 +58,7 @@ def test_impacts_through_a_large_effect(monkeypatch):
     with_draws, result = both_fits(model, monkeypatch)
     assert "iid_family" not in result["posterior"]
     assert gap(slm.impacts(result), slm.impacts(with_draws)) < 0.08
+    assert gap(slm.impacts(slm.add_impacts(result, wrt="x")), slm.impacts(with_draws)) < 0.08
     found, expected = (
         np.corrcoef(np.ravel(fit["impacts"]["direct"]), np.ravel(fit["posterior"]["beta"][..., 1]))
         for fit in (result, with_draws)

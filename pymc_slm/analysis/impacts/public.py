@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,14 @@ import xarray as xr
 
 from pymc_slm.analysis.groups import groups_of
 from pymc_slm.analysis.impacts.areas import by_area, from_source
-from pymc_slm.analysis.impacts.averages import ImpactRequest, attach, with_record
-from pymc_slm.analysis.impacts.channels import channels_of, plain_channels, reported
+from pymc_slm.analysis.impacts.averages import (
+    ImpactRequest,
+    attach,
+    lacks_effects,
+    stand_in,
+    with_record,
+)
+from pymc_slm.analysis.impacts.channels import Channels, channels_of, plain_channels, reported
 from pymc_slm.analysis.impacts.orders import by_order
 from pymc_slm.analysis.impacts.written import WrittenImpacts
 from pymc_slm.analysis.meanings import impact_scales
@@ -116,11 +123,10 @@ def impacts(
     with single_threaded_blas():
         if by is None and (found := _as_written(result, model, given, wrt, scale)) is not None:
             return _stored(found, ci_prob, terms)
-        request = _prepare(
-            result, model, given, wrt, terms, merge, scale, by is not None, True, draws
-        )
+        asked = result, model, given, wrt, terms, merge, scale
         if by is None:
-            return _stored(attach(request), ci_prob, None)
+            return _stored(_averaged(*asked), ci_prob, None)
+        request = _prepare(*asked, needs_areas=True, draws=draws)
         tables = [
             by_area(own, probs, draws, prefix, groups)
             if by != "order"
@@ -162,7 +168,7 @@ def add_impacts(
         return result.copy()
     with single_threaded_blas():
         if terms is not None or (out := _as_written(result, model, given, wrt, scale)) is None:
-            out = attach(_prepare(result, model, given, wrt, terms, merge, scale))
+            out = _averaged(result, model, given, wrt, terms, merge, scale)
     if design is not None and wrt is None:
         with_record(out, design, merged(design) if merge else each_regressor(design))
     else:
@@ -214,7 +220,7 @@ def spillover(
     model = _own_model(result, model, given)
     merge = _merges(result, find_design(model), merge, wrt)
     with single_threaded_blas():
-        request = _prepare(result, model, given, wrt, term, merge, scale, True, True, draws)
+        request = _prepare(result, model, given, wrt, term, merge, scale, True, draws)
         ids, area = request.regression.rows.map
         rows = np.isin(area, match_ids(source if np.ndim(source) else [source], ids))
         if not rows.any():
@@ -313,6 +319,11 @@ def positions(terms: Names, known: list[str]) -> list[int]:
     return found
 
 
+def _averaged(result: xr.DataTree, model: pm.Model | None, *asked: Any) -> xr.DataTree:
+    request, design = _prepare(result, model, *asked), find_design(model)
+    return attach(request, fit=None if design is None else Joint(result, design))
+
+
 def _prepare(
     result: xr.DataTree,
     model: pm.Model | None,
@@ -322,7 +333,6 @@ def _prepare(
     merge: bool,
     scale: str,
     needs_areas: bool = False,
-    may_redraw: bool = False,
     draws: int | None = None,
 ) -> ImpactRequest:
     if scale not in ("response", "link"):
@@ -330,44 +340,39 @@ def _prepare(
     if wrt is not None and terms is not None:
         raise ValueError("Pass wrt= for columns of the table or terms= for terms, not both.")
     check_single_model(result)
-    joint = None
     if (design := find_design(model)) is not None:
         if extra := [name for name, value in given.items() if value is not None]:
             raise ValueError(f"A model from build_model knows its own {extra[0]}. Leave it out.")
         check_fit_of(result, design)
-        joint = Joint(result, design)
-        effects = [name for term in design.effects for name in term.variables]
-        through_link = scale == "response" and not design.family.is_linear
-        if may_redraw and (through_link or design.varying) and joint.lacking(effects):
-            joint = completed(joint, model, draws, np.random.default_rng(0))
-        regression = joint.regression
-    else:
-        if wrt is not None or (model is None and all(value is None for value in given.values())):
-            raise ValueError(
-                "These impacts need the model, and this result does not carry it. Pass it after "
-                "the result. For one written by hand, beta= and W= serve too, though not with wrt=."
-            )
-        regression = regression_by_hand(result, model, **given, needs_areas=needs_areas)
-        if scale == "response" and not has_identity_link(result, model):
-            raise ValueError(
-                "The response is not evidently the Gaussian field itself. With its model, a "
-                'hand-written one has mean impacts on its scale. For these, pass scale="link": on '
-                "the linear predictor, which for a Gaussian response is the same."
-            )
-    if joint is not None:
-        channels = channels_of(joint, _causes(joint.design, wrt, terms, merge))
-    else:
-        channels = plain_channels(regression)
-        chosen = range(len(channels.terms)) if terms is None else positions(terms, channels.terms)
+        if lacks_effects(joint := Joint(result, design), scale):
+            rng = np.random.default_rng(0)
+            joint = completed(joint, model, draws, rng) if needs_areas else stand_in(joint, model)
+        channels = _some(channels_of(joint, _causes(design, wrt, terms, merge)))
+        return ImpactRequest.of(joint, channels, scale)
+    if wrt is not None or (model is None and all(value is None for value in given.values())):
+        raise ValueError(
+            "These impacts need the model, and this result does not carry it. Pass it after "
+            "the result. For one written by hand, beta= and W= serve too, though not with wrt=."
+        )
+    regression = regression_by_hand(result, model, **given, needs_areas=needs_areas)
+    if scale == "response" and not has_identity_link(result, model):
+        raise ValueError(
+            "The response is not evidently the Gaussian field itself. With its model, a "
+            'hand-written one has mean impacts on its scale. For these, pass scale="link": on '
+            "the linear predictor, which for a Gaussian response is the same."
+        )
+    channels = plain_channels(regression)
+    if terms is not None:
+        chosen = positions(terms, channels.terms)
         names = [channels.terms[i] for i in chosen]
         channels = channels._replace(terms=names, loading=channels.loading[:, chosen])
+    return ImpactRequest(regression, _some(channels))
+
+
+def _some(channels: Channels) -> Channels:
     if not channels.terms:
         raise ValueError("There are no covariates, and an intercept has no impact.")
-    return (
-        ImpactRequest(regression, channels)
-        if joint is None
-        else ImpactRequest.of(joint, channels, scale)
-    )
+    return channels
 
 
 def _causes(design: Design, wrt: Names, terms: Names, merge: bool) -> Causes:

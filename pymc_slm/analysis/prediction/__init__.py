@@ -6,14 +6,3 @@ from pymc_slm.analysis.prediction.predict import predict
 from pymc_slm.analysis.prediction.residuals import fitted, residuals
 from pymc_slm.analysis.prediction.risks import exceedance, relative_risk
 from pymc_slm.analysis.prediction.totals import totals
-
-__all__ = [
-    "exceedance",
-    "fitted",
-    "moran",
-    "predict",
-    "predictive_check",
-    "relative_risk",
-    "residuals",
-    "totals",
-]

@@ -7,12 +7,11 @@ import pandas as pd
 import pymc as pm
 from scipy import sparse
 
-from pymc_slm.common import Table, warn
+from pymc_slm.common import Table, show, warn
 from pymc_slm.formula.patterns import find_cells
 from pymc_slm.formula.places import places_of
 from pymc_slm.mesh import Plane
 from pymc_slm.mesh.coordinates import Region, extent
-from pymc_slm.weights.ids import show
 
 _NOTABLY_OUTSIDE = 0.01  # of a polygon's area
 
