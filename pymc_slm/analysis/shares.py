@@ -10,6 +10,7 @@ from pymc_slm.joint import Joint
 from pymc_slm.joint.carried import with_model
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs
+from pymc_slm.results.estimates import refuse_classical
 
 
 @with_model
@@ -35,6 +36,7 @@ def variance_shares(
     --------
     >>> slm.variance_shares(result)  # doctest: +SKIP
     """
+    refuse_classical(result, "variance_shares")
     probs, joint = interval_probs(ci_prob), Joint.of(result, model)
     with single_threaded_blas():
         joint, design = completed(joint, model, draws, np.random.default_rng(0)), joint.design

@@ -141,6 +141,12 @@ class FormulaModel(pm.Model):
         clone = super().copy()
         clone.__class__ = type(self)
         clone.design, clone.written, clone.cells = self.design, self.written, self.cells
+        # PyMC orders them by the graph, and a summary should keep its rows in order.
+        place = {name: i for i, name in enumerate(self.named_vars)}
+        for variables in (clone.free_RVs, clone.observed_RVs, clone.deterministics):
+            variables.sort(key=lambda variable: place[variable.name])
+        for name in place:
+            clone.named_vars[name] = clone.named_vars.pop(name)
         return clone
 
 

@@ -23,7 +23,7 @@ from pymc_slm.formula.places import matern_terms
 from pymc_slm.formula.specification import Specification
 from pymc_slm.formula.vetting import unknown_code
 from pymc_slm.terms.codes import VALUE_LABELS
-from pymc_slm.weights import Weights
+from pymc_slm.weights import Weights, align
 
 _PASS_IT = "Build the model again as it was fitted, and pass it after the result."
 
@@ -88,19 +88,18 @@ def _essentials(model: FormulaModel) -> Specification:
 
 
 def _index(design: Design) -> pd.Index:
-    """The table's own, if it labels the result's rows or matches them to anything."""
+    """The table's own, if it only numbers the rows, or labels or matches them."""
     given, index = design.given, design.given.data.index
     keys = [key for key in (given.id, given.time) if isinstance(key, str)]
     arrays = given.by_row if given.time is not None else [given.id]
-    maps = [W for W in given.context.values() if isinstance(W, Weights)]
+    maps = [W for W in (given.W, *given.context.values()) if isinstance(W, Weights)]
     if not design.rows.are_areas or given.kind == "none" or any(map(np.ndim, arrays)):
         return index
-    if any(W.ids.equals(index) for W in maps):
+    if any(W.ids.equals(index) for W in maps) or (index.name is None and index.dtype.kind == "i"):
         return index
     if levels := [key for key in keys if key not in given.data]:
         return index.droplevel([i for i, name in enumerate(index.names) if name not in levels])
-    # The column that showed the rows to be in W's order may be gone.
-    return given.W.ids if given.id is None else pd.RangeIndex(len(index))  # type: ignore[union-attr]
+    return pd.RangeIndex(len(index))
 
 
 def from_group(group: xr.DataTree, context: Context) -> FormulaModel:
@@ -133,6 +132,11 @@ def from_group(group: xr.DataTree, context: Context) -> FormulaModel:
         )
     with warnings.catch_warnings():  # they were heard when it was first built
         warnings.simplefilter("ignore", SlmWarning)
+        if given.id is None and given.area is None and given.kind != "none":
+            try:
+                align(given.data, given.W)
+            except ValueError:  # the column that showed the rows to be in W's order is gone
+                given = given.but(data=given.data.set_axis(given.W.ids))  # type: ignore[union-attr]
         model = build_model(**vars(given))
     model.cells = cells
     return model

@@ -35,8 +35,7 @@ import pickle, sys, warnings, pathlib, pymc_slm as slm
 warnings.simplefilter("ignore")
 folder, found = pathlib.Path(sys.argv[1]), {}
 for name, (new, more) in pickle.loads((folder / "asked").read_bytes()).items():
-    result = slm.load(folder / f"{name}.nc")
-    found[name] = slm.predict(result, slm.model_of(result), data=new, **more)
+    found[name] = slm.predict(slm.load(folder / f"{name}.nc"), data=new, **more)
 (folder / "found").write_bytes(pickle.dumps(found))
 """
 
@@ -136,7 +135,19 @@ def test_it_holds_no_column_that_the_model_does_not_use(tmp_path):
             word in content for word in (b"patient", b"hidden", np.float64(123.456).data)
         )
     with pytest.raises(ValueError, match="offset was given as an array"):  # it may be made from z
-        slm.predict(loaded, slm.model_of(loaded), data.assign(z=0.0), what="change")
+        slm.predict(loaded, data.assign(z=0.0), what="change")
+
+
+def test_rows_in_the_order_of_w_need_no_column_to_show_it(tmp_path):
+    data = AREAS.set_axis(np.arange(W.n)[::-1])  # as after sorting by id
+    model = slm.build_model("y ~ x", data, W)
+    loaded = reopened(result := quick(model), tmp_path)
+    pd.testing.assert_frame_equal(slm.fitted(loaded), slm.fitted(result, model))
+    with pytest.raises(ValueError, match="another order"):
+        slm.predict(loaded, data.iloc[::-1])
+    loaded = reopened(result := quick(slm.build_model("y ~ x", data, W, id="id")), tmp_path)
+    expected = slm.totals(result, "group", what="response")
+    assert slm.totals(loaded, data["group"], what="response").equals(expected)
 
 
 def test_xarray_and_arviz_keep_or_pass_over_it(fitted, tmp_path):
@@ -164,6 +175,20 @@ def test_the_arguments_after_the_model_move_up():
     expected = slm.impulse_response(result, model, "x")
     for rest, named in ((["x"], {}), ([None, "x"], {}), (["x"], {"model": model})):
         pd.testing.assert_frame_equal(slm.impulse_response(result, *rest, **named), expected)
+
+
+def test_no_analysis_or_plot_needs_the_model(tmp_path):
+    model = slm.build_model("count ~ x + iid(group)", AREAS, W, "bym2", "poisson", id="id")
+    saved = reopened(result := slm.fit(model, draws=100, random_seed=0), tmp_path)
+    calls = {"predict": [AREAS], "exceedance": [1.2], "totals": ["group"]}
+    others = "fitted residuals moran relative_risk cross_validate sensitivity variance_shares"
+    for name in (*calls, *others.split(), "predictive_check"):
+        function, rest = getattr(slm, name), calls.get(name, [])
+        assert function(saved, *rest).equals(function(result, model, *rest)), name
+    assert len(slm.totals(result, "games")) == 1  # which only the model itself has
+    with pytest.raises(ValueError, match="games"):
+        slm.totals(saved, "games")
+    assert slm.plot_check(saved).axes
 
 
 def test_classical_tests_take_a_result(tmp_path):
@@ -314,8 +339,8 @@ def test_priors_come_back_with_their_density(prior):
     np.testing.assert_array_equal(found, expected)
 
 
-def test_copies_of_a_model_keep_its_record(fitted):
-    result, model = fitted
+def test_copies_of_a_model_keep_its_record():
+    result = quick(model := second_cases.build("hurdle", PANEL))
     for other in (model.copy(), copy.deepcopy(model), pickle.loads(cloudpickle.dumps(model))):
         pd.testing.assert_frame_equal(slm.summary(quick(other)), slm.summary(result))
         pd.testing.assert_frame_equal(slm.fitted(result, other), slm.fitted(result, model))
