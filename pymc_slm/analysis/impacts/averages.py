@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 # With fewer rows than this the posterior is too wide for a polynomial to stand in.
 _MANY_ROWS = 2000
-_REDRAWN = 200, 1000  # the fewest and the most
+_REDRAWN = 200, 400  # the fewest and the most
 LONG = "long_"
 
 
