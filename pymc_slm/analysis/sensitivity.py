@@ -29,7 +29,7 @@ _QUARTILES_IN_SDS = 1.349
 @with_model
 def sensitivity(
     result: xr.DataTree,
-    model: pm.Model,
+    model: pm.Model | None = None,
     *,
     power: float = 2.0,
     var_names: str | Iterable[str] | None = None,

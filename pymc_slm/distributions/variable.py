@@ -1,12 +1,14 @@
 """The one random variable behind every field: its draws, density and support point."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from scipy import sparse
@@ -99,6 +101,20 @@ class FieldRV(RandomVariable):
 
 def arguments_of(variable: Variable) -> FieldArguments:
     return variable.owner.op.arguments(variable.owner.inputs[2:])
+
+
+def fields_of(model: pm.Model) -> list[tuple[Field, FieldArguments]]:
+    """Each field and its arguments, including fields that are only partly observed."""
+    found = (v for v in ancestors(model.basic_RVs) if v.owner and isinstance(v.owner.op, FieldRV))
+    return [(variable.owner.op.field, arguments_of(variable)) for variable in found]
+
+
+def filter_parameters(model: pm.Model) -> Iterator[tuple[Field, dict[str, Variable]]]:
+    """Each autoregressive field, and its rho and lam where they are scalars."""
+    for field, given in fields_of(model):
+        if field.has_poles:
+            pairs = zip(field.parameters, given.shape, strict=True)
+            yield field, {role: value for role, value in pairs if value.ndim == 0}
 
 
 def _is_singular(field: Field, parameter: str, value: float) -> bool:

@@ -10,9 +10,7 @@ from pymc_slm.common import warn
 from pymc_slm.fitting.describe import constant_data, observed_data
 from pymc_slm.inla import Posterior
 from pymc_slm.lgm import Point
-from pymc_slm.results import build_result
-
-CHAINS = 4
+from pymc_slm.results import CHAINS, build_result
 
 
 def inla_result(model: pm.Model, posterior: Posterior) -> xr.DataTree:

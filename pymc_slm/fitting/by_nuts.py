@@ -16,18 +16,17 @@ from pymc_slm.distributions.filtering import filtered
 from pymc_slm.distributions.graphs import fixed_value
 from pymc_slm.distributions.internals import quiet_draws, with_safe_transforms, with_transforms
 from pymc_slm.distributions.support import default_limits
-from pymc_slm.distributions.variable import FieldRV, arguments_of
+from pymc_slm.distributions.variable import FieldRV, arguments_of, filter_parameters
 from pymc_slm.files.writing import holding_interrupts
-from pymc_slm.fitting.by_inla import CHAINS
 from pymc_slm.fitting.interruption import INTERRUPTED, check_finished, keeping_draws
 from pymc_slm.fitting.jumps import jumping_steps
 from pymc_slm.fitting.pilot import hinted_fields, meshed_fields, rival_modes, survey
 from pymc_slm.fitting.scales import LEAST_DEPTH, compete_over_a_large_field, competing_scales
 from pymc_slm.inla import Posterior
-from pymc_slm.joint.by_hand import filter_parameters
 from pymc_slm.linalg.threads import using_cores
 from pymc_slm.reader.ambiguities import refuse_ambiguities
 from pymc_slm.reader.plain import has_named_axes, plain_model
+from pymc_slm.results import CHAINS
 
 # Chains whose means differ by more than this many sds within chains are in different modes.
 APART = 3.0

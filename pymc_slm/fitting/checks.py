@@ -5,11 +5,12 @@ import pymc as pm
 import xarray as xr
 
 from pymc_slm.distributions.support import default_limits
+from pymc_slm.distributions.variable import filter_parameters
 from pymc_slm.formula import find_design
 from pymc_slm.inla import Posterior
 from pymc_slm.inla.mirrors import missed_mirror
 from pymc_slm.joint import Joint
-from pymc_slm.joint.by_hand import draws_of_scalar, filter_parameters
+from pymc_slm.joint.by_hand import draws_of_scalar
 from pymc_slm.reader import UnreadableModel
 from pymc_slm.results import marginal_of
 

@@ -10,12 +10,11 @@ from scipy import sparse
 
 from pymc_slm.distributions.graphs import fixed_value, stored_value
 from pymc_slm.distributions.interval import Limits
-from pymc_slm.distributions.variable import FieldRV
+from pymc_slm.distributions.variable import FieldRV, fields_of
 from pymc_slm.fitting.measure import measure_of
 from pymc_slm.formula import Design, find_design
 from pymc_slm.formula.covariates import covariates_of
 from pymc_slm.formula.fingerprints import fingerprints
-from pymc_slm.joint.by_hand import fields_of
 from pymc_slm.panel import NickellCorrection
 from pymc_slm.results import response_digest
 from pymc_slm.terms import PanelRows

@@ -13,7 +13,7 @@ import xarray as xr
 from pymc_slm import analysis
 from pymc_slm.common import warn
 from pymc_slm.fitting import by_nuts
-from pymc_slm.fitting.by_inla import CHAINS, inla_result
+from pymc_slm.fitting.by_inla import inla_result
 from pymc_slm.fitting.checks import pressed_against_bounds, refuse_missed_mirror
 from pymc_slm.fitting.criteria import add_criteria, add_sampled_criteria
 from pymc_slm.fitting.defaults import warn_of_defaults
@@ -32,7 +32,7 @@ from pymc_slm.joint.carried import carry
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.linalg.threads import using_cores
 from pymc_slm.reader import plain_model, read_model
-from pymc_slm.results import finish, json_attr
+from pymc_slm.results import CHAINS, finish, json_attr
 from pymc_slm.results.storage import safe_attrs
 
 

@@ -4,8 +4,6 @@ Each gets a row with no response. Its covariates are stand-ins on which no estim
 cancel where only the errors are lagged, and otherwise `Spillovers` takes their place.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Where the rows of a table are in the weights."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -47,7 +45,7 @@ def map_of(call: Call, named: Mapping[str, Weights], arguments: Specification) -
 
 def on_map_of_terms(rows: Rows, terms: Sequence[Term]) -> Rows:
     """Rows that no argument placed are where a spatial term has them, by choice on the main W."""
-    factors = (factor for term in terms for factor in getattr(term, "factors", [term]))
+    factors = (factor for term in terms for factor in term.pieces)
     spatial = [factor for factor in factors if isinstance(factor, Spatial)]
     if rows.has_map or not spatial:
         return rows

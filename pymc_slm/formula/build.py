@@ -1,7 +1,5 @@
 """`build_model`: its arguments, and the steps from them to a model."""
 
-from __future__ import annotations
-
 import copy
 from collections import ChainMap
 from collections.abc import Collection, Mapping, Sequence

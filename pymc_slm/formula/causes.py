@@ -4,8 +4,6 @@ A regressor that shares nothing with another is a cause itself. Otherwise the ca
 share, and it moves them all by the chain rule.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from math import prod
 from typing import NamedTuple

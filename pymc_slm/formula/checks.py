@@ -1,7 +1,5 @@
 """Whether the data can tell the coefficients of a design apart."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.special import expit
 

@@ -1,7 +1,5 @@
 """Random terms that the data cannot tell from each other, from the noise or from a factor."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterator, Sequence
 from itertools import combinations
 from typing import NamedTuple
@@ -13,7 +11,7 @@ from pymc_slm.common import Values, warn
 from pymc_slm.distributions.generic import Part
 from pymc_slm.formula.design import Design
 from pymc_slm.formula.hyperparameters import key_of
-from pymc_slm.terms import MaternTerm, Product, Random
+from pymc_slm.terms import MaternTerm, Product, Random, Term
 from pymc_slm.terms.rows import first_levels
 
 
@@ -51,13 +49,13 @@ def check_confounding(design: Design, priors: Values) -> None:
 
 
 def _sources(term: Random, values: Values) -> Iterator[_Source]:
-    levels = [_places(factor) for factor in getattr(term, "factors", [term])]
+    levels = [_places(factor) for factor in term.pieces]
     x = term.x.tobytes() if isinstance(term, Product) and term.cross.covariates else b""
     for component in term.components(values):
         yield _Source(term.text, _key(component.margins, levels, x))
 
 
-def _places(factor: Random) -> np.ndarray:
+def _places(factor: Term) -> np.ndarray:
     """Each row's level, or its distance from the first row, which no mesh changes."""
     if isinstance(factor, MaternTerm):
         return np.hypot(*(factor.points - factor.points[0]).T)

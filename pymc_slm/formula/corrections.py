@@ -1,7 +1,5 @@
 """The terms of the log posterior that undo the bias of effects, however those were written."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

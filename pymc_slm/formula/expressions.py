@@ -1,7 +1,5 @@
 """Evaluation of a formula's Python expressions on a table."""
 
-from __future__ import annotations
-
 import builtins
 import copy
 import difflib

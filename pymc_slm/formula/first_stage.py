@@ -1,7 +1,5 @@
 """The least squares fits behind a control function."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

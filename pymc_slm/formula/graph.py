@@ -1,7 +1,5 @@
 """The PyMC model of a design."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 

@@ -3,8 +3,6 @@
 A hint is a guess and its precision. It changes no density.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The scalar parameters of a formula model: fixed, under the user's prior or under the default."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 
 import pymc as pm

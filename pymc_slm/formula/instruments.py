@@ -1,7 +1,5 @@
 """`endogenous="x ~ z1 + z2"`: which regressors are endogenous, and their first stages."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """W2.lag(x) in a formula: the lag under other weights, with rows matched to areas by id."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass, replace
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The mesh of each matern() in a formula: the user's, or one that suits the data."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass, field
 

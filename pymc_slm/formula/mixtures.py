@@ -4,8 +4,6 @@ Default priors need this to treat `year + I(year**2)` as they treat its centred 
 by trying, so it holds for any function, such as `log(x):z` or the user's own.
 """
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterator
 

@@ -1,7 +1,5 @@
 """A fitted design applied to another table."""
 
-from __future__ import annotations
-
 import copy
 import hashlib
 from dataclasses import replace
@@ -45,18 +43,13 @@ def for_data(design: Design, data: Table, W: WeightsLike = None, **changes: PerR
     old = design.arguments if W is None and len(table) == len(design.rows) and is_whole else given
     if (ids := getattr(given, link)) is None or ids is False:
         old = old.but(**{link: ids})
-    if link not in changes and np.ndim(ids := getattr(old, link)):
-        changes[link] = _ids_like(design, ids, old.data, table, link)
-    if "time" not in changes and np.ndim(old.time):
-        changes["time"] = _ids_like(design, old.time, old.data, table, "time")
     if changes.get("M") is not None:
         changes["M"] = as_matrices(changes["M"], is_panel)
     weights = old.W if W is None else as_matrices(W, is_panel)
     arguments = old.but(data=table, W=weights, censoring=None, event=None, **changes)
-    for name in PER_ROW:
-        if name not in changes and np.ndim(values := getattr(old, name)):
-            carried = _carried(design, values, old, arguments, name)
-            arguments = arguments.but(**{name: carried})
+    for name in (link, "time", *PER_ROW):
+        if name not in changes and np.ndim(getattr(old, name)):
+            arguments = arguments.but(**{name: _carried(design, old, arguments, name)})
     return replace(read_design(design.recipe, arguments, design), fixed=design.fixed)
 
 
@@ -101,48 +94,23 @@ def rows_of_table(design: Design, data: Table) -> np.ndarray:
     return own[is_asked[rows.period[own]]]
 
 
-def _ids_like(
-    design: Design, ids: PerRow, old: pd.DataFrame, new: pd.DataFrame, name: str
-) -> PerRow:
-    """Ids that were given as values, taken from the same place in the new table."""
-    if isinstance(ids, pd.Index) and ids.equals(old.index):
-        return new.index
-    if (column := _column_of(ids, old, new)) is not None:
-        return column
-    if new.index.equals(old.index) and _are_same_rows(design, old, new):
-        return ids
-    raise ValueError(
-        f"{name} was given as an array, and the new table has other rows. Pass {name}= again, or "
-        "build the model with a column's name."
-    )
-
-
-def _column_of(values: PerRow, old: pd.DataFrame, new: pd.DataFrame) -> str | None:
-    """The column of both tables that these values were taken from, if they have its name."""
-    column = getattr(values, "name", None)
-    is_shared = column in old.columns and column in new.columns
-    return column if is_shared and np.array_equal(old[column], values) else None
-
-
-def _carried(
-    design: Design, values: PerRow, old: Specification, new: Specification, name: str
-) -> PerRow:
-    """An array's values for the new rows, if those are the fitted ones."""
-    if (column := _column_of(values, old.data, new.data)) is not None:
-        return column
-    by_area = old.area is None and old.time is None and old.kind != "none"
-    if by_area:
+def _carried(design: Design, old: Specification, new: Specification, name: str) -> PerRow:
+    """An argument that was given as an array, if the new table shows what it is there."""
+    values, is_id = getattr(old, name), name not in PER_ROW
+    if is_id and isinstance(values, pd.Index) and values.equals(old.data.index):
+        return new.data.index
+    origin = getattr(values, "name", None)
+    if origin in old.data and origin in new.data and np.array_equal(old.data[origin], values):
+        return origin
+    if by_area := not is_id and design.rows.are_areas and old.time is None:
         before, after = (as_weights(a.W).ids[align(a.data, a.W, a.id)] for a in (old, new))
         source = before.get_indexer(after)
     else:
-        source = (
-            np.arange(len(new.data)) if new.data.index.equals(old.data.index) else np.array([-1])
-        )
-    origin = getattr(values, "name", None)
+        source = np.arange(len(new.data)) if new.data.index.equals(old.data.index) else -np.ones(1)
     if (source >= 0).all() and _are_same_rows(
         design, old.data.iloc[source], new.data, by_area, origin
     ):
-        return np.asarray(values, dtype=float)[source]
+        return values if is_id else np.asarray(values, dtype=float)[source]
     raise ValueError(
         f"{name} was given as an array, which may not hold for the new rows. Pass {name}= again, "
         "or build the model with a column's name."
@@ -150,11 +118,7 @@ def _carried(
 
 
 def _are_same_rows(
-    design: Design,
-    old: pd.DataFrame,
-    new: pd.DataFrame,
-    by_area: bool = False,
-    origin: object = None,
+    design: Design, old: pd.DataFrame, new: pd.DataFrame, by_area: bool, origin: object
 ) -> bool:
     """Whether a table with the fitted labels is the fitted one with other covariates.
 

@@ -1,7 +1,5 @@
 """What goes wrong with effects and with time: absorbed terms, too few periods, and near misses."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymc_slm.common import show, warn

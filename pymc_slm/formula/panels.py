@@ -1,7 +1,5 @@
 """Where the rows of a panel are, in space and in time."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The parts that a design's regressors are products of: x, log(z), g[T.b], poly(x, 2)[1]."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """`point_pattern`: a log-Gaussian Cox process, as Poisson counts in small cells."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 

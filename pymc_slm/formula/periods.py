@@ -1,7 +1,5 @@
 """The periods of a panel, their order, and the weights of each."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 
 import numpy as np

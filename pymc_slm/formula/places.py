@@ -1,24 +1,23 @@
 """Where on the map a model's rows are, or those of another table."""
 
-from __future__ import annotations
-
 import numpy as np
 import pymc as pm
 
 from pymc_slm.common import Table
 from pymc_slm.formula.covariates import columns_in
 from pymc_slm.formula.design import Design, design_of
-from pymc_slm.formula.expressions import evaluate, read_columns
+from pymc_slm.formula.expressions import read_columns
 from pymc_slm.formula.patterns import find_cells
+from pymc_slm.formula.reading import source_of
 from pymc_slm.mesh import Plane
-from pymc_slm.terms import FreeRows, MaternTerm, Source
+from pymc_slm.terms import FreeRows, MaternTerm
 from pymc_slm.terms.matern import coordinates
 from pymc_slm.terms.tables import as_table
 
 
 def matern_terms(design: Design) -> list[MaternTerm]:
     """Alone, or as factors of a product."""
-    factors = (each for term in design.effects for each in getattr(term, "factors", [term]))
+    factors = (each for term in design.effects for each in term.pieces)
     return [each for each in factors if isinstance(each, MaternTerm)]
 
 
@@ -35,12 +34,10 @@ def places_of(model: pm.Model, data: Table = None) -> tuple[Plane, np.ndarray]:
     if (cells := find_cells(model)) is not None and not matern_terms(design):
         names = design.arguments.data.columns[:2]
         return cells.plane, cells.plane.flat(table[names].to_numpy(float))
-    term, recipe = first_term(model), design.recipe
-    names = columns_in(term.call.arguments)
-    columns = read_columns(table, {n: own for n, own in recipe.columns.items() if n in names})
-    source = Source(
-        lambda code: evaluate(code, columns, recipe.context, dict(recipe.state), len(table)),
-        FreeRows.on(np.array(table.index.to_flat_index())),
-        lambda call: design.rows.W,
+    names = columns_in((term := first_term(model)).call.arguments)
+    columns = read_columns(
+        table, {n: own for n, own in design.recipe.columns.items() if n in names}
     )
+    rows = FreeRows.on(np.array(table.index.to_flat_index()))
+    source = source_of(design.recipe, design.arguments, rows, columns)
     return term.mesh.plane, term.mesh.plane.flat(*coordinates(term.call, source))

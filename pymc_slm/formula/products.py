@@ -1,7 +1,5 @@
 """The random terms of a formula's text: which are products, and which are given twice."""
 
-from __future__ import annotations
-
 from collections import Counter
 
 from formulaic.parser.algos.tokenize import tokenize

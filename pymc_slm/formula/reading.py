@@ -1,7 +1,5 @@
 """From a table to a design, with the rules for missing values."""
 
-from __future__ import annotations
-
 import copy
 import re
 from dataclasses import replace

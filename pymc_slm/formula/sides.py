@@ -1,7 +1,5 @@
 """The formulas beside the main one: `zero=` and `variance=`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 

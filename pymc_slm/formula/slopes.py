@@ -1,7 +1,5 @@
 """The slopes of a design's columns in a covariate, for impacts by the chain rule."""
 
-from __future__ import annotations
-
 import copy
 
 import numpy as np

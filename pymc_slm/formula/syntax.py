@@ -1,7 +1,5 @@
 """The text of a formula: R's spellings, its two sides, and the names that it uses."""
 
-from __future__ import annotations
-
 import ast
 import re
 from collections.abc import Collection, Iterator

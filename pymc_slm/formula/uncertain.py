@@ -1,7 +1,5 @@
 """`me(x, sd)` and `missing="impute"`: which columns of a design are uncertain, and how much."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """The `priors=` dict: which parameter each entry means, and whether its value can be a prior."""
 
-from __future__ import annotations
-
 import difflib
 import re
 from collections.abc import Callable, Mapping
@@ -56,10 +54,9 @@ def read_priors(design: Design) -> dict[str, Value]:
     _refuse_misnamed_scales(design, priors, scales)
     for term in design.effects:
         own = (each.name for each in term.parameters(design.family, design.response))
-        if any(name.startswith("range") and name in priors for name in own):
-            for factor in getattr(term, "factors", [term]):
-                if isinstance(factor, MaternTerm):
-                    factor.mesh.plane.require_unit(f"the prior of the range of {factor.text}")
+        for piece in term.pieces if any(n.startswith("range") and n in priors for n in own) else ():
+            if isinstance(piece, MaternTerm):
+                piece.mesh.plane.require_unit(f"the prior of the range of {piece.text}")
     return {key: _checked(key, value) for key, value in priors.items()}
 
 

@@ -1,6 +1,5 @@
 """The regression in a model that was written by hand, or in draws alone."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,8 @@ from pytensor.tensor.shape import SpecifyShape
 
 from pymc_slm.common import Tensor, WeightsLike
 from pymc_slm.distributions.graphs import at_many, fixed_value, parents_of
-from pymc_slm.distributions.variable import FieldArguments, FieldRV, arguments_of
+from pymc_slm.distributions.variable import FieldRV, fields_of
 from pymc_slm.families import family_named
-from pymc_slm.fields import Field
 from pymc_slm.joint.draws import draws_of, sample_shape
 from pymc_slm.joint.multiplier import multiplier_of
 from pymc_slm.joint.regression import Regression
@@ -146,20 +144,6 @@ def _bare(variable: Tensor) -> Tensor:
     while variable.owner and isinstance(variable.owner.op, DimShuffle | SpecifyShape):
         variable = variable.owner.inputs[0]
     return variable
-
-
-def fields_of(model: pm.Model) -> list[tuple[Field, FieldArguments]]:
-    """Each field and its arguments, including fields that are only partly observed."""
-    found = (v for v in ancestors(model.basic_RVs) if v.owner and isinstance(v.owner.op, FieldRV))
-    return [(variable.owner.op.field, arguments_of(variable)) for variable in found]
-
-
-def filter_parameters(model: pm.Model) -> Iterator[tuple[Field, dict[str, Tensor]]]:
-    """Each autoregressive field, and its rho and lam where they are scalars."""
-    for field, given in fields_of(model):
-        if field.has_poles:
-            pairs = zip(field.parameters, given.shape, strict=True)
-            yield field, {role: value for role, value in pairs if value.ndim == 0}
 
 
 def draws_of_scalar(result: xr.DataTree, model: pm.Model, value: Tensor) -> np.ndarray | None:

@@ -28,8 +28,9 @@ class Integrated:
         fitted = {term.text: term for term in (*joint.design.effects, joint.design.noise)}
         for text in texts:
             term = fitted.get(text)
-            factors = getattr(term, "factors", [term])
-            if not isinstance(term, Random) or any(isinstance(each, Smooth) for each in factors):
+            if not isinstance(term, Random) or any(
+                isinstance(each, Smooth) for each in term.pieces
+            ):
                 raise ValueError(
                     f"marginalise= is for random effects and fields, and {text} is a coefficient "
                     "or a curve, which has no population of values. Pass it to exclude=."

@@ -34,7 +34,7 @@ def same_details(result: xr.DataTree, design: Design, prints: dict[str, bool]) -
     summed = {"weights W", "weights M", "correction of dummies"} | {
         f"term {' + '.join(term.variables)}"
         for term in design.effects
-        if any(isinstance(each, Spatial | MaternTerm | TrueCovariates) for each in _factors(term))
+        if any(isinstance(each, Spatial | MaternTerm | TrueCovariates) for each in term.pieces)
     }
     same = {name: equal for name, equal in prints.items() if name not in summed}
     text = _same_text(result, design)
@@ -127,10 +127,6 @@ def _checksum(term: Term, weights: np.ndarray) -> float:
     return np.log1p(weights @ term.matrix.indices) + np.log1p(of_map)
 
 
-def _factors(term: Term) -> Collection[Term]:
-    return getattr(term, "factors", [term])
-
-
 def _same_text(result: xr.DataTree, design: Design) -> dict[str, bool]:
     """Without fingerprints, a result may still say how the model was typed."""
     recorded = json_attr(result, "covariates", {})
@@ -155,7 +151,7 @@ def _same_text(result: xr.DataTree, design: Design) -> dict[str, bool]:
 
 
 def _clocks(term: Term) -> list[Clock]:
-    return [clock for factor in _factors(term) if (clock := getattr(factor, "clock", None))]
+    return [clock for factor in term.pieces if (clock := getattr(factor, "clock", None))]
 
 
 def _are_alike(stored: np.ndarray, labels: Collection) -> bool:

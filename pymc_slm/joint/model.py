@@ -12,7 +12,7 @@ from pymc_slm.families import Given, Response
 from pymc_slm.formula import Design, design_of
 from pymc_slm.joint.draws import blocks, draws_of, sample_shape
 from pymc_slm.joint.matching import check_fit_of
-from pymc_slm.joint.multiplier import multiplier_of
+from pymc_slm.joint.multiplier import Multiplier, multiplier_of
 from pymc_slm.joint.noise import Noise
 from pymc_slm.joint.outcome import Outcome
 from pymc_slm.joint.redraw import redrawn
@@ -20,7 +20,7 @@ from pymc_slm.joint.regression import Regression
 from pymc_slm.joint.sums import EVERY, Some, Sums
 from pymc_slm.joint.unequal import noises_of
 from pymc_slm.results import marginal_of
-from pymc_slm.terms import Random, Term
+from pymc_slm.terms import Random, Rows, Term
 from pymc_slm.terms.areal import FIELD
 
 
@@ -96,6 +96,12 @@ class Joint:
     def noise(self) -> list[Noise]:
         return noises_of(self.design.noise, self.values)
 
+    def errors(self, design: Design) -> Multiplier:
+        """(I - lam M)^-1, on the map of this design."""
+        M = design.noise.matrices.get("lam")
+        rows = design.rows if M is None else Rows.of(M)
+        return multiplier_of(rows, self.values.get("lam"), len(self.draws))
+
     def noise_variance(self, draws: np.ndarray) -> np.ndarray | float:
         """The variance of eta given the terms and the parameters."""
         if not self.noise:
@@ -119,12 +125,13 @@ class Joint:
         return np.cumsum(~self.design.response.known) - 1
 
     def completed_y(
-        self, draws: np.ndarray, eta: np.ndarray, rng: np.random.Generator
+        self, draws: np.ndarray, rows: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """The same, with any other censored values drawn within their limits."""
-        y, response = self.y(draws), self.design.response
-        if not self.imputes and len(rows := np.flatnonzero(response.limited)):
-            y[:, rows] = self.outcome(draws, response.take(rows), eta[:, rows]).draw_within(rng)
+        y, response = self.y(draws, rows), self.design.response.take(rows)
+        if not self.imputes and len(own := np.flatnonzero(response.limited)):
+            outcome = self.outcome(draws, response.take(own), self.eta(draws, rows[own]))
+            y[:, own] = outcome.draw_within(rng)
         return y
 
     def eta(self, draws: np.ndarray, rows: Some = EVERY) -> np.ndarray:

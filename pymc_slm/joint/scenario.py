@@ -19,7 +19,7 @@ from pymc_slm.joint.multiplier import Multiplier, multiplier_of
 from pymc_slm.joint.noise import Noise
 from pymc_slm.joint.sums import EVERY, ByDraws, Projector, Some, Sums, remembering
 from pymc_slm.joint.unequal import noises_of
-from pymc_slm.terms import Random, Rows, Term
+from pymc_slm.terms import Random, Term
 from pymc_slm.terms.areal import FIELD
 from pymc_slm.terms.rows import indicator
 from pymc_slm.terms.uncertain import TrueCovariates
@@ -162,9 +162,7 @@ class Scenario:
 
     @cached_property
     def _errors(self) -> Multiplier:
-        M, joint = self.design.noise.matrices.get("lam"), self._joint
-        rows = self.design.rows if M is None else Rows.of(M)
-        return multiplier_of(rows, joint.values.get("lam"), len(joint.draws))
+        return self._joint.errors(self.design)
 
     @property
     def default_rows(self) -> np.ndarray:

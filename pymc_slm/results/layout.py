@@ -11,7 +11,7 @@ from pymc_slm.results.groups import list_groups
 from pymc_slm.results.marginal import Marginal
 from pymc_slm.results.storage import FORMAT, check_result, safe_attrs, safe_dataset, safe_labels
 
-SAMPLE_DIMS = ("chain", "draw")
+SAMPLE_DIMS, CHAINS = ("chain", "draw"), 4
 # Impacts have terms of their own, so their marginals cannot share the posterior's group.
 MARGINAL_GROUPS = {"posterior": "marginals", "impacts": "impact_marginals"}
 

@@ -1,7 +1,5 @@
 """What areas with no row in a period spill over on their neighbours."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self

@@ -1,7 +1,5 @@
 """The field of a model's kind: the noise of the predictor, with a value for each area."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -102,6 +102,11 @@ class Term(ReadOnly, ABC):
     def coords(self) -> dict[str, Sequence | np.ndarray]:
         """The labels of its variables' dimensions."""
 
+    @property
+    def pieces(self) -> Sequence[Term]:
+        """Itself, or the factors of a product."""
+        return (self,)
+
     def parameters(self, family: Family, response: Response) -> tuple[Parameter, ...]:
         """Its scalar parameters."""
         return ()

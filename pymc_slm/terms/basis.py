@@ -4,8 +4,6 @@ The coefficients that users see are c = T @ b, so Z = [X, WX] @ T. A prior on b 
 and origins of the data. A user's prior is on c.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The coefficients of the regression, as variables of a model."""
 
-from __future__ import annotations
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt

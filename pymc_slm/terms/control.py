@@ -5,8 +5,6 @@ is written as the distribution of pi given x. The posterior is then the joint mo
 only observed variable, so that criteria and marginal likelihoods compare with other models of y.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial

@@ -1,7 +1,5 @@
 """The response of the period before: rho_time y + rho_space_time W y."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial

@@ -1,7 +1,5 @@
 """A term whose values are a Gaussian field: the base of smooths, group effects and maps."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace

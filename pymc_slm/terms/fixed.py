@@ -1,7 +1,5 @@
 """fe(g): a flat effect for each level of g, which also absorbs the intercept."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """matern(x, y): a Matérn field on a mesh, at each row's place."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial

@@ -1,7 +1,5 @@
 """Labels in comparisons: text that spells times compares as those times."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable
 from datetime import date

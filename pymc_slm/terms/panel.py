@@ -1,7 +1,5 @@
 """The rows of a panel: each is an area in a period."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """a:b of two random terms, and x:a, a coefficient of x that varies as a does."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -87,6 +85,10 @@ class Product(Random):
     @property
     def name(self) -> str:
         return self.cross.name
+
+    @property
+    def pieces(self) -> Sequence[Effect]:
+        return self.factors
 
     @property
     def sizes(self) -> tuple[int, ...]:

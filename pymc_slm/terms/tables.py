@@ -1,7 +1,5 @@
 """Tables of any library as pandas, and their columns as plain numbers or labels."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections import Counter

@@ -27,8 +27,8 @@ _PROBED_NUMBERS = 4_000_000
 @with_model
 def impulse_response(
     result: xr.DataTree,
-    model: pm.Model,
-    term: str,
+    model: pm.Model | None = None,
+    term: str | None = None,
     *,
     periods: int = 10,
     source: PerRow = None,
@@ -60,6 +60,8 @@ def impulse_response(
     >>> slm.impulse_response(result, model, "price").loc["total"]  # doctest: +SKIP
     """
     probs, joint = interval_probs(ci_prob), Joint.of(result, model)
+    if term is None:
+        raise TypeError("Name the covariate that rises, as term=.")
     if joint.design.dynamic is None:
         raise ValueError(
             "Only a dynamic model carries a shock forward. Build it with dynamic=True."

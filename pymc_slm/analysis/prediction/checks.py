@@ -11,11 +11,10 @@ from pymc_slm.analysis.prediction.moran import moran_draws
 from pymc_slm.analysis.prediction.recording import Recording
 from pymc_slm.analysis.tables import completed, thinned
 from pymc_slm.common import Seed
-from pymc_slm.joint import Joint, multiplier_of
+from pymc_slm.joint import Joint
 from pymc_slm.joint.carried import with_model
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs, quantile_labels
-from pymc_slm.terms import Rows
 
 # Counts up to this have a frequency of their own, and continuous responses these quantiles.
 _LARGEST_COUNT, LEVELS = 20, np.linspace(0.025, 0.975, 39)
@@ -96,9 +95,13 @@ def replicate(
     found, profiles = [], []
     with single_threaded_blas():
         joint = completed(joint, model, draws, rng)
-        chosen, fresh = thinned(len(joint.draws), 0, draws), _NewField(joint)
+        chosen, errors = thinned(len(joint.draws), 0, draws), joint.errors(design)
         for block in joint.blocks(chosen):
-            eta = fresh(block, rng) if new_field or design.sees_field else joint.eta(block)
+            if new_field or design.sees_field:  # a dynamic model keeps its lagged response
+                noise = errors.solve(block, joint.noise[0].fresh_innovations(block, rng))
+                eta = joint.multiplier.solve(block, joint.mean(block) + noise)
+            else:
+                eta = joint.eta(block)
             new, shares = joint.outcome(block, response, eta).draw(rng)[:, rows], {}
             if record is not None:
                 new, censored = record(new, rng)
@@ -137,18 +140,3 @@ def _statistics(y: np.ndarray, joint: Joint) -> dict[str, np.ndarray]:
         "min": y.min(-1),
         "max": y.max(-1),
     }
-
-
-class _NewField:
-    """The linear predictor with new innovations. A dynamic model keeps its lagged response."""
-
-    def __init__(self, joint: Joint) -> None:
-        self._joint, self._errors = joint, None
-        if (M := joint.design.noise.matrices.get("lam")) is not None:
-            self._errors = multiplier_of(Rows.of(M), joint.values["lam"], len(joint.draws))
-
-    def __call__(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        joint = self._joint
-        noise = joint.noise[0].fresh_innovations(draws, rng)
-        noise = noise if self._errors is None else self._errors.solve(draws, noise)
-        return joint.multiplier.solve(draws, joint.mean(draws) + noise)

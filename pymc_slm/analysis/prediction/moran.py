@@ -98,8 +98,8 @@ def moran_draws(
     def pearson(links: sparse.csr_array) -> np.ndarray:
         pairs, response, pooling = [], design.response.take(rows), pool[counts > 0]
         for block in joint.blocks(chosen):
-            outcome = joint.outcome(block, response, (eta := joint.eta(block))[:, rows])
-            both = joint.completed_y(block, eta, rng)[:, rows], outcome.draw(rng)
+            outcome = joint.outcome(block, response, joint.eta(block, rows))
+            both = joint.completed_y(block, rows, rng), outcome.draw(rng)
             pairs.append([_statistic(outcome.standardised(y) @ pooling.T, links) for y in both])
         return np.concatenate(pairs, axis=1)
 

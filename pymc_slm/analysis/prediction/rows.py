@@ -146,13 +146,7 @@ class FormulaRows(AtRows):
         if self._scenario is None and not isinstance(self._family, Aspect):
             settled = ~response.known if joint.imputes else response.limited
         if settled.any():
-            own = rows[settled]
-            y = y.astype(float)
-            y[:, settled] = (
-                joint.y(draws, own)
-                if joint.imputes
-                else self._at(draws, own, joint.eta(draws, own)).draw_within(self._rng)
-            )
+            y = np.where(settled, joint.completed_y(draws, rows, self._rng), y)
         if self._request.transform is not None:  # which could hide that the draws were cut
             self._refuse_overflow(outcome.mean.T)
             return (self._request.transformed(y),)
