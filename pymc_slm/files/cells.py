@@ -168,11 +168,8 @@ class Cells:
     def _decimal_mark(self, codes: np.ndarray, names: np.ndarray) -> str:
         doubtful = None
         for code, name in enumerate(names):
-            if (
-                not (marks := re.findall("[.,]", name))
-                or not is_number(name)
-                or self._is_stored(name)
-            ):
+            marks = re.findall("[.,]", name)
+            if not marks or not is_number(name) or self._is_stored(name):
                 continue
             if not re.fullmatch(_GROUPED % marks[-1], name):
                 return marks[-1]

@@ -69,16 +69,12 @@ def read_table(
 
 def read_binary(raw: bytes, path: Path) -> pd.DataFrame | None:
     """The table, if the file is Parquet's or Stata's."""
-    if raw.startswith(b"PAR1") or path.suffix.lower() == ".parquet":
-        return _binary(raw, path.name, "Parquet")
-    if raw.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":
-        return _binary(raw, path.name, "Stata")
-    return None
-
-
-def _binary(raw: bytes, name: str, form: str) -> pd.DataFrame:
+    is_parquet = raw.startswith(b"PAR1") or path.suffix.lower() == ".parquet"
+    if not (is_parquet or raw.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta"):
+        return None
+    name, form = path.name, "Parquet" if is_parquet else "Stata"
     try:
-        if form == "Parquet":
+        if is_parquet:
             return with_index_as_columns(pd.read_parquet(io.BytesIO(raw)))
         return read_stata(raw)
     except ImportError:
@@ -122,11 +118,8 @@ def _from_header(cells: Cells, wanted: Wanted) -> Cells:
     if len(text) == 1:
         cells.fail(0, "the file ends after its header.")
     # A table from R's write.table that has been through a spreadsheet.
-    if (
-        not text[0, -1]
-        and list(text[1:, 0]) == [str(row) for row in range(1, len(text))]
-        and cells.separator != ","
-    ):
+    rows = range(1, len(text))
+    if not text[0, -1] and cells.separator != "," and list(text[1:, 0]) == list(map(str, rows)):
         text = np.vstack([np.roll(text[0], 1), text[1:]])
     if not text[0, -1]:
         cells.fail(

@@ -51,9 +51,8 @@ def read_sheet(raw: bytes, name: str, sheet: str | int | None, decimal: str | No
         )
     values = filled[0].to_python(skip_empty_area=False, preserve_errors=True)
     text = np.array([[*map(_spell, row)] for row in values], dtype=object)
-    _fill_merged(
-        text, _open_merged(raw, filled[0].name) if is_open else filled[0].merged_cell_ranges
-    )
+    merged = _open_merged(raw, filled[0].name) if is_open else filled[0].merged_cell_ranges
+    _fill_merged(text, merged or ())
     return Cells.of(enumerate(text.tolist(), 1), name, decimal)
 
 
@@ -65,11 +64,11 @@ def _spell(value: object) -> str:
     return repr(value) + ("" if "e" in repr(value) else EXACT)
 
 
-def _fill_merged(text: np.ndarray, ranges: Iterable[Range] | None) -> None:
+def _fill_merged(text: np.ndarray, ranges: Iterable[Range]) -> None:
     """A merged cell's value holds for each row and column that has others, so a title stays one."""
     own = text != ""
     in_row, in_column = own.sum(axis=1), own.sum(axis=0)
-    for (top, left), (bottom, right) in ranges or ():
+    for (top, left), (bottom, right) in ranges:
         if not own[top : top + 1, left : left + 1].any():
             continue
         rows, columns = (

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
+import shapely
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from pymc_slm.mesh.coordinates import Plane, Region
 
@@ -59,8 +61,6 @@ class Grid(NamedTuple):
 
     def pieces(self, index: np.ndarray, shape: Region) -> np.ndarray:
         """What the polygon leaves of each cell."""
-        import shapely
-
         corners = (self.corner + (index + side) * self.step for side in (0, 1))
         boxes = shapely.box(*np.hstack(list(corners)).T)
         shapely.prepare(shape)
@@ -83,8 +83,6 @@ class Cells:
 
     @classmethod
     def of(cls, plane: Plane, window: Region, grid: Grid) -> Self:
-        import shapely
-
         index = grid.over(window)
         pieces = grid.pieces(index, window)
         kept = shapely.area(pieces) > _SLIVER * grid.step.prod()
@@ -102,8 +100,6 @@ class Cells:
 
     def holding(self, points: np.ndarray) -> np.ndarray:
         """The piece of each point in the window. On its rim, that may be the nearest piece."""
-        from scipy.spatial import KDTree
-
         places = (points - self.grid.corner) / self.grid.step
         tree = KDTree(self.index)
         gap, found = tree.query(self.grid.index_of(points))
@@ -112,8 +108,6 @@ class Cells:
 
     def shares(self, shapes: list[Region]) -> sparse.csr_array:
         """(pieces, polygons): how much of each piece is in each polygon."""
-        import shapely
-
         columns, centres = [], self.grid.centres(self.index)
         for shape in shapes:
             low, high = np.reshape(shape.bounds, (2, 2)) + np.outer([-1, 1], self.grid.step)

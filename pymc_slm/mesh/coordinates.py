@@ -12,6 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from pymc_slm.common import show, warn
 from pymc_slm.weights.degrees import named_angles
@@ -106,8 +107,6 @@ class Plane:
 
     def shape(self, region: Region, name: str) -> Region:
         """One shapely polygon or multipolygon on the plane."""
-        import shapely
-
         if _is_list(region):  # each of whose parts may have a CRS
             return shapely.union_all([self.shape(part, name) for part in region])
         shape, crs = polygon_of(region, name), getattr(region, "crs", None)
@@ -176,8 +175,6 @@ def read_points(places: Places, name: str = "points") -> tuple[np.ndarray, pd.In
 
 def polygon_of(region: Region, name: str) -> Region:
     """The union of the polygons, in their own coordinates."""
-    import shapely
-
     if hasattr(type(region), "geometry"):
         parts = list(region.geometry)
     elif isinstance(region, shapely.Geometry):
@@ -185,7 +182,7 @@ def polygon_of(region: Region, name: str) -> Region:
     elif _is_list(region):
         parts = [polygon_of(part, name) for part in region]
     else:
-        pieces = _pieces(pd.DataFrame(region) if isinstance(region, dict) else region, name)
+        pieces = _pieces(pd.DataFrame(region), name)
         if (most := max(map(len, pieces))) < 3 and len(pieces) < 3:
             raise ValueError(f"{name} needs at least three corners, and has {most}.")
         parts = [shapely.Polygon(pieces[0]) if len(pieces) == 1 else _enclosed(pieces, name)]
@@ -203,9 +200,8 @@ def polygon_of(region: Region, name: str) -> Region:
     return shapely.union_all([shapely.make_valid(part).buffer(0) for part in parts])
 
 
-def _pieces(corners: Places, name: str) -> list[np.ndarray]:
+def _pieces(table: pd.DataFrame, name: str) -> list[np.ndarray]:
     """The runs of corners between rows of NaN, with which R and MATLAB lift the pen."""
-    table = corners if isinstance(corners, pd.DataFrame) else pd.DataFrame(corners)
     is_break = (table[["x", "y"]] if {"x", "y"} <= set(table) else table).isna().all(axis=1)
     points, piece = read_points(table[~is_break], name)[0], is_break.cumsum()[~is_break]
     return np.split(points, np.flatnonzero(np.diff(piece)) + 1)
@@ -213,8 +209,6 @@ def _pieces(corners: Places, name: str) -> list[np.ndarray]:
 
 def _enclosed(pieces: list[np.ndarray], name: str) -> Region:
     """The area within rings, or within arcs that join end to end. A ring inside one is a hole."""
-    import shapely
-
     arcs = shapely.MultiLineString([piece for piece in pieces if len(piece) > 1])
     lines = [shapely.get_coordinates(line) for line in shapely.get_parts(shapely.line_merge(arcs))]
     ends = Counter(tuple(end) for line in lines for end in line[[0, -1]])
@@ -266,8 +260,6 @@ def extent(points: np.ndarray) -> str:
 
 def require_inside(points: np.ndarray, labels: pd.Index, shape: Region, what: str) -> None:
     """A point on its rim is inside, whatever rounding has done to it."""
-    import shapely
-
     corners = np.reshape(shape.bounds, (2, 2))
     outside = ~shapely.intersects_xy(shape, *points.T)
     gaps = shapely.distance(shape, shapely.points(points[outside]))

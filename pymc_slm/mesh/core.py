@@ -2,27 +2,20 @@
 
 from __future__ import annotations
 
+import copy
 from numbers import Real
 from typing import Self
 
 import numpy as np
 import pandas as pd
+import shapely
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from pymc_slm.common import show, warn
-from pymc_slm.mesh import lattices, outlines
-from pymc_slm.mesh.coordinates import (
-    CRS,
-    Places,
-    Plane,
-    Region,
-    extent,
-    polygon_of,
-    read_points,
-    refuse_outside,
-    require_inside,
-)
+from pymc_slm.mesh import coordinates, lattices, outlines
+from pymc_slm.mesh.coordinates import CRS, Places, Plane, Region, extent, read_points
 from pymc_slm.mesh.elements import Elements, delaunay
 from pymc_slm.mesh.lattices import Frame, Vertices
 
@@ -101,7 +94,8 @@ class Mesh:
         frame = frame_of(spanned)
         if barriers is not None:
             self.barriers = self.plane.shape(barriers, "barriers")
-            if self.barriers.distance(polygon_of(_box(frame), "")) > 0:
+            around = shapely.box(*frame.outward(np.array([[-BORDER], [BORDER]])).ravel())
+            if self.barriers.distance(around) > 0:
                 raise ValueError(
                     f"The barriers ({extent(np.reshape(self.barriers.bounds, (2, 2)))}) are far "
                     f"from the points ({extent(self.points)}). Check that they have one unit."
@@ -118,7 +112,8 @@ class Mesh:
             return
         if self.boundary is not None:
             _require_few(self.boundary.area / (edge * frame.diagonal) ** 2)
-            seeds = np.vstack([seeds, outlines.filling(_inward(self.boundary, frame), edge)])
+            region = shapely.transform(self.boundary, frame.inward)
+            seeds = np.vstack([seeds, outlines.filling(region, edge)])
         self._build(frame, seeds, np.full(len(seeds), edge), reach)
 
     @classmethod
@@ -170,7 +165,7 @@ class Mesh:
         _require_few(len(lattice.points))
         if self.barriers is None:
             return lattice
-        return outlines.along_shores(lattice, _inward(self.barriers, self._frame))
+        return outlines.along_shores(lattice, shapely.transform(self.barriers, self._frame.inward))
 
     @property
     def vertices(self) -> np.ndarray:
@@ -190,8 +185,6 @@ class Mesh:
         """For each triangle."""
         if self.barriers is None:
             return np.zeros(len(self.triangles), dtype=bool)
-        import shapely
-
         return np.asarray(shapely.contains_xy(self.barriers, *self.elements.centres.T))
 
     @property
@@ -208,15 +201,13 @@ class Mesh:
     def triangles_of(self, points: np.ndarray, labels: pd.Index) -> np.ndarray:
         """For points on the plane, all of which must be on the mesh."""
         found = self.elements.locate(points)
-        refuse_outside(points, labels, found < 0, "the mesh", self.vertices)
+        coordinates.refuse_outside(points, labels, found < 0, "the mesh", self.vertices)
         return found
 
     def require_within(self, points: np.ndarray, labels: pd.Index) -> None:
         """Refuse points on the plane that are outside the boundary. Warn of any on a barrier."""
-        import shapely
-
         if self.boundary is not None:
-            require_inside(points, labels, self.boundary, "the boundary")
+            coordinates.require_inside(points, labels, self.boundary, "the boundary")
         if self.barriers and (inside := shapely.contains_xy(self.barriers, *points.T)).any():
             warn(
                 f"{inside.sum()} of {len(points)} rows ({show(labels[inside])}) lie on a "
@@ -245,8 +236,6 @@ def fitted_mesh(
 
 def extended(mesh: Mesh, kept: np.ndarray, points: np.ndarray) -> Mesh:
     """A mesh that is fine at these points too. Its first vertices are the `kept` ones."""
-    from scipy.spatial import KDTree
-
     frame, old = mesh._frame, mesh.vertices[kept]
     assert frame is not None
     seeds = lattices.distinct(frame.inward(np.vstack([points, old])))
@@ -254,11 +243,8 @@ def extended(mesh: Mesh, kept: np.ndarray, points: np.ndarray) -> Mesh:
     fresh = mesh._vertices(seeds, np.full(len(seeds), mesh._fine * mesh.max_edge / frame.diagonal))
     known = (old - frame.centre) / frame.diagonal
     added = fresh.points[KDTree(known).query(fresh.points)[0] > 0.2 * fresh.steps]
-    grown = Mesh.__new__(Mesh)
-    vars(grown).update(vars(mesh))
-    grown.elements = Elements(
-        np.vstack([old, frame.outward(added)]), delaunay(np.vstack([known, added]))
-    )
+    grown, vertices = copy.copy(mesh), np.vstack([old, frame.outward(added)])
+    grown.elements = Elements(vertices, delaunay(np.vstack([known, added])))
     return grown
 
 
@@ -281,13 +267,3 @@ def _require_few(count: float) -> None:
             f"The mesh would have about {count:,.0f} vertices, and can have {MOST_VERTICES:,}. "
             "Give a longer max_edge, in the units of the coordinates."
         )
-
-
-def _box(frame: Frame) -> np.ndarray:
-    return frame.outward(BORDER * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]))
-
-
-def _inward(shape: Region, frame: Frame) -> Region:
-    import shapely
-
-    return shapely.transform(shape, frame.inward)

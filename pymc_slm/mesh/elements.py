@@ -3,7 +3,9 @@
 from functools import cached_property
 
 import numpy as np
+import shapely
 from scipy import sparse
+from scipy.spatial import Delaunay, KDTree
 
 from pymc_slm.mesh.coordinates import Region
 
@@ -52,8 +54,6 @@ class Elements:
     @cached_property
     def rim(self) -> Region:
         """The sides that only one triangle has, as shapely lines."""
-        import shapely
-
         ends = np.sort([self.triangles.ravel(), np.roll(self.triangles, 1, axis=1).ravel()], axis=0)
         keys, counts = np.unique(ends[0] * len(self.vertices) + ends[1], return_counts=True)
         pairs = np.column_stack(np.divmod(keys[counts == 1], len(self.vertices)))
@@ -66,15 +66,11 @@ class Elements:
         return doubled / (2 * self._signed[triangle, None])
 
     @cached_property
-    def _centre_tree(self) -> Region:
-        from scipy.spatial import KDTree
-
+    def _centre_tree(self) -> KDTree:
         return KDTree(self.centres)
 
     @cached_property
-    def _shape_tree(self) -> Region:
-        import shapely
-
+    def _shape_tree(self) -> shapely.STRtree:
         return shapely.STRtree(shapely.polygons(self.vertices[self.triangles]))
 
     def locate(self, points: np.ndarray) -> np.ndarray:
@@ -82,8 +78,6 @@ class Elements:
         found = self._centre_tree.query(points)[1]
         missed = np.flatnonzero(self._shares(points, found).min(axis=1) < -_SLACK)
         if missed.size:
-            import shapely
-
             found[missed] = -1
             row, triangle = self._shape_tree.query(shapely.points(points[missed]))
             holds = self._shares(points[missed[row]], triangle).min(axis=1) >= -_SLACK
@@ -106,8 +100,6 @@ def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def delaunay(points: np.ndarray) -> np.ndarray:
     """The triangles of distinct points near the origin."""
-    from scipy.spatial import Delaunay
-
     # A lattice has many points on one circle. A slight shear decides those ties, where rounding
     # would, so that the triangles do not depend on the unit of the coordinates.
     sheared = points @ [[1, 0], [1e-3, 1 + 3e-3]]

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 # Each lattice reaches this many of its own steps from a seed.
 REACH = 3
@@ -53,8 +54,6 @@ def distinct(points: np.ndarray) -> np.ndarray:
 
 def spacings(sites: np.ndarray) -> np.ndarray:
     """The side of the square that each distinct site has to itself. One value if they are many."""
-    from scipy.spatial import KDTree
-
     k, stride = min(_NEIGHBOURS, len(sites) - 1), -(-len(sites) // _MOST_COUNTED)
     tree = KDTree(sites, balanced_tree=False)
     sides = tree.query(sites[::stride], [k + 1])[0][:, 0] * np.sqrt(np.pi / k)

@@ -1,6 +1,8 @@
 """Polygons in a mesh: seeds that fill a boundary, and vertices that follow a barrier's shore."""
 
 import numpy as np
+import shapely
+from scipy.spatial import KDTree
 
 from pymc_slm.mesh.coordinates import Region
 from pymc_slm.mesh.lattices import REACH, Vertices
@@ -13,8 +15,6 @@ _DETAIL = 0.1  # of the shortest edge: smaller bends of a shore are left out
 
 def filling(shape: Region, edge: float) -> np.ndarray:
     """Seeds whose lattices of this spacing cover the polygon."""
-    import shapely
-
     left, bottom, right, top = shape.bounds
     step = edge * REACH / 2
     grid = np.meshgrid(np.arange(left, right, step), np.arange(bottom, top, step))
@@ -25,9 +25,6 @@ def filling(shape: Region, edge: float) -> np.ndarray:
 
 def along_shores(lattice: Vertices, barriers: Region) -> Vertices:
     """The lattice, with vertices on the barriers' outlines in place of those near them."""
-    import shapely
-    from scipy.spatial import KDTree
-
     tree, shortest = KDTree(lattice.points), lattice.steps.min()
     # The outermost lattice stays whole, since it makes the rim of the mesh.
     inner = shapely.multipoints(lattice.points[lattice.steps < lattice.steps.max()]).convex_hull
@@ -43,7 +40,7 @@ def along_shores(lattice: Vertices, barriers: Region) -> Vertices:
     return Vertices(np.vstack([lattice.points[clear], shore]), steps)
 
 
-def _spaced(corners: np.ndarray, tree: Region, lattice: Vertices) -> np.ndarray:
+def _spaced(corners: np.ndarray, tree: KDTree, lattice: Vertices) -> np.ndarray:
     """Points along a line, as far apart as the lattice there asks."""
 
     def wanted(points: np.ndarray) -> np.ndarray:

@@ -90,9 +90,7 @@ def _row_labels(table: pd.DataFrame, id: RowIds) -> pd.Index:
 
 
 def _is_reordering(one: pd.Index, other: pd.Index) -> bool:
-    if one.equals(other) or _is_row_counter(other):
-        return False
-    return bool(one.isin(other).all())
+    return not (one.equals(other) or _is_row_counter(other)) and bool(one.isin(other).all())
 
 
 def is_reordering_of(labels: Labels, ids: pd.Index) -> bool:
@@ -135,7 +133,7 @@ def _count_plausible(probe: np.ndarray, lookup: IdLookup) -> int:
 
 def _positions_if_ids(values: Column, lookup: IdLookup, share: float) -> np.ndarray | None:
     """Where the values stand in W, if they hold at least this share of its ids."""
-    if values.dtype.kind in "bc" or (values.dtype.kind == "O" and values.dtype.name == "geometry"):
+    if values.dtype.kind in "bc" or values.dtype.name == "geometry":
         return None
     first = np.asarray(values[: _PROBE_ROWS**2])
     probe = first[:: 1 + len(first) // _PROBE_ROWS]
@@ -179,14 +177,11 @@ def _check_row_order(table: pd.DataFrame, ids: pd.Index) -> None:
     if reordered:
         # W has no ids of its own, so this column may be no more than a ranking.
         warn(message)
-    else:
-        _check_row_numbers(table.index, ids)
-        if first_number(ids) == 0:
-            _check_numbers_from_one(table, ids)
-
-
-def _check_numbers_from_one(table: pd.DataFrame, ids: pd.Index) -> None:
-    """A bare matrix numbers its areas from 0, where tables usually start from 1."""
+        return
+    _check_row_numbers(table.index, ids)
+    if first_number(ids) != 0:
+        return
+    # A bare matrix numbers its areas from 0, where tables usually start from 1.
     for name in (name for name in table.columns if ID_LIKE.search(str(name))):
         if table[name].ndim == 1 and is_reordering_of(table[name].array, ids + 1):
             raise ValueError(

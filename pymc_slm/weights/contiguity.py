@@ -64,7 +64,14 @@ def contiguity(
         linked[~linked], missed_by = _meet_at_points(tree, rest)
     else:
         linked[~linked], missed_by = _meet_along_lines(shapes, outlines, rest, reach)
-    _report_near_misses(ids, rest.take(missed_by > 0), missed_by[missed_by > 0])
+    if len(gaps := missed_by[missed_by > 0]):
+        missed = rest.take(missed_by > 0)
+        warn(
+            f"{len(gaps):,} pairs of polygons nearly touch, and are not linked: "
+            f"{show_links(ids, missed.i, missed.j)}. The gaps are {gaps.min():.2g} to "
+            f"{gaps.max():.2g} wide, in the map's units. If they are flaws of the map, pass "
+            f"snap={1.1 * gaps.max():.2g}; if they are real, snap=0."
+        )
     check_size(n, 2 * int(linked.sum()))
     one_way = sparse.csr_array((np.ones(linked.sum()), (i[linked], j[linked])), shape=(n, n))
     return one_way + one_way.T
@@ -168,13 +175,3 @@ def _overlap_at_length(shapes: np.ndarray, pairs: _Pairs) -> np.ndarray:
     valid = [shapely.make_valid(shapes[side[found]]) for side in (pairs.i, pairs.j)]
     found[found] = shapely.length(shapely.intersection(*valid)) / 2 > least[found]
     return found
-
-
-def _report_near_misses(ids: pd.Index, pairs: _Pairs, gaps: np.ndarray) -> None:
-    if len(gaps):
-        warn(
-            f"{len(gaps):,} pairs of polygons nearly touch, and are not linked: "
-            f"{show_links(ids, pairs.i, pairs.j)}. The gaps are {gaps.min():.2g} to "
-            f"{gaps.max():.2g} wide, in the map's units. If they are flaws of the map, pass "
-            f"snap={1.1 * gaps.max():.2g}; if they are real, snap=0."
-        )

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from pymc_slm.common import warn
 from pymc_slm.linalg import LogDet
@@ -20,6 +21,12 @@ from pymc_slm.weights.files import writing
 from pymc_slm.weights.ids import IdTable, Labels, as_labels, make_ids, match_ids, show
 from pymc_slm.weights.limits import check_size
 from pymc_slm.weights.sources import Source, read_source, rename
+
+_LIKE_DISTANCES = (
+    "These values look like distances (they obey the triangle inequality), so far areas would "
+    "count the most. Pass inverse distances, or use Weights.knn or Weights.distance_band. "
+    'style="binary" keeps only the links, and style="raw" insists on the values.'
+)
 
 
 class Weights:
@@ -70,12 +77,15 @@ class Weights:
         if drops:
             if matrices.is_standardised(links):
                 style = style or "row"
-            matrices.drop_self_links(links)
+            links.data[matrices.origins(links) == links.indices] = 0
+            links.eliminate_zeros()
         matrices.check_values(links, ids)
         if matrices.is_plain(links) or matrices.is_standardised(links):
             style = style or "row"
         elif style in (None, "row") and matrices.looks_like_distances(links):
-            _report_distances(style)
+            if style is None:
+                raise ValueError(_LIKE_DISTANCES)
+            warn(_LIKE_DISTANCES)
         self._fill(links, ids, style or "raw")
 
     def _fill(self, links: csr_array, ids: pd.Index, style: str) -> None:
@@ -153,8 +163,8 @@ class Weights:
 
         >>> Weights.knn(sales[["x", "y"]], k=6)
         """
-        own, on_globe = degrees.settled(points, ids, great_circle, None)
-        return cls(geometry.nearest(own, k, on_globe), geometry.ids_of(points, ids), style)
+        cloud = degrees.cloud_of(points, ids, great_circle, None)
+        return cls(cloud.nearest(k), geometry.ids_of(points, ids), style)
 
     @classmethod
     def distance_band(
@@ -172,9 +182,8 @@ class Weights:
 
         >>> Weights.distance_band(sales[["x", "y"]], radius=500)
         """
-        own, on_globe = degrees.settled(points, ids, great_circle, radius)
-        links = geometry.within(own, radius, on_globe)
-        return cls(links, geometry.ids_of(points, ids), style)
+        cloud = degrees.cloud_of(points, ids, great_circle, radius)
+        return cls(distances.band(cloud, radius), geometry.ids_of(points, ids), style)
 
     @classmethod
     def inverse_distance(
@@ -193,8 +202,8 @@ class Weights:
 
         >>> Weights.inverse_distance(towns[["lon", "lat"]], 2, radius=50, great_circle=True)
         """
-        own, on_globe = degrees.settled(points, ids, great_circle, radius)
-        links = distances.inverse(own, power, radius, on_globe)
+        cloud = degrees.cloud_of(points, ids, great_circle, radius)
+        links = distances.inverse(cloud, power, radius)
         return cls(cls(links, geometry.ids_of(points, ids), "raw"), style=style or "row")
 
     @classmethod
@@ -217,8 +226,8 @@ class Weights:
 
         >>> Weights.kernel(sales[["x", "y"]], 500, "gaussian", radius=1500)
         """
-        own, on_globe = degrees.settled(points, ids, great_circle, radius or bandwidth)
-        links = distances.kernel(own, bandwidth, function, radius, on_globe)
+        cloud = degrees.cloud_of(points, ids, great_circle, radius or bandwidth)
+        links = distances.kernel(cloud, bandwidth, function, radius)
         return cls(cls(links, geometry.ids_of(points, ids), "raw"), style=style or "row")
 
     # The matrices and the index are handed out as shallow copies of read-only arrays, because
@@ -373,8 +382,6 @@ class Weights:
         return self
 
     def __repr__(self) -> str:
-        from scipy.sparse.csgraph import connected_components
-
         links, counts = self._links, np.diff(self._links.indptr)
         words = {"row": "row-standardised", "raw": "raw, as given", "spectral": "spectrally scaled"}
         done = words.get(self._style, self._style)
@@ -389,17 +396,6 @@ class Weights:
             f"  components: {components:,}\n"
             f"  islands: {show(islands) if len(islands) else 'none'}"
         )
-
-
-def _report_distances(style: str | None) -> None:
-    message = (
-        "These values look like distances (they obey the triangle inequality), so far areas would "
-        "count the most. Pass inverse distances, or use Weights.knn or Weights.distance_band. "
-        'style="binary" keeps only the links, and style="raw" insists on the values.'
-    )
-    if style is None:
-        raise ValueError(message)
-    warn(message)
 
 
 def as_weights(source: Source) -> Weights:

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+import shapely
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame, GeoSeries
@@ -14,9 +15,8 @@ def circumference_of(shapes: "GeoSeries") -> float | None:
     """The distance along x after which the map repeats, if it is the same at every latitude."""
     left, bottom, right, top = shapes.total_bounds
     if shapes.crs is None:
-        return (
-            360.0 if np.allclose([left, right], [-180, 180]) and max(-bottom, top) <= 90 else None
-        )
+        is_globe = np.allclose([left, right], [-180, 180]) and max(-bottom, top) <= 90
+        return 360.0 if is_globe else None
     if shapes.crs.is_geographic:
         return 360.0
     if not shapes.crs.is_projected:
@@ -31,7 +31,6 @@ def circumference_of(shapes: "GeoSeries") -> float | None:
 
 def centres_of(shapes: "GeoDataFrame") -> "GeoSeries":
     """The centroids of shapes in degrees, by equal areas. Parts across the edge are joined."""
-    import shapely
     from geopandas import GeoSeries, points_from_xy
 
     own = shapes.geometry.to_numpy().copy()

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_slm.common import warn
-from pymc_slm.weights.geometry import Points, coordinates_of, tree_of
+from pymc_slm.weights.geometry import Cloud, Points, coordinates_of
 from pymc_slm.weights.ids import ID_LIKE, Labels
 
 _CHOICE = "Pass great_circle=True for km on the globe, or False for the coordinates as they are."
@@ -15,7 +15,8 @@ _CHOICE = "Pass great_circle=True for km on the globe, or False for the coordina
 
 def named_angles(names: Iterable[object], values: np.ndarray) -> list[int] | None:
     """Where the longitude and the latitude are, if columns are so named and their values fit."""
-    words = [set(re.findall("[a-z]+", _spaced(str(name)))) for name in names]
+    spaced = (re.sub("(?<=[a-z])(?=[A-Z])", " ", str(name)) for name in names)
+    words = [set(re.findall("[a-z]+", name.lower())) for name in spaced]
     east = [j for j, own in enumerate(words) if own & {"lon", "long", "lng", "longitude"}]
     north = [j for j, own in enumerate(words) if own & {"lat", "latitude"}]
     if len(east) != 1 or len(north) != 1 or east == north:
@@ -23,14 +24,10 @@ def named_angles(names: Iterable[object], values: np.ndarray) -> list[int] | Non
     return east + north if (np.abs(values[:, east + north]) <= (360, 90)).all() else None
 
 
-def _spaced(name: str) -> str:
-    return re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()
-
-
-def settled(
+def cloud_of(
     points: Points, ids: str | Labels | None, great_circle: bool | None, length: float | None
-) -> tuple[Points, bool]:
-    """The points, and whether distances are on the globe. `length` is any radius or bandwidth."""
+) -> Cloud:
+    """The points, on the globe or off it. `length` is any radius or bandwidth."""
     if great_circle not in (None, True, False):
         raise TypeError(f"great_circle must be True or False, not {great_circle!r}.")
     is_table = isinstance(points, pd.DataFrame) and not hasattr(type(points), "geometry")
@@ -42,32 +39,29 @@ def settled(
                 "is one, pass an array."
             )
     if great_circle is not None:
-        return points, bool(great_circle)
+        return Cloud(points, bool(great_circle))
     if crs := getattr(points, "crs", None) if not is_table else None:
-        if crs.is_geographic and isinstance(length, int | float) and 0 < length < 180:
-            _refuse_degrees(points, length)
-        return points, crs.is_geographic
+        cloud = Cloud(points, crs.is_geographic)
+        if cloud.on_globe and cloud.n > 1 and isinstance(length, int | float) and 0 < length < 180:
+            # A length that as km would leave most points alone was probably meant in degrees.
+            gaps = cloud.tree.query(cloud.points, 2)[0][:, 1]
+            if length < np.median(gaps):
+                raise ValueError(
+                    f"Most points have no other within {length} km. Is that in degrees? {_CHOICE}"
+                )
+        return cloud
     values = coordinates_of(points)
     if is_table and (order := named_angles(getattr(points, "columns", ()), values)):
         if values.shape[1] > 2:
             raise ValueError(f"Other columns stand beside the longitude and latitude. {_CHOICE}")
         if length is not None and length != np.inf:
             raise ValueError(f"Is the distance {length} in km or in degrees? {_CHOICE}")
-        return values[:, order], True
+        return Cloud(values[:, order], True)
     if _look_like_degrees(values, getattr(points, "columns", ())):
         warn(
             f"The coordinates seem to be in degrees, which overstate east-west distances. {_CHOICE}"
         )
-    return points, False
-
-
-def _refuse_degrees(points: Points, length: float) -> None:
-    """A length that as km would leave most points alone was probably meant in the CRS's unit."""
-    tree = tree_of(points, True)
-    if tree.n > 1 and length < np.median(tree.query(tree.data, 2)[0][:, 1]):
-        raise ValueError(
-            f"Most points have no other within {length} km. Is that in degrees? {_CHOICE}"
-        )
+    return Cloud(values, False)
 
 
 def _look_like_degrees(coordinates: np.ndarray, names: Labels) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from pymc_slm.weights import geometry
+from pymc_slm.weights.geometry import Cloud, check_positive
 from pymc_slm.weights.ids import show
 
 # Of the distance in bandwidths, with libpysal's constants.
@@ -23,11 +23,15 @@ _OTHER_NAMES = {"parabolic": "epanechnikov", "quadratic": "epanechnikov", "quart
 _EDGE = 1e-9
 
 
-def inverse(
-    points: geometry.Points, power: float, radius: float | None, great_circle: bool
-) -> sparse.csr_array:
-    geometry.check_positive("power", power)
-    n, pairs, distances = geometry.pairs_within(points, radius, great_circle)
+def band(cloud: Cloud, radius: float) -> sparse.csr_array:
+    check_positive("radius", radius)
+    pairs, _ = cloud.pairs_within(radius)
+    return cloud.both_ways(pairs, np.ones(len(pairs)))
+
+
+def inverse(cloud: Cloud, power: float, radius: float | None) -> sparse.csr_array:
+    check_positive("power", power)
+    pairs, distances = cloud.pairs_within(radius)
     if (same := distances == 0).any():
         raise ValueError(
             f"The points at positions {show([*map(tuple, pairs[same].tolist())], 3)} coincide, so "
@@ -37,30 +41,20 @@ def inverse(
         values = distances ** -float(power)
     if not (np.isfinite(values) & (values > 0)).all():
         raise ValueError(f"Distances to the power -{power} are out of range. Change their units.")
-    return geometry.both_ways(n, pairs, values)
+    return cloud.both_ways(pairs, values)
 
 
-def kernel(
-    points: geometry.Points,
-    bandwidth: float,
-    function: str,
-    radius: float | None,
-    great_circle: bool,
-) -> sparse.csr_array:
-    geometry.check_positive("bandwidth", bandwidth)
-    if (
-        not isinstance(function, str)
-        or (name := _OTHER_NAMES.get(function, function)) not in KERNELS
-    ):
+def kernel(cloud: Cloud, bandwidth: float, function: str, radius: float | None) -> sparse.csr_array:
+    check_positive("bandwidth", bandwidth)
+    if (name := _OTHER_NAMES.get(str(function), str(function))) not in KERNELS:
         raise ValueError(f"function must be one of {', '.join(KERNELS)}, not {function!r}.")
     if radius is not None and name not in _UNBOUNDED:
         raise ValueError(
             f"The {function} kernel ends at its bandwidth. radius= is for gaussian and exponential."
         )
-    reach = bandwidth if radius is None else radius
-    n, pairs, distances = geometry.pairs_within(points, reach, great_circle)
+    pairs, distances = cloud.pairs_within(bandwidth if radius is None else radius)
     u = distances / bandwidth
     values = KERNELS[name](np.where(abs(u - 1) < _EDGE, 1.0, u))
     if not values.any():
         raise ValueError(f"The {function} kernel gives no pair a weight. Widen the bandwidth.")
-    return geometry.both_ways(n, pairs[values > 0], values[values > 0])
+    return cloud.both_ways(pairs[values > 0], values[values > 0])

@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from pymc_slm.common import warn
+from pymc_slm.weights.contiguity import contiguity
 from pymc_slm.weights.dateline import circumference_of
 from pymc_slm.weights.ids import IdTable, Labels, make_ids, show
 from pymc_slm.weights.limits import check_size
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame, GeoSeries
-    from scipy.spatial import KDTree
 
 type Shapes = GeoDataFrame | GeoSeries
 type Points = Shapes | pd.DataFrame | ArrayLike
@@ -74,8 +75,6 @@ def touching(frame: Shapes, ids: Labels | None, rule: str, snap: float | None) -
         raise ValueError(
             f"Rows {show(shapes.index[bad])} have infinite coordinates. Check the CRS."
         )
-    from pymc_slm.weights.contiguity import contiguity  # shapely comes with GeoPandas
-
     names = make_ids(shapes.index if ids is None else ids, len(shapes))
     # Polygons at the western edge of a map of the globe are laid beside the eastern one too.
     around = circumference_of(shapes) or np.inf
@@ -93,82 +92,69 @@ def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def nearest(points: Points, k: int, great_circle: bool = False) -> sparse.csr_array:
-    """Links from each point to the k nearest others. Coincident points are nearest of all."""
-    tree = tree_of(points, great_circle)
-    n = tree.n
-    if not isinstance(k, Integral) or isinstance(k, bool) or not 1 <= k < n:
-        raise ValueError(f"k must be an integer from 1 to {n - 1} for {n:,} points, not {k!r}.")
-    check_size(n, n * int(k))
-    distances, found = tree.query(tree.data, k + 2)
-    # Among coincident points, a point need not come first in its own list, or be in it at all.
-    others = found != np.arange(n)[:, None]
-    others[others.all(axis=1), -1] = False
-    distances, found = distances[others].reshape(n, -1), found[others].reshape(n, -1)
-    if ties := np.count_nonzero(distances[:, k] <= _stretched(distances[:, k - 1], tree.data)):
-        warn(
-            f"For {ties:,} of {n:,} points, several are equally near for the last of the {k} "
-            "places (as with coincident points, or a grid), and the choice depends on the order of "
-            "the rows. Weights.distance_band has no ties."
-        )
-    return sparse.csr_array((np.ones(n * k), found[:, :k].ravel(), np.arange(n + 1) * k), (n, n))
+class Cloud:
+    """Points, ready to be searched. Those on the globe lie in space, and distances are in km."""
+
+    def __init__(self, points: Points, on_globe: bool) -> None:
+        if on_globe and hasattr(type(points), "geometry") and (shapes := cast(Shapes, points)).crs:
+            points = coordinates_of(shapes.to_crs("EPSG:4326"))
+        given, self.on_globe = coordinates_of(points), on_globe
+        self.points = _on_sphere(given, getattr(points, "columns", ())) if on_globe else given
+        self.tree, self.n = KDTree(self.points), len(given)
+
+    def nearest(self, k: int) -> sparse.csr_array:
+        """Links from each point to the k nearest others. Coincident points are nearest of all."""
+        n = self.n
+        if not isinstance(k, Integral) or isinstance(k, bool) or not 1 <= k < n:
+            raise ValueError(f"k must be an integer from 1 to {n - 1} for {n:,} points, not {k!r}.")
+        check_size(n, n * int(k))
+        distances, found = self.tree.query(self.points, k + 2)
+        # Among coincident points, a point need not come first in its own list, or be in it at all.
+        others = found != np.arange(n)[:, None]
+        others[others.all(axis=1), -1] = False
+        distances, found = distances[others].reshape(n, -1), found[others].reshape(n, -1)[:, :k]
+        if ties := np.count_nonzero(distances[:, k] <= self._stretched(distances[:, k - 1])):
+            warn(
+                f"For {ties:,} of {n:,} points, several are equally near for the last of the {k} "
+                "places (as with coincident points, or a grid), and the choice depends on the "
+                "order of the rows. Weights.distance_band has no ties."
+            )
+        return sparse.csr_array((np.ones(n * k), found.ravel(), np.arange(n + 1) * k), (n, n))
+
+    def pairs_within(self, radius: float | None) -> tuple[np.ndarray, np.ndarray]:
+        """Each pair at most `radius` apart, and their distances."""
+        tree, on_globe, reach = self.tree, self.on_globe, np.inf
+        if radius is not None and radius != np.inf:
+            check_positive("radius", radius)
+            chord = 2 * _EARTH * np.sin(min(radius / _EARTH, np.pi) / 2) if on_globe else radius
+            reach = float(self._stretched(np.array(float(chord))))
+        check_size(self.n, int(tree.count_neighbors(tree, reach)) - self.n)
+        pairs = tree.query_pairs(reach, output_type="ndarray")
+        if not len(pairs):
+            raise ValueError(f"No two points are within {radius} of each other. Check the units.")
+        distances = np.sqrt(sum((x[pairs[:, 0]] - x[pairs[:, 1]]) ** 2 for x in self.points.T))
+        if on_globe:
+            distances = 2 * _EARTH * np.arcsin((distances / (2 * _EARTH)).clip(max=1))
+        return pairs, distances
+
+    def both_ways(self, pairs: np.ndarray, values: np.ndarray) -> sparse.csr_array:
+        one_way = sparse.csr_array((values, tuple(pairs.T)), shape=(self.n, self.n))
+        return one_way + one_way.T
+
+    def _stretched(self, distance: np.ndarray) -> np.ndarray:
+        """The most that a distance between these points may have become by rounding."""
+        slack = distance * _TIE + rounding_of(self.points)
+        # Whole numbers fit single precision without having been rounded to it.
+        with np.errstate(over="ignore"):
+            single = self.points.astype(np.float32)
+        if (single == self.points).all() and (self.points != np.rint(self.points)).any():
+            slack += np.minimum(2 * np.spacing(np.abs(single).max()), _SINGLE * distance)
+        return distance + slack
 
 
 def check_positive(name: str, value: float) -> None:
     if not _is_number(value) or not 0 < value < np.inf:
         raise ValueError(f"{name} must be a positive number, not {value!r}.")
-
-
-def within(points: Points, radius: float, great_circle: bool = False) -> sparse.csr_array:
-    """Links between points at most `radius` apart, coincident ones included."""
-    check_positive("radius", radius)
-    n, pairs, _ = pairs_within(points, radius, great_circle)
-    return both_ways(n, pairs, np.ones(len(pairs)))
-
-
-def pairs_within(
-    points: Points, radius: float | None, great_circle: bool
-) -> tuple[int, np.ndarray, np.ndarray]:
-    """The number of points, each pair at most `radius` apart, and their distances."""
-    tree, reach = tree_of(points, great_circle), np.inf
-    if radius is not None and radius != np.inf:
-        check_positive("radius", radius)
-        chord = 2 * _EARTH * np.sin(min(radius / _EARTH, np.pi) / 2) if great_circle else radius
-        reach = float(_stretched(np.array(float(chord)), tree.data))
-    check_size(tree.n, int(tree.count_neighbors(tree, reach)) - tree.n)
-    pairs = tree.query_pairs(reach, output_type="ndarray")
-    if not len(pairs):
-        raise ValueError(f"No two points are within {radius} of each other. Check the units.")
-    distances = np.sqrt(sum((axis[pairs[:, 0]] - axis[pairs[:, 1]]) ** 2 for axis in tree.data.T))
-    if great_circle:
-        distances = 2 * _EARTH * np.arcsin((distances / (2 * _EARTH)).clip(max=1))
-    return tree.n, pairs, distances
-
-
-def both_ways(n: int, pairs: np.ndarray, values: np.ndarray) -> sparse.csr_array:
-    one_way = sparse.csr_array((values, tuple(pairs.T)), shape=(n, n))
-    return one_way + one_way.T
-
-
-def _stretched(distance: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-    """The most that a distance between these points may have become by rounding."""
-    slack = distance * _TIE + rounding_of(coordinates)
-    # Whole numbers fit single precision without having been rounded to it.
-    with np.errstate(over="ignore"):
-        single = coordinates.astype(np.float32)
-    if (single == coordinates).all() and (coordinates != np.rint(coordinates)).any():
-        slack += np.minimum(2 * np.spacing(np.abs(single).max()), _SINGLE * distance)
-    return distance + slack
-
-
-def tree_of(points: Points, great_circle: bool) -> "KDTree":
-    from scipy.spatial import KDTree
-
-    if not great_circle:
-        return KDTree(coordinates_of(points))
-    if hasattr(type(points), "geometry") and (shapes := cast(Shapes, points)).crs:
-        return KDTree(_on_sphere(coordinates_of(shapes.to_crs("EPSG:4326")), ()))
-    return KDTree(_on_sphere(coordinates_of(points), getattr(points, "columns", ())))
 
 
 def coordinates_of(points: Points) -> np.ndarray:

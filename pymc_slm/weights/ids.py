@@ -71,12 +71,15 @@ def make_ids(values: Labels, n: int | None = None) -> pd.Index:
         numbers.flags.writeable = False
         ids = pd.Index(numbers, name=ids.name, copy=False)
     else:
-        ids = ids.astype("str") if ids.inferred_type == "string" else ids
-        ids = ids.copy(deep=True)
+        ids = (ids.astype("str") if ids.inferred_type == "string" else ids).copy(deep=True)
+    _refuse_repeats(ids)
+    return ids
+
+
+def _refuse_repeats(ids: pd.Index) -> None:
     if not ids.is_unique:
         repeated = ids[ids.duplicated()].unique()
         raise ValueError(f"Duplicate ids: {show(repeated)}. Each area needs an id of its own.")
-    return ids
 
 
 def first_number(ids: pd.Index) -> int | None:
@@ -147,44 +150,33 @@ def match_ids(labels: Labels, ids: Labels) -> np.ndarray:
     >>> match_ids(["01003", "01001"], [1001, 1003])
     array([1, 0])
     """
-    return _match(as_labels(labels), as_labels(ids))
-
-
-def _match(labels: pd.Index, ids: pd.Index) -> np.ndarray:
-    _refuse_missing(labels)
-    if not ids.is_unique:
-        raise ValueError(f"Duplicate ids: {show(ids[ids.duplicated()].unique())}.")
-    positions = IdLookup(ids).find(labels)
+    sought, ids = as_labels(labels), as_labels(ids)
+    _refuse_missing(sought)
+    _refuse_repeats(ids)
+    positions = IdLookup(ids).find(sought)
     if (positions == AMBIGUOUS).any():
         raise ValueError(
-            f"The ids {show(labels[positions == AMBIGUOUS].unique())} are ambiguous: each fits "
+            f"The ids {show(sought[positions == AMBIGUOUS].unique())} are ambiguous: each fits "
             "several of W's ids, which differ only in padding. Give them as text, as W spells them."
         )
     if (positions == ABSENT).any():
-        raise ValueError(_describe_absent(labels, ids, positions))
-    if labels.dtype.kind not in "iuf":
-        _refuse_two_spellings(labels, positions)
+        raise ValueError(_describe_absent(sought, ids, positions))
+    if sought.dtype.kind not in "iuf":
+        first = ~sought.duplicated()
+        if (clash := pd.Index(positions[first]).duplicated(keep=False)).any():
+            raise ValueError(
+                f"The ids {show(sought[first][clash])} are ambiguous: different spellings fit the "
+                "same area of W. Spell each area's id in one way."
+            )
     return positions
 
 
 def _describe_absent(labels: pd.Index, ids: pd.Index, positions: np.ndarray) -> str:
-    unused = np.ones(len(ids), dtype=bool)
-    unused[positions[positions >= 0]] = False
     message = f"These ids are not in W: {show(labels[positions == ABSENT].unique())}."
-    if unused.any():
-        message += f" W's ids without a match are {show(ids[unused])}."
+    if len(unused := ids.delete(positions[positions >= 0])):
+        message += f" W's ids without a match are {show(unused)}."
     if labels.dtype.kind == "f":
         return f"{message} Floats lose the digits of long codes: read the ids as integers or text."
     if labels.is_unique and {first_number(labels), first_number(ids)} == {0, 1}:
         return f"{message} One counts from 0 and the other from 1: shift one of them."
     return f"{message} Correct or leave out those ids, or build W with ids= of all areas."
-
-
-def _refuse_two_spellings(labels: pd.Index, positions: np.ndarray) -> None:
-    first = ~labels.duplicated()
-    clash = pd.Index(positions[first]).duplicated(keep=False)
-    if clash.any():
-        raise ValueError(
-            f"The ids {show(labels[first][clash])} are ambiguous: different spellings fit the same "
-            "area of W. Spell each area's id in one way."
-        )

@@ -65,12 +65,6 @@ def drops_self_links(self_links: str) -> bool:
     return self_links == "drop"
 
 
-def drop_self_links(links: sparse.csr_array) -> None:
-    """Empty the diagonal of a matrix that we own."""
-    links.data[origins(links) == links.indices] = 0
-    links.eliminate_zeros()
-
-
 def is_plain(links: sparse.csr_array) -> bool:
     """Whether this is a neighbour list: all weights are one."""
     return bool((links.data == 1).all())
@@ -84,12 +78,6 @@ def is_standardised(links: sparse.csr_array, tolerance: float = _ROUNDED) -> boo
     """Whether every row with links sums to one."""
     sums = _row_sums(links)
     return bool((np.abs(sums[sums != 0] - 1) <= tolerance).all())
-
-
-def is_standardised_list(links: sparse.csr_array) -> bool:
-    """Whether each of an area's k neighbours has the weight 1 / k."""
-    counts = np.diff(links.indptr)
-    return bool((np.abs(links.data * np.repeat(counts, counts) - 1) <= _ROUNDED).all())
 
 
 def apply_style(links: sparse.csr_array, style: str) -> sparse.csr_array:
@@ -120,12 +108,10 @@ def _radius(links: sparse.csr_array) -> float:
 
 def at_order(links: sparse.csr_array, k: int, cumulative: bool) -> sparse.csr_array:
     """Ones where the shortest chain from one area to another has k links, or at most k."""
-    step = sparse.csr_array(links != 0)
-    reached = front = itself = sparse.eye_array(links.shape[0], dtype=bool, format="csr")
+    step, n = sparse.csr_array(links != 0), links.shape[0]
+    reached = front = itself = sparse.eye_array(n, dtype=bool, format="csr")
     for _ in range(k):
-        check_size(
-            links.shape[0], min(int((front @ np.diff(step.indptr)).sum()), links.shape[0] ** 2)
-        )
+        check_size(n, min(int((front @ np.diff(step.indptr)).sum()), n**2))
         front = (front @ step) > reached
         if not front.nnz:
             break
@@ -137,7 +123,8 @@ def neighbour_list(links: sparse.csr_array, style: str) -> tuple[sparse.csr_arra
     """Links of one, and the style that gives the same matrix, if there is one. Else the inputs."""
     if is_plain(links):
         return links, style
-    if style == "binary" or is_standardised_list(links):
+    counts = np.diff(links.indptr)  # standardised, each of k neighbours has the weight 1 / k
+    if style == "binary" or (np.abs(links.data * np.repeat(counts, counts) - 1) <= _ROUNDED).all():
         return apply_style(links, "binary"), "binary" if style == "binary" else "row"
     return links, style
 

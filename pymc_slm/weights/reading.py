@@ -4,7 +4,6 @@ import re
 from os import PathLike
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
@@ -86,17 +85,14 @@ def read_weights(
     form, listing, stamp = (*read_table(found, values), None) if isinstance(found, Cells) else found
     check_links(listing, drops_self_links(self_links))
     own = all_ids(listing, ids)
-    links = csr_array((listing.values, (listing.rows, listing.columns)), shape=(len(own),) * 2)
     if values == "distances" and form in ("matrix", "unlabelled"):
         raise ValueError(
             f'{path.name} holds a matrix, in which values="distances" would link every pair. Make '
             'weights of it first, as with Weights(distances < radius, self_links="drop").'
         )
-    if values == "distances":
-        apart = listing.rows != listing.columns
-        ends = listing.rows[apart], listing.columns[apart]
-        links = csr_array((np.ones(apart.sum()), ends), shape=links.shape)
-    elif form == "gwt" and not (values or stamp or ".kwt" in path.name.lower()):
+    strengths = 1.0 * (listing.rows != listing.columns) if values == "distances" else listing.values
+    links = csr_array((strengths, (listing.rows, listing.columns)), shape=(len(own),) * 2)
+    if form == "gwt" and not (values or stamp or ".kwt" in path.name.lower()):
         _check_third_column(listing, links, style)
 
     if stamp and stamp.ids:
@@ -111,8 +107,11 @@ def read_weights(
     elif form == "unlabelled":
         own = own if ids is None else ids
     elif form != "matrix" and ids is None and not stamp and first_number(own) is not None:
-        if form != "edges":
-            _report_sorting(listing, path)
+        if form != "edges" and not listing.ids[pd.unique(listing.rows)].is_monotonic_increasing:
+            warn(
+                f"{path.name} numbers its areas but lists them out of order. They are put in the "
+                "order of their numbers. For another order, pass ids=."
+            )
         if not own.is_monotonic_increasing:
             links, own = rename(links, own, own.sort_values())
     style = style or (stamp.style if stamp else None)
@@ -221,9 +220,8 @@ def _guess_format(words: Words) -> str:
 def _check_third_column(listing: Listing, links: csr_array, style: str | None) -> None:
     """GeoDa writes distances there and ignores them, whereas libpysal reads them as weights."""
     values = listing.values[listing.rows != listing.columns]
-    if style == "raw" or (style == "binary" and values.all()) or (values == 1).all():
-        return
-    if is_standardised(links):
+    is_plain = (values == 1).all() or (style == "binary" and values.all())
+    if style == "raw" or is_plain or is_standardised(links):
         return
     link = int(((listing.values != 1) & (listing.rows != listing.columns)).argmax())
     listing.fail(
@@ -232,12 +230,3 @@ def _check_third_column(listing: Listing, links: csr_array, style: str | None) -
         'values="distances" to count all neighbours alike (GeoDa writes distances), or '
         'values="weights" to use the values.',
     )
-
-
-def _report_sorting(listing: Listing, path: Path) -> None:
-    numbers: pd.Index = listing.ids[pd.unique(listing.rows)]
-    if not numbers.is_monotonic_increasing:
-        warn(
-            f"{path.name} numbers its areas but lists them out of order. They are put in the order "
-            "of their numbers. For another order, pass ids=."
-        )

@@ -10,15 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from pymc_slm.weights.ids import (
-    IdLookup,
-    Labels,
-    as_labels,
-    first_number,
-    make_ids,
-    match_ids,
-    show,
-)
+from pymc_slm.common import show
+from pymc_slm.weights.ids import IdLookup, Labels, as_labels, first_number, make_ids, match_ids
 from pymc_slm.weights.limits import check_size
 from pymc_slm.weights.links import show_links
 

@@ -2,16 +2,14 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_slm.linalg import LogDet
+from pymc_slm.linalg.blocks import BlockLogDet, Repeated
 from pymc_slm.weights.core import Weights
-
-if TYPE_CHECKING:
-    from pymc_slm.linalg import LogDet
 
 
 class Stacked(Weights):
@@ -41,9 +39,7 @@ class Stacked(Weights):
         return [(W, np.column_stack(places)) for W, places in found.items()]
 
     @cached_property
-    def curve(self) -> "LogDet":
-        from pymc_slm.linalg.blocks import BlockLogDet, Repeated
-
+    def curve(self) -> LogDet:
         return BlockLogDet(self.sparse, [Repeated(W.curve, places) for W, places in self.distinct])
 
     def __reduce__(self) -> tuple:

@@ -37,10 +37,7 @@ def read_swm(raw: bytes, name: str) -> Listing:
 
 
 def _read_records(cursor: _Cursor, n: int, weights: str) -> Listing:
-    try:
-        check_size(n)
-    except ValueError as error:
-        raise ValueError(f"{cursor.name}, header: {error}") from None
+    check_size(n, place=f"{cursor.name}, header")
     areas, counts = [], []
     neighbours: list[int] = []
     values: list[float] = []
@@ -52,10 +49,8 @@ def _read_records(cursor: _Cursor, n: int, weights: str) -> Listing:
         if weights == "none":
             values += [1.0] * count
         elif count:
-            values += (
-                cursor.take("d", 1) * count if weights == "shared" else cursor.take("d", count)
-            )
-            cursor.take("d", 1)  # the row's sum before it was standardised
+            *own, _row_sum = cursor.take("d", 2 if weights == "shared" else count + 1)
+            values += own * count if weights == "shared" else own
     if cursor.at < len(cursor.raw):
         raise ValueError(f"{cursor.name}, byte {cursor.at:,}: the file goes on after {n:,} areas.")
 

@@ -29,7 +29,6 @@ class Listing(NamedTuple):
 def check_links(listing: Listing, drops_self_links: bool) -> None:
     """Refuse the first link that has a bad value, is a self-link or comes twice."""
     rows, columns, values = listing.rows, listing.columns, listing.values
-    keys = _keys(rows, columns, len(listing.ids))
     own = rows == columns
     faults = (
         (~np.isfinite(values) & ~own, "has a NaN or infinite weight. Replace it, or remove it."),
@@ -38,7 +37,7 @@ def check_links(listing: Listing, drops_self_links: bool) -> None:
             own & (values != 0) & (not drops_self_links),
             'is a self-link, and W has a zero diagonal. Pass self_links="drop" to leave them out.',
         ),
-        (_repeats(keys), "is a duplicate. List each link once."),
+        (_repeats(_keys(rows, columns, len(listing.ids))), "is a duplicate. List each link once."),
     )
     for bad, problem in faults:
         if bad.any():

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_slm.weights.files.listing import Listing
 from pymc_slm.weights.files.words import Words
 from pymc_slm.weights.ids import first_number
+from pymc_slm.weights.limits import check_size
 
 
 def has_long_header(words: Words) -> bool:
@@ -21,7 +22,7 @@ def read_header(words: Words) -> int:
     if words.widths[0] > 1 and not has_long_header(words):
         words.fail(0, 'expected a header: the number of areas n, or "0 n layer key".')
     n = words.count(min(1, words.widths[0] - 1), "a header with the number of areas")
-    words.check_size(0, n)
+    check_size(n, place=words.place(0))
     return n
 
 
@@ -30,20 +31,18 @@ def read_gal(words: Words, escaped_text: bool, may_omit_islands: bool) -> Listin
     n = read_header(words)
     records = _find_records(words, int(words.widths[0]), n, by_line=True)
     if len(records) < n and not may_omit_islands:
-        _fail_record(
-            words,
-            records.tolist(),
-            len(words) - 1,
+        problem = (
             f"the file ends after {len(records):,} of its {n:,} areas. It is truncated, or leaves "
-            "out islands: in that case pass ids= with the ids of all areas.",
+            "out islands: in that case pass ids= with the ids of all areas."
         )
+        _fail_record(words, records.tolist(), len(words) - 1, problem)
     return _list_links(words, records, n, escaped_text)
 
 
 def read_graph(words: Words) -> Listing:
     """The links of an R-INLA graph."""
     n = words.count(0, "the number of areas")
-    words.check_size(0, n)
+    check_size(n, place=words.place(0))
     try:
         return _read_graph(words, n, by_line=False)
     except ValueError:
@@ -119,8 +118,4 @@ def _list_links(words: Words, records: np.ndarray, n: int, escaped_text: bool) -
     if (unknown := neighbours[columns >= len(records)]).size:
         words.fail(unknown[0], f"the neighbour {words[unknown[0]]!r} has no record of its own.")
     rows = np.repeat(areas, np.diff(records, append=len(words)) - 2)
-
-    def place(link: int) -> str:
-        return f"{words.name}, line {words.lines[neighbours[link] if link >= 0 else -1]}"
-
-    return Listing(n, ids, rows, columns, np.ones(len(rows)), place)
+    return Listing(n, ids, rows, columns, np.ones(len(rows)), words.places(neighbours))

@@ -1,13 +1,12 @@
 """Text files with a line for each link: GWT, ArcGIS text and Matrix Market."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 
 from pymc_slm.weights.files.listing import Listing
 from pymc_slm.weights.files.neighbours import read_header
 from pymc_slm.weights.files.words import Words
+from pymc_slm.weights.limits import check_size
 
 
 def _body(words: Words, width: int, layout: str) -> np.ndarray:
@@ -19,10 +18,6 @@ def _body(words: Words, width: int, layout: str) -> np.ndarray:
     return firsts
 
 
-def _placer(words: Words, firsts: np.ndarray) -> Callable[[int], str]:
-    return lambda link: f"{words.name}, line {words.lines[firsts[link] if link >= 0 else -1]}"
-
-
 def read_gwt(words: Words, escaped_text: bool, counted: bool) -> Listing:
     """The links of a GWT file, or of an ArcGIS file, whose header does not count the areas."""
     n = read_header(words) if counted else None
@@ -31,7 +26,7 @@ def read_gwt(words: Words, escaped_text: bool, counted: bool) -> Listing:
         words.fail(-1, "the file is truncated: it ends after its header.")
     codes, ids = words.labels(np.concatenate([firsts, firsts + 1]), escaped_text)
     rows, columns = np.split(codes, 2)
-    return Listing(n, ids, rows, columns, words.numbers(firsts + 2), _placer(words, firsts))
+    return Listing(n, ids, rows, columns, words.numbers(firsts + 2), words.places(firsts))
 
 
 def check_origins(listing: Listing) -> None:
@@ -64,17 +59,22 @@ def read_matrix_market(words: Words, banner: str) -> Listing:
     n, columns = words.count(0, "the number of rows"), words.count(1, "the number of columns")
     if n != columns:
         words.fail(0, f"a weights matrix must be square, not {n:,} by {columns:,}.")
-    read = _read_coordinates if layout == "coordinate" else _read_array
-    firsts, row, column, values = read(words, n, field == "pattern", symmetry == "symmetric")
+    if layout == "coordinate":
+        firsts, row, column, values = _read_coordinates(words, n, field == "pattern")
+    else:
+        is_whole = symmetry == "general"
+        firsts = _entries(words, n, n * n if is_whole else n * (n + 1) // 2, 1, "one weight")
+        column, row = np.divmod(np.arange(n * n), n) if is_whole else np.triu_indices(n)
+        values = words.numbers(firsts)
     if symmetry == "symmetric":
         off = row != column
         row, column = np.append(row, column[off]), np.append(column, row[off])
         values, firsts = np.append(values, values[off]), np.append(firsts, firsts[off])
-    return Listing(n, pd.RangeIndex(1, n + 1), row, column, values, _placer(words, firsts))
+    return Listing(n, pd.RangeIndex(1, n + 1), row, column, values, words.places(firsts))
 
 
 def _entries(words: Words, n: int, expected: int, width: int, layout: str) -> np.ndarray:
-    words.check_size(0, n, expected)
+    check_size(n, expected, words.place(0))
     firsts = _body(words, width, layout)
     if len(firsts) < expected:
         words.fail(-1, f"the file is truncated: it has {len(firsts):,} of {expected:,} entries.")
@@ -83,7 +83,7 @@ def _entries(words: Words, n: int, expected: int, width: int, layout: str) -> np
     return firsts
 
 
-def _read_coordinates(words: Words, n: int, pattern: bool, _: bool) -> tuple[np.ndarray, ...]:
+def _read_coordinates(words: Words, n: int, pattern: bool) -> tuple[np.ndarray, ...]:
     expected = words.count(2, "the number of entries")
     layout = "a row and a column" if pattern else "a row, a column and a weight"
     firsts = _entries(words, n, expected, 2 if pattern else 3, layout)
@@ -92,9 +92,3 @@ def _read_coordinates(words: Words, n: int, pattern: bool, _: bool) -> tuple[np.
         words.fail(bad[0], f"rows and columns must be numbered from 1 to {n}.")
     values = np.ones(expected) if pattern else words.numbers(firsts + 2)
     return firsts, rows - 1, columns - 1, values
-
-
-def _read_array(words: Words, n: int, _: bool, symmetric: bool) -> tuple[np.ndarray, ...]:
-    firsts = _entries(words, n, n * (n + 1) // 2 if symmetric else n * n, 1, "one weight")
-    columns, rows = np.triu_indices(n) if symmetric else np.divmod(np.arange(n * n), n)
-    return firsts, rows, columns, words.numbers(firsts)

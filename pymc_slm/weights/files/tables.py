@@ -26,7 +26,10 @@ def read_table(cells: Cells, values: str | None) -> tuple[str, Listing]:
     """The links, and the form that held them: "edges", "matrix" or "unlabelled"."""
     cells = _with_corner(cells.rows(slice(cells.count_notes(from_top=True), None)))
     is_named = names_ends(cells.text[0])
-    if is_matrix(cells) and not (is_named and len(cells.text[0]) <= 5 and _is_listing(cells)):
+    # Areas too may be called i and j, but then they label the rows.
+    top, side = cells.text[0, 1:], cells.text[1:, 0]
+    is_listing = is_named and len(top) < 5 and not set(top) <= set(side)
+    if is_matrix(cells) and not is_listing:
         listing, labelled = read_matrix(cells)
         return "matrix" if labelled else "unlabelled", listing
     if cells.text[0, 0] in ("", "Unnamed: 0") and cells.text.shape[1] > 2:
@@ -80,11 +83,6 @@ def _with_corner(cells: Cells) -> Cells:
         if is_counted or len(text) == text.shape[1]:
             return replace(cells, text=np.vstack([np.roll(text[0], 1), text[1:]]))
     return cells
-
-
-def _is_listing(cells: Cells) -> bool:
-    """Areas too may be called i and j, but then they label the rows."""
-    return not set(cells.text[0, 1:]) <= set(cells.text[1:, 0])
 
 
 def _role(name: str) -> str | None:
@@ -167,15 +165,9 @@ def _read_links(cells: Cells) -> Listing:
     if text.shape[1] == 3 and (blank := ~alone & (text[:, 2] == "")).any():
         cells.fail(int(blank.argmax()), "the weight is empty. Write 0 for no link.")
     ends: pd.Index = replace(cells, text=text[:, :2]).labels()
-    if alone.any():
-        _refuse_notes(cells, alone)
+    # Among numbered areas, a line of text is no island.
+    notes = [row for row in np.flatnonzero(alone).tolist() if not is_number(text[row, 0])]
+    if notes and all(map(is_number, set(text[~alone, 0]))):
+        cells.fail(notes[0], f"expected a link, but found {text[notes[0], 0][:60]!r}.")
     ids, rows, columns = number_ends(as_labels(ends[::2]), as_labels(ends[1::2]))
     return Listing(None, ids, rows, columns, np.where(alone, 0, weights), cells.place)
-
-
-def _refuse_notes(cells: Cells, alone: np.ndarray) -> None:
-    """Among numbered areas, a line of text is no island."""
-    if all(map(is_number, set(cells.text[~alone, 0]))):
-        for row in np.flatnonzero(alone).tolist():
-            if not is_number(cells.text[row, 0]):
-                cells.fail(row, f"expected a link, but found {cells.text[row, 0][:60]!r}.")

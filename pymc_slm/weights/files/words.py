@@ -1,6 +1,6 @@
 """A text file as words that know their line, so that every error can name one."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NoReturn
 from urllib.parse import unquote
 
@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from pymc_slm.files.cells import whole_number
-from pymc_slm.weights.limits import check_size
 
 
 class Words:
@@ -33,16 +32,15 @@ class Words:
     def __getitem__(self, at: int) -> str:
         return self.text[self._starts[at] : self._ends[at]][:60].decode(errors="replace")
 
-    def fail(self, at: int, problem: str) -> NoReturn:
-        """Raise an error about the line of this word."""
-        raise ValueError(f"{self.name}, line {self.lines[at]}: {problem}")
+    def place(self, at: int) -> str:
+        return f"{self.name}, line {self.lines[at]}"
 
-    def check_size(self, at: int, areas: int, links: int = 0) -> None:
-        """Refuse the sizes that a header claims if they are past the limits."""
-        try:
-            check_size(areas, links)
-        except ValueError as error:
-            raise ValueError(f"{self.name}, line {self.lines[at]}: {error}") from None
+    def places(self, firsts: np.ndarray) -> Callable[[int], str]:
+        """Of the links that start at these words. The link -1 stands for the end of the file."""
+        return lambda link: self.place(firsts[link] if link >= 0 else -1)
+
+    def fail(self, at: int, problem: str) -> NoReturn:
+        raise ValueError(f"{self.place(at)}: {problem}")
 
     def _each(self, which: np.ndarray | slice) -> Iterator[bytes]:
         spans = map(slice, memoryview(self._starts[which]), memoryview(self._ends[which]))
@@ -70,10 +68,11 @@ class Words:
 
     def numbers(self, which: np.ndarray) -> np.ndarray:
         """The words as floats."""
+        words = self._each(which)
         try:
-            return np.fromiter(map(float, self._each(which)), dtype=float, count=len(which))
+            return np.fromiter(map(float, words), dtype=float, count=len(which))
         except ValueError:
-            at = next(i for i, word in zip(which, self._each(which), strict=True) if _is_text(word))
+            at = which[-1 - len(list(words))]  # the last that was read
         remedy = " Write decimals with a point, and no commas." if "," in self[at] else ""
         self.fail(at, f"expected a weight, but found {self[at]!r}.{remedy}")
 
@@ -93,11 +92,3 @@ class Words:
             ids = pd.Index(names if None in numbers else numbers)
         merged, ids = ids.factorize()
         return merged[codes], ids
-
-
-def _is_text(word: bytes) -> bool:
-    try:
-        float(word)
-    except ValueError:
-        return True
-    return False

@@ -15,20 +15,14 @@ from pymc_slm.files.cells import whole_number
 from pymc_slm.files.writing import write_file
 from pymc_slm.weights.links import is_plain, neighbour_list
 
-FORMATS = {
-    ".gal": "gal",
-    ".gwt": "gwt",
-    ".kwt": "gwt",
-    ".graph": "graph",
-    ".adj": "graph",
-    ".mtx": "mtx",
-    ".swm": "swm",
-}
+_FORMATS = ("gal", "gwt", "graph", "mtx", "swm")
+_OTHER_SUFFIXES = {"kwt": "gwt", "adj": "graph"}
 
 
 def format_of(path: Path) -> str | None:
     """The format that the file's name suggests."""
-    return FORMATS.get(Path(path.name.lower().removesuffix(".gz")).suffix)
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix[1:]
+    return suffix if suffix in _FORMATS else _OTHER_SUFFIXES.get(suffix)
 
 
 class Stamp(NamedTuple):
@@ -66,8 +60,7 @@ def write(path: Path, links: csr_array, ids: pd.Index, style: str) -> None:
                 '.mtx file, or drop the weights with Weights(W, style="binary").'
             )
     stamp = f"pymc_slm:{style}:{'integer' if ids.dtype == np.int64 else 'text'}"
-    names = _spell(ids)
-    lines = _WRITERS[form](links, names, stamp)
+    lines = _WRITERS[form](links, _spell(ids), stamp)
     raw = "".join(f"{line}\n" for line in lines).encode()
     write_file(path, gzip.compress(raw, 6, mtime=0) if path.suffix.lower() == ".gz" else raw)
 
