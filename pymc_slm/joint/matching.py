@@ -44,10 +44,13 @@ def check_fit_of(result: xr.DataTree, design: Design) -> None:
     if all(same.values()):
         same = _same_details(result, design)
     if not all(same.values()):
+        carried = " Leave out the model, and the result's own is used." * (
+            "specification" in result.children
+        )
         raise ValueError(
             "The result is not a fit of this model: they differ in their "
             f"{' and '.join(what for what, equal in same.items() if not equal)}."
-            + (migration.advice(result, design) if is_format_1(result) else "")
+            + (migration.advice(result, design) if is_format_1(result) else carried)
         )
 
 

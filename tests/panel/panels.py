@@ -1,10 +1,14 @@
 """Small simulated panels, and their models in dense algebra."""
 
+import json
+
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
 import pymc_slm as slm
+from pymc_slm.formula import design_of
+from pymc_slm.joint.migration import _checksums
 from tests.graphs import contiguity, nearest
 
 N = 14
@@ -67,3 +71,11 @@ def lagged(data):
     """The rows after the first period, with the response of the period before as `before`."""
     before = data[["id", "year", "y"]].assign(year=data["year"] + 1).rename(columns={"y": "before"})
     return data.merge(before, on=["id", "year"])
+
+
+def fitted_in_format_1(model):
+    result = slm.fit(model, draws=10, **QUIET)
+    result.attrs.update(
+        pymc_slm_format=1, design_checksums=json.dumps(_checksums(design_of(model)))
+    )
+    return result

@@ -15,7 +15,7 @@ from pymc_slm.fields import EXACT
 from pymc_slm.formula import corrections, design_of
 from pymc_slm.panel import absent
 from tests.formula.helpers import evaluator, random_point
-from tests.panel.panels import QUIET, build, dummies, simulate, stacked, weights
+from tests.panel.panels import QUIET, build, dummies, fitted_in_format_1, simulate, stacked, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore:The posterior has no")
 W = weights(n=24)
@@ -221,6 +221,8 @@ def test_refusals_name_both_choices(call):
 def test_a_result_without_the_absent_rows_says_how_to_rebuild_its_model():
     earlier = build("x", FULL[1:], W, absent="nonexistent")
     with pytest.raises(ValueError, match="build the model with absent='nonexistent'"):
+        slm.fitted(fitted_in_format_1(earlier), build("x", FULL[1:], W))
+    with pytest.raises(ValueError, match="Leave out the model"):
         slm.fitted(slm.fit(earlier, draws=10, **QUIET), build("x", FULL[1:], W))
 
 

@@ -10,7 +10,7 @@ from scipy import special, stats
 import pymc_slm as slm
 from pymc_slm.formula import design_of
 from tests.formula.helpers import evaluator, random_point
-from tests.panel.panels import QUIET, build, dummies, simulate, weights
+from tests.panel.panels import QUIET, build, dummies, fitted_in_format_1, simulate, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore:The posterior has no")
 W = weights(n=30)
@@ -64,7 +64,7 @@ def test_the_correction_of_dummies_is_in_the_density_that_nuts_sees():
     assert gap - evaluator(plain)(point)["logp"] == pytest.approx(exact)
     assert pm.draw(model["correction_raw"], 3, mode="FAST_COMPILE").shape == (3, 1)
     with pytest.raises(ValueError, match="build the model with allow_bias=True"):
-        slm.fitted(slm.fit(plain, draws=10, **QUIET), model)
+        slm.fitted(fitted_in_format_1(plain), model)
 
 
 def test_selection_scores_models_with_their_dummies_corrected():
@@ -150,7 +150,7 @@ def test_the_unit_of_a_logarithm_changes_nothing_on_a_map_with_an_island(right):
     W = weights("island", 30)
     small, large = (build(right, DATA.assign(y=DATA["y"] + c), W) for c in (0, 1000))
     assert_allclose(rows(small), rows(large), atol=1e-5)
-    earlier = slm.fit(build(right, DATA, W, lag_intercept=False), draws=10, **QUIET)
+    earlier = fitted_in_format_1(build(right, DATA, W, lag_intercept=False))
     with pytest.raises(ValueError, match="build the model with lag_intercept=False"):
         slm.fitted(earlier, small)
 
