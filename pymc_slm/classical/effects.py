@@ -12,13 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_slm.classical.equation import Equation, random_effect
+from pymc_slm.classical.equation import Equation
 from pymc_slm.classical.profile import AXES, Maximum, box_of, climb
 from pymc_slm.fields import EXACT, ConstrainedGaussian
 from pymc_slm.formula import Design
 from pymc_slm.formula.corrections import corrections_of
 from pymc_slm.panel import Absorption
-from pymc_slm.terms.group import Group
 
 RATIO = "ratio"  # the sd of the random effects over sigma
 # The searches of rho and lam start from this many values, and that of the ratio from these.
@@ -35,11 +34,11 @@ class Estimates(NamedTuple):
 
 
 def effects_given(
-    equation: Equation, fixed: Absorption | None, random: Group | None, lam: float, ratio: float
+    equation: Equation, fixed: Absorption | None, lam: float, ratio: float
 ) -> tuple[sparse.csr_array, int, ConstrainedGaussian | None]:
     """The filtered columns of these effects, how many are fixed ones, and their conditional."""
     blocks = [sparse.csr_array((len(equation.y), 0)) if fixed is None else fixed.D]
-    blocks += [] if random is None else [ratio * random.projector]
+    blocks += [] if equation.random is None else [ratio * equation.random.projector]
     G, flat = equation.filtered(sparse.hstack(blocks, format="csr"), lam), blocks[0].shape[1]
     if not G.shape[1]:
         return G, flat, None
@@ -51,16 +50,14 @@ class Concentrated:
     """Any effects that are `corrected` are integrated out, and `fit`'s corrections are added."""
 
     def __init__(self, design: Design, equation: Equation, corrected: Absorption | None) -> None:
-        self.equation, self._fixed, self._corrected = equation, design.fixed_effects, corrected
-        self.random = random_effect(design)
-        self._dynamic = design.dynamic
-        self._lags = () if design.dynamic is None else design.dynamic.names
+        self.equation, self._corrected, self._dynamic = equation, corrected, design.dynamic
+        self._lags, self.random = list(equation.past), equation.random
         self.names = [*equation.free, *(name for name in self._lags if name not in design.fixed)]
         self.names += [RATIO] * (self.random is not None)
         self.k, self.n = len(equation.names), len(equation.y)
-        lagged = [] if design.dynamic is None else [design.dynamic.columns]
-        sides = [equation.y - equation.known, equation.lag("rho", equation.y), *lagged]
-        self._columns = np.column_stack([equation.Z, *sides])
+        sides = [equation.y - equation.known, equation.lag("rho", equation.y)]
+        columns = np.column_stack([equation.Z, *sides, *equation.past.values()])
+        self._columns = design.within(columns)  # the effects absorb any large mean exactly
         self._box = dict(zip(AXES, box_of(equation, whole=True), strict=True))
         self._corrections = []
         if corrected is not None:
@@ -68,20 +65,17 @@ class Concentrated:
             limits = None if design.lag is None else tuple(self._box["rho"])
             self._corrections = corrections_of(design, corrected, limits)
         self._triangle = lru_cache(64)(self._factored)
-        if self._fixed is not None:  # the effects absorb any large mean exactly
-            self._columns = self._fixed.absorption.within(self._columns)
 
     def project(
         self, filtered: np.ndarray, lam: float, ratio: float = 0.0
     ) -> tuple[np.ndarray, float]:
         """What the effects leave of filtered columns, and what they add to the log-likelihood."""
-        fixed = None if self._fixed is None else self._fixed.absorption
-        G, flat, gaussian = effects_given(self.equation, fixed, self.random, lam, ratio)
+        G, flat, gaussian = effects_given(self.equation, self.equation.absorption, lam, ratio)
         if gaussian is not None:
             effects = gaussian.solve(G.T @ filtered)
             filtered = np.vstack([filtered - G @ effects, effects[flat:]])
-        if self._corrected is not fixed:
-            gaussian = effects_given(self.equation, self._corrected, self.random, lam, ratio)[2]
+        if self._corrected is not self.equation.absorption:
+            gaussian = effects_given(self.equation, self._corrected, lam, ratio)[2]
         return filtered, 0.0 if gaussian is None else -gaussian.log_determinant / 2
 
     def _factored(self, lam: float, ratio: float) -> tuple[np.ndarray, float]:
@@ -99,9 +93,8 @@ class Concentrated:
         return triangle, side, volume
 
     def _variance(self, side: np.ndarray) -> float:
-        return (
-            self.equation.fixed.get("sigma", 0.0) ** 2 or side[self.k :] @ side[self.k :] / self.n
-        )
+        left = side[self.k :]
+        return self.equation.fixed.get("sigma", 0.0) ** 2 or left @ left / self.n
 
     def __call__(self, point: np.ndarray) -> float:
         at, equation = self._settings(point), self.equation
@@ -115,10 +108,7 @@ class Concentrated:
 
     def _correction(self, at: dict[str, float]) -> float:
         def shrunk(factor: float) -> float:
-            values = {
-                name: np.array(value * (factor if name in self._lags else 1))
-                for name, value in at.items()
-            }
+            values = {n: np.array(v * factor if n in self._lags else v) for n, v in at.items()}
             return sum(correction(values, EXACT) for correction in self._corrections)
 
         root = 0.0 if self._dynamic is None else float(self._dynamic.largest_root(at))
@@ -133,15 +123,14 @@ class Concentrated:
         """Every estimate, given these."""
         at, k = self._settings(point), self.k
         triangle, side, _ = self._side(at)
-        found = dict(
-            zip(self.equation.names, np.linalg.solve(triangle[:k, :k], side[:k]), strict=True)
-        )
+        coefficients = np.linalg.solve(triangle[:k, :k], side[:k])
+        found = dict(zip(self.equation.names, coefficients, strict=True))
         found |= {name: at[name] for name in self.names if name != RATIO}
         sigma = np.sqrt(self._variance(side))
         found |= {} if "sigma" in self.equation.fixed else {"sigma": sigma}
-        return found | (
-            {} if self.random is None else {f"sigma_{self.random.name}": sigma * abs(at[RATIO])}
-        )
+        if self.random is not None:
+            found[f"sigma_{self.random.name}"] = sigma * abs(at[RATIO])
+        return found
 
     def _start(self, rho: float, lam: float, ratio: float) -> np.ndarray:
         """A point whose coefficients of the lagged response are those of least squares."""
@@ -169,9 +158,8 @@ class Concentrated:
         up, down = (np.array([self(point + sign * move) for move in moves]) for sign in (1, -1))
         second = np.diag(up + down - 2 * middle)
         for i, j in zip(*np.triu_indices(len(point), 1), strict=True):
-            both = (
-                self(point + moves[i] + moves[j]) + self(point - moves[i] - moves[j]) - 2 * middle
-            )
+            ahead, behind = point + moves[i] + moves[j], point - moves[i] - moves[j]
+            both = self(ahead) + self(behind) - 2 * middle
             second[i, j] = second[j, i] = (both - second[i, i] - second[j, j]) / 2
         return (up - down) / (2 * steps), second / np.outer(steps, steps)
 
@@ -198,14 +186,9 @@ class Concentrated:
         values = self._values(point)
         if spread is None:
             return Estimates(values, np.full((len(values),) * 2, np.nan), maxima)
-
-        def vector(at: np.ndarray) -> np.ndarray:
-            return np.array(list(self._values(at).values()))
-
         moves = _STEP * np.linalg.cholesky(spread).T
-        slopes = np.reshape(
-            [vector(point + m) - vector(point - m) for m in moves], (-1, len(values))
-        )
+        up, down = ([[*self._values(point + s * m).values()] for m in moves] for s in (1, -1))
+        slopes = np.subtract(up, down).reshape(-1, len(values))
         covariance = slopes.T @ slopes / (2 * _STEP) ** 2
         # To that is added what remains unknown given the point.
         triangle, side, _ = self._side(self._settings(point))

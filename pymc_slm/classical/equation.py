@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from pymc_slm.families import GaussianFamily
 from pymc_slm.formula import Design
 from pymc_slm.linalg.filter import SMALL
+from pymc_slm.panel import Absorption
 from pymc_slm.terms import Linear, PanelRows, Rows, areal
 from pymc_slm.terms.group import Group
 from pymc_slm.weights import Weights
@@ -26,6 +28,9 @@ class Equation:
     weights: np.ndarray
     matrices: dict[str, Weights]  # of "rho" and "lam", where the kind has them
     fixed: dict[str, float]
+    past: dict[str, np.ndarray]  # the lagged response's columns, by their coefficients
+    absorption: Absorption | None  # of fe()
+    random: Group | None
 
     @property
     def free(self) -> list[str]:
@@ -45,16 +50,10 @@ class Equation:
         """(I - value * matrix)^-1 right."""
         W = self.matrices[name]
         if W.n <= SMALL:  # not worth loading compiled kernels for
-            from scipy.sparse.linalg import splu
-
             matrix = sparse.csc_array(sparse.eye_array(W.n) - value * W.sparse)
             return splu(matrix).solve(right, "T" if transposed else "N")
         system = W.curve.filter.at(value)
         return system.solve_transposed(right) if transposed else system.solve(right)
-
-
-def random_effect(design: Design) -> Group | None:
-    return next((term for term in design.effects if type(term) is Group), None)
 
 
 def obstacle(design: Design, terms: tuple[type, ...] = (Linear,)) -> str | None:
@@ -100,6 +99,7 @@ def equation_of(design: Design) -> Equation:
     weights = np.ones(len(rows)) if response.case_weights is None else response.case_weights
     columns, names = design.linear.projector[rows], design.linear.coefficients
     free = [j for j, name in enumerate(names) if name not in design.fixed]
+    fixed, dynamic = design.fixed_effects, design.dynamic
     return Equation(
         y=(response.y - response.shift)[rows],
         Z=columns[:, free],
@@ -108,6 +108,9 @@ def equation_of(design: Design) -> Equation:
         weights=weights[rows],
         matrices=design.noise.matrices,
         fixed=dict(design.fixed),
+        past={} if dynamic is None else dict(zip(dynamic.names, dynamic.columns.T, strict=True)),
+        absorption=None if fixed is None else fixed.absorption,
+        random=next((term for term in design.effects if type(term) is Group), None),
     )
 
 

@@ -122,7 +122,7 @@ def maximum_likelihood(model: pm.Model, *, corrected: bool | None = None) -> Max
         estimates = with_effects(design, equation, absorption)
     else:
         estimates = _plain(equation)
-    n, effects, df = len(equation.y), 0 if fixed is None else fixed.absorption.rank, np.inf
+    n, effects, df = len(equation.y), design.absorbed, np.inf
     only_fixed = absorption is not None and design.effects == (fixed,)
     if not (equation.matrices or "sigma" in design.fixed) and (is_plain or only_fixed):
         k = len(equation.names)  # least squares, with its usual standard errors
@@ -137,14 +137,10 @@ def maximum_likelihood(model: pm.Model, *, corrected: bool | None = None) -> Max
     rows |= impact_rows(design, values, best.room[0] if "rho" in estimated else None)
     slopes = np.array([[own.get(name, 0.0) for name in estimated] for _, own in rows.values()])
     slopes = slopes.reshape(len(rows), len(estimated))
-    table = pd.DataFrame(
-        {
-            "estimate": [value for value, _ in rows.values()],
-            "se": np.sqrt(((slopes @ matrix) * slopes).sum(axis=1)),
-        },
-        index=list(rows),
-    )
-    found = _mode_table(equation, maxima)
+    table = pd.DataFrame({"estimate": [value for value, _ in rows.values()]}, list(rows))
+    table["se"] = np.sqrt(((slopes @ matrix) * slopes).sum(axis=1))
+    places = {name: [mode.point[AXES.index(name)] for mode in maxima] for name in equation.matrices}
+    found = pd.DataFrame(places | {"log_likelihood": [mode.log_likelihood for mode in maxima]})
     _warn(found, best)
     spread = pd.DataFrame(matrix, index=estimated, columns=estimated)
     return MaximumLikelihood(
@@ -154,7 +150,12 @@ def maximum_likelihood(model: pm.Model, *, corrected: bool | None = None) -> Max
 
 def _plain(equation: Equation) -> Estimates:
     profile = Profile(equation)
-    _check_rank(profile)
+    triangle = profile.triangle(0.0)[:, : profile.k]
+    if (lost := abs(np.diag(triangle)) <= 1e-12 * np.linalg.norm(triangle, axis=0)).any():
+        raise ValueError(
+            f"In the rows that have a response, {equation.names[lost.argmax()]} is zero or "
+            "collinear with other columns, so it has no estimate. Remove that term."
+        )
     maxima = find_modes(profile)
     best = maxima[0]
     coefficients, variance = profile.estimates(best.point)
@@ -174,21 +175,17 @@ def with_effects(design: Design, equation: Equation, corrected: Absorption | Non
         # That likelihood can rise again beyond its maximum, so start from the plain one's.
         starts = [plain.climb(start)[0] for start in starts]
         return Concentrated(design, equation, corrected).estimates(starts)
-    found, fixed = plain.estimates(starts), design.fixed_effects
-    best = found.maxima[0]
-    if fixed is None or not best.converged:
+    found = plain.estimates(starts)
+    best, values = found.maxima[0], equation.fixed | found.values
+    if design.effects != (design.fixed_effects,) or not best.converged:
         return found
-    if design.effects == (fixed,):  # the expected information, as without effects
-        (rho, lam), values = best.point, equation.fixed | found.values
-        coefficients = np.array([values[name] for name in equation.names])
-        left = equation.y - rho * equation.lag("rho", equation.y) - equation.Z @ coefficients
-        rest = fixed.absorption.within((left - equation.known)[:, None])[:, 0]
-        whole = replace(equation, known=left - rest)
-        matrix = covariance(
-            whole, best, coefficients, values["sigma"], lambda J: plain.project(J, lam)[0]
-        )
-        found = found._replace(covariance=matrix)
-    return found
+    # Fixed effects alone get the expected information, as a model without effects does.
+    (rho, lam), coefficients = best.point, np.array([values[name] for name in equation.names])
+    left = equation.y - rho * equation.lag("rho", equation.y) - equation.Z @ coefficients
+    whole = replace(equation, known=left - design.within((left - equation.known)[:, None])[:, 0])
+    sigma = values["sigma"]
+    matrix = covariance(whole, best, coefficients, sigma, lambda J: plain.project(J, lam)[0])
+    return found._replace(covariance=matrix)
 
 
 def _gaussian_design(model: pm.Model) -> Design:
@@ -202,11 +199,8 @@ def _gaussian_design(model: pm.Model) -> Design:
         )
     accepted: tuple[type, ...] = (Linear, FixedEffects, Dynamic)
     random = [term for term in design.effects if type(term) is Group]
-    if (
-        isinstance(design.rows, PanelRows)
-        and len(random) == 1
-        and f"sigma_{random[0].name}" not in design.fixed
-    ):
+    is_estimated = len(random) == 1 and f"sigma_{random[0].name}" not in design.fixed
+    if isinstance(design.rows, PanelRows) and is_estimated:
         accepted += (Group,)
     if reason := obstacle(design, accepted):
         raise ValueError(
@@ -219,21 +213,6 @@ def _gaussian_design(model: pm.Model) -> Design:
             "which maximum_likelihood would miss. Use slm.fit."
         )
     return design
-
-
-def _check_rank(profile: Profile) -> None:
-    triangle = profile.triangle(0.0)[:, : profile.k]
-    lost = abs(np.diag(triangle)) <= 1e-12 * np.linalg.norm(triangle, axis=0)
-    if lost.any():
-        raise ValueError(
-            f"In the rows that have a response, {profile.equation.names[lost.argmax()]} is zero "
-            "or collinear with other columns, so it has no estimate. Remove that term."
-        )
-
-
-def _mode_table(equation: Equation, modes: list[Maximum]) -> pd.DataFrame:
-    columns = {n: [mode.point[AXES.index(n)] for mode in modes] for n in equation.matrices}
-    return pd.DataFrame(columns | {"log_likelihood": [mode.log_likelihood for mode in modes]})
 
 
 def _warn(modes: pd.DataFrame, best: Maximum) -> None:

@@ -28,10 +28,7 @@ def impact_rows(design: Design, values: dict[str, float], room: float | None) ->
     for name, (value, slopes) in _at(design, channels, values, lasting, room).items():
         pull = factor * slopes["rho"]
         slopes |= {"rho": pull, "rho_space_time": pull, "rho_time": pull * lasting + factor * value}
-        rows[f"long_{name}"] = (
-            factor * value,
-            {key: factor * slope for key, slope in slopes.items()},
-        )
+        rows[f"long_{name}"] = factor * value, {key: factor * own for key, own in slopes.items()}
     return rows
 
 

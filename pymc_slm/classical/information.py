@@ -1,8 +1,6 @@
 """The expected information of the estimates, from sparse matrices alone."""
 
 from collections.abc import Callable
-from functools import reduce
-from operator import add
 
 import numpy as np
 from scipy import sparse
@@ -90,7 +88,7 @@ def _inverse_where_needed(
         inverse = np.linalg.inv(F.toarray())
         return inverse @ inverse.T
     precision = sparse.csr_array(F.T @ F)
-    pattern = reduce(add, map(abs, products), abs(precision))
+    pattern = sum(map(abs, products), abs(precision))
     lower = sparse.tril(pattern + pattern.T, format="coo")
     entries = precision[lower.row, lower.col], (lower.row, lower.col)
     return lifting.gaussian(sparse.coo_array(entries, precision.shape)).covariances()

@@ -147,8 +147,7 @@ class _LeastSquares:
     def __init__(self, design: Design) -> None:
         self.design, equation = design, equation_of(design)
         self._root = np.sqrt(equation.weights)[:, None]
-        fixed = design.fixed_effects
-        self._effects = _effect_basis(None if fixed is None else fixed.absorption, self._root)
+        self._effects = _effect_basis(equation.absorption, self._root)
         self._basis = np.linalg.qr(self._root * design.within(equation.Z))[0]
         self._y = equation.y[:, None]
         self._e = self._rest(self._y - equation.known[:, None])

@@ -6,7 +6,6 @@ import numpy as np
 
 from pymc_slm.classical.equation import Equation, equation_of
 from pymc_slm.formula import Design
-from pymc_slm.terms.group import Group
 
 
 def check_nested(inner: Design, outer: Design) -> None:
@@ -23,14 +22,18 @@ def check_nested(inner: Design, outer: Design) -> None:
     if differing:
         raise ValueError(f"The models have different {differing}. Build both on the same data.")
 
-    if not np.array_equal(_groups(inner), _groups(outer)):
+    ours, theirs = (() if e.random is None else e.random.projector.indices for e in (small, large))
+    if not np.array_equal(ours, theirs):
         raise ValueError(
             "The models have different random effects. They are not nested, or the smaller has a "
             "variance of zero, on the edge of its range, where the statistic is not chi-squared. "
             "Compare them by .aic, or with slm.compare."
         )
-    small, large = _with_lags(small, inner), _within(_with_lags(large, outer), outer)
-    if not (reason := _other_effects(inner, outer)):
+    small, large = _with_past(small), _within(_with_past(large), outer)
+    own, others = inner.fixed_effects, large.absorption
+    if own is not None and (others is None or not others.spans(own.projector)):
+        reason: str | None = own.text
+    else:
         reason = _excess(_within(small, outer), large)
         if reason and list(small.matrices) == ["lam"]:
             reason = _excess(_within(_as_durbin(small, inner), outer), large) and reason
@@ -41,17 +44,13 @@ def check_nested(inner: Design, outer: Design) -> None:
         )
 
 
-def _with_lags(equation: Equation, design: Design) -> Equation:
+def _with_past(equation: Equation) -> Equation:
     """With any lagged response among the columns."""
-    Z, names, known = equation.Z, equation.names, equation.known
-    if (dynamic := design.dynamic) is not None:
-        free = [j for j, name in enumerate(dynamic.names) if name not in design.fixed]
-        Z, names = (
-            np.hstack([Z, dynamic.columns[:, free]]),
-            [*names, *(dynamic.names[j] for j in free)],
-        )
-        known = known + dynamic.columns @ [design.fixed.get(name, 0.0) for name in dynamic.names]
-    return replace(equation, Z=Z, names=names, known=known)
+    past, fixed = equation.past, equation.fixed
+    free = [name for name in past if name not in fixed]
+    Z = np.column_stack([equation.Z, *(past[name] for name in free)])
+    known = equation.known + sum(fixed.get(name, 0.0) * past[name] for name in past)
+    return replace(equation, Z=Z, names=equation.names + free, known=known)
 
 
 def _within(equation: Equation, outer: Design) -> Equation:
@@ -61,17 +60,6 @@ def _within(equation: Equation, outer: Design) -> Equation:
     both = np.column_stack([equation.Z, equation.known])
     both = outer.within(both) * ~outer.fixed_effects.absorption.absorbs(both)
     return replace(equation, Z=both[:, :-1], known=both[:, -1])
-
-
-def _other_effects(inner: Design, outer: Design) -> str | None:
-    own, others = inner.fixed_effects, outer.fixed_effects
-    if own is not None and (others is None or not others.absorption.spans(own.projector)):
-        return own.text
-    return None
-
-
-def _groups(design: Design) -> list[np.ndarray]:
-    return [term.projector.indices for term in design.effects if type(term) is Group]
 
 
 def _as_durbin(errors: Equation, design: Design) -> Equation:

@@ -5,6 +5,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
 
 from pymc_slm.classical.equation import Equation, compress
 
@@ -72,8 +73,8 @@ class Profile:
 
     def gradient(self, point: np.ndarray) -> np.ndarray:
         coefficients, variance = self._remainder(point)
-        filtered, combination = self._plain - point[1] * self._lagged, np.r_[-coefficients, 1, 0]
-        combination[-1] = -point[0]
+        filtered = self._plain - point[1] * self._lagged
+        combination = np.r_[-coefficients, 1, -point[0]]
         pulls = np.array([filtered[:, -1], self._lagged @ combination])
         gradient = pulls @ (filtered @ combination) / variance
         for name in self.equation.free:
@@ -99,10 +100,8 @@ def box_of(equation: Equation, whole: bool) -> np.ndarray:
     for name in equation.free:
         curve = equation.matrices[name].curve
         unit = 1 / (curve.radius or abs(equation.matrices[name].sparse).max() or 1.0)
-        ends = (
-            np.clip(curve.bounds, -_FARTHEST * unit, _FARTHEST * unit) if whole else (-unit, unit)
-        )
-        box[AXES.index(name)] = ends
+        limit = _FARTHEST * unit
+        box[AXES.index(name)] = np.clip(curve.bounds, -limit, limit) if whole else (-unit, unit)
     return box
 
 
@@ -150,8 +149,6 @@ def climb(
     point: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The nearest maximum, and the covariance there. That is None if there is no maximum."""
-    from scipy.optimize import minimize
-
     at = cache(lambda *x: [-part for part in derivatives(np.array(x))])
     if len(point) and at(*point)[0].any():
         slopes = lambda x: at(*x)[0], lambda x: at(*x)[1]

@@ -7,7 +7,7 @@ import pymc as pm
 from scipy.special import chdtrc
 
 from pymc_slm.classical.effects import Concentrated
-from pymc_slm.classical.equation import equation_of, random_effect
+from pymc_slm.classical.equation import equation_of
 from pymc_slm.classical.estimate import maximum_likelihood
 from pymc_slm.classical.hypothesis import Hypothesis
 from pymc_slm.formula import Design, design_of
@@ -24,9 +24,9 @@ _REDUNDANT = 1e-8
 
 
 def fixed_against_random(first: pm.Model, second: pm.Model, corrected: bool) -> Hypothesis:
-    models = sorted((first, second), key=lambda model: random_effect(design_of(model)) is not None)
+    models = sorted((first, second), key=lambda m: equation_of(design_of(m)).random is not None)
     fixed, random = map(design_of, models)
-    group = random_effect(random)
+    group = equation_of(random).random
     if (
         group is None
         or fixed.fixed_effects is None
@@ -47,10 +47,8 @@ def fixed_against_random(first: pm.Model, second: pm.Model, corrected: bool) -> 
         return replace(mundlak, corrected=mundlak)
     errors = consistent.table["se"][shared].to_numpy()
     gap = (consistent.table["estimate"] - efficient.table["estimate"])[shared].to_numpy() / errors
-    spread = (consistent.covariance - efficient.covariance).loc[shared, shared] / np.outer(
-        errors, errors
-    )
-    statistic = float(gap @ np.linalg.solve(spread, gap))
+    spread = (consistent.covariance - efficient.covariance).loc[shared, shared]
+    statistic = float(gap @ np.linalg.solve(spread / np.outer(errors, errors), gap))
     p_value = float(chdtrc(len(shared), abs(statistic)))
     name = "Hausman test of random against fixed effects"
     return Hypothesis(name, statistic, len(shared), p_value, corrected=mundlak)

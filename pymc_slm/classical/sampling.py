@@ -11,7 +11,7 @@ from scipy.special import ndtr, stdtrit
 from pymc_slm.analysis.impacts.averages import ImpactRequest, attach, with_record
 from pymc_slm.analysis.impacts.channels import channels_of, reported
 from pymc_slm.classical.effects import effects_given
-from pymc_slm.classical.equation import equation_of, random_effect
+from pymc_slm.classical.equation import equation_of
 from pymc_slm.common import warn
 from pymc_slm.fitting.describe import model_attributes
 from pymc_slm.formula import Design, design_of
@@ -97,9 +97,8 @@ def _admissible(design: Design, drawn: pd.DataFrame) -> pd.DataFrame:
     """Without the pairs that leave the range where the model exists, or a stable one is stable."""
     inside = np.ones(len(drawn), dtype=bool)
     for name, W in design.noise.matrices.items():
-        if name in drawn and not W.curve.contains(
-            min(drawn[name].min(), 0), max(drawn[name].max(), 0)
-        ):
+        reached = np.append(drawn.get(name, ()), 0)
+        if name in drawn and not W.curve.contains(reached.min(), reached.max()):
             inside &= drawn[name].between(*(np.array(W.rho_bounds) * (1 - 1e-6))).to_numpy()
     if (dynamic := design.dynamic) is not None:
         values = design.fixed | {name: drawn[name].to_numpy() for name in drawn}
@@ -115,22 +114,17 @@ def _admissible(design: Design, drawn: pd.DataFrame) -> pd.DataFrame:
 
 def _effects(design: Design, values: pd.DataFrame, rng: np.random.Generator) -> dict:
     """The effects given the coefficients, at the estimates of lam and of the variances."""
-    fixed, random = design.fixed_effects, random_effect(design)
     equation, centre = equation_of(design), values.median()
-    lam = centre.get("lam", 0.0)
+    fixed, random, lam = design.fixed_effects, equation.random, centre.get("lam", 0.0)
     ratio = 0.0 if random is None else centre[f"sigma_{random.name}"] / centre["sigma"]
-    absorption = None if fixed is None else fixed.absorption
-    G, flat, gaussian = effects_given(equation, absorption, random, lam, ratio)
+    G, flat, gaussian = effects_given(equation, equation.absorption, lam, ratio)
     if gaussian is None:
         return {}
-    names, columns = list(equation.names), [equation.Z]
-    if design.lag is not None:
-        names, columns = [*names, "rho"], [*columns, equation.lag("rho", equation.y)]
-    if design.dynamic is not None:
-        names, columns = [*names, *design.dynamic.names], [*columns, design.dynamic.columns]
-    sides = equation.filtered(np.column_stack([equation.y - equation.known, *columns]), lam)
-    solved = gaussian.solve(G.T @ sides).T
-    drawn = solved[0] - values[names].to_numpy() @ solved[1:]
+    lags = {} if design.lag is None else {"rho": equation.lag("rho", equation.y)}
+    lags |= equation.past
+    sides = np.column_stack([equation.y - equation.known, equation.Z, *lags.values()])
+    solved = gaussian.solve(G.T @ equation.filtered(sides, lam)).T
+    drawn = solved[0] - values[[*equation.names, *lags]].to_numpy() @ solved[1:]
     drawn += centre["sigma"] * _mirrored(gaussian.noise(rng, len(values) // 2).T)
     found = {} if random is None else {random.name: ratio * drawn[:, flat:]}
     if fixed is not None:
@@ -166,16 +160,10 @@ def _with_impacts(result: xr.DataTree, design: Design, sampling: Sampling) -> xr
         for name in dict.fromkeys(parts)
         if name.endswith(("direct", "total"))
     }
-    is_stable = "long_total" in marginals
-    request = (
-        ImpactRequest.of(joint, channels)
-        if is_stable
-        else ImpactRequest(joint.regression, channels)
-    )
+    request = ImpactRequest(joint.regression, channels)
+    if "long_total" in marginals:  # the process is stable
+        request = ImpactRequest.of(joint, channels)
     result = with_record(attach(request, marginals), design, causes)
-    result.children["impacts"].dataset = (
-        result.children["impacts"]
-        .to_dataset()
-        .drop_vars([f"{name}_moments" for name in marginals], errors="ignore")
-    )
+    impacts, counts = result.children["impacts"], [f"{name}_moments" for name in marginals]
+    impacts.dataset = impacts.to_dataset().drop_vars(counts, errors="ignore")
     return result

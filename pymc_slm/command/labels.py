@@ -18,13 +18,10 @@ _NAME = re.compile(r"""'[^']*'|"[^"]*"|\[[^\]]*\]|(?<![\w.])\w+(?!\w|\(|=[^=])""
 
 def labelled(table: pd.DataFrame, labels: ValueLabels) -> pd.DataFrame:
     """The labelled columns, as text. A code with no label is its own."""
-    return pd.DataFrame(
-        {
-            name: table[name].map(own).fillna(table[name].dropna().map("{:.15g}".format))
-            for name, own in labels.items()
-        },
-        table.index,
-    )
+    columns = {}
+    for name, own in labels.items():
+        columns[name] = table[name].map(own).fillna(table[name].dropna().map("{:.15g}".format))
+    return pd.DataFrame(columns, table.index)
 
 
 def names_of_areas(

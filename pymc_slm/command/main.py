@@ -5,7 +5,7 @@ import io
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -62,32 +62,23 @@ def _parser() -> argparse.ArgumentParser:
     add("--id", metavar="COLUMN", help="the column that holds each row's area")
     add("--method", choices=["inla", "nuts", "ml"], default="inla", help="inla by default")
     add("--out", type=Path, metavar="FOLDER", help="save the result, the table and plots there")
-    add("--seed", type=int, default=0, help="of the random draws, 0 by default")
     add = command.add_argument_group("the model").add_argument
     add("--kind", choices=list(KINDS), metavar="KIND", help=f"{', '.join(KINDS)}; slm by default")
-    add(
-        "--family",
-        choices=list(FAMILIES),
-        metavar="FAMILY",
-        default="gaussian",
-        help=", ".join(FAMILIES),
-    )
+    names = list(FAMILIES)
+    add("--family", choices=names, metavar="FAMILY", default="gaussian", help=", ".join(names))
     add("--time", metavar="COLUMN", help="the periods of a panel")
     add("--dynamic", action="store_true", help="add the response of the period before")
     choices = ["unobserved", "nonexistent"]
     add("--absent", choices=choices, default=choices[0], help="an area with no row in a period")
     add("--allow-bias", action="store_true", help="leave dummies such as C(id) uncorrected")
     either = argparse.BooleanOptionalAction
-    add(
-        "--corrected", action=either, help="remove the bias of fe() under --method ml (the default)"
-    )
+    add("--corrected", action=either, help="remove fe()'s bias under --method ml (the default)")
     add("--lag-intercept", action=either, help="by default, wherever W's row sums vary")
     choices = ["error", "drop", "impute"]
     add("--missing", choices=choices, default=choices[0], help="for missing covariates")
     for name, text in _EXPRESSIONS.items():
         add(f"--{name.replace('_', '-')}", metavar="TEXT", help=text)
-    command.set_defaults(run=_fit)
-    _add_files(command)
+    _finish(command, _fit)
 
     command = commands.add_parser("predict", help="predict from a fit", epilog=predictions.__doc__)
     add = command.add_argument
@@ -99,13 +90,14 @@ def _parser() -> argparse.ArgumentParser:
     add("--rows", choices=["all"], help="and not only new areas or missing responses")
     add("--map", "--W", type=Path, metavar="FILE", help="weights or shapes that add new areas")
     add("--out", type=Path, metavar="FILE", help="save the table, as .csv or .xlsx")
-    add("--seed", type=int, default=0, help="of the random draws, 0 by default")
-    command.set_defaults(run=predictions.run)
-    _add_files(command)
+    _finish(command, predictions.run)
     return parser
 
 
-def _add_files(command: argparse.ArgumentParser) -> None:
+def _finish(command: argparse.ArgumentParser, run: Callable[[argparse.Namespace], None]) -> None:
+    """Add what both commands take."""
+    command.set_defaults(run=run)
+    command.add_argument("--seed", type=int, default=0, help="of the random draws, 0 by default")
     add = command.add_argument_group("the files").add_argument
     add("--sheet", help="the table's sheet, in a workbook that has several")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the table's decimal mark, . or ,")
@@ -192,10 +184,8 @@ def _report(
         "with a missing response, which is predicted": int(is_missing.sum()),
         "absent, whose areas still spill over": design.rows.n_absent,
     }
-    print(
-        f"{options.formula}\nKind {design.kind}, family {design.family.name}, "
-        f"by {options.method.upper()}"
-    )
+    print(options.formula)
+    print(f"Kind {design.kind}, family {design.family.name}, by {options.method.upper()}")
     sizes = f"{design.rows.n_present:,} rows in {len(design.rows.map[0]):,} areas"
     print("; ".join([sizes, *(f"{count:,} {what}" for what, count in notes.items() if count)]))
     if options.method == "ml":

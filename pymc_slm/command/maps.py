@@ -48,9 +48,8 @@ def read_map(
     if neighbours in (None, "queen", "rook"):
         if (shapes.geom_type == "Point").all():
             raise ValueError(f"{path.name} holds points. Pass a number, as in --neighbours 6.")
-        return Map(
-            Weights.from_geometry(shapes, neighbours or "queen", ids=id, style=style), shapes
-        )
+        W = Weights.from_geometry(shapes, neighbours or "queen", ids=id, style=style)
+        return Map(W, shapes)
     if not str(neighbours).isdecimal():
         raise ValueError(f"--neighbours must be queen, rook or a number, not {neighbours!r}.")
     on_globe = bool(shapes.crs and shapes.crs.is_geographic)

@@ -13,7 +13,7 @@ from pymc_slm.analysis import residuals
 from pymc_slm.command.labels import row_names
 from pymc_slm.command.maps import Map
 from pymc_slm.files.writing import Content, holding_interrupts, write_files
-from pymc_slm.formula import Design, design_of
+from pymc_slm.formula import design_of
 from pymc_slm.plots import plot_impacts, plot_map, plot_marginals
 from pymc_slm.reports import regression_table
 from pymc_slm.results import quantities
@@ -44,27 +44,23 @@ def save_all(
 ) -> list[str]:
     """Write all the files or none, and give their names. `labels` are those of the columns."""
     with holding_interrupts():
-        contents = _documents(as_result(fit), design_of(model), labels) | _figures(fit, model, map)
+        result, design = as_result(fit), design_of(model)
+        table = regression_table({design.kind.upper(): result}, labels=row_names(design, labels))
+        contents: dict[str, Content | None] = {
+            "result.nc": as_netcdf(result),
+            "table.xlsx": table.workbook(),
+            "table.tex": table.to_latex().encode(),
+            "table.html": table.to_html().encode(),
+            "table.md": table.to_markdown().encode(),
+            **_figures(result, model, map),
+        }
     write_files({folder / name: content for name, content in contents.items()})
     return [name for name, content in contents.items() if content is not None]
 
 
-def _documents(
-    result: xr.DataTree, design: Design, labels: Mapping[str, str]
-) -> dict[str, Content]:
-    table = regression_table({design.kind.upper(): result}, labels=row_names(design, labels))
-    return {
-        "result.nc": as_netcdf(result),
-        "table.xlsx": table.workbook(),
-        "table.tex": table.to_latex().encode(),
-        "table.html": table.to_html().encode(),
-        "table.md": table.to_markdown().encode(),
-    }
-
-
-def _figures(fit: xr.DataTree | Estimated, model: pm.Model, map: Map) -> dict[str, Content | None]:
+def _figures(result: xr.DataTree, model: pm.Model, map: Map) -> dict[str, Content | None]:
     """None for those that this model lacks: an earlier model's would pass for its own."""
-    result, design = as_result(fit), design_of(model)
+    design = design_of(model)
     rows = [row for part in quantities(result) if part.group == "posterior" for row in part.labels]
     figures = {"marginals": plot_marginals(result, rows[-_MOST_PANELS:])}
     if "impacts" in result.children:
@@ -72,7 +68,7 @@ def _figures(fit: xr.DataTree | Estimated, model: pm.Model, map: Map) -> dict[st
         figures["impacts"] = plot_impacts(result, terms[:_MOST_TERMS])
     if map.shapes is not None and not (map.shapes.geom_type == "Point").any():
         ids, area = design.rows.map
-        own = pd.Series(residuals(fit, model)["mean"].to_numpy(), name="residual")
+        own = pd.Series(residuals(result, model)["mean"].to_numpy(), name="residual")
         by_area = own.groupby(ids[area[design.response.known]].to_numpy()).mean()
         figures["residuals"] = plot_map(by_area, map.shapes, id=map.W.ids)
     contents: dict[str, Content | None] = {f"{name}.png": None for name in _FIGURES}

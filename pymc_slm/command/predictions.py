@@ -61,10 +61,8 @@ def _table(options: argparse.Namespace, design: Design) -> pd.DataFrame:
 
 def _content(table: pd.DataFrame, path: Path) -> bytes:
     if path.suffix.lower() == ".xlsx":
-        plain = {"options": {"strings_to_formulas": False, "strings_to_urls": False}}
-        table.to_excel(
-            buffer := io.BytesIO(), index=False, engine="xlsxwriter", engine_kwargs=plain
-        )
+        buffer, plain = io.BytesIO(), {"strings_to_formulas": False, "strings_to_urls": False}
+        table.to_excel(buffer, index=False, engine="xlsxwriter", engine_kwargs={"options": plain})
         return buffer.getvalue()
     for name, column in table.select_dtypes(exclude="number").items():
         if column.astype(str).str.match(r"\s*([=@]|[-+](?![\d.]+$))").any():

@@ -22,7 +22,7 @@ _TITLES = {
 @with_model
 def plot_check(
     result: xr.DataTree,
-    model: pm.Model,
+    model: pm.Model | None = None,
     *,
     new_field: bool = False,
     ci_prob: float = 0.95,
@@ -45,8 +45,7 @@ def plot_check(
     figure, (first, *others) = panels(1 + len(shown), columns, (3.4, 2.6), figsize)
     _profile(first, found, probs, literal(design_of(model).response.name))
     for panel, name in zip(others, shown, strict=True):
-        seen, new = found.statistics[name]
-        _statistic(panel, seen, new, _TITLES[name])
+        _statistic(panel, _TITLES[name], *found.statistics[name])
     styles = {"observed": (_OBSERVED, 1.6), "replicated": (_REPLICATED, 5)}
     add_legend(figure, [(name, {"color": c, "linewidth": w}) for name, (c, w) in styles.items()])
     return figure
@@ -68,7 +67,7 @@ def _profile(panel: Axes, found: Replicates, probs: list[float], name: str) -> N
     panel.use_sticky_edges = False
 
 
-def _statistic(panel: Axes, seen: np.ndarray, new: np.ndarray, title: str) -> None:
+def _statistic(panel: Axes, title: str, seen: np.ndarray, new: np.ndarray) -> None:
     both = np.append(seen, new)
     edges = np.histogram_bin_edges(both, 30)
     steps = np.diff(np.unique(both))

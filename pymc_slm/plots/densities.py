@@ -20,16 +20,8 @@ from pymc_slm.plots.style import (
     named,
     panels,
 )
-from pymc_slm.results import (
-    IMPACTS,
-    Marginal,
-    Quantity,
-    discrete,
-    matching,
-    names_term,
-    quantities,
-    selecting,
-)
+from pymc_slm.results import IMPACTS, Marginal, Quantity, discrete
+from pymc_slm.results.reading import matching, names_term, quantities, selecting
 
 type Reference = Mapping[str, float] | pd.Series | None
 # For each row of a summary, the results that have it, by their position.
@@ -132,11 +124,11 @@ def _overlay(
     names, marks = list(fits), _marks(reference, rows, fits)
     figure, axes = panels(len(rows), columns, (2.7, 1.75), figsize)
     for panel, (label, found) in zip(axes, rows.items(), strict=True):
-        scalars = {index: part.take([row]) for index, (part, row) in found.items()}
-        tops = [_draw(panel, part, line_style(index)) for index, part in scalars.items()]
-        for place, (index, masses) in enumerate(zip(scalars, tops, strict=True)):
+        stems = [_draw(panel, part.take([row]), line_style(i)) for i, (part, row) in found.items()]
+        for place, (index, masses) in enumerate(zip(found, stems, strict=True)):
+            height = 0.9 - 0.75 * place / max(len(found), 5)
             for value, mass in masses:
-                _stem(panel, value, mass, 0.9 - 0.75 * place / max(len(tops), 5), line_style(index))
+                _stem(panel, value, mass, height, line_style(index))
         if np.isfinite(marks.get(label, np.nan)):
             panel.axvline(marks[label], **_REFERENCE)
         panel.set_title(literal(label), fontsize=9)
@@ -205,10 +197,8 @@ def _span(scalar: Quantity) -> tuple[float, float]:
     """A range that shows the body of a distribution, and any mode with 1% of its mass."""
     first, low, median, high, last = scalar.statistics([0.004, 0.1, 0.5, 0.9, 0.996])[0, 2:]
     if scalar.moments[0] < 2 and high > low:
-        first, last = (
-            max(first, median - 5 * (median - low)),
-            min(last, median + 5 * (high - median)),
-        )
+        first = max(first, median - 5 * (median - low))
+        last = min(last, median + 5 * (high - median))
     margin = 0.12 * (last - first)
     return first - margin, last + margin
 
@@ -233,12 +223,6 @@ def _kernel_density(draws: np.ndarray, span: tuple[float, float]) -> tuple[np.nd
 def _stem(panel: Axes, value: float, mass: float, height: float, style: Style) -> None:
     panel.axvline(value, 0, height, marker="^", markevery=[1], markersize=5, **style)
     if mass < 1 - 1e-9:
-        panel.annotate(
-            f"{mass:.0%}" if mass < 0.995 else ">99%",
-            (value, height),
-            xycoords=panel.get_xaxis_transform(),
-            xytext=(5, -3),
-            textcoords="offset points",
-            color=style["color"],
-            fontsize=8,
-        )
+        text, place = f"{mass:.0%}" if mass < 0.995 else ">99%", (value, height)
+        coords = panel.get_xaxis_transform(), "offset points"
+        panel.annotate(text, place, (5, -3), *coords, color=style["color"], fontsize=8)

@@ -17,6 +17,34 @@ from pymc_slm.weights.geometry import Shapes
 from pymc_slm.weights.sources import Source
 
 STATISTICS = ("mean", "sd", "median", "exceedance")
+# By the title of each panel: its values, and the ids or rows that they belong to.
+type Layers = Mapping[Any, tuple[np.ndarray, Any]]
+
+
+class Statistic:
+    """What a map shows of each posterior."""
+
+    def __init__(self, name: str, threshold: float | None) -> None:
+        if name not in STATISTICS:
+            raise ValueError(f"statistic must be one of {STATISTICS}, not {name!r}.")
+        if threshold is not None and name != "exceedance":
+            raise ValueError('threshold applies only with statistic="exceedance".')
+        self.name, self.threshold = name, threshold or 0.0
+
+    def of(self, part: Quantity) -> np.ndarray:
+        if self.name == "exceedance":
+            if part.marginal is not None:
+                return 1 - part.marginal.cdf_at(self.threshold)
+            assert part.draws is not None
+            return (part.draws > self.threshold).mean(axis=(0, 1))
+        column = STATISTICS.index(self.name)
+        if self.name != "median" and (part.moments <= column).any():
+            raise ValueError(f"This posterior has no {self.name}. Map statistic='median' instead.")
+        return part.statistics([0.5])[:, column]
+
+    def title(self, what: str) -> str:
+        is_share = self.name == "exceedance"
+        return f"P({what} > {self.threshold:.3g})" if is_share else f"{what}: {self.name}"
 
 
 def plot_map(
@@ -59,11 +87,7 @@ def plot_map(
     >>> slm.plot_map(result, tracts, statistic="exceedance")  # doctest: +SKIP
     >>> slm.plot_map(result, tracts, source=120, term="CRIM", W=W)  # doctest: +SKIP
     """
-    if statistic not in STATISTICS:
-        raise ValueError(f"statistic must be one of {STATISTICS}, not {statistic!r}.")
-    if threshold is not None and statistic != "exceedance":
-        raise ValueError('threshold applies only with statistic="exceedance".')
-    threshold = threshold or 0.0
+    shown = Statistic(statistic, threshold)
     if isinstance(results, pd.DataFrame | np.ndarray):
         raise TypeError('Pass one Series, indexed by area id, such as table["mean"].')
     given = [value is not None for value in (source, term, W)]
@@ -89,23 +113,18 @@ def plot_map(
                 what += ", on the link scale"
         for name, fit in fits.items():
             if origin is None:
-                layers[name] = _field(fit, var_name, statistic, threshold)
+                layers[name] = _field(fit, var_name, shown)
             else:
-                blocks = spillover(fit, weights, origin, str(term))
-                values = np.concatenate([statistic_of(b, statistic, threshold) for b in blocks])
+                values = np.hstack([*map(shown.of, spillover(fit, weights, origin, str(term)))])
                 values[origin] = np.nan  # its own effect would flatten the colours of the rest
                 layers[name] = values, weights.ids
-        title = (
-            f"P({what} > {threshold:.3g})" if statistic == "exceedance" else f"{what}: {statistic}"
-        )
-
-    everything = np.concatenate([values.ravel() for values, _ in layers.values()])
-    colours = colour_scale(everything, statistic, cmap, centred=origin is not None)
+        title = shown.title(what)
+    colours = colour_scale(layers, statistic, cmap, centred=origin is not None)
     return draw_maps(layers, geometry, id, colours, title, figsize, origin)
 
 
-def draw_maps[Name: Hashable](
-    layers: Mapping[Name, tuple[np.ndarray, pd.Index | None]],
+def draw_maps(
+    layers: Layers,
     geometry: Geometry,
     id: ShapeIds,
     colours: Colours,
@@ -137,9 +156,7 @@ def _position(source: Hashable, W: Weights) -> int:
         raise ValueError(f"source={source!r} is not one of W's ids ({examples}, ...).") from None
 
 
-def _field(
-    result: xr.DataTree, name: str, statistic: str, threshold: float
-) -> tuple[np.ndarray, pd.Index | None]:
+def _field(result: xr.DataTree, name: str, shown: Statistic) -> tuple[np.ndarray, pd.Index | None]:
     if name == "field" and "kind" in result.attrs and name not in variable_names(result):
         raise ValueError(
             "This model has no latent field. Name a term's variable with var_name=, or map a "
@@ -149,27 +166,17 @@ def _field(
     axes = list(part.coords.values())
     if len(axes) not in (1, 2) or part.name != name:
         raise ValueError(f"{name!r} is neither a vector by area nor a lattice.")
-    values = statistic_of(part, statistic, threshold).reshape([len(labels) for labels in axes])
+    values = shown.of(part).reshape([len(labels) for labels in axes])
     return values, pd.Index(axes[0]) if len(axes) == 1 else None
 
 
-def statistic_of(part: Quantity, statistic: str, threshold: float) -> np.ndarray:
-    if statistic == "exceedance":
-        if part.marginal is not None:
-            return 1 - part.marginal.cdf_at(threshold)
-        assert part.draws is not None
-        return (part.draws > threshold).mean(axis=(0, 1))
-    column = STATISTICS.index(statistic)
-    if statistic != "median" and (part.moments <= column).any():
-        raise ValueError(f"This posterior has no {statistic}. Map statistic='median' instead.")
-    return part.statistics([0.5])[:, column]
-
-
-def colour_scale(values: np.ndarray, statistic: str, cmap: str | None, *, centred: bool) -> Colours:
+def colour_scale(
+    layers: Layers, statistic: str, cmap: str | None, centred: bool = False
+) -> Colours:
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
 
-    values = values[np.isfinite(values)]
+    values = np.concatenate([own[np.isfinite(own)] for own, _ in layers.values()])
     if not len(values):
         raise ValueError("There are no finite values to map.")
     low, high = (0, 1) if statistic == "exceedance" else (values.min(), values.max())

@@ -42,9 +42,8 @@ def plot_compare(
     """
     table = _table(results, model_prior)
     known = [name for name in table.columns if table[name].notna().any()]
-    column = column or next(
-        (n for n in ("probability", "waic", "dic", "aic") if n in known), "probability"
-    )
+    usual = (name for name in ("probability", "waic", "dic", "aic") if name in known)
+    column = column or next(usual, "probability")
     if column not in known:
         raise ValueError(f"The comparison has no values of {column!r}. It has {known}.")
     numeric = table.index.dtype.kind in "iuf"
@@ -73,11 +72,8 @@ def plot_compare(
             mark(table["prior"].to_numpy(), **_PRIOR)
             bar = {"color": COLOURS[5], "linewidth": 7}
             add_legend(figure, [("posterior", bar), ("prior", _PRIOR)])
-    title = (
-        f"{column} (lower is better)"
-        if column in ("dic", "waic", "aic", "bic")
-        else literal(column)
-    )
+    is_criterion = column in ("dic", "waic", "aic", "bic")
+    title = f"{column} (lower is better)" if is_criterion else literal(column)
     if numeric:
         panel.set(xlabel=literal(label, 60), ylabel=title)
         panel.locator_params(axis="x", integer=table.index.dtype.kind != "f")

@@ -48,15 +48,12 @@ def place_values(
                 f"There are {len(values)} values for {len(geometry)} shapes. Give id=."
             )
         return np.arange(len(values))
-    if id is not None:
-        if isinstance(id, str) and id not in getattr(geometry, "columns", []):
-            raise ValueError(f"geometry has no column {id!r}.")
-        labels = geometry[id] if isinstance(id, str) else id
-        if len(labels) != len(geometry):
-            raise ValueError(f"id has {len(labels)} values for {len(geometry)} shapes.")
-        places = _match_either_way(ids, labels)
-    else:
-        places = _find_shapes(ids, geometry)
+    if isinstance(id, str) and id not in getattr(geometry, "columns", []):
+        raise ValueError(f"geometry has no column {id!r}.")
+    labels = geometry[id] if isinstance(id, str) else id
+    if labels is not None and len(labels) != len(geometry):
+        raise ValueError(f"id has {len(labels)} values for {len(geometry)} shapes.")
+    places = _find_shapes(ids, geometry) if labels is None else _match_either_way(ids, labels)
     if len(np.unique(places[places >= 0])) < np.count_nonzero(places >= 0):
         raise ValueError("Some areas have several values. Aggregate them, and map that Series.")
     return places

@@ -13,8 +13,8 @@ _TITLES = {"direct": "in the area itself", "indirect": "in the others", "total":
 @with_model
 def plot_impulse_response(
     result: xr.DataTree,
-    model: pm.Model,
-    term: str,
+    model: pm.Model | None = None,
+    term: str | None = None,
     *,
     periods: int = 10,
     lasting: bool = False,
@@ -31,6 +31,8 @@ def plot_impulse_response(
     """
     from matplotlib.ticker import MaxNLocator
 
+    if term is None:
+        raise TypeError('plot_impulse_response needs the covariate that rises, as in term="price".')
     table = impulse_response(result, model, term, periods=periods, lasting=lasting, ci_prob=ci_prob)
     figure, axes = panels(len(_TITLES), len(_TITLES), (3.4, 2.7), figsize)
     for panel, (name, where) in zip(axes, _TITLES.items(), strict=True):
@@ -44,7 +46,6 @@ def plot_impulse_response(
         if panel is not axes[0]:
             panel.sharey(axes[0])
     axes[0].autoscale()
-    axes[0].set_ylabel(
-        literal(f"effect of a {'lasting' if lasting else 'one-period'} rise in {term}")
-    )
+    rise = "lasting" if lasting else "one-period"
+    axes[0].set_ylabel(literal(f"effect of a {rise} rise in {term}"))
     return figure

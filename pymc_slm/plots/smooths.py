@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-import xarray as xr
 
 from pymc_slm.plots.style import (
     Figure,
@@ -17,6 +16,8 @@ from pymc_slm.plots.style import (
     panels,
 )
 from pymc_slm.results import Quantity, interval_probs, quantity, variable_names
+
+_WALKS = ("rw1_", "rw2_", "ar1_")
 
 
 def plot_smooth(
@@ -43,10 +44,16 @@ def plot_smooth(
     >>> slm.plot_smooth({"INLA": inla, "NUTS": nuts})  # doctest: +SKIP
     """
     fits, probs = named(results), interval_probs(ci_prob)
-    owned = [variable_names(fit) for fit in fits.values()]
-    known = list(dict.fromkeys(name for names in owned for name in names))
+    owned = [(fit, variable_names(fit)) for fit in fits.values()]
+    known = list(dict.fromkeys(name for _, names in owned for name in names))
+
+    def parts(name: str) -> dict[int, Quantity]:
+        return {i: quantity(fit, name) for i, (fit, names) in enumerate(owned) if name in names}
+
     if var_names is None:
-        var_names = [n for n in known if _is_smooth(n, list(fits.values()))]
+        walks = [n for n in known if n.startswith(_WALKS) and not n.endswith("_raw")]
+        # A product that begins with a walk has two dimensions, and is no smooth.
+        var_names = [n for n in walks if all(len(p.coords) == 1 for p in parts(n).values())]
     chosen = [var_names] if isinstance(var_names, str) else list(var_names)
     if not chosen:
         raise ValueError(
@@ -54,14 +61,7 @@ def plot_smooth(
         )
     if not set(chosen) <= set(known):
         raise ValueError(f"Found no such smooth. Name one of these in var_names: {known}.")
-    curves = [
-        {
-            index: _along_numbers(quantity(fit, name))
-            for index, fit in enumerate(fits.values())
-            if name in owned[index]
-        }
-        for name in chosen
-    ]
+    curves = [{i: _along_numbers(part) for i, part in parts(name).items()} for name in chosen]
     figure, axes = panels(len(chosen), 2, (5.5, 3.3), figsize)
     for panel, name, found in zip(axes, chosen, curves, strict=True):
         panel.axhline(0, color="0.8", linewidth=0.8)
@@ -78,16 +78,6 @@ def plot_smooth(
     shown = sorted({index for found in curves for index in found})
     add_legend(figure, [(list(fits)[index], line_style(index)) for index in shown])
     return figure
-
-
-def _is_smooth(name: str, fits: list[xr.DataTree]) -> bool:
-    """A product that begins with a walk has two dimensions, and is not one."""
-    dims = (quantity(fit, name).coords for fit in fits if name in variable_names(fit))
-    return (
-        name.startswith(("rw1_", "rw2_", "ar1_"))
-        and not name.endswith("_raw")
-        and all(len(own) == 1 for own in dims)
-    )
 
 
 def _along_numbers(part: Quantity) -> Quantity:

@@ -17,16 +17,18 @@ from pymc_slm.plots.placing import Geometry, ShapeIds
 from pymc_slm.plots.style import Figure, Size, add_legend, line_style, literal, panels
 from pymc_slm.terms.tables import as_table
 
-_MOST_MAPS, _MOST_LINES = 6, 8
+type Levels = Sequence[Hashable] | None
+
+MOST_MAPS, _MOST_LINES = 6, 8
 
 
 @with_model
 def plot_periods(
     result: xr.DataTree,
-    model: pm.Model,
-    geometry: Geometry,
-    area: str,
-    time: str,
+    model: pm.Model | None = None,
+    geometry: Geometry = None,
+    area: str | None = None,
+    time: str | None = None,
     *,
     periods: Sequence[Hashable] | None = None,
     threshold: float | None = None,
@@ -55,6 +57,8 @@ def plot_periods(
     --------
     >>> slm.plot_periods(result, model, counties, "id", "year", threshold=1.2)  # doctest: +SKIP
     """
+    if geometry is None or area is None or time is None:
+        raise TypeError('plot_periods needs geometry, area and time, as in shapes, "id", "year".')
     if threshold is None:
         values = totals(result, model, [time, area], data, what="risk")["mean"].rename("risk")
     else:
@@ -67,19 +71,17 @@ def plot_periods(
                 "stratum as data=."
             )
         values = values.set_axis(cells[group]).sort_index()
-    shown = chosen_levels(values.index.unique(0), periods, _MOST_MAPS, time)
-    by_period = {period: values.xs(period) for period in shown}
-    layers = {level_text(period): (own.to_numpy(), own.index) for period, own in by_period.items()}
-    statistic = "mean" if threshold is None else "exceedance"
-    colours = colour_scale(np.concatenate([*by_period.values()]), statistic, cmap, centred=False)
+    shown = chosen_levels(values.index.unique(0), periods, MOST_MAPS, time)
+    layers = {name: (values.xs(k).to_numpy(), values.xs(k).index) for name, k in shown.items()}
+    colours = colour_scale(layers, "mean" if threshold is None else "exceedance", cmap)
     return draw_maps(layers, geometry, id, colours, str(values.name), figsize)
 
 
 @with_model
 def plot_trends(
     result: xr.DataTree,
-    model: pm.Model,
-    time: str,
+    model: pm.Model | None = None,
+    time: str | None = None,
     by: str | None = None,
     *,
     levels: Sequence[Hashable] | None = None,
@@ -104,13 +106,15 @@ def plot_trends(
     --------
     >>> slm.plot_trends(result, model, "year", "id", levels=[1, 18])  # doctest: +SKIP
     """
+    if time is None:
+        raise TypeError('plot_trends needs the column of the periods, as in time="year".')
     if by is None and levels is not None:
         raise ValueError("levels are those of a column. Name it with by=.")
     table = totals(result, model, [by, time] if by else time, data, what=what, ci_prob=ci_prob)
     lines = {"": table}
     if by:
         shown = chosen_levels(table.index.unique(0), levels, _MOST_LINES, by)
-        lines = {level_text(level): table.xs(level) for level in shown}
+        lines = {name: table.xs(level) for name, level in shown.items()}
     figure, (panel,) = panels(1, 1, (6.5, 3.8), figsize)
     for index, rows in enumerate(lines.values()):
         x = rows.index.to_timestamp() if isinstance(rows.index, pd.PeriodIndex) else rows.index
@@ -125,19 +129,12 @@ def plot_trends(
     return figure
 
 
-def chosen_levels(
-    known: pd.Index, wanted: Sequence[Hashable] | None, most: int, column: str
-) -> pd.Index:
-    if wanted is None:
-        return known[np.linspace(0, len(known) - 1, min(most, len(known))).round().astype(int)]
-    asked = pd.Index(wanted if pd.api.types.is_list_like(wanted) else [wanted])
-    if not len(asked) or ((places := known.get_indexer(asked)) < 0).any():
-        raise ValueError(
-            f"Choose among the values of {column} ({show(known, 12)}), not {wanted!r}."
-        )
-    return known[places]
-
-
-def level_text(label: Hashable) -> str:
-    """Without a year's decimal point or a date's midnight."""
-    return str(label).removesuffix(".0").removesuffix(" 00:00:00")
+def chosen_levels(known: pd.Index, wanted: Levels, most: int, column: str) -> dict[str, Hashable]:
+    """By their titles, which have no decimal point after a year, and no midnight after a date."""
+    places = np.linspace(0, len(known) - 1, min(most, len(known))).round().astype(int)
+    if wanted is not None:
+        asked = pd.Index(wanted if pd.api.types.is_list_like(wanted) else [wanted])
+        if not len(asked) or ((places := known.get_indexer(asked)) < 0).any():
+            values = show(known, 12)
+            raise ValueError(f"Choose among the values of {column} ({values}), not {wanted!r}.")
+    return {str(k).removesuffix(".0").removesuffix(" 00:00:00"): k for k in known[places]}

@@ -45,9 +45,8 @@ def spillover(result: xr.DataTree, W: Weights, source: int, term: str) -> Iterat
     coefficients = np.column_stack([beta, np.zeros_like(beta) if gamma is None else gamma])
     multiplier = multiplier_of(Rows.of(W), rho, len(rho))
     regression = Regression(result, ("x",), ("x",), coefficients, multiplier)
-    left, right = source_factors(
-        ImpactRequest(regression, plain_channels(regression)), np.arange(W.n) == source
-    )
+    request = ImpactRequest(regression, plain_channels(regression))
+    left, right = source_factors(request, np.arange(W.n) == source)
 
     moments = 2
     if "total" in variable_names(result, "impacts"):

@@ -1,11 +1,11 @@
 """Maps of a field at points, of a point pattern's intensity, and of a mesh."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import shapely
 import xarray as xr
 
 from pymc_slm.analysis import exceedance, relative_risk
@@ -19,21 +19,21 @@ from pymc_slm.joint.matching import check_fit_of
 from pymc_slm.mesh import Mesh
 from pymc_slm.mesh.cells import Grid
 from pymc_slm.mesh.coordinates import Region
-from pymc_slm.plots.maps import STATISTICS, colour_scale, statistic_of
-from pymc_slm.plots.spacetime import chosen_levels, level_text
+from pymc_slm.plots.maps import Layers, Statistic, colour_scale
+from pymc_slm.plots.spacetime import MOST_MAPS, Levels, chosen_levels
 from pymc_slm.plots.style import COLOURS, Axes, Colours, Figure, Size, Style, literal, panels
 from pymc_slm.results import quantities
 from pymc_slm.terms import MaternTerm
 from pymc_slm.terms.tables import as_table
 
 _WIDEST = 30  # a ratio of rates beyond which colours follow their logarithm
-_MOST_MAPS, _MOST_DOTS, _SPARSEST = 6, 20_000, 20  # the last: cells of a grid's box for each row
+_MOST_DOTS, _SPARSEST = 20_000, 20  # the last: cells of a grid's box for each row
 
 
 @with_model
 def plot_surface(
     result: xr.DataTree,
-    model: pm.Model,
+    model: pm.Model | None = None,
     data: Table = None,
     *,
     statistic: str = "mean",
@@ -65,25 +65,20 @@ def plot_surface(
     --------
     >>> slm.plot_surface(result, model, grid, statistic="sd")  # doctest: +SKIP
     """
-    if statistic not in STATISTICS:
-        raise ValueError(f"statistic must be one of {STATISTICS}, not {statistic!r}.")
-    if threshold is not None and statistic not in ("mean", "exceedance"):
-        raise ValueError('threshold applies only with statistic="exceedance".')
-    statistic, threshold = statistic if threshold is None else "exceedance", threshold or 0.0
+    is_implied = threshold is not None and statistic == "mean"
+    shown = Statistic("exceedance" if is_implied else statistic, threshold)
     if var_name is not None and data is not None:
         raise ValueError("var_name maps a field itself. To map the rows of data, leave it out.")
     if by is not None and data is None:
         raise ValueError("by splits a table, so pass one as data. Without by, fields are mapped.")
     cells, mesh = find_cells(model), None
     if data is None and (cells is None or var_name is not None):
-        what, mesh, points, layers = _fields(result, model, var_name, statistic, threshold, levels)
+        what, mesh, points, layers = _fields(result, model, var_name, shown, levels)
     else:
         what = "intensity" if cells else f"mean of {design_of(model).response.name}"
         points = places_of(model, data)[1]
-        layers = _predictions(result, model, data, statistic, threshold, by, levels)
-    colours = colour_scale(
-        np.concatenate([v for v, _ in layers.values()]), statistic, cmap, centred=False
-    )
+        layers = _split(_predictions(result, model, data, shown), data, by, levels)
+    colours = colour_scale(layers, shown.name, cmap)
     low, high = colours.get_clim()
     if mesh is None and design_of(model).family.link == "log" and high > _WIDEST * low > 0:
         from matplotlib.colors import LogNorm
@@ -93,56 +88,39 @@ def plot_surface(
     size = 5.2, float(np.clip(4.2 * height / (width or height or 1), 2, 4.4))
     figure, axes = panels(len(layers), 2 if len(layers) == 4 else 3, size, figsize)
     for panel, (name, (values, rows)) in zip(axes, layers.items(), strict=True):
+        aspect = 1.0
         if mesh is not None:
             _draw_field(panel, mesh, points, values, colours)
         elif cells is not None and data is None:
             _draw_grid(panel, cells.grid, cells.index, values, colours)
             _outline(panel, cells.window, "0.2")
             _clip(panel, cells.window)
+            if cells.plane.projection:
+                aspect = 1 / np.cos(np.radians(cells.points[:, 1].mean()))
         else:
             _draw_rows(panel, points[rows], values, colours)
-        is_angles = cells is not None and data is None and mesh is None and cells.plane.projection
-        panel.set_aspect(
-            1 / np.cos(np.radians(cells.points[:, 1].mean())) if cells and is_angles else 1
-        )
-        panel.set_title(literal(name, 40))
-    title = f"P({what} > {threshold:.3g})" if statistic == "exceedance" else f"{what}: {statistic}"
-    figure.colorbar(colours, ax=axes, shrink=0.75, label=literal(title, 45))
+        panel.set(aspect=aspect, title=literal(name, 40))
+    figure.colorbar(colours, ax=axes, shrink=0.75, label=literal(shown.title(what), 45))
     return figure
 
 
-type Layers = dict[str, tuple[np.ndarray, np.ndarray]]  # by title, values and their rows
+def _predictions(result: xr.DataTree, model: pm.Model, data: Table, shown: Statistic) -> pd.Series:
+    if shown.name == "exceedance":
+        return exceedance(result, model, shown.threshold, data)
+    return relative_risk(result, model, data)["50%" if shown.name == "median" else shown.name]
 
 
-def _predictions(
-    result: xr.DataTree,
-    model: pm.Model,
-    data: Table,
-    statistic: str,
-    threshold: float,
-    by: str | None,
-    levels: Sequence[Hashable] | None,
-) -> Layers:
-    if statistic == "exceedance":
-        values = exceedance(result, model, threshold, data).to_numpy()
-    else:
-        column = 3 if statistic == "median" else STATISTICS.index(statistic)
-        values = relative_risk(result, model, data).to_numpy()[:, column]
+def _split(values: pd.Series, data: Table, by: str | None, levels: Levels) -> Layers:
     if by is None:
-        return {"": (values, np.arange(len(values)))}
+        return {"": (values.to_numpy(), slice(None))}
     group, labels = groups_of(as_table(data), by)
-    shown = chosen_levels(labels, levels, _MOST_MAPS, by)
-    rows = {level_text(level): np.flatnonzero(group == labels.get_loc(level)) for level in shown}
-    return {name: (values[own], own) for name, own in rows.items()}
+    chosen = chosen_levels(labels, levels, MOST_MAPS, by)
+    rows = {name: group == labels.get_loc(level) for name, level in chosen.items()}
+    return {name: (values.to_numpy()[own], own) for name, own in rows.items()}
 
 
 def _fields(
-    result: xr.DataTree,
-    model: pm.Model,
-    name: str | None,
-    statistic: str,
-    threshold: float,
-    levels: Sequence[Hashable] | None,
+    result: xr.DataTree, model: pm.Model, name: str | None, shown: Statistic, levels: Levels
 ) -> tuple[str, Mesh, np.ndarray, Layers]:
     check_fit_of(result, design := design_of(model))
     factors = {term.variables[0]: getattr(term, "factors", [term]) for term in design.effects}
@@ -153,14 +131,14 @@ def _fields(
         )
     own = factors[name]
     axis = next(k for k, factor in enumerate(own) if isinstance(factor, MaternTerm))
-    values = statistic_of(quantities(result, name)[0], statistic, threshold)
+    values = shown.of(quantities(result, name)[0])
     values = np.moveaxis(values.reshape([len(factor.levels) for factor in own]), axis, -1)
-    term, none = own[axis], np.zeros(0, dtype=int)
-    if len(own) == 1:
-        return name, term.mesh, term.points, {"": (_near(term, values), none)}
-    labels = pd.Index(own[1 - axis].labels)
-    shown = chosen_levels(labels, levels, _MOST_MAPS, own[1 - axis].text)
-    layers = {level_text(k): (_near(term, values[labels.get_loc(k)]), none) for k in shown}
+    term, slices = own[axis], {"": values}
+    if len(own) > 1:
+        labels = pd.Index(own[1 - axis].labels)
+        chosen = chosen_levels(labels, levels, MOST_MAPS, own[1 - axis].text)
+        slices = {title: values[labels.get_loc(level)] for title, level in chosen.items()}
+    layers = {title: (_near(term, each), None) for title, each in slices.items()}
     return name, term.mesh, term.points, layers
 
 
@@ -176,13 +154,9 @@ def _draw_field(
     panel: Axes, mesh: Mesh, points: np.ndarray, values: np.ndarray, colours: Colours
 ) -> None:
     shown = mesh.triangles[np.isfinite(values[mesh.triangles]).all(axis=1) & ~mesh.in_barrier]
-    style: Style = {
-        "cmap": colours.cmap,
-        "norm": colours.norm,
-        "shading": "gouraud",
-        "rasterized": True,
-    }
-    panel.tripcolor(_triangulation(mesh, shown), np.nan_to_num(values), **style)
+    style: Style = {"cmap": colours.cmap, "norm": colours.norm, "shading": "gouraud"}
+    x, y = mesh.vertices.T
+    panel.tripcolor(x, y, np.nan_to_num(values), triangles=shown, rasterized=True, **style)
     _outline(panel, mesh.barriers, "0.3")
     _zoom(panel, mesh, points, 0.05)
 
@@ -190,15 +164,8 @@ def _draw_field(
 def _draw_rows(panel: Axes, points: np.ndarray, values: np.ndarray, colours: Colours) -> None:
     grid = Grid.through(points)
     if grid is None or np.prod(np.ptp(points, axis=0) / grid.step + 1) > _SPARSEST * len(points):
-        size = np.clip(20_000 / len(points), 0.5, 25)
-        panel.scatter(
-            points[:, 0],
-            points[:, 1],
-            s=size,
-            c=colours.to_rgba(values),
-            linewidths=0,
-            rasterized=True,
-        )
+        (x, y), size = points.T, np.clip(20_000 / len(points), 0.5, 25)
+        panel.scatter(x, y, size, colours.to_rgba(values), linewidths=0, rasterized=True)
     elif len(np.unique(index := grid.index_of(points), axis=0)) < len(points):
         raise ValueError("Some places have several rows. Name the column that parts them in by=.")
     else:
@@ -230,45 +197,29 @@ def plot_mesh(mesh: Mesh | pm.Model | xr.DataTree, *, figsize: Size | None = Non
     else:
         raise TypeError("plot_mesh takes a slm.Mesh, or a formula model with a term matern(x, y).")
     figure, axes = panels(2 if len(points) else 1, 2, (5.2, 4.8), figsize)
+    (x, y), barriers = mesh.vertices.T, mesh.triangles[mesh.in_barrier]
     for panel in axes:
-        if (blocked := mesh.in_barrier).any():
-            shade = np.full(blocked.sum(), 0.25)
-            panel.tripcolor(
-                _triangulation(mesh, mesh.triangles[blocked]), shade, cmap="Greys", clim=(0, 1)
-            )
-        panel.triplot(_triangulation(mesh, mesh.triangles), color="0.45", linewidth=0.25)
+        if len(barriers):
+            shade = np.full(len(barriers), 0.25)
+            panel.tripcolor(x, y, shade, triangles=barriers, cmap="Greys", clim=(0, 1))
+        panel.triplot(x, y, mesh.triangles, color="0.45", linewidth=0.25)
         _outline(panel, mesh.boundary, COLOURS[0])
         panel.set_aspect(1)
     axes[-1].set_title(repr(mesh), fontsize=9)
     if len(points):
-        some = points[:: len(points) // _MOST_DOTS + 1]
-        axes[0].scatter(
-            some[:, 0],
-            some[:, 1],
-            s=np.clip(1500 / len(some), 0.3, 8),
-            color=COLOURS[1],
-            linewidths=0,
-            zorder=3,
-        )
+        x, y = points[:: len(points) // _MOST_DOTS + 1].T
+        size = np.clip(1500 / len(x), 0.3, 8)
+        axes[0].scatter(x, y, size, color=COLOURS[1], linewidths=0, zorder=3)
         _zoom(axes[0], mesh, points, 0.1)
     return figure
 
 
-def _triangulation(mesh: Mesh, triangles: np.ndarray) -> Any:
-    from matplotlib.tri import Triangulation
-
-    return Triangulation(mesh.vertices[:, 0], mesh.vertices[:, 1], triangles)
-
-
 def _outline(panel: Axes, shape: Region, colour: str) -> None:
-    import shapely
-
     for line in () if shape is None else shapely.get_parts(shape.boundary):
         panel.plot(*shapely.get_coordinates(line).T, color=colour, linewidth=0.8)
 
 
 def _clip(panel: Axes, shape: Region) -> None:
-    import shapely
     from matplotlib.path import Path
 
     rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(shape)))

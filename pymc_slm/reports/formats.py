@@ -31,16 +31,14 @@ _AS_IS = re.compile("[\u0180-\u036f\u0400-\u1fff]")
 def as_text(layout: Layout) -> str:
     rows = [layout.header, *(row for section in layout.sections for row in section.rows)]
     columns = list(zip(*rows, strict=True))
-    marks = [max(len(getattr(cell, "mark", "")) for cell in column) for column in columns]
+    marks = [max(1, *(len(getattr(cell, "mark", "")) for cell in column)) for column in columns]
 
     def padded(cell: Cell, mark: int) -> str:
         if not isinstance(cell, Number):
-            return str(cell) + " " * max(mark, 1)
-        return cell.figures + cell.mark.ljust(max(mark, 1) - bool(cell.brackets))
+            return str(cell) + " " * mark
+        return cell.figures + cell.mark.ljust(mark - bool(cell.brackets))
 
-    widths = [
-        max(len(padded(cell, m)) for cell in own) for own, m in zip(columns, marks, strict=True)
-    ]
+    widths = [max(len(padded(c, m)) for c in own) for own, m in zip(columns, marks, strict=True)]
 
     def line(row: list[Cell] | list[str], indent: str = "") -> str:
         cells = zip(row[1:], marks[1:], widths[1:], strict=True)

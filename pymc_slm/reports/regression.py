@@ -268,15 +268,12 @@ class _Style:
             else f"{what}, with {spread} in parentheses."
             for what, spread, interval in (words[kind] for kind in sorted(kinds))
         ]
-        if not self.has_intervals and any(_lacks_sds(fit) for fit in fits):
+        parts = (part for fit in fits for part in quantities(fit))
+        if not self.has_intervals and any((part.moments < 2).any() for part in parts):
             notes.append(f"Brackets hold the {level} interval where there is no sd.")
         notes += ["† The median, as there is no mean."] * has_medians
         notes += ["*, **, ***: the 90%, 95%, 99% interval excludes zero."] * self.has_stars
         return " ".join(notes)
-
-
-def _lacks_sds(result: xr.DataTree) -> bool:
-    return any((part.moments < 2).any() for part in quantities(result))
 
 
 def _effects(fit: xr.DataTree) -> list[str]:
@@ -285,52 +282,36 @@ def _effects(fit: xr.DataTree) -> list[str]:
     return [each for text in texts for each in re.split(r"(?<=\)) \+ (?=fe\()", text)]
 
 
-def _has_dummies(fit: xr.DataTree, effect: str) -> bool:
-    """Whether its regressors give each level the coefficient that fe() would."""
-    if effect in json_attr(fit, "panel_effects", []):
-        return True
-    if not (effect.startswith("fe(") and "term" in fit["posterior"].coords):
-        return False
-    code = re.escape(effect[3:-1])
+def _has_effect(fit: xr.DataTree, effect: str, spelt: dict[str, str]) -> str:
+    """Regressors count too, if they give each level the coefficient that fe() would."""
+    if "effects" not in fit.attrs:
+        return ""
+    own = [*map(spelt.get, _effects(fit)), *json_attr(fit, "panel_effects", [])]
+    code, coords = re.escape(effect[3:-1]), fit["posterior"].coords
     level = re.compile(rf"({code}|C\({code}(, [^:]*)?\))\[[^\]]*\]")
-    return any(level.fullmatch(str(term)) for term in fit["posterior"].coords["term"].values)
+    terms = coords["term"].values if effect.startswith("fe(") and "term" in coords else ()
+    return "Yes" if effect in own or any(level.fullmatch(str(term)) for term in terms) else "No"
 
 
 def _statistics(
     named: dict[Hashable, xr.DataTree], apart: dict[str, set[Hashable]], names: _Names
 ) -> list[list[Cell]]:
     fits = list(named.values())
-    texts = {
-        label: [str(fit.attrs.get(key, "")) for fit in fits]
-        for label, key in (("Response", "response"), ("Family", "family"))
-    }
     rows: list[list[Cell]] = []
-    for label, own in texts.items():
+    for label in ("Response", "Family"):
+        own = [str(fit.attrs.get(label.lower(), "")) for fit in fits]
         cells = [names.of(text) for text in own]
         if any(own) and (label == "Response" or set(own) - {"gaussian", ""}):
             rows.append([names.of(label), *cells])
     spelt = _first_spellings(text for fit in fits for text in _effects(fit))
-    effects = [[spelt[text] for text in _effects(fit)] for fit in fits]
-    for effect in dict.fromkeys(text for own in effects for text in own):
-        answers = (
-            ""
-            if "effects" not in fit.attrs
-            else "Yes"
-            if effect in own or _has_dummies(fit, effect)
-            else "No"
-            for fit, own in zip(fits, effects, strict=True)
-        )
-        rows.append([names.of(effect), *answers])
-    methods = [
-        "corrected" if f.attrs.get("corrected") else str(f.attrs.get("method", "")) for f in fits
-    ]
-    rows.append([names.of("Method"), *(names.of(_METHODS.get(own, own)) for own in methods)])
+    for effect in dict.fromkeys(spelt.values()):
+        rows.append([names.of(effect), *(_has_effect(fit, effect, spelt) for fit in fits)])
+    methods = ("corrected" if f.attrs.get("corrected") else f.attrs.get("method", "") for f in fits)
+    rows.append([names.of("Method"), *(names.of(_METHODS.get(m, str(m))) for m in methods)])
     for key, (label, digits) in _STATISTICS.items():
-        values = [float(fit.attrs.get(key, np.nan)) for fit in fits]
         left_out = apart.get(key, ())
-        values = [np.nan if n in left_out else v for n, v in zip(named, values, strict=True)]
-        if not np.isnan(values).all():
-            rows.append(
-                [names.of(label), *("" if np.isnan(v) else Number((v,), digits) for v in values)]
-            )
+        values = [np.nan if n in left_out else f.attrs.get(key, np.nan) for n, f in named.items()]
+        numbers: list[Cell] = ["" if np.isnan(v) else Number((float(v),), digits) for v in values]
+        if any(numbers):
+            rows.append([names.of(label), *numbers])
     return rows

@@ -7,7 +7,6 @@ import xarray as xr
 from pymc_slm.common import warn
 from pymc_slm.results.migration import implied_groups
 
-IMPACTS = ("direct", "indirect", "total")
 _LISTED = "pymc_slm_groups"
 # The variables of a group without which it was cut off while being written.
 _NEEDED = {

@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_slm.results.groups import IMPACTS as IMPACTS
 from pymc_slm.results.groups import list_groups
 from pymc_slm.results.marginal import Marginal
 from pymc_slm.results.storage import FORMAT, check_result, safe_attrs, safe_dataset, safe_labels
 
 SAMPLE_DIMS, CHAINS = ("chain", "draw"), 4
+IMPACTS = ("direct", "indirect", "total")
 # Impacts have terms of their own, so their marginals cannot share the posterior's group.
 MARGINAL_GROUPS = {"posterior": "marginals", "impacts": "impact_marginals"}
 

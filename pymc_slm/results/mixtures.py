@@ -73,9 +73,8 @@ def mixture(
             accuracy_for(k),
         )
 
-    if k <= 2 * step:
-        return stack([block(start) for start in range(0, k, step)])
-    return stack(map_in_threads(block, range(0, k, step)))
+    starts = range(0, k, step)
+    return stack(map_in_threads(block, starts) if len(starts) > 2 else [*map(block, starts)])
 
 
 def _mixture_block(

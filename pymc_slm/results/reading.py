@@ -1,7 +1,7 @@
 """One view of a result's variables and impacts, whether they have marginals, draws or both."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -66,9 +66,8 @@ class Quantity:
             quantiles = self.marginal.quantile(probs)
         else:
             assert self.draws is not None
-            pooled = self.draws.reshape(self.draws.shape[0] * self.draws.shape[1], -1).astype(
-                float, copy=False
-            )
+            chains, count, k = self.draws.shape
+            pooled = self.draws.reshape(chains * count, k).astype(float, copy=False)
             mean, sd = pooled.mean(axis=0), pooled.std(axis=0, ddof=1)
             quantiles = np.quantile(pooled, probs, axis=0).T
         mean, sd = np.where(self.moments > 0, mean, np.nan), np.where(self.moments > 1, sd, np.nan)
@@ -78,16 +77,15 @@ class Quantity:
 def variable_names(result: xr.DataTree, group: str = "posterior") -> list[str]:
     """The variables of "posterior" or "impacts" that have draws or marginals."""
     check_result(result)
-    names: dict[str, None] = {}
-    if group in result.children:
-        for name, variable in result.children[group].variables.items():
-            if set(SAMPLE_DIMS) <= set(variable.dims):
-                names[str(name)] = None
-    if MARGINAL_GROUPS[group] in result.children:
-        for name in map(str, result.children[MARGINAL_GROUPS[group]].variables):
-            if name.endswith(".mean"):
-                names[name.removesuffix(".mean")] = None
+    draws, tables = (_stored(result, own) for own in (group, MARGINAL_GROUPS[group]))
+    drawn = [name for name, values in draws.items() if set(SAMPLE_DIMS) <= set(values.dims)]
+    tabled = [name.removesuffix(".mean") for name in map(str, tables) if name.endswith(".mean")]
+    names = dict.fromkeys([*map(str, drawn), *tabled])
     return [n for n in _LEADING if n in names] + [n for n in names if n not in _LEADING]
+
+
+def _stored(result: xr.DataTree, group: str) -> Mapping[Hashable, xr.Variable]:
+    return result.children[group].variables if group in result.children else {}
 
 
 def _variables(result: xr.DataTree) -> list[tuple[str, str]]:
@@ -153,7 +151,7 @@ def quantities(result: xr.DataTree, var_names: str | Iterable[str] | None = None
 def quantity(result: xr.DataTree, name: str, group: str = "posterior") -> Quantity:
     """One whole variable of a group."""
     marginal = marginal_of(result, name, group)
-    stored = result.children[group].variables if group in result.children else {}
+    stored, tables = _stored(result, group), _stored(result, MARGINAL_GROUPS[group])
     draws = None
     if name in stored:
         source, variable = stored, stored[name]
@@ -162,8 +160,7 @@ def quantity(result: xr.DataTree, name: str, group: str = "posterior") -> Quanti
         sizes = dict(zip(variable.dims[2:], variable.shape[2:], strict=True))
         draws = variable.values.reshape(*variable.shape[:2], np.prod(variable.shape[2:], dtype=int))
     else:
-        source = result.children[MARGINAL_GROUPS[group]].variables
-        sizes = dict(source[f"{name}.mean"].sizes)
+        source, sizes = tables, dict(tables[f"{name}.mean"].sizes)
     coords = {
         str(dim): source[dim].values if dim in source else np.arange(size)
         for dim, size in sizes.items()
@@ -172,16 +169,15 @@ def quantity(result: xr.DataTree, name: str, group: str = "posterior") -> Quanti
     moments = np.full(k, 2)
     if marginal is not None:
         if draws is not None:
-            _check_aligned(name, coords, result.children[MARGINAL_GROUPS[group]])
+            _check_aligned(name, coords, tables)
         moments = np.where(np.isnan(marginal.mean), 0, np.where(np.isnan(marginal.sd), 1, 2))
     if group == "impacts" and f"{name}_moments" in stored:
         moments = np.minimum(moments, stored[f"{name}_moments"].values)
     return Quantity(name, group, coords, np.arange(k), marginal, draws, moments)
 
 
-def _check_aligned(name: str, coords: dict[str, np.ndarray], marginals: xr.DataTree) -> None:
+def _check_aligned(name: str, coords: dict[str, np.ndarray], tables: Mapping) -> None:
     """Draws that were relabelled or reordered alone would put marginals under wrong labels."""
-    tables = marginals.variables
     same = tables[f"{name}.mean"].dims == tuple(coords) and all(
         np.array_equal(tables[dim].values, labels) for dim, labels in coords.items()
     )

@@ -46,10 +46,8 @@ class AxisRange:
 
 
 def interval_of(latent: LatentModel, name: str) -> AxisRange | None:
-    for hyper in latent.hypers:
-        if hyper.name == name:
-            break
-    else:
+    hyper = next((each for each in latent.hypers if each.name == name), None)
+    if hyper is None:
         return None
 
     def log_prior(values: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 from scipy.special import gammaln
 
-from pymc_slm.common import Value, show
+from pymc_slm.common import show
 from pymc_slm.formula import build_model, design_of, syntax
 from pymc_slm.formula.absent import refusal
 from pymc_slm.formula.recipe import term_name, term_parts
@@ -53,29 +53,29 @@ class Candidates:
         self.needs = [(i, j) for i, a in enumerate(parts) for j, b in enumerate(parts) if b < a]
         self.size, self.has_interactions = len(self.optional), bool(self.needs)
         self.log_size_prior = _log_size_prior(size_prior, self.size)
-        self._check_priors()
-
-    def _check_priors(self) -> None:
-        for prior, term in zip(self.priors, self.factors, strict=True):
-            if term not in self.optional or prior is None or isinstance(prior.value, float):
-                continue
-            if getattr(prior.value.owner.op, "ndim_supp", 0):
+        # The distributions that the user gave to optional terms.
+        self.given = [
+            (term, prior.key, prior.value.owner.op)
+            for prior, term in zip(self.priors, self.factors, strict=True)
+            if term in self.optional and prior is not None and not isinstance(prior.value, float)
+        ]
+        for term, key, distribution in self.given:
+            if getattr(distribution, "ndim_supp", 0):
                 raise ValueError(
-                    f"priors[{prior.key!r}] is a joint prior, which does not say what becomes of "
-                    f"it when {term} leaves. Give optional terms independent priors."
+                    f"priors[{key!r}] is a joint prior, which does not say what becomes of it "
+                    f"when {term} leaves. Give optional terms independent priors."
                 )
 
     def named(self, terms: Terms) -> list[str]:
         """The formula's own names for terms given as "a + b" or as a list."""
         columns = self.design.arguments.data.columns
-        if not isinstance(terms, str):
-            terms = list(terms)
-            if not all(isinstance(term, str) for term in terms):
-                raise TypeError(f"Terms must be names, as in 'a + b' or ['a', 'b'], not {terms!r}.")
+        texts = [terms] if isinstance(terms, str) else list(terms)
+        if not all(isinstance(text, str) for text in texts):
+            raise TypeError(f"Terms must be names, as in 'a + b' or ['a', 'b'], not {texts!r}.")
         exact = {*self._parts, INTERCEPT, *(effect.text for effect in self.design.effects)}
         by_parts = {parts: term for term, parts in self._parts.items()}
         found = []
-        for text in [terms] if isinstance(terms, str) else terms:
+        for text in texts:
             if text in exact:
                 found += [text] * (text in self._parts)
                 continue
@@ -118,9 +118,6 @@ class Candidates:
 
     def build(self, model: np.ndarray) -> pm.Model:
         """The full model with absent terms fixed at zero, so rows, codings and priors stay."""
-        return build_model(**vars(self.design.arguments.but(priors=self._priors_for(model))))
-
-    def _priors_for(self, model: np.ndarray) -> dict[str, Value]:
         design = self.design
         absent = set(np.array(self.optional, dtype=object)[~model])
         gone = {j for j, term in enumerate(self.factors) if term in absent}
@@ -129,7 +126,8 @@ class Candidates:
             if prior is not None and set(prior.columns) <= gone:
                 priors.pop(prior.key, None)
         names = design.linear.coefficients
-        return priors | {names[j]: 0.0 for j in sorted(gone)}
+        priors |= {names[j]: 0.0 for j in sorted(gone)}
+        return build_model(**vars(design.arguments.but(priors=priors)))
 
 
 def _log_size_prior(prior: SizePrior, count: int) -> np.ndarray:

@@ -35,10 +35,9 @@ class SubsetEvidence:
             self._axes["sigma"] = AxisRange.at(np.log(design.fixed["sigma"]))
         else:
             self._axes["sigma"] = log_sigma_interval(latent, self._limits())
-        sigma = self._axes["sigma"]
+        width = self._axes["sigma"].high - self._axes["sigma"].low
         self._steps = dict.fromkeys(("rho", "lam"), min(0.1, 2 / np.sqrt(ridge.n)))
-        self._steps["sigma"] = min(0.1, 0.7 / np.sqrt(ridge.n)) * 2 / (sigma.high - sigma.low or 1)
-        self._steps["sigma"] = min(self._steps["sigma"], 0.1)
+        self._steps["sigma"] = min(0.1, min(0.1, 0.7 / np.sqrt(ridge.n)) * 2 / (width or 1))
         # Two spatial parameters, or a prior in conflict with the data, can make several modes.
         given = set(design.arguments.priors or ())
         self._scan_sigma = bool({"sigma", "tau"} & given) or any(candidates.priors)
@@ -103,12 +102,7 @@ class SubsetEvidence:
         """`related` says that consecutive models mostly differ in their last terms alone."""
         out = np.empty(len(models))
         for start in range(0, len(models), _BATCH):
-            batch = np.pad(
-                self._ridge.groups_of(models[start : start + _BATCH]),
-                ((0, 0), (1, 0)),
-                constant_values=1,
-            )
-            batch = np.ascontiguousarray(batch, dtype=np.int32)
+            batch = self._ridge.groups_of(models[start : start + _BATCH])
             while True:
                 out[start : start + _BATCH], shares = self._over_lam(batch, related)
                 coarse = [n for n, s in shares.items() if s > _LARGEST_SHARE]

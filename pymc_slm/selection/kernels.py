@@ -95,10 +95,9 @@ def fresh_factors(
         k += 2
         for i in range(k):
             for j in range(i, k):
+                entry = shift(stack, (columns[i] * size + columns[j]) * width)
                 for v in range(width):
-                    own[(i * k + j) * width + v] = stack[
-                        (columns[i] * size + columns[j]) * width + v
-                    ]
+                    own[(i * k + j) * width + v] = entry[v]
         for pivot in range(1, k - 2):
             _eliminate(own, own, pivot, k, width)
         _read(own, k, width, shift(sums, 4 * width * m))

@@ -1,6 +1,5 @@
 """A Gaussian design and its coefficients' priors, as a ridge regression with unit penalties."""
 
-from collections.abc import Iterator
 from functools import cache
 from itertools import product
 from typing import NamedTuple
@@ -31,13 +30,13 @@ class Version(NamedTuple):
 class Ridge(NamedTuple):
     """With [Z, y, z] = plain - lam * lagged, the errors are y - rho z - Z u, and u is N(0, I).
 
-    A sub-model is some of Z: the columns that all have, and some of the `versions`.
+    A sub-model is some of Z: some of the `versions`, the first of which all have.
     """
 
     plain: np.ndarray
     lagged: np.ndarray
     penalty: np.ndarray  # for each column of Z: 1, or 0 under a flat prior
-    edges: np.ndarray  # where each group of columns starts: the common ones, then each version
+    edges: np.ndarray  # where the columns of each version start
     versions: list[Version]
     n: int
     log_constant: float
@@ -48,7 +47,7 @@ class Ridge(NamedTuple):
             models[:, v.present].all(axis=1) & ~models[:, v.absent].any(axis=1)
             for v in self.versions
         ]
-        return np.column_stack(has)
+        return np.ascontiguousarray(np.column_stack(has), dtype=np.int32)
 
 
 def as_ridge(candidates: Candidates) -> Ridge | None:
@@ -83,7 +82,7 @@ def as_ridge(candidates: Candidates) -> Ridge | None:
     n, order = len(y), np.concatenate([group.columns for group in groups])
     constant = (np.log(equation.weights).sum() - (n - priors.flat.sum()) * np.log(2 * np.pi)) / 2
     edges = np.cumsum([0, *(len(group.columns) for group in groups)])
-    return Ridge(plain, lagged, 1.0 - priors.flat[order], edges, versions, n, float(constant))
+    return Ridge(plain, lagged, 1.0 - priors.flat[order], edges, groups, n, float(constant))
 
 
 def _untied(basis: Basis) -> tuple[np.ndarray, ...]:
@@ -94,11 +93,8 @@ def _untied(basis: Basis) -> tuple[np.ndarray, ...]:
         # The prior is on the intercept itself, so undo the centring of the other columns.
         scale = np.diag(basis.T)[tied]
         Z = Z - Z[:, tied] @ (basis.T[tied] * ~tied / scale[:, None])
-        mean[tied], sd[tied], drift[tied] = (
-            priors.mean[tied] / scale,
-            priors.sd[tied] / abs(scale),
-            0,
-        )
+        mean[tied], sd[tied] = priors.mean[tied] / scale, priors.sd[tied] / abs(scale)
+        drift[tied] = 0
     sd[priors.flat] = 1.0
     return Z, mean, sd, drift
 
@@ -116,11 +112,7 @@ def _versions(candidates: Candidates, free: np.ndarray) -> list[Version] | None:
             return None
         if own or choices:
             columns = np.flatnonzero(free & (factors == term))
-            found += [Version(columns, own + there, gone) for there, gone in _splits(choices)]
+            for flags in product((True, False), repeat=len(choices)):
+                there = [j for j, flag in zip(choices, flags, strict=True) if flag]
+                found.append(Version(columns, own + there, [j for j in choices if j not in there]))
     return found
-
-
-def _splits(choices: list[int]) -> Iterator[tuple[list[int], list[int]]]:
-    for flags in product((True, False), repeat=len(choices)):
-        there = [j for j, flag in zip(choices, flags, strict=True) if flag]
-        yield there, [j for j in choices if j not in there]

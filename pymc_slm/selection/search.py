@@ -15,7 +15,7 @@ class Scored(NamedTuple):
     models: np.ndarray
     scores: np.ndarray
     probability: np.ndarray
-    error: np.ndarray | None = None  # of each term's inclusion probability, from Monte Carlo
+    error: np.ndarray = np.zeros(())  # of each term's inclusion probability, from Monte Carlo
 
 
 class _Memory:

@@ -78,11 +78,15 @@ def select_variables(
     if method == "stepwise":
         if np.ptp(candidates.log_size_prior) > 1e-9:
             raise ValueError("Stepwise selection goes by DIC alone. Remove size_prior.")
-        return Selection(
-            candidates, stepwise(candidates, _fits(candidates, "dic", seed)), method, seed
-        )
+        scored = stepwise(candidates, _fits(candidates, "dic", seed))
+        return Selection(candidates, scored, method, seed)
 
-    _refuse_flat_priors(candidates)
+    for term, key, distribution in candidates.given:
+        if isinstance(distribution, pm.Flat.rv_type | pm.HalfFlat.rv_type):
+            raise ValueError(
+                f"priors[{key!r}] is flat, which makes the odds of including {term} arbitrary. "
+                "Give it a proper prior, keep the term, or use method='stepwise'."
+            )
     quick, count = SubsetEvidence.of(candidates), candidates.size
     evidence = quick or _fits(candidates, "log_marginal_likelihood", seed)
     if method == "auto":
@@ -90,7 +94,12 @@ def select_variables(
     if method == "search":
         chains, length = (100, 60 * count) if quick else (4, 40 * count)
         scored = sample_models(candidates, evidence, chains, steps or length, rng)
-        _warn_of_noise(candidates, scored, steps or length)
+        if (error := scored.error).max() > _LARGEST_ERROR:
+            warn(
+                f"The chains of the search disagree: the inclusion probability of "
+                f"{candidates.optional[error.argmax()]} has a Monte Carlo error of "
+                f"{error.max():.2f}. Raise steps above {steps or length}."
+            )
     elif count > _MOST_ENUMERATED:
         raise ValueError(
             f"{count} optional terms make 2**{count} models, and at most 2**{_MOST_ENUMERATED} can "
@@ -118,24 +127,3 @@ def _fits(candidates: Candidates, attribute: str, seed: int) -> Score:
         return value
 
     return lambda models: np.array([score(model) for model in models])
-
-
-def _refuse_flat_priors(candidates: Candidates) -> None:
-    for prior, term in zip(candidates.priors, candidates.factors, strict=True):
-        if prior is None or isinstance(prior.value, float) or term not in candidates.optional:
-            continue
-        if isinstance(prior.value.owner.op, pm.Flat.rv_type | pm.HalfFlat.rv_type):
-            raise ValueError(
-                f"priors[{prior.key!r}] is flat, which makes the odds of including {term} "
-                "arbitrary. Give it a proper prior, keep the term, or use method='stepwise'."
-            )
-
-
-def _warn_of_noise(candidates: Candidates, scored: Scored, steps: int) -> None:
-    assert scored.error is not None
-    if scored.error.max() > _LARGEST_ERROR:
-        warn(
-            f"The chains of the search disagree: the inclusion probability of "
-            f"{candidates.optional[scored.error.argmax()]} has a Monte Carlo error of "
-            f"{scored.error.max():.2f}. Raise steps above {steps}."
-        )

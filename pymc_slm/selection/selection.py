@@ -43,10 +43,9 @@ class Selection:
         optional, kept = candidates.optional, candidates.kept
         terms = pd.Index([t for t in dict.fromkeys(candidates.factors) if t in optional + kept])
         shares = [min(self._probability[column].sum(), 1.0) for column in self._models.T]
-        self.inclusion = pd.Series(shares, optional, name="inclusion").reindex(
-            terms, fill_value=1.0
-        )
-        error = pd.Series(0.0 if scored.error is None else scored.error, optional, name="error")
+        inclusion = pd.Series(shares, optional, name="inclusion")
+        self.inclusion = inclusion.reindex(terms, fill_value=1.0)
+        error = pd.Series(np.broadcast_to(scored.error, len(optional)), optional, name="error")
         self.inclusion_error = error.reindex(terms, fill_value=0.0)
 
         labels = [f"`{term}`" if term in _COLUMNS else term for term in optional]

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import pymc_slm as slm
 from pymc_slm.analysis import average, compare
 from pymc_slm.plots import plot_compare, plot_impacts, plot_joint, plot_marginals, plot_smooth
 from pymc_slm.results import build_result, with_impacts
@@ -118,3 +119,17 @@ def test_smooths_are_sorted_and_banded():
 def test_bad_requests(plot, message):
     with pytest.raises(ValueError, match=message):
         plot(fake_result())
+
+
+@pytest.mark.parametrize(
+    ("plot", "needed"),
+    [
+        ("plot_trends", "time="),
+        ("plot_periods", "area and time"),
+        ("plot_impulse_response", "term="),
+    ],
+)
+def test_a_missing_argument_is_named(plot, needed):
+    model = slm.build_model("CMEDV ~ RM", *slm.datasets.boston())
+    with pytest.raises(TypeError, match=f"{plot} needs .*{needed}"):
+        getattr(slm, plot)(slm.maximum_likelihood(model))
