@@ -194,8 +194,8 @@ def _gaussian_design(model: pm.Model) -> Design:
     design = find_design(model)
     if design is None:
         raise ValueError(
-            "maximum_likelihood needs a model from build_model: in any other it cannot tell "
-            "coefficients from random effects. Use slm.fit."
+            "maximum_likelihood needs a model from build_model: in a hand-written one it cannot "
+            "tell coefficients from random effects. Use slm.fit."
         )
     accepted: tuple[type, ...] = (Linear, FixedEffects, Dynamic)
     random = [term for term in design.effects if type(term) is Group]
