@@ -67,7 +67,7 @@ def cross_validate(
         Without `by`, each row is left out with the rows whose predictors are most correlated with
         its own: this many in all (10 by default), and any that tie.
     nodes : int
-        How many values of the hyperparameters are used. Each costs one solve for every row.
+        How many values of the hyperparameters are used. Each costs about one factorisation.
     random_seed : int, Generator or None
 
     Returns

@@ -3,11 +3,13 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from scipy import stats
 
 import pymc_slm as slm
+from pymc_slm.inla.criteria import groups
 from tests.formula.helpers import N, ring, table
 from tests.terms import covariances as dense
 from tests.terms.covariances import W, by_row
@@ -108,3 +110,21 @@ def test_a_group_that_decides_a_hyperparameter_is_refitted(family):
     assert found[row] == pytest.approx(
         evidence(group & (data.index != row)) - evidence(group), abs=0.05
     )
+
+
+@pytest.mark.parametrize(("family", "kind"), [("poisson", "none"), ("gaussian", "slm")])
+def test_small_groups_come_from_one_selected_inverse_as_from_a_solve_a_row(
+    family, kind, monkeypatch
+):
+    rng, area = np.random.default_rng(0), np.tile(np.arange(N), 12)
+    data = pd.DataFrame({"id": ring().ids[area], "year": np.repeat(range(12), N)})
+    data["y"] = rng.poisson(np.exp(2 + rng.normal(0, 0.4, N)))[area] + rng.poisson(9, len(area))
+    formula, rows = "y ~ icar(id) + iid(year)", {"id": "id", "time": "year"}
+    priors = {"sigma_icar_id": 2, "sigma_iid_year": 1}
+    result = fit(slm.build_model(formula, data, ring(), kind, family, priors=priors, **rows))
+    by, taken, gaps = area + N * (data.year // 3), [], groups._gaps
+    monkeypatch.setattr(groups, "_gaps", lambda *given: taken.append(gaps(*given)) or taken[0])
+    found = slm.cross_validate(result, by=by, nodes=4)
+    assert taken[0] is not None
+    monkeypatch.setattr(groups, "_gaps", lambda *given: None)
+    np.testing.assert_allclose(found, slm.cross_validate(result, by=by, nodes=4), rtol=1e-7)

@@ -6,6 +6,7 @@ A group that moves theta beyond the nodes' reach is left out in earnest, by a fi
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +17,15 @@ from pymc_slm.common.memory import require_memory
 from pymc_slm.inla.criteria.refit import refit
 from pymc_slm.inla.propagation import propagate
 from pymc_slm.inla.records import Options
-from pymc_slm.inla.rows import ObservedRows
+from pymc_slm.inla.rows import ObservedRows, Pairs
 from pymc_slm.inla.sites import Terms, cavities
 from pymc_slm.inla.system import Problem, System
-from pymc_slm.lgm import LatentModel, Point
+from pymc_slm.lgm import Affine, LatentModel, Point
 from pymc_slm.likelihoods.base import LOG_2PI
 
 _NUMBERS_AT_ONCE = 2_000_000
+# A number gathered for a pair costs about this many operations of a solve; and a cap on them.
+_SLOWER_BY_PAIR, _MOST_IN_GAPS = 5, 100_000_000
 _TIE = 1e-8  # correlations that differ by less are one level
 # What is left of a precision is found by subtraction, and below this share it is only rounding.
 _LEAST_LEFT = 1e-10
@@ -101,22 +104,58 @@ class _Node:
 class _Blocks:
     """The entries of a node's matrix within each group, for all groups of one size at once."""
 
-    def __init__(self, groups: Groups) -> None:
+    def __init__(self, groups: Groups, system: System, observed: Affine) -> None:
         members, self._own = groups.members, groups.own
         self.sizes = np.diff(members.indptr).astype(np.int64)
         require_memory(64 * (self.sizes**2).sum(), "the groups' covariances", "Use smaller groups.")
         self._members, self._pattern = members, sparse.csr_array(members.T @ members)
+        self._gaps = _gaps(system, observed, self._pattern)
+
+    def _matrix(self, node: _Node) -> sparse.csr_array:
+        if self._gaps is None:
+            parts = [self._pattern[some].astype(bool).multiply(own) for some, own in node.rows()]
+            return sparse.vstack(parts, format="csr")
+        (rows, pairs, left, right), n = self._gaps, len(node.mean)
+        found = node.gaussian.variances(rows.at(node.gaussian.problem.point), pairs)
+        below = sparse.coo_array(
+            ((found[left] + found[right] - found[n:]) / 2, (left, right)), (n, n)
+        )
+        matrix = sparse.csr_array(below + below.T + sparse.diags_array(found[:n]))
+        return matrix if node.direct is None else node.direct - matrix
 
     def each(self, node: _Node) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """(groups, size) observations, which of them are the groups' own, and their matrices."""
-        parts = [self._pattern[some].astype(bool).multiply(block) for some, block in node.rows()]
-        matrix, members = sparse.vstack(parts, format="csr"), self._members
+        matrix, members = self._matrix(node), self._members
         for size in np.unique(self.sizes):
             groups = np.flatnonzero(self.sizes == size)
             rows = members.indices[members.indptr[groups, None] + np.arange(size)]
             left, right = np.broadcast_arrays(rows[:, :, None], rows[:, None, :])
             entries = matrix[left.ravel(), right.ravel()].reshape(left.shape)
             yield rows, self._own[rows] == groups[:, None], entries
+
+
+def _gaps(
+    system: System, observed: Affine, pattern: sparse.csr_array
+) -> tuple[ObservedRows, Pairs, np.ndarray, np.ndarray] | None:
+    """The observations, and the differences within groups, whose variances give the covariances.
+
+    One selected inverse holds those, once the system's pattern has them. That is linear in the rows
+    where a solve for each row is not, but large or scattered groups fill the factor: then None.
+    """
+    n, layout = observed.size, system.layout
+    solves = n * (n + 4 * system.symbolic.nnz)
+    width = ObservedRows(observed, layout).pair_count / n * 4 + layout.border
+    if pattern.nnz * width > min(solves / _SLOWER_BY_PAIR, _MOST_IN_GAPS):
+        return None
+    left, right = sparse.tril(pattern, -1, format="coo").coords
+    unit = sparse.eye_array(n, format="csr")
+    rows = ObservedRows(observed.apply(sparse.vstack([unit, unit[left] - unit[right]])), layout)
+    with suppress(MemoryError):
+        system.analyse([pairs := Pairs(rows)])
+        if system.symbolic.flops < solves:
+            return rows, pairs, left, right
+    system.analyse([])
+    return None
 
 
 def leave_groups_out(
@@ -126,19 +165,17 @@ def leave_groups_out(
 
     A number asks for groups of that size, by the correlations at the first theta.
     """
-    system, scores = System(model), None
+    system, batch = System(model), Point(theta)
     system.analyse([])
-    if model.responses:
-        scores = ObservedRows(
-            model.responses[0].score_map().take(model.responses[0].exact), system.layout
-        )
-    batch = Point(theta)
-    node = _Node(system, scores, batch.row(0), None)
-    chosen = node.nearest(groups) if isinstance(groups, int) else groups
-    blocks, found = _Blocks(chosen), []
+    seen = [each.score_map().take(each.exact) for each in model.responses[:1]]
+    scores = ObservedRows(seen[0], system.layout) if seen else None
+    if isinstance(chosen := groups, int):
+        chosen = _Node(system, scores, batch.row(0), None).nearest(chosen)
+    blocks, found, sites = _Blocks(chosen, system, seen[0] if seen else system.eta), [], None
     for index in range(len(theta)):
-        node = _Node(system, scores, batch.row(index), node.sites) if index else node
+        node = _Node(system, scores, batch.row(index), sites)
         found.append((_of_sites if scores is None else _of_gaussian)(node, blocks))
+        sites = node.sites
     log_density, cdf, log_group = np.swapaxes(found, 0, 1)
     log_weights = log_softmax(np.log(weights)[:, None] - log_group, axis=0)
     log_density, shares = logsumexp(log_weights + log_density, axis=0), np.exp(log_weights)
