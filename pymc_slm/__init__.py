@@ -1,31 +1,33 @@
 """Bayesian spatial econometrics for PyMC, fitted by INLA or by NUTS."""
 
 from pymc_slm import datasets
-from pymc_slm.analysis import (
-    add_impacts,
-    agreement,
-    average,
-    compare,
-    cross_validate,
+from pymc_slm.analysis.comparing.agreement import agreement
+from pymc_slm.analysis.comparing.averaging import average
+from pymc_slm.analysis.comparing.comparison import compare
+from pymc_slm.analysis.cross_validation import cross_validate
+from pymc_slm.analysis.grids import prediction_grid
+from pymc_slm.analysis.impacts import add_impacts, impacts, impulse_response, spillover
+from pymc_slm.analysis.joint.carried import model_of
+from pymc_slm.analysis.prediction import (
     exceedance,
-    expected_counts,
     fitted,
-    impacts,
-    impulse_response,
     moran,
     predict,
     predictive_check,
     relative_risk,
     residuals,
-    sensitivity,
-    spillover,
     totals,
-    variance_shares,
 )
-from pymc_slm.analysis.grids import prediction_grid
+from pymc_slm.analysis.sensitivity import sensitivity
+from pymc_slm.analysis.shares import variance_shares
+from pymc_slm.analysis.standardisation import expected_counts
 from pymc_slm.classical import hausman_test, lm_tests, lr_test, maximum_likelihood, moran_test
 from pymc_slm.common import SlmWarning
-from pymc_slm.distributions import (
+from pymc_slm.fitting import explain, fit, fit_many
+from pymc_slm.inference.reader import UnreadableModel
+from pymc_slm.model.building import build_model
+from pymc_slm.model.building.patterns import point_pattern
+from pymc_slm.model.distributions import (
     AR1,
     BYM,
     BYM2,
@@ -48,12 +50,9 @@ from pymc_slm.distributions import (
     SpatialLag,
     Tweedie,
 )
-from pymc_slm.fitting import explain, fit, fit_many
-from pymc_slm.formula import build_model
-from pymc_slm.formula.patterns import point_pattern
-from pymc_slm.joint.carried import model_of
-from pymc_slm.mesh import Mesh
-from pymc_slm.plots import (
+from pymc_slm.model.priors import PCMixing, PCRange, PCSigma, ScaledBeta
+from pymc_slm.numerics.mesh import Mesh
+from pymc_slm.output.plots import (
     plot_check,
     plot_compare,
     plot_impacts,
@@ -67,9 +66,7 @@ from pymc_slm.plots import (
     plot_surface,
     plot_trends,
 )
-from pymc_slm.priors import PCMixing, PCRange, PCSigma, ScaledBeta
-from pymc_slm.reader import UnreadableModel
-from pymc_slm.reports import regression_table
+from pymc_slm.output.reports import regression_table
 from pymc_slm.results import load, save, summary
 from pymc_slm.selection import select_variables
 from pymc_slm.weights import Weights, read_weights

@@ -2,7 +2,7 @@
 
 import sys
 
-from pymc_slm.command.main import main
+from pymc_slm.output.command.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -19,7 +19,7 @@ import spreg
 from scipy import sparse
 
 import pymc_slm as slm
-from pymc_slm.formula import design_of
+from pymc_slm.model.design import design_of
 
 BOSTON = "log(CMEDV) ~ CRIM + RM + log(LSTAT) + I(NOX**2)"
 SPREG = {

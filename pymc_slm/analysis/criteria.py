@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from pymc_slm.inla.criteria import LeftOut
-from pymc_slm.inla.criteria.densities import carrier_of, densities, groups_of
-from pymc_slm.lgm import Latent, LatentModel, Point
+from pymc_slm.inference.inla.criteria import LeftOut
+from pymc_slm.inference.inla.criteria.densities import carrier_of, densities, groups_of
+from pymc_slm.inference.lgm import Latent, LatentModel, Point
 
 # Draws handled at once, which bounds the temporary arrays.
 _NUMBERS_AT_ONCE = 2_000_000

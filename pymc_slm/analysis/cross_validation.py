@@ -12,23 +12,23 @@ import xarray as xr
 from pymc.distributions.censored import CensoredRV
 from scipy import sparse
 
-from pymc_slm.analysis.groups import groups_of
+from pymc_slm.analysis.by_hand.written import Written
+from pymc_slm.analysis.joint import Joint, draws_of, sample_shape
+from pymc_slm.analysis.joint.carried import with_model
+from pymc_slm.analysis.summaries.grouping import groups_of
 from pymc_slm.common import PerRow, Seed
-from pymc_slm.distributions.internals import HurdleRV
-from pymc_slm.distributions.ranges import RangedRV
-from pymc_slm.distributions.tweedie import TweedieRV
-from pymc_slm.formula import Design, find_design
-from pymc_slm.inla.criteria.groups import Groups, Undetermined, leave_groups_out
-from pymc_slm.inla.target import Space
-from pymc_slm.inla.thinning import thinned
-from pymc_slm.joint import Joint, draws_of, sample_shape
-from pymc_slm.joint.carried import with_model
-from pymc_slm.joint.written import Written
-from pymc_slm.lgm import LatentModel
+from pymc_slm.inference.inla.criteria.groups import Groups, Undetermined, leave_groups_out
+from pymc_slm.inference.inla.integration.target import Space
+from pymc_slm.inference.inla.integration.thinning import thinned
+from pymc_slm.inference.lgm import LatentModel
+from pymc_slm.inference.reader import plain_model, read_model
 from pymc_slm.linalg import single_threaded_blas
-from pymc_slm.reader import plain_model, read_model
+from pymc_slm.model.design import Design, find_design
+from pymc_slm.model.distributions.internals import HurdleRV
+from pymc_slm.model.distributions.ranges import RangedRV
+from pymc_slm.model.distributions.tweedie import TweedieRV
+from pymc_slm.model.terms.rows import indicator
 from pymc_slm.results.estimates import refuse_classical
-from pymc_slm.terms.rows import indicator
 
 _USUAL_SIZE = 10
 

@@ -5,12 +5,12 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_slm.formula import design_of
-from pymc_slm.formula.places import first_term
-from pymc_slm.joint.carried import model_in
-from pymc_slm.mesh.cells import Grid
-from pymc_slm.mesh.coordinates import Region
-from pymc_slm.mesh.core import length
+from pymc_slm.analysis.joint.carried import model_in
+from pymc_slm.model.building.places import first_term
+from pymc_slm.model.design import design_of
+from pymc_slm.numerics.mesh.cells import Grid
+from pymc_slm.numerics.mesh.coordinates import Region
+from pymc_slm.numerics.mesh.core import length
 
 _GRID_CELLS = 5000
 

@@ -9,11 +9,11 @@ import pymc as pm
 import xarray as xr
 from scipy.special import softmax
 
+from pymc_slm.analysis.joint import check_fit_of, check_single_model
+from pymc_slm.analysis.joint.carried import with_model
+from pymc_slm.analysis.joint.priors import log_priors
 from pymc_slm.common import show, warn
-from pymc_slm.formula import find_design
-from pymc_slm.joint import check_fit_of, check_single_model
-from pymc_slm.joint.carried import with_model
-from pymc_slm.joint.priors import log_priors
+from pymc_slm.model.design import find_design
 from pymc_slm.results import interval_probs, quantities
 from pymc_slm.results.estimates import refuse_classical
 

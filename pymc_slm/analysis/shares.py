@@ -5,9 +5,9 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_slm.analysis.tables import completed, frame, statistics, thinned
-from pymc_slm.joint import Joint
-from pymc_slm.joint.carried import with_model
+from pymc_slm.analysis.joint import Joint
+from pymc_slm.analysis.joint.carried import with_model
+from pymc_slm.analysis.summaries.statistics import completed, frame, statistics, thinned
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs
 from pymc_slm.results.estimates import refuse_classical

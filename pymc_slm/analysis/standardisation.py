@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_slm.analysis.groups import groups_of
+from pymc_slm.analysis.summaries.grouping import groups_of
 from pymc_slm.common import Table, show
-from pymc_slm.families.response import rows_of
-from pymc_slm.terms.tables import as_numbers, as_table
+from pymc_slm.model.columns.cleaning import as_numbers, as_table
+from pymc_slm.model.families.response import rows_of
 
 
 def expected_counts(

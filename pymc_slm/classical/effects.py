@@ -14,10 +14,10 @@ from scipy import sparse
 
 from pymc_slm.classical.equation import Equation
 from pymc_slm.classical.profile import AXES, Maximum, box_of, climb
-from pymc_slm.fields import EXACT, ConstrainedGaussian
-from pymc_slm.formula import Design
-from pymc_slm.formula.corrections import corrections_of
-from pymc_slm.panel import Absorption
+from pymc_slm.model.design import Design
+from pymc_slm.model.design.corrections import corrections_of
+from pymc_slm.numerics.fields import EXACT, ConstrainedGaussian
+from pymc_slm.numerics.panel import Absorption
 
 RATIO = "ratio"  # the sd of the random effects over sigma
 # The searches of rho and lam start from this many values, and that of the ratio from these.

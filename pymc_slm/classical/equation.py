@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pymc_slm.families import GaussianFamily
-from pymc_slm.formula import Design
 from pymc_slm.linalg.filter import SMALL
-from pymc_slm.panel import Absorption
-from pymc_slm.terms import Linear, PanelRows, Rows, areal
-from pymc_slm.terms.group import Group
+from pymc_slm.model.design import Design
+from pymc_slm.model.families import GaussianFamily
+from pymc_slm.model.terms import Linear, PanelRows, Rows, areal
+from pymc_slm.model.terms.group import Group
+from pymc_slm.numerics.panel import Absorption
 from pymc_slm.weights import Weights
 
 _NOISES = (areal.IndependentKind, areal.Lag, areal.Error, areal.LagAndError)

@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_slm.analysis.joint.carried import model_in
 from pymc_slm.classical.effects import Concentrated, Estimates
 from pymc_slm.classical.equation import Equation, equation_of, obstacle
 from pymc_slm.classical.impacts import impact_rows
@@ -15,14 +16,13 @@ from pymc_slm.classical.information import covariance
 from pymc_slm.classical.profile import AXES, Maximum, Profile, find_modes
 from pymc_slm.classical.sampling import Sampling, result_of
 from pymc_slm.common import warn
-from pymc_slm.formula import Design, design_of, find_design
-from pymc_slm.joint.carried import model_in
 from pymc_slm.linalg import single_threaded_blas
-from pymc_slm.panel import Absorption
+from pymc_slm.model.design import Design, design_of, find_design
+from pymc_slm.model.terms import Dynamic, FixedEffects, Linear, PanelRows
+from pymc_slm.model.terms.group import Group
+from pymc_slm.numerics.panel import Absorption
 from pymc_slm.results import interval_probs, quantile_labels
 from pymc_slm.results.estimates import METHOD, STATISTICS, wald_columns
-from pymc_slm.terms import Dynamic, FixedEffects, Linear, PanelRows
-from pymc_slm.terms.group import Group
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,7 +7,8 @@ import pymc as pm
 import xarray as xr
 from scipy.special import betaincc, chdtrc
 
-from pymc_slm.analysis import compare
+from pymc_slm.analysis.comparing.comparison import compare
+from pymc_slm.analysis.joint.carried import model_in
 from pymc_slm.classical.equation import Equation, equation_of
 from pymc_slm.classical.estimate import MaximumLikelihood, maximum_likelihood, with_effects
 from pymc_slm.classical.hypothesis import Hypothesis
@@ -15,8 +16,8 @@ from pymc_slm.classical.nesting import check_nested
 from pymc_slm.classical.profile import Profile
 from pymc_slm.classical.random_effects import TWO_MODELS, fixed_against_random
 from pymc_slm.fitting.fit import fit
-from pymc_slm.formula import build_model, design_of
-from pymc_slm.joint.carried import model_in
+from pymc_slm.model.building import build_model
+from pymc_slm.model.design import design_of
 from pymc_slm.results.estimates import is_classical
 
 # Added effects count as ordinary coefficients up to this share of the rows.

@@ -3,10 +3,10 @@
 import numpy as np
 
 from pymc_slm.analysis.impacts.channels import Channels, loadings, mean_channels, reported
+from pymc_slm.analysis.joint import multiplier_of
 from pymc_slm.classical.information import curve_slope
 from pymc_slm.common import warn
-from pymc_slm.formula import Design
-from pymc_slm.joint import multiplier_of
+from pymc_slm.model.design import Design
 from pymc_slm.results import IMPACTS
 
 # An impact, and its derivatives by parameter.

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from pymc_slm.classical.equation import Equation
 from pymc_slm.classical.profile import AXES, Maximum
-from pymc_slm.fields.lifting import Lifting
 from pymc_slm.linalg.filter import SMALL
+from pymc_slm.numerics.fields.lifting import Lifting
 
 
 def covariance(

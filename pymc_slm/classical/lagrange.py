@@ -9,16 +9,16 @@ import pymc as pm
 from scipy import sparse
 from scipy.special import chdtrc, ndtr
 
+from pymc_slm.analysis.joint.carried import model_in
 from pymc_slm.classical.equation import absent_rows, equation_of, obstacle
 from pymc_slm.classical.estimate import MaximumLikelihood
 from pymc_slm.common import warn
 from pymc_slm.common.memory import require_memory
-from pymc_slm.formula import Design, design_of
-from pymc_slm.formula.corrections import with_lags_of_periods
-from pymc_slm.formula.origins import with_lagged_intercepts
-from pymc_slm.joint.carried import model_in
-from pymc_slm.panel import Absorption
-from pymc_slm.terms import INTERCEPT, FixedEffects, Linear, PanelRows
+from pymc_slm.model.design import Design, design_of
+from pymc_slm.model.design.corrections import with_lags_of_periods
+from pymc_slm.model.reading.origins import with_lagged_intercepts
+from pymc_slm.model.terms import INTERCEPT, FixedEffects, Linear, PanelRows
+from pymc_slm.numerics.panel import Absorption
 
 # What each row tests, and what it allows to be locally present.
 _TESTS = {

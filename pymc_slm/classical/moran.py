@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtr
 
+from pymc_slm.analysis.joint import blocks
 from pymc_slm.common import Seed, WeightsLike, show
-from pymc_slm.joint import blocks
 from pymc_slm.weights import as_weights
 from pymc_slm.weights.ids import Labels
 from pymc_slm.weights.values import Variable, by_area

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_slm.classical.equation import Equation, equation_of
-from pymc_slm.formula import Design
+from pymc_slm.model.design import Design
 
 
 def check_nested(inner: Design, outer: Design) -> None:

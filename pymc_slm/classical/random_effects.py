@@ -10,9 +10,9 @@ from pymc_slm.classical.effects import Concentrated
 from pymc_slm.classical.equation import equation_of
 from pymc_slm.classical.estimate import maximum_likelihood
 from pymc_slm.classical.hypothesis import Hypothesis
-from pymc_slm.formula import Design, design_of
-from pymc_slm.panel import Absorption
-from pymc_slm.terms.group import Group
+from pymc_slm.model.design import Design, design_of
+from pymc_slm.model.terms.group import Group
+from pymc_slm.numerics.panel import Absorption
 from pymc_slm.weights.checksum import weight_sums
 
 TWO_MODELS = (

@@ -10,13 +10,13 @@ from scipy.special import ndtr, stdtrit
 
 from pymc_slm.analysis.impacts.averages import ImpactRequest, attach, with_record
 from pymc_slm.analysis.impacts.channels import channels_of, reported
+from pymc_slm.analysis.joint import Joint
+from pymc_slm.analysis.joint.carried import carry
 from pymc_slm.classical.effects import effects_given
 from pymc_slm.classical.equation import equation_of
 from pymc_slm.common import warn
 from pymc_slm.fitting.describe import model_attributes
-from pymc_slm.formula import Design, design_of
-from pymc_slm.joint import Joint
-from pymc_slm.joint.carried import carry
+from pymc_slm.model.design import Design, design_of
 from pymc_slm.results import Marginal, build_result
 
 _DRAWS, _FEWEST_DRAWS, _MOST_NUMBERS = 4000, 200, 20_000_000

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from pymc_slm.common import show
 from pymc_slm.files.loading import as_text
-from pymc_slm.files.tables import with_index_as_columns
+from pymc_slm.files.reading import with_index_as_columns
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame

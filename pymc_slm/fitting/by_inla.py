@@ -8,8 +8,8 @@ import xarray as xr
 
 from pymc_slm.common import warn
 from pymc_slm.fitting.describe import constant_data, observed_data
-from pymc_slm.inla import Posterior
-from pymc_slm.lgm import Point
+from pymc_slm.inference.inla import Posterior
+from pymc_slm.inference.lgm import Point
 from pymc_slm.results import CHAINS, build_result
 
 

@@ -7,13 +7,13 @@ import pymc as pm
 import xarray as xr
 
 from pymc_slm.analysis import criteria
+from pymc_slm.analysis.joint import draws_of, sample_shape
 from pymc_slm.common import warn
-from pymc_slm.formula import find_design
-from pymc_slm.inla.criteria import Assessment
-from pymc_slm.joint import draws_of, sample_shape
-from pymc_slm.lgm import LatentModel
-from pymc_slm.reader import read_model
-from pymc_slm.reader.model import is_covariate
+from pymc_slm.inference.inla.criteria import Assessment
+from pymc_slm.inference.lgm import LatentModel
+from pymc_slm.inference.reader import read_model
+from pymc_slm.inference.reader.model import is_covariate
+from pymc_slm.model.design import find_design
 from pymc_slm.results import safe_labels
 
 WORST_PARETO_K = 0.7

@@ -5,12 +5,12 @@ import pymc as pm
 import xarray as xr
 from pytensor.tensor.random.basic import HalfNormalRV
 
+from pymc_slm.analysis.joint import draws_of
 from pymc_slm.common import show, warn
-from pymc_slm.distributions.graphs import fixed_value
-from pymc_slm.formula import Design
-from pymc_slm.formula.hyperparameters import key_of
-from pymc_slm.joint import draws_of
-from pymc_slm.terms.coefficients import normal_columns
+from pymc_slm.model.design import Design
+from pymc_slm.model.design.hyperparameters import key_of
+from pymc_slm.model.distributions.graphs import fixed_value
+from pymc_slm.model.terms.coefficients import normal_columns
 
 # The prior's share of the precision, in any direction, beyond which it says more than the data.
 _LARGEST_SHARE = 0.5

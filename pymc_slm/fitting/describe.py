@@ -8,17 +8,17 @@ from pymc.distributions.continuous import FlatRV, HalfFlatRV
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
-from pymc_slm.distributions.graphs import fixed_value, stored_value
-from pymc_slm.distributions.interval import Limits
-from pymc_slm.distributions.variable import FieldRV, fields_of
 from pymc_slm.fitting.measure import measure_of
-from pymc_slm.formula import Design, find_design
-from pymc_slm.formula.covariates import covariates_of
-from pymc_slm.formula.fingerprints import fingerprints
-from pymc_slm.panel import NickellCorrection
+from pymc_slm.model.design import Design, find_design
+from pymc_slm.model.design.covariates import covariates_of
+from pymc_slm.model.design.fingerprints import fingerprints
+from pymc_slm.model.distributions.graphs import fixed_value, stored_value
+from pymc_slm.model.distributions.interval import Limits
+from pymc_slm.model.distributions.variable import FieldRV, fields_of
+from pymc_slm.model.terms import PanelRows
+from pymc_slm.model.terms.control import Control
+from pymc_slm.numerics.panel import NickellCorrection
 from pymc_slm.results import response_digest
-from pymc_slm.terms import PanelRows
-from pymc_slm.terms.control import Control
 from pymc_slm.weights.checksum import weights_checksum
 
 # Variables longer than this appear in summaries only on request.

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pymc as pm
 
-from pymc_slm.inla import Options
-from pymc_slm.inla.posterior import Run
-from pymc_slm.inla.thresholds import fewest_nodes
-from pymc_slm.lgm import LatentModel, Point, Sites
-from pymc_slm.reader import UnreadableModel, obstacles, read_model
+from pymc_slm.inference.inla import Options
+from pymc_slm.inference.inla.posterior.run import Run
+from pymc_slm.inference.inla.thresholds import fewest_nodes
+from pymc_slm.inference.lgm import LatentModel, Point, Sites
+from pymc_slm.inference.reader import UnreadableModel, obstacles, read_model
 
 # Beyond these seconds of overhead, a point takes about this many times the solver's own count.
 _OVERHEAD, _PER_COST = 0.1, 2.0

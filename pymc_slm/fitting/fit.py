@@ -10,28 +10,28 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_slm import analysis
+from pymc_slm.analysis.impacts import fit_impacts
+from pymc_slm.analysis.joint.carried import carry
 from pymc_slm.common import warn
-from pymc_slm.fitting import by_nuts
+from pymc_slm.fitting.bounds import pressed_against_bounds, refuse_missed_mirror
 from pymc_slm.fitting.by_inla import inla_result
-from pymc_slm.fitting.checks import pressed_against_bounds, refuse_missed_mirror
 from pymc_slm.fitting.criteria import add_criteria, add_sampled_criteria
 from pymc_slm.fitting.defaults import warn_of_defaults
 from pymc_slm.fitting.describe import model_attributes
 from pymc_slm.fitting.explain import check_model
 from pymc_slm.fitting.forward import draw_forward, without_discrete_leaves
-from pymc_slm.fitting.interruption import keeping_draws
-from pymc_slm.fitting.meshes import mesh_doubts
+from pymc_slm.fitting.mesh_doubts import mesh_doubts
 from pymc_slm.fitting.progress import ProgressBar
 from pymc_slm.fitting.slim import slim
-from pymc_slm.formula import find_design
-from pymc_slm.formula.uncertain import covariates_alone
-from pymc_slm.inla import Options, Posterior, approximate
-from pymc_slm.inla.criteria import assess
-from pymc_slm.joint.carried import carry
+from pymc_slm.inference.inla import Options, Posterior, approximate
+from pymc_slm.inference.inla.criteria import assess
+from pymc_slm.inference.nuts import sampling as by_nuts
+from pymc_slm.inference.nuts.interruption import keeping_draws
+from pymc_slm.inference.reader import plain_model, read_model
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.linalg.threads import using_cores
-from pymc_slm.reader import plain_model, read_model
+from pymc_slm.model.design import find_design
+from pymc_slm.model.reading.uncertain import covariates_alone
 from pymc_slm.results import CHAINS, finish, json_attr
 from pymc_slm.results.storage import safe_attrs
 
@@ -162,5 +162,5 @@ def _completed(
         if design is not None:
             with step("Computing the impacts"):
                 warn_of_defaults(result, model, design)
-                result = analysis.fit_impacts(result, model, posterior)
+                result = fit_impacts(result, model, posterior)
     return result

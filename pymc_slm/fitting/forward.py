@@ -7,11 +7,11 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pymc_slm.common import warn
-from pymc_slm.distributions.graphs import Interpreter, parents_of
-from pymc_slm.distributions.internals import view_of
-from pymc_slm.distributions.support import restricts
 from pymc_slm.fitting.describe import observed_data
-from pymc_slm.reader import data_variables
+from pymc_slm.inference.reader import data_variables
+from pymc_slm.model.distributions.graphs import Interpreter, parents_of
+from pymc_slm.model.distributions.internals import view_of
+from pymc_slm.model.distributions.support import restricts
 
 
 def without_discrete_leaves(model: pm.Model) -> tuple[pm.Model, list[str]]:

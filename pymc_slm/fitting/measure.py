@@ -7,11 +7,11 @@ from pymc.distributions.custom import CustomDistRV
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.tensor import TensorVariable
 
-from pymc_slm.distributions.graphs import fixed_value
-from pymc_slm.distributions.internals import HurdleRV
-from pymc_slm.distributions.ranges import RangedRV
-from pymc_slm.distributions.tweedie import TweedieRV
-from pymc_slm.reader.model import is_covariate
+from pymc_slm.inference.reader.model import is_covariate
+from pymc_slm.model.distributions.graphs import fixed_value
+from pymc_slm.model.distributions.internals import HurdleRV
+from pymc_slm.model.distributions.ranges import RangedRV
+from pymc_slm.model.distributions.tweedie import TweedieRV
 
 
 def measure_of(model: pm.Model, observed: dict[str, np.ndarray]) -> str:

@@ -4,8 +4,8 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_slm.distributions.interval import Limits
-from pymc_slm.formula import find_design
+from pymc_slm.model.design import find_design
+from pymc_slm.model.distributions.interval import Limits
 from pymc_slm.results import marginal_of
 
 MOST_BYTES = 100_000_000

@@ -15,4 +15,4 @@ from pymc_slm.results.reading import (
     variable_names,
 )
 from pymc_slm.results.storage import check_result, finish, json_attr, response_digest, safe_labels
-from pymc_slm.results.tables import interval_probs, quantile_labels, summary
+from pymc_slm.results.summaries import interval_probs, quantile_labels, summary

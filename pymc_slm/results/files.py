@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from pymc_slm.files.writing import holding_interrupts, write_file
+from pymc_slm.results.completeness import list_groups
 from pymc_slm.results.estimates import Estimated, as_result
-from pymc_slm.results.groups import list_groups
 from pymc_slm.results.storage import check_result, finish
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_slm.results.groups import list_groups
+from pymc_slm.results.completeness import list_groups
 from pymc_slm.results.marginal import Marginal
 from pymc_slm.results.storage import FORMAT, check_result, safe_attrs, safe_dataset, safe_labels
 

@@ -1,6 +1,6 @@
 """What a result of format 1 does not record, as far as the rest of it tells.
 
-`joint/migration.py` matches such a result to its model.
+`analysis/joint/migration.py` matches such a result to its model.
 """
 
 import re

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_slm.results.groups import report_missing
+from pymc_slm.results.completeness import report_missing
 
 FORMAT = 2
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from pymc_slm.lgm import LatentModel, Point
+from pymc_slm.inference.lgm import LatentModel, Point
 
 
 class AxisNodes(NamedTuple):

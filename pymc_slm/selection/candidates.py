@@ -8,12 +8,14 @@ import pymc as pm
 from scipy.special import gammaln
 
 from pymc_slm.common import show
-from pymc_slm.formula import build_model, design_of, syntax
-from pymc_slm.formula.absent import refusal
-from pymc_slm.formula.recipe import term_name, term_parts
-from pymc_slm.terms import INTERCEPT, FixedEffects, Linear, PanelRows
-from pymc_slm.terms.group import Group
-from pymc_slm.terms.smooth import Smooth
+from pymc_slm.model.building import build_model
+from pymc_slm.model.design import design_of
+from pymc_slm.model.formula import syntax
+from pymc_slm.model.formula.recipe import term_name, term_parts
+from pymc_slm.model.reading.absent import refusal
+from pymc_slm.model.terms import INTERCEPT, FixedEffects, Linear, PanelRows
+from pymc_slm.model.terms.group import Group
+from pymc_slm.model.terms.smooth import Smooth
 
 type Terms = str | Iterable[str]
 type SizePrior = float | str | Sequence[float]

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from pymc_slm.reader import read_model
+from pymc_slm.inference.reader import read_model
 from pymc_slm.selection.axes import AxisNodes, AxisRange, interval_of, log_sigma_interval
 from pymc_slm.selection.candidates import Candidates
 from pymc_slm.selection.ridge import Ridge, as_ridge

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_slm.classical.equation import compress, equation_of, obstacle
-from pymc_slm.formula.graph import building_of
-from pymc_slm.priors.given import Prior
+from pymc_slm.model.building.graph import building_of
+from pymc_slm.model.priors.given import Prior
+from pymc_slm.model.terms.basis import Basis, lower_orders, sort_priors
 from pymc_slm.selection.candidates import Candidates
-from pymc_slm.terms.basis import Basis, lower_orders, sort_priors
 
 # A term with more optional terms below it than this would have too many versions.
 _MOST_BELOW = 5

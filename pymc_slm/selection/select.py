@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from pymc_slm.common import PerRow, Seed, Table, Value, WeightsLike, warn
 from pymc_slm.fitting.fit import fit
-from pymc_slm.formula import build_model
+from pymc_slm.model.building import build_model
 from pymc_slm.selection.candidates import Candidates, SizePrior, Terms
 from pymc_slm.selection.evidence import SubsetEvidence
 from pymc_slm.selection.search import Score, Scored, sample_models, stepwise

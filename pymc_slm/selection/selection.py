@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 from scipy.special import log_softmax, softmax
 
-from pymc_slm.analysis import average
+from pymc_slm.analysis.comparing.averaging import average
 from pymc_slm.common import warn
 from pymc_slm.fitting.fit import fit
 from pymc_slm.selection.candidates import Candidates, Terms

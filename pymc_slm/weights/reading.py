@@ -11,14 +11,14 @@ from pymc_slm.common import warn
 from pymc_slm.files.cells import Cells, is_number
 from pymc_slm.files.delimited import separator_of, split_text
 from pymc_slm.files.loading import as_text, load
+from pymc_slm.files.reading import read_binary
 from pymc_slm.files.stata import with_shared_ids
-from pymc_slm.files.tables import read_binary
 from pymc_slm.files.workbooks import WORKBOOK_MAGIC, read_sheet
 from pymc_slm.weights.core import Weights
 from pymc_slm.weights.edges import report_one_way
 from pymc_slm.weights.files import binary, neighbours, pairs
 from pymc_slm.weights.files.listing import Listing, all_ids, check_ending, check_links
-from pymc_slm.weights.files.tables import names_ends, read_table
+from pymc_slm.weights.files.sheets import names_ends, read_table
 from pymc_slm.weights.files.words import Words
 from pymc_slm.weights.files.writing import Stamp, format_of, read_stamp
 from pymc_slm.weights.ids import Labels, first_number, make_ids

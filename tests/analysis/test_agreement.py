@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pymc_slm.analysis import agreement
+from pymc_slm.analysis.comparing.agreement import agreement
 from pymc_slm.results import build_result, mixture, with_impacts
 from tests.results.synthetic import autoregressive, fake_result, two_mode_result
 

@@ -4,7 +4,8 @@ import pytest
 import xarray as xr
 from scipy import optimize, stats
 
-from pymc_slm.analysis import average, compare
+from pymc_slm.analysis.comparing.averaging import average
+from pymc_slm.analysis.comparing.comparison import compare
 from pymc_slm.results import build_result, json_attr, marginal_of, summary, with_impacts
 from tests.results.synthetic import fake_result, gaussian, reloaded
 

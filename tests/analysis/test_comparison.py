@@ -2,7 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_slm.analysis import average, compare
+from pymc_slm.analysis.comparing.averaging import average
+from pymc_slm.analysis.comparing.comparison import compare
 from tests.results.synthetic import fake_result
 
 

@@ -3,13 +3,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special
 
-from pymc_slm.analysis import fit_impacts, impacts, tables
-from pymc_slm.analysis.impacts import averages
+from pymc_slm.analysis.impacts import averages, fit_impacts, impacts
 from pymc_slm.analysis.impacts.surrogate import at_every_draw
-from pymc_slm.families import FAMILIES
-from pymc_slm.joint import multiplier_of
-from pymc_slm.joint.interpolant import InterpolationAxis, interpolate
-from pymc_slm.terms import Rows
+from pymc_slm.analysis.joint import multiplier_of
+from pymc_slm.analysis.joint.interpolant import InterpolationAxis, interpolate
+from pymc_slm.analysis.summaries import statistics as tables
+from pymc_slm.model.families import FAMILIES
+from pymc_slm.model.terms import Rows
 from tests.analysis.dense import N, build, made_up, table, weights
 
 

@@ -5,7 +5,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pymc_slm as slm
-from pymc_slm.analysis import add_impacts, fit_impacts, impacts, spillover
+from pymc_slm.analysis.impacts import add_impacts, fit_impacts, impacts, spillover
 from tests.analysis import dense
 from tests.analysis.dense import N, build, made_up, table, weights
 from tests.graphs import contiguity

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_slm as slm
-from pymc_slm.analysis import add_impacts, impacts
+from pymc_slm.analysis.impacts import add_impacts, impacts
 from pymc_slm.results import build_result
 from tests.analysis.dense import N, build, five_numbers, made_up, table, weights
 

@@ -6,8 +6,8 @@ import pytest
 from scipy.special import ndtr
 
 import pymc_slm as slm
-from pymc_slm.formula import design_of
-from pymc_slm.formula.causes import merged
+from pymc_slm.model.changes.causes import merged
+from pymc_slm.model.design import design_of
 from tests.formula.helpers import N, ring, table
 
 W, DATA = ring(), table().assign(post=np.arange(N) % 2)

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_slm as slm
-from pymc_slm.analysis import fitted, moran, predict, residuals
-from pymc_slm.inla import posterior
+from pymc_slm.analysis.prediction import fitted, moran, predict, residuals
+from pymc_slm.inference.inla.posterior import run as posterior
 from tests.analysis import dense
 from tests.analysis.dense import N, build, five_numbers, made_up, table, weights
 from tests.graphs import contiguity

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_slm as slm
-from pymc_slm.inla import posterior
-from pymc_slm.inla.thinning import thinned
+from pymc_slm.inference.inla.integration.thinning import thinned
+from pymc_slm.inference.inla.posterior import run as posterior
 from tests.analysis.dense import build, five_numbers, made_up, table, weights
 from tests.graphs import contiguity
 

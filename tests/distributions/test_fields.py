@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.linalg import null_space
 from scipy.sparse.csgraph import connected_components
 
-from pymc_slm import distributions as d
+from pymc_slm.model import distributions as d
 from pymc_slm.weights import Weights
 from tests.graphs import PYTHON, contiguity, evaluate, nearest, random_links
 

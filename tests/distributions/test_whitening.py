@@ -7,10 +7,10 @@ import pytensor.tensor as pt
 import pytest
 from scipy import sparse
 
-from pymc_slm.distributions import modes
-from pymc_slm.distributions.filtering import FilteredWhitening
-from pymc_slm.distributions.internals import with_transforms
-from pymc_slm.distributions.product import filter_solve, sparse_product
+from pymc_slm.model.distributions import modes
+from pymc_slm.model.distributions.filtering import FilteredWhitening
+from pymc_slm.model.distributions.internals import with_transforms
+from pymc_slm.model.distributions.sparse_ops import filter_solve, sparse_product
 from tests.distributions.test_fields import definitions
 from tests.graphs import PYTHON, evaluate
 

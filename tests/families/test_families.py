@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_slm as slm
-from pymc_slm.families import FAMILIES, Given, Response
-from pymc_slm.formula import design_of
-from pymc_slm.lgm import Point
-from pymc_slm.reader import read_model
+from pymc_slm.inference.lgm import Point
+from pymc_slm.inference.reader import read_model
+from pymc_slm.model.design import design_of
+from pymc_slm.model.families import FAMILIES, Given, Response
 from tests.families.regions import DENSE, EYE, N, W, draws, fit, table
 from validation.accuracy.responses import FAMILIES as NAMES
 from validation.accuracy.responses import USUAL, respond

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_slm as slm
-from pymc_slm.joint import Joint
+from pymc_slm.analysis.joint import Joint
 from tests.families.regions import DENSE, EYE, N, W, draws, fit, table
 from tests.graphs import PYTHON
 from tests.reader.test_spellings import assert_same_density

@@ -8,8 +8,8 @@ import pytest
 import shapely
 
 import pymc_slm as slm
-from pymc_slm.command.main import main
-from pymc_slm.command.maps import read_map
+from pymc_slm.output.command.main import main
+from pymc_slm.output.command.maps import read_map
 from tests.classical.desk import section
 
 geopandas = pytest.importorskip("geopandas")

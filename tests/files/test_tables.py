@@ -9,10 +9,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_slm as slm
-from pymc_slm.command.main import main
-from pymc_slm.files.tables import Wanted, read_table
-from pymc_slm.formula import design_of
-from pymc_slm.terms.codes import VALUE_LABELS
+from pymc_slm.files.reading import Wanted, read_table
+from pymc_slm.model.columns.codes import VALUE_LABELS
+from pymc_slm.model.design import design_of
+from pymc_slm.output.command.main import main
 from tests.classical.desk import section
 
 RNG = np.random.default_rng(0)

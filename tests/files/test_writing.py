@@ -9,15 +9,15 @@ import pytest
 import xarray as xr
 
 import pymc_slm as slm
-from pymc_slm.command.main import main
 from pymc_slm.files.writing import write_files
+from pymc_slm.output.command.main import main
 from tests.classical.desk import section
 
 # In a process of its own, whose limit on a file's size stands for a full disk.
 FULL_DISK = """
 import resource
 import pymc_slm as slm
-from pymc_slm.command.main import main
+from pymc_slm.output.command.main import main
 
 result, W = slm.load("out/result.nc"), slm.read_weights("map.gal")
 table = slm.regression_table({"a": result})

@@ -11,8 +11,11 @@ import xarray as xr
 from scipy import stats
 
 import pymc_slm as slm
-from pymc_slm.distributions.graphs import Interpreter
-from pymc_slm.fitting import by_nuts, checks, pilot, slim
+from pymc_slm.fitting import bounds as checks
+from pymc_slm.fitting import slim
+from pymc_slm.inference.nuts import pilot
+from pymc_slm.inference.nuts import sampling as by_nuts
+from pymc_slm.model.distributions.graphs import Interpreter
 from tests.graphs import contiguity
 
 W = slm.Weights(contiguity(60))

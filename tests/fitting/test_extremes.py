@@ -9,7 +9,7 @@ import pytest
 from scipy.special import expit
 
 import pymc_slm as slm
-from pymc_slm.distributions.tweedie import TweedieRV
+from pymc_slm.model.distributions.tweedie import TweedieRV
 from validation.sweep.draws import worst_gap
 
 QUIET = {"random_seed": 0, "progressbar": False}

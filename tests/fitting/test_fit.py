@@ -15,7 +15,8 @@ from scipy import stats
 import pymc_slm as slm
 from pymc_slm.common import memory
 from pymc_slm.fitting import progress
-from pymc_slm.inla import posterior, system
+from pymc_slm.inference.inla.conditional import system
+from pymc_slm.inference.inla.posterior import run as posterior
 from tests.graphs import contiguity
 
 W = slm.Weights(contiguity(50))

@@ -8,7 +8,7 @@ import pymc as pm
 import pytest
 
 import pymc_slm as slm
-from pymc_slm.fitting.interruption import check_finished
+from pymc_slm.inference.nuts.interruption import check_finished
 from pymc_slm.results import build_result
 from tests.fitting.regressions import simulate
 

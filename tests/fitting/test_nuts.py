@@ -8,8 +8,8 @@ import pymc as pm
 import pytest
 
 import pymc_slm as slm
-from pymc_slm.fitting.by_nuts import _with_defaults
-from pymc_slm.fitting.scales import competing_scales
+from pymc_slm.inference.nuts.sampling import _with_defaults
+from pymc_slm.inference.nuts.scales import competing_scales
 from tests.graphs import contiguity
 
 QUIET = {"random_seed": 0, "progressbar": False, "criteria": True}

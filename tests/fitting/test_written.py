@@ -13,7 +13,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_slm as slm
-from pymc_slm.fitting import by_nuts
+from pymc_slm.inference.nuts import sampling as by_nuts
 from tests.graphs import PYTHON, contiguity
 from validation.gallery.models import MODELS
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytensor
 from pytensor.compile.mode import Mode
 
-from pymc_slm.formula import design_of
+from pymc_slm.model.design import design_of
 from pymc_slm.weights import Weights
 
 N = 30

@@ -6,9 +6,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pymc_slm.formula import build_model, design_of
-from pymc_slm.formula.new_data import for_data
-from pymc_slm.formula.slopes import slopes
+from pymc_slm.model.building import build_model
+from pymc_slm.model.changes.new_data import for_data
+from pymc_slm.model.changes.slopes import slopes
+from pymc_slm.model.design import design_of
 from tests.formula.helpers import N, read, ring, table
 
 DATA = table()

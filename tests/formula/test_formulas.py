@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pymc_slm.formula import build_model
+from pymc_slm.model.building import build_model
 from tests.formula.helpers import N, read, ring, table
 
 DATA = table()
@@ -158,7 +158,7 @@ def test_separation_warns(family, response, culprit):
 def test_separation_agrees_with_a_linear_programme(seed):
     from scipy.optimize import linprog
 
-    from pymc_slm.formula.checks import _separating_direction
+    from pymc_slm.model.checks.identification import _separating_direction
 
     rng = np.random.default_rng(seed)
     Z = np.column_stack([np.ones(25), rng.normal(size=(25, 2)), np.arange(25) < 4])

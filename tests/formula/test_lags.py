@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_slm as slm
-from pymc_slm.formula import design_of
+from pymc_slm.model.design import design_of
 from tests.formula.helpers import N, ring, table
 
 W, FAR = ring(), ring(reach=(3, 7))

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from pymc_slm.formula import build_model
+from pymc_slm.model.building import build_model
 from tests.formula.helpers import N, at_random, filtered_normal, read, ring, table
 
 DATA = table()
@@ -191,7 +191,7 @@ from pytensor.compile import maker
 def refuse(*args, **kwargs): raise AssertionError("compiled")
 maker.FunctionMaker.__init__ = refuse
 before = set(sys.modules)
-from pymc_slm.formula import build_model
+from pymc_slm import build_model
 from tests.formula.helpers import ring, table
 priors = {"beta": pm.Normal.dist(0, tau=1e-4), "tau": pm.Gamma.dist(1, 1)}
 build_model("y ~ x + g", table(), ring(), "gns", priors=priors)

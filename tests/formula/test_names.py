@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from pymc_slm.formula import build_model, design_of
-from pymc_slm.formula.new_data import for_data
+from pymc_slm.model.building import build_model
+from pymc_slm.model.changes.new_data import for_data
+from pymc_slm.model.design import design_of
 from tests.formula.helpers import N, read, ring, table
 
 DATA = table()

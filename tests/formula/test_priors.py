@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from pymc_slm.formula import build_model
+from pymc_slm.model.building import build_model
 from tests.formula.helpers import (
     at_random,
     evaluator,

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pymc_slm.formula import build_model
+from pymc_slm.model.building import build_model
 from pymc_slm.weights import Weights
 from tests.formula.helpers import N, read, ring, table
 

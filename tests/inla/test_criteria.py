@@ -8,8 +8,8 @@ from scipy import special, stats
 
 import pymc_slm as slm
 from pymc_slm.fitting import criteria
-from pymc_slm.inla import posterior
-from pymc_slm.inla.criteria import assessment
+from pymc_slm.inference.inla.criteria import assessment
+from pymc_slm.inference.inla.posterior import run as posterior
 from tests.graphs import contiguity
 
 W = slm.Weights(contiguity(49))

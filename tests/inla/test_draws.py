@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
-from pymc_slm.inla.draws import balanced_normals
+from pymc_slm.inference.inla.conditional.draws import balanced_normals
 
 
 def test_the_sd_of_a_lognormal_is_right_to_three_in_a_thousand():

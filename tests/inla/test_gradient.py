@@ -8,12 +8,13 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_slm as slm
-from pymc_slm.inla import Options, propagation, sparse_solver
-from pymc_slm.inla.posterior import solver_for
-from pymc_slm.inla.solver import Request
-from pymc_slm.inla.target import Target
-from pymc_slm.lgm import concatenate
-from pymc_slm.reader import read_model
+from pymc_slm.inference.inla import Options
+from pymc_slm.inference.inla.conditional import propagation, sparse_solver
+from pymc_slm.inference.inla.integration.target import Target
+from pymc_slm.inference.inla.posterior.run import solver_for
+from pymc_slm.inference.inla.solver import Request
+from pymc_slm.inference.lgm import concatenate
+from pymc_slm.inference.reader import read_model
 from tests.graphs import contiguity
 
 N = 60

@@ -6,11 +6,11 @@ import pytest
 from scipy import sparse
 
 import pymc_slm as slm
-from pymc_slm.fields.autoregressive import Autoregressive
-from pymc_slm.inla.system import Problem, System
-from pymc_slm.lgm import Point
+from pymc_slm.inference.inla.conditional.system import Problem, System
+from pymc_slm.inference.lgm import Point
+from pymc_slm.inference.reader import read_model
 from pymc_slm.linalg import hubs
-from pymc_slm.reader import read_model
+from pymc_slm.numerics.fields.autoregressive import Autoregressive
 from tests.graphs import contiguity
 
 

@@ -9,9 +9,9 @@ import pytest
 from scipy import special, stats
 
 import pymc_slm as slm
-from pymc_slm.inla import Options, approximate, thresholds
-from pymc_slm.inla.cloud import tabulated
-from pymc_slm.reader import read_model
+from pymc_slm.inference.inla import Options, approximate, thresholds
+from pymc_slm.inference.inla.integration.cloud import tabulated
+from pymc_slm.inference.reader import read_model
 from pymc_slm.results import marginal_of
 from tests.graphs import contiguity
 from validation.accuracy.simulated import simulated_cases

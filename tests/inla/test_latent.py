@@ -9,8 +9,8 @@ import pytest
 from scipy import special, stats
 
 import pymc_slm as slm
-from pymc_slm.inla import propagation
-from pymc_slm.inla.target import Target
+from pymc_slm.inference.inla.conditional import propagation
+from pymc_slm.inference.inla.integration.target import Target
 from tests.distributions.test_fields import definitions
 from tests.graphs import contiguity
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_slm import likelihoods as lk
+from pymc_slm.numerics import likelihoods as lk
 
 ONES, COUNTS = np.ones(4), np.array([0.0, 1, 3, 40])
 SHARES, AMOUNTS = np.array([0.001, 0.3, 0.6, 0.97]), np.array([0.0, 0.2, 3, 25])

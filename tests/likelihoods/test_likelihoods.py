@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from pymc_slm import likelihoods as lk
+from pymc_slm.numerics import likelihoods as lk
 
 COUNTS, ONES = np.array([0.0, 1, 3, 40]), np.ones(4)
 TRIALS, BINARY, REAL = (

@@ -7,8 +7,8 @@ import pandas as pd
 from scipy import linalg
 
 import pymc_slm as slm
-from pymc_slm.formula import design_of
-from pymc_slm.joint.migration import _checksums
+from pymc_slm.analysis.joint.migration import _checksums
+from pymc_slm.model.design import design_of
 from tests.graphs import contiguity, nearest
 
 N = 14

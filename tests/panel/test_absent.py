@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize
 
 import pymc_slm as slm
-from pymc_slm.fields import EXACT
-from pymc_slm.formula import corrections, design_of
-from pymc_slm.panel import absent
+from pymc_slm.model.design import corrections, design_of
+from pymc_slm.numerics.fields import EXACT
+from pymc_slm.numerics.panel import absent
 from tests.formula.helpers import evaluator, random_point
 from tests.panel.panels import QUIET, build, dummies, fitted_in_format_1, simulate, stacked, weights
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_slm as slm
-from pymc_slm.formula import design_of
+from pymc_slm.model.design import design_of
 from tests.formula.helpers import evaluator, random_point
 from tests.panel.panels import QUIET, build, dummies, fitted_in_format_1, simulate, weights
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_slm as slm
-from pymc_slm.panel import Traces
+from pymc_slm.numerics.panel import Traces
 from tests.formula.helpers import evaluator, random_point
 from tests.panel.panels import (
     QUIET,

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_slm as slm
-from pymc_slm.formula import design_of
+from pymc_slm.model.design import design_of
 from tests.panel.panels import QUIET, build, log_evidence, simulate, stacked, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore:The posterior has no", "ignore:There are only")

@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pymc_slm as slm
-from pymc_slm.formula import design
-from pymc_slm.inla import absorbed, closed_form
+from pymc_slm.inference.inla.conditional import closed_form
+from pymc_slm.inference.inla.posterior import absorbed
+from pymc_slm.model.design import design
 from tests.formula.helpers import evaluator, random_point
 from tests.panel.panels import QUIET, N, build, dummies, log_evidence, simulate, stacked, weights
 

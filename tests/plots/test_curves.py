@@ -3,8 +3,15 @@ import pytest
 from scipy import stats
 
 import pymc_slm as slm
-from pymc_slm.analysis import average, compare
-from pymc_slm.plots import plot_compare, plot_impacts, plot_joint, plot_marginals, plot_smooth
+from pymc_slm.analysis.comparing.averaging import average
+from pymc_slm.analysis.comparing.comparison import compare
+from pymc_slm.output.plots import (
+    plot_compare,
+    plot_impacts,
+    plot_joint,
+    plot_marginals,
+    plot_smooth,
+)
 from pymc_slm.results import build_result, with_impacts
 from tests.results.synthetic import fake_result, gaussian, reloaded, two_mode_result
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import pymc_slm as slm
-from pymc_slm.plots import plot_map
+from pymc_slm.output.plots import plot_map
 from pymc_slm.results import build_result
 from pymc_slm.weights import Weights
 from tests.results.synthetic import gaussian

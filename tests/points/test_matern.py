@@ -15,7 +15,7 @@ from scipy.spatial import Delaunay
 
 import pymc_slm as slm
 from pymc_slm.analysis.prediction import rows
-from pymc_slm.formula import design_of
+from pymc_slm.model.design import design_of
 from pymc_slm.results import marginal_of
 from tests.points.gaussian_process import correlation, krige, simulate, xy
 from validation.points.speed import simulated

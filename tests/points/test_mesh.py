@@ -11,9 +11,9 @@ from scipy.sparse.linalg import splu
 from scipy.stats import multivariate_normal
 
 import pymc_slm as slm
-from pymc_slm.distributions.graphs import Interpreter
-from pymc_slm.distributions.meshed import FactorSolve, Guide, Meshed
-from pymc_slm.fields import EXACT, MeshField
+from pymc_slm.model.distributions.graphs import Interpreter
+from pymc_slm.model.distributions.meshed import FactorSolve, Guide, Meshed
+from pymc_slm.numerics.fields import EXACT, MeshField
 from tests.points.gaussian_process import correlation
 
 RNG = np.random.default_rng(0)

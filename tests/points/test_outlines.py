@@ -6,7 +6,7 @@ import pytest
 import shapely
 
 import pymc_slm as slm
-from pymc_slm.mesh.coordinates import polygon_of
+from pymc_slm.numerics.mesh.coordinates import polygon_of
 
 GAP = [[np.nan, np.nan]]
 SQUARE, HOLE = [[0, 0], [4, 0], [4, 4], [0, 4]], [[1, 1], [2, 1], [2, 2], [1, 2]]

@@ -9,7 +9,7 @@ from pyproj import Geod
 from scipy.special import digamma, polygamma
 
 import pymc_slm as slm
-from pymc_slm.formula import design_of
+from pymc_slm.model.design import design_of
 
 WINDOW = shapely.Polygon(
     [(0, 0), (10, 1), (9.3, 8), (5, 4.4), (0.5, 7)], [[(2, 2), (3, 2), (3, 3.3)]]

@@ -3,7 +3,8 @@ import pymc as pm
 import pytest
 from scipy import stats
 
-from pymc_slm.priors import PCMixing, PCSigma, ScaledBeta, support
+from pymc_slm.model.distributions.support import support
+from pymc_slm.model.priors import PCMixing, PCSigma, ScaledBeta
 from tests.graphs import PYTHON, contiguity, evaluate
 
 

@@ -8,8 +8,8 @@ from pymc.distributions.transforms import ordered
 from scipy import stats
 
 import pymc_slm as slm
-from pymc_slm.lgm import Point
-from pymc_slm.reader import read_model
+from pymc_slm.inference.lgm import Point
+from pymc_slm.inference.reader import read_model
 from tests.graphs import PYTHON
 from tests.reader.test_spellings import (
     COUNTS,

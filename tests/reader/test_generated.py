@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import pymc_slm as slm
-from pymc_slm.lgm import Point
-from pymc_slm.reader import read_model
+from pymc_slm.inference.lgm import Point
+from pymc_slm.inference.reader import read_model
 from tests.graphs import PYTHON, contiguity
 
 N = 40

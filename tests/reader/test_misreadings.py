@@ -8,10 +8,10 @@ from pymc.distributions import transforms
 from scipy import special, stats
 
 import pymc_slm as slm
-from pymc_slm.inla import Options, approximate
-from pymc_slm.inla.mirrors import missed_mirror
-from pymc_slm.lgm import Point
-from pymc_slm.reader import read_model
+from pymc_slm.inference.inla import Options, approximate
+from pymc_slm.inference.inla.integration.mirrors import missed_mirror
+from pymc_slm.inference.lgm import Point
+from pymc_slm.inference.reader import read_model
 from tests.graphs import PYTHON
 
 rng = np.random.default_rng(0)

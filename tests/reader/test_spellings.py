@@ -11,8 +11,8 @@ import pytest
 from scipy import sparse
 
 import pymc_slm as slm
-from pymc_slm.lgm import Point
-from pymc_slm.reader import plain_model, read_model
+from pymc_slm.inference.lgm import Point
+from pymc_slm.inference.reader import plain_model, read_model
 from tests.graphs import PYTHON, contiguity
 
 N = 24

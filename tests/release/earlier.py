@@ -2,9 +2,9 @@
 
 import json
 
-from pymc_slm.formula import design_of
-from pymc_slm.joint.carried import model_of
-from pymc_slm.joint.migration import _checksums
+from pymc_slm.analysis.joint.carried import model_of
+from pymc_slm.analysis.joint.migration import _checksums
+from pymc_slm.model.design import design_of
 
 
 def as_released(result):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pymc_slm as slm
-from pymc_slm.command.main import main
+from pymc_slm.output.command.main import main
 from tests.classical.desk import panel, section
 
 DATA, W = section(40)

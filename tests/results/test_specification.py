@@ -17,9 +17,11 @@ import shapely
 import xarray as xr
 
 import pymc_slm as slm
-from pymc_slm.distributions.graphs import fixed_value
-from pymc_slm.formula import design_of, meshes, plain_data
-from pymc_slm.terms.codes import VALUE_LABELS
+from pymc_slm.model.columns.codes import VALUE_LABELS
+from pymc_slm.model.design import design_of
+from pymc_slm.model.distributions.graphs import fixed_value
+from pymc_slm.model.reading import meshes
+from pymc_slm.model.stored import plain_data
 from tests.release import cases, second_cases
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import pymc_slm as slm
-from pymc_slm.inla.criteria import groups
+from pymc_slm.inference.inla.criteria import groups
 from tests.formula.helpers import N, ring, table
 from tests.terms import covariances as dense
 from tests.terms.covariances import W, by_row

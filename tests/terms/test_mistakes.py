@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 
 import pymc_slm as slm
-from pymc_slm.formula import design_of
+from pymc_slm.model.design import design_of
 from tests.terms import covariances as dense
 from tests.terms.covariances import W
 

@@ -7,10 +7,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_slm as slm
-from pymc_slm.formula import build_model, design_of
-from pymc_slm.formula.new_data import for_data
-from pymc_slm.formula.periods import periods_of
-from pymc_slm.joint.matching import check_fit_of
+from pymc_slm.analysis.joint.matching import check_fit_of
+from pymc_slm.model.building import build_model
+from pymc_slm.model.changes.new_data import for_data
+from pymc_slm.model.design import design_of
+from pymc_slm.model.design.periods import periods_of
 from tests.release.earlier import as_released
 
 N = 12

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import k1
 
 import pymc_slm as slm
-from pymc_slm.formula import design_of
+from pymc_slm.model.design import design_of
 
 HYPERPARAMETERS = ["range_matern_x_y", "sigma_matern_x_y", "sigma_noise"]
 

@@ -13,8 +13,8 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 import pymc_slm as slm
-from pymc_slm.formula import design_of
-from pymc_slm.mesh.elements import delaunay
+from pymc_slm.model.design import design_of
+from pymc_slm.numerics.mesh.elements import delaunay
 from pymc_slm.results import marginal_of
 
 

@@ -11,8 +11,8 @@ import pymc as pm
 from scipy import linalg, special
 
 import pymc_slm as slm
-from pymc_slm.fields import MeshField
-from pymc_slm.formula import design_of
+from pymc_slm.model.design import design_of
+from pymc_slm.numerics.fields import MeshField
 from validation.points.nuts import pines
 
 RANGE, SIGMA = "range_matern_x_y", "sigma_matern_x_y"

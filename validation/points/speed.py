@@ -17,7 +17,7 @@ from scipy.ndimage import map_coordinates
 from scipy.special import expit
 
 import pymc_slm as slm
-from pymc_slm.formula import design_of
+from pymc_slm.model.design import design_of
 
 PEERS = Path(__file__).with_name("peers")
 RANGE, NOISE, HELD_OUT = 0.2, 0.5, 20_000

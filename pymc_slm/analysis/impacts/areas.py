@@ -12,10 +12,16 @@ from scipy import sparse
 from pymc_slm.analysis.impacts.averages import ImpactRequest, averages
 from pymc_slm.analysis.impacts.channels import Spread
 from pymc_slm.analysis.impacts.response import ImpactLink
-from pymc_slm.analysis.tables import chunks, frame, product_statistics, statistics, thinned
-from pymc_slm.joint import Regression, Tabulated
-from pymc_slm.terms import Rows
-from pymc_slm.terms.rows import indicator
+from pymc_slm.analysis.joint import Regression, Tabulated
+from pymc_slm.analysis.summaries.statistics import (
+    chunks,
+    frame,
+    product_statistics,
+    statistics,
+    thinned,
+)
+from pymc_slm.model.terms import Rows
+from pymc_slm.model.terms.rows import indicator
 
 _PARTS = {"direct": "direct", "received": "indirect", "emitted": "indirect"}  # and their moments
 # Effects fall off so fast from a source that distant ones need this accuracy in the largest.

@@ -19,18 +19,18 @@ from pymc_slm.analysis.impacts.effects import impacts_of
 from pymc_slm.analysis.impacts.response import ImpactLink
 from pymc_slm.analysis.impacts.surrogate import at_every_draw
 from pymc_slm.analysis.impacts.varying import Slopes
-from pymc_slm.analysis.tables import MOST_HELD
-from pymc_slm.analysis.tails import existing_moments, pole_index
+from pymc_slm.analysis.joint import Joint, Regression, multiplier_of
+from pymc_slm.analysis.joint.dynamics import long_run, long_run_multiplier
+from pymc_slm.analysis.summaries.statistics import MOST_HELD
+from pymc_slm.analysis.summaries.tails import existing_moments, pole_index
 from pymc_slm.common import warn
-from pymc_slm.formula import Design, design_of
-from pymc_slm.formula.causes import Causes, is_plain, regressors_of
-from pymc_slm.joint import Joint, Regression, multiplier_of
-from pymc_slm.joint.dynamics import long_run, long_run_multiplier
 from pymc_slm.linalg import single_threaded_blas
+from pymc_slm.model.changes.causes import Causes, is_plain, regressors_of
+from pymc_slm.model.design import Design, design_of
 from pymc_slm.results import IMPACTS, Marginal, with_impacts
 
 if TYPE_CHECKING:
-    from pymc_slm.inla import Posterior
+    from pymc_slm.inference.inla import Posterior
 
 # With fewer rows than this the posterior is too wide for a polynomial to stand in.
 _MANY_ROWS = 2000

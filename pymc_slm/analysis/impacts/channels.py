@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from pymc_slm.analysis.impacts.effects import impacts_of
+from pymc_slm.analysis.joint import Joint, Multiplier, Regression
+from pymc_slm.analysis.joint.multiplier import LagFilter
 from pymc_slm.common import show, warn
-from pymc_slm.formula import Design
-from pymc_slm.formula.causes import Causes, Regressor, Slope, merged
-from pymc_slm.formula.lags import Through
-from pymc_slm.joint import Joint, Multiplier, Regression
-from pymc_slm.joint.multiplier import LagFilter
-from pymc_slm.terms import Product, Rows
+from pymc_slm.model.changes.causes import Causes, Regressor, Slope, merged
+from pymc_slm.model.design import Design
+from pymc_slm.model.reading.lags import Through
+from pymc_slm.model.terms import Product, Rows
 
 INTERCEPTS = ("intercept", "(intercept)", "const")
 # Each draw holds a number for each channel and term.

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pymc_slm.analysis.joint import Multiplier, Tabulated
 from pymc_slm.common import Value
-from pymc_slm.joint import Multiplier, Tabulated
 from pymc_slm.results import IMPACTS
 
 

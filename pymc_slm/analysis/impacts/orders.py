@@ -7,8 +7,8 @@ import pandas as pd
 
 from pymc_slm.analysis.impacts.averages import ImpactRequest, add_means, averages
 from pymc_slm.analysis.impacts.channels import combine
-from pymc_slm.analysis.tables import frame, statistics
-from pymc_slm.joint import Regression
+from pymc_slm.analysis.joint import Regression
+from pymc_slm.analysis.summaries.statistics import frame, statistics
 from pymc_slm.results import IMPACTS
 
 

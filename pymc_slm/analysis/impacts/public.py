@@ -9,7 +9,9 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_slm.analysis.groups import groups_of
+from pymc_slm.analysis.by_hand.regression import Draws, has_identity_link, regression_by_hand
+from pymc_slm.analysis.by_hand.written import Written
+from pymc_slm.analysis.comparing.meanings import impact_scales
 from pymc_slm.analysis.impacts.areas import by_area, from_source
 from pymc_slm.analysis.impacts.averages import (
     ImpactRequest,
@@ -21,17 +23,15 @@ from pymc_slm.analysis.impacts.averages import (
 from pymc_slm.analysis.impacts.channels import Channels, channels_of, plain_channels, reported
 from pymc_slm.analysis.impacts.orders import by_order
 from pymc_slm.analysis.impacts.written import WrittenImpacts
-from pymc_slm.analysis.meanings import impact_scales
-from pymc_slm.analysis.tables import completed
+from pymc_slm.analysis.joint import Joint, check_fit_of, check_single_model, migration
+from pymc_slm.analysis.joint.carried import carries_model, model_of, with_any_model
+from pymc_slm.analysis.summaries.grouping import groups_of
+from pymc_slm.analysis.summaries.statistics import completed
 from pymc_slm.common import PerRow, WeightsLike
-from pymc_slm.formula import Design, find_design
-from pymc_slm.formula.causes import Causes, each_column, each_regressor, merged
-from pymc_slm.formula.design import FormulaModel
-from pymc_slm.joint import Joint, check_fit_of, check_single_model, migration
-from pymc_slm.joint.by_hand import Draws, has_identity_link, regression_by_hand
-from pymc_slm.joint.carried import carries_model, model_of, with_any_model
-from pymc_slm.joint.written import Written
 from pymc_slm.linalg import single_threaded_blas
+from pymc_slm.model.changes.causes import Causes, each_column, each_regressor, merged
+from pymc_slm.model.design import Design, find_design
+from pymc_slm.model.design.design import FormulaModel
 from pymc_slm.results import interval_probs, summary, variable_names
 from pymc_slm.weights import as_weights, match_ids
 

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from pymc_slm.analysis.impacts.channels import Channels, Spread
+from pymc_slm.analysis.joint import Joint
 from pymc_slm.common import Value, Values
-from pymc_slm.joint import Joint
 
 _STEP = 1e-4  # in the linear predictor
 

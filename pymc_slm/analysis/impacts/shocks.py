@@ -9,14 +9,14 @@ import xarray as xr
 
 from pymc_slm.analysis.impacts.channels import mean_channels
 from pymc_slm.analysis.impacts.public import positions
-from pymc_slm.analysis.tables import frame, statistics, thinned
+from pymc_slm.analysis.joint import Joint, blocks
+from pymc_slm.analysis.joint.carried import with_model
+from pymc_slm.analysis.joint.dynamics import Steps
+from pymc_slm.analysis.summaries.statistics import frame, statistics, thinned
 from pymc_slm.common import PerRow
-from pymc_slm.formula.causes import is_plain, merged
-from pymc_slm.joint import Joint, blocks
-from pymc_slm.joint.carried import with_model
-from pymc_slm.joint.dynamics import Steps
 from pymc_slm.linalg import single_threaded_blas
-from pymc_slm.panel import Traces
+from pymc_slm.model.changes.causes import is_plain, merged
+from pymc_slm.numerics.panel import Traces
 from pymc_slm.results import IMPACTS, interval_probs
 from pymc_slm.weights import match_ids
 

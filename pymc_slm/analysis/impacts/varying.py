@@ -11,9 +11,9 @@ import numpy as np
 from pymc_slm.analysis.impacts.channels import Channels
 from pymc_slm.analysis.impacts.effects import Effects, Rates
 from pymc_slm.analysis.impacts.response import ImpactLink
+from pymc_slm.analysis.joint import Regression, blocks
+from pymc_slm.analysis.joint.unequal_noise import UnequalNoise
 from pymc_slm.common import Value
-from pymc_slm.joint import Regression, blocks
-from pymc_slm.joint.unequal import UnequalNoise
 
 
 class Slopes:

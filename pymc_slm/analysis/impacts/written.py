@@ -13,16 +13,16 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
+from pymc_slm.analysis.by_hand.means import mean_of, unsized
+from pymc_slm.analysis.by_hand.written import Values, Written, WrittenField
 from pymc_slm.analysis.impacts.channels import plain_channels
 from pymc_slm.analysis.impacts.effects import Effects, Rates, impacts_of
-from pymc_slm.analysis.tails import existing_moments, pole_index
-from pymc_slm.distributions.graphs import parents_of
-from pymc_slm.distributions.variable import FieldRV
-from pymc_slm.joint import Regression, blocks, multiplier_of
-from pymc_slm.joint.means import mean_of, unsized
-from pymc_slm.joint.written import Values, Written, WrittenField
+from pymc_slm.analysis.joint import Regression, blocks, multiplier_of
+from pymc_slm.analysis.summaries.tails import existing_moments, pole_index
+from pymc_slm.model.distributions.graphs import parents_of
+from pymc_slm.model.distributions.variable import FieldRV
+from pymc_slm.model.terms import Rows
 from pymc_slm.results import with_impacts
-from pymc_slm.terms import Rows
 from pymc_slm.weights import Weights
 
 # The trapezoid rule for a standard normal. It integrates a probit under an sd of 5 to 0.1%.

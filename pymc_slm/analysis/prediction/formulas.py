@@ -6,6 +6,8 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_slm.analysis.joint import Joint, Scenario
+from pymc_slm.analysis.joint.dynamics import scenario_of
 from pymc_slm.analysis.prediction.marginals import STRATA, ByMarginals
 from pymc_slm.analysis.prediction.request import (
     AtRows,
@@ -14,17 +16,15 @@ from pymc_slm.analysis.prediction.request import (
     require_latent_mean,
 )
 from pymc_slm.analysis.prediction.rows import FormulaRows
-from pymc_slm.analysis.tables import completed, thinned
+from pymc_slm.analysis.summaries.statistics import completed, thinned
 from pymc_slm.common import Table, show
-from pymc_slm.families import Family, GaussianFamily
-from pymc_slm.formula import Design
-from pymc_slm.formula.baselines import on_same_levels
-from pymc_slm.formula.new_data import awaits_forecasts, for_data, rows_of_table
-from pymc_slm.formula.omitted import any_area, terms_named, without_columns_of
-from pymc_slm.joint import Joint, Scenario
-from pymc_slm.joint.dynamics import scenario_of
+from pymc_slm.model.changes.baselines import on_same_levels
+from pymc_slm.model.changes.new_data import awaits_forecasts, for_data, rows_of_table
+from pymc_slm.model.changes.omitted import any_area, terms_named, without_columns_of
+from pymc_slm.model.design import Design
+from pymc_slm.model.families import Family, GaussianFamily
+from pymc_slm.model.terms.areal import FIELD
 from pymc_slm.results import marginal_of
-from pymc_slm.terms.areal import FIELD
 
 
 def formula_rows(

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr, ndtri
 
-from pymc_slm.analysis.tables import chunks, statistics
-from pymc_slm.joint import Joint
-from pymc_slm.joint.sums import EVERY, Some, remembering
+from pymc_slm.analysis.joint import Joint
+from pymc_slm.analysis.joint.sums import EVERY, Some, remembering
+from pymc_slm.analysis.summaries.statistics import chunks, statistics
 from pymc_slm.results import Marginal
 
 # Acts on each value of an array with a column for each row.

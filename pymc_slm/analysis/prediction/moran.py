@@ -7,10 +7,10 @@ import xarray as xr
 from scipy import sparse
 from scipy.special import ndtri
 
-from pymc_slm.analysis.tables import MOST_HELD, completed, thinned
+from pymc_slm.analysis.joint import Joint, blocks, innovation_factors
+from pymc_slm.analysis.joint.carried import with_model
+from pymc_slm.analysis.summaries.statistics import MOST_HELD, completed, thinned
 from pymc_slm.common import Seed, WeightsLike
-from pymc_slm.joint import Joint, blocks, innovation_factors
-from pymc_slm.joint.carried import with_model
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.results import interval_probs, quantile_labels
 from pymc_slm.weights import as_weights, match_ids

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_slm.families import Response
+from pymc_slm.model.families import Response
 
 
 class Recording:

@@ -8,10 +8,10 @@ import pymc as pm
 from scipy import sparse
 
 from pymc_slm.common import Table, show, warn
-from pymc_slm.formula.patterns import find_cells
-from pymc_slm.formula.places import places_of
-from pymc_slm.mesh import Plane
-from pymc_slm.mesh.coordinates import Region, extent
+from pymc_slm.model.building.patterns import find_cells
+from pymc_slm.model.building.places import places_of
+from pymc_slm.numerics.mesh import Plane
+from pymc_slm.numerics.mesh.coordinates import Region, extent
 
 _NOTABLY_OUTSIDE = 0.01  # of a polygon's area
 

@@ -11,11 +11,11 @@ from scipy import sparse
 from pymc_slm.analysis.prediction.formulas import formula_rows
 from pymc_slm.analysis.prediction.request import AtRows, Request, Simulated, Tabled
 from pymc_slm.analysis.prediction.written import written_rows
-from pymc_slm.analysis.tables import chunks, frame, statistics, thinned
-from pymc_slm.analysis.tails import INDEX_LIMITS, existing_moments
-from pymc_slm.families.poisson import draw_counts
-from pymc_slm.formula import find_design
+from pymc_slm.analysis.summaries.statistics import chunks, frame, statistics, thinned
+from pymc_slm.analysis.summaries.tails import INDEX_LIMITS, existing_moments
 from pymc_slm.linalg import single_threaded_blas
+from pymc_slm.model.design import find_design
+from pymc_slm.model.families.poisson import draw_counts
 
 
 class Report:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_slm.common import PerRow, Seed, Table, WeightsLike
-from pymc_slm.formula.new_data import REPLACEABLE
+from pymc_slm.model.changes.new_data import REPLACEABLE
 from pymc_slm.results import interval_probs
 
 type Transform = Callable[[np.ndarray], np.ndarray]

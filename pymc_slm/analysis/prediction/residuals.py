@@ -4,9 +4,9 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_slm.analysis.joint.carried import with_model
 from pymc_slm.analysis.prediction.report import reported
 from pymc_slm.analysis.prediction.request import Request
-from pymc_slm.joint.carried import with_model
 
 
 @with_model

@@ -6,10 +6,10 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_slm.analysis.joint.carried import with_model
 from pymc_slm.analysis.prediction.report import reported
 from pymc_slm.analysis.prediction.request import Names, Request, Tabled, Transform
 from pymc_slm.common import PerRow, Seed, Table, WeightsLike
-from pymc_slm.joint.carried import with_model
 
 
 @with_model

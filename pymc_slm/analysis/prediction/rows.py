@@ -8,6 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
+from pymc_slm.analysis.joint import Joint, Outcome, Scenario, innovation_factors, sample_shape
+from pymc_slm.analysis.joint.integrated import Integrated
+from pymc_slm.analysis.joint.outcome import normal_nodes
+from pymc_slm.analysis.joint.unequal_noise import UnequalNoise
 from pymc_slm.analysis.prediction.marginals import (
     ByMarginals,
     Pointwise,
@@ -15,16 +19,12 @@ from pymc_slm.analysis.prediction.marginals import (
     normal_statistics,
 )
 from pymc_slm.analysis.prediction.request import AtRows, Request, Simulated, refuse_transformed_mean
-from pymc_slm.analysis.tables import product_statistics, thinned
-from pymc_slm.analysis.tails import INDEX_LIMITS, pole_index
+from pymc_slm.analysis.summaries.statistics import product_statistics, thinned
+from pymc_slm.analysis.summaries.tails import INDEX_LIMITS, pole_index
 from pymc_slm.common import Value
-from pymc_slm.families import FAMILIES, Family, GaussianFamily
-from pymc_slm.families.aspect import Aspect
-from pymc_slm.families.base import LARGEST_EXPONENT
-from pymc_slm.joint import Joint, Outcome, Scenario, innovation_factors, sample_shape
-from pymc_slm.joint.integrated import Integrated
-from pymc_slm.joint.outcome import normal_nodes
-from pymc_slm.joint.unequal import UnequalNoise
+from pymc_slm.model.families import FAMILIES, Family, GaussianFamily
+from pymc_slm.model.families.aspect import Aspect
+from pymc_slm.model.families.base import LARGEST_EXPONENT
 from pymc_slm.results import marginal_of
 
 # Beyond this many rows times draws, each row's predictor is taken as Normal where that is enough.

@@ -9,16 +9,16 @@ import pymc as pm
 import xarray as xr
 from scipy import sparse
 
-from pymc_slm.analysis.groups import column_of, groups_of
+from pymc_slm.analysis.joint.carried import with_model
 from pymc_slm.analysis.prediction.regions import are_regions, members_of
 from pymc_slm.analysis.prediction.report import Report, reported
 from pymc_slm.analysis.prediction.request import Names, Request, Tabled, Transform
+from pymc_slm.analysis.summaries.grouping import column_of, groups_of
 from pymc_slm.common import PerRow, Seed, Table, WeightsLike
-from pymc_slm.families.response import rows_of
-from pymc_slm.formula.patterns import find_cells
-from pymc_slm.joint.carried import with_model
-from pymc_slm.terms.rows import indicator
-from pymc_slm.terms.tables import as_numbers
+from pymc_slm.model.building.patterns import find_cells
+from pymc_slm.model.columns.cleaning import as_numbers
+from pymc_slm.model.families.response import rows_of
+from pymc_slm.model.terms.rows import indicator
 
 
 @with_model

@@ -9,6 +9,11 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
 
+from pymc_slm.analysis.by_hand.changes import Changed, given_data
+from pymc_slm.analysis.by_hand.means import mean_of
+from pymc_slm.analysis.by_hand.offsets import Risk
+from pymc_slm.analysis.by_hand.written import Written, WrittenField
+from pymc_slm.analysis.joint import blocks, sample_shape
 from pymc_slm.analysis.prediction.request import (
     AtRows,
     Request,
@@ -16,13 +21,8 @@ from pymc_slm.analysis.prediction.request import (
     refuse_transformed_mean,
     require_latent_mean,
 )
-from pymc_slm.distributions.variable import FieldRV
-from pymc_slm.formula import design_of
-from pymc_slm.joint import blocks, sample_shape
-from pymc_slm.joint.changes import Changed, given_data
-from pymc_slm.joint.means import mean_of
-from pymc_slm.joint.offsets import Risk
-from pymc_slm.joint.written import Written, WrittenField
+from pymc_slm.model.design import design_of
+from pymc_slm.model.distributions.variable import FieldRV
 
 
 def written_rows(

@@ -1,0 +1,1 @@
+"""A model that was written by hand, joined to its draws."""

@@ -1,0 +1,1 @@
+"""Several results: their agreement, comparison and average."""

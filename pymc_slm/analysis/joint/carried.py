@@ -1,0 +1,135 @@
+"""A result carries its model, so that no analysis has to be given it."""
+
+import inspect
+import weakref
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import Any
+
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_slm.analysis.joint.matching import check_fit_of, check_single_model
+from pymc_slm.model.design.design import FormulaModel
+from pymc_slm.model.formula.expressions import Context
+from pymc_slm.model.stored.group import as_group, from_group
+from pymc_slm.results import check_result
+from pymc_slm.results.completeness import list_groups
+from pymc_slm.results.estimates import (
+    Estimated,
+    as_result,
+    at_estimates,
+    is_classical,
+    wald_columns,
+)
+from pymc_slm.results.migration import is_format_1
+
+GROUP = "specification"
+# By the identity of a specification's array, which shallow copies and selections of a result share.
+# Nothing in a result refers to its model, so that neither a file nor a pickle can hold or forge it.
+_MODELS: dict[int, pm.Model] = {}
+
+
+def carry(result: xr.DataTree, model: pm.Model) -> None:
+    """Add the specification of a formula model to its new result."""
+    if isinstance(model, FormulaModel):
+        result[GROUP] = xr.DataTree(as_group(model))
+        list_groups(result, keep=True)
+        _remember(result, model)
+
+
+def _remember(result: xr.DataTree, model: pm.Model) -> None:
+    numbers = result.children[GROUP].variables["numbers"].values
+    _MODELS[id(numbers)] = model
+    weakref.finalize(numbers, _MODELS.pop, id(numbers), None)
+
+
+def carries_model(result: xr.DataTree) -> bool:
+    return GROUP in result.children
+
+
+def model_of(result: xr.DataTree | Estimated, context: Context | None = None) -> pm.Model:
+    """The formula model that a result is the fit of.
+
+    In the process that fitted it, that is the model itself. Otherwise it is rebuilt from the
+    result's specification, with the columns that it uses and no others. A stored formula is run
+    only if it holds nothing but columns, constants, arithmetic, comparisons and known functions.
+
+    Parameters
+    ----------
+    result : from `fit`, `maximum_likelihood` or `load`
+    context : dict, optional
+        Your own functions that the formula calls, by name. The file decides what they are given.
+
+    Examples
+    --------
+    >>> model = slm.model_of(slm.load("fit.nc"), context={"deflated": deflated})  # doctest: +SKIP
+    """
+    if isinstance(result, Estimated):
+        return result.model
+    check_single_model(result)
+    if (group := result.children.get(GROUP)) is None:
+        why = "only a formula model's result from slm.fit or slm.maximum_likelihood does"
+        why = "an earlier release saved it" if is_format_1(result) else why
+        raise ValueError(f"This result does not carry its model: {why}. Pass the model after it.")
+    numbers = group.variables.get("numbers")
+    if numbers is None or context or (model := _MODELS.get(id(numbers.values))) is None:
+        check_fit_of(result, (model := from_group(group, context or {})).design)
+        if not context:
+            _remember(result, model)
+    return model
+
+
+def model_in(given: Any) -> Any:
+    """The model of a result or of a classical fit, and anything else as it is."""
+    return model_of(given) if isinstance(given, xr.DataTree | Estimated) else given
+
+
+def with_model[T](function: Callable[..., T], needed: bool = True) -> Callable[..., T]:
+    """Let function(result, model, ...) be called without the model, and with a classical fit.
+
+    Positional arguments then move up. For a classical fit, a table's `mean` is the value at the
+    estimates, and its other columns come from draws of their sampling distribution.
+    """
+    kinds = [parameter.kind for parameter in inspect.signature(function).parameters.values()]
+    takes_more = kinds[2:3] == [inspect.Parameter.POSITIONAL_OR_KEYWORD]
+
+    @wraps(function)
+    def wrapped(result: xr.DataTree | Estimated, *rest: object, **named: object) -> T:
+        model: Any = named.pop("model", None)
+        if model is None and rest and (not takes_more or isinstance(rest[0], pm.Model | None)):
+            model, rest = rest[0], rest[1:]
+        check_result(draws := as_result(result))
+        if model is None and (needed or isinstance(result, Estimated)):
+            model = model_of(result)
+        if model is not None:
+            _check_model(model)
+        found = function(draws, model, *rest, **named)
+        if is_classical(draws) and isinstance(found, pd.DataFrame) and "mean" in found:
+            found["mean"] = function(at_estimates(draws), model, *rest, **named)["mean"]  # type: ignore[index]
+            if "z" in found:
+                tests = wald_columns(found["mean"], found["sd"], draws.attrs["df"])
+                found[["z", "p_value"]] = pd.DataFrame(tests)
+        return found
+
+    return wrapped
+
+
+# For a function that may do without one, and is then given None.
+with_any_model = partial(with_model, needed=False)
+
+
+def _check_model(model: object) -> None:
+    if not isinstance(model, pm.Model):
+        raise TypeError(
+            f"model must be the pm.Model that was fitted, not {type(model).__name__}. Give other "
+            "arguments by name, as in W=W."
+        )
+    variables = () if isinstance(model, FormulaModel) else model.basic_RVs
+    if any(hasattr(variable.tag, "of_formula") for variable in variables):
+        raise ValueError(
+            "This model was made from a formula's by pm.do, pm.observe or their like, so the "
+            "formula no longer describes it. Use pm.sample_posterior_predictive with it. To change "
+            "covariates pass data= to predict, and to fix a parameter priors= to build_model."
+        )

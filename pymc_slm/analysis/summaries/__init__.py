@@ -1,0 +1,1 @@
+"""Tables from draws that must fit in memory."""

@@ -1,0 +1,1 @@
+"""The posterior of the latent values at one value of the hyperparameters."""

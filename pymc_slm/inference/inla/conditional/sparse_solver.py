@@ -1,0 +1,242 @@
+"""The conditional solver for any latent Gaussian model, under any strategy."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from copy import copy
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from pymc_slm.common.memory import require_memory
+from pymc_slm.inference.inla.conditional.draws import (
+    are_few,
+    balanced_noise,
+    batches,
+    corrected,
+    fill_draws,
+)
+from pymc_slm.inference.inla.conditional.gradient import Gradient
+from pymc_slm.inference.inla.conditional.hamiltonian import Effort, Remainder
+from pymc_slm.inference.inla.conditional.laplace import full_marginal, laplace, mean_shift
+from pymc_slm.inference.inla.conditional.propagation import propagate
+from pymc_slm.inference.inla.conditional.queries import Query, SolvedQuery, query
+from pymc_slm.inference.inla.conditional.rows import ObservedRows
+from pymc_slm.inference.inla.conditional.sites import Approximation, Terms, cavities, cavity_skews
+from pymc_slm.inference.inla.conditional.system import Problem, System
+from pymc_slm.inference.inla.solver import Description, Evidence, Moments, Progress, Request, State
+from pymc_slm.inference.lgm import LatentModel, Point, Stencil, concatenate
+
+# Beyond this a shifted log-normal stops resembling the marginals that it stands for.
+MOST_SKEW = 2.0
+# Factors up to this size in all are kept from the marginals for the draws, and not made again.
+_KEPT_BYTES = 20_000_000
+
+
+class SparseSolver:
+    """Exact for Gaussian data; otherwise by Laplace's method or by expectation propagation."""
+
+    batched = False
+
+    def __init__(
+        self, model: LatentModel, request: Request, strategy: str, progress: Progress, threads: int
+    ) -> None:
+        self.request, self.strategy, self.progress = request, strategy, progress
+        self.system = system = System(model)
+        self.exact = not system.sites
+        layout = system.layout
+        self.queries: list[Query] = [SolvedQuery(ObservedRows(request.coefficients, layout))]
+        self.queries += [query(affine, system) for affine in request.fields]
+        # What it takes to carry Gaussian draws to the exact posterior, which an audit sets.
+        self.effort, self._kept = Effort(), dict[bytes, Approximation]()
+        self.joint = ObservedRows(request.joint, layout)
+        spans = [layout.span(block) for block in request.drawn]
+        self.drawn = np.concatenate([np.arange(0), *(np.arange(s.start, s.stop) for s in spans)])
+        system.analyse(pairs for each in self.queries for pairs in each.pairs)
+        symbolic = system.symbolic
+        once = 3e-4 + symbolic.flops / 1e10 + 1e-8 * symbolic.nnz + 1e-7 * layout.size
+        self.cost = once if self.exact else 8 * once + 2e-6 * system.eta.size
+        self.cost += (2 * model.dimension + 1) * model.computing_seconds
+        # Small problems spend their time in Python, where threads only get in each other's way.
+        self.threads = min(threads, os.cpu_count() or 1) if once > 2e-3 else 1
+
+    def solved(self, point: Point, start: State, slack: float = 0.0) -> Approximation:
+        problem = Problem(self.system, point)
+        if self.exact:
+            none = np.zeros((2, 0))
+            gaussian = problem.gaussian(none)
+            return Approximation(gaussian, gaussian.log_evidence, none, none, True, none[0])
+        method = partial(propagate, slack=slack) if self.strategy == "ep" else laplace
+        if start is not None:
+            try:
+                if (warm := method(problem, Terms(problem), start)).converged:
+                    return warm
+            except np.linalg.LinAlgError:
+                pass
+        return method(problem, Terms(problem), None)
+
+    def _each[T](self, function: Callable[[int], T], count: int) -> Iterator[T]:
+        def quietly(index: int) -> T:
+            with np.errstate(all="ignore"):
+                return function(index)
+
+        if self.threads == 1 or count == 1:
+            yield from map(quietly, range(count))
+            return
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            yield from pool.map(quietly, range(count))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def evidence(
+        self, point: Point, starts: Sequence[State], steps: np.ndarray | None, slack: float
+    ) -> Evidence:
+        self.system.log_constant(point)  # before the threads, which would each compute it
+        gradient = None if steps is None else Gradient(self.system, Stencil(point, steps))
+        values, slopes = np.full(len(point), np.nan), np.full(point.theta.shape, np.nan)
+        converged, clipped = np.zeros((2, len(point)), dtype=bool)
+
+        def at(row: int) -> State:
+            try:
+                found = self.solved(point.row(row), starts[row], slack)
+            except np.linalg.LinAlgError:
+                return None
+            values[row], converged[row] = found.log_evidence(), found.converged
+            clipped[row] = found.is_clipped
+            if gradient is not None:
+                slopes[row] = gradient.at(row, found, not self.exact and self.strategy != "ep")
+            return None if self.exact else found.next_sites
+
+        states = list(self._each(at, len(point)))
+        return Evidence(values, states, converged, None if steps is None else slopes, clipped)
+
+    def for_draws(self) -> Self:
+        out = copy(self)
+        out.queries = [SolvedQuery(ObservedRows(concatenate([]), self.system.layout))]
+        return out
+
+    def centre(self, found: Approximation) -> np.ndarray:
+        """The mean of the latent vector under the strategy."""
+        is_at_mode = not self.exact and self.strategy not in ("gaussian", "ep")
+        return found.gaussian.mean + mean_shift(found) if is_at_mode else found.gaussian.mean
+
+    def moments(
+        self, found: Approximation, centre: np.ndarray, queries: Sequence[Query]
+    ) -> Iterator[np.ndarray]:
+        """For each query, its elements' means, sds and skewnesses."""
+        third = None if self.exact or self.strategy == "gaussian" else found.third
+        for each in queries:
+            rows = each.rows.at(found.gaussian.problem.point)
+            variance, cumulant = each.cumulants(found.gaussian, rows, third)
+            sd = np.sqrt(variance)
+            skew = cumulant if third is None else np.nan_to_num(cumulant / (variance * sd))
+            yield np.array([rows.value(centre), sd, skew.clip(-MOST_SKEW, MOST_SKEW)])
+
+    def describe(
+        self,
+        theta: np.ndarray,
+        states: Sequence[State],
+        node_of_draw: np.ndarray,
+        normals: Callable[[int], np.ndarray],
+        rng: np.random.Generator,
+    ) -> Description:
+        count, system, batch = len(theta), self.system, Point(theta)
+        sizes = [each.rows.size for each in self.queries]
+        remedy = 'Drop large Deterministics, or pass integration="ccd".'
+        require_memory(24 * count * sum(sizes), "the marginals at each grid point", remedy)
+        skewed = not self.exact and self.strategy != "gaussian"
+        moments = [np.zeros((2 + skewed, count, size)) for size in sizes]
+        plain = np.zeros((2, count, sizes[0]))
+        wants_cavities = self.request.left_out or self.strategy == "ep"
+        cavity = np.zeros((3, count, system.eta.size * wants_cavities))
+        joint_mean = np.zeros((count, self.joint.size))
+        joint_covariance = np.zeros((count, self.joint.size, self.joint.size))
+        centre = np.zeros((count, len(self.drawn)))
+        noise = np.zeros((len(node_of_draw), len(self.drawn)))
+        edges = np.searchsorted(node_of_draw, np.arange(count + 1))
+        leading, generators = normals(system.layout.border), rng.spawn(count)
+
+        def at(node: int) -> None:
+            point = batch.row(node)
+            found = self.solved(point, states[node])
+            gaussian = found.gaussian
+            mean = self.centre(found)
+            for out, values in zip(moments, self.moments(found, mean, self.queries), strict=True):
+                out[:, node] = values[: len(out)]
+            rows = self.queries[0].rows.at(point)
+            plain[:, node] = rows.value(gaussian.mean), moments[0][1, node]
+            if skewed and self.strategy == "laplace":
+                terms = Terms(gaussian.problem)
+                for i, row in enumerate(rows.columns(slice(None)).T):
+                    shift, sd, skew = full_marginal(found, terms, row)
+                    skew = np.clip(skew, -MOST_SKEW, MOST_SKEW)
+                    moments[0][:, node, i] = plain[0, node, i] + shift, sd, skew
+            if self.joint.size:
+                rows = self.joint.at(point)
+                joint_mean[node] = rows.value(mean)
+                joint_covariance[node] = rows.times(
+                    gaussian.factor.solve(rows.columns(slice(None)))
+                )
+            if cavity.size:
+                cavity[:2, node] = cavities(gaussian, found.sites)
+            if cavity.size and self.request.left_out and self.strategy == "ep":
+                cavity[2, node] = cavity_skews(found)
+            centre[node], own = mean[self.drawn], slice(edges[node], edges[node + 1])
+            fill_draws(noise[own], gaussian, self.drawn, leading[own], generators[node])
+            if self.effort.turns and count * system.symbolic.bytes < _KEPT_BYTES:
+                self._kept[theta[node].tobytes()] = found
+
+        for done, _ in enumerate(self._each(at, count), 1):
+            self.progress("Computing marginals", 1, count - done)
+        return Description(
+            Moments(*moments[0]),
+            [Moments(*each) for each in moments[1:]],
+            joint_mean,
+            joint_covariance,
+            centre,
+            noise,
+            Moments(cavity[0], np.sqrt(cavity[1]), cavity[2]) if cavity.size else None,
+            Moments(*plain) if skewed and self.strategy != "ep" else None,
+            {name: len(calls) for name, calls in system.counts.items()},
+        )
+
+    @property
+    def corrects_draws(self) -> bool:
+        """So many data leave a few coefficients Gaussian, and whole draws would be dear."""
+        return bool(self.effort.turns) and not are_few(self.system.layout, self.drawn)
+
+    def correct(
+        self,
+        values: np.ndarray,
+        theta: np.ndarray,
+        states: Sequence[State],
+        node_of_draw: np.ndarray,
+        leading: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        """Turn `values`, the mean at each draw's own theta, into draws of the exact posterior."""
+        edges = np.searchsorted(node_of_draw, np.arange(len(theta) + 1))
+        used, generators = np.flatnonzero(np.diff(edges)), rng.spawn(len(theta))
+        # Some values could not be carried without the others that offset them.
+        is_whole = set(self.system.eta.blocks) <= set(self.request.drawn)
+
+        def at(number: int) -> None:
+            node = used[number]
+            found = self._kept.pop(theta[node].tobytes(), None)
+            found = found or self.solved(Point(theta[[node]]), states[node])
+            own, gaussian = slice(edges[node], edges[node + 1]), found.gaussian
+            # A Laplace strategy's Gaussian stands at the mode, and not at the mean.
+            to_mode = (gaussian.mean - self.centre(found))[self.drawn]
+            for some in batches(gaussian, own.stop - own.start):
+                out = values[own][some]
+                out += to_mode
+                carry = np.zeros((len(gaussian.mean), len(out)))
+                carry[self.drawn] = is_whole * (out - gaussian.mean[self.drawn]).T
+                noise = balanced_noise(gaussian, leading[own][some], generators[node])
+                moved = corrected(Remainder(found, carry), noise, self.effort, generators[node])
+                out += moved[self.drawn].T
+
+        for done, _ in enumerate(self._each(at, len(used)), 1):
+            self.progress("Correcting the draws", 1, len(used) - done)

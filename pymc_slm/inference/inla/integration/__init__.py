@@ -1,0 +1,1 @@
+"""The modes of the hyperparameters, and rules that integrate over them."""

@@ -1,0 +1,1 @@
+"""Marginals and draws, from the solvers at a rule's nodes."""

@@ -1,0 +1,79 @@
+"""Fresh joint draws of every latent value, at hyperparameters that a fit has already found."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pymc_slm.inference.inla.conditional.draws import balanced_normals
+from pymc_slm.inference.inla.conditional.sparse_solver import SparseSolver
+from pymc_slm.inference.inla.integration.rule import Rule
+from pymc_slm.inference.inla.integration.target import Target
+from pymc_slm.inference.inla.posterior.records import Options
+from pymc_slm.inference.inla.posterior.run import Run
+from pymc_slm.inference.inla.solver import Request, silent
+from pymc_slm.inference.lgm import LatentModel, Point, concatenate
+
+
+class _Unabridged(Run):
+    def storable(self, size: int) -> bool:
+        return True
+
+
+class _AtOnePoint(Rule):
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        return self.scatter(count, rng)
+
+
+def draws_at(
+    model: LatentModel,
+    theta: np.ndarray,
+    counts: np.ndarray,
+    strategy: str,
+    rng: np.random.Generator,
+) -> Iterator[dict[str, np.ndarray]]:
+    """For each row of theta in turn, its count of draws of every variable given it."""
+    run = _Unabridged(model, Options(strategy, draws=counts.max()))
+    target = Target(model, run.solver, {})
+    with np.errstate(all="ignore"):
+        index = target.evaluate(target.space.unbounded(theta))
+        run.audit(theta, [target.states[position] for position in index], counts / counts.sum())
+    for position, count in zip(index, counts.tolist(), strict=True):
+        run.options = Options(strategy, draws=count, audited=False)
+        with np.errstate(all="ignore"):
+            found = run.described(_AtOnePoint(target, np.array([position]), np.zeros(1)), [], rng)
+        yield found.draws
+
+
+def gaussian_draws(
+    model: LatentModel,
+    theta: np.ndarray,
+    counts: np.ndarray,
+    names: Sequence[str],
+    rng: np.random.Generator,
+) -> dict[str, np.ndarray]:
+    """So many draws of these variables at each row of theta, for a model with Gaussian data alone.
+
+    Nothing then needs a marginal variance, so each row costs one factorisation.
+    """
+    nothing, nodes = concatenate([]), np.repeat(np.arange(len(theta)), counts)
+    request = Request(nothing, [], nothing, model.blocks, False)
+    solver = SparseSolver(model, request, "ep", silent, Options.threads)
+    found = solver.describe(
+        theta, [None] * len(theta), nodes, lambda k: balanced_normals(theta[nodes], k, rng), rng
+    )
+    values = found.noise
+    for own, centre in zip(np.split(values, counts.cumsum()[:-1]), found.centre, strict=True):
+        own += centre
+    variables = {hyper.name: hyper.value for hyper in model.hypers} | model.affine
+    blocks, point = (
+        {block.name: values[:, block.span] for block in model.blocks},
+        Point(theta[nodes]),
+    )
+    return {
+        name: (
+            blocks[name]
+            if name in blocks
+            else variables[name].value(point, lambda b: blocks[b.name])
+        ).reshape(len(nodes), *variables[name].shape)
+        for name in set(names) & set(variables)
+    }

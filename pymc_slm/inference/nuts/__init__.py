@@ -1,0 +1,1 @@
+"""NUTS: its coordinates, its tuning and its jumps."""

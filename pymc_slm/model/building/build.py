@@ -1,0 +1,226 @@
+"""`build_model`: its arguments, and the steps from them to a model."""
+
+import copy
+from collections import ChainMap
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+
+import pymc as pm
+
+from pymc_slm.common import FrozenDict, PerRow, Table, Value, WeightsLike
+from pymc_slm.model.building import instruments
+from pymc_slm.model.building.graph import write_model
+from pymc_slm.model.building.mixtures import mixtures_of
+from pymc_slm.model.checks import identification as checks
+from pymc_slm.model.checks.confounding import check_confounding
+from pymc_slm.model.checks.panels import check_effects
+from pymc_slm.model.columns.cleaning import as_table
+from pymc_slm.model.design.corrections import with_dummies
+from pymc_slm.model.design.hyperparameters import fixed_values
+from pymc_slm.model.design.periods import as_matrices
+from pymc_slm.model.design.specification import Specification, check_arguments, with_free_rows
+from pymc_slm.model.design.user_priors import coefficient_priors, read_priors
+from pymc_slm.model.families import FAMILIES
+from pymc_slm.model.formula import between, syntax
+from pymc_slm.model.formula.expressions import Context, callers_names
+from pymc_slm.model.formula.products import holds_spatial_term
+from pymc_slm.model.formula.recipe import MESH, Recipe, read_formula
+from pymc_slm.model.reading.absent import check_absent
+from pymc_slm.model.reading.sides import with_sides
+from pymc_slm.model.reading.steps import read_design
+from pymc_slm.model.reading.variances import check_variance
+from pymc_slm.model.terms import KINDS
+from pymc_slm.numerics.mesh import Mesh
+
+
+def build_model(
+    formula: str,
+    data: Table,
+    W: WeightsLike = None,
+    kind: str | None = None,
+    family: str = "gaussian",
+    *,
+    durbin: str | Sequence[str] | None = None,
+    lag_intercept: bool | None = None,
+    M: WeightsLike = None,
+    id: PerRow = None,
+    area: PerRow = None,
+    time: PerRow = None,
+    absent: str = "unobserved",
+    dynamic: bool | str = False,
+    allow_bias: bool = False,
+    endogenous: str | None = None,
+    case_weights: PerRow = None,
+    offset: PerRow = None,
+    trials: PerRow = None,
+    censoring: tuple[PerRow, PerRow] | None = None,
+    event: PerRow = None,
+    zero: str | None = None,
+    variance: str | None = None,
+    latent_noise: bool = True,
+    missing: str = "error",
+    mesh: Mesh | None = None,
+    priors: Mapping[str, Value] | None = None,
+    context: Context | None = None,
+) -> pm.Model:
+    """Write the PyMC model for a formula, a table and spatial weights.
+
+    The most general kind is x = rho W x + X beta + W X gamma + u, with u = lam M u + e and
+    e ~ Normal(0, sigma**2 / case_weights). A Gaussian response is x + offset. Other families see
+    x + offset through their link.
+
+    Parameters
+    ----------
+    formula
+        In formulaic's syntax, with `rw1(x)`, `rw2(x)` and `iid(group)` for smooths and group
+        effects, `icar(id)`, `bym2(id)`, `leroux(id)` and `ar1(t)` for fields in space and time,
+        `a:b` for the product of two of those, `x:a` for a coefficient that varies, `fe(group)` for
+        fixed effects and `between(x)` for each area's mean of x. It is evaluated as Python code,
+        so it must come from someone you trust.
+    data
+        A pandas, polars, GeoPandas or Arrow table. A missing response is predicted.
+    W
+        `Weights`, or anything that `Weights` takes. With `time`, also a dict of them by period.
+    kind
+        "slm" (rho), "sem" (lam), "sac" (both) or "iid" (neither); "sdm", "sdem", "gns" or "slx",
+        which add gamma to those; or a CAR field: "icar", "leroux", "bym" or "bym2". "none"
+        has no field but the formula's terms, and any rows. It is the default if there is no `W`
+        or the formula has a spatial term, and otherwise the default is "slm".
+    family
+        "gaussian", "student_t", "poisson", "negative_binomial", "logit", "probit" (a link on the
+        field) or "threshold_probit" (the sign of the field); "gamma", "beta", "tweedie" or
+        "weibull"; "ordinal_probit", "ordinal_logit" or "threshold_ordinal";
+        "zero_inflated_poisson", "zero_inflated_negative_binomial" or "hurdle_poisson".
+    durbin
+        The terms to lag, as in "a + b". By default, all but the intercept.
+    lag_intercept
+        Add W's row sums as a regressor, which frees lag and Durbin models from the origins of y
+        and X. By default that is done wherever the results would otherwise depend on those,
+        and beside effects of periods it is done for each period. True adds the one regressor.
+    M
+        The matrix of the errors, if not W.
+    id
+        The column (or values) that match rows to `W.ids`. False takes the rows in W's order.
+    area
+        As `id`, but with any number of rows to an area. Not for kinds with rho.
+    time
+        The column of periods, for a panel. A row is then an area in a period, in any order.
+    absent
+        An area with no row in a period is "unobserved", and still spills over on its neighbours,
+        or "nonexistent", and off that period's map.
+    dynamic
+        True adds rho_time y + rho_space_time W y of the period before, and conditions on the first
+        period. "time" and "space_time" add one of the two.
+    allow_bias
+        Leave dummies such as `C(id)` uncorrected, and accept the response of the period before as
+        a covariate beside area effects.
+    endogenous
+        Covariates that are correlated with the noise, and their instruments: "x ~ z1 + z2". The
+        first stage and the response are one joint model.
+    case_weights, offset, trials
+        A column's name, an expression such as "log(expected)", an array or a number.
+    censoring
+        (lower, upper) limits for the Gaussian responses, counts or durations that are missing, on
+        the scale of the formula's left side and inclusive. Each is like `offset`, or None.
+    event
+        For "weibull", like `offset`: 1 where the duration ended, and 0 where it was still running.
+    zero
+        For two-part counts, a formula such as "~ x" for the log odds of a zero of their own.
+    variance
+        A formula such as "~ z" for the log sd of the innovations, with coefficients `delta`, or
+        "robust" for Student t innovations.
+    latent_noise
+        False makes "iid" and "slx" plain generalised linear models.
+    missing
+        "error"; "drop" to leave out rows with a missing covariate, and in a cross-section their
+        areas; or "impute" to model missing numeric covariates as `me(x, sd)` does one with errors.
+    mesh
+        A `Mesh` for the terms `matern(x, y)`, which are fields at points. By default one is chosen.
+    priors
+        A `.dist()` or a fixed number for any of "beta", "beta[term]", "gamma", "gamma[term]",
+        "rho", "lam", "sigma" or "tau", and the other names in docs/priors.md.
+    context
+        Functions and constants that the formula uses. By default, the caller's.
+
+    Examples
+    --------
+    >>> data, W = slm.datasets.boston()
+    >>> model = slm.build_model("log(CMEDV) ~ CRIM + I(NOX**2)", data, W, kind="sdm")
+    >>> slm.summary(slm.fit(model))
+    """
+    per_row = {"id": id, "area": area, "case_weights": case_weights, "offset": offset}
+    per_row |= {"time": time, "trials": trials, "censoring": censoring, "event": event}
+    table, context = as_table(data), callers_names() if context is None else context
+    if mesh is not None:
+        context = ChainMap({MESH: mesh}, context)  # type: ignore[arg-type]
+    if kind is None:
+        text = syntax.translate(formula, table.columns) if isinstance(formula, str) else ""
+        kind = "none" if W is None or holds_spatial_term(text) else "slm"
+    arguments = Specification(
+        formula,
+        table,
+        None if W is None else as_matrices(W, time is not None),
+        kind,
+        family,
+        durbin=copy.copy(durbin),
+        lag_intercept=lag_intercept,
+        M=None if M is None else as_matrices(M, time is not None),
+        absent=absent,
+        dynamic=dynamic,
+        allow_bias=allow_bias,
+        endogenous=endogenous,
+        zero=zero,
+        variance=variance,
+        latent_noise=latent_noise,
+        missing=missing,
+        priors=FrozenDict(priors) if isinstance(priors, Mapping) else priors,
+        context=context,
+        **copy.deepcopy(per_row),
+    )
+    check_arguments(arguments)
+    first_stage = instruments.read_instruments(arguments := with_free_rows(arguments))
+    recipe = _recipe(arguments, () if first_stage is None else first_stage.recipe.columns)
+    if mesh is not None and MESH not in recipe.maps:
+        raise ValueError(
+            "mesh= is for a term matern(x, y) that names no mesh itself, and the formula has none."
+        )
+    recipe = instruments.with_instruments(recipe, first_stage)
+    context = FrozenDict({**recipe.context, **recipe.maps})
+    design = read_design(recipe, replace(arguments, context=context))
+    checks.check_response(design)
+    check_absent(design)
+    design = instruments.with_controls(design, first_stage)
+
+    given = read_priors(design)
+    design = replace(
+        design, linear=replace(design.linear, priors=coefficient_priors(given, design.linear))
+    )
+    design = with_dummies(replace(design, fixed=fixed_values(design, given)))
+    check_effects(design)
+    check_variance(design)
+    checks.check_identified(design)
+    check_confounding(design, given)
+    design = replace(design, linear=replace(design.linear, mixtures=mixtures_of(design)))
+
+    return write_model(design, given)
+
+
+def _recipe(arguments: Specification, excluded: Collection[str]) -> Recipe:
+    table, values = arguments.data, arguments.by_row
+    durbin = KINDS[arguments.kind].durbin if arguments.durbin is None else arguments.durbin
+    texts = [value for value in values if isinstance(value, str)]
+    reserved = {text for text in texts if text in table.columns} | {*excluded}
+    reserved |= {v.name for v in values if isinstance(getattr(v, "name", None), str)}
+    codes = [
+        syntax.translate(text, table.columns)
+        for text in texts
+        if text not in (*table.columns, *table.index.names)
+    ]
+    context = arguments.context
+    if not callable(context.get(between.NAME)):
+        areas = arguments.area if arguments.time is None else arguments.id
+        column = areas if isinstance(areas, str) and areas in table.columns else None
+        context = ChainMap({between.NAME: between.Between(column)}, context)  # type: ignore[arg-type]
+    no_level = FAMILIES[arguments.family].has_cutpoints
+    recipe = read_formula(arguments.formula, durbin, table, context, reserved, codes, no_level)
+    return with_sides(recipe, arguments, context)

@@ -1,0 +1,1 @@
+"""A fitted design on other rows, or with other covariates."""

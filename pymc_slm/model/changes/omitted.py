@@ -1,0 +1,87 @@
+"""Terms that a prediction leaves out, and the columns that it can then do without."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_slm.common import PerRow, Table, show
+from pymc_slm.model.columns.cleaning import as_table
+from pymc_slm.model.design.covariates import columns_in
+from pymc_slm.model.design.design import Design
+from pymc_slm.model.formula import syntax
+from pymc_slm.model.formula.between import NAME as BETWEEN
+from pymc_slm.model.formula.recipe import term_name
+from pymc_slm.model.terms import FixedEffects, Linear, Term
+from pymc_slm.model.terms.areal import FIELD
+from pymc_slm.model.terms.base import word
+
+
+def _columns_by_term(design: Design) -> dict[str, set[str]]:
+    """By its text, what each term that a user can name reads from the table."""
+    recipe = design.recipe
+    codes = {term_name(t): list(map(syntax.code_of, t.factors)) for t in recipe.spec.formula}
+    codes = {text: own for text, own in codes.items() if text in design.linear.factors}
+    codes |= {call.text: list(call.arguments) for call in recipe.effects}
+    for cross in recipe.products:
+        codes[cross.text] = [*cross.covariates, *(a for c in cross.calls for a in c.arguments)]
+    found = {text: columns_in(own) & set(recipe.columns) for text, own in codes.items()}
+    return found | ({FIELD: set()} if design.noise.names else {})
+
+
+def terms_named(design: Design, names: Sequence[str], argument: str) -> list[str]:
+    """The text of each term, which may be named without its options, or as its variable is."""
+    recipe, known, found = design.recipe, list(_columns_by_term(design)), []
+    variables = {call.name: call.text for call in recipe.effects}
+    variables |= {cross.name: cross.text for cross in recipe.products}
+    spelt = {syntax.spelling(text): text for text in known}
+    for name in names:
+        own = syntax.spelling(name)
+        text = spelt.get(own) or variables.get(word(name)) or spelt.get(f"C({own})")
+        if text is None:
+            raise ValueError(
+                f"{argument}= names {name!r}, which is no term of the model. Its terms are "
+                f"{show(known, 20)}."
+            )
+        if text in recipe.errors or _columns_by_term(design)[text] & set(recipe.stand_ins):
+            raise ValueError(f"{argument}= cannot take {text}, whose true values are modelled.")
+        found.append(text)
+    return found
+
+
+def without_columns_of(
+    design: Design, texts: Collection[str], marginalised: Collection[str]
+) -> Design:
+    """The design that does not read what only these terms use.
+
+    A varying coefficient that is `marginalised` still needs its covariate.
+    """
+    recipe, by_term = design.recipe, _columns_by_term(design)
+    codes = [
+        code for cross in recipe.products if cross.text in marginalised for code in cross.covariates
+    ]
+    needed = columns_in([*codes, *recipe.offsets, *recipe.errors.values()])
+    needed |= {name for side in recipe.sides.values() for name in side.columns}
+    needed |= {name for text, own in by_term.items() if text not in texts for name in own}
+    needed |= {getattr(recipe.context.get(BETWEEN), "areas", "")}
+    idle = set().union(*map(by_term.__getitem__, texts)) - needed
+    held = {name: values[:1] for name, values in recipe.read(design.table).items() if name in idle}
+    return replace(design, recipe=replace(recipe, held=held))
+
+
+def any_area(design: Design, data: Table, texts: Collection[str]) -> dict[str, PerRow]:
+    """An area for every row, where the table lacks theirs and no term that is left needs it."""
+    rows, ids = design.rows, design.given.area
+    is_idle = texts and not (design.linear.lagged or (design.noise.names and FIELD not in texts))
+    if not (is_idle and isinstance(ids, str)) or ids in (table := as_table(data)):
+        return {}
+    return {"area": rows.W.ids[np.zeros(len(table), dtype=int)]} if rows.has_map else {}
+
+
+def values_kept(term: Term, texts: Collection[str]) -> np.ndarray:
+    """Which of the term's values stay when these terms of the formula are left out."""
+    if isinstance(term, Linear):
+        return ~np.isin([*term.factors, *term.lag_factors], list(texts))
+    if isinstance(term, FixedEffects):
+        return np.concatenate([values_kept(factor, texts) for factor in term.factors])
+    return np.array([term.text not in texts]).repeat(term.projector.shape[1])

@@ -1,0 +1,146 @@
+"""Whether the data can tell the coefficients of a design apart."""
+
+import numpy as np
+from scipy.special import expit
+
+from pymc_slm.common import show, warn
+from pymc_slm.model.design.design import Design
+
+_COLLINEAR = 1e-7  # the share of a column's length that the others leave unexplained
+# Beside an effect, a noise below this share of the sd is lost in rounding. It takes so many rows
+# beyond the effects' values to show that.
+_LEAST_NOISE, _SPARE_ROWS = 1e-6, 3
+
+
+def check_response(design: Design) -> None:
+    response = design.response
+    if response.censoring is not None and np.isnan(response.stand_in[~response.known]).all():
+        raise ValueError(
+            "censoring applies to rows whose response is missing and has a finite limit, and "
+            "there is none. Set the censored responses to NaN."
+        )
+    if not (response.known | (response.limited & (not design.family.is_linear))).any():
+        raise ValueError(
+            f"The response {response.name} is missing in every row, so there is nothing to fit."
+        )
+    design.family.check(response)
+
+
+def check_identified(design: Design) -> None:
+    names = np.array(design.linear.coefficients, dtype=object)
+    free = np.array([name not in design.fixed for name in names], dtype=bool)
+    own = slice(design.rows.n_present)
+    columns, names = design.within(design.linear.projector)[own, free], names[free]
+    known = design.family.informative(design.response)[own]
+    if known.sum() <= len(names):
+        raise ValueError(
+            f"There are {len(names)} coefficients but only {known.sum()} rows with a response. "
+            "Use fewer terms; for a factor with many levels, write iid(factor)."
+        )
+    level = design.linear.level != 0
+    spans_constant = level.any() and free[level].all()
+    Z = _standardised(columns, level[free] | (not spans_constant))
+    if dependent := _dependent(Z):
+        raise ValueError(_collinear_message(list(names[dependent])))
+    if not known.all() and (dependent := _dependent(Z[known])):
+        warn(
+            f"In the rows that have a response, the columns of {show(names[dependent], 8)} are "
+            "zero or collinear, so predictions for the other rows may rest on the prior alone.",
+        )
+    if not design.family.is_linear:
+        # The lag of the intercept is meant to fit a lone island's row.
+        asked = (names != "gamma[Intercept]") | bool(design.arguments.lag_intercept)
+        _warn_of_separation(design, Z[known][:, asked], names[asked], known)
+    elif not dependent:
+        rest = (design.response.stand_in - design.response.shift)[:, None]
+        rest = (design.within(np.nan_to_num(rest)) if known.all() else rest)[own][known]
+        both = np.hstack([Z[known], _standardised(rest, np.array([not spans_constant]))])
+        if _dependent(both) or _effects_leave_nothing(design):
+            raise ValueError(
+                f"The terms reproduce the response {design.response.name} exactly, which leaves no "
+                "noise to model. Remove the term that is computed from it."
+            )
+
+
+def _effects_leave_nothing(design: Design) -> bool:
+    """Whether the terms with their random effects are too few to fit any response, yet fit this."""
+    has_effects = any(term is not design.fixed_effects for term in design.effects)
+    noise = "sigma" if design.sees_field else "sigma_noise"
+    if noise in design.fixed or not (has_effects or not design.noise.is_row_noise):
+        return False
+    y = design.response.y - design.response.shift
+    left = design.rough_fit(design.response.known.sum() - _SPARE_ROWS).variance(y)
+    return left < _LEAST_NOISE**2 * np.nanvar(y)
+
+
+def _standardised(columns: np.ndarray, uncentred: np.ndarray) -> np.ndarray:
+    centred = columns - np.where(uncentred, 0, columns.mean(axis=0))
+    length = np.sqrt(np.einsum("ij,ij->j", centred, centred))
+    size = np.sqrt(np.einsum("ij,ij->j", columns, columns))
+    return centred / np.where(length > 1e-13 * size, length, np.inf)
+
+
+def _dependent(Z: np.ndarray) -> list[int]:
+    """The first set of linearly dependent columns, whose lengths are at most one."""
+    if Z.shape[1] == 0 or np.linalg.eigvalsh(Z.T @ Z)[0] > 1e-10:
+        return []
+    R = np.linalg.qr(Z, mode="r")
+    small = np.flatnonzero(np.abs(np.diag(R)) < _COLLINEAR)
+    if len(small) == 0:
+        return []
+    j = int(small[0])
+    weights = np.linalg.solve(R[:j, :j], R[:j, j])
+    return [*np.flatnonzero(np.abs(weights) > 1e-5).tolist(), j]
+
+
+def _collinear_message(names: list[str]) -> str:
+    remedy = "Remove it from the formula."
+    if names[-1].startswith("gamma"):
+        remedy = "List the terms to lag in durbin=, and leave that one out."
+    if len(names) == 1:
+        return f"The column of {names[0]} is constant, so collinear with the intercept. {remedy}"
+    return (
+        f"The column of {names[-1]} is collinear with {show(names[:-1], 8)} and, if there is one, "
+        f"the intercept: the data cannot tell their coefficients apart. {remedy}"
+    )
+
+
+def _warn_of_separation(
+    design: Design, Z: np.ndarray, names: np.ndarray, known: np.ndarray
+) -> None:
+    sides = [side[: len(known)][known] for side in design.family.contrast(design.response)]
+    side = np.concatenate(sides)
+    if design.family.has_cutpoints:  # each contrast has a level of its own
+        levels = np.repeat(np.eye(len(sides)), len(Z), axis=0) / np.sqrt(len(Z))
+        Z = np.hstack([np.tile(Z, (len(sides), 1)), levels])
+    direction = _separating_direction(Z, side) if side.any() and len(names) else None
+    if direction is not None:
+        direction = direction[: len(names)]
+        involved = names[np.abs(direction) > 0.01 * np.abs(direction).max()]
+        warn(
+            f"Complete or quasi-complete separation: {show(involved, 8)} can predict "
+            f"{design.response.name} perfectly in some or all rows. The data set no limit on such "
+            "coefficients, so their size reflects the prior. Merge or remove those terms, or give "
+            "them a considered prior.",
+        )
+
+
+def _separating_direction(Z: np.ndarray, side: np.ndarray) -> np.ndarray | None:
+    """Coefficients that move rows only towards their `side` (1, -1, or 0 for not at all).
+
+    Newton's method for a logistic regression either converges or runs off in such a direction.
+    """
+    target, eta, b = (side + 1) / 2, np.zeros(len(Z)), np.zeros(Z.shape[1])
+    for _ in range(30):
+        p = expit(eta)
+        weighted = Z * np.sqrt(p * (1 - p))[:, None]
+        step = np.linalg.lstsq(weighted.T @ weighted, Z.T @ (target - p), rcond=1e-15)[0]
+        move = Z @ step
+        if np.abs(move).max() < 1e-3:
+            return None
+        b, eta = b + step, eta + move
+        for direction, change in ((step, move), (b, eta)):
+            against = np.where(side == 0, np.abs(change), -side * change)
+            if against.max() <= 1e-8 * np.abs(change).max():
+                return direction
+    return None

@@ -1,0 +1,1 @@
+"""A table's columns as plain numbers, labels and dates."""

@@ -1,0 +1,165 @@
+"""What a model made from a formula carries: the objects that built it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy import sparse
+
+from pymc_slm.model.design.predictor import Predictor
+from pymc_slm.model.design.specification import Specification
+from pymc_slm.model.families import Family, Response
+from pymc_slm.model.priors.parameters import Parameter
+from pymc_slm.model.priors.rough import RoughFit
+from pymc_slm.model.terms import Areal, Rows
+from pymc_slm.numerics.mesh.cells import Cells
+from pymc_slm.numerics.panel import Absorption
+from pymc_slm.weights import Weights
+
+_MOST_DRAWN_EFFECTS = 500
+# The share of a vector's length that other columns may leave of it, by rounding.
+_SPANNED = 1e-8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design(Predictor):
+    """A response: its rows, its family, the predictor of its mean, and any `sides`.
+
+    eta = (I - rho W)^-1 (the sum of the terms + noise), and y depends on eta + offset.
+    Every per-row array is in the table's order.
+    """
+
+    rows: Rows
+    response: Response
+    family: Family
+    noise: Areal
+    sides: dict[str, Predictor]  # by their arguments' names
+    arguments: Specification  # for the rows that are in the model
+    given: Specification  # before any row was dropped
+    # Parameters that are numbers and not variables: {"sigma": 1.0, "beta[x]": 0.0}.
+    fixed: dict[str, float] = field(default_factory=dict)
+    # The indicators of factors whose dummies are regressors, and are corrected as fe() is.
+    dummies: tuple[sparse.csr_array, ...] = ()
+
+    def __repr__(self) -> str:
+        return (
+            f"Design({self.arguments.formula!r}, kind={self.kind!r}, family={self.family.name!r}, "
+            f"{len(self.rows)} rows, {self.rows.n_areas} areas)"
+        )
+
+    @property
+    def kind(self) -> str:
+        return self.arguments.kind
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The rows that the user gave and the model kept."""
+        return self.arguments.data.iloc[: self.rows.n_present]
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        """The case weights, and zero for absent rows."""
+        weights = self.response.case_weights
+        return ~self.rows.absent * (1.0 if weights is None else weights)
+
+    @cached_property
+    def absorption(self) -> Absorption | None:
+        """Of all the effects that have no prior to speak of: those of fe(), and the dummies."""
+        fixed = self.fixed_effects
+        if not self.dummies:
+            return None if fixed is None else fixed.absorption
+        own = () if fixed is None else fixed.absorption.factors
+        return Absorption([*own, *self.dummies], self.row_weights)
+
+    @property
+    def corrects_dummies(self) -> bool:
+        """Whether they change the posterior, which is so only under a lag of the response."""
+        dynamic = self.dynamic is not None and any(m is self.rows.by_area for m in self.dummies)
+        return dynamic or (bool(self.dummies) and self.lag is not None and "rho" not in self.fixed)
+
+    @property
+    def nuisance(self) -> tuple[str, ...]:
+        """Variables whose draws would be most of a fit's work, and are seldom looked at."""
+        return ("fe_raw",) if self.absorbed > _MOST_DRAWN_EFFECTS else ()
+
+    def within(self, columns: np.ndarray) -> np.ndarray:
+        """What any fixed effects or cutpoints leave of these columns."""
+        if self.family.has_cutpoints:
+            centred = columns - columns.mean(axis=0)
+            return centred * (np.ptp(columns, axis=0) > 1e-13 * np.abs(columns).max(axis=0))
+        return (
+            columns if self.fixed_effects is None else self.fixed_effects.absorption.within(columns)
+        )
+
+    @property
+    def lag(self) -> Weights | None:
+        return self.noise.matrices.get("rho")
+
+    @property
+    def sees_field(self) -> bool:
+        """Whether the field is itself the response, or has the response as its sign."""
+        return self.family.sees_field and self.noise.is_row_noise
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """The scalar parameters. Each is a variable of the model, or is in `fixed`."""
+        family, response = self.family, self.response
+        found = [*self.noise.parameters(family, response)]
+        found += () if self.sees_field and family.is_linear else family.parameters(response)
+        found += [each for term in self.terms for each in term.parameters(family, response)]
+        return {parameter.name: parameter for parameter in found}
+
+    def spans(self, projector: sparse.csr_array) -> bool:
+        """Whether the covariates and fixed effects already give each column a coefficient."""
+        X, used = self.linear.X, np.count_nonzero(abs(projector).sum(axis=0))
+        if used > X.shape[1] + bool(self.absorbed) * len(self.rows):
+            return False
+        values = projector @ np.random.default_rng(0).standard_normal((projector.shape[1], 1))
+        left, columns = self.within(values), self.within(X)
+        left = left - columns @ np.linalg.lstsq(columns, left)[0]
+        return bool(np.linalg.norm(left) < _SPANNED * np.linalg.norm(values))
+
+    def rough_fit(self, most: float) -> RoughFit:
+        """Least squares on the terms and the field, as far as they have `most` values in all."""
+        projectors = [sparse.csr_array(term.projector) for term in self.effects]
+        projectors += [self.noise.projector] if self.noise.names else []
+        return RoughFit(self.linear.projector, projectors, most)
+
+
+class FormulaModel(pm.Model):
+    """A model with the record of what wrote it, which its copies keep."""
+
+    design: Design
+    written: frozenset[str]  # the variables' names, before the user added any
+    cells: Cells | None = None  # of a point pattern
+
+    def copy(self) -> FormulaModel:
+        clone = super().copy()
+        clone.__class__ = type(self)
+        clone.design, clone.written, clone.cells = self.design, self.written, self.cells
+        # PyMC orders them by the graph, and a summary should keep its rows in order.
+        place = {name: i for i, name in enumerate(self.named_vars)}
+        for variables in (clone.free_RVs, clone.observed_RVs, clone.deterministics):
+            variables.sort(key=lambda variable: place[variable.name])
+        for name in place:
+            clone.named_vars[name] = clone.named_vars.pop(name)
+        return clone
+
+
+def find_design(model: pm.Model | None) -> Design | None:
+    return model.design if isinstance(model, FormulaModel) else None
+
+
+def design_of(model: pm.Model) -> Design:
+    """The `Design` of a model that `build_model` returned."""
+    design = find_design(model)
+    if design is None:
+        raise ValueError(
+            "This needs a model from build_model. One that was written by hand, or made by pm.do "
+            "or pm.observe, has no record of a formula, data and weights."
+        )
+    return design

@@ -1,0 +1,48 @@
+"""One number for each thing that a design's draws depend on. Saved results hold them."""
+
+import numpy as np
+
+from pymc_slm.model.design.design import Design
+from pymc_slm.model.families.response import SIDES
+
+# Far above what rounding moves a fingerprint by, and far below what a change in one row does.
+TOLERANCE = 1e-7
+
+
+def fingerprints(design: Design) -> dict[str, float]:
+    """By what an error calls it. Whatever the design lacks, or has to no effect, is left out."""
+    response = design.response
+    arrays = {
+        "offset": response.shift,
+        "trials": response.totals - 1,
+        "case_weights": 0 if response.case_weights is None else response.case_weights - 1,
+        "covariates": design.linear.X,
+        **{f"{name}=": side.X for name in SIDES if (side := getattr(response, name)) is not None},
+    }
+    if response.censoring is not None:
+        arrays["response or its limits"] = np.arctan(response.censoring).T
+    for name, W in (("weights W", design.rows.weights), ("weights M", design.rows.M)):
+        arrays[name] = 0 if W is None else W.sparse @ _probe(W.n)
+    arrays["correction of dummies"] = np.array([float(design.corrects_dummies)])
+    found = {name: _of(values) for name, values in arrays.items() if np.any(values)}
+    for term in design.effects:
+        projector = term.projector
+        rows = _of(projector @ _probe(projector.shape[1]))
+        found[f"term {' + '.join(term.variables)}"] = rows + _of(term.settings)
+    return found | {f"parameter {name}": 0.0 for name in design.parameters}
+
+
+def _probe(n: int) -> np.ndarray:
+    """Weights that never repeat."""
+    return 2 + np.cos(np.arange(n))
+
+
+def _of(values: np.ndarray) -> float:
+    """It changes with the order, signs and size of each column, whatever the others' units."""
+    if not values.size:
+        return 0.0
+    columns = np.nan_to_num(values).reshape(len(values), -1)
+    size = np.abs(columns).mean(axis=0)
+    size[size == 0] = 1
+    each = (_probe(len(columns)) - 2) @ (columns / size) + np.log(size)
+    return float(_probe(len(each)) @ each)

@@ -1,0 +1,97 @@
+"""The spatial lag, spatial error and combined distributions."""
+
+from typing import Unpack
+
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
+
+from pymc_slm.model.distributions.arguments import FieldKeywords, Parameter, WeightsSource
+from pymc_slm.model.distributions.base import FieldDistribution, field_variable
+from pymc_slm.numerics.fields import Autoregressive
+from pymc_slm.weights import as_weights
+
+
+class SpatialLag(FieldDistribution):
+    """x = (I - rho W)^-1 (mu + e), with e ~ Normal(0, sigma**2 / case_weights).
+
+    Parameters
+    ----------
+    mu : scalar or vector
+        What enters the spatial filter, usually ``X @ beta``.
+    rho : scalar
+        Within ``W.rho_bounds``.
+    sigma, tau : scalar or vector
+        The sd of e, or its precision.
+    W : Weights, or anything that `Weights` takes
+    case_weights : vector, optional
+    nu : scalar, optional
+        Makes e Student t, with sigma as its scale.
+
+    Examples
+    --------
+    >>> slm.SpatialLag("y", mu=X @ beta, rho=rho, sigma=sigma, W=W, observed=y)
+    """
+
+    @classmethod
+    def dist(
+        cls,
+        *,
+        rho: Parameter,
+        W: WeightsSource,
+        case_weights: ArrayLike | None = None,
+        nu: Parameter | None = None,
+        **kwargs: Unpack[FieldKeywords],
+    ) -> TensorVariable:
+        field = Autoregressive("SpatialLag", as_weights(W), None, case_weights)
+        return field_variable(field, (rho,), nu=nu, **kwargs)
+
+
+class SpatialError(FieldDistribution):
+    """x = mu + (I - lam W)^-1 e, with e ~ Normal(0, sigma**2 / case_weights).
+
+    The arguments are those of `SpatialLag`, with `lam` in place of `rho`.
+
+    Examples
+    --------
+    >>> slm.SpatialError("y", mu=X @ beta, lam=lam, sigma=sigma, W=W, observed=y)
+    """
+
+    @classmethod
+    def dist(
+        cls,
+        *,
+        lam: Parameter,
+        W: WeightsSource,
+        case_weights: ArrayLike | None = None,
+        nu: Parameter | None = None,
+        **kwargs: Unpack[FieldKeywords],
+    ) -> TensorVariable:
+        field = Autoregressive("SpatialError", None, as_weights(W), case_weights)
+        return field_variable(field, (lam,), nu=nu, **kwargs)
+
+
+class SAC(FieldDistribution):
+    """x = (I - rho W)^-1 (mu + (I - lam M)^-1 e), with e ~ Normal(0, sigma**2 / case_weights).
+
+    The arguments are those of `SpatialLag`, with `lam` and its matrix `M` (default `W`).
+
+    Examples
+    --------
+    >>> slm.SAC("y", mu=X @ beta, rho=rho, lam=lam, sigma=sigma, W=W, observed=y)
+    """
+
+    @classmethod
+    def dist(
+        cls,
+        *,
+        rho: Parameter,
+        lam: Parameter,
+        W: WeightsSource,
+        M: WeightsSource | None = None,
+        case_weights: ArrayLike | None = None,
+        nu: Parameter | None = None,
+        **kwargs: Unpack[FieldKeywords],
+    ) -> TensorVariable:
+        lag = as_weights(W)
+        field = Autoregressive("SAC", lag, lag if M is None else as_weights(M), case_weights)
+        return field_variable(field, (rho, lam), nu=nu, **kwargs)

@@ -1,0 +1,55 @@
+"""The variable of a field that is already built, alone or in a sum."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import pymc as pm
+
+from pymc_slm.common import Tensor, Value
+from pymc_slm.model.distributions.base import FieldDistribution, field_variable
+from pymc_slm.numerics.fields import Field
+
+type Hint = tuple[Value, Value]
+
+
+class FieldVariable(FieldDistribution):
+    @classmethod
+    def dist(cls, *, field: Field, parameters: Sequence[Value] = (), **common: Value) -> Tensor:
+        return field_variable(field, tuple(parameters), **common)
+
+
+class Part(NamedTuple):
+    """A field with its parameters, as variables of a model or as their draws."""
+
+    field: Field
+    sigma: Value
+    shape: tuple[Value, ...] = ()
+    suffix: str = ""  # of its variable's name, where it is one of several
+    nu: Value = None  # the degrees of freedom of Student t innovations
+
+    def dist(self, mu: Value) -> Tensor:
+        return FieldVariable.dist(
+            field=self.field, parameters=self.shape, sigma=self.sigma, nu=self.nu, mu=mu
+        )
+
+    def add(self, name: str, **common: Value) -> Tensor:
+        """Add the variable to the model in context."""
+        return FieldVariable(
+            name + self.suffix,
+            field=self.field,
+            parameters=self.shape,
+            sigma=self.sigma,
+            nu=self.nu,
+            **common,
+        )
+
+
+def add_sum(name: str, parts: Sequence[Part], mu: Value, hint: Hint | None, dims: str) -> Tensor:
+    """mu plus these fields. The hint is of the sum, and steers the last given the others."""
+    if len(parts) == 1:
+        return parts[0].add(name, mu=mu, hint=hint, dims=dims)
+    total = mu
+    for part in parts[:-1]:
+        total = total + part.add(name, dims=dims)
+    rest = None if hint is None else (hint[0] - total, hint[1])
+    return pm.Deterministic(name, total + parts[-1].add(name, hint=rest, dims=dims), dims=dims)

@@ -1,0 +1,1 @@
+"""From a specification's table to a design."""

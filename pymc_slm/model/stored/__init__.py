@@ -1,0 +1,1 @@
+"""A specification in a file, from which no code is run."""

@@ -1,0 +1,129 @@
+"""fe(g): a flat effect for each level of g, which also absorbs the intercept."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import sparse
+
+from pymc_slm.common import Tensor, show
+from pymc_slm.model.distributions.flat import FlatEffects
+from pymc_slm.model.distributions.indexing import projected, taken
+from pymc_slm.model.families import Family, GaussianFamily, Response
+from pymc_slm.model.terms.base import Building, Source, Term
+from pymc_slm.model.terms.group import Group
+from pymc_slm.numerics.panel import Absorption
+from pymc_slm.numerics.panel.absorption import MOST_OTHER_LEVELS
+
+
+class Fixed(Group):
+    """One factor. It is read as a group effect is, and then joins the others in `FixedEffects`."""
+
+    absorbs_level = True
+
+    @classmethod
+    def joined(cls, terms: Sequence[Self], family: Family, response: Response) -> list[Term]:
+        first = terms[0]
+        if not isinstance(family, GaussianFamily):
+            raise ValueError(
+                f"{first.text} needs family='gaussian'. Under {family.name!r}, an effect for each "
+                f"level biases every other estimate. Write iid({first.call.arguments[0]}), with "
+                "between(x) for covariates that may be correlated with it."
+            )
+        if sum(sorted(len(term.levels) for term in terms)[:-1]) > MOST_OTHER_LEVELS:
+            raise ValueError(
+                f"Apart from the largest, the factors in fe() may have {MOST_OTHER_LEVELS:,} "
+                "levels in all. Write iid() for one of them."
+            )
+        return [FixedEffects(tuple(terms), response.case_weights)]
+
+
+@dataclass(frozen=True, eq=False)
+class FixedEffects(Term):
+    factors: tuple[Fixed, ...]
+    weights: np.ndarray | None
+
+    @property
+    def text(self) -> str:  # type: ignore[override]
+        return " + ".join(factor.text for factor in self.factors)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(factor.name for factor in self.factors)
+
+    @property
+    def codes(self) -> dict[str, tuple[str, ...]]:
+        return {factor.name: factor.call.arguments for factor in self.factors}
+
+    @property
+    def projector(self) -> sparse.csr_array:
+        return sparse.hstack([factor.matrix for factor in self.factors], format="csr")
+
+    @property
+    def coords(self) -> dict[str, Sequence | np.ndarray]:
+        return {factor.dim: factor.levels for factor in self.factors}
+
+    @cached_property
+    def absorption(self) -> Absorption:
+        return Absorption([factor.matrix for factor in self.factors], self.weights)
+
+    def for_rows(self, source: Source) -> Self:
+        return replace(self, factors=tuple(factor.for_rows(source) for factor in self.factors))
+
+    def check(self, response: Response) -> None:
+        """Raise unless the known responses determine every effect."""
+        known = response.known
+        for factor in self.factors:
+            if (empty := factor.matrix.T @ known == 0).any():
+                raise ValueError(
+                    f"{factor.text} has levels with no response ({show(factor.levels[empty])}), so "
+                    "nothing determines their effects. Leave those rows out, or write "
+                    f"iid({factor.call.arguments[0]})."
+                )
+        if not known.all():
+            seen = Absorption([factor.matrix[known] for factor in self.factors], None)
+            if seen.rank < self.absorption.rank:
+                raise ValueError(
+                    f"The rows with a response fall into separate sets of {self.text}, so nothing "
+                    "determines the missing ones. Leave those rows out, or write iid()."
+                )
+
+    def add(self, mean: Tensor, building: Building) -> Tensor:
+        """The variable is what least squares leaves of the effects, so NUTS sees it as independent.
+
+        The dense terms have added only their part within the effects, and the rest is put here.
+        """
+        absorption, values, response = self.absorption, building.values, building.response
+        rho = values.get("rho")
+        if corrections := building.corrections:
+            raw = FlatEffects(
+                "fe_raw", count=absorption.rank, corrections=corrections, values=values
+            )
+        else:
+            raw = pm.Flat("fe_raw", shape=absorption.rank)
+
+        y = response.filled[:, None]
+        own = raw + absorption.effects(y)[:, 0]
+        if rho is not None:
+            own = own - rho * absorption.effects(building.rows.lag(y))[:, 0]
+        whole = own
+        for term in building.dense:
+            whole = whole - pt.dot(absorption.effects(term.projector), term.tensor(values))
+
+        place = np.full(absorption.levels, -1)
+        place[absorption.kept] = np.arange(absorption.rank)
+        ends = np.cumsum([len(factor.levels) for factor in self.factors])
+        for factor, places in zip(self.factors, np.split(place, ends), strict=False):
+            pm.Deterministic(factor.name, _picked(whole, places), dims=factor.dim)
+            mean = mean + projected(factor.matrix, _picked(own, places))
+        return mean
+
+
+def _picked(values: Tensor, places: np.ndarray) -> Tensor:
+    """values[places], with zeros for the baselines, whose place is -1."""
+    picked = taken(values, places.clip(0))
+    return picked if (places >= 0).all() else picked * (places >= 0)

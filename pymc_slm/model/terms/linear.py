@@ -1,0 +1,168 @@
+"""The regression X beta + WX gamma."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from pymc_slm.common import Tensor
+from pymc_slm.model.priors.given import Prior
+from pymc_slm.model.terms.base import Building, Term
+from pymc_slm.model.terms.basis import (
+    Basis,
+    Columns,
+    EffectLags,
+    constant_block,
+    sort_priors,
+    standardise,
+)
+from pymc_slm.model.terms.coefficients import add_coefficients
+from pymc_slm.model.terms.panel import PanelRows
+from pymc_slm.model.terms.rows import Rows
+
+INTERCEPT = "Intercept"
+_BY_PERIOD = f"{INTERCEPT}[period]"
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(Term):
+    X: np.ndarray
+    names: tuple[str, ...]  # of X's columns
+    factors: tuple[str, ...]  # the formula term of each column, "Intercept" included
+    # The columns that are lagged. First come -1 for a column of ones, and -2 - t for a panel's
+    # dummy of period t.
+    lagged: tuple[int, ...]
+    WX: np.ndarray
+    rows: Rows
+    # For each column of [X, WX]: its prior, and the sets of columns that are mixed into it when a
+    # covariate is shifted or rescaled.
+    priors: tuple[Prior | None, ...] = ()
+    mixtures: tuple[tuple[frozenset[int], ...], ...] = ()
+    controls: tuple[str, ...] = ()  # the columns that stand for area effects, and have no impacts
+    apart: tuple[int, ...] = ()  # the columns whose coefficients multiply a latent covariate
+    is_lag_unasked: bool = False  # whether the intercept is lagged by default
+
+    text, is_dense = "the regression", True
+
+    @classmethod
+    def of(
+        cls,
+        X: np.ndarray,
+        names: tuple[str, ...],
+        factors: tuple[str, ...],
+        lagged: tuple[int, ...],
+        rows: Rows,
+    ) -> Self:
+        if lagged:
+            rows.check_can_lag()
+        return cls(X, names, factors, lagged, _lags(X, lagged, rows), rows)
+
+    @property
+    def lag_names(self) -> tuple[str, ...]:
+        periods = self.rows.periods if isinstance(self.rows, PanelRows) else ()
+        names = [*self.names, *(f"{INTERCEPT}[{period}]" for period in periods[::-1]), INTERCEPT]
+        return tuple(names[j] for j in self.lagged)
+
+    @property
+    def lag_factors(self) -> tuple[str, ...]:
+        factors = (*self.factors, _BY_PERIOD, INTERCEPT)
+        return tuple(factors[max(j, -2)] for j in self.lagged)
+
+    @property
+    def unlagged(self) -> np.ndarray:
+        """The columns that WX is the lag of."""
+        return _chosen(self.X, self.lagged, self.rows)
+
+    @property
+    def coefficients(self) -> list[str]:
+        """Each column's row in a summary."""
+        return [f"beta[{n}]" for n in self.names] + [f"gamma[{n}]" for n in self.lag_names]
+
+    @cached_property
+    def level(self) -> np.ndarray:
+        """Weights w with [X, WX] @ w = 1, from an intercept or full dummies; else zeros."""
+        return np.append(constant_block(self.X, self.factors), np.zeros(len(self.lagged)))
+
+    @cached_property
+    def lag_level(self) -> np.ndarray:
+        """Likewise, those that give the row sums of W."""
+        return np.append(np.zeros(len(self.names)), constant_block(self.unlagged, self.lag_factors))
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return ("beta",) * bool(self.names) + ("gamma",) * bool(self.lagged)
+
+    @property
+    def projector(self) -> np.ndarray:
+        return np.hstack([self.X, self.WX])
+
+    @property
+    def coords(self) -> dict[str, Sequence | np.ndarray]:
+        return {"term": self.names, "lag_term": self.lag_names}
+
+    def with_columns(self, X: np.ndarray, rows: Rows) -> np.ndarray:
+        """[X, WX] for other values of X."""
+        return np.hstack([X, _lags(X, self.lagged, rows)])
+
+    def basis(self, building: Building, priors: Sequence[Prior | None] | None = None) -> Basis:
+        """The standardised columns under its own priors, or under these."""
+        family, has_lag = building.family, "rho" in building.values
+        sums = building.rows.lag_of_one if has_lag or self.lagged else np.zeros(1)
+        origins = np.append(np.zeros(len(self.names)), self.unlagged.mean(axis=0))
+        values = building.within(self.projector)
+        if family.has_cutpoints:  # they hold the level, and `formula.cutpoints` puts it back
+            values, sums = values - values.mean(axis=0), sums - sums.mean()
+        centre, unit = family.centre_and_unit(building.response)
+        absorbed = 0.0
+        if building.absorption is not None:  # the coefficients explain only what the effects leave
+            left = building.within(building.response.filled[:, None])[: building.rows.n_present]
+            centre, absorbed, unit = 0.0, centre, float(left.std())
+        centre *= not family.has_cutpoints
+        chosen = sort_priors(self.priors if priors is None else priors)
+        columns = Columns(values, self.level, self.lag_level, origins, sums, self.mixtures)
+        if building.absorption is not None and min(self.lagged, default=0) < 0:
+            columns = columns._replace(effect_lags=self._effect_lags(building))
+        basis = standardise(columns, chosen, centre, unit, family.widths, has_lag, absorbed)
+        if self.is_lag_unasked and not family.is_linear and chosen.default[j := len(self.names)]:
+            # It may be the dummy of one island, whose category or zero count sets it no limit.
+            width = family.widths.field if family.bounded else family.widths.slope
+            basis.sd[j] *= width / family.widths.slope * sums.std() / np.ptp(sums)
+        return basis
+
+    def _effect_lags(self, building: Building) -> EffectLags:
+        lagged = np.append(np.zeros(len(self.names)), self.lagged) < 0
+        is_lag = np.arange(len(lagged)) >= len(self.names)
+        response = building.within(building.rows.lag(building.response.filled[:, None]))
+        return EffectLags(lagged, is_lag & ~lagged, response[:, 0])
+
+    def add(self, mean: Tensor, building: Building) -> Tensor:
+        if not self.variables:
+            return mean
+        rho = building.values.get("rho")
+        own = add_coefficients(self.basis(building), len(self.names), rho, self.apart)
+        return own if isinstance(mean, np.ndarray) and not mean.any() else mean + own
+
+    def restored(self, fitted: Self, places: np.ndarray, rows: Rows) -> np.ndarray:
+        X = self.X.copy()
+        X[places] = fitted.X
+        columns = self.with_columns(X, rows)
+        if not rows.are_areas:
+            columns[places] = fitted.projector
+        return columns
+
+
+def is_intercept(name: str) -> bool:
+    """Whether this is the intercept, or that of one period."""
+    return name.partition("[")[0] == INTERCEPT
+
+
+def _chosen(X: np.ndarray, lagged: tuple[int, ...], rows: Rows) -> np.ndarray:
+    period = rows.period if isinstance(rows, PanelRows) else np.zeros(len(X))
+    levels = [(period == -2 - j) | (j == -1) for j in lagged if j < 0]
+    return np.column_stack([*levels, X[:, [j for j in lagged if j >= 0]]])
+
+
+def _lags(X: np.ndarray, lagged: tuple[int, ...], rows: Rows) -> np.ndarray:
+    return rows.lag(_chosen(X, lagged, rows)) if lagged else np.empty((len(X), 0))

@@ -1,0 +1,1 @@
+"""The mathematics of meshes, fields, likelihoods and panels, which knows no PyMC."""

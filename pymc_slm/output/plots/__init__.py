@@ -1,0 +1,11 @@
+"""Plots of results. Each takes a result or a dict of named results, and returns its figure."""
+
+from pymc_slm.output.plots.densities import plot_impacts, plot_marginals
+from pymc_slm.output.plots.joint import plot_joint
+from pymc_slm.output.plots.maps import plot_map
+from pymc_slm.output.plots.models import plot_compare
+from pymc_slm.output.plots.predictive import plot_check
+from pymc_slm.output.plots.shocks import plot_impulse_response
+from pymc_slm.output.plots.smooths import plot_smooth
+from pymc_slm.output.plots.spacetime import plot_periods, plot_trends
+from pymc_slm.output.plots.surfaces import plot_mesh, plot_surface

@@ -1,0 +1,234 @@
+"""Maps of a field at points, of a point pattern's intensity, and of a mesh."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import shapely
+import xarray as xr
+
+from pymc_slm.analysis.joint.carried import model_in, with_model
+from pymc_slm.analysis.joint.matching import check_fit_of
+from pymc_slm.analysis.prediction import exceedance, relative_risk
+from pymc_slm.analysis.summaries.grouping import groups_of
+from pymc_slm.common import Table, show
+from pymc_slm.model.building.patterns import find_cells
+from pymc_slm.model.building.places import matern_terms, places_of
+from pymc_slm.model.columns.cleaning import as_table
+from pymc_slm.model.design import design_of
+from pymc_slm.model.terms import MaternTerm
+from pymc_slm.numerics.mesh import Mesh
+from pymc_slm.numerics.mesh.cells import Grid
+from pymc_slm.numerics.mesh.coordinates import Region
+from pymc_slm.output.plots.maps import Layers, Statistic, colour_scale
+from pymc_slm.output.plots.spacetime import MOST_MAPS, Levels, chosen_levels
+from pymc_slm.output.plots.style import COLOURS, Axes, Colours, Figure, Size, Style, literal, panels
+from pymc_slm.results import quantities
+
+_WIDEST = 30  # a ratio of rates beyond which colours follow their logarithm
+_MOST_DOTS, _SPARSEST = 20_000, 20  # the last: cells of a grid's box for each row
+
+
+@with_model
+def plot_surface(
+    result: xr.DataTree,
+    model: pm.Model | None = None,
+    data: Table = None,
+    *,
+    statistic: str = "mean",
+    threshold: float | None = None,
+    by: str | None = None,
+    levels: Sequence[Hashable] | None = None,
+    var_name: str | None = None,
+    cmap: str | None = None,
+    figsize: Size | None = None,
+) -> Figure:
+    """Map predictions at points or on a grid, a point pattern's intensity, or a Matérn field.
+
+    Parameters
+    ----------
+    result, model : a result, and the model with a term `matern` or from `point_pattern`
+    data : table, optional
+        Map each row's mean without its offset, as `relative_risk` gives it. Without a table, the
+        map is of a point pattern's intensity, and otherwise of the field on the scale of the link.
+    statistic : "mean", "sd", "median" or "exceedance"
+        The last is P(value > `threshold`), and a threshold implies it.
+    by : column of `data`, optional
+        Draw a panel for each of its `levels`, by default up to six. A product has panels anyway.
+    var_name : str, optional
+        The field to map, such as "z_matern_x_y". By default the first.
+    cmap, figsize
+        As in `plot_map`.
+
+    Examples
+    --------
+    >>> slm.plot_surface(result, model, grid, statistic="sd")  # doctest: +SKIP
+    """
+    is_implied = threshold is not None and statistic == "mean"
+    shown = Statistic("exceedance" if is_implied else statistic, threshold)
+    if var_name is not None and data is not None:
+        raise ValueError("var_name maps a field itself. To map the rows of data, leave it out.")
+    if by is not None and data is None:
+        raise ValueError("by splits a table, so pass one as data. Without by, fields are mapped.")
+    cells, mesh = find_cells(model), None
+    if data is None and (cells is None or var_name is not None):
+        what, mesh, points, layers = _fields(result, model, var_name, shown, levels)
+    else:
+        what = "intensity" if cells else f"mean of {design_of(model).response.name}"
+        points = places_of(model, data)[1]
+        layers = _split(_predictions(result, model, data, shown), data, by, levels)
+    colours = colour_scale(layers, shown.name, cmap)
+    low, high = colours.get_clim()
+    if mesh is None and design_of(model).family.link == "log" and high > _WIDEST * low > 0:
+        from matplotlib.colors import LogNorm
+
+        colours.set_norm(LogNorm(low, high))
+    width, height = np.ptp(points, axis=0)
+    size = 5.2, float(np.clip(4.2 * height / (width or height or 1), 2, 4.4))
+    figure, axes = panels(len(layers), 2 if len(layers) == 4 else 3, size, figsize)
+    for panel, (name, (values, rows)) in zip(axes, layers.items(), strict=True):
+        aspect = 1.0
+        if mesh is not None:
+            _draw_field(panel, mesh, points, values, colours)
+        elif cells is not None and data is None:
+            _draw_grid(panel, cells.grid, cells.index, values, colours)
+            _outline(panel, cells.window, "0.2")
+            _clip(panel, cells.window)
+            if cells.plane.projection:
+                aspect = 1 / np.cos(np.radians(cells.points[:, 1].mean()))
+        else:
+            _draw_rows(panel, points[rows], values, colours)
+        panel.set(aspect=aspect, title=literal(name, 40))
+    figure.colorbar(colours, ax=axes, shrink=0.75, label=literal(shown.title(what), 45))
+    return figure
+
+
+def _predictions(result: xr.DataTree, model: pm.Model, data: Table, shown: Statistic) -> pd.Series:
+    if shown.name == "exceedance":
+        return exceedance(result, model, shown.threshold, data)
+    return relative_risk(result, model, data)["50%" if shown.name == "median" else shown.name]
+
+
+def _split(values: pd.Series, data: Table, by: str | None, levels: Levels) -> Layers:
+    if by is None:
+        return {"": (values.to_numpy(), slice(None))}
+    group, labels = groups_of(as_table(data), by)
+    chosen = chosen_levels(labels, levels, MOST_MAPS, by)
+    rows = {name: group == labels.get_loc(level) for name, level in chosen.items()}
+    return {name: (values.to_numpy()[own], own) for name, own in rows.items()}
+
+
+def _fields(
+    result: xr.DataTree, model: pm.Model, name: str | None, shown: Statistic, levels: Levels
+) -> tuple[str, Mesh, np.ndarray, Layers]:
+    check_fit_of(result, design := design_of(model))
+    factors = {term.variables[0]: getattr(term, "factors", [term]) for term in design.effects}
+    known = [n for n, own in factors.items() if any(isinstance(f, MaternTerm) for f in own)]
+    if (name := name or next(iter(known), "")) not in known:
+        raise ValueError(
+            f"The model has no Matérn field {name!r}. It has: {show(known) or 'none'}."
+        )
+    own = factors[name]
+    axis = next(k for k, factor in enumerate(own) if isinstance(factor, MaternTerm))
+    values = shown.of(quantities(result, name)[0])
+    values = np.moveaxis(values.reshape([len(factor.levels) for factor in own]), axis, -1)
+    term, slices = own[axis], {"": values}
+    if len(own) > 1:
+        labels = pd.Index(own[1 - axis].labels)
+        chosen = chosen_levels(labels, levels, MOST_MAPS, own[1 - axis].text)
+        slices = {title: values[labels.get_loc(level)] for title, level in chosen.items()}
+    layers = {title: (_near(term, each), None) for title, each in slices.items()}
+    return name, term.mesh, term.points, layers
+
+
+def _near(term: MaternTerm, values: np.ndarray) -> np.ndarray:
+    """Without the vertices of the far, large triangles, which only carry the field outwards."""
+    mesh = term.mesh
+    is_shown = mesh.elements.longest <= 2.1 * mesh.elements.longest[mesh.is_fine].max()
+    is_shown[term.triangle] = True
+    return np.where(np.isin(np.arange(len(values)), mesh.triangles[is_shown]), values, np.nan)
+
+
+def _draw_field(
+    panel: Axes, mesh: Mesh, points: np.ndarray, values: np.ndarray, colours: Colours
+) -> None:
+    shown = mesh.triangles[np.isfinite(values[mesh.triangles]).all(axis=1) & ~mesh.in_barrier]
+    style: Style = {"cmap": colours.cmap, "norm": colours.norm, "shading": "gouraud"}
+    x, y = mesh.vertices.T
+    panel.tripcolor(x, y, np.nan_to_num(values), triangles=shown, rasterized=True, **style)
+    _outline(panel, mesh.barriers, "0.3")
+    _zoom(panel, mesh, points, 0.05)
+
+
+def _draw_rows(panel: Axes, points: np.ndarray, values: np.ndarray, colours: Colours) -> None:
+    grid = Grid.through(points)
+    if grid is None or np.prod(np.ptp(points, axis=0) / grid.step + 1) > _SPARSEST * len(points):
+        (x, y), size = points.T, np.clip(20_000 / len(points), 0.5, 25)
+        panel.scatter(x, y, size, colours.to_rgba(values), linewidths=0, rasterized=True)
+    elif len(np.unique(index := grid.index_of(points), axis=0)) < len(points):
+        raise ValueError("Some places have several rows. Name the column that parts them in by=.")
+    else:
+        _draw_grid(panel, grid, index, values, colours)
+
+
+def _draw_grid(
+    panel: Axes, grid: Grid, index: np.ndarray, values: np.ndarray, colours: Colours
+) -> None:
+    low, high = index.min(axis=0), index.max(axis=0) + 1
+    image = np.full(high - low, np.nan)
+    image[tuple((index - low).T)] = values
+    (left, bottom), (right, top) = grid.corner + np.array([low, high]) * grid.step
+    style = {"norm": colours.norm, "origin": "lower", "interpolation": "nearest"}
+    panel.imshow(image.T, colours.cmap, extent=(left, right, bottom, top), **style)  # type: ignore[arg-type]
+
+
+def plot_mesh(mesh: Mesh | pm.Model | xr.DataTree, *, figsize: Size | None = None) -> Figure:
+    """Draw a mesh, or a model's or a result's: near the data and whole, with barriers in grey.
+
+    Examples
+    --------
+    >>> slm.plot_mesh(model)  # doctest: +SKIP
+    """
+    if isinstance(mesh := model_in(mesh), pm.Model) and (terms := matern_terms(design_of(mesh))):
+        mesh, points = terms[0].mesh, terms[0].points
+    elif isinstance(mesh, Mesh):
+        points = mesh.points
+    else:
+        raise TypeError("plot_mesh takes a slm.Mesh, or a formula model with a term matern(x, y).")
+    figure, axes = panels(2 if len(points) else 1, 2, (5.2, 4.8), figsize)
+    (x, y), barriers = mesh.vertices.T, mesh.triangles[mesh.in_barrier]
+    for panel in axes:
+        if len(barriers):
+            shade = np.full(len(barriers), 0.25)
+            panel.tripcolor(x, y, shade, triangles=barriers, cmap="Greys", clim=(0, 1))
+        panel.triplot(x, y, mesh.triangles, color="0.45", linewidth=0.25)
+        _outline(panel, mesh.boundary, COLOURS[0])
+        panel.set_aspect(1)
+    axes[-1].set_title(repr(mesh), fontsize=9)
+    if len(points):
+        x, y = points[:: len(points) // _MOST_DOTS + 1].T
+        size = np.clip(1500 / len(x), 0.3, 8)
+        axes[0].scatter(x, y, size, color=COLOURS[1], linewidths=0, zorder=3)
+        _zoom(axes[0], mesh, points, 0.1)
+    return figure
+
+
+def _outline(panel: Axes, shape: Region, colour: str) -> None:
+    for line in () if shape is None else shapely.get_parts(shape.boundary):
+        panel.plot(*shapely.get_coordinates(line).T, color=colour, linewidth=0.8)
+
+
+def _clip(panel: Axes, shape: Region) -> None:
+    from matplotlib.path import Path
+
+    rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(shape)))
+    paths = (Path(shapely.get_coordinates(ring), closed=True) for ring in rings)
+    panel.images[0].set_clip_path(Path.make_compound_path(*paths), panel.transData)
+
+
+def _zoom(panel: Axes, mesh: Mesh, points: np.ndarray, margin: float) -> None:
+    spanned = points if mesh.boundary is None else np.reshape(mesh.boundary.bounds, (2, 2))
+    pad = margin * np.ptp(spanned, axis=0).max()
+    x, y = np.transpose([spanned.min(axis=0) - pad, spanned.max(axis=0) + pad])
+    panel.set(xlim=x, ylim=y)

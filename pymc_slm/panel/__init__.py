@@ -1,6 +1,0 @@
-"""The mathematics of fixed effects, and the two corrections that they need. It knows no PyMC."""
-
-from pymc_slm.panel.absorption import Absorption
-from pymc_slm.panel.corrections import Correction, jacobian_correction
-from pymc_slm.panel.nickell import NickellCorrection
-from pymc_slm.panel.traces import Traces

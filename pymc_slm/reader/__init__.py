@@ -1,6 +1,0 @@
-"""From a `pm.Model` to a latent Gaussian model in NumPy, or a refusal."""
-
-from pymc_slm.reader.attempts import obstacles, read_model
-from pymc_slm.reader.model import data_variables
-from pymc_slm.reader.plain import plain_model
-from pymc_slm.reader.values import UnreadableModel
