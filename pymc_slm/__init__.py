@@ -24,6 +24,7 @@ from pymc_slm.analysis.standardisation import expected_counts
 from pymc_slm.classical import hausman_test, lm_tests, lr_test, maximum_likelihood, moran_test
 from pymc_slm.common import SlmWarning
 from pymc_slm.fitting import explain, fit, fit_many
+from pymc_slm.fitting.saving import save
 from pymc_slm.inference.reader import UnreadableModel
 from pymc_slm.model.building import build_model
 from pymc_slm.model.building.patterns import point_pattern
@@ -67,7 +68,7 @@ from pymc_slm.output.plots import (
     plot_trends,
 )
 from pymc_slm.output.reports import regression_table
-from pymc_slm.results import load, save, summary
+from pymc_slm.results import load, summary
 from pymc_slm.selection import select_variables
 from pymc_slm.weights import Weights, read_weights
 

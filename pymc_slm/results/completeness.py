@@ -35,7 +35,7 @@ def missing_groups(result: xr.DataTree) -> list[str]:
     return [
         name
         for name in expected
-        if name not in groups
+        if (name not in groups and name != "specification")  # which users are told to remove
         or (from_file and not _NEEDED.get(name, set()) <= set(groups[name].variables))
     ]
 

@@ -6,33 +6,17 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from pymc_slm.files.writing import holding_interrupts, write_file
+from pymc_slm.files.writing import holding_interrupts
 from pymc_slm.results.completeness import list_groups
-from pymc_slm.results.estimates import Estimated, as_result
 from pymc_slm.results.storage import check_result, finish
+from pymc_slm.results.sums import Summand, with_sums, without_sums
 
 
-def save(result: xr.DataTree | Estimated, path: str | os.PathLike) -> None:
-    """Write a result as netCDF. A file already at `path` is replaced only by a complete new one.
-
-    Examples
-    --------
-    >>> slm.save(result, "boston.nc")  # doctest: +SKIP
-    """
-    if isinstance(result, str | os.PathLike):
-        raise TypeError("save takes the result first and the path second: save(result, path).")
-    target = Path(path).expanduser().resolve()
-    if target.is_dir():
-        raise IsADirectoryError(f"{path} is a folder. Add a file's name, such as result.nc.")
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {target.parent}. Create it first.")
-    write_file(target, as_netcdf(result))
-
-
-def as_netcdf(result: xr.DataTree | Estimated) -> memoryview:
+def as_netcdf(result: xr.DataTree, sums: dict[str, list[Summand]]) -> memoryview:
     """The file's content. It is made in memory, because HDF5 ends the process if a write fails."""
-    result = finish(as_result(result))
+    result = finish(result)
     list_groups(result)
+    result = without_sums(result, sums)
     try:  # a write to memory can fail too
         np.empty(int(1.25 * result.nbytes) + 2**25, dtype=np.uint8)
     except MemoryError:
@@ -55,7 +39,7 @@ def load(path: str | os.PathLike) -> xr.DataTree:
     source.open("rb").close()  # a wrong path or permission is not a damaged file
     try:
         with xr.open_datatree(source, engine="h5netcdf") as file:
-            result = file.load()
+            result = with_sums(file.load())
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise ValueError(
             f"{source.name} is not a saved result, or is truncated or damaged ({error}). Copy it "

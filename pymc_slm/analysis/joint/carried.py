@@ -24,6 +24,7 @@ from pymc_slm.results.estimates import (
     wald_columns,
 )
 from pymc_slm.results.migration import is_format_1
+from pymc_slm.results.sums import with_sums
 
 GROUP = "specification"
 # By the identity of a specification's array, which shallow copies and selections of a result share.
@@ -105,7 +106,7 @@ def with_model[T](function: Callable[..., T], needed: bool = True) -> Callable[.
             model = model_of(result)
         if model is not None:
             _check_model(model)
-        found = function(draws, model, *rest, **named)
+        found = function(draws := with_sums(draws), model, *rest, **named)
         if is_classical(draws) and isinstance(found, pd.DataFrame) and "mean" in found:
             found["mean"] = function(at_estimates(draws), model, *rest, **named)["mean"]  # type: ignore[index]
             if "z" in found:

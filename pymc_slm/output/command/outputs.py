@@ -11,6 +11,7 @@ import xarray as xr
 
 from pymc_slm.analysis.prediction import residuals
 from pymc_slm.files.writing import Content, holding_interrupts, write_files
+from pymc_slm.fitting.saving import as_file
 from pymc_slm.model.design import design_of
 from pymc_slm.output.command.labels import row_names
 from pymc_slm.output.command.maps import Map
@@ -18,7 +19,6 @@ from pymc_slm.output.plots import plot_impacts, plot_map, plot_marginals
 from pymc_slm.output.reports import regression_table
 from pymc_slm.results import quantities
 from pymc_slm.results.estimates import Estimated, as_result
-from pymc_slm.results.files import as_netcdf
 
 _MOST_PANELS, _MOST_TERMS = 60, 20
 _FIGURES = ("marginals", "impacts", "residuals")
@@ -47,7 +47,7 @@ def save_all(
         result, design = as_result(fit), design_of(model)
         table = regression_table({design.kind.upper(): result}, labels=row_names(design, labels))
         contents: dict[str, Content | None] = {
-            "result.nc": as_netcdf(result),
+            "result.nc": as_file(result),
             "table.xlsx": table.workbook(),
             "table.tex": table.to_latex().encode(),
             "table.html": table.to_html().encode(),
