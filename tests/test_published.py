@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pymc_slm as slm
+from validation import r_inla
 from validation.papers import bgr2015, gbr2020, models
 from validation.papers.__main__ import main
 from validation.papers.posteriors import PROPAGATION, QUADRATURE, evidence, fit, summarise
@@ -155,3 +156,9 @@ def test_the_command_fails_on_a_miss(shared, tmp_path, loglik, status):
         copy.write_text(text.replace("59.7", loglik) if "lr_tests" in file.name else text)
     arguments = ["--data", str(tmp_path), "--only", "pb2023", "--output", str(tmp_path / "output")]
     assert main(arguments) == status
+
+
+@pytest.mark.parametrize("case", ["scotland", "seeds"])
+def test_the_posteriors_that_r_inla_saved(shared, case):
+    found = r_inla.compared(case, shared)
+    assert np.abs(found - [0, 1]).to_numpy().max() < r_inla.LIMIT
