@@ -169,7 +169,7 @@ def test_stored_impacts_answer_only_their_own_question():
     ("arguments", "message"),
     [
         ({"scale": "log"}, "scale must be"),
-        ({"by": "row"}, "by must be"),
+        ({"by": "row"}, "no column 'row'"),
         ({"terms": "AGE"}, "not among the terms"),
         ({"wrt": "AGE"}, "not among the formula's columns"),
         ({"wrt": "RM", "terms": "RM"}, "not both"),

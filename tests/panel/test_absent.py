@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize
 
 import pymc_slm as slm
+from pymc_slm.inference.lgm import Point
+from pymc_slm.inference.reader import read_model
 from pymc_slm.model.design import corrections, design_of
 from pymc_slm.numerics.fields import EXACT
 from pymc_slm.numerics.panel import absent
@@ -160,8 +162,8 @@ def test_dropped_rows_are_absent_rows():
 
 def test_pymc_gives_the_density_that_inla_integrates():
     model = build("x", DATA, W, "sdm")
-    latent, point = slm.reader.read_model(model), random_point(model)
-    theta = slm.lgm.Point(np.array([[point[hyper.name] for hyper in latent.hypers]]))
+    latent, point = read_model(model), random_point(model)
+    theta = Point(np.array([[point[hyper.name] for hyper in latent.hypers]]))
     ours = latent.log_joint(theta, lambda block: point[block.name][None])
     copy = cloudpickle.loads(cloudpickle.dumps(model))
     assert ours[0] == pytest.approx(evaluator(copy)(point)["logp"], rel=1e-9)

@@ -8,6 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_slm as slm
+from pymc_slm.inference.lgm import Point
+from pymc_slm.inference.reader import read_model
 from pymc_slm.numerics.panel import Traces
 from tests.formula.helpers import evaluator, random_point
 from tests.panel.panels import (
@@ -107,8 +109,8 @@ def test_the_default_prior_is_uniform_where_the_process_is_stable(kind, dynamic)
 def test_pymc_gives_the_density_that_inla_integrates(matrix):
     W = weights(matrix)
     model = build("x + fe(id) + fe(year)", panel(W), W, dynamic=True)
-    latent, point = slm.reader.read_model(model), random_point(model)
-    theta = slm.lgm.Point(np.array([[point[hyper.name] for hyper in latent.hypers]]))
+    latent, point = read_model(model), random_point(model)
+    theta = Point(np.array([[point[hyper.name] for hyper in latent.hypers]]))
     ours = latent.log_joint(theta, lambda block: point[block.name][None])
     assert ours[0] == pytest.approx(evaluator(model)(point)["logp"], rel=1e-9)
 

@@ -11,6 +11,8 @@ from scipy import optimize, stats
 import pymc_slm as slm
 from pymc_slm.inference.inla.conditional import closed_form
 from pymc_slm.inference.inla.posterior import absorbed
+from pymc_slm.inference.lgm import Point
+from pymc_slm.inference.reader import read_model
 from pymc_slm.model.design import design
 from tests.formula.helpers import evaluator, random_point
 from tests.panel.panels import QUIET, N, build, dummies, log_evidence, simulate, stacked, weights
@@ -110,10 +112,10 @@ def test_many_effects_keep_only_their_marginals(kind, dynamic, monkeypatch):
 @pytest.mark.parametrize("name", ["two ways", "unbalanced", "both"])
 def test_pymc_gives_the_density_that_inla_integrates(name):
     model, _ = case(name)
-    evaluate, latent = evaluator(model), slm.reader.read_model(model)
+    evaluate, latent = evaluator(model), read_model(model)
     for seed in range(2):
         point = random_point(model, seed)
-        theta = slm.lgm.Point(np.array([[point[hyper.name] for hyper in latent.hypers]]))
+        theta = Point(np.array([[point[hyper.name] for hyper in latent.hypers]]))
         ours = latent.log_joint(theta, lambda block, point=point: point[block.name][None])
         assert ours[0] == pytest.approx(evaluate(point)["logp"], rel=1e-9)
 

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_slm as slm
+from pymc_slm.model.design import design_of
 from tests.terms import covariances as dense
 from tests.terms.covariances import IDS, PAIRS, YEARS, W, by_row
 
@@ -206,7 +207,7 @@ def test_a_product_keeps_its_constraints_and_survives_saving(counts, tmp_path):
     assert cells[:, :, 7].std() > 0.01  # the island
     pd.testing.assert_frame_equal(slm.totals(loaded, model), slm.totals(result, model))
     other = slm.build_model(
-        **vars(slm.formula.design_of(model).given.but(data=data.assign(id=data.id[::-1].values)))
+        **vars(design_of(model).given.but(data=data.assign(id=data.id[::-1].values)))
     )
     with pytest.raises(ValueError, match="not a fit of this model"):
         slm.totals(result, other)

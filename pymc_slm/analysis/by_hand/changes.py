@@ -39,6 +39,10 @@ class Changed:
         self.changed = {
             v for v, value in data.items() if not np.array_equal(value, written.fitted[v])
         }
+        named = written.model.named_vars
+        for name in (name for name in excluded if f"{name}_spatial" in named):  # of BYM and BYM2
+            parts = (f"{name}_spatial", f"{name}_iid")
+            excluded = [*(other for other in excluded if other != name), *parts]
         self._zeroed = [self._variable(name, "exclude") for name in excluded]
         normals = (self._variable(name, "marginalise") for name in marginalised)
         self._priors = {

@@ -32,6 +32,7 @@ from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.model.changes.causes import Causes, each_column, each_regressor, merged
 from pymc_slm.model.design import Design, find_design
 from pymc_slm.model.design.design import FormulaModel
+from pymc_slm.model.reading.absent import lenders
 from pymc_slm.results import interval_probs, summary, variable_names
 from pymc_slm.weights import as_weights, match_ids
 
@@ -51,7 +52,7 @@ def impacts(
     terms: Names = None,
     merge: bool | None = None,
     scale: str = "response",
-    by: str | None = None,
+    by: PerRow = None,
     max_order: int = 5,
     ci_prob: float = 0.95,
     draws: int | None = None,
@@ -84,7 +85,7 @@ def impacts(
         them all. False gives a row to each regressor, with the others held still.
     scale : "response" or "link"
         On the response scale, the latent noise is integrated out of E[y].
-    by : "area", "order" or a column, optional
+    by : "area", "order", a column or a label for each row, optional
         Each area's `direct` impact and the spillovers that it has `received` and `emitted`, or
         the share of each power of W up to `max_order`. A column gives the means of the first three
         in each of its groups, such as spatial regimes. The table then has two index levels.
@@ -107,12 +108,11 @@ def impacts(
     if not (plain and _holds(result, None, scale)):  # which needs no model to be rebuilt
         model = _own_model(result, model, given)
     design, groups = find_design(model), None
-    if by not in (None, "area", "order"):
-        if design is None or not isinstance(by, str) or by not in design.arguments.data:
-            raise ValueError(
-                f'by must be "area", "order", a column of the table or None, not {by!r}.'
-            )
-        groups = groups_of(design.arguments.data, by)
+    if not (by is None or (isinstance(by, str) and by in ("area", "order"))):
+        if design is None:
+            raise ValueError('For a model written by hand, by must be "area", "order" or None.')
+        group, labels = groups_of(design.table, by)
+        groups, by = (group[lenders(design.rows)], labels), "area"
     if not isinstance(max_order, Integral) or not 1 <= max_order <= 100:
         raise ValueError(f"max_order must be a whole number from 1 to 100, not {max_order!r}.")
     if max_order != 5 and by != "order":

@@ -76,7 +76,9 @@ def model_of(result: xr.DataTree | Estimated, context: Context | None = None) ->
         raise ValueError(f"This result does not carry its model: {why}. Pass the model after it.")
     numbers = group.variables.get("numbers")
     if numbers is None or context or (model := _MODELS.get(id(numbers.values))) is None:
-        check_fit_of(result, (model := from_group(group, context or {})).design)
+        model = from_group(group, context or {})
+        remedy = "context= must hold the functions of the fit." if context else "Pass the model."
+        check_fit_of(result, model.design, remedy)
         if not context:
             _remember(result, model)
     return model

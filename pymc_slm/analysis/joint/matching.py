@@ -9,6 +9,8 @@ from pymc_slm.model.design.fingerprints import TOLERANCE, fingerprints
 from pymc_slm.results import check_result, json_attr, response_digest
 from pymc_slm.results.migration import is_format_1
 
+_LEAVE_OUT = "Leave out the model, and the result's own is used."
+
 
 def check_single_model(result: xr.DataTree) -> None:
     check_result(result)
@@ -19,7 +21,7 @@ def check_single_model(result: xr.DataTree) -> None:
         )
 
 
-def check_fit_of(result: xr.DataTree, design: Design) -> None:
+def check_fit_of(result: xr.DataTree, design: Design, remedy: str = _LEAVE_OUT) -> None:
     """Refuse a result that visibly came from another model."""
     check_single_model(result)
     stored, attrs = result.children["posterior"].variables, result.attrs
@@ -44,9 +46,7 @@ def check_fit_of(result: xr.DataTree, design: Design) -> None:
     if all(same.values()):
         same = _same_details(result, design)
     if not all(same.values()):
-        carried = " Leave out the model, and the result's own is used." * (
-            "specification" in result.children
-        )
+        carried = f" {remedy}" * ("specification" in result.children)
         raise ValueError(
             "The result is not a fit of this model: they differ in their "
             f"{' and '.join(what for what, equal in same.items() if not equal)}."

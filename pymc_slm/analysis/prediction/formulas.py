@@ -18,9 +18,14 @@ from pymc_slm.analysis.prediction.request import (
 from pymc_slm.analysis.prediction.rows import FormulaRows
 from pymc_slm.analysis.summaries.statistics import completed, thinned
 from pymc_slm.common import Table, show
-from pymc_slm.model.changes.baselines import on_same_levels
+from pymc_slm.model.changes.baselines import check_paired, on_same_levels
 from pymc_slm.model.changes.new_data import awaits_forecasts, for_data, rows_of_table
-from pymc_slm.model.changes.omitted import any_area, terms_named, without_columns_of
+from pymc_slm.model.changes.omitted import (
+    any_area,
+    require_columns,
+    terms_named,
+    without_columns_of,
+)
 from pymc_slm.model.design import Design
 from pymc_slm.model.families import Family, GaussianFamily
 from pymc_slm.model.terms.areal import FIELD
@@ -44,6 +49,8 @@ def formula_rows(
     designs = [fitted if data is None else _design_for(lean, data, request, omitted)]
     if baseline is not None:
         designs = on_same_levels(fitted, designs[0], _design_for(lean, baseline, request, omitted))
+    elif request.what == "change":
+        check_paired(fitted, designs[0])
     is_new = designs[0] is not fitted or bool(omitted)
     joint = _with_draws(joint, model, request, designs[0] if is_new else None, omitted, rng)
     seed = int(rng.integers(2**63))  # one for all, so that differences and sums are of like draws
@@ -88,6 +95,7 @@ def _design_for(fitted: Design, data: Table, request: Request, omitted: list[str
         idle = ["offset", "trials"] * (not request.needs_exposure)
         idle += ["case_weights"] * (not fitted.noise.is_row_noise)
         per_row |= {name: 1.0 for name in idle if getattr(fitted.given, name) is not None}
+    require_columns(fitted, data, omitted)
     return for_data(fitted, data, request.W, **(per_row | dict(request.per_row)))
 
 

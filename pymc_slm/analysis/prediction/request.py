@@ -19,6 +19,14 @@ type Names = str | Sequence[str] | None
 # posterior draw. Those give its moments with less noise.
 type Simulated = tuple[np.ndarray, ...]
 
+_MEANT = {
+    "weights": "Weights are for sums and averages, in totals.",
+    "by": "For groups use totals, whose draws (summary=False) give any probability.",
+    "marginalize": "It is spelt marginalise.",
+    "context": "Pass slm.model_of(result, context=...) as the model.",
+    "missing": "Fill in the rows of data that have gaps, or leave them out of it.",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Request:
@@ -48,8 +56,7 @@ class Request:
                 f"transform must be a function, such as np.exp, not {self.transform!r}."
             )
         for name in sorted(set(self.per_row) - set(REPLACEABLE)):
-            advice = " Weights are for sums and averages, in totals." * (name == "weights")
-            raise TypeError(f"There is no argument {name!r}.{advice}")
+            raise TypeError(f"There is no argument {name!r}. {_MEANT.get(name, '')}".strip())
         is_new = self.data is not None or self.baseline is not None
         if not is_new and (self.W is not None or self.per_row):
             raise ValueError("W and per-row arguments need the new table, as data=.")
@@ -155,5 +162,6 @@ def require_latent_mean(request: Request, is_changed: bool) -> None:
     if request.what == "risk" or (request.what == "mean" and (is_changed or request.is_summed)):
         raise ValueError(
             f"This field is itself observed, so there is no {request.what} behind it. Use what="
-            '"response", or marginalise="field" for what the other terms predict.'
+            '"response" or "change" in predict or totals, or marginalise="field" for what the '
+            "other terms predict."
         )

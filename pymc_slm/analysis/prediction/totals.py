@@ -17,8 +17,12 @@ from pymc_slm.analysis.summaries.grouping import column_of, groups_of
 from pymc_slm.common import PerRow, Seed, Table, WeightsLike
 from pymc_slm.model.building.patterns import find_cells
 from pymc_slm.model.columns.cleaning import as_numbers
+from pymc_slm.model.design import find_design
 from pymc_slm.model.families.response import rows_of
 from pymc_slm.model.terms.rows import indicator
+
+# Such as -99, -9999 and a raster's -32768. Contrasts and coordinates may be negative too.
+_CODES_FROM = -99
 
 
 @with_model
@@ -84,12 +88,21 @@ def totals(
 
     def summed(report: Report) -> pd.DataFrame:
         table = report.at.table
+        # PyMC took a hand-written model's Series by position, and kept no index.
+        is_placed = find_design(model) is None and not isinstance(data, pd.DataFrame)
+        is_placed &= isinstance(table.index, pd.RangeIndex)
+        labels, numbers = (
+            own.set_axis(table.index)
+            if is_placed and isinstance(own, pd.Series) and len(own) == len(table)
+            else own
+            for own in (by, weights)
+        )
         if are_regions(by):
             members, index = members_of(model, by, None if data is None else table)
         else:
-            group, index = groups_of(table, by)
+            group, index = groups_of(table, labels)
             members = indicator(group, len(index))
-        given = np.ones(len(table)) if weights is None else _weights(weights, table, what)
+        given = np.ones(len(table)) if weights is None else _weights(numbers, table, what)
         each = [
             at.exposure if what == "risk" and weights is None else given for at in report.tables
         ]
@@ -108,6 +121,12 @@ def _weights(weights: PerRow, table: pd.DataFrame, what: str) -> np.ndarray:
         fault = "missing, infinite or negative" if what == "risk" else "missing or infinite"
         raise ValueError(
             f"weights are {fault} in {rows_of(table.index, bad)}. Give 0 to skip a row."
+        )
+    code, others = np.unique(values[values < 0]), np.unique(values[values > 0])
+    if len(code) == 1 and code[0] <= _CODES_FROM and len(others) > 1:
+        raise ValueError(
+            f"weights are {code[0]:g} in {rows_of(table.index, values < 0)} and nowhere else "
+            "negative, as a code for a missing value is. Give 0 to skip a row."
         )
     return values
 

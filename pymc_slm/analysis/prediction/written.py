@@ -21,6 +21,7 @@ from pymc_slm.analysis.prediction.request import (
     refuse_transformed_mean,
     require_latent_mean,
 )
+from pymc_slm.model.changes.baselines import refuse_reordered
 from pymc_slm.model.design import design_of
 from pymc_slm.model.distributions.variable import FieldRV
 
@@ -48,6 +49,8 @@ def written_rows(
         found = [WrittenRows(each, name, dist, request, int(seed)) for each in changes]
         if len({len(each.index) for each in found}) > 1:
             raise ValueError("A change needs the fitted rows with new values, or baseline=.")
+        if found[1:] and found[0].index.name is None:
+            refuse_reordered(*(written.table(found[0].index, each.data) for each in changes))
         yield name, list(found)
 
 

@@ -5,10 +5,46 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pymc_slm.common import show
 from pymc_slm.model.columns.codes import Coded
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.reading.steps import source_of
 from pymc_slm.model.terms import FreeRows, Random
+
+
+def refuse_reordered(old: pd.DataFrame, new: pd.DataFrame) -> None:
+    """Tables whose rows only their positions pair, where one has evidently been sorted.
+
+    A scenario gives columns other values. Sorting leaves each column its values, in other rows.
+    """
+    if len(old) != len(new):
+        return
+    moved, is_anchored = [], False
+    for name in old.columns.drop_duplicates(keep=False).intersection(new.columns):
+        try:
+            both = pd.concat([old[name], new[name]], ignore_index=True)
+            before, after = pd.factorize(both)[0].reshape(2, -1)
+        except (TypeError, ValueError):  # its cells cannot be compared
+            continue
+        if np.array_equal(before, after):
+            is_anchored |= bool(np.ptp(before))
+        elif np.array_equal(np.sort(before), np.sort(after)):
+            moved.append(name)
+    if len(moved) > is_anchored:
+        raise ValueError(
+            f"The two tables have the same values of {show(moved)} in other rows, as after sorting "
+            "with a new index, so a row would be compared with another. Keep the order, or the "
+            "index. If those columns were shuffled on purpose, give both tables a named index."
+        )
+
+
+def check_paired(old: Design, new: Design) -> None:
+    """Rows that are not areas are paired by their index, and a default one shows nothing."""
+    index = new.table.index
+    if not new.rows.are_areas and index.name is None and index.equals(pd.RangeIndex(len(index))):
+        refuse_reordered(
+            old.table.reindex(index) if old.table.index.is_unique else old.table, new.table
+        )
 
 
 def on_same_levels(fitted: Design, first: Design, second: Design) -> list[Design]:
@@ -18,6 +54,7 @@ def on_same_levels(fitted: Design, first: Design, second: Design) -> list[Design
             "baseline must have the rows of data, with the same index or ids and in the same "
             "order. Make one from the other, as in data.assign(x=0)."
         )
+    check_paired(second, first)
     n, sources = (
         len(first.rows),
         [source_of(d.recipe, d.arguments, d.rows) for d in (first, second)],

@@ -11,8 +11,9 @@ from pymc_slm.model.design.covariates import columns_in
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.formula import syntax
 from pymc_slm.model.formula.between import NAME as BETWEEN
+from pymc_slm.model.formula.expressions import column_called
 from pymc_slm.model.formula.recipe import term_name
-from pymc_slm.model.terms import FixedEffects, Linear, Term
+from pymc_slm.model.terms import FixedEffects, Linear, Random, Term
 from pymc_slm.model.terms.areal import FIELD
 from pymc_slm.model.terms.base import word
 
@@ -27,6 +28,19 @@ def _columns_by_term(design: Design) -> dict[str, set[str]]:
         codes[cross.text] = [*cross.covariates, *(a for c in cross.calls for a in c.arguments)]
     found = {text: columns_in(own) & set(recipe.columns) for text, own in codes.items()}
     return found | ({FIELD: set()} if design.noise.names else {})
+
+
+def require_columns(design: Design, data: Table, omitted: Collection[str]) -> None:
+    """A table often lacks the groups of a random term, which can be left out instead."""
+    table, needed = as_table(data), _columns_by_term(design)
+    for term in design.effects:
+        own = () if term.text in omitted else needed.get(term.text, ())
+        lacking = [name for name in sorted(own) if column_called(name, table) is None]
+        if lacking and isinstance(term, Random):
+            raise ValueError(
+                f"The table has no column {lacking[0]!r}. It has {show(table.columns, 12)}. Add "
+                f"it, or to do without its term pass marginalise= or exclude={term.text!r}."
+            )
 
 
 def terms_named(design: Design, names: Sequence[str], argument: str) -> list[str]:

@@ -70,14 +70,15 @@ def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None 
     ]
     named = {f"column {name!r}": values for name, values in columns.items()}
     inputs, start = named | per_row, None
+    missing = arguments.missing if fitted is None or arguments.missing == "drop" else "new"
     if arguments.time is None:
-        keep = _complete_rows(inputs, table, arguments.missing)
+        keep = _complete_rows(inputs, table, missing)
         rows = place_rows(arguments, keep)
     else:
         panel = Panel(arguments)
         # A dynamic model takes nothing but the response from its first period.
         ignored = (panel.period == 0) & bool(arguments.dynamic)
-        keep = _complete_rows(inputs, table, arguments.missing, ignored)
+        keep = _complete_rows(inputs, table, missing, ignored)
         if arguments.dynamic:
             # An offset stands outside the lags in time, as it does outside that in space.
             y = values_of(recipe, table, fitted) - per_row.get("offset", 0.0)
@@ -214,6 +215,7 @@ def _complete_rows(
         where = "; ".join(f"{name} in {rows_of(table.index, gap)}" for name, gap in gaps.items())
         remedy = "pass missing='drop' to leave those rows out, and in a cross-section their areas"
         remedy += ". missing='impute' models numeric covariates that had gaps when fitting"
+        remedy = f"take those rows out. In build_model, {remedy}" if missing == "new" else remedy
         raise ValueError(
             f"Values are missing: {where}. Fill them in, or "
             f"{remedy if keep.any() else 'use other columns: no row is complete'}."

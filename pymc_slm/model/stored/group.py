@@ -130,6 +130,7 @@ def from_group(group: xr.DataTree, context: Context) -> FormulaModel:
         raise ValueError(
             f"The result's formula uses {', '.join(absent)}, which a file cannot hold. Pass the "
             f"model after the result, as from slm.model_of(result, context={{{absent[0]!r}: ...}})."
+            " That takes Python: the command cannot."
         )
     with warnings.catch_warnings():  # they were heard when it was first built
         warnings.simplefilter("ignore", SlmWarning)

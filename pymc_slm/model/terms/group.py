@@ -39,6 +39,14 @@ class Group(Effect):
                 f"{self.text} was fitted to {_content(known)} ({show(known, 3)}), and the new "
                 f"table has {_content(new)} ({show(new, 3)}). Give the column the same type."
             )
+        if len(new) and _content(known) == "text":
+            fitted, own = (each.astype(str).str.strip().str.casefold() for each in (known, new))
+            if fitted.is_unique and (twins := own.isin(fitted)).any():
+                raise ValueError(
+                    f"{self.text} was fitted at {show(known[fitted.isin(own)], 3)}, and the new "
+                    f"table has {show(new[twins], 3)}, which differ only in case or spaces. Spell "
+                    "them as in the fit, or if they are new groups give them other names."
+                )
         levels = known.append(new) if len(new) else known
         return self.on(np.array(levels), levels.get_indexer(groups), np.arange(len(known)))
 

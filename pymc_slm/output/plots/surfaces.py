@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_slm.analysis.joint.carried import model_in, with_model
 from pymc_slm.analysis.joint.matching import check_fit_of
 from pymc_slm.analysis.prediction import exceedance, relative_risk
+from pymc_slm.analysis.prediction.request import Names
 from pymc_slm.analysis.summaries.grouping import groups_of
 from pymc_slm.common import Table, show
 from pymc_slm.model.building.patterns import find_cells
@@ -40,6 +41,8 @@ def plot_surface(
     threshold: float | None = None,
     by: str | None = None,
     levels: Sequence[Hashable] | None = None,
+    exclude: Names = None,
+    marginalise: Names = None,
     var_name: str | None = None,
     cmap: str | None = None,
     figsize: Size | None = None,
@@ -56,6 +59,8 @@ def plot_surface(
         The last is P(value > `threshold`), and a threshold implies it.
     by : column of `data`, optional
         Draw a panel for each of its `levels`, by default up to six. A product has panels anyway.
+    exclude, marginalise : a term or a list of them, optional
+        As in `predict`, for the rows of `data`.
     var_name : str, optional
         The field to map, such as "z_matern_x_y". By default the first.
     cmap, figsize
@@ -71,13 +76,15 @@ def plot_surface(
         raise ValueError("var_name maps a field itself. To map the rows of data, leave it out.")
     if by is not None and data is None:
         raise ValueError("by splits a table, so pass one as data. Without by, fields are mapped.")
-    cells, mesh = find_cells(model), None
+    cells, mesh, omitted = find_cells(model), None, {"exclude": exclude, "marginalise": marginalise}
     if data is None and (cells is None or var_name is not None):
+        if exclude or marginalise:
+            raise ValueError("A field is mapped alone. To leave terms out of a table, pass data.")
         what, mesh, points, layers = _fields(result, model, var_name, shown, levels)
     else:
         what = "intensity" if cells else f"mean of {design_of(model).response.name}"
         points = places_of(model, data)[1]
-        layers = _split(_predictions(result, model, data, shown), data, by, levels)
+        layers = _split(_predictions(result, model, data, shown, omitted), data, by, levels)
     colours = colour_scale(layers, shown.name, cmap)
     low, high = colours.get_clim()
     if mesh is None and design_of(model).family.link == "log" and high > _WIDEST * low > 0:
@@ -104,10 +111,14 @@ def plot_surface(
     return figure
 
 
-def _predictions(result: xr.DataTree, model: pm.Model, data: Table, shown: Statistic) -> pd.Series:
+def _predictions(
+    result: xr.DataTree, model: pm.Model, data: Table, shown: Statistic, omitted: dict
+) -> pd.Series:
     if shown.name == "exceedance":
-        return exceedance(result, model, shown.threshold, data)
-    return relative_risk(result, model, data)["50%" if shown.name == "median" else shown.name]
+        return exceedance(result, model, shown.threshold, data, **omitted)
+    return relative_risk(result, model, data, **omitted)[
+        "50%" if shown.name == "median" else shown.name
+    ]
 
 
 def _split(values: pd.Series, data: Table, by: str | None, levels: Levels) -> Layers:
@@ -123,7 +134,7 @@ def _fields(
     result: xr.DataTree, model: pm.Model, name: str | None, shown: Statistic, levels: Levels
 ) -> tuple[str, Mesh, np.ndarray, Layers]:
     check_fit_of(result, design := design_of(model))
-    factors = {term.variables[0]: getattr(term, "factors", [term]) for term in design.effects}
+    factors: dict = {term.variables[0]: term.pieces for term in design.effects}
     known = [n for n, own in factors.items() if any(isinstance(f, MaternTerm) for f in own)]
     if (name := name or next(iter(known), "")) not in known:
         raise ValueError(
