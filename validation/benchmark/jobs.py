@@ -16,6 +16,7 @@ def _peer(runner: Runner, name: str, problem: str, kind: str) -> tuple[str, Figu
     """The peer's name with its version and method, or with the reason that it has no figures."""
     package = name.split()[0]
     arguments = ["ml" if name == ML else "mcmc", kind] if package == "spatialreg" else []
+    arguments += [package] if problem == "groups" else []
     try:
         figures = runner.peer(package, problem, *arguments)
     except Failure as failure:
@@ -224,6 +225,68 @@ def large_panel(runner: Runner) -> Iterator[Row]:
         yield _memory_row(f"{name} panel, {n:,} areas × 20", ours, 4)
 
 
+def _plain_race(
+    runner: Runner, title: str, problem: str, rows: int, least: dict[str, float]
+) -> Iterator[Row]:
+    folder = str(runner.folder / "inputs" / problem)
+    ours = runner.ours("plain", problem=problem, rows=rows, folder=folder)
+    for name, target in least.items():
+        label, peer = _peer(runner, name, problem, "none")
+        goal = f"≥ {target:.0f}× faster" if target >= 1 else f"≤ {1 / target:.0f}× as long"
+        if peer is None:
+            yield row(f"{title}, {rows:,} rows", duration(ours["seconds"]), label, target=goal)
+            continue
+        ratio = peer["seconds"] / ours["seconds"]
+        yield row(
+            f"{title}, {rows:,} rows",
+            duration(ours["seconds"]),
+            f"{label}: {duration(peer['seconds'])}",
+            times(ratio if target >= 1 else 1 / ratio),
+            goal,
+            ratio >= target,
+            f"{memory(ours['bytes'])} against {memory(peer['bytes'])}",
+            _largest_gap(ours, peer["mean"]),
+        )
+
+
+def _growth(
+    runner: Runner, title: str, problem: str, sizes: tuple[int, int], gigabytes: int
+) -> Iterator[Row]:
+    fewer, more = map(runner.size, sizes)
+    small, large = (runner.ours("plain", problem=problem, rows=n) for n in (fewer, more))
+    ratio, title = large["seconds"] / small["seconds"], f"{title}, {more:,} rows"
+    against = f"{fewer:,} rows: {duration(small['seconds'])}"
+    goal = f"≤ {more / fewer:.0f}× as long"
+    yield row(title, duration(large["seconds"]), against, times(ratio), goal, ratio <= more / fewer)
+    yield _memory_row(title, large, gigabytes)
+
+
+def groups(runner: Runner) -> Iterator[Row]:
+    title, peers = "Logit with `iid(g)`", {"glmmTMB": 3.0, "lme4": 3.0}
+    yield from _plain_race(runner, title, "groups", runner.size(100_000), peers)
+    yield from _growth(runner, title, "groups", (100_000, 1_000_000), 3)
+
+
+def crossed(runner: Runner) -> Iterator[Row]:
+    title = "`fe(g) + fe(h)`"
+    yield from _plain_race(runner, title, "crossed", runner.size(1_000_000), {"pyfixest": 1 / 3})
+    yield from _growth(runner, title, "crossed", (100_000, 1_000_000), 3)
+
+
+def dummies(runner: Runner) -> Iterator[Row]:
+    yield from _growth(
+        runner, "Poisson with `C(g)`, 20 rows a level", "dummies", (10_000, 30_000), 4
+    )
+
+
+def space_time(runner: Runner) -> Iterator[Row]:
+    titles = {"sites": ("Poisson Matérn × AR1, 100 sites × 5", 5), "ohio": ("Type IV on `ohio`", 4)}
+    for problem, (title, most) in titles.items():
+        ours = runner.ours("plain", problem=problem, rows=500)
+        seconds, peak = ours["seconds"], memory(ours["bytes"])
+        yield row(title, duration(seconds), "", "", f"< {most} s", seconds < most, peak)
+
+
 def selection(runner: Runner) -> Iterator[Row]:
     ours, (label, peer) = runner.ours("selection"), _peer(runner, ML, "selection", "slm")
     ratio = 100 * peer["fit_seconds"] / ours["seconds"] if peer else None
@@ -337,6 +400,10 @@ JOBS: dict[str, Callable[[Runner], Iterator[Row]]] = {
     "nuts-house": partial(sampling, problem="house"),
     "panel": panel,
     "large-panel": large_panel,
+    "groups": groups,
+    "crossed": crossed,
+    "dummies": dummies,
+    "space-time": space_time,
     "selection": selection,
     "startup": startup,
     "first-fit": first_fit,

@@ -20,15 +20,15 @@ RHO, SLOPES = 0.5, {"a": 0.5, "b": -0.3, "c": 0.1}
 class Problem:
     formula: str
     table: pd.DataFrame
-    links: sparse.csr_array
+    links: sparse.csr_array | None
     truth: dict[str, float] | None = None
     options: dict[str, object] = field(default_factory=dict)  # of build_model
 
     def solve(
-        self, kind: str, family: str, **arguments: object
+        self, kind: str | None, family: str, **arguments: object
     ) -> tuple[xr.DataTree, pd.DataFrame]:
         """The user's whole job, with default settings."""
-        W = slm.Weights(self.links)
+        W = None if self.links is None else slm.Weights(self.links)
         model = slm.build_model(self.formula, self.table, W, kind, family, **self.options)
         result = slm.fit(model, random_seed=0, progressbar=False, **arguments)
         return result, slm.summary(result)
@@ -52,6 +52,39 @@ def load(name: str, data: Path, kind: str = "slm", family: str = "gaussian") -> 
         return simulate(graph("contiguity", 500), kind, family, slopes)
     shape, n = name.split("-")
     return simulate(graph(shape, int(n)), kind, family)
+
+
+def everyday(name: str, n: int, data: Path) -> tuple[Problem, str]:
+    """A problem of n rows that needs no spatial lag, and its family."""
+    rng = np.random.default_rng(0)
+    table, formula = pd.DataFrame(rng.normal(size=(n, 2)), columns=["a", "b"]), "y ~ a + b + "
+    eta, truth = 0.8 * table["a"] - 0.4 * table["b"], {"beta[a]": 0.8, "beta[b]": -0.4}
+
+    def effect(column: str, levels: int, sd: float) -> np.ndarray:
+        table[column] = rng.integers(levels, size=n)
+        return rng.normal(0, sd, levels)[table[column]]
+
+    if name == "groups":
+        table["y"] = 1 * (rng.logistic(size=n) < eta - 0.5 + effect("g", n // 100, 0.7))
+        return Problem(formula + "iid(g)", table, None, truth), "logit"
+    if name == "crossed":
+        table["y"] = rng.normal(eta + effect("g", n // 10, 1) + effect("h", n // 70, 1))
+        return Problem(formula + "fe(g) + fe(h)", table, None, truth), "gaussian"
+    if name == "dummies":
+        table["y"] = rng.poisson(np.exp(1 + eta + effect("g", n // 20, 0.4)))
+        return Problem(formula + "C(g)", table, None, truth), "poisson"
+    if name == "sites":
+        table["year"], site = np.divmod(np.arange(n), n // 5)
+        table[["east", "north"]] = rng.random((n // 5, 2))[site]
+        wave = np.sin(5 * table["east"] + table["year"] / 2) * np.cos(4 * table["north"])
+        table["y"] = rng.poisson(np.exp(1 + eta + wave))
+        return Problem(formula + "matern(east, north):ar1(year)", table, None, truth), "poisson"
+    assert name == "ohio"
+    formula = "cases ~ bym2(id) + rw1(year) + icar(id):rw1(year)"
+    links = _links(W := slm.read_weights(data / "data/ohio/ohio_queen.gal"))
+    table = pd.read_csv(data / "data/ohio/ohio.csv")
+    table["id"] = W.ids.get_indexer(table["id"])
+    return Problem(formula, table, links, None, {"offset": "log(expected)"}), "poisson"
 
 
 def _links(W: slm.Weights) -> sparse.csr_array:

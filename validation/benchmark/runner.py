@@ -16,7 +16,9 @@ from typing import Any
 ROOT = Path(__file__).parents[2]
 PEERS = Path(__file__).parent / "peers"
 # Seconds after which a process is stopped. spreg inverts I - rho W, which a large n rules out.
-OUR_LIMIT, PEER_LIMITS = 400, {"spatialreg": 90, "neighbayes": 90, "spreg": 30, "cvxopt": 60}
+OUR_LIMIT, PEER_LIMITS = 400, {"spreg": 30, "cvxopt": 60, "glmmTMB": 300, "lme4": 300}
+USUAL_LIMIT = 90
+R_SCRIPTS = {"spatialreg": "spatialreg.R", "glmmTMB": "groups.R", "lme4": "groups.R"}
 
 Figures = dict[str, Any]
 
@@ -45,16 +47,19 @@ class Runner:
 
     def peer(self, name: str, problem: str, *arguments: str) -> Figures:
         """Run a script of peers/ on an exported problem."""
-        if name == "spatialreg":
-            command = [_rscript(), str(PEERS / "spatialreg.R")]
+        if name in R_SCRIPTS:
+            command = [_rscript(name), str(PEERS / R_SCRIPTS[name])]
         else:
             script = f"validation.benchmark.peers.run_{name}{'_panel' * (problem == 'panel')}"
             command = [self._python(name), "-m", script]
         folder = self.folder / "inputs" / problem
-        if name != "cvxopt" and problem != "panel":  # whose own tasks save the input
+        if name != "cvxopt" and problem not in ("panel", "groups", "crossed"):
+            # The others' own tasks save their input.
             self.ours("export", problem=problem, folder=str(folder))
         label = "-".join([name, problem, *arguments])
-        return self._run(label, [*command, str(folder), *arguments], PEER_LIMITS[name])
+        return self._run(
+            label, [*command, str(folder), *arguments], PEER_LIMITS.get(name, USUAL_LIMIT)
+        )
 
     def _run(
         self, label: str, command: list[str], limit: int, environment: dict[str, str] | None = None
@@ -93,10 +98,10 @@ def _succeeds(command: list[str], log: Any) -> bool:
     return found and subprocess.run(command, stdout=log, stderr=log).returncode == 0
 
 
-def _rscript() -> str:
-    check = ["Rscript", "-e", 'stopifnot(nzchar(system.file(package = "spatialreg")))']
+def _rscript(package: str) -> str:
+    check = ["Rscript", "-e", f'stopifnot(nzchar(system.file(package = "{package}")))']
     if not _succeeds(check, subprocess.DEVNULL):
-        raise Failure("missing (apt-get install r-cran-spatialreg)")
+        raise Failure(f"missing (apt-get install r-cran-{package.lower()})")
     return "Rscript"
 
 

@@ -18,7 +18,7 @@ import pymc_slm as slm
 from pymc_slm.linalg import CholeskyFactor, Filter, Symbolic, analyse, single_threaded_blas
 from pymc_slm.linalg.supernodes import Supernodes
 from validation import panels
-from validation.benchmark.problems import RHO, Problem, graph, load, standardised
+from validation.benchmark.problems import RHO, Problem, everyday, graph, load, standardised
 from validation.benchmark.runner import Figures
 from validation.benchmark.timing import announce, best_time, timed
 
@@ -50,6 +50,18 @@ def inla(data: Path, problem: str, kind: str = "slm", family: str = "gaussian") 
     else:
         given.solve(kind, family)
     seconds, summary = best_time(lambda: given.solve(kind, family)[1])
+    return {"seconds": seconds} | _described(given, summary)
+
+
+def plain(data: Path, problem: str, rows: int, folder: str = "") -> Figures:
+    """An everyday model. Its table is saved in any `folder`."""
+    given, family = everyday(problem, rows, data)
+    if folder:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        given.table.to_csv(Path(folder) / "table.csv", index=False)
+    small, small_family = everyday("groups", 3000, data)  # loads every kernel
+    small.solve(None, small_family)
+    seconds, summary = best_time(lambda: given.solve(None, family)[1])
     return {"seconds": seconds} | _described(given, summary)
 
 

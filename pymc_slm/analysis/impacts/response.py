@@ -9,6 +9,7 @@ import numpy as np
 from pymc_slm.analysis.impacts.channels import Channels, Spread
 from pymc_slm.analysis.joint import Joint
 from pymc_slm.common import Value, Values
+from pymc_slm.linalg.dummies import uncentred
 
 _STEP = 1e-4  # in the linear predictor
 
@@ -21,6 +22,10 @@ class ImpactLink:
         self.family = design.family
         self.joint, self._effects = joint, joint.sum_of(design.effects)
         self.effects = [joint.values_of(term, joint.draws) for term in design.effects]
+        self._dummies = None if joint.multiplier.spreads else uncentred(design.linear.projector)
+        if self._dummies is not None:
+            self.spread = Spread(regression, channels)
+            return
         # Whitening the draws spares the interpolation from covariates that nearly cancel.
         centre = regression.coefficients.mean(axis=0)
         scores, root = np.linalg.qr(regression.coefficients - centre)
@@ -58,6 +63,18 @@ class ImpactLink:
     def _moments(self, draws: np.ndarray) -> tuple[np.ndarray, Value, Values]:
         """The mean and the variance of eta, and the parameters."""
         joint, design = self.joint, self.joint.design
+        mean = self._of_regression(draws)
+        if design.effects:
+            mean += joint.multiplier.solve(draws, self._effects(draws))
+        if design.response.offset is not None:
+            mean += design.response.offset
+        values = {name: values[draws, None] for name, values in joint.values.items()}
+        return mean, joint.noise_variance(draws), design.family.by_row(values, design.response)
+
+    def _of_regression(self, draws: np.ndarray) -> np.ndarray:
+        if self._dummies is not None:
+            (usual, rest), own = self._dummies, self.joint.regression.coefficients[draws]
+            return own @ rest.T + (own @ usual)[:, None]
         basis, solved = self.spread.basis[draws], self._solved
         if len(draws) > 4 * basis.shape[1] > 20:
             # Draws come in the order of rho, so a few combinations of the nodes span a block.
@@ -65,10 +82,4 @@ class ImpactLink:
             vectors = vectors[:, sizes > 1e-14 * sizes[-1]]
             basis, solved = basis @ vectors, vectors.T @ solved
         weights = basis[:, :, None] * self._scores[draws, None, :]
-        mean = weights.reshape(len(draws), -1) @ solved.reshape(-1, len(design.rows))
-        if design.effects:
-            mean += joint.multiplier.solve(draws, self._effects(draws))
-        if design.response.offset is not None:
-            mean += design.response.offset
-        values = {name: values[draws, None] for name, values in joint.values.items()}
-        return mean, joint.noise_variance(draws), design.family.by_row(values, design.response)
+        return weights.reshape(len(draws), -1) @ solved.reshape(-1, len(self.joint.design.rows))

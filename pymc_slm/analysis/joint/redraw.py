@@ -39,7 +39,7 @@ def redrawn(
         drawn = {n: v[None] for n, v in gaussian_draws(latent, theta, counts, names, rng).items()}
         return build_result(drawn, dims={}, coords={}, attrs={"method": "inla"})
     kept: dict[str, np.ndarray] = {}
-    drawn_at = draws_at(latent, theta, counts, strategy, rng)
+    drawn_at = draws_at(latent, theta, counts, names, strategy, rng)
     for end, own, found in zip(counts.cumsum(), counts, drawn_at, strict=True):
         for name in set(names) & set(found):
             if name not in kept:

@@ -11,9 +11,11 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.basic import AllocEmpty
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Dot
 
 from pymc_slm.inference.lgm import Affine, Derived, Latent, LatentModel, Point
-from pymc_slm.inference.reader.computed import computed, linear_in, tied
+from pymc_slm.inference.reader.computed import MOST_TIED, computed, linear_in, tied
 from pymc_slm.inference.reader.operations import operate
 from pymc_slm.inference.reader.values import (
     Pointwise,
@@ -25,6 +27,22 @@ from pymc_slm.inference.reader.values import (
 )
 from pymc_slm.model.distributions.graphs import Interpreter, is_random, perform, stored_value
 from pymc_slm.model.distributions.variable import FieldRV
+
+
+def _refuse_huge(node: Apply, inputs: list[Value]) -> None:
+    """A matrix over all pairs of many points, before it is formed."""
+    shapes: list[tuple[int, ...]] = [getattr(value, "shape", ()) for value in inputs]
+    if isinstance(node.op, Elemwise):
+        shape = np.broadcast_shapes(*shapes)
+    elif isinstance(node.op, Dot) and all(len(each) == 2 for each in shapes):
+        shape = shapes[0][0], shapes[1][1]
+    else:
+        return
+    if len(shape) == 2 and min(shape) > 2 * MOST_TIED and shape not in shapes:
+        raise Unsupported(
+            f"it needs a dense matrix of {shape[0]:,} by {shape[1]:,} values. Use pm.gp.HSGP, or a "
+            "sparse field such as slm.Matern or slm.SpatialLag"
+        )
 
 
 class GraphReader:
@@ -61,6 +79,7 @@ class GraphReader:
         if is_random(node.outputs[-1]):
             raise Unsupported(f"it depends on {node.op}, which is not a variable of the model")
         inputs = [self.value(parent) for parent in node.inputs]
+        _refuse_huge(node, inputs)
         if isinstance(node.op, AllocEmpty):
             return [np.zeros([int(np.asarray(length)) for length in inputs])]
         if all(is_constant(value) for value in inputs):

@@ -138,7 +138,11 @@ def _parts(design: Design) -> dict[str, Part]:
     crossed = {factor for own in terms for term in own if len(term) > 1 for factor in term}
     alone = {factor for own in terms for term in own for factor in term} - crossed
     labels = {f for own in recipes for f in alone if is_categorical(own.spec, f)}
-    if not crossed and all(factor.eval_method.value == "lookup" for factor in alone - labels):
+    used = [name for factor in alone - labels for name in columns_in([syntax.code_of(factor)])]
+    wide = {
+        f for own in recipes for s in own.spec.structure if s.columns[1:] for f in s.term.factors
+    }
+    if not crossed and wide <= labels and len(used) == len(set(used)) == len(alone - labels):
         return {}
     found: dict[str, Part] = {}
     for recipe, own in zip(recipes, terms, strict=True):

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import expit
 
 from pymc_slm.common import show, warn
+from pymc_slm.linalg.dummies import Squares
 from pymc_slm.model.design.design import Design
 
 _COLLINEAR = 1e-7  # the share of a column's length that the others leave unexplained
@@ -68,6 +69,8 @@ def _effects_leave_nothing(design: Design) -> bool:
     noise = "sigma" if design.sees_field else "sigma_noise"
     if noise in design.fixed or not (has_effects or not design.noise.is_row_noise):
         return False
+    if not (has_effects or design.noise.names) and design.effects and design.response.known.all():
+        return False  # fixed effects alone, which have been taken out exactly
     y = design.response.y - design.response.shift
     left = design.rough_fit(design.response.known.sum() - _SPARE_ROWS).variance(y)
     return left < _LEAST_NOISE**2 * np.nanvar(y)
@@ -82,7 +85,7 @@ def _standardised(columns: np.ndarray, uncentred: np.ndarray) -> np.ndarray:
 
 def _dependent(Z: np.ndarray) -> list[int]:
     """The first set of linearly dependent columns, whose lengths are at most one."""
-    if Z.shape[1] == 0 or np.linalg.eigvalsh(Z.T @ Z)[0] > 1e-10:
+    if Z.shape[1] == 0 or np.linalg.eigvalsh(Squares(Z)())[0] > 1e-10:
         return []
     R = np.linalg.qr(Z, mode="r")
     small = np.flatnonzero(np.abs(np.diag(R)) < _COLLINEAR)
@@ -131,10 +134,12 @@ def _separating_direction(Z: np.ndarray, side: np.ndarray) -> np.ndarray | None:
     Newton's method for a logistic regression either converges or runs off in such a direction.
     """
     target, eta, b = (side + 1) / 2, np.zeros(len(Z)), np.zeros(Z.shape[1])
+    squares = Squares(Z)
     for _ in range(30):
         p = expit(eta)
-        weighted = Z * np.sqrt(p * (1 - p))[:, None]
-        step = np.linalg.lstsq(weighted.T @ weighted, Z.T @ (target - p), rcond=1e-15)[0]
+        curvature = squares(p * (1 - p))
+        curvature[np.diag_indices(len(b))] += 1e-15 * curvature.max() + 1e-300
+        step = np.linalg.solve(curvature, Z.T @ (target - p))
         move = Z @ step
         if np.abs(move).max() < 1e-3:
             return None

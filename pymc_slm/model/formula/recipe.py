@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from formulaic.materializers import PandasMaterializer
 from formulaic.parser.types import Term
 
 from pymc_slm.common import show
+from pymc_slm.common.memory import require_memory
 from pymc_slm.model.columns.cleaning import Column
 from pymc_slm.model.columns.codes import Coded, as_levels
 from pymc_slm.model.formula import syntax
@@ -244,6 +246,10 @@ def _lagged_terms(
     return frozenset(main[term_parts(term)] for term in wanted)
 
 
+# Building a model holds so many copies of its regressors.
+_COPIES = 6
+
+
 class _Materializer(PandasMaterializer):
     @PandasMaterializer.override
     def _lookup(self, name: str) -> tuple[Column, set]:
@@ -251,6 +257,19 @@ class _Materializer(PandasMaterializer):
         values, variables = super()._lookup(syntax.alias(name) if name == BETWEEN else name)
         is_factor = isinstance(values, Coded) and values.is_factor
         return as_levels(values) if is_factor else values, variables
+
+    @PandasMaterializer.override
+    def _build_model_matrix(self, spec: ModelSpec, drop_rows: Sequence[int]) -> Any:
+        """The factors are evaluated by now, and no dummy or product is formed yet."""
+        widths = {
+            code: max(pd.Series(factor.values.__wrapped__).nunique() - 1, 1)
+            for code, factor in self.factor_cache.items()
+            if factor.metadata.kind.value == "categorical" and np.ndim(factor.values) == 1
+        }
+        count = sum(prod(widths.get(f.expr, 1) for f in term.factors) for term in spec.formula)
+        syntax.require_few_columns(count)
+        require_memory(_COPIES * 8 * count * self.nrows, "the regressors", "Use iid() or fe().")
+        return super()._build_model_matrix(spec, drop_rows)
 
 
 def regressors(

@@ -15,6 +15,8 @@ QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
 _DOTTED = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+")
 _TAKE_LABELS = ("C", "factor")
 _ALIAS = re.compile(r"_column_([0-9a-f]*)_")
+# Of the regressors, which are a dense matrix.
+MOST_COLUMNS = 5000
 
 
 def alias(name: str) -> str:
@@ -107,6 +109,7 @@ def sides(text: str, available: Collection[str]) -> tuple[Factor, list[Term]]:
             f"The formula {text!r} has several parts. For lagged terms pass durbin=, and for "
             "group effects write iid(group)."
         )
+    require_few_columns(len(right))
     single = len(left) == 1 and len(left[0].factors) == 1 and not _subtracts(text)
     if not single or left[0].factors[0].expr.startswith("cbind("):
         raise ValueError(
@@ -119,6 +122,14 @@ def sides(text: str, available: Collection[str]) -> tuple[Factor, list[Term]]:
                 f"The term {with_backticks(str(term))} multiplies by a number. Write I(2 * x)."
             )
     return left[0].factors[0], list(right)
+
+
+def require_few_columns(count: int) -> None:
+    if count > MOST_COLUMNS:
+        raise ValueError(
+            f"There are {count:,} coefficients or more, and the limit is {MOST_COLUMNS:,}. For a "
+            "factor with many levels write iid() or fe(), and leave out the highest products."
+        )
 
 
 def _subtracts(formula: str) -> bool:

@@ -17,7 +17,6 @@ from pymc_slm.model.families import Family, GaussianFamily, Response
 from pymc_slm.model.terms.base import Building, Source, Term
 from pymc_slm.model.terms.group import Group
 from pymc_slm.numerics.panel import Absorption
-from pymc_slm.numerics.panel.absorption import MOST_OTHER_LEVELS
 
 
 class Fixed(Group):
@@ -33,11 +32,6 @@ class Fixed(Group):
                 f"{first.text} needs family='gaussian'. Under {family.name!r}, an effect for each "
                 f"level biases every other estimate. Write iid({first.call.arguments[0]}), with "
                 "between(x) for covariates that may be correlated with it."
-            )
-        if sum(sorted(len(term.levels) for term in terms)[:-1]) > MOST_OTHER_LEVELS:
-            raise ValueError(
-                f"Apart from the largest, the factors in fe() may have {MOST_OTHER_LEVELS:,} "
-                "levels in all. Write iid() for one of them."
             )
         return [FixedEffects(tuple(terms), response.case_weights)]
 

@@ -85,6 +85,11 @@ class Binomial(Likelihood):
     def log_density(self, eta: np.ndarray) -> np.ndarray:
         if self._is_binary_probit:
             return special.log_ndtr((2 * self.y - 1) * eta)
+        if self.link == "logit" and (self.trials == 1).all():
+            against = (1 - 2 * self.y) * eta
+            out = np.minimum(against, 40.0)  # beyond which log(1 + exp(x)) is x
+            np.maximum(np.log1p(np.exp(out, out=out), out=out), against, out=out)
+            return np.negative(out, out=out)
         success, failure = LINKS[self.link].logs(eta)
         failures = self.trials - self.y
         ways = -np.log1p(self.trials) - special.betaln(self.y + 1, failures + 1)

@@ -144,6 +144,12 @@ class Pooled(Likelihood):
         size = len(self.group)
         return replace(self._groups, mean=mean[:size], variance=variance[:size])
 
+    def subset(self, index: np.ndarray) -> Self:
+        """Of whole groups, in rising order."""
+        rows = index[index < len(self.group)]
+        group = np.unique(self.group[rows], return_inverse=True)[1]
+        return type(self)(self.y[index], self.rows.subset(rows), group)
+
     def _predictors(self, eta: np.ndarray) -> np.ndarray:
         return eta[..., : len(self.group)] + eta[..., len(self.group) + self.group]
 

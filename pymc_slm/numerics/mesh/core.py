@@ -161,6 +161,8 @@ class Mesh:
 
     def _vertices(self, seeds: np.ndarray, edges: np.ndarray) -> Vertices:
         assert self._frame is not None
+        if lattices.exceeds(seeds, edges, self._border, MOST_VERTICES):
+            _require_few(np.inf)
         lattice = lattices.graded(seeds, edges, self._border)
         _require_few(len(lattice.points))
         if self.barriers is None:
@@ -263,7 +265,8 @@ def length(value: object, name: str) -> float:
 
 def _require_few(count: float) -> None:
     if count > MOST_VERTICES:
+        number = f"about {count:,.0f}" if count < np.inf else "too many"
         raise ValueError(
-            f"The mesh would have about {count:,.0f} vertices, and can have {MOST_VERTICES:,}. "
+            f"The mesh would have {number} vertices, and can have {MOST_VERTICES:,}. "
             "Give a longer max_edge, in the units of the coordinates."
         )

@@ -63,7 +63,7 @@ def spacings(sites: np.ndarray) -> np.ndarray:
 def _levels(
     seeds: np.ndarray, edges: np.ndarray, border: float
 ) -> Iterator[tuple[np.ndarray, float]]:
-    """The keys of each lattice's vertices, and its step."""
+    """The keys of the vertices nearest to the seeds on each lattice, and its step."""
     usual = np.median(edges)
     level = np.round(np.log2(edges / usual))
     carried, number = seeds[:0], level.min()
@@ -71,13 +71,29 @@ def _levels(
         step, active = usual * 2**number, np.vstack([carried, seeds[level == number]])
         cells = np.round((active - _SHIFT) @ np.linalg.inv(_BASIS) / step).astype(np.int64)
         keys, first = np.unique(cells @ [_WIDE, 1], return_index=True)
-        yield np.unique(keys[:, None] + _AROUND), step
+        yield keys, step
         carried, number = active[first], number + 1
+
+
+def _surrounding(keys: np.ndarray) -> np.ndarray:
+    keys = np.sort(keys[:, None] + _AROUND, axis=None)
+    return keys[np.append(True, keys[1:] != keys[:-1])]
+
+
+def exceeds(seeds: np.ndarray, edges: np.ndarray, border: float, most: int) -> bool:
+    """Whether some of the seeds are enough to show that there would be more vertices than this."""
+    total, some = 0.0, slice(None, None, 1 + len(seeds) * len(_AROUND) // (2 * most))
+    for keys, _ in _levels(seeds[some], np.maximum(edges[some], _FINEST), border):
+        # Finer lattices hold the vertices of coarser ones, in a quarter of their places.
+        if (total := 0.75 * len(_surrounding(keys)) + total) > most:
+            return True
+    return False
 
 
 def graded(seeds: np.ndarray, edges: np.ndarray, border: float) -> Vertices:
     """Vertices that are about `edges` apart at the seeds, and go `border` beyond them."""
-    keys, steps = zip(*_levels(seeds, np.maximum(edges, _FINEST), border), strict=True)
+    nearest, steps = zip(*_levels(seeds, np.maximum(edges, _FINEST), border), strict=True)
+    keys = list(map(_surrounding, nearest))
     whole = np.concatenate([own * 2**number for number, own in enumerate(keys)])
     whole, first = np.unique(whole, return_index=True)
     i, j = np.divmod(whole + _WIDE // 2, _WIDE)

@@ -3,12 +3,16 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
-# The factor with most levels is taken out by its means. The others need a dense matrix.
-MOST_OTHER_LEVELS = 3000
+from pymc_slm.common.memory import require_memory
+from pymc_slm.linalg.gram import Gram
+
 # A dummy that the others explain up to this share of its sum of squares is redundant.
 _REDUNDANT = 1e-9
+# This share of the diagonal lets a singular matrix be factored, and hides no true effect.
+_RIDGE = 1e-11
 # What the effects leave of a column that they absorb, as a share of its spread, is rounding.
 _ABSORBED = 1e-9
 
@@ -28,27 +32,28 @@ class Absorption:
         self.factors, self.main = factors, factors[main]
         self._totals = np.maximum(self.main.T @ self.weights, np.finfo(float).tiny)
         # Positions among all the factors' levels, end to end.
-        in_main = np.repeat(np.arange(len(sizes)) == main, sizes)
-        everything = sparse.hstack(factors, format="csr")
-        others = everything[:, np.flatnonzero(~in_main)]
+        owner = np.repeat(np.arange(len(sizes)), sizes)
+        positions = np.flatnonzero(owner != main)
+        rest = [*factors[:main], *factors[main + 1 :]] or [sparse.csr_array((self.n, 0))]
+        others = rest[0] if len(rest) == 1 else sparse.hstack(rest, format="csr")
         weighted = sparse.diags_array(self.weights) @ others
-        means = sparse.diags_array(1 / self._totals) @ (self.main.T @ weighted)
-        gram = (others.T @ weighted - (weighted.T @ self.main) @ means).toarray()
-        kept = independent(gram, others.T @ self.weights)
-        self._others, self._means = others[:, kept], sparse.csr_array(means)[:, kept]
-        self._root = np.linalg.cholesky(gram[np.ix_(kept, kept)])
-        self.kept = np.append(np.flatnonzero(in_main), np.flatnonzero(~in_main)[kept])
+        B, C = self.main.T.tocsr() @ weighted, others.T.tocsr() @ weighted
+        kept, is_pair = C.diagonal() > 0, len(factors) <= 2 and all(map(_is_indicator, factors))
+        for number in np.unique(owner[positions]):
+            if _is_indicator(factors[number]) and _is_indicator(self.main):
+                own = np.flatnonzero(owner[positions] == number)
+                kept[own[_first_of_each_set(B[:, own])]] = False
+        if kept.any() and not is_pair:
+            redundant = _redundant(self._totals, B[:, kept], C[kept][:, kept])
+            kept[np.flatnonzero(kept)[redundant]] = False
+        self._others, self._gram = others[:, kept], Gram(self._totals, B[:, kept], C[kept][:, kept])
+        self.kept = np.append(np.flatnonzero(owner == main), positions[kept])
         self.levels, self.rank = sum(sizes), len(self.kept)
         self.D = sparse.hstack([self.main, self._others], format="csr")
 
     def effects(self, columns: np.ndarray) -> np.ndarray:
         """The coefficients of D for each column: (rank, columns)."""
-        weighted = self.weights[:, None] * columns
-        sums = self.main.T @ weighted
-        rest = self._others.T @ weighted - self._means.T @ sums
-        if len(rest):
-            rest = linalg.cho_solve((self._root, True), rest)
-        return np.vstack([sums / self._totals[:, None] - self._means @ rest, rest])
+        return self._gram.solve(self.D.T @ (self.weights[:, None] * columns))
 
     def within(self, columns: np.ndarray) -> np.ndarray:
         """What the effects leave of each column."""
@@ -73,15 +78,51 @@ class Absorption:
         for start in range(0, len(self._totals) * with_main, size):
             own = slice(start, start + size)
             yield self.main[:, own].toarray() / np.sqrt(self._totals[own])
-        inverse = np.linalg.inv(self._root).T
+        require_memory(24 * self._others.shape[1] ** 2, "the fixed effects", "Use iid() for some.")
+        inverse = np.linalg.inv(np.linalg.cholesky(self._gram.reduced.toarray())).T
         for start in range(0, len(inverse), size):
             mixed = inverse[:, start : start + size]
-            yield self._others @ mixed - self.main @ (self._means @ mixed)
+            yield self._others @ mixed - self.main @ (self._gram.means @ mixed)
 
     @property
     def leverage(self) -> np.ndarray:
         """Each row's weight in the mean of its level of the largest factor."""
         return self.weights / (self.main @ self._totals)
+
+
+def _is_indicator(matrix: sparse.csr_array) -> bool:
+    """The lags of a factor's dummies are absorbed like them, but are none."""
+    return bool((np.diff(matrix.indptr) == 1).all() and (matrix.data == 1).all())
+
+
+def _first_of_each_set(links: sparse.csr_array) -> np.ndarray:
+    """The first column of each set that the rows connect."""
+    size = links.shape[0]
+    links = sparse.block_array([[None, links > 0], [sparse.csr_array(links.shape[::-1]), None]])
+    return np.unique(connected_components(links, directed=False)[1][size:], return_index=True)[1]
+
+
+def _redundant(totals: np.ndarray, B: sparse.csr_array, C: sparse.csr_array) -> list[int]:
+    """The earliest of the later dummies that can go. Where they are many, random effects, less what
+    least squares recovers of them, span the ways in which the factors overlap."""
+    if not (gram := Gram(totals, B, C)).iterates:
+        spanning = independent(gram.reduced.toarray(), C.diagonal())
+        return np.setdiff1d(np.arange(C.shape[0]), spanning).tolist()
+    root, count = np.sqrt(C.diagonal())[:, None], 8
+    gram = Gram(totals, B, C + _RIDGE * sparse.diags_array(C.diagonal()))
+    while True:
+        x = np.random.default_rng(0).standard_normal((len(root), count)) / root
+        lost = x - gram.solve(np.vstack([B @ x, C @ x]))[len(totals) :]
+        overlaps, sizes, _ = np.linalg.svd(lost * root, full_matrices=False)
+        if (overlaps := overlaps[:, sizes > 1e-2]).shape[1] <= count - 4:
+            break
+        count *= 2
+    found = []
+    for _ in range(overlaps.shape[1]):
+        lengths = np.linalg.norm(overlaps, axis=1)
+        found.append(first := int(np.argmax(lengths > 1e-4 * lengths.max())))
+        overlaps -= np.outer(overlaps @ overlaps[first], overlaps[first] / lengths[first] ** 2)
+    return found
 
 
 def independent(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:

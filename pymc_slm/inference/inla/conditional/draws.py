@@ -37,9 +37,9 @@ def _spread_normals(draws: int, count: int, rng: np.random.Generator) -> np.ndar
     return ndtri(points[np.argsort(points[:, 0]), 1:].clip(2.0**-31))
 
 
-def batches(gaussian: Gaussian, count: int) -> list[slice]:
-    system = gaussian.problem.system
-    step = max(16, _NUMBERS_AT_ONCE // max(system.layout.size, system.eta.size))
+def batches(width: int, count: int) -> list[slice]:
+    """Of draws that each take `width` numbers."""
+    step = max(16, _NUMBERS_AT_ONCE // width)
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
@@ -97,7 +97,7 @@ def fill_draws(
     if are_few(gaussian.problem.system.layout, drawn) and len(drawn) < len(out) // 2 + 20:
         out[:] = _from_covariance(gaussian, drawn, leading, rng)
         return
-    for some in batches(gaussian, len(out)):
+    for some in batches(len(gaussian.mean), len(out)):
         out[some] = balanced_noise(gaussian, leading[some], rng)[drawn].T
 
 

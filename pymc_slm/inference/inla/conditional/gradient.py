@@ -55,7 +55,7 @@ class Gradient:
             push = found.third * gaussian.eta_variance / 2 if is_laplace else None
             partials = gaussian.factor.partials(
                 np.vstack(gaussian.covariance[1:]),
-                None if push is None else gaussian.problem.pull(push),
+                None if push is None else gaussian.problem.predictor.pull(push),
             )
             above, below = self._stencil.around(row)
             for axis in ties.axes:

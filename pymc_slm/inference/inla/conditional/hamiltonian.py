@@ -6,13 +6,15 @@ the Gaussian alone Hamiltonian motion is a rotation, so only the remainder needs
 draw, bent by the remainder. Arrays have a column for each draw, and all columns move together.
 """
 
+from copy import copy
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg.blas import drot
 from scipy.special import ndtr, softmax
 
+from pymc_slm.inference.inla.conditional.narrow import Narrow
 from pymc_slm.inference.inla.conditional.sites import Approximation, Terms
 from pymc_slm.numerics.likelihoods import Pooled
 
@@ -51,19 +53,31 @@ def _rotated(x: np.ndarray, v: np.ndarray, angle: float) -> tuple[np.ndarray, np
 
 
 class Remainder:
-    """The log of the posterior over its approximation, at offsets x from the latter's mean.
+    """The log of the posterior over its approximation, at offsets x from the latter's mean."""
 
-    `carry` moves that mean, for each draw, to where the draw's own theta puts it. The likelihood
-    stays where it is, so a value that it walls in does not follow the mean through the wall.
-    """
-
-    def __init__(self, found: Approximation, carry: np.ndarray | None = None) -> None:
+    def __init__(self, found: Approximation) -> None:
         self.gaussian = gaussian = found.gaussian
-        self._terms, self._problem = Terms(gaussian.problem), gaussian.problem
-        self._eta, self._precision = gaussian.eta[:, None], found.sites[0][:, None]
-        self._slope = found.sites[1][:, None] - self._precision * self._eta
-        self._carry = 0.0 if carry is None else self._problem.predictor.times(carry)
-        self._strongest = _LARGEST_KICK / np.sqrt(gaussian.eta_variance)[:, None]
+        self._terms, self._rows = Terms(gaussian.problem), gaussian.problem.predictor
+        self._narrow = Narrow(found, self._terms) if Narrow.suits(found, self._terms) else None
+        wide = np.ones(len(gaussian.eta), dtype=bool)
+        if self._narrow is not None:
+            wide = ~self._narrow.rows
+            self._terms, self._rows = self._terms.subset(wide), self._rows.take(wide)
+        self._eta, self._precision = gaussian.eta[wide, None], found.sites[0][wide, None]
+        self._slope = found.sites[1][wide, None] - self._precision * self._eta
+        self._strongest = _LARGEST_KICK / np.sqrt(gaussian.eta_variance)[wide, None]
+        self._carry: np.ndarray | float = 0.0
+        # The numbers that a step holds for each draw.
+        self.width = max(len(gaussian.mean), len(self._eta))
+
+    def carried(self, carry: np.ndarray) -> Self:
+        """With the mean moved, for each draw, to where the draw's own theta puts it.
+
+        The likelihood stays, so a value that it walls in does not follow the mean through the wall.
+        """
+        out = copy(self)
+        out._carry = carry
+        return out
 
     @property
     def log_concave(self) -> bool:
@@ -79,7 +93,7 @@ class Remainder:
         rows = np.flatnonzero(np.abs(self._precision[:, 0] * variance) > _DECIDED)
         if not rows.size or any(isinstance(part, Pooled) for part in self._terms.parts):
             return x
-        sd, gap = np.sqrt(variance), self._problem.predictor.times(x) + self._carry
+        sd, gap = np.sqrt(variance), self._rows.times(x + self._carry)
         grid = 2 * np.sinh(_STEPS)[:, None] * sd
         log_density = self._terms.log_densities(self._eta.T + grid) - self._slope.T * grid
         log_density += (self._precision.T - 1 / variance) * grid * grid / 2
@@ -91,26 +105,35 @@ class Remainder:
         # A push moves the neighbours too, and the next ones take that back.
         for _ in range(_PUSHES):
             push[rows] = _PUSHED_SHARE * (moved - gap[rows]) / variance[rows, None]
-            x = x + self.gaussian.factor.solve(self._problem.pull(push))
-            gap = self._problem.predictor.times(x) + self._carry
+            x = x + self.gaussian.factor.solve(self._rows.pull(push))
+            gap = self._rows.times(x + self._carry)
         return x
 
     def level(self, x: np.ndarray) -> np.ndarray:
-        gap = self._problem.predictor.times(x)
-        gap += self._carry
+        x = x + self._carry
+        level = np.zeros(x.shape[1]) if self._narrow is None else self._narrow.level(x)
+        if not self._terms.parts:
+            return level
+        gap = self._rows.times(x)
         of_sites = self._slope[:, 0] @ gap - self._precision[:, 0] @ (gap * gap) / 2
-        return self._terms.log_densities((gap + self._eta).T).sum(axis=1) - of_sites
+        return level + self._terms.log_densities((gap + self._eta).T).sum(axis=1) - of_sites
 
     def _impulse(self, x: np.ndarray, size: float) -> np.ndarray:
-        gap = self._problem.predictor.times(x)
-        gap += self._carry
+        x = x + self._carry
+        if self._narrow is None:
+            return self._of_wide(x, size)
+        impulse = size * self._narrow.force(x)
+        return impulse + self._of_wide(x, size) if self._terms.parts else impulse
+
+    def _of_wide(self, x: np.ndarray, size: float) -> np.ndarray:
+        gap = self._rows.times(x)
         force = self._terms.slopes((gap + self._eta).T).T - self._slope
         gap *= self._precision
         force += gap
         force *= size
         # Unlike `clip`, these also give a force where the likelihood has none.
         np.fmin(np.fmax(force, -self._strongest, out=force), self._strongest, out=force)
-        return self._problem.pull(force)
+        return self._rows.pull(force)
 
     def turn(
         self,

@@ -55,7 +55,7 @@ def laplace(
 def mean_shift(approximation: Approximation) -> np.ndarray:
     """From the mode to the mean, to first order in the third derivatives (simplified Laplace)."""
     gaussian = approximation.gaussian
-    push = gaussian.problem.pull(approximation.third * gaussian.eta_variance / 2)
+    push = gaussian.problem.predictor.pull(approximation.third * gaussian.eta_variance / 2)
     return gaussian.factor.solve(push)
 
 

@@ -32,7 +32,7 @@ def missed(
     chosen = np.argsort(-np.abs(skew), kind="stable")[:count]
     unit = np.zeros((len(skew), len(chosen)))
     unit[chosen, np.arange(len(chosen))] = 1 / spread[chosen]
-    covariance = gaussian.factor.solve(problem.pull(unit))
+    covariance = gaussian.factor.solve(problem.predictor.pull(unit))
     among = problem.predictor.times(covariance)[chosen] / spread[chosen, None]
     pairs = np.outer(skew[chosen], skew[chosen]) * among**2
     np.fill_diagonal(pairs, 0)

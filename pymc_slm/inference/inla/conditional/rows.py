@@ -65,6 +65,13 @@ class Evaluated:
         product = self.inner @ u[:split]
         return product + self.border @ u[split:] if self.has_border else product
 
+    def pull(self, by_row: np.ndarray) -> np.ndarray:
+        """The transpose times this."""
+        return np.concatenate([self.transposed @ by_row, self.border.T @ by_row])
+
+    def take(self, rows: np.ndarray) -> "Evaluated":
+        return Evaluated(self.inner[rows], self.border[rows], self.offset[rows])
+
     def value(self, u: np.ndarray) -> np.ndarray:
         return self.times(u) + self.offset
 

@@ -1,7 +1,8 @@
 """All pointwise likelihood terms of a model as one vector, and a fitted approximation to them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from copy import copy
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -21,6 +22,13 @@ class Terms:
         self._ends = np.cumsum([len(part.y) for part in self.parts])[:-1]
         self.smooth = all(part.smooth for part in self.parts)
         self.log_concave = all(part.log_concave for part in self.parts)
+
+    def subset(self, chosen: np.ndarray) -> Self:
+        """The terms that are marked, of which there must be some."""
+        out, marks = copy(self), zip(self.parts, np.split(chosen, self._ends), strict=True)
+        out.parts = [p if m.all() else p.subset(np.flatnonzero(m)) for p, m in marks if m.any()]
+        out._ends = np.cumsum([len(part.y) for part in out.parts])[:-1]
+        return out
 
     def _joined(self, method: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
         if len(self.parts) == 1:

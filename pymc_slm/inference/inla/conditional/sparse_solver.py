@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from copy import copy
 from functools import partial
+from threading import Lock
 from typing import Self
 
 import numpy as np
@@ -30,8 +31,8 @@ from pymc_slm.inference.lgm import LatentModel, Point, Stencil, concatenate
 
 # Beyond this a shifted log-normal stops resembling the marginals that it stands for.
 MOST_SKEW = 2.0
-# Factors up to this size in all are kept from the marginals for the draws, and not made again.
-_KEPT_BYTES = 20_000_000
+# Nodes up to this size in all are solved once, for the audit, the marginals and the draws alike.
+_KEPT_BYTES = 200_000_000
 
 
 class SparseSolver:
@@ -49,7 +50,8 @@ class SparseSolver:
         self.queries: list[Query] = [SolvedQuery(ObservedRows(request.coefficients, layout))]
         self.queries += [query(affine, system) for affine in request.fields]
         # What it takes to carry Gaussian draws to the exact posterior, which an audit sets.
-        self.effort, self._kept = Effort(), dict[bytes, Approximation]()
+        self.effort, self.kept = Effort(), dict[bytes, Approximation]()
+        self._lock = Lock()
         self.joint = ObservedRows(request.joint, layout)
         spans = [layout.span(block) for block in request.drawn]
         self.drawn = np.concatenate([np.arange(0), *(np.arange(s.start, s.stop) for s in spans)])
@@ -59,7 +61,10 @@ class SparseSolver:
         self.cost = once if self.exact else 8 * once + 2e-6 * system.eta.size
         self.cost += (2 * model.dimension + 1) * model.computing_seconds
         # Small problems spend their time in Python, where threads only get in each other's way.
-        self.threads = min(threads, os.cpu_count() or 1) if once > 2e-3 else 1
+        is_large = once + 1e-7 * system.eta.size > 2e-3
+        self.threads = min(threads, os.cpu_count() or 1) if is_large else 1
+        held = symbolic.bytes + 16 * (system.entries + len(system.pairs.row) + 4 * system.eta.size)
+        self._room = 0 if self.exact else _KEPT_BYTES // (held + 16 * layout.size * layout.border)
 
     def solved(self, point: Point, start: State, slack: float = 0.0) -> Approximation:
         problem = Problem(self.system, point)
@@ -76,7 +81,16 @@ class SparseSolver:
                 pass
         return method(problem, Terms(problem), None)
 
-    def _each[T](self, function: Callable[[int], T], count: int) -> Iterator[T]:
+    def at_node(self, point: Point, state: State) -> Approximation:
+        if (found := self.kept.get(key := point.theta.tobytes())) is None:
+            found = self.solved(point, state)
+            with self._lock:
+                self.kept[key] = found
+                if len(self.kept) > self._room:  # the earliest stay, and the latest
+                    del self.kept[list(self.kept)[-min(len(self.kept), 2)]]
+        return found
+
+    def each[T](self, function: Callable[[int], T], count: int) -> Iterator[T]:
         def quietly(index: int) -> T:
             with np.errstate(all="ignore"):
                 return function(index)
@@ -109,7 +123,7 @@ class SparseSolver:
                 slopes[row] = gradient.at(row, found, not self.exact and self.strategy != "ep")
             return None if self.exact else found.next_sites
 
-        states = list(self._each(at, len(point)))
+        states = list(self.each(at, len(point)))
         return Evidence(values, states, converged, None if steps is None else slopes, clipped)
 
     def for_draws(self) -> Self:
@@ -159,9 +173,8 @@ class SparseSolver:
         leading, generators = normals(system.layout.border), rng.spawn(count)
 
         def at(node: int) -> None:
-            point = batch.row(node)
-            found = self.solved(point, states[node])
-            gaussian = found.gaussian
+            found = self.at_node(batch.row(node), states[node])
+            gaussian, point = found.gaussian, found.gaussian.problem.point
             mean = self.centre(found)
             for out, values in zip(moments, self.moments(found, mean, self.queries), strict=True):
                 out[:, node] = values[: len(out)]
@@ -185,10 +198,8 @@ class SparseSolver:
                 cavity[2, node] = cavity_skews(found)
             centre[node], own = mean[self.drawn], slice(edges[node], edges[node + 1])
             fill_draws(noise[own], gaussian, self.drawn, leading[own], generators[node])
-            if self.effort.turns and count * system.symbolic.bytes < _KEPT_BYTES:
-                self._kept[theta[node].tobytes()] = found
 
-        for done, _ in enumerate(self._each(at, count), 1):
+        for done, _ in enumerate(self.each(at, count), 1):
             self.progress("Computing marginals", 1, count - done)
         return Description(
             Moments(*moments[0]),
@@ -220,23 +231,23 @@ class SparseSolver:
         edges = np.searchsorted(node_of_draw, np.arange(len(theta) + 1))
         used, generators = np.flatnonzero(np.diff(edges)), rng.spawn(len(theta))
         # Some values could not be carried without the others that offset them.
-        is_whole = set(self.system.eta.blocks) <= set(self.request.drawn)
+        is_whole, batch = set(self.system.eta.blocks) <= set(self.request.drawn), Point(theta)
 
         def at(number: int) -> None:
             node = used[number]
-            found = self._kept.pop(theta[node].tobytes(), None)
-            found = found or self.solved(Point(theta[[node]]), states[node])
+            found = self.at_node(batch.row(node), states[node])
             own, gaussian = slice(edges[node], edges[node + 1]), found.gaussian
             # A Laplace strategy's Gaussian stands at the mode, and not at the mean.
             to_mode = (gaussian.mean - self.centre(found))[self.drawn]
-            for some in batches(gaussian, own.stop - own.start):
+            remainder = Remainder(found)
+            for some in batches(remainder.width, own.stop - own.start):
                 out = values[own][some]
                 out += to_mode
                 carry = np.zeros((len(gaussian.mean), len(out)))
                 carry[self.drawn] = is_whole * (out - gaussian.mean[self.drawn]).T
                 noise = balanced_noise(gaussian, leading[own][some], generators[node])
-                moved = corrected(Remainder(found, carry), noise, self.effort, generators[node])
+                moved = corrected(remainder.carried(carry), noise, self.effort, generators[node])
                 out += moved[self.drawn].T
 
-        for done, _ in enumerate(self._each(at, len(used)), 1):
+        for done, _ in enumerate(self.each(at, len(used)), 1):
             self.progress("Correcting the draws", 1, len(used) - done)

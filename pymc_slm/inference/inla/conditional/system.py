@@ -146,12 +146,6 @@ class Problem:
         self.products = system.pairs.products(self.predictor)
         self._tying = system.ties.rows(point.theta[0]) if system.ties else np.zeros(0)
 
-    def pull(self, by_site: np.ndarray) -> np.ndarray:
-        """A' v, for the linear predictor's matrix A."""
-        return np.concatenate(
-            [self.predictor.transposed @ by_site, self.predictor.border.T @ by_site]
-        )
-
     def energy(self, u: np.ndarray) -> float:
         """From the residuals themselves: the expanded form would cancel catastrophically."""
         point, span = self.point, self.system.layout.span
@@ -174,7 +168,7 @@ class Problem:
                 weighted = precision[:, None] * predictor.border
                 border = border + self.predictor.transposed @ weighted
                 corner = corner + predictor.border.T @ weighted
-            right += self.pull(linear - precision * predictor.offset)
+            right += predictor.pull(linear - precision * predictor.offset)
         system.counts["factorisations"].append(None)
         if system.ties:
             matrix = inner, border, corner

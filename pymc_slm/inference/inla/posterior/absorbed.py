@@ -7,6 +7,7 @@ all. What is left is a short regression, and a is its fit to r plus independent 
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
+from math import comb
 from typing import Self
 
 import numpy as np
@@ -16,19 +17,23 @@ from pymc_slm.inference.inla.conditional import closed_form
 from pymc_slm.inference.inla.integration.rule import Rule
 from pymc_slm.inference.inla.solver import Description, Moments, Request
 from pymc_slm.inference.lgm import Affine, Block, Factor, LatentModel, Point, Scalar, dense
-from pymc_slm.linalg import NotPositiveDefinite, analyse
+from pymc_slm.linalg import NotPositiveDefinite
+from pymc_slm.linalg.gram import Inverse
 from pymc_slm.numerics.likelihoods.base import LOG_2PI
 
 # Beyond these many effects, with these many rows to spare, three moments describe each one.
 _MANY, _SPARE_ROWS = 500, 200
 # Enough to match the moments of four hyperparameters up to the fifth.
 _NODES = 130
+_NUMBERS_AT_ONCE = 200_000
+# Rows with more flat effects than this are not those of a few factors.
+_MOST_FACTORS = 8
 
 
 class Absorbed(closed_form.ClosedForm):
     @classmethod
     def of(cls, model: LatentModel, request: Request) -> Self | None:
-        """None unless the model has that form, and no queried value holds two of the effects."""
+        """None unless the model has that form, and no queried value holds many of the effects."""
         if model.sites or not model.blocks:
             return None
         block = max(model.blocks, key=lambda block: block.size)
@@ -42,7 +47,8 @@ class Absorbed(closed_form.ClosedForm):
         is_fixed = not any(key for each in maps for key, own in each.terms if own is block)
         if not (short and is_diagonal and is_fixed) or owners[0].residual.size <= block.size:
             return None
-        if any(np.diff(_loading(query, block).indptr).max(initial=0) > 1 for query in maps[1:]):
+        own, *queried = (np.diff(_loading(each, block).indptr).max(initial=0) for each in maps)
+        if max(queried) > (own if own <= _MOST_FACTORS else 1):
             return None
         try:
             return cls(model, request, block, owners[0])
@@ -55,22 +61,21 @@ class Absorbed(closed_form.ClosedForm):
         ((self._weight, structure),) = factor.structures
         D = _loading(factor.residual, block)
         weighted = sparse.csr_array(D.T @ structure)
-        gram = sparse.tril(weighted @ D, format="coo")
-        self._factor = analyse(block.size, gram.row, gram.col).factor(gram.data)
-        self._variances = np.empty(block.size)
-        diagonal = gram.row == gram.col
-        self._variances[gram.row[diagonal]] = self._factor.selected_inverse()[diagonal]
+        queries = [request.coefficients, *request.fields]
+        loadings = [_loading(query, block) for query in queries]
+        self._inverse = Inverse(weighted @ D, loadings, block in request.drawn)
+        self._variances = dict(zip(queries, self._inverse.variances, strict=True))
 
         self._moved, start = {}, 0
         for own in (own for own in model.blocks if own is not block):
             self._moved[own] = Block(own.name, start, own.size)
             start += own.size
         rest = self._without(factor.residual).terms.items()
-        fits = [(key, -self._factor.solve(dense(weighted @ matrix))) for key, matrix in rest]
+        fits = [(key, -self._inverse.solve(dense(weighted @ matrix))) for key, matrix in rest]
         self._fit = Affine(fits, (block.size,))
 
         def log_volume(point: Point) -> np.ndarray:
-            return (block.size * (LOG_2PI - np.log(self._weight(point))) - self._factor.logdet) / 2
+            return (block.size * (LOG_2PI - np.log(self._weight(point))) - self._inverse.logdet) / 2
 
         reduced = replace(
             model,
@@ -103,8 +108,7 @@ class Absorbed(closed_form.ClosedForm):
         return self._without(value) + self._fit.apply(_loading(value, self._block))
 
     def _widened(self, moments: Moments, query: Affine, theta: np.ndarray) -> Moments:
-        loading = _loading(query, self._block)
-        own = ((loading * loading) @ self._variances) / self._weight(Point(theta))[:, None]
+        own = self._variances[query] / self._weight(Point(theta))[:, None]
         return Moments(moments.mean, np.sqrt(moments.sd**2 + own))
 
     def overall(self, rule: Rule) -> list[Moments]:
@@ -112,18 +116,27 @@ class Absorbed(closed_form.ClosedForm):
 
         So many rows leave theta nearly Gaussian, and the effects more nearly so.
         """
-        (positions, weights), whole, found = rule.thinned(_NODES), copy(self), []
+        count = min(comb(len(rule.space) + 5, 5) + 4, _NODES)
+        (positions, weights), whole, found = rule.thinned(count), copy(self), []
         theta, none = rule.theta[positions], np.zeros(0, int)
-        for query in self._asked.fields:
-            whole.request = replace(self.request, fields=[self._at_fit(query)])
+        scale = 1 / self._weight(Point(theta))[:, None]
+
+        def moments(at_fit: Affine, variances: np.ndarray) -> np.ndarray:
+            whole.request = replace(self.request, fields=[at_fit])
             (own,) = closed_form.ClosedForm.describe(
                 whole, theta, [], none, lambda k: np.zeros((0, k)), np.random.default_rng(0)
             ).fields
-            own, mean = self._widened(own, query, theta), weights @ own.mean
-            gap, within = own.mean - mean, own.sd**2
+            mean = weights @ own.mean
+            gap, within = own.mean - mean, own.sd**2 + scale * variances
             sd = np.sqrt(weights @ (gap * gap + within))
             third = weights @ (gap * (gap * gap + 3 * within))
-            found.append(Moments(mean[None], sd[None], (third / np.where(sd, sd, 1) ** 3)[None]))
+            return np.array([mean, sd, third / np.where(sd, sd * sd * sd, 1)])
+
+        for query in self._asked.fields:
+            at_fit, pieces = self._at_fit(query), 1 + query.size * len(theta) // _NUMBERS_AT_ONCE
+            parts = np.array_split(np.arange(query.size), pieces)
+            table = np.hstack([moments(at_fit.take(k), self._variances[query][k]) for k in parts])
+            found.append(Moments(*table[:, None]))
         return found
 
     def for_draws(self) -> Self:
@@ -151,7 +164,9 @@ class Absorbed(closed_form.ClosedForm):
                 noises.append(found.noise[:, self._moved[block].span])
                 continue
             centres.append(self._fit.value(point, lambda own: found.centre[:, own.span]))
-            noise = self._factor.draw(rng.standard_normal((block.size, len(node_of_draw)))).T
+            noise = self._inverse.factor.draw(
+                rng.standard_normal((block.size, len(node_of_draw)))
+            ).T
             noise /= np.sqrt(self._weight(point)[node_of_draw, None])
             slopes = Affine(((k, m) for k, m in self._fit.terms.items() if k[1]), (block.size,))
             noises.append(

@@ -1,6 +1,7 @@
 """Fresh joint draws of every latent value, at hyperparameters that a fit has already found."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,11 +29,16 @@ def draws_at(
     model: LatentModel,
     theta: np.ndarray,
     counts: np.ndarray,
+    names: Sequence[str],
     strategy: str,
     rng: np.random.Generator,
 ) -> Iterator[dict[str, np.ndarray]]:
-    """For each row of theta in turn, its count of draws of every variable given it."""
-    run = _Unabridged(model, Options(strategy, draws=counts.max()))
+    """For each row of theta in turn, its count of draws of these variables given it."""
+    if not model.limits:  # whose draws are moved by their marginals
+        affine = {name: value for name, value in model.affine.items() if name in names}
+        derived = {name: value for name, value in model.derived.items() if name in names}
+        model = replace(model, affine=affine, derived=derived)
+    run = _Unabridged(model, Options(strategy, draws=counts.max()), shapes_predictors=False)
     target = Target(model, run.solver, {})
     with np.errstate(all="ignore"):
         index = target.evaluate(target.space.unbounded(theta))

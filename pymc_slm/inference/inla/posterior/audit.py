@@ -117,7 +117,8 @@ class Audit:
     def __init__(
         self, solver: SparseSolver, theta: np.ndarray, states: Sequence[State], weights: np.ndarray
     ) -> None:
-        self._solver, self._theta, self._states, self._weights = solver, theta, states, weights
+        self._solver, self._states, self._weights = solver, states, weights
+        self._batch = Point(theta)
         self._queries = [*solver.queries, SolvedQuery(solver.joint)]
         self._rng, self._solved = np.random.default_rng(0), dict[int, Approximation]()
         self.effort, self._movement = self._tuned()
@@ -131,7 +132,7 @@ class Audit:
 
     def _at(self, node: int) -> Approximation:
         if node not in self._solved:
-            self._solved[node] = self._solver.solved(Point(self._theta[[node]]), self._states[node])
+            self._solved[node] = self._solver.at_node(self._batch.row(node), self._states[node])
         return self._solved[node]
 
     def _sd_and_skew(self, found: Approximation) -> np.ndarray:
@@ -201,11 +202,12 @@ class Audit:
 
         if (np.abs(first := at(self._at(int(self._weights.argmax())))) < _SLIGHT).all():
             return first
-        t = Space(self._solver.system.model).unbounded(self._theta)
+        t = Space(self._solver.system.model).unbounded(self._batch.theta)
         nodes, weights = thinned(
             t, min(3 * t.shape[1] + 2, _MENDING.size(self._solver)[0]), self._weights
         )
-        return np.tensordot(weights, [at(self._at(node)) for node in nodes], 1)
+        parts = self._solver.each(lambda k: at(self._at(nodes[k])), len(nodes))
+        return np.tensordot(weights, list(parts), 1)
 
     def _measured(self, sample: _Sample) -> Gaps:
         solver, queries, total = self._solver, self._queries, 0
@@ -242,7 +244,7 @@ class Audit:
     def _pairs(self, found: Approximation, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Corrected draws and their velocities. A chain gives as many as it took turns to start."""
         remainder, (turns, steps), rng = Remainder(found), self.effort, self._rng
-        for some in batches(found.gaussian, -(-count // turns)):
+        for some in batches(max(remainder.width, len(found.third)), -(-count // turns)):
             x, level = chains(remainder, some.stop - some.start, self.effort, rng)
             for _ in range(turns):
                 velocity = gaussian_noise(found.gaussian, len(level), rng)

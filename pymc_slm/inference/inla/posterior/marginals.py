@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtr
 
 from pymc_slm.inference.inla import thresholds as limit
 from pymc_slm.inference.inla.integration.cloud import tabulated
@@ -10,6 +11,8 @@ from pymc_slm.inference.inla.integration.rule import Rule, Scattered
 from pymc_slm.inference.inla.solver import Moments
 from pymc_slm.inference.lgm import Affine, Point
 from pymc_slm.results import Marginal, stack
+from pymc_slm.results.components import lognormal_line, lognormal_shape
+from pymc_slm.results.knots import accuracy_for
 
 
 def function_marginal(value: Affine, rule: Rule) -> Marginal:
@@ -52,6 +55,15 @@ def _monotone(element: Affine, rule: Rule) -> Marginal | None:
         x, cdf = x[::-1], 1 - cdf[::-1]
     unknown = np.full(1, np.nan)
     return Marginal(unknown, unknown, x[None], cdf[None]) if (np.diff(x) >= 0).all() else None
+
+
+def shifted_lognormal(moments: Moments) -> Marginal:
+    """For one row of moments. Its quantiles are known, so no knots need be searched for."""
+    mean, sd, skew = np.array(moments)[:, 0, :, None]
+    scores, shape = accuracy_for(len(mean)).start, lognormal_shape(skew)
+    slope, intercept = lognormal_line(shape)
+    x = mean + sd / shape * np.expm1((scores - intercept) / slope)
+    return Marginal(mean[:, 0], sd[:, 0], x, np.where(sd > 0, ndtr(scores), scores > 0))
 
 
 def divergence(first: Moments, second: Moments, weights: np.ndarray) -> np.ndarray:

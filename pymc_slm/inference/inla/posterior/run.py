@@ -10,6 +10,7 @@ from pymc_slm.common.memory import require_memory
 from pymc_slm.inference.inla import thresholds as limit
 from pymc_slm.inference.inla.conditional import closed_form, pools
 from pymc_slm.inference.inla.conditional.draws import balanced_normals
+from pymc_slm.inference.inla.conditional.dummies import with_sparse_dummies
 from pymc_slm.inference.inla.conditional.sparse_solver import SparseSolver
 from pymc_slm.inference.inla.integration.choice import Search, integrate, search
 from pymc_slm.inference.inla.integration.rule import Rule
@@ -19,13 +20,16 @@ from pymc_slm.inference.inla.posterior import concavity, shapes
 from pymc_slm.inference.inla.posterior.absorbed import Absorbed
 from pymc_slm.inference.inla.posterior.audit import LARGE_ERROR, Audit
 from pymc_slm.inference.inla.posterior.limited import Limited
-from pymc_slm.inference.inla.posterior.marginals import divergence, function_marginal
+from pymc_slm.inference.inla.posterior.marginals import (
+    divergence,
+    function_marginal,
+    shifted_lognormal,
+)
 from pymc_slm.inference.inla.posterior.records import Options, Posterior
 from pymc_slm.inference.inla.posterior.shoulders import following
 from pymc_slm.inference.inla.solver import Description, Moments, Request, Solver, State
 from pymc_slm.inference.lgm import Affine, Block, LatentModel, Point, concatenate
 from pymc_slm.linalg import single_threaded_blas
-from pymc_slm.results import mixture
 
 # A variable with more numbers than this in its draws (200 MB) keeps only its marginals.
 MOST_STORED = 25_000_000
@@ -52,6 +56,8 @@ def approximate(model: LatentModel, options: Options, rng: np.random.Generator) 
         posterior = run.described(rule, found.modes, rng, audit)
         if audit is not None and audit.suspects_shoulder and run.strategy == "ep":
             _follow_draws(posterior, run, audit)
+        if isinstance(run.solver, SparseSolver):
+            run.solver.kept.clear()
         return posterior
 
 
@@ -70,7 +76,10 @@ def _follow_draws(posterior: Posterior, run: "Run", audit: Audit) -> None:
 
 
 class Run:
-    def __init__(self, model: LatentModel, options: Options) -> None:
+    def __init__(
+        self, model: LatentModel, options: Options, shapes_predictors: bool = True
+    ) -> None:
+        model = with_sparse_dummies(model)
         self.model, self.options = model, options
         self.strategy = _strategy(model, options.strategy)
         self.wanted = {k: v for k, v in model.affine.items() if k not in options.nuisance}
@@ -82,7 +91,7 @@ class Run:
         limits = {id(sites) for sites in model.limits}
         self.predictors = [
             (sites, self._field(shapes.shaped_part(sites)))
-            for sites in model.sites
+            for sites in model.sites * shapes_predictors
             if sites.eta.blocks and id(sites) not in limits and not sites.is_innovation
         ]
         self.drawn = [
@@ -250,7 +259,7 @@ class Run:
         short, start = rule.marginal(description.coefficients), 0
         if isinstance(self.solver, Absorbed) and self.solver.is_brief:
             description.fields = self.solver.overall(rule)
-            tables = {n: mixture([1], *own) for n, own in enumerate(description.fields)}
+            tables = dict(enumerate(map(shifted_lognormal, description.fields)))
         else:
             tables = {n: rule.marginal(description.fields[n]) for n in set(self.field_of.values())}
         if description.uncorrected is not None:

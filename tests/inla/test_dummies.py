@@ -1,0 +1,81 @@
+"""A factor with many levels is solved sparsely, and oversized input is refused early."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_slm as slm
+from pymc_slm.inference.inla.conditional.dummies import with_sparse_dummies
+from pymc_slm.inference.reader import read_model
+from pymc_slm.linalg import dummies
+
+rng = np.random.default_rng(0)
+DATA = pd.DataFrame({"g": np.arange(840) % 105, "h": rng.integers(12, size=840)})
+DATA["x"] = rng.normal(size=840)
+DATA["y"] = rng.poisson(np.exp(2 + 0.3 * DATA["x"] + np.sin(DATA["g"]) / 2 + np.cos(DATA["h"]) / 3))
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + C(g)", "y ~ x + C(g) + iid(h)"])
+def test_the_posterior_is_that_of_the_dense_columns(formula, monkeypatch):
+    model = slm.build_model(formula, DATA, family="poisson")
+    latent = read_model(model)
+    assert with_sparse_dummies(latent).size == latent.size + 1
+    options = {"criteria": True, "draws": 250, "random_seed": 0, "progressbar": False}
+    sparse = slm.fit(model, **options)
+    monkeypatch.setattr(dummies, "_FEWEST", 1000)
+    dense = slm.fit(model, **options)
+    for name in ("log_marginal_likelihood", "waic", "log_cpo"):
+        assert sparse.attrs[name] == pytest.approx(dense.attrs[name], abs=0.02)
+    ours, theirs = slm.summary(sparse), slm.summary(dense)
+    gaps = (ours - theirs).abs().div(theirs["sd"], axis=0).dropna()[["mean", "sd"]].max(axis=1)
+    assert gaps.filter(like="beta").max() < 0.005
+    assert gaps.max() < 0.15  # the impacts come from draws
+
+
+def test_squares_of_centred_dummies():
+    Z = np.column_stack([np.eye(105)[DATA["g"]], DATA["x"]])
+    Z, weights = (Z - Z.mean(axis=0)) / Z.std(axis=0), rng.random(840)
+    assert dummies.uncentred(Z) is not None
+    assert_allclose(dummies.Squares(Z)(weights), Z.T * weights @ Z, atol=1e-9)
+
+
+def test_separation_is_found_among_many_levels():
+    data = DATA.assign(y=DATA["y"] * (DATA["g"] != 7))
+    with pytest.warns(slm.SlmWarning, match=r"separation: .*T\.7\]"):
+        slm.build_model("y ~ x + C(g)", data, family="poisson")
+
+
+@pytest.mark.parametrize("right", ["C(a)", "C(b):C(c)", "*".join("abcdefghijklmn")])
+def test_too_many_coefficients(right):
+    data = pd.DataFrame({name: np.arange(20_000) % 100 for name in "bcdefghijklmny"})
+    with pytest.raises(ValueError, match="the limit is 5,000"):
+        slm.build_model(f"y ~ {right}", data.assign(a=np.arange(20_000)))
+
+
+@pytest.mark.parametrize("is_fixed", [False, True])
+def test_a_huge_gaussian_process(is_fixed):
+    with pm.Model():
+        kernel = pm.gp.cov.ExpQuad(1, 0.1 if is_fixed else pm.HalfNormal("length"))
+        f = pm.gp.Latent(cov_func=kernel).prior("f", X=rng.random((30_000, 1)))
+        pm.Poisson("y", pm.math.exp(f), observed=np.ones(30_000))
+        with pytest.raises(slm.UnreadableModel, match="30,000 by 30,000"):
+            slm.fit()
+
+
+def test_a_huge_mesh():
+    with pytest.raises(ValueError, match="too many vertices"):
+        slm.Mesh(rng.random((50_000, 2)), max_edge=1e-5)
+
+
+@pytest.mark.parametrize(("of_mean", "of_variance"), [(15, 16), (16, 15), (16, 16)])
+def test_the_mean_or_the_variance_may_have_over_15_coefficients(of_mean, of_variance):
+    data = pd.DataFrame(rng.normal(size=(200, 17))).add_prefix("x")
+    mean, variance = (" + ".join(data.columns[1 : k + 1]) for k in (of_mean - 1, of_variance))
+    model = slm.build_model(f"x0 ~ {mean}", data, variance=f"~ {variance}")
+    if min(of_mean, of_variance) > 15:
+        with pytest.raises(slm.UnreadableModel):
+            read_model(model)
+    else:
+        assert read_model(model).dimension == 16
