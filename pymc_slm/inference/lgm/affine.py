@@ -102,7 +102,7 @@ class Affine:
 
         def product(right: Any) -> Any:
             if right.shape[1] > SMALL_BLOCK:
-                return sparse.csr_array(matrix) @ right
+                return _as_sparse(matrix) @ right
             return matrix @ right
 
         return self._map(product, (matrix.shape[0],))
@@ -190,6 +190,17 @@ def concatenate(parts: list[Affine]) -> Affine:
 
 def dense(matrix: Any) -> np.ndarray:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def _as_sparse(matrix: Any) -> sparse.csr_array:
+    """SciPy's own conversion searches for the entries, which is slow where nearly all are."""
+    if not isinstance(matrix, np.ndarray) or matrix.size >= 2**31:
+        return sparse.csr_array(matrix)
+    rows, columns = (np.arange(n, dtype=np.int32) for n in (len(matrix) + 1, matrix.shape[1]))
+    entries = matrix.flatten(), np.tile(columns, len(matrix)), rows * len(columns)
+    out = sparse.csr_array(entries, matrix.shape)
+    out.eliminate_zeros()
+    return out
 
 
 def _scale_rows(matrix: Any, column: np.ndarray) -> Any:

@@ -31,7 +31,8 @@ def check_identified(design: Design) -> None:
     names = np.array(design.linear.coefficients, dtype=object)
     free = np.array([name not in design.fixed for name in names], dtype=bool)
     own = slice(design.rows.n_present)
-    columns, names = design.within(design.linear.projector)[own, free], names[free]
+    columns, names = design.within(design.linear.projector)[own], names[free]
+    columns = columns if free.all() else columns[:, free]
     known = design.family.informative(design.response)[own]
     if known.sum() <= len(names):
         raise ValueError(
@@ -51,7 +52,12 @@ def check_identified(design: Design) -> None:
     if not design.family.is_linear:
         # The lag of the intercept is meant to fit a lone island's row.
         asked = (names != "gamma[Intercept]") | bool(design.arguments.lag_intercept)
-        _warn_of_separation(design, Z[known][:, asked], names[asked], known)
+        _warn_of_separation(
+            design,
+            Z if known.all() and asked.all() else Z[np.ix_(known, asked)],
+            names[asked],
+            known,
+        )
     elif not dependent:
         rest = (design.response.stand_in - design.response.shift)[:, None]
         rest = (design.within(np.nan_to_num(rest)) if known.all() else rest)[own][known]
@@ -80,7 +86,7 @@ def _standardised(columns: np.ndarray, uncentred: np.ndarray) -> np.ndarray:
     centred = columns - np.where(uncentred, 0, columns.mean(axis=0))
     length = np.sqrt(np.einsum("ij,ij->j", centred, centred))
     size = np.sqrt(np.einsum("ij,ij->j", columns, columns))
-    return centred / np.where(length > 1e-13 * size, length, np.inf)
+    return np.divide(centred, np.where(length > 1e-13 * size, length, np.inf), out=centred)
 
 
 def _dependent(Z: np.ndarray) -> list[int]:

@@ -41,8 +41,10 @@ def _of(values: np.ndarray) -> float:
     """It changes with the order, signs and size of each column, whatever the others' units."""
     if not values.size:
         return 0.0
-    columns = np.nan_to_num(values).reshape(len(values), -1)
+    columns = (values if np.isfinite(values).all() else np.nan_to_num(values)).reshape(
+        len(values), -1
+    )
     size = np.abs(columns).mean(axis=0)
     size[size == 0] = 1
-    each = (_probe(len(columns)) - 2) @ (columns / size) + np.log(size)
+    each = (_probe(len(columns)) - 2) @ columns / size + np.log(size)
     return float(_probe(len(each)) @ each)

@@ -284,7 +284,7 @@ def regressors(
             # formulaic writes to the spec's state, which other threads may be reading.
             spec = copy.deepcopy(recipe.spec) if recipe.spec.structure else recipe.spec
             matrix = materializer.get_model_matrix(spec)
-        X = np.array(matrix, dtype=float)
+        X = np.asarray(matrix.__wrapped__, dtype=float)
     except (FormulaicError, TypeError, ValueError) as error:
         raise ValueError(
             f"Cannot evaluate the formula: {syntax.with_backticks(str(error))}"
