@@ -287,6 +287,38 @@ def space_time(runner: Runner) -> Iterator[Row]:
         yield row(title, duration(seconds), "", "", f"< {most} s", seconds < most, peak)
 
 
+def after_fit(runner: Runner) -> Iterator[Row]:
+    def measured(problem: str, rows: int) -> Figures:
+        return runner.ours("following", problem=problem, rows=runner.size(rows))
+
+    ours, title = measured("points", 19_600), "10,000 predictions, Poisson Matérn on 19,600 points"
+    ratio, against = (
+        ours["seconds"] / ours["fit_seconds"],
+        f"its fit: {duration(ours['fit_seconds'])}",
+    )
+    yield row(title, duration(ours["seconds"]), against, times(ratio), "≤ 0.2×", ratio <= 0.2)
+    small, large = (measured("years", rows)["seconds"] for rows in (2000, 20_000))
+    title, against = '`cross_validate(by="id")`, 20,000 rows', f"2,000 rows: {duration(small)}"
+    yield row(title, duration(large), against, times(large / small), "≤ 15×", large <= 15 * small)
+    ours, title = measured("groups", 1_000_000), "`totals` of a logit, 1,000,000 rows"
+    met, peaks = ours["bytes"] - ours["fit_bytes"] < 1e9, (ours["bytes"], ours["fit_bytes"])
+    against, peak = (
+        f"its fit: {duration(ours['fit_seconds'])}",
+        " against ".join(map(memory, peaks)),
+    )
+    yield row(title, duration(ours["seconds"]), against, "", "< 1 GB more", met, peak)
+
+
+def large_type_iv(runner: Runner) -> Iterator[Row]:
+    ours = runner.ours("plain", problem="type-iv", rows=(rows := runner.size(200_000)))
+    title, met = (
+        f"Type IV, {rows // 25:,} areas × 25",
+        ours["seconds"] < 600 and ours["bytes"] < 8e9,
+    )
+    peak, accuracy = memory(ours["bytes"]), _against_truth(ours)
+    yield row(title, duration(ours["seconds"]), "", "", "< 600 s, 8 GB", met, peak, accuracy)
+
+
 def selection(runner: Runner) -> Iterator[Row]:
     ours, (label, peer) = runner.ours("selection"), _peer(runner, ML, "selection", "slm")
     ratio = 100 * peer["fit_seconds"] / ours["seconds"] if peer else None
@@ -404,6 +436,8 @@ JOBS: dict[str, Callable[[Runner], Iterator[Row]]] = {
     "crossed": crossed,
     "dummies": dummies,
     "space-time": space_time,
+    "large-type-iv": large_type_iv,
+    "after-fit": after_fit,
     "selection": selection,
     "startup": startup,
     "first-fit": first_fit,

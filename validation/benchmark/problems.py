@@ -79,6 +79,22 @@ def everyday(name: str, n: int, data: Path) -> tuple[Problem, str]:
         wave = np.sin(5 * table["east"] + table["year"] / 2) * np.cos(4 * table["north"])
         table["y"] = rng.poisson(np.exp(1 + eta + wave))
         return Problem(formula + "matern(east, north):ar1(year)", table, None, truth), "poisson"
+    if name == "points":
+        table[["east", "north"]] = places = rng.random((n, 2))
+        waves = np.cos(places @ rng.normal(0, 18, (2, 60)) + rng.uniform(0, 2 * np.pi, 60))
+        table["y"] = rng.poisson(np.exp(eta + waves.sum(axis=1) / 8))
+        return Problem(formula + "matern(east, north)", table, None, truth), "poisson"
+    if name in ("years", "type-iv"):
+        periods = 10 if name == "years" else 25
+        table["year"], table["id"] = np.divmod(np.arange(n), areas := n // periods)
+        links, drift = graph("contiguity", areas), rng.normal(0, 0.2, (areas, periods)).cumsum(1)
+        for _ in range(3):
+            drift = standardised(links) @ drift
+        own = rng.normal(0, 0.3, areas)[table["id"]] + np.sin(table["year"] / 3) / 4
+        own += (name == "type-iv") * drift[table["id"], table["year"]]
+        table["y"] = rng.poisson(np.exp(2 + eta + own))
+        formula += "bym2(id) + rw1(year)" + " + icar(id):rw1(year)" * (name == "type-iv")
+        return Problem(formula, table, links, truth), "poisson"
     assert name == "ohio"
     formula = "cases ~ bym2(id) + rw1(year) + icar(id):rw1(year)"
     links = _links(W := slm.read_weights(data / "data/ohio/ohio_queen.gal"))

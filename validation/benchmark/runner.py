@@ -16,7 +16,7 @@ from typing import Any
 ROOT = Path(__file__).parents[2]
 PEERS = Path(__file__).parent / "peers"
 # Seconds after which a process is stopped. spreg inverts I - rho W, which a large n rules out.
-OUR_LIMIT, PEER_LIMITS = 400, {"spreg": 30, "cvxopt": 60, "glmmTMB": 300, "lme4": 300}
+OUR_LIMIT, PEER_LIMITS = 660, {"spreg": 30, "cvxopt": 60, "glmmTMB": 300, "lme4": 300}
 USUAL_LIMIT = 90
 R_SCRIPTS = {"spatialreg": "spatialreg.R", "glmmTMB": "groups.R", "lme4": "groups.R"}
 

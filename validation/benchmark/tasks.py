@@ -1,6 +1,7 @@
 """Our side of each comparison: python -m validation.benchmark.tasks DATA TASK JSON_ARGUMENTS"""
 
 import json
+import resource
 import subprocess
 import sys
 import time
@@ -63,6 +64,22 @@ def plain(data: Path, problem: str, rows: int, folder: str = "") -> Figures:
     small.solve(None, small_family)
     seconds, summary = best_time(lambda: given.solve(None, family)[1])
     return {"seconds": seconds} | _described(given, summary)
+
+
+def following(data: Path, problem: str, rows: int) -> Figures:
+    """A fit, and then what users ask of such a model, with the peak memory between the two."""
+    analyses = {
+        "points": lambda result, table: slm.predict(result, table[:10_000].assign(a=0.0)),
+        "years": lambda result, table: slm.cross_validate(result, by="id"),
+        "groups": lambda result, table: slm.totals(result, by=table["g"] % 10),
+    }
+    for size in (2000, rows):  # the first loads every kernel
+        given, family = everyday(problem, size, data)
+        fit_seconds, (result, _) = timed(partial(given.solve, None, family))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        seconds = timed(partial(analyses[problem], result, given.table))[0]
+    unit = 1 if sys.platform == "darwin" else 1024
+    return {"seconds": seconds, "fit_seconds": fit_seconds, "fit_bytes": peak * unit}
 
 
 def latent(data: Path, problem: str, kind: str, family: str) -> Figures:
