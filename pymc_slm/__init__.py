@@ -56,6 +56,7 @@ from pymc_slm.numerics.mesh import Mesh
 from pymc_slm.output.plots import (
     plot_check,
     plot_compare,
+    plot_event,
     plot_impacts,
     plot_impulse_response,
     plot_joint,
@@ -129,6 +130,7 @@ __all__ = [
     "moran_test",
     "plot_check",
     "plot_compare",
+    "plot_event",
     "plot_impacts",
     "plot_impulse_response",
     "plot_joint",

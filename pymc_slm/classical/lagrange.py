@@ -212,7 +212,9 @@ def _effect_basis(absorption: Absorption | None, root: np.ndarray) -> list[Matri
         return []
     others = absorption.rank - absorption.main.shape[1]
     require_memory(40 * others * len(root), "the smaller fe() factors", "Use fewer levels.")
-    main = sparse.csr_array(absorption.main * np.sqrt(absorption.leverage)[:, None])
+    main = sparse.csr_array(
+        absorption.main * np.sqrt(absorption.weights)[:, None] / np.sqrt(absorption.totals)
+    )
     return [main, *(root * block for block in absorption.basis(False, max(others, 1)))]
 
 

@@ -15,6 +15,7 @@ from pymc_slm.results.storage import check_result, json_attr
 
 # Samplers order variables as they please. Tables list these first, whatever the back-end.
 _LEADING = ("beta", "gamma", "rho", "lam", "sigma")
+_COHORT = re.compile(r"since\(.*\)\[.*, .*\]")
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +117,8 @@ def selecting(result: xr.DataTree, wanted: str) -> list[Quantity]:
     """As `matching`, or else a term's rows: all for "region", or the impacts "total[region]"."""
     if matches := matching(result, wanted):
         return matches
-    for whole in quantities(result):
+    for listed in quantities(result):
+        whole = quantity(result, listed.name, listed.group)
         if set(whole.coords) & {"term", "lag_term"}:
             name = str(wanted)
             if name.startswith(f"{whole.name}[") and name.endswith("]"):
@@ -132,7 +134,7 @@ def quantities(result: xr.DataTree, var_names: str | Iterable[str] | None = None
     if var_names is None:
         latent = set(json_attr(result, "latent", []))
         return [
-            quantity(result, name, group)
+            _listed(quantity(result, name, group))
             for name, group in known
             if group == "impacts" or not (name in latent or name.endswith("_raw"))
         ]
@@ -146,6 +148,14 @@ def quantities(result: xr.DataTree, var_names: str | Iterable[str] | None = None
             )
         found += matches
     return found
+
+
+def _listed(whole: Quantity) -> Quantity:
+    """Without the coefficients of an event study's cohorts, whose averages are the impacts."""
+    if whole.name not in ("beta", "gamma"):
+        return whole
+    kept = [at for at, label in enumerate(whole.elements) if not _COHORT.fullmatch(label)]
+    return whole if len(kept) == len(whole.rows) else whole.take(np.array(kept, dtype=int))
 
 
 def quantity(result: xr.DataTree, name: str, group: str = "posterior") -> Quantity:

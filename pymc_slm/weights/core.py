@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_slm.common import warn
 from pymc_slm.linalg import LogDet
-from pymc_slm.weights import degrees, distances, edges, geometry, values
+from pymc_slm.weights import degrees, distances, earlier, edges, geometry, values
 from pymc_slm.weights import links as matrices
 from pymc_slm.weights.files import writing
 from pymc_slm.weights.ids import IdTable, Labels, as_labels, make_ids, match_ids, show
@@ -165,6 +165,34 @@ class Weights:
         """
         cloud = degrees.cloud_of(points, ids, great_circle, None)
         return cls(cloud.nearest(k), geometry.ids_of(points, ids), style)
+
+    @classmethod
+    def earlier(
+        cls,
+        points: geometry.Points,
+        time: ArrayLike,
+        k: int,
+        *,
+        within: object = None,
+        ids: str | Labels | None = None,
+        style: str | None = None,
+        great_circle: bool | None = None,
+    ) -> "Weights":
+        """Link each point to the `k` nearest of those with an earlier `time`, such as past sales.
+
+        `time` has a number or a date for each point. Points of the same time are not linked, so the
+        first are islands. `within` is the most by which a neighbour may be earlier: a number, or
+        for dates a span such as "180 days". The other arguments are those of `knn`.
+
+        >>> Weights.earlier(sales[["x", "y"]], sales["date"], k=6, within="365 days")
+        """
+        is_indexed = isinstance(time, pd.Series) and isinstance(points, pd.DataFrame | pd.Series)
+        if is_indexed and not time.index.equals(points.index):  # type: ignore[union-attr]
+            raise ValueError("points and time have different indexes. Take both from one table.")
+        cloud = degrees.cloud_of(points, ids, great_circle, None)
+        return cls(
+            earlier.nearest_earlier(cloud, time, k, within), geometry.ids_of(points, ids), style
+        )
 
     @classmethod
     def distance_band(
@@ -317,14 +345,19 @@ class Weights:
             raise ValueError(f"No two areas are {k} steps apart. Choose a lower order.")
         return self._from_checked(links, self._ids, self._style)
 
-    def lag(self, x: values.Variable, id: Labels | bool | None = None) -> values.Variable:
+    def lag(
+        self, x: values.Variable, id: Labels | bool | None = None, time: Labels | None = None
+    ) -> values.Variable:
         """W x, in the order and the form of x: an array, a Series, a DataFrame or a tensor.
 
         Rows are matched to areas by `id`, or by an index that holds the ids, and are otherwise
         taken in order. An island's lag is 0, and that of a missing value's neighbours is missing.
+        With `id` and `time`, rows are areas in periods, and an area with no row is a missing value.
 
         >>> data["crime_nearby"] = W.lag(data["CRIM"], id=data["id"])
         """
+        if time is not None:
+            return values.lag_by_period(x, self._sparse, self._ids, id, time)
         return values.lag(x, self._sparse, self._ids, id)
 
     def symmetrize(self) -> "Weights":

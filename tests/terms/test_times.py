@@ -11,7 +11,7 @@ from pymc_slm.analysis.joint.matching import check_fit_of
 from pymc_slm.model.building import build_model
 from pymc_slm.model.changes.new_data import for_data
 from pymc_slm.model.design import design_of
-from pymc_slm.model.design.periods import periods_of
+from pymc_slm.model.design.periods import time_of, timeline_of
 from tests.release.earlier import as_released
 
 N = 12
@@ -82,18 +82,21 @@ def test_times_count_their_steps(name):
     assert_allclose(times_of(for_data(design(data[3:]), data)), expected)
     walk = times_of(for_data(design(data[3:], "rw1(t)"), data))
     assert_allclose(walk / walk[-2] * step, expected)
-    assert_array_equal(periods_of(data, "t", ordered=True)[0], np.arange(N)[::-1])
-    with pytest.raises(ValueError, match="gap in time"):
-        periods_of(data.drop(index=5), "t", ordered=True)
+    assert_array_equal(steps_of(data), np.arange(N)[::-1])
+    assert_array_equal(steps_of(data.drop(index=5)), np.delete(np.arange(N), 5)[::-1])
     check_declared_order(list(times))
 
 
+def steps_of(data):
+    timeline = timeline_of(time_of(data, "t"))
+    return timeline.steps[timeline.period]
+
+
 def check_declared_order(times):
-    declared = table(pd.Categorical(times, times, ordered=True))
-    assert_array_equal(periods_of(declared, "t", ordered=True)[0], range(len(times)))
-    del times[5]
-    with pytest.raises(ValueError, match="gap in time"):
-        periods_of(table(pd.Categorical(times, times, ordered=True)), "t", ordered=True)
+    steps = list(range(len(times)))
+    assert_array_equal(steps_of(table(pd.Categorical(times, times, ordered=True))), steps)
+    del times[5], steps[5]
+    assert_array_equal(steps_of(table(pd.Categorical(times, times, ordered=True))), steps)
 
 
 @pytest.mark.parametrize("form", [int, str, "Wave {}".format])

@@ -75,6 +75,11 @@ class DynamicScenario(Scenario):
         super().__init__(joint, design, *options)
         if not self._has_baseline:
             raise ValueError("A dynamic model cannot leave out its field, the earlier responses.")
+        if fitted.has_gaps and self.has_changes:
+            raise ValueError(
+                "A change cannot be carried through the gaps of a dynamic panel. Use "
+                "impulse_response, or change only later periods."
+            )
         self._grid, self._fitted, self._steps = rows.grid, fitted.grid, Steps(joint)
         self._future = self._rng(0)
 

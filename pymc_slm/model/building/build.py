@@ -12,7 +12,9 @@ from pymc_slm.model.building import instruments
 from pymc_slm.model.building.graph import write_model
 from pymc_slm.model.building.mixtures import mixtures_of
 from pymc_slm.model.checks import identification as checks
+from pymc_slm.model.checks.absorbed import without_absorbed
 from pymc_slm.model.checks.confounding import check_confounding
+from pymc_slm.model.checks.events import check_events
 from pymc_slm.model.checks.panels import check_effects
 from pymc_slm.model.columns.cleaning import as_table
 from pymc_slm.model.design.corrections import with_dummies
@@ -75,8 +77,9 @@ def build_model(
         In formulaic's syntax, with `rw1(x)`, `rw2(x)` and `iid(group)` for smooths and group
         effects, `icar(id)`, `bym2(id)`, `leroux(id)` and `ar1(t)` for fields in space and time,
         `a:b` for the product of two of those, `x:a` for a coefficient that varies, `fe(group)` for
-        fixed effects and `between(x)` for each area's mean of x. It is evaluated as Python code,
-        so it must come from someone you trust.
+        fixed effects and `between(x)` for each area's mean of x. A panel also has `lag(x, k)` for
+        x of k periods before, `since(start)` for an event study and `fe(id, slope=year)` for
+        trends. It is evaluated as Python code, so it must come from someone you trust.
     data
         A pandas, polars, GeoPandas or Arrow table. A missing response is predicted.
     W
@@ -186,7 +189,9 @@ def build_model(
         )
     recipe = instruments.with_instruments(recipe, first_stage)
     context = FrozenDict({**recipe.context, **recipe.maps})
-    design = read_design(recipe, replace(arguments, context=context))
+    design = read_design(recipe, arguments := replace(arguments, context=context))
+    if (shorter := without_absorbed(recipe, design)) is not None:
+        design = read_design(shorter, arguments)
     checks.check_response(design)
     check_absent(design)
     design = instruments.with_controls(design, first_stage)
@@ -196,6 +201,7 @@ def build_model(
         design, linear=replace(design.linear, priors=coefficient_priors(given, design.linear))
     )
     design = with_dummies(replace(design, fixed=fixed_values(design, given)))
+    check_events(design)
     check_effects(design)
     check_variance(design)
     checks.check_identified(design)

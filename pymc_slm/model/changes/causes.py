@@ -4,24 +4,29 @@ A regressor that shares nothing with another is a cause itself. Otherwise the ca
 share, and it moves them all by the chain rule.
 """
 
-from collections import defaultdict
+import re
+from collections import Counter, defaultdict
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_slm.model.changes.events import averages
 from pymc_slm.model.changes.parts import Part, parts_in, switched
 from pymc_slm.model.changes.slopes import (
     covariate_slope,
     is_categorical,
     lag_slopes,
     lag_within,
+    omitted_terms,
     slopes,
 )
 from pymc_slm.model.design.covariates import columns_in, offset_codes
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.formula import syntax
 from pymc_slm.model.formula.between import NAME as BETWEEN
+from pymc_slm.model.formula.recipe import term_name
+from pymc_slm.model.formula.shifts import unlagged
 from pymc_slm.model.terms import INTERCEPT, PanelRows
 
 type Slope = np.ndarray | float
@@ -82,8 +87,58 @@ def each_column(design: Design, columns: list[str]) -> Causes:
 
 def merged(design: Design) -> Causes:
     """The default causes. A slope is NaN where a cause has none."""
-    regressors, idle = regressors_of(design), _stand_for_levels(design)
-    parts = _parts(design)
+    linear, events = design.linear, design.recipe.events
+    cells = {
+        name for name, term in zip(linear.names, linear.factors, strict=True) if term in events
+    }
+    regressors, parts = [r for r in regressors_of(design) if r.name not in cells], _parts(design)
+    # A variable and its lags are one cause, in the variable's own unit if that is all there is.
+    families = _with_lags(design)
+    while True:
+        echoes = {each for own in families.values() for each in own[1:]}
+        causes = _merged(design, [each for each in regressors if each not in echoes], parts)
+        movers = Counter(each for moved in causes.values() for each in moved)
+        plain = {
+            name: own
+            for name, own in families.items()
+            if movers[own[0]] == 1
+            and own[0].name in causes
+            and is_plain(own[0].name, causes[own[0].name])
+        }
+        if len(plain) == len(families):
+            break
+        families = plain
+    names = {own[0].name: name for name, own in families.items()}
+    causes = {
+        names.get(cause, cause): moved | dict.fromkeys(families.get(names.get(cause, ""), ()), 1.0)
+        for cause, moved in causes.items()
+    }
+    for name, shares in averages(design).items():
+        causes[name] = {Regressor("mean", cell): share for cell, share in shares.items()}
+    return causes
+
+
+def _with_lags(design: Design) -> dict[str, list[Regressor]]:
+    """By its name, each regressor with its lags in time, where those are two or more in all."""
+    linear, found, names = design.linear, defaultdict(list), dict[str, str]()
+    codes = {
+        term_name(t): syntax.code_of(t.factors[0])
+        for t in design.recipe.spec.formula
+        if t.degree == 1
+    }
+    own = [(n, term) for n, term in zip(linear.names, linear.factors, strict=True) if term in codes]
+    origins = {term: unlagged(code) for term, code in codes.items()}
+    for name, term in sorted(own, key=lambda pair: origins[pair[1]] is not None):
+        plain = name if (code := origins[term]) is None else code.strip("`") + name[len(term) :]
+        key = syntax.spelling(re.sub(r"^I\((.*)\)$", r"\1", plain))
+        found[names.setdefault(key, plain)].append(Regressor("mean", name))
+    return {name: members for name, members in found.items() if len(members) > 1}
+
+
+def _merged(design: Design, regressors: list[Regressor], parts: dict[str, Part]) -> Causes:
+    # What fixed effects absorb has no known impact of its own.
+    absorbed = [own for own in omitted_terms(design.recipe).values() if len(own) == 1]
+    idle = _stand_for_levels(design).union(design.recipe.omitted, *absorbed)
     made = {each: names for each in regressors if (names := _cut(each.name, parts))}
     used = [parts[name] for name in dict.fromkeys(name for own in made.values() for name in own)]
     moves = _moves(used)
@@ -121,6 +176,8 @@ def merged(design: Design) -> Causes:
                 is_group or (part.columns if part else {cause}) & elsewhere
             ):
                 causes[cause] = through(cause)
+        if absorbed and not any(each in moved for moved in causes.values()):
+            causes[each.name] = {each: 1.0}
     return causes
 
 
@@ -132,7 +189,10 @@ def is_plain(cause: str, moved: dict[Regressor, Slope]) -> bool:
 def _parts(design: Design) -> dict[str, Part]:
     """Only those that may share a column or a term, which spares evaluating the rest."""
     recipes = [design.recipe, *(design.recipe.sides[name] for name in _sides(design))]
-    terms = [[term.factors for term in own.spec.formula if term.degree] for own in recipes]
+    terms = [
+        [t.factors for t in own.spec.formula if t.degree and term_name(t) not in own.events]
+        for own in recipes
+    ]
     for _, product in design.varying:
         terms[0].append([syntax.parse(code)[-1].factors[0] for code in product.cross.covariates])
     crossed = {factor for own in terms for term in own if len(term) > 1 for factor in term}
@@ -142,7 +202,11 @@ def _parts(design: Design) -> dict[str, Part]:
     wide = {
         f for own in recipes for s in own.spec.structure if s.columns[1:] for f in s.term.factors
     }
-    if not crossed and wide <= labels and len(used) == len(set(used)) == len(alone - labels):
+    if (
+        not crossed
+        and wide & alone <= labels
+        and len(used) == len(set(used)) == len(alone - labels)
+    ):
         return {}
     found: dict[str, Part] = {}
     for recipe, own in zip(recipes, terms, strict=True):

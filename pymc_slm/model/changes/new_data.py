@@ -10,12 +10,13 @@ import pandas as pd
 from pymc_slm.common import PerRow, Table, WeightsLike, show
 from pymc_slm.model.columns.cleaning import as_table
 from pymc_slm.model.design.design import Design
-from pymc_slm.model.design.periods import as_matrices, periods_of
+from pymc_slm.model.design.periods import as_matrices, periods_of, time_of, timeline_of
 from pymc_slm.model.design.predictor import Predictor
 from pymc_slm.model.design.specification import Specification
 from pymc_slm.model.families.response import PER_ROW
 from pymc_slm.model.formula.expressions import OTHER_COLUMNS, evaluate
 from pymc_slm.model.formula.recipe import regressors
+from pymc_slm.model.formula.shifts import shift_of
 from pymc_slm.model.reading.lags import without_lags
 from pymc_slm.model.reading.steps import read_design
 from pymc_slm.model.terms import PanelRows
@@ -39,7 +40,8 @@ def for_data(design: Design, data: Table, W: WeightsLike = None, **changes: PerR
     if is_panel := given.time is not None:
         table = _with_fitted_periods(given, table, changes)
     # The new table may have the rows that were dropped for missing values, or lack them.
-    is_whole = not (given.dynamic or design.rows.n_absent)
+    has_lags = any(shift_of(name)[1] for name in design.recipe.columns)
+    is_whole = not (given.dynamic or design.rows.n_absent or has_lags)
     old = design.arguments if W is None and len(table) == len(design.rows) and is_whole else given
     if (ids := getattr(given, link)) is None or ids is False:
         old = old.but(**{link: ids})
@@ -71,16 +73,17 @@ def _refuse_idle(design: Design, W: WeightsLike, changes: dict[str, PerRow]) -> 
 
 def awaits_forecasts(design: Design) -> bool:
     """Whether a dynamic model's table ends in periods with no response, which were not fitted."""
-    return design.dynamic is not None and len(design.given.data) > len(design.rows) + len(
-        design.rows.map[0]
-    )
+    given, rows = design.given, design.rows
+    if design.dynamic is None or not isinstance(rows, PanelRows):
+        return False
+    return timeline_of(time_of(given.data, given.time)).periods[-1] != rows.periods[-1]
 
 
 def _with_fitted_periods(given: Specification, table: pd.DataFrame, changes: dict) -> pd.DataFrame:
     """A table of new periods alone continues the fitted one."""
     if "time" in changes or not np.isscalar(given.time):
         return table
-    old, new = (periods_of(each, given.time, False)[1] for each in (given.data, table))
+    old, new = (periods_of(time_of(each, given.time))[1] for each in (given.data, table))
     return table if new.isin(old).any() else pd.concat([given.data, table])
 
 
@@ -90,7 +93,7 @@ def rows_of_table(design: Design, data: Table) -> np.ndarray:
     if data is None or len(table := as_table(data)) == len(design.given.data):
         return own
     assert isinstance(rows, PanelRows)
-    is_asked = rows.periods.isin(periods_of(table, design.given.time, False)[1])
+    is_asked = rows.periods.isin(periods_of(time_of(table, design.given.time))[1])
     return own[is_asked[rows.period[own]]]
 
 

@@ -59,6 +59,12 @@ def terms_named(design: Design, names: Sequence[str], argument: str) -> list[str
             )
         if text in recipe.errors or _columns_by_term(design)[text] & set(recipe.stand_ins):
             raise ValueError(f"{argument}= cannot take {text}, whose true values are modelled.")
+        cells = getattr(recipe.events.get(text), "cells", None)
+        if cells is not None and (cells.counts * cells.is_treated * ~cells.is_compared).any():
+            raise ValueError(
+                f"{argument}= cannot take {text}, which knows no effect for some treated rows. "
+                "Pass a table in which the other areas' starts are NaN."
+            )
         found.append(text)
     return found
 

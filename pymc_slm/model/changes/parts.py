@@ -88,7 +88,7 @@ def parts_in(design: Design, recipe: Recipe, factors: Iterable[Factor]) -> dict[
                 transform_state=recipe.state | spec.transform_state,
                 encoder_state={k: v for k, v in spec.encoder_state.items() if k == factor.expr},
             )
-            own = replace(recipe, spec=alone, absorbs_level=has_baseline)
+            own = replace(recipe, spec=alone, absorbs_level=has_baseline, omitted=frozenset())
             X, alone = regressors(own, data, len(design.rows))
             encoding = Encoding(own := replace(own, spec=alone), data, X)
             for position, name in enumerate(column_names(own)[0]):

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec
-from formulaic.parser.types import Factor
+from formulaic.parser.types import Factor, Term
 
 from pymc_slm.common import show
 from pymc_slm.model.changes.new_data import require_row_by_row
@@ -13,8 +13,9 @@ from pymc_slm.model.design.covariates import columns_in, offset_codes
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.design.predictor import Predictor
 from pymc_slm.model.formula import syntax
-from pymc_slm.model.formula.expressions import evaluate
+from pymc_slm.model.formula.expressions import evaluate, on_lagged_columns
 from pymc_slm.model.formula.recipe import Recipe, regressors, term_name
+from pymc_slm.model.formula.shifts import shift_of
 from pymc_slm.model.reading.lags import Through, is_lagged, lagged_by, without_lags
 from pymc_slm.model.terms import Product
 
@@ -35,6 +36,11 @@ def slopes(design: Design, wrt: str, side: Predictor | None = None) -> np.ndarra
         raise ValueError(
             f"wrt={wrt!r} is not among the formula's columns: {show(list(recipe.columns), 20)}."
         )
+    if held := sorted(n for n, own in omitted_terms(recipe).items() if own == {wrt}):
+        raise ValueError(
+            f"The fixed effects absorb {held[0]}, so the impact of {wrt!r} is not known. Read the "
+            "impacts of its products."
+        )
     require_row_by_row(design)
     predictor = side or design
     recipe, columns = predictor.recipe, predictor.recipe.read(design.arguments.data)
@@ -46,6 +52,15 @@ def slopes(design: Design, wrt: str, side: Predictor | None = None) -> np.ndarra
         raise _no_slope(wrt)
     padded = np.hstack([slope, np.zeros((len(slope), 1))])
     return np.hstack([slope, padded[:, [max(j, -1) for j in predictor.linear.lagged]]])
+
+
+def omitted_terms(recipe: Recipe) -> dict[str, set[str]]:
+    """The columns of each term that fixed effects absorb, wholly or in part."""
+    return {
+        term_name(each.term): columns_in(map(syntax.code_of, each.term.factors)) & {*recipe.columns}
+        for each in recipe.spec.structure
+        if recipe.omitted.intersection(syntax.with_backticks(str(n)) for n in each.columns)
+    }
 
 
 def lag_slopes(predictor: Predictor, table: pd.DataFrame, wrt: str) -> dict[str, Through]:
@@ -77,7 +92,20 @@ def lag_within(wrt: str, text: str) -> ValueError:
 
 
 def differentiate(recipe: Recipe, columns: dict, X: np.ndarray, wrt: str) -> np.ndarray:
-    """d X / d wrt by central differences, with NaN where a column jumps or is infinitely steep."""
+    """d X / d wrt by central differences, with NaN where a column jumps or is infinitely steep.
+
+    The change lasts, so it moves the lags of wrt too. Leads are held still.
+    """
+    moved = [name for name in columns if shift_of(name)[0] == wrt and shift_of(name)[1] > 0]
+    # A column is NaN only where no term reads it.
+    own = (np.nan_to_num(columns[name]) for name in (wrt, *moved))
+    return sum(
+        _partial(recipe, columns | {name: x}, X, name)
+        for name, x in zip((wrt, *moved), own, strict=True)
+    )  # type: ignore[return-value]
+
+
+def _partial(recipe: Recipe, columns: dict, X: np.ndarray, wrt: str) -> np.ndarray:
     x = columns[wrt]
     spread = x.std() or np.abs(x).max()
     wide, _, jump = _differences(recipe, columns, X, wrt, np.full(len(x), _STEP * spread))
@@ -93,6 +121,9 @@ def covariate_slope(design: Design, term: Product, wrt: str) -> np.ndarray | Non
     """d x / d wrt for the covariate x of a varying coefficient, or None if x does not hold wrt."""
     if wrt not in columns_in(term.cross.covariates):
         return None
+    used = columns_in(on_lagged_columns(c, design.recipe.columns) for c in term.cross.covariates)
+    if any(name == wrt and periods for name, periods in map(shift_of, used)):
+        raise lag_within(wrt, term.text)
     if any(is_lagged(code) and wrt in columns_in([code]) for code in term.cross.covariates):
         raise lag_within(wrt, term.text)
     recipe, columns = design.recipe, design.recipe.read(design.arguments.data)
@@ -132,7 +163,13 @@ def _has_flat_term(predictor: Predictor, slope: np.ndarray, column: str) -> bool
         for term in predictor.recipe.spec.formula
         if any(_mentions(factor, column) for factor in term.factors)
         and term_name(term) not in predictor.linear.controls
+        and not _only_leads(term, column, predictor.recipe)
     )
+
+
+def _only_leads(term: Term, column: str, recipe: Recipe) -> bool:
+    codes = (on_lagged_columns(syntax.code_of(factor), recipe.columns) for factor in term.factors)
+    return all(k < 0 for name, k in map(shift_of, columns_in(codes)) if name == column)
 
 
 def _differences(recipe: Recipe, columns: dict, X: np.ndarray, wrt: str, step: np.ndarray) -> tuple:

@@ -26,26 +26,35 @@ def corrections_of(
     """For these effects, in a model where any rho stays within `limits`."""
     rows, found = design.rows, list[Correction]()
     if limits is not None and design.spillovers is not None and isinstance(rows, PanelRows):
-        effects = [] if absorption is None else [absorption.D]
-        columns = sparse.hstack([*effects, design.spillovers.matrix], format="csr")
-        has_random = any(area_effects(design, rows))
-        random = rows.by_area * _ratio_of_sds(design, rows) if has_random else None
-        leftover = Leftover(columns, design.row_weights, rows.weights, rows.absent, random)
+        leftover = _leftover(design, absorption, rows)
         found.append(AbsentCorrection(leftover, limits))
         if _is_least_squares(design):
             Z, y = design.linear.projector, design.response.filled
             found.append(Sandwich(leftover, limits, design.within(Z), y))
-        return found
-    if absorption is None:
-        return found
-    W = rows.one_matrix if isinstance(rows, PanelRows) else None
-    areas = (W, rows.by_area) if W is not None and isinstance(rows, PanelRows) else None
-    if limits is not None:
+    elif limits is not None and absorption is not None:
+        W = rows.one_matrix if isinstance(rows, PanelRows) else None
+        areas = (W, rows.by_area) if W is not None and isinstance(rows, PanelRows) else None
         found.append(jacobian_correction(absorption, rows.W, limits, areas))
-    if design.dynamic is not None and areas is not None and absorption.spans(areas[1]):
-        own, n = tuple(name for name in NAMES if name in design.parameters), areas[0].n
-        found.append(NickellCorrection(areas[0], len(rows) // n, absorption.rank > n, own))
+    if design.dynamic is not None and absorption is not None and isinstance(rows, PanelRows):
+        found += [_nickell(design, absorption, rows)] if absorption.spans(rows.by_area) else []
     return found
+
+
+def _leftover(design: Design, absorption: Absorption | None, rows: PanelRows) -> Leftover:
+    columns = [] if absorption is None else [absorption.D]
+    columns += [] if design.spillovers is None else [design.spillovers.matrix]
+    random = rows.by_area * _ratio_of_sds(design, rows) if any(area_effects(design, rows)) else None
+    flat = sparse.hstack(columns, format="csr")
+    return Leftover(flat, design.row_weights, rows.weights, rows.absent, random)
+
+
+def _nickell(design: Design, absorption: Absorption, rows: PanelRows) -> Correction:
+    assert rows.one_matrix is not None and rows.steps is not None
+    absent = (_leftover(design, absorption, rows), rows.grid) if rows.n_absent else None
+    own = tuple(name for name in NAMES if name in design.parameters)
+    return NickellCorrection(
+        rows.one_matrix, rows.steps, absorption.spans(rows.by_period), own, absent
+    )
 
 
 def area_effects(design: Design, rows: PanelRows) -> Iterator[str]:
@@ -94,7 +103,17 @@ def with_dummies(design: Design) -> Design:
     if design.arguments.allow_bias or not design.rows.are_areas or design.kind == "none":
         return design
     is_free = _are_free(design, design.linear.projector.std(axis=0))
-    return with_lags_of_periods(_with_factors(design), design.lag, is_free)
+    return _with_events(with_lags_of_periods(_with_factors(design), design.lag, is_free), is_free)
+
+
+def _with_events(design: Design, is_free: np.ndarray) -> Design:
+    """The dummies of since() and their lags are in each period as many as the cohorts."""
+    linear, absorption = design.linear, design.absorption
+    own = np.isin([*linear.factors, *linear.lag_factors], [*design.recipe.events]) & is_free
+    if not own.any() or absorption is None or not design.family.is_linear or design.lag is None:
+        return design
+    columns = sparse.csr_array(linear.projector[:, own])
+    return replace(design, dummies=(*design.dummies, columns / abs(columns).max()))
 
 
 def with_lags_of_periods(design: Design, W: Weights | None, is_free: np.ndarray) -> Design:
@@ -118,6 +137,7 @@ def _with_factors(design: Design) -> Design:
     # A prior that holds coefficients back makes them random effects, which need no correction.
     is_free = _are_free(design, 1.0)[: len(linear.names)]
     is_dummy = is_free & np.isin(linear.X, (0, 1)).all(axis=0)
+    is_dummy &= ~np.isin(linear.factors, [*design.recipe.events])
     if not is_dummy.any():
         return design
     found, dummies = [], linear.X[:, is_dummy]

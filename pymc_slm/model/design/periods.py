@@ -1,6 +1,7 @@
 """The periods of a panel, their order, and the weights of each."""
 
 from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,8 +40,14 @@ def as_matrices(source: WeightsLike, is_panel: bool) -> Matrices:
     return {period: as_weights(W) for period, W in source.items()}
 
 
-def periods_of(table: pd.DataFrame, time: PerRow, ordered: bool) -> tuple[np.ndarray, pd.Index]:
-    """Each row's position among the periods, and those. With `ordered`, no gap is allowed."""
+class Timeline(NamedTuple):
+    period: np.ndarray  # each row's position among the periods
+    periods: pd.Index  # in order of time
+    steps: np.ndarray  # of each period from the first, where a step is the shortest gap
+
+
+def time_of(table: pd.DataFrame, time: PerRow) -> pd.Index:
+    """The period of each row."""
     is_column = np.isscalar(time) and time in table.columns
     if np.isscalar(time) and not is_column and time not in table.index.names:
         raise ValueError(
@@ -56,9 +63,12 @@ def periods_of(table: pd.DataFrame, time: PerRow, ordered: bool) -> tuple[np.nda
         raise ValueError(
             f"The period is missing in {rows_of(table.index, values.isna())}. Fill it in."
         )
-    ranks = None
+    return values
+
+
+def periods_of(values: pd.Index) -> tuple[np.ndarray, pd.Index]:
+    """Each row's position among the periods, and those, sorted."""
     if isinstance(values, pd.CategoricalIndex):
-        ranks = np.unique(values.codes) if values.ordered else None
         values = values.remove_unused_categories() if values.ordered else pd.Index(values.tolist())
     if values.inferred_type in ("date", "datetime"):
         values = pd.DatetimeIndex(values)
@@ -67,15 +77,19 @@ def periods_of(table: pd.DataFrame, time: PerRow, ordered: bool) -> tuple[np.nda
             f"The periods mix types ({show(values.unique())}), and so have no order. {_ORDER}"
         )
     codes, periods = pd.factorize(values, sort=True)
-    periods = pd.Index(whole_as_integers(pd.Index(periods.tolist())))
-    if not ordered:
-        return codes, periods
-    if ranks is not None:
-        _refuse_gaps(periods, np.diff(ranks))
-    times = _times(periods) if ranks is None else _declared_times(periods)
+    return codes, pd.Index(whole_as_integers(pd.Index(periods.tolist())))
+
+
+def timeline_of(values: pd.Index) -> Timeline:
+    """For periods that must have an order, and gaps of whole steps."""
+    codes, periods = periods_of(values)
+    is_declared = isinstance(values, pd.CategoricalIndex) and values.ordered
+    times = _declared_times(periods) if is_declared else _times(periods)
     order = np.argsort(times)  # which that of text need not be
-    _refuse_gaps(periods[order], np.diff(times[order]))
-    return np.argsort(order)[codes], periods[order]
+    gaps = _gaps(periods[order], times[order])
+    if is_declared:
+        gaps = np.maximum(gaps, _gaps(periods, np.unique(values.codes)))
+    return Timeline(np.argsort(order)[codes], periods[order], np.append(0, gaps.cumsum()))
 
 
 def _times(periods: pd.Index) -> np.ndarray:
@@ -107,14 +121,19 @@ def _declared_times(periods: pd.Index) -> np.ndarray:
     return np.arange(len(periods))
 
 
-def _refuse_gaps(periods: pd.Index, steps: np.ndarray) -> None:
-    if len(periods) > 1 and (long := steps > steps.min() * (1 + 1e-2)).any():
-        after = int(long.argmax())
+def _gaps(periods: pd.Index, times: np.ndarray) -> np.ndarray:
+    gaps = np.diff(times.astype(float))
+    with np.errstate(all="ignore"):
+        gaps /= gaps.min(initial=np.inf)
+        is_whole = abs(gaps - gaps.round()) <= 1e-2
+    if not is_whole.all():
+        after = int(is_whole.argmin())
         raise ValueError(
-            f"There is a gap in time between {periods[after]} and {periods[after + 1]}, and a "
-            "dynamic model needs each period's predecessor. Keep a run of consecutive periods. If "
-            "these do follow each other, number them 1, 2, 3 and so on."
+            f"The gap in time between {periods[after]} and {periods[after + 1]} is no multiple of "
+            "the shortest, so periods cannot be counted. If each follows the one before, number "
+            "them 1, 2, 3 and so on."
         )
+    return gaps.round().astype(int)
 
 
 def matrices_by_period(given: Matrices, periods: pd.Index, name: str) -> list[Weights]:

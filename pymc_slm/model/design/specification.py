@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from pymc_slm.common import PerRow, Value
-from pymc_slm.model.design.periods import Matrices, periods_of
+from pymc_slm.model.design.periods import Matrices, periods_of, time_of
 from pymc_slm.model.families import FAMILIES, GaussianFamily
 from pymc_slm.model.formula.expressions import Context
 from pymc_slm.model.terms import KINDS
@@ -192,7 +192,7 @@ def with_free_rows(arguments: Specification) -> Specification:
     if arguments.kind != "none":
         return arguments
     if arguments.time is not None:
-        periods_of(arguments.data, arguments.time, False)
+        periods_of(time_of(arguments.data, arguments.time))
     area = arguments.area if arguments.id is None else arguments.id
     if area is False:
         W = arguments.W

@@ -7,7 +7,7 @@ import re
 import sys
 import unicodedata
 from collections import ChainMap
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from types import FrameType
 
@@ -24,6 +24,7 @@ from pymc_slm.model.families.response import rows_of
 from pymc_slm.model.formula.between import NAME as BETWEEN
 from pymc_slm.model.formula.between import Between
 from pymc_slm.model.formula.comparisons import check_comparison, constants_compared, values_compared
+from pymc_slm.model.formula.shifts import on_columns, shift_of, shifted
 from pymc_slm.model.formula.syntax import alias, names_in, with_aliases, with_backticks
 from pymc_slm.model.terms import TERMS
 
@@ -53,8 +54,7 @@ FUNCTIONS = {
     "factor": _factor,
 }
 _MISPLACED = {
-    "lag": "lag() shifts rows, not areas. For spatial lags use kind='sdm', 'sdem' or 'slx', "
-    "and for the response of the period before, dynamic=True.",
+    "since": "since() must be a term of its own, added with +.",
     "offset": "offset() must be a term of its own, added with +.",
 }
 
@@ -62,7 +62,9 @@ _MISPLACED = {
 def refuse_namesakes(formula: str, context: Context) -> None:
     """A term's name always means the term, so a function of the user's must not pass for it."""
     for name in re.findall(r"(?<![\w.])(\w+)\s*\(", with_aliases(formula)):
-        own = context.get(name) if name in (*TERMS, BETWEEN, "me", "offset") else None
+        own = (
+            context.get(name) if name in (*TERMS, BETWEEN, "me", "offset", "lag", "since") else None
+        )
         if callable(own) and not isinstance(own, Between):
             raise ValueError(
                 f"{name}() is a term of the formula, and you also have a function called {name}. "
@@ -99,8 +101,10 @@ def resolve(
     labels = _value_labels(context)
     own = VALUE_LABELS, CHOSEN_MESHES, OTHER_COLUMNS
     borrowed = {name: context[name] for name in own if context.get(name)}
-    for code in codes:
-        for name, use in names_in(code):
+    for typed in codes:
+        code = on_columns(typed, lambda name, _: column_called(name, table) is not None)
+        for lagged, use in names_in(code):
+            name = lagged if lagged in table.columns else shift_of(lagged)[0]
             bare = code == f"`{name}`"
             if use == "function" and name in _MISPLACED:
                 raise ValueError(f"In {code}: {_MISPLACED[name]}")
@@ -110,7 +114,8 @@ def resolve(
                     "be inside a function."
                 )
             if use != "function" and column_called(name, table) is not None:
-                columns[name] = columns.get(name, True) and use == "labels"
+                for each in (name, lagged):
+                    columns[each] = columns.get(each, True) and use == "labels"
             elif bare:
                 raise _unknown(name, table)
             elif name in FUNCTIONS:
@@ -128,15 +133,20 @@ def resolve(
                 )
             elif use != "function" and name not in ("float", "int", "str"):
                 raise _unknown(name, table)
-        for name, constant in constants_compared(code, borrowed):
-            if name not in table.columns or name in labels:
+        for lagged, constant in constants_compared(code, borrowed):
+            if (name := shift_of(lagged)[0]) not in table.columns or name in labels:
                 continue
             column = read_column(table, name, as_labels=True)
             if not isinstance(constant, str) and as_years(table[name]) is not None:
-                columns[name] = False
+                columns[name] = columns[lagged] = False
             else:
                 check_comparison(code, name, column, constant)
     return columns, borrowed
+
+
+def on_lagged_columns(code: str, columns: Collection[str]) -> str:
+    """The code as it is evaluated, once these columns have been resolved."""
+    return on_columns(code, lambda name, periods: shifted(name, periods) in columns)
 
 
 def _value_labels(context: Context) -> Mapping[str, Mapping[int, str]]:
@@ -144,7 +154,7 @@ def _value_labels(context: Context) -> Mapping[str, Mapping[int, str]]:
 
 
 def _series(name: str, values: Column, context: Context) -> pd.Series:
-    labels = _value_labels(context).get(name)
+    labels = _value_labels(context).get(shift_of(name)[0])
     if labels:
         return Coded.of(values, labels)
     return (Labelled if isinstance(values, pd.Categorical) else pd.Series)(values, copy=False)
@@ -156,6 +166,11 @@ def _has_rows(value: Column, rows: int) -> bool:
 
 
 def _unknown(name: str, table: pd.DataFrame) -> ValueError:
+    if name.startswith(("lag(", "since(")):
+        return ValueError(
+            f"{name} is for the formula of a panel. Pass W, id= and time=, and for a model with "
+            "nothing spatial kind='iid'. For spatial lags use kind='sdm', 'sdem' or 'slx'."
+        )
     by_case = {column.lower(): column for column in table.columns}
     close = [by_case[c] for c in difflib.get_close_matches(name.lower(), by_case, 3)]
     advice = f"Did you mean {show(close)}?" if close else f"It has {show(table.columns, 12)}."
@@ -193,6 +208,7 @@ def evaluate(
     code: str, columns: Mapping[str, Column], context: Context, state: dict, rows: int
 ) -> pd.Series:
     """One value for each row. Stateful transforms record in, or read from, `state`."""
+    code = on_lagged_columns(code, columns)
     if code[1:-1] in columns and code.startswith("`"):
         return _series(code[1:-1], columns[code[1:-1]].copy(), context)
     try:
@@ -212,7 +228,7 @@ def undefined_in_comparisons(
 ) -> np.ndarray:
     """The rows in which `code` compares a value such as 0 / 0, and so takes it for False."""
     undefined = np.zeros(rows, dtype=bool)
-    for side in values_compared(code):
+    for side in values_compared(on_lagged_columns(code, columns)):
         with suppress(ValueError):  # it has no value for each row, as inside a lambda
             undefined |= evaluate(side, columns, context, {}, rows).isna().to_numpy()
     return undefined

@@ -17,6 +17,8 @@ def call_of(code: str) -> Call | None:
     call = syntax.as_call(code)
     if call is None or call.function != function:
         return None
+    if function == "fe" and len(call.arguments) == 1 and "slope" in call.keywords:
+        return call._replace(arguments=(*call.arguments, call.keywords["slope"]))  # it is read too
     return None if function == "offset" and len(call.arguments) != 1 else call
 
 

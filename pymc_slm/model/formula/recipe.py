@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from math import prod
 from typing import Any
 
@@ -22,9 +22,11 @@ from pymc_slm.model.columns.codes import Coded, as_levels
 from pymc_slm.model.formula import syntax
 from pymc_slm.model.formula.between import NAME as BETWEEN
 from pymc_slm.model.formula.between import Between
+from pymc_slm.model.formula.events import Event, event_of
 from pymc_slm.model.formula.expressions import (
     Context,
     namespace,
+    on_lagged_columns,
     read_columns,
     refuse_namesakes,
     refuse_undefined,
@@ -60,6 +62,18 @@ class Recipe:
     stand_ins: Mapping[str, float] = field(default_factory=dict)  # for gaps that are imputed
     # One value for every row, of columns whose terms a prediction leaves out.
     held: Mapping[str, Column] = field(default_factory=dict)
+    events: Mapping[str, Event] = field(default_factory=dict)  # by the text of each since()
+    omitted: frozenset[str] = frozenset()  # the regressors that fixed effects absorb
+
+    @property
+    def codes(self) -> list[str]:
+        """The expressions of the right side and of the `sides`, but for since()."""
+        codes = [syntax.code_of(factor) for term in self.spec.formula for factor in term.factors]
+        codes += [code for cross in self.products for code in cross.covariates]
+        calls = [*self.effects, *(call for cross in self.products for call in cross.calls)]
+        codes += [code for call in calls for code in call.arguments]
+        codes += [code for side in self.sides.values() for code in side.codes]
+        return [code for code in (*codes, *self.offsets) if code not in self.events]
 
     def raw(self, table: pd.DataFrame) -> dict[str, Column]:
         """The columns of the right side."""
@@ -78,13 +92,8 @@ class Recipe:
         self, columns: Mapping[str, Column], labels: pd.Index, counted: np.ndarray | bool = True
     ) -> None:
         """Refuse a comparison on the right side whose value is undefined in a counted row."""
-        codes = [syntax.code_of(factor) for term in self.spec.formula for factor in term.factors]
-        codes += [code for cross in self.products for code in cross.covariates]
-        codes += [code for call in self.effects for code in call.arguments]
-        for code in (*codes, *self.offsets):
+        for code in self.codes:
             refuse_undefined(code, columns, self.context, labels, counted)
-        for side in self.sides.values():
-            replace(side, context=self.context).check_comparisons(columns, labels, counted)
 
 
 def term_name(term: Term) -> str:
@@ -121,7 +130,7 @@ def read_formula(
         crosses = [cross for term in terms if (cross := cross_of(term))]
         codes += [call.text for cross in crosses for call in cross.calls]
         codes += [call.text for term in terms if (call := measured(term))]
-        codes.append(syntax.code_of(response))
+        codes += [syntax.code_of(response), *_events(terms)]
         taken = {name for code in codes for name, _ in syntax.names_in(code)}
         taken |= {*reserved, *other_columns}
         dtypes = table.dtypes.items()
@@ -145,13 +154,18 @@ def read_formula(
     if absorbs_level and all(term.degree for term in linear):
         linear.insert(0, syntax.parse("1")[0])  # so that factors lose their baselines
 
-    codes = [syntax.code_of(factor) for term in linear for factor in term.factors] + offsets
+    events = _events(linear)
+    codes = [
+        syntax.code_of(f) for term in linear if term_name(term) not in events for f in term.factors
+    ]
+    codes += [*offsets, *(f"C(`{event.column}`)" for event in events.values())]
     codes += [code for cross in products for code in cross.covariates] + list(errors.values())
     calls = [*effects, *(call for cross in products for call in cross.calls)]
     for call in calls:
         labels = TERMS[call.function].takes_labels
         codes += [f"C({code})" if labels else code for code in call.arguments]
     columns, borrowed = resolve(codes, table, context)
+    columns |= {event.name: True for event in events.values()}
     if isinstance(between := borrowed.get(BETWEEN), Between):
         if between.areas is None:
             raise ValueError(
@@ -179,7 +193,16 @@ def read_formula(
         absorbs_level=absorbs_level,
         products=tuple(products),
         maps=_named_maps(calls, context) | _named_meshes(calls, context),
+        events=events,
     )
+
+
+def _events(terms: list[Term]) -> dict[str, Event]:
+    found = {term_name(t): event_of(syntax.code_of(t.factors[0])) for t in terms if t.degree == 1}
+    events = {text: event for text, event in found.items() if event is not None}
+    if len({event.name for event in events.values()}) < len(events):
+        raise ValueError(f"The formula has one start twice, among {show(list(events))}. Keep one.")
+    return events
 
 
 def _special(term: Term) -> Call | None:
@@ -251,6 +274,20 @@ _COPIES = 6
 
 
 class _Materializer(PandasMaterializer):
+    recipe: Recipe
+    columns: Mapping[str, Column]
+
+    @PandasMaterializer.override
+    def _evaluate(self, expr: str, metadata: Any, spec: ModelSpec) -> tuple[Column, set]:
+        code = syntax.with_backticks(expr)
+        if (event := self.recipe.events.get(code)) is not None:
+            return event.dummies(self.columns[event.name]), set()
+        if (lagged := on_lagged_columns(code, self.columns)) == code:
+            return super()._evaluate(expr, metadata, spec)
+        if lagged[1:-1] in self.columns:
+            return self._lookup(lagged[1:-1])
+        return super()._evaluate(syntax.with_aliases(lagged), metadata, spec)
+
     @PandasMaterializer.override
     def _lookup(self, name: str) -> tuple[Column, set]:
         """A column on its own is a factor if all of its codes have labels."""
@@ -279,6 +316,7 @@ def regressors(
     # The columns go in as context: formulaic looks them up often, and a DataFrame is slow at that.
     names = namespace(columns, recipe.context)
     materializer = _Materializer(pd.DataFrame(index=pd.RangeIndex(rows)), context=names)
+    materializer.recipe, materializer.columns = recipe, columns
     try:
         with np.errstate(all="ignore"):  # callers name the rows that are not finite
             # formulaic writes to the spec's state, which other threads may be reading.
@@ -294,6 +332,8 @@ def regressors(
         if "categories" in state:
             values = materializer.factor_cache[code].values.__wrapped__
             _check_levels(syntax.with_backticks(code), values, state["categories"])
+    if recipe.omitted:
+        X = X[:, [syntax.with_backticks(str(n)) not in recipe.omitted for n in spec.column_names]]
     return X[:, int(recipe.absorbs_level) :], spec
 
 
@@ -317,7 +357,7 @@ def column_names(recipe: Recipe) -> tuple[tuple[str, ...], tuple[str, ...]]:
         for s in recipe.spec.structure
         for name in s.columns
     ]
-    pairs = pairs[int(recipe.absorbs_level) :]
+    pairs = [pair for pair in pairs[int(recipe.absorbs_level) :] if pair[0] not in recipe.omitted]
     names = tuple(name for name, _ in pairs)
     if len(set(names)) < len(names):
         twice = sorted({name for name in names if names.count(name) > 1})

@@ -138,10 +138,9 @@ class Dependence(Parameter):
 
 
 def _uniform_dependence(name: str, W: Weights) -> Tensor:
-    radius = W.curve.radius
+    # Links that never return, as to earlier sales, set no bound. A shock then fades along every
+    # chain of them if no row passes on more than it gets.
+    radius = W.curve.radius or float(abs(W.sparse).sum(axis=1).max())
     if radius == 0:
-        raise ValueError(
-            f"No chain of links in the weights returns to its start, so {name} has no bounds "
-            "and no default prior. Check the weights, or give it a prior."
-        )
+        raise ValueError(f"The weights have no links, so the data say nothing of {name}.")
     return pm.Uniform(name, -1 / radius, 1 / radius)

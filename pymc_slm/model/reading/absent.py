@@ -44,7 +44,7 @@ def with_stand_in_rows(
 ) -> Specification:
     """The table already has its lenders' rows. A scenario leaves the fitted stand-ins alone."""
     table, time = arguments.data, arguments.time
-    if fitted is not None and _lags_values(fitted.kind):
+    if fitted is not None and _lags_values(arguments):
         old, lacking = fitted.rows, rows.absent
         lacking[lacking] = ~rows.index[lacking].isin(old.index[old.absent])
         if lacking.any():
@@ -65,15 +65,16 @@ def without_lent_responses(response: Response, rows: Rows) -> Response:
     return replace(response, y=np.where(absent, np.nan, response.y), censoring=limits)
 
 
-def spillover_terms(kind: str, rows: Rows) -> Sequence[Term]:
-    if not (isinstance(rows, PanelRows) and rows.n_absent and _lags_values(kind)):
+def spillover_terms(arguments: Specification, rows: Rows) -> Sequence[Term]:
+    if not (isinstance(rows, PanelRows) and rows.n_absent and _lags_values(arguments)):
         return ()
     matrix = spillovers(rows.weights, rows.absent)
     return (Spillovers(matrix, rows.index),) if matrix.nnz else ()
 
 
-def _lags_values(kind: str) -> bool:
-    return KINDS[kind].has_lag or KINDS[kind].durbin
+def _lags_values(arguments: Specification) -> bool:
+    kind = KINDS[arguments.kind]
+    return kind.has_lag or kind.durbin or arguments.dynamic in (True, "space_time")
 
 
 def check_absent(design: Design) -> None:

@@ -26,11 +26,13 @@ class Lag:
     areas: pd.Index  # that have a row
     matrix: sparse.csr_array | None  # on the rows. None leaves each value in its own row
 
-    def lag(self, x: pd.Series, id: Labels | bool | None = None) -> pd.Series | np.ndarray:
+    def lag(
+        self, x: pd.Series, id: Labels | bool | None = None, time: Labels | None = None
+    ) -> pd.Series | np.ndarray:
         if self.matrix is None:
             return x
         if id is not None:
-            return self.given.lag(x, id)
+            return self.given.lag(x, id, time)
         return pd.Series(self.matrix @ np.asarray(x, dtype=float))
 
 

@@ -1,12 +1,19 @@
 """Where the rows of a panel are, in space and in time."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from pymc_slm.common import show, warn
-from pymc_slm.model.design.periods import matrices_by_period, periods_of
+from pymc_slm.model.design.periods import (
+    Timeline,
+    matrices_by_period,
+    periods_of,
+    time_of,
+    timeline_of,
+)
 from pymc_slm.model.design.specification import Specification
 from pymc_slm.model.families.response import rows_of
 from pymc_slm.model.reading.areas import on_same_areas
@@ -20,7 +27,10 @@ class Panel:
 
     def __init__(self, arguments: Specification) -> None:
         table, self._arguments = arguments.data, arguments
-        self.period, self.periods = periods_of(table, arguments.time, bool(arguments.dynamic))
+        self._time = time_of(table, arguments.time)
+        self.period, self.periods = (
+            self.timeline[:2] if arguments.dynamic else periods_of(self._time)
+        )
         assert arguments.W is not None
         self._matrices = matrices_by_period(arguments.W, self.periods, "W")
         first, *others = dict.fromkeys(self._matrices)
@@ -45,6 +55,27 @@ class Panel:
                 "absent in every period."
             )
 
+    @cached_property
+    def timeline(self) -> Timeline:
+        return timeline_of(self._time)
+
+    @property
+    def index(self) -> pd.MultiIndex:
+        return pd.MultiIndex([self.units, self.periods], [self.unit, self.period])
+
+    @property
+    def labels(self) -> np.ndarray:
+        return self._labels(self.unit, self.period)
+
+    def row_at(self, unit: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The row of each of these areas at that time, or -1."""
+        own = self.timeline.steps[self.timeline.period] * len(self.units) + self.unit
+        return pd.Index(own).get_indexer(step * len(self.units) + unit)
+
+    def earlier(self, periods: int) -> np.ndarray:
+        """For each row, that of the same area so many periods before, or -1."""
+        return self.row_at(self.unit, self.timeline.steps[self.timeline.period] - periods)
+
     def _labels(self, unit: np.ndarray, period: np.ndarray) -> np.ndarray:
         areas, periods = (
             np.array(labels.astype(str), dtype=str) for labels in (self.units, self.periods)
@@ -59,43 +90,11 @@ class Panel:
         cells[self.period[keep], self.unit[keep]] = False
         return np.argwhere(cells).T
 
-    def modelled(self, y: np.ndarray, keep: np.ndarray, forecasts: bool) -> np.ndarray:
-        """The rows of a dynamic model: not the first period, nor later ones with no response."""
-        last = self.period.max() if forecasts else self.period[~np.isnan(y)].max(initial=0)
-        if last < 2:
-            raise ValueError(
-                f"A dynamic model needs a response in at least 3 periods, and has {last + 1}. "
-                "Remove dynamic=."
-            )
-        if len(set(self._matrices)) > 1:
-            raise ValueError("A dynamic model needs the same W in every period. Pass one matrix.")
-        wanted = self.period <= last
-        complete = wanted & (keep | (self.period == 0)) & (forecasts | ~np.isnan(y))
-        filled = np.zeros((last + 1, len(self.units)), dtype=bool)
-        filled[self.period[complete], self.unit[complete]] = True
-        if not filled.all():
-            period, unit = np.nonzero(~filled)
-            cells = [
-                f"{u} in {p}"
-                for u, p in zip(self.units[unit[:5]], self.periods[period[:5]], strict=True)
-            ]
-            raise ValueError(
-                "A dynamic model needs every area in every period, with no missing value, but "
-                f"there is a gap in time at {len(unit):,} rows: {', '.join(cells)}. Leave those "
-                "areas out with W.subset, or keep a run of complete periods."
-            )
-        return wanted & (self.period > 0)
-
-    def first_response(self, y: np.ndarray) -> np.ndarray:
-        start = np.empty(len(self.units))
-        start[self.unit[self.period == 0]] = y[self.period == 0]
-        return start
-
-    def rows(self, keep: np.ndarray, start: np.ndarray | None) -> PanelRows:
+    def rows(self, keep: np.ndarray) -> PanelRows:
         """Those kept, and then any that are absent. Each period's W is cut to its rows."""
         arguments, kind = self._arguments, KINDS[self._arguments.kind]
         cells = np.array([self.period[keep], self.unit[keep]])
-        is_lagged = kind.has_lag or kind.durbin or kind.has_error_matrix
+        is_lagged = kind.has_lag or kind.durbin or kind.has_error_matrix or bool(arguments.dynamic)
         lacking = self._lacking(keep) if arguments.absent == "unobserved" else cells[:, :0]
         cells = np.hstack([cells, lacking]) if is_lagged else cells
         periods, period = np.unique(cells[0], return_inverse=True)
@@ -120,7 +119,7 @@ class Panel:
             unit,
             self.periods[periods],
             period,
-            start,
+            self.timeline.steps[periods] if arguments.dynamic else None,
             added=lacking.shape[1] * is_lagged,
             unmapped=lacking.shape[1] * (not is_lagged),
         )

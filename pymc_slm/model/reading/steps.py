@@ -25,12 +25,14 @@ from pymc_slm.model.formula.expressions import (
     undefined_in_comparisons,
 )
 from pymc_slm.model.formula.recipe import Recipe, column_names, regressors
-from pymc_slm.model.reading import absent, exposures, lags
+from pymc_slm.model.reading import absent, dynamics, exposures, lags
 from pymc_slm.model.reading.areas import map_of, on_map_of_terms, place_rows
+from pymc_slm.model.reading.events import with_cells
 from pymc_slm.model.reading.meshes import Meshes
 from pymc_slm.model.reading.origins import with_needed_lags
 from pymc_slm.model.reading.panels import Panel
 from pymc_slm.model.reading.responses import read_response, refuse_infinite, values_of
+from pymc_slm.model.reading.shifts import unread, with_shifts
 from pymc_slm.model.reading.sides import read_sides
 from pymc_slm.model.reading.uncertain import learn_transforms, with_stand_ins, with_true_covariates
 from pymc_slm.model.reading.variances import with_variance
@@ -53,7 +55,12 @@ from pymc_slm.model.terms.dynamic import LAGS
 
 def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None = None) -> Design:
     """The design of these arguments. With a `fitted` one, the same terms on new rows."""
-    table, given = arguments.data, arguments
+    given, panel = arguments, None if arguments.time is None else Panel(arguments)
+    if panel is not None:
+        arguments, wanted = with_shifts(recipe, arguments, panel, fitted)
+        blank = {event.name: -1.0 for event in recipe.events.values()}  # until the rows are known
+        arguments = arguments.but(data=arguments.data.assign(**blank)) if blank else arguments
+    table = arguments.data
     recipe = replace(recipe, state=copy.deepcopy(recipe.state))
     if arguments.missing == "impute":
         raw = recipe.raw(table)
@@ -68,23 +75,29 @@ def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None 
         _numbers(np.nan if limit is None else limit, "censoring", table, recipe)
         for limit in arguments.censoring or ()
     ]
-    named = {f"column {name!r}": values for name, values in columns.items()}
-    inputs, start = named | per_row, None
+    idle = unread(recipe)
+    inputs = {
+        f"column {name!r}": own for name, own in columns.items() if name not in idle
+    } | per_row
     missing = arguments.missing if fitted is None or arguments.missing == "drop" else "new"
-    if arguments.time is None:
+    if panel is None:
         keep = _complete_rows(inputs, table, missing)
         rows = place_rows(arguments, keep)
     else:
-        panel = Panel(arguments)
-        # A dynamic model takes nothing but the response from its first period.
-        ignored = (panel.period == 0) & bool(arguments.dynamic)
-        keep = _complete_rows(inputs, table, missing, ignored)
-        if arguments.dynamic:
+        if arguments.dynamic and fitted is not None:
+            wanted &= dynamics.continued(panel, fitted)
+        elif arguments.dynamic:
             # An offset stands outside the lags in time, as it does outside that in space.
             y = values_of(recipe, table, fitted) - per_row.get("offset", 0.0)
             y -= sum(_numbers(code, "offset", table, recipe) for code in recipe.offsets)
-            keep, start = panel.modelled(y, keep, fitted is not None), panel.first_response(y)
-        rows = panel.rows(keep, start)
+            wanted &= dynamics.modelled(panel, y)
+        keep = wanted & _complete_rows(inputs, table, missing, ~wanted)
+        rows = panel.rows(keep)
+        if recipe.events:
+            recipe, arguments = with_cells(recipe, arguments, panel, keep)
+            columns = recipe.read(arguments.data)
+        if arguments.dynamic:
+            dynamics.check_dynamic(arguments, rows, fitted)
     if fitted is not None:
         absent.check_same_absent(fitted, rows)
     recipe = lags.on_rows(recipe, arguments, rows)
@@ -132,12 +145,9 @@ def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None 
     if not (arguments.latent_noise or (family.sees_field and noise.is_row_noise)):
         noise = Areal(rows)
     family, noise = with_variance(arguments, family, noise, response)
-    linear = Linear.of(X, names, factors, lagged, rows)
-    if isinstance(recipe.context.get(BETWEEN), Between):
-        linear = replace(
-            linear,
-            controls=tuple(n for n in names if re.search(rf"\b{BETWEEN}\(", n) and ":" not in n),
-        )
+    linear = replace(
+        Linear.of(X, names, factors, lagged, rows), controls=_controls(recipe, names, factors)
+    )
     if fitted is not None:
         effects = [
             term.for_rows(source) for term in fitted.effects if term is not fitted.true_covariates
@@ -150,17 +160,27 @@ def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None 
             weights = ~rows.absent * (1.0 if weights is None else weights)
         own = replace(response, case_weights=weights)
         effects = _effects(recipe, source, FAMILIES[arguments.family], own)
-        effects += absent.spillover_terms(arguments.kind, rows)
-        if arguments.dynamic and isinstance(rows, PanelRows):
-            effects.insert(
-                0, Dynamic.of(LAGS[arguments.dynamic], rows, response.y - response.shift)
-            )
+        effects += absent.spillover_terms(arguments, rows)
+        if arguments.dynamic and panel is not None and isinstance(rows, PanelRows):
+            before = dynamics.earlier_response(panel, rows, y)
+            effects.insert(0, Dynamic.of(LAGS[arguments.dynamic], rows, before))
     if (placed := on_map_of_terms(rows, effects)) is not rows:
         rows, noise = placed, Areal(placed)
     design = Design(
         recipe, linear, tuple(effects), rows, response, family, noise, sides, arguments, given
     )
     return with_true_covariates(with_needed_lags(design, fitted), fitted)
+
+
+def _controls(recipe: Recipe, names: tuple[str, ...], factors: tuple[str, ...]) -> tuple[str, ...]:
+    """See `Linear`."""
+    found = []
+    if isinstance(recipe.context.get(BETWEEN), Between):
+        found += [n for n in names if re.search(rf"\b{BETWEEN}\(", n) and ":" not in n]
+    for text, event in recipe.events.items():
+        assert event.cells is not None
+        found += np.array(names)[np.array(factors) == text][~event.cells.is_reported].tolist()
+    return tuple(found)
 
 
 def source_of(

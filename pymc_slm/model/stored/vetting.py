@@ -22,7 +22,7 @@ _NODES = (
 )
 _FUNCTIONS = """I C Q factor center scale standardize poly bs cr cc cs Treatment Sum Helmert Diff
 Poly log log2 log10 log1p exp exp2 exp10 expm1 sqrt sin cos abs min max round pow range list float
-int str me offset between"""
+int str me offset between lag since"""
 # Of NumPy, of columns, of weights and of `contr`. None opens a file or calls what a text names.
 _ATTRIBUTES = {name for name, value in vars(np).items() if isinstance(value, np.ufunc)}
 _MORE = """pi e inf nan where select clip round digitize interp array arange linspace isin between

@@ -32,9 +32,9 @@ class Dynamic(Term):
     text, is_dense = "the lagged response", True
 
     @classmethod
-    def of(cls, names: tuple[str, ...], rows: PanelRows, y: np.ndarray) -> Self:
-        assert rows.start is not None
-        before = np.nan_to_num(np.vstack([rows.start, y[rows.grid]])[rows.period, rows.unit])
+    def of(cls, names: tuple[str, ...], rows: PanelRows, before: np.ndarray) -> Self:
+        """An earlier response is NaN only in an absent row, where any number will do."""
+        before = np.where(np.isnan(before), np.nanmean(before), before)
         both = {"rho_time": before, "rho_space_time": rows.lag(before)}
         return cls(
             names, np.column_stack([both[name] for name in names]), rows.W.curve.radius or 1.0

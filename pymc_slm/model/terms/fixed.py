@@ -1,7 +1,7 @@
-"""fe(g): a flat effect for each level of g, which also absorbs the intercept."""
+"""fe(g): a flat effect for each level of g, which absorbs the intercept, and perhaps a slope."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -14,15 +14,61 @@ from pymc_slm.common import Tensor, show
 from pymc_slm.model.distributions.flat import FlatEffects
 from pymc_slm.model.distributions.indexing import projected, taken
 from pymc_slm.model.families import Family, GaussianFamily, Response
-from pymc_slm.model.terms.base import Building, Source, Term
+from pymc_slm.model.terms.base import Building, Call, Source, Term
+from pymc_slm.model.terms.clock import Clock, first_times, later_times
+from pymc_slm.model.terms.effect import argument
 from pymc_slm.model.terms.group import Group
 from pymc_slm.numerics.panel import Absorption
 
 
+@dataclass(frozen=True, eq=False)
 class Fixed(Group):
-    """One factor. It is read as a group effect is, and then joins the others in `FixedEffects`."""
+    """One factor. It is read as a group effect is, and then joins the others in `FixedEffects`.
+
+    That of slope= is a second factor, whose matrix holds x less its mean in the row's level.
+    """
+
+    x: np.ndarray | None = field(default=None, kw_only=True)
+    clock: Clock | None = field(default=None, kw_only=True)
+    centres: np.ndarray | None = field(default=None, kw_only=True)
 
     absorbs_level = True
+
+    @classmethod
+    def read(cls, call: Call, source: Source) -> Self:
+        has_slope = set(call.keywords) == {"slope"} and len(call.arguments) == 2
+        if not has_slope and (call.keywords or len(call.arguments) != 1):
+            raise ValueError(f"Cannot read {call.text}. Write fe(group) or fe(group, slope=x).")
+        levels = super().read(call._replace(arguments=call.arguments[:1], keywords={}), source)
+        if not has_slope:
+            return levels
+        x, clock, _ = first_times(call, argument(call, source, 1), True)
+        return replace(levels, call=call, x=x, clock=clock)
+
+    def for_rows(self, source: Source) -> Self:
+        levels = super().for_rows(source)
+        if self.centres is None:
+            return levels
+        x = later_times(self.call, argument(self.call, source, 1), self.clock)
+        return levels._times(x, self.centres)
+
+    def _times(self, x: np.ndarray, centres: np.ndarray) -> Self:
+        level, matrix = self.matrix.indices, self.matrix
+        values = np.where(abs(x - centres[level]) > 1e-13 * abs(x), x - centres[level], 0.0)
+        scaled = sparse.csr_array((values, level, matrix.indptr), matrix.shape)
+        return replace(self, matrix=scaled, x=None, centres=centres)
+
+    def _factors(self, weights: np.ndarray | None) -> list[Self]:
+        if (x := self.x) is None:
+            return [self]
+        weights, members = np.ones(len(x)) if weights is None else weights, self.matrix.T
+        sizes = (members @ weights).clip(1e-300)
+        centres = members @ (weights * x) / sizes
+        slopes = self._times(x, centres)
+        if not slopes.matrix.data[weights > 0].any():
+            raise ValueError(f"In {self.text}: the slope's column is constant in each level.")
+        call = self.call._replace(arguments=self.call.arguments[:1])
+        return [replace(self, call=call, x=None), slopes]
 
     @classmethod
     def joined(cls, terms: Sequence[Self], family: Family, response: Response) -> list[Term]:
@@ -33,7 +79,8 @@ class Fixed(Group):
                 f"level biases every other estimate. Write iid({first.call.arguments[0]}), with "
                 "between(x) for covariates that may be correlated with it."
             )
-        return [FixedEffects(tuple(terms), response.case_weights)]
+        factors = {own.name: own for term in terms for own in term._factors(response.case_weights)}
+        return [FixedEffects(tuple(factors.values()), response.case_weights)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +90,7 @@ class FixedEffects(Term):
 
     @property
     def text(self) -> str:  # type: ignore[override]
-        return " + ".join(factor.text for factor in self.factors)
+        return " + ".join(dict.fromkeys(factor.text for factor in self.factors))
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -72,7 +119,7 @@ class FixedEffects(Term):
         """Raise unless the known responses determine every effect."""
         known = response.known
         for factor in self.factors:
-            if (empty := factor.matrix.T @ known == 0).any():
+            if factor.centres is None and (empty := factor.matrix.T @ known == 0).any():
                 raise ValueError(
                     f"{factor.text} has levels with no response ({show(factor.levels[empty])}), so "
                     "nothing determines their effects. Leave those rows out, or write "

@@ -22,8 +22,8 @@ class PanelRows(Rows):
     unit: np.ndarray  # each row's position among them
     periods: pd.Index  # in order of time
     period: np.ndarray
-    # In a dynamic model, the response of the period before the first, by area.
-    start: np.ndarray | None = None
+    # In a dynamic model, the time of each period, in which a step is one.
+    steps: np.ndarray | None = None
     # How many unobserved rows were added at the end, or left off the map since nothing is lagged.
     added: int = 0
     unmapped: int = 0
@@ -57,6 +57,11 @@ class PanelRows(Rows):
         """The weights of every period, if they are the same."""
         (W, _), *others = self.weights.distinct
         return None if others else W
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether a dynamic model lacks any rows, or any period between its first and last."""
+        return self.steps is not None and bool(self.added or (np.diff(self.steps) > 1).any())
 
     @cached_property
     def grid(self) -> np.ndarray:

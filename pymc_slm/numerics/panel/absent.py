@@ -97,6 +97,11 @@ class Leftover:
         taken = self.weights @ ((self._columns @ self._whitened) ** 2).sum(axis=1)
         return float((~self.absent).sum() - taken)
 
+    def basis(self, numbers: int) -> np.ndarray:
+        """Q with I - M = Q Q' diag(weights), or beyond so many numbers probes of that."""
+        rows, rank = self._columns.shape
+        return self._columns @ self._factor.draw(_probes(rank, rows, numbers))
+
     @cached_property
     def _maps(self) -> list[tuple[Filter, np.ndarray, np.ndarray]]:
         """For each map some L and R, such that the columns take the sum of tr(L' A^-1 R)."""
@@ -124,8 +129,8 @@ class Leftover:
         return float(np.vdot(probes, self.W.sparse @ system.solve(self(spread))))
 
 
-def _probes(size: int, rows: int) -> np.ndarray:
-    count = max(_NUMBERS // rows, _FEWEST_PROBES)
+def _probes(size: int, rows: int, numbers: int = 0) -> np.ndarray:
+    count = max((numbers or _NUMBERS) // rows, _FEWEST_PROBES)
     if size <= count:
         return np.eye(size)
     return np.random.default_rng(0).choice([-1.0, 1.0], (size, count)) / np.sqrt(count)

@@ -20,36 +20,49 @@ _ABSORBED = 1e-9
 class Absorption:
     """Weighted least squares on D, which holds the dummies of every factor, less redundant ones.
 
-    `factors` are indicator matrices, (rows, levels). The largest keeps all its levels. Each other
-    loses its first, and one more for each further way in which the factors overlap.
+    `factors` are matrices (rows, levels), mostly indicators. The largest of those keeps all its
+    levels. Each other loses its first, and one more for each further way in which they overlap.
+    `main` is the largest, with any slopes in its levels that are centred, and so orthogonal to it.
     """
 
     def __init__(self, factors: Sequence[sparse.csr_array], weights: np.ndarray | None) -> None:
         self.n = factors[0].shape[0]
         self.weights = np.ones(self.n) if weights is None else weights
         sizes = [factor.shape[1] for factor in factors]
-        main = int(np.argmax(sizes))
-        self.factors, self.main = factors, factors[main]
-        self._totals = np.maximum(self.main.T @ self.weights, np.finfo(float).tiny)
+        main = int(np.argmax([size * _is_indicator(factors[j]) for j, size in enumerate(sizes)]))
+        self.factors, self.main, self.largest = factors, factors[main], factors[main]
         # Positions among all the factors' levels, end to end.
         owner = np.repeat(np.arange(len(sizes)), sizes)
-        positions = np.flatnonzero(owner != main)
-        rest = [*factors[:main], *factors[main + 1 :]] or [sparse.csr_array((self.n, 0))]
+        first, joined = np.flatnonzero(owner == main), [main]
+        for j in [j for j, own in enumerate(factors) if self._is_centred_slope(own)][:1]:
+            varies = factors[j].power(2).T @ self.weights > 0
+            self.main = sparse.hstack([self.main, factors[j][:, varies]], format="csr")
+            first, joined = np.append(first, np.flatnonzero(owner == j)[varies]), [main, j]
+        self.totals = np.maximum(self.main.power(2).T @ self.weights, np.finfo(float).tiny)
+        positions = np.flatnonzero(~np.isin(owner, joined))
+        rest = [own for j, own in enumerate(factors) if j not in joined]
+        rest = rest or [sparse.csr_array((self.n, 0))]
         others = rest[0] if len(rest) == 1 else sparse.hstack(rest, format="csr")
         weighted = sparse.diags_array(self.weights) @ others
         B, C = self.main.T.tocsr() @ weighted, others.T.tocsr() @ weighted
         kept, is_pair = C.diagonal() > 0, len(factors) <= 2 and all(map(_is_indicator, factors))
         for number in np.unique(owner[positions]):
-            if _is_indicator(factors[number]) and _is_indicator(self.main):
+            if _is_indicator(factors[number]) and _is_indicator(self.largest):
                 own = np.flatnonzero(owner[positions] == number)
-                kept[own[_first_of_each_set(B[:, own])]] = False
+                kept[own[_first_of_each_set(B[: sizes[main], own])]] = False
         if kept.any() and not is_pair:
-            redundant = _redundant(self._totals, B[:, kept], C[kept][:, kept])
+            redundant = _redundant(self.totals, B[:, kept], C[kept][:, kept])
             kept[np.flatnonzero(kept)[redundant]] = False
-        self._others, self._gram = others[:, kept], Gram(self._totals, B[:, kept], C[kept][:, kept])
-        self.kept = np.append(np.flatnonzero(owner == main), positions[kept])
+        self._others, self._gram = others[:, kept], Gram(self.totals, B[:, kept], C[kept][:, kept])
+        self.kept = np.append(first, positions[kept])
         self.levels, self.rank = sum(sizes), len(self.kept)
         self.D = sparse.hstack([self.main, self._others], format="csr")
+
+    def _is_centred_slope(self, factor: sparse.csr_array) -> bool:
+        if not np.array_equal(factor.indptr, self.largest.indptr):
+            return False
+        is_centred = abs(factor.T @ self.weights) <= 1e-11 * (abs(factor).T @ self.weights)
+        return np.array_equal(factor.indices, self.largest.indices) and bool(is_centred.all())
 
     def effects(self, columns: np.ndarray) -> np.ndarray:
         """The coefficients of D for each column: (rank, columns)."""
@@ -75,9 +88,9 @@ class Absorption:
 
         Without `with_main`, they span only what the other factors add to the largest.
         """
-        for start in range(0, len(self._totals) * with_main, size):
+        for start in range(0, len(self.totals) * with_main, size):
             own = slice(start, start + size)
-            yield self.main[:, own].toarray() / np.sqrt(self._totals[own])
+            yield self.main[:, own].toarray() / np.sqrt(self.totals[own])
         require_memory(24 * self._others.shape[1] ** 2, "the fixed effects", "Use iid() for some.")
         inverse = np.linalg.inv(np.linalg.cholesky(self._gram.reduced.toarray())).T
         for start in range(0, len(inverse), size):
@@ -86,8 +99,8 @@ class Absorption:
 
     @property
     def leverage(self) -> np.ndarray:
-        """Each row's weight in the mean of its level of the largest factor."""
-        return self.weights / (self.main @ self._totals)
+        """Each row's weight in its own fit by `main`."""
+        return self.weights * (self.main.power(2) @ (1 / self.totals))
 
 
 def _is_indicator(matrix: sparse.csr_array) -> bool:

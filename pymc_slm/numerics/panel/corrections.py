@@ -6,6 +6,7 @@ the log posterior (Lee and Yu, 2010; Martellosio and Hillier, 2020).
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +24,9 @@ from pymc_slm.weights import Weights
 # limit. That many nodes then give about seven digits.
 _REACH, _NODES = 12.0, 56
 _NUMBERS_AT_ONCE = 4_000_000
+# A basis that is larger than that, and than a few times this, is mixed by random signs into this
+# many columns. Their error moves rho by less than a fifth of its sd times sqrt(columns / rows).
+_PROBES = 32
 
 
 class Correction(ABC):
@@ -84,7 +88,7 @@ class TabulatedCorrection(Correction):
 
 
 class Unbalanced(TabulatedCorrection):
-    """Any other effects, by the exact slope tr(P W A^-1)."""
+    """Any other effects, by the slope tr(P W A^-1)."""
 
     def __init__(self, absorption: Absorption, W: Weights, limits: tuple[float, float]) -> None:
         super().__init__(W, limits)
@@ -94,16 +98,30 @@ class Unbalanced(TabulatedCorrection):
     def _main_is_unlinked(self) -> bool:
         """Whether no chain of links joins two rows of a level, as none joins an area's periods."""
         count, component = connected_components(self._W.sparse.copy(), directed=False)
-        pairs = self._absorption.main.indices.astype(np.int64) * count + component
+        pairs = self._absorption.largest.indices.astype(np.int64) * count + component
         return len(np.unique(pairs)) == len(pairs)
+
+    def _basis(self) -> Iterator[np.ndarray]:
+        size = max(_NUMBERS_AT_ONCE // self._absorption.n, 1)
+        return self._absorption.basis(not self._main_is_unlinked, size)
+
+    @cached_property
+    def _probes(self) -> list[np.ndarray]:
+        absorption, rng = self._absorption, np.random.default_rng(0)
+        count = absorption.rank - absorption.main.shape[1]
+        if not self._main_is_unlinked or count <= max(
+            3 * _PROBES, _NUMBERS_AT_ONCE // absorption.n
+        ):
+            return []
+        mixed = (own @ rng.choice([-1.0, 1.0], (own.shape[1], _PROBES)) for own in self._basis())
+        return [sum(mixed) / np.sqrt(_PROBES)]
 
     def _slope(self, rho: float) -> float:
         absorption, W, system = self._absorption, self._W.sparse, self._W.curve.filter.at(rho)
         total = 0.0
         if self._main_is_unlinked:  # only the diagonal of W A^-1 = (A^-1 - I) / rho counts
             total += absorption.leverage @ (system.inverse_diagonal() - 1) / rho
-        size = max(_NUMBERS_AT_ONCE // absorption.n, 1)
-        for columns in absorption.basis(not self._main_is_unlinked, size):
+        for columns in self._probes or self._basis():
             total += absorption.weights @ np.einsum("ij,ij->i", columns, W @ system.solve(columns))
         return float(total)
 

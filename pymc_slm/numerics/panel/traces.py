@@ -1,5 +1,6 @@
 """Traces of smooth functions of W, as weighted sums over a few fixed points."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -49,6 +50,12 @@ class Traces(NamedTuple):
         return cls._of(W, _moments(W.sparse / _reach(W), ones, is_real))
 
     @classmethod
+    def of_forms(cls, W: Weights, vectors: np.ndarray, forms: Callable) -> Self:
+        """Some linear functions, `forms(f(W) @ vectors)`, with a column of weights for each."""
+        is_real = W.curve.filter.symmetric is not None
+        return cls._of(W, _moments(W.sparse / _reach(W), vectors, is_real, forms))
+
+    @classmethod
     def _of(cls, W: Weights, moments: np.ndarray) -> Self:
         count = len(moments)
         if W.curve.filter.symmetric is None:
@@ -65,12 +72,17 @@ def _reach(W: Weights) -> float:
     return W.curve.radius or 1.0
 
 
-def _moments(matrix: sparse.csr_array, probes: np.ndarray, is_real: bool = False) -> np.ndarray:
+def _moments(
+    matrix: sparse.csr_array,
+    probes: np.ndarray,
+    is_real: bool = False,
+    forms: Callable | None = None,
+) -> np.ndarray:
     """The sum over probes u of u' p(matrix) u, for Chebyshev's polynomials or plain powers."""
-    before, now = probes, matrix @ probes
-    found = [np.vdot(probes, before)]
+    before, now, forms = probes, matrix @ probes, forms or partial(np.vdot, probes)
+    found = [forms(before)]
     for _ in range((_REAL_DEGREE if is_real else _COMPLEX_DEGREE) - 1):
-        found.append(np.vdot(probes, now))
+        found.append(forms(now))
         before, now = now, 2 * (matrix @ now) - before if is_real else matrix @ now
     return np.array(found)
 
