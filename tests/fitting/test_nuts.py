@@ -10,6 +10,7 @@ import pytest
 import pymc_slm as slm
 from pymc_slm.inference.nuts.sampling import _with_defaults
 from pymc_slm.inference.nuts.scales import competing_scales
+from pymc_slm.model.distributions import modes
 from tests.graphs import contiguity
 
 QUIET = {"random_seed": 0, "progressbar": False, "criteria": True}
@@ -102,18 +103,18 @@ def test_criteria_agree_for_counts(counts):
 
 
 @pytest.mark.parametrize(
-    ("areas", "kind", "given", "depth"),
+    ("areas", "family", "given", "depth"),
     [
-        (600, "bym2", {}, 6),
-        (100, "bym2", {}, None),
-        (600, "icar", {}, None),
-        (600, "bym2", {"nuts": {"max_treedepth": 5}}, None),
-        (600, "bym2", {"nuts_sampler": "pymc"}, None),
+        (600, "negative_binomial", {}, 6),
+        (100, "negative_binomial", {}, None),
+        (600, "poisson", {}, None),
+        (600, "negative_binomial", {"nuts": {"max_treedepth": 5}}, None),
+        (600, "negative_binomial", {"nuts_sampler": "pymc"}, None),
     ],
 )
-def test_trajectories_are_long_where_variances_compete_on_a_large_map(areas, kind, given, depth):
+def test_trajectories_are_long_where_variances_compete_on_a_large_map(areas, family, given, depth):
     data = pd.DataFrame({"y": np.random.default_rng(0).poisson(2, areas)})
-    model = slm.build_model("y ~ 1", data, slm.Weights(contiguity(areas)), kind, "poisson")
+    model = slm.build_model("y ~ 1", data, slm.Weights(contiguity(areas)), "bym2", family)
     assert _with_defaults(model, given)["nuts"].get("mindepth") == depth
 
 
@@ -126,7 +127,7 @@ def test_a_field_is_tuned_alike_as_a_kind_and_as_a_term(family):
         knees = [each.knee for each in competing_scales(model).values()]
         tunings.append((_with_defaults(model, {})["nuts"], knees))
     assert tunings[0] == tunings[1]
-    assert tunings[0][0]["mindepth"] == 6 and len(tunings[0][1]) == (family != "poisson")
+    assert ("mindepth" in tunings[0][0]) == len(tunings[0][1]) == (family != "poisson")
 
 
 @pytest.mark.filterwarnings("ignore:The posterior has")
@@ -145,3 +146,13 @@ def test_every_chain_weighs_the_modes_of_a_sac_model():
     assert 0.1 < exact < 0.9 and nuts["sample_stats"]["jumped"].mean() > 0.1
     above = (nuts["posterior"]["rho"] > nuts["posterior"]["lam"]).mean("draw")
     np.testing.assert_allclose(above, exact, atol=0.06)
+
+
+def test_a_large_constrained_field_gets_its_smoothest_modes(monkeypatch):
+    monkeypatch.setattr(modes, "LARGEST_DECOMPOSED", 400)
+    field = slm.ICAR.dist(W=slm.Weights(contiguity(450))).owner.op.field
+    basis, structure = modes.Modes(field, hinted=True).basis, field.structures[0].toarray()
+    np.testing.assert_allclose(basis.T @ basis, np.eye(basis.shape[1]), atol=1e-10)
+    np.testing.assert_allclose(field.constraints @ basis, 0, atol=1e-10)
+    roughness = np.diag(basis.T @ structure @ basis)
+    np.testing.assert_allclose(roughness[:10], np.linalg.eigvalsh(structure)[1:11], rtol=0.01)

@@ -11,7 +11,7 @@ from pymc.logprob.transforms import LogTransform, Transform
 
 from pymc_slm.common import Tensor
 from pymc_slm.model.design import Design, find_design
-from pymc_slm.model.priors.parameters import Dispersion, Parameter, Scale, Share
+from pymc_slm.model.priors.parameters import Dispersion, Parameter, Scale
 from pymc_slm.model.terms import Areal, Effect, Spatial, Term
 
 KNEE = 0.2  # in the units of the linear predictor
@@ -66,9 +66,13 @@ def compete_over_a_large_field(model: pm.Model) -> bool:
     """Whether a formula model's many latent values leave several sources of noise to tell apart."""
     if (design := find_design(model)) is None:
         return False
+    family, response, free = design.family, design.response, {rv.name for rv in model.free_RVs}
+    # The two parts of a BYM field are one source, since their coordinates allow for each other.
+    groups = [field.parameters(family, response) for field in _fields(design)]
+    groups += [(each,) for each in family.parameters(response)]
     sources = sum(
-        isinstance(each, Scale | Dispersion) or (isinstance(each, Share) and each.splits_variance)
-        for each in _rivals(model, design).values()
+        any(isinstance(each, Scale | Dispersion) and each.name in free for each in group)
+        for group in groups
     )
     return sources > 1 and max(f.projector.shape[1] for f in _fields(design)) > _LARGE_FIELD
 

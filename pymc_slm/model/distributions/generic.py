@@ -45,11 +45,16 @@ class Part(NamedTuple):
 
 
 def add_sum(name: str, parts: Sequence[Part], mu: Value, hint: Hint | None, dims: str) -> Tensor:
-    """mu plus these fields. The hint is of the sum, and steers the last given the others."""
+    """mu plus these fields, of which the last is the least structured. The hint is of the sum.
+
+    It steers the last given the others, and those with the last integrated out. The shares of the
+    variance are then nearly independent of what the sampler sees of the fields.
+    """
     if len(parts) == 1:
         return parts[0].add(name, mu=mu, hint=hint, dims=dims)
-    total = mu
+    total, last = mu, parts[-1]
     for part in parts[:-1]:
-        total = total + part.add(name, dims=dims)
-    rest = None if hint is None else (hint[0] - total, hint[1])
-    return pm.Deterministic(name, total + parts[-1].add(name, hint=rest, dims=dims), dims=dims)
+        own = hint and (hint[0] - total, hint[1] / (1 + hint[1] * last.sigma**2))
+        total = total + part.add(name, hint=own, dims=dims)
+    rest = hint and (hint[0] - total, hint[1])
+    return pm.Deterministic(name, total + last.add(name, hint=rest, dims=dims), dims=dims)

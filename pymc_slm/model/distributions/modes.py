@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 import scipy.linalg
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from pymc_slm.numerics.fields import Field, Structured
 
@@ -15,6 +16,8 @@ ALL_STIFF, ALL_PROPER = 400, 200
 # Larger ones get the smoothest few, as many as keep a product to this many multiplications.
 BUDGET = 16_000
 LARGEST_DECOMPOSED = 2000
+# Beyond that, so many are found by so many sparse solves.
+_FEWEST, _POWERS, _MOST_PLANES = 24, 8, 200
 
 
 class Modes:
@@ -41,13 +44,28 @@ def _basis(field: Field, hinted: bool) -> np.ndarray:
     if matrix.nnz == np.count_nonzero(matrix.diagonal()) or not (complete or hinted):
         return np.zeros((n, 0))
     if n > LARGEST_DECOMPOSED:
-        return np.full((n, int(field.constraints is None)), n**-0.5)
+        return _smoothest(field, matrix)
     if field.constraints is not None:
         # Lift the constrained directions, so that they do not mix with a trend.
         lift = field.constraints.T @ field.constraints
         matrix = matrix + lift * (matrix.trace() / n / lift.max())
     count = n if complete else BUDGET // n
     return scipy.linalg.eigh(matrix.toarray(), subset_by_index=(0, count - 1))[1]
+
+
+def _smoothest(field: Field, matrix: sparse.csr_array) -> np.ndarray:
+    """Of a large field: its level or, if constraints remove that, the next few modes."""
+    if (planes := field.constraints) is None:
+        return np.full((field.n, 1), field.n**-0.5)
+    if not isinstance(field, Structured) or planes.shape[0] > _MOST_PLANES:
+        return np.zeros((field.n, 0))
+    lu = splu(sparse.csc_array(matrix + 1e-6 * sparse.diags_array(matrix.diagonal() + 1e-6)))
+    fixed = np.linalg.qr(planes.T.toarray())[0]
+    basis = np.random.default_rng(0).standard_normal((field.n, _FEWEST))
+    for _ in range(_POWERS):  # any orthonormal basis is valid, so rough modes will do
+        basis = lu.solve(basis - fixed @ (fixed.T @ basis))
+        basis = np.linalg.qr(basis - fixed @ (fixed.T @ basis))[0]
+    return basis @ np.linalg.eigh(basis.T @ (matrix @ basis))[1]
 
 
 def _roughness(field: Field) -> sparse.csr_array:
