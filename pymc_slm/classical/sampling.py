@@ -8,8 +8,9 @@ import pymc as pm
 import xarray as xr
 from scipy.special import ndtr, stdtrit
 
-from pymc_slm.analysis.impacts.averages import ImpactRequest, attach, with_record
+from pymc_slm.analysis.impacts.averages import attach, with_record
 from pymc_slm.analysis.impacts.channels import channels_of, reported
+from pymc_slm.analysis.impacts.request import ImpactRequest
 from pymc_slm.analysis.joint import Joint
 from pymc_slm.analysis.joint.carried import carry
 from pymc_slm.classical.effects import effects_given

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special
 
-from pymc_slm.analysis.impacts import averages, fit_impacts, impacts
+from pymc_slm.analysis.impacts import fit_impacts, impacts, levels
 from pymc_slm.analysis.impacts.surrogate import at_every_draw
 from pymc_slm.analysis.joint import multiplier_of
 from pymc_slm.analysis.joint.interpolant import InterpolationAxis, interpolate
@@ -66,7 +66,7 @@ def test_many_areas_give_the_impacts_of_every_draw(monkeypatch):
     model = build("x + z", table(2500), weights("islands", 2500), "sdm", "poisson")
     result = made_up(model, 2000, width=0.05)[0]
     quick = fit_impacts(result, model)["impacts"]
-    monkeypatch.setattr(averages, "_MANY_ROWS", np.inf)
+    monkeypatch.setattr(levels, "_MANY_ROWS", np.inf)
     exact = fit_impacts(result, model)["impacts"]
     for name in ("direct", "indirect", "total"):
         error = abs(quick[name] - exact[name]) / exact[name].std(("chain", "draw"))

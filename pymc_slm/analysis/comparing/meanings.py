@@ -9,7 +9,7 @@ from pymc_slm.model.families import Family, family_named
 from pymc_slm.model.terms import KINDS
 from pymc_slm.results import json_attr, migration, quantity, variable_names
 
-SCALES = ("response", "link")
+SCALES = ("response", "link", "original", "elasticity")
 # The roles that are the same on the scale of any link.
 _FREE_OF_LINK = ("dependence", "response")
 
@@ -102,7 +102,7 @@ def shared_record(results: Sequence[xr.DataTree]) -> dict[str, str]:
     """Which impacts of an average of these are not those of one regressor."""
     return {
         key: json.dumps(sorted({name for result in results for name in _recorded(result, key)}))
-        for key in ("merged", "rowless")
+        for key in ("merged", "rowless", "contrasts")
     }
 
 
@@ -136,9 +136,8 @@ def unmatched_terms(
 
 def impact_scales(result: xr.DataTree) -> tuple[str, ...]:
     """The scales on which a result's stored impacts are right."""
-    if _link(result) == "identity":
-        return SCALES
-    return (result.children["impacts"].attrs.get("scale", "response"),)
+    scale = result.children["impacts"].attrs.get("scale", "response")
+    return SCALES[:2] if scale in SCALES[:2] and _link(result) == "identity" else (scale,)
 
 
 def common_scale(results: Sequence[xr.DataTree]) -> str | None:
@@ -149,12 +148,27 @@ def common_scale(results: Sequence[xr.DataTree]) -> str | None:
         "response": _differ(family.bounded for family in families),  # probabilities and counts
         "link": _differ(map(_link, holders)),
     }
-    fitting = (s for s in SCALES if not apart[s] and all(s in impact_scales(r) for r in holders))
+    fitting = (
+        s for s in SCALES if not apart.get(s) and all(s in impact_scales(r) for r in holders)
+    )
     return next(fitting, None)
 
 
 def unmatched_impacts(results: Sequence[xr.DataTree], terms: Sequence[str]) -> set[str]:
-    """Terms whose impacts cannot be averaged: unmatched ones, or a column's beside a term's."""
+    """Terms whose impacts cannot be averaged, since they mean different things in the models."""
+    holders = [result for result in results if "impacts" in result.children]
+    held = [set(result["impacts"].variables["term"].values.tolist()) for result in holders]
+    found = _in_other_forms(results, terms)
+    if any(result["impacts"].attrs.get("at") for result in holders):
+        found |= set(terms) - set.intersection(*held)
+    contrasts = {name for result in results for name in _recorded(result, "contrasts")}
+    for result, own in zip(holders, held, strict=True):  # a derivative beside a contrast
+        found |= own & contrasts - _recorded(result, "contrasts") if has_link(result) else set()
+    return found
+
+
+def _in_other_forms(results: Sequence[xr.DataTree], terms: Sequence[str]) -> set[str]:
+    """Unmatched terms, or a column's impact beside a term's."""
     by_column = [bool(r["impacts"].attrs.get("wrt")) for r in results if "impacts" in r.children]
     if not any(by_column):
         found = unmatched_terms(results, terms, _behind_impacts)

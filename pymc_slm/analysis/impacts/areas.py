@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_slm.analysis.impacts.averages import ImpactRequest, averages
+from pymc_slm.analysis.impacts.averages import averages
 from pymc_slm.analysis.impacts.channels import Spread
+from pymc_slm.analysis.impacts.request import ImpactRequest
 from pymc_slm.analysis.impacts.response import ImpactLink
 from pymc_slm.analysis.joint import Regression, Tabulated
 from pymc_slm.analysis.summaries.statistics import (
@@ -36,7 +37,7 @@ def by_area(
     groups: tuple[np.ndarray, pd.Index] | None = None,
 ) -> pd.DataFrame:
     """With each row's position among `groups`, the means over each group's rows instead."""
-    regression, channels, link, _ = request
+    regression, channels, link = request[:3]
     channels.require_one_map("by area or group")
     index, pool = _pooling(regression.rows)
     if groups is not None:
@@ -55,7 +56,7 @@ def by_area(
                 table[number, term] = product_statistics(
                     left, right @ pool, probs, moments[name][term]
                 )
-    else:
+    elif len(request.drawwise) < k:
         for areas, shares, parts in _through_link(request, link, draws, pool):
             for number, (name, multipliers) in enumerate(zip(_PARTS.values(), parts, strict=True)):
                 for term in range(k):
@@ -63,10 +64,10 @@ def by_area(
                     table[number, term, areas] = statistics(
                         values @ shares, probs, moments[name][term]
                     )
-    for term, varying in request.varying.items():
+    for term, varying in request.drawwise.items():
         held = np.empty((3, len(draws), n))
-        for block, d in varying.each(draws):
-            held[:, np.searchsorted(draws, block)] = [p @ pool for p in varying.by_row(block, d)]
+        for block, parts in varying.by_row(draws):
+            held[:, np.searchsorted(draws, block)] = [part @ pool for part in parts]
         for number, name in enumerate(_PARTS.values()):
             table[number, term] = statistics(held[number], probs, moments[name][term])
     labels = [f"{prefix}{name}[{term}]" for name in _PARTS for term in channels.terms]
@@ -137,14 +138,14 @@ def from_source(
     request: ImpactRequest, source: np.ndarray, probs: Sequence[float], asked: int | None
 ) -> pd.DataFrame:
     """The effect on each row when the one term of the request rises in the rows `source`."""
-    regression, _, link, _ = request
+    regression, _, link = request[:3]
     index, pool = _pooling(regression.rows)
     draws = thinned(len(regression.draws), len(source) if link or request.varying else 0, asked)
     (left, right), moments = source_factors(request, source), averages(request)[1]["total"][0]
-    if varying := request.varying.get(0):
+    if varying := request.drawwise.get(0):
         held = np.empty((len(draws), len(source)))
-        for block, d in varying.each(draws):
-            held[np.searchsorted(draws, block)] = varying.from_source(block, d, source)
+        for block, changes in varying.from_source(draws, source):
+            held[np.searchsorted(draws, block)] = changes
         table = statistics(held @ pool, probs, moments)
     elif link is None:
         table = product_statistics(left[draws], right @ pool, probs, moments)

@@ -1,7 +1,10 @@
 """Direct, indirect and total impacts, averaged over the rows."""
 
 import json
-from typing import TYPE_CHECKING, NamedTuple
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
@@ -15,74 +18,28 @@ from pymc_slm.analysis.impacts.channels import (
     mean_multipliers,
     reported,
 )
+from pymc_slm.analysis.impacts.contrasts import Factor, States
 from pymc_slm.analysis.impacts.effects import impacts_of
-from pymc_slm.analysis.impacts.response import ImpactLink
-from pymc_slm.analysis.impacts.surrogate import at_every_draw
-from pymc_slm.analysis.impacts.varying import Slopes
-from pymc_slm.analysis.joint import Joint, Regression, multiplier_of
-from pymc_slm.analysis.joint.dynamics import long_run, long_run_multiplier
+from pymc_slm.analysis.impacts.levels import row_means
+from pymc_slm.analysis.impacts.request import LONG, ImpactRequest
+from pymc_slm.analysis.impacts.response import ImpactLink, Moments
+from pymc_slm.analysis.impacts.scales import Scale, scale_of
+from pymc_slm.analysis.joint import Joint, multiplier_of
+from pymc_slm.analysis.joint.dynamics import long_run_multiplier
 from pymc_slm.analysis.summaries.statistics import MOST_HELD
 from pymc_slm.analysis.summaries.tails import existing_moments, pole_index
-from pymc_slm.common import warn
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.model.changes.causes import Causes, is_plain, regressors_of
+from pymc_slm.model.changes.switches import switches_among
 from pymc_slm.model.design import Design, design_of
 from pymc_slm.results import IMPACTS, Marginal, with_impacts
 
 if TYPE_CHECKING:
     from pymc_slm.inference.inla import Posterior
 
-# With fewer rows than this the posterior is too wide for a polynomial to stand in.
-_MANY_ROWS = 2000
 _REDRAWN = 200, 400  # the fewest and the most
-LONG = "long_"
-
-
-class ImpactRequest(NamedTuple):
-    """Which impacts are wanted. Without a `link`, they are on the linear predictor."""
-
-    regression: Regression
-    channels: Channels
-    link: ImpactLink | None = None
-    long_run: Regression | None = None
-
-    @classmethod
-    def of(cls, joint: Joint, channels: Channels, scale: str = "response") -> "ImpactRequest":
-        design, later = joint.design, None
-        if design.dynamic is not None and (later := long_run(joint)) is None:
-            warn(
-                "Long-run impacts are left out, because the process is explosive in some draws. "
-                "The default priors of rho_time and rho_space_time keep it stable."
-            )
-        link = None if scale == "link" or design.family.is_linear else ImpactLink(joint, channels)
-        return cls(joint.regression, channels, link, later)
-
-    @property
-    def varying(self) -> dict[int, Slopes]:
-        """By their position, the terms whose impacts are found draw by draw."""
-        own, long = self.channels, self.regression is self.long_run
-        names = {each.term for part in (own.varying, own.zeros, own.variances) for each in part}
-        return {
-            position: Slopes(self.regression, self.channels, self.link, term, long)
-            for position, term in enumerate(self.channels.terms)
-            if term in names
-        }
-
-    @property
-    def categories(self) -> dict[object, "ImpactRequest"]:
-        """A request for each category of an ordinal response, or else for None alone."""
-        links = {} if self.link is None else self.link.by_category()
-        return {
-            level: self._replace(channels=self.channels.of_category(level), link=link)
-            for level, link in links.items()
-        } or {None: self}
-
-    @property
-    def horizons(self) -> dict[str, "ImpactRequest"]:
-        """By the prefix of its impacts' names, a request for each."""
-        if self.long_run is None:
-            return {"": self}
-        return {"": self, LONG: self._replace(regression=self.long_run)}
+# From so many rows each solve is slow, and the hyperparameters' posterior is nearly normal.
+_COSTLY_ROWS = 100_000
 
 
 def with_record(result: xr.DataTree, design: Design, causes: Causes) -> xr.DataTree:
@@ -107,24 +64,27 @@ def fit_impacts(
     if not (causes := reported(joint.design)):
         return result
     with single_threaded_blas():
-        fresh = stand_in(joint, model) if lacks_effects(joint, "response") else joint
-        request = ImpactRequest.of(fresh, channels_of(fresh, causes))
+        scale = scale_of(joint.design, "response")
+        fresh = stand_in(joint, model) if lacks_effects(joint, scale) else joint
+        switches = switches_among(joint.design, causes) if scale.family else []
+        request = ImpactRequest.of(fresh, channels_of(fresh, causes), scale, switches)
         is_exact = request.link is None and not request.channels.varying
         marginals = _marginals(joint, request, posterior) if posterior and is_exact else None
         return with_record(attach(request, marginals, joint), joint.design, causes)
 
 
-def lacks_effects(joint: Joint, scale: str) -> bool:
+def lacks_effects(joint: Joint, scale: Scale) -> bool:
     """Whether impacts need the draws of a term that was too large to keep them."""
     design = joint.design
-    is_needed = design.varying or (scale == "response" and not design.family.is_linear)
+    is_needed = scale.family is not None or design.varying
     return bool(is_needed and joint.lacking([n for term in design.effects for n in term.variables]))
 
 
 def stand_in(joint: Joint, model: pm.Model) -> Joint:
     """Enough new draws for `attach` to give each of the fit's own its average impacts."""
     count = max(np.clip(MOST_HELD // joint.lacking(), *_REDRAWN), 4 * _known(joint).shape[1])
-    return joint.redrawn(model, int(count), np.random.default_rng(0))
+    is_brief = len(joint.design.rows) >= _COSTLY_ROWS
+    return joint.redrawn(model, int(count), np.random.default_rng(0), is_brief)
 
 
 def _known(joint: Joint) -> np.ndarray:
@@ -144,39 +104,50 @@ def _carried(values: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.n
 
 
 def attach(
-    request: ImpactRequest, marginals: dict[str, Marginal] | None = None, fit: Joint | None = None
+    request: ImpactRequest,
+    marginals: dict[str, Marginal] | None = None,
+    fit: Joint | None = None,
+    others: Iterable[ImpactRequest] = (),
 ) -> xr.DataTree:
-    """The regression's result, or that of the `fit` whose draws it stands for, with the impacts."""
-    regression, channels = request[:2]
+    """The regression's result, or that of the `fit` whose draws it stands for, with the impacts.
+
+    `others` are of the same terms, at other values of columns.
+    """
+    regression, labels, contrasts = request.regression, [], []
+    parts: dict[str, list[tuple[dict, dict]]] = defaultdict(list)
+    for setting in chain([request], others):
+        for category in setting.categories.values():
+            labels.append(terms := category.channels.terms)
+            contrasts += [terms[position] for position in category.levels]
+            for prefix, own in category.horizons.items():
+                if marginals is None or prefix:
+                    parts[prefix].append(averages(own))
+                else:  # they know which moments exist
+                    multipliers = mean_multipliers(regression.multiplier, own.channels)
+                    parts[""].append((combine(multipliers, own.channels.strengths(regression)), {}))
     draws: dict[str, np.ndarray] = {}
     moments: dict[str, np.ndarray] = {}
-    for prefix, own in request.horizons.items():
-        if marginals is None or prefix:
-            parts = [averages(each) for each in own.categories.values()]
-            found, existing = map(_interleaved, zip(*parts, strict=True))
-            moments |= {prefix + name: count for name, count in existing.items()}
-        else:  # they know which moments exist
-            multipliers = mean_multipliers(regression.multiplier, channels)
-            found = combine(multipliers, channels.strengths(regression))
-        draws |= {prefix + name: values for name, values in found.items()}
-    labels = [each.channels.terms for each in request.categories.values()]
+    for prefix, found in parts.items():
+        for whole, own in zip((draws, moments), zip(*found, strict=True), strict=True):
+            whole |= {prefix + name: values for name, values in _interleaved(own).items()}
     terms = [label for own in zip(*labels, strict=True) for label in own]
-    if fit is None or fit.result is regression.result:
-        return with_impacts(regression.result, terms, draws, marginals, moments)
-    known = _known(Joint(regression.result, fit.design)), _known(fit)
-    draws = {name: _carried(values, *known) for name, values in draws.items()}
-    return with_impacts(fit.result, terms, draws, marginals, moments)
+    if fit is not None and fit.result is not regression.result:
+        known = _known(Joint(regression.result, fit.design)), _known(fit)
+        draws = {name: _carried(values, *known) for name, values in draws.items()}
+    result = with_impacts((fit or regression).result, terms, draws, marginals, moments)
+    result.children["impacts"].attrs["contrasts"] = json.dumps(contrasts)
+    return result
 
 
 def _interleaved(parts: tuple[dict[str, np.ndarray], ...]) -> dict[str, np.ndarray]:
-    """The categories' arrays as one, in which those of each term lie side by side."""
+    """The arrays of categories and settings as one, with those of each term side by side."""
     stacked = {name: np.stack([part[name] for part in parts], axis=-1) for name in parts[0]}
     return {name: values.reshape(*values.shape[:-2], -1) for name, values in stacked.items()}
 
 
 def averages(request: ImpactRequest) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The draws of each impact, and how many moments it has."""
-    regression, channels, link, _ = request
+    regression, channels, link = request[:3]
     if link is not None:
         multipliers = _response_multipliers(channels, link)
     else:
@@ -187,7 +158,36 @@ def averages(request: ImpactRequest) -> tuple[dict[str, np.ndarray], dict[str, n
     draws = combine(multipliers, channels.strengths(regression))
     for term, slopes in request.varying.items():
         add_means(draws, term, *slopes.added_means())
+    if link is not None and request.levels:
+        terms, both = _contrast_means(request.levels, link, draws)
+        for name, part in impacts_of(both[:, ::2], both[:, 1::2]).items():
+            draws[name][:, terms] = part
     return draws, {name: existing_moments(values, pole) for name, values in draws.items()}
+
+
+def _contrast_means(
+    levels: Mapping[int, tuple[Factor, int]], link: ImpactLink, derivatives: dict[str, np.ndarray]
+) -> tuple[list[int], np.ndarray]:
+    """The terms' positions, and (draws, direct then total of each)."""
+    wanted: dict[Factor, dict[int, int]] = defaultdict(dict)
+    for position, (factor, level) in levels.items():
+        wanted[factor][level] = position
+
+    def states(draws: np.ndarray, now: Moments) -> Iterator[tuple[States, list[int]]]:
+        return ((States(factor, link, draws, now), [*own]) for factor, own in wanted.items())
+
+    def means(draws: np.ndarray, now: Moments) -> np.ndarray:
+        return np.hstack([each.means(own) for each, own in states(draws, now)])
+
+    def by_row(draws: np.ndarray, now: Moments) -> Iterator[np.ndarray]:
+        return (rows for each, own in states(draws, now) for rows in each.changes(own))
+
+    terms = [position for own in wanted.values() for position in own.values()]
+    guess = np.stack([derivatives[name][:, terms] for name in ("direct", "total")], axis=2)
+    both = row_means(link, means, by_row, guess.reshape(len(guess), -1))
+    spills = [each.spills for each, own in wanted.items() for _ in own]
+    both[:, 1::2] = np.where(spills, both[:, 1::2], both[:, ::2])  # none must stay exactly none
+    return terms, both
 
 
 def add_means(
@@ -202,17 +202,14 @@ def _response_multipliers(channels: Channels, link: ImpactLink) -> np.ndarray:
     joint, spread, n = link.joint, link.spread, len(link.joint.design.rows)
     values = spread.values.reshape(-1, n).T / n
 
-    def exact(draws: np.ndarray) -> np.ndarray:
-        out = np.empty((len(joint.draws), spread.values.shape[1]))
-        for block, slopes in link.each(draws):
-            at_nodes = (slopes @ values).reshape(len(block), -1, out.shape[1])
-            out[block] = np.einsum("sk,skc->sc", spread.basis[block], at_nodes)
-        return out[draws]
+    def means(draws: np.ndarray, now: Moments) -> np.ndarray:
+        at_nodes = (link.slope(now) @ values).reshape(len(draws), -1, spread.values.shape[1])
+        return np.einsum("sk,skc->sc", spread.basis[draws], at_nodes)
 
-    if n < _MANY_ROWS:
-        return exact(joint.draws)
-    inputs = [joint.regression.coefficients, *joint.values.values(), *link.effects]
-    multipliers = at_every_draw(exact, np.column_stack(inputs))
+    def by_row(draws: np.ndarray, now: Moments) -> Iterable[np.ndarray]:
+        return link.slope(now) * spread.values[0][:, None]
+
+    multipliers = row_means(link, means, by_row)
     if not joint.multiplier.spreads:  # no spillover must stay exactly none
         own = np.flatnonzero(~channels.lagged)
         multipliers[:, len(channels.lagged) + own] = multipliers[:, own]

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from pymc_slm.analysis.impacts.effects import impacts_of
 from pymc_slm.analysis.joint import Joint, Multiplier, Regression
+from pymc_slm.analysis.joint.interpolant import TOLERANCE
 from pymc_slm.analysis.joint.multiplier import LagFilter
 from pymc_slm.common import show, warn
 from pymc_slm.model.changes.causes import Causes, Regressor, Slope, merged
@@ -66,13 +67,13 @@ class Channels(NamedTuple):
     # The lagged channels that pass through other weights than W, each with its matrix.
     others: tuple[tuple[int, sparse.csr_array], ...] = ()
 
-    def of_category(self, category: object) -> "Channels":
-        """The same, with their terms labelled by a category of the response."""
-        label = f"[y={category}]"
-        varying = tuple(each._replace(term=each.term + label) for each in self.varying)
-        variances = tuple(each._replace(term=each.term + label) for each in self.variances)
-        terms = [term + label for term in self.terms]
-        return self._replace(terms=terms, varying=varying, variances=variances)
+    def labelled(self, label: str) -> "Channels":
+        """The same, with a label after each term: a category of the response, or a setting."""
+        parts = {
+            name: tuple(each._replace(term=each.term + label) for each in getattr(self, name))
+            for name in ("varying", "zeros", "variances")
+        }
+        return self._replace(terms=[term + label for term in self.terms], **parts)  # type: ignore[arg-type]
 
     def strengths(self, regression: Regression) -> np.ndarray:
         """(draws, channels, terms)."""
@@ -148,7 +149,9 @@ def mean_channels(design: Design, causes: Causes) -> Channels:
                     own, key = slope.slope, (True, f"{term} {j}".encode())
                 else:
                     key = (is_lag, _key(slope))
-                entries.append((found.setdefault(key, (len(found), own * np.ones(n)))[0], term, j))
+                if key not in found:
+                    found[key] = len(found), own * np.ones(n)
+                entries.append((found[key][0], term, j))
     loading = np.zeros((len(found), len(causes), len(linear.coefficients)))
     for entry in entries:
         loading[entry] = 1
@@ -161,8 +164,8 @@ def channels_of(joint: Joint, causes: Causes) -> Channels:
     design = joint.design
     varying = tuple(
         Varying(term, joint, product, moved[Regressor("varying", name)])
-        for term, moved in causes.items()
         for name, product in design.varying
+        for term, moved in causes.items()
         if Regressor("varying", name) in moved
     )
 
@@ -244,6 +247,7 @@ class Spread:
         channels: Channels,
         others: np.ndarray | None = None,
         transposed: np.ndarray | None = None,
+        tolerance: float = TOLERANCE,
     ) -> None:
         pushes = channels.pushes(regression.rows)
         right = pushes if others is None else np.vstack([pushes, others])
@@ -252,5 +256,5 @@ class Spread:
             back = [] if transposed is None else [at.solve(transposed, transposed=True)]
             return np.vstack([channels.own(at), at.solve(right), *back])
 
-        self.basis, values = regression.multiplier.tabulate(multipliers)
+        self.basis, values = regression.multiplier.tabulate(multipliers, tolerance)
         self.values, self.solved = np.split(values, [2 * len(pushes)], axis=1)

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_slm.analysis.impacts.averages import ImpactRequest, add_means, averages
+from pymc_slm.analysis.impacts.averages import add_means, averages
 from pymc_slm.analysis.impacts.channels import combine
+from pymc_slm.analysis.impacts.effects import impacts_of
+from pymc_slm.analysis.impacts.request import ImpactRequest
 from pymc_slm.analysis.joint import Regression
 from pymc_slm.analysis.summaries.statistics import frame, statistics
 from pymc_slm.results import IMPACTS
@@ -16,7 +18,7 @@ def by_order(
     request: ImpactRequest, probs: Sequence[float], last: int, prefix: str
 ) -> pd.DataFrame:
     """Order r is W^r (rho^r b + rho^(r-1) g), and "rest" is all that lies beyond the last."""
-    regression, channels, link, _ = request
+    regression, channels, link = request[:3]
     channels.require_one_map("by order")
     if link is not None and channels.variances:
         raise ValueError(
@@ -41,6 +43,10 @@ def by_order(
     for term, varying in request.varying.items():
         for impacts, added in zip(orders, varying.added_orders(diagonals), strict=True):
             add_means(impacts, term, *added)
+    for term, contrast in request.contrasts.items():
+        for impacts, both in zip(orders, contrast.orders(diagonals), strict=True):
+            for name, part in impacts_of(*both).items():
+                impacts[name][:, term] = part
     whole, moments = averages(request)
     tables = []
     for name in IMPACTS:

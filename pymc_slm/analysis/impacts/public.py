@@ -1,8 +1,8 @@
 """`impacts`, `add_impacts` and `spillover`."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Mapping
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,11 @@ from pymc_slm.analysis.by_hand.regression import Draws, has_identity_link, regre
 from pymc_slm.analysis.by_hand.written import Written
 from pymc_slm.analysis.comparing.meanings import impact_scales
 from pymc_slm.analysis.impacts.areas import by_area, from_source
-from pymc_slm.analysis.impacts.averages import (
-    ImpactRequest,
-    attach,
-    lacks_effects,
-    stand_in,
-    with_record,
-)
-from pymc_slm.analysis.impacts.channels import Channels, channels_of, plain_channels, reported
+from pymc_slm.analysis.impacts.averages import attach, lacks_effects, stand_in, with_record
+from pymc_slm.analysis.impacts.channels import plain_channels
 from pymc_slm.analysis.impacts.orders import by_order
+from pymc_slm.analysis.impacts.request import Asked, ImpactRequest, Names, listed, positions, some
+from pymc_slm.analysis.impacts.scales import check_scale, scale_of
 from pymc_slm.analysis.impacts.written import WrittenImpacts
 from pymc_slm.analysis.joint import Joint, check_fit_of, check_single_model, migration
 from pymc_slm.analysis.joint.carried import carries_model, model_of, with_any_model
@@ -29,14 +25,14 @@ from pymc_slm.analysis.summaries.grouping import groups_of
 from pymc_slm.analysis.summaries.statistics import completed
 from pymc_slm.common import PerRow, WeightsLike
 from pymc_slm.linalg import single_threaded_blas
-from pymc_slm.model.changes.causes import Causes, each_column, each_regressor, merged
-from pymc_slm.model.design import Design, find_design
+from pymc_slm.model.changes.causes import each_regressor, merged
+from pymc_slm.model.design import find_design
 from pymc_slm.model.design.design import FormulaModel
 from pymc_slm.model.reading.absent import lenders
 from pymc_slm.results import interval_probs, summary, variable_names
 from pymc_slm.weights import as_weights, match_ids
 
-Names = str | Sequence[str] | None
+_LABELS = re.compile(r"(?<=.)\[(?!T\.)[^\[\]=]+=.*\]$")
 
 
 @with_any_model
@@ -51,6 +47,8 @@ def impacts(
     wrt: Names = None,
     terms: Names = None,
     merge: bool | None = None,
+    at: Mapping[str, object] | None = None,
+    contrasts: bool | None = None,
     scale: str = "response",
     by: PerRow = None,
     max_order: int = 5,
@@ -77,14 +75,23 @@ def impacts(
         For a model written by hand. By default, those of its one `SpatialLag` or `SAC`.
     wrt : str or list of str, optional
         Columns of the table, whose impacts through all their terms follow by the chain rule.
+        A factor has a row for each level but its reference.
         For a model written by hand, the names of its `pm.Data`, or labels of their columns.
     terms : str or list of str, optional
         Only these rows.
     merge : bool, optional
         By default, a column in several terms has one row, which is its average effect through
         them all. False gives a row to each regressor, with the others held still.
-    scale : "response" or "link"
-        On the response scale, the latent noise is integrated out of E[y].
+    at : {column: value or list of values}, optional
+        The impacts if every row had these values, for each combination: `direct[size[age=10]]`.
+        The rows are those of columns, as with `wrt`.
+    contrasts : bool, optional
+        By default a factor's level or a 0/1 column has the change from its reference: the direct
+        impact switches one row, and the total impact all. False gives the derivative in the dummy.
+    scale : "response", "link", "original" or "elasticity"
+        On the response scale, which is the formula's left side, the latent noise is integrated out
+        of E[y]. "original" undoes a log there, by E[y] = exp(m + s² / 2). "elasticity" has
+        S[i, j] = d log E[y_i] / d log x_j, in columns x, and for a contrast the change in log E[y].
     by : "area", "order", a column or a label for each row, optional
         Each area's `direct` impact and the spillovers that it has `received` and `emitted`, or
         the share of each power of W up to `max_order`. A column gives the means of the first three
@@ -100,11 +107,12 @@ def impacts(
     Examples
     --------
     >>> slm.impacts(result, model, wrt="NOX")  # doctest: +SKIP
+    >>> slm.impacts(result, wrt="RM", at={"AGE": [10, 50]}, scale="elasticity")  # doctest: +SKIP
     >>> slm.impacts(result, model, by="area").loc["received[CRIM]"]  # doctest: +SKIP
     """
     probs = interval_probs(ci_prob)
     given = {"beta": beta, "gamma": gamma, "W": W, "rho": rho}
-    plain = all(value is None for value in (by, wrt, merge, *given.values()))
+    plain = all(value is None for value in (by, wrt, merge, at, contrasts, *given.values()))
     if not (plain and _holds(result, None, scale)):  # which needs no model to be rebuilt
         model = _own_model(result, model, given)
     design, groups = find_design(model), None
@@ -117,20 +125,19 @@ def impacts(
         raise ValueError(f"max_order must be a whole number from 1 to 100, not {max_order!r}.")
     if max_order != 5 and by != "order":
         raise ValueError('max_order is for by="order". Pass that, or leave it out.')
-    merge = _merges(result, design, merge, wrt)
+    asked = _asked(result, model, wrt, terms, merge, scale, at, contrasts)
     if plain and _holds(result, model, scale):
         return _stored(result, ci_prob, terms)
     with single_threaded_blas():
         if by is None and (found := _as_written(result, model, given, wrt, scale)) is not None:
             return _stored(found, ci_prob, terms)
-        asked = result, model, given, wrt, terms, merge, scale
         if by is None:
-            return _stored(_averaged(*asked), ci_prob, None)
-        request = _prepare(*asked, needs_areas=True, draws=draws)
+            return _stored(_averaged(result, model, given, asked), ci_prob, None)
         tables = [
             by_area(own, probs, draws, prefix, groups)
             if by != "order"
             else by_order(own, probs, max_order, prefix)
+            for _, request in _prepare(result, model, given, asked, True, draws)
             for prefix, horizon in request.horizons.items()
             for own in horizon.categories.values()
         ]
@@ -149,6 +156,8 @@ def add_impacts(
     wrt: Names = None,
     terms: Names = None,
     merge: bool | None = None,
+    at: Mapping[str, object] | None = None,
+    contrasts: bool | None = None,
     scale: str = "response",
 ) -> xr.DataTree:
     """A copy of `result` that holds these impacts, for `summary`, `agreement` and the plots.
@@ -160,21 +169,22 @@ def add_impacts(
     >>> slm.summary(slm.add_impacts(pm.sample(model=model), model))  # doctest: +SKIP
     """
     given = {"beta": beta, "gamma": gamma, "W": W, "rho": rho}
-    plain = all(value is None for value in (wrt, terms, merge, *given.values()))
+    plain = all(value is None for value in (wrt, terms, merge, at, contrasts, *given.values()))
     if not (plain and _holds(result, None, scale)):
         model = _own_model(result, model, given)
-    merge = _merges(result, design := find_design(model), merge, wrt)
+    asked = _asked(result, model, wrt, terms, merge, scale, at, contrasts)
     if plain and _holds(result, model, scale):
         return result.copy()
     with single_threaded_blas():
         if terms is not None or (out := _as_written(result, model, given, wrt, scale)) is None:
-            out = _averaged(result, model, given, wrt, terms, merge, scale)
-    if design is not None and wrt is None:
-        with_record(out, design, merged(design) if merge else each_regressor(design))
+            out = _averaged(result, model, given, asked)
+    if (design := find_design(model)) is not None and not asked.is_by_column:
+        design = scale_of(design, scale).seen(design)
+        with_record(out, design, merged(design) if asked.merge else each_regressor(design))
     else:
         out.children["impacts"].attrs.update(merged="[]", rowless="[]")
-    attrs = {"scale": scale, "chosen": int(not plain), "wrt": int(wrt is not None)}
-    out.children["impacts"].attrs.update(attrs)
+    attrs = {"scale": scale, "chosen": int(not plain), "wrt": int(asked.is_by_column)}
+    out.children["impacts"].attrs.update(attrs, at=int(at is not None))
     return out
 
 
@@ -191,6 +201,8 @@ def spillover(
     gamma: Draws = None,
     W: WeightsLike = None,
     rho: Draws = None,
+    at: Mapping[str, object] | None = None,
+    contrasts: bool | None = None,
     scale: str = "response",
     ci_prob: float = 0.95,
     draws: int | None = None,
@@ -207,6 +219,7 @@ def spillover(
     Returns
     -------
     DataFrame by id with the columns of `summary`. The source's own row is its direct effect.
+    Combinations of `at` and categories of the response add levels to the index.
 
     Examples
     --------
@@ -218,15 +231,22 @@ def spillover(
         raise ValueError("Name one covariate, as term= or as wrt=.")
     given = {"beta": beta, "gamma": gamma, "W": W, "rho": rho}
     model = _own_model(result, model, given)
-    merge = _merges(result, find_design(model), merge, wrt)
+    asked, tables = _asked(result, model, wrt, term, merge, scale, at, contrasts), {}
     with single_threaded_blas():
-        request = _prepare(result, model, given, wrt, term, merge, scale, True, draws)
-        ids, area = request.regression.rows.map
-        rows = np.isin(area, match_ids(source if np.ndim(source) else [source], ids))
-        if not rows.any():
-            raise ValueError(f"The source {source!r} has no row, and so no covariate to change.")
-        tables = {k: from_source(own, rows, probs, draws) for k, own in request.categories.items()}
-        return tables[None] if None in tables else pd.concat(tables, names=["category"])
+        for label, request in _prepare(result, model, given, asked, True, draws):
+            if len(levels := request.channels.terms) > 1:
+                raise ValueError(f"{wrt!r} is a factor. Name one level, as in term={levels[0]!r}.")
+            ids, area = request.regression.rows.map
+            rows = np.isin(area, match_ids(source if np.ndim(source) else [source], ids))
+            if not rows.any():
+                raise ValueError(
+                    f"The source {source!r} has no row, and so no covariate to change."
+                )
+            own = {
+                k: from_source(each, rows, probs, draws) for k, each in request.categories.items()
+            }
+            tables[label[1:-1]] = own[None] if None in own else pd.concat(own, names=["category"])
+    return tables[""] if at is None else pd.concat(tables, names=["at"])
 
 
 def _own_model(
@@ -236,14 +256,38 @@ def _own_model(
     return model_of(result) if carries_model(result) and not is_described else model
 
 
-def _merges(result: xr.DataTree, design: Design | None, merge: bool | None, wrt: Names) -> bool:
-    if merge is not None:
-        if merge not in (True, False):
-            raise TypeError(f"merge must be True or False, not {merge!r}.")
-        if design is None or wrt is not None:
-            raise ValueError("merge= needs the model from build_model, and does not go with wrt=.")
-        return merge
-    return design is None or wrt is not None or migration.merges_impacts(result, design)
+def _asked(
+    result: xr.DataTree,
+    model: pm.Model | None,
+    wrt: Names,
+    terms: Names,
+    merge: bool | None,
+    scale: str,
+    at: Mapping[str, object] | None,
+    contrasts: bool | None,
+) -> Asked:
+    """With the defaults that suit the result."""
+    check_scale(scale)
+    asked, design = Asked(wrt, terms, True, scale, at), find_design(model)
+    for name, value in {"merge": merge, "contrasts": contrasts}.items():
+        if value not in (None, True, False):
+            raise TypeError(f"{name} must be True or False, not {value!r}.")
+    if merge is not None and (design is None or asked.is_by_column):
+        raise ValueError(
+            "merge= needs the model from build_model, and does not go with wrt=, at= or "
+            "elasticities, which are of whole columns."
+        )
+    if design is None:
+        is_formulas = {"at=": at is not None, "contrasts=True": contrasts}
+        is_formulas[f'scale="{scale}"'] = scale not in ("response", "link") and model is not None
+        for name in (name for name, applies in is_formulas.items() if applies):
+            raise ValueError(f"{name} needs a model from build_model. Compare predictions instead.")
+        return asked
+    if merge is None:
+        merge = asked.is_by_column or migration.merges_impacts(result, design)
+    if contrasts is None:
+        contrasts = at is not None or scale != "response" or migration.has_contrasts(result, design)
+    return asked._replace(merge=merge, contrasts=contrasts)
 
 
 def _as_written(
@@ -252,11 +296,11 @@ def _as_written(
     """The result with a hand-written model's impacts, if they need the model's own expressions."""
     if model is None or isinstance(model, FormulaModel):
         return None
-    if wrt is not None and scale in ("response", "link"):
+    if wrt is not None:
         if any(given[name] is not None for name in ("beta", "gamma", "rho")):
             raise ValueError("With wrt=, the model gives the coefficients and rho. Leave them out.")
         W = None if given["W"] is None else as_weights(given["W"])
-        return WrittenImpacts(Written(result, model), scale).of_data(_listed(wrt), W)
+        return WrittenImpacts(Written(result, model), scale).of_data(listed(wrt), W)
     if scale != "response" or has_identity_link(result, model):
         return None
     found = WrittenImpacts(Written(result, model), scale)
@@ -268,7 +312,8 @@ def _as_written(
 
 def _holds(result: xr.DataTree, model: pm.Model | None, scale: str) -> bool:
     """Whether the stored impacts answer a request that names no term or variable."""
-    if scale not in ("response", "link") or "impacts" not in result.children:
+    check_scale(scale)
+    if "impacts" not in result.children:
         return False
     attrs = result.children["impacts"].attrs
     if (design := find_design(model)) is not None:
@@ -293,50 +338,30 @@ def _stored(result: xr.DataTree, ci_prob: float, terms: Names) -> pd.DataFrame:
     groups = {name: node for name, node in result.children.items() if name.startswith("impact")}
     alone = xr.DataTree(result.to_dataset(), children={"posterior": xr.DataTree(), **groups})
     chosen = known
-    if terms is not None:  # a term stands for all its categories
-        plain = [name.partition("[y=")[0] for name in known]
+    if terms is not None:  # a term stands for all its settings and categories
+        plain = [_LABELS.sub("", name) for name in known]
         distinct = list(dict.fromkeys([*plain, *known]))
         wanted = [distinct[i] for i in positions(terms, distinct)]
         chosen = [k for term in wanted for k, p in zip(known, plain, strict=True) if term in (k, p)]
     return summary(alone, ci_prob, [f"{name}[{term}]" for name in names for term in chosen])
 
 
-def _listed(names: Names) -> list[str]:
-    return [names] if isinstance(names, str) else list(dict.fromkeys(names or ()))
-
-
-def positions(terms: Names, known: list[str]) -> list[int]:
-    """Terms are matched whatever their spacing, as formulaic respells I(x**2)."""
-    squeezed = ["".join(name.split()) for name in known]
-    found = []
-    for term in map(str, _listed(terms)):
-        if term not in known and squeezed.count("".join(term.split())) != 1:
-            raise ValueError(
-                f"{term!r} is not among the terms: {', '.join(known)}. For a column that enters "
-                "through other terms use wrt=, and for one of a column's several terms merge=False."
-            )
-        found.append(known.index(term) if term in known else squeezed.index("".join(term.split())))
-    return found
-
-
-def _averaged(result: xr.DataTree, model: pm.Model | None, *asked: Any) -> xr.DataTree:
-    request, design = _prepare(result, model, *asked), find_design(model)
-    return attach(request, fit=None if design is None else Joint(result, design))
+def _averaged(
+    result: xr.DataTree, model: pm.Model | None, given: dict[str, Draws], asked: Asked
+) -> xr.DataTree:
+    requests, design = (own for _, own in _prepare(result, model, given, asked)), find_design(model)
+    return attach(next(requests), None, None if design is None else Joint(result, design), requests)
 
 
 def _prepare(
     result: xr.DataTree,
     model: pm.Model | None,
     given: dict[str, Draws],
-    wrt: Names,
-    terms: Names,
-    merge: bool,
-    scale: str,
+    asked: Asked,
     needs_areas: bool = False,
     draws: int | None = None,
-) -> ImpactRequest:
-    if scale not in ("response", "link"):
-        raise ValueError(f'scale must be "response" or "link", not {scale!r}.')
+) -> Iterator[tuple[str, ImpactRequest]]:
+    wrt, terms, scale = asked.wrt, asked.terms, asked.scale
     if wrt is not None and terms is not None:
         raise ValueError("Pass wrt= for columns of the table or terms= for terms, not both.")
     check_single_model(result)
@@ -344,12 +369,15 @@ def _prepare(
         if extra := [name for name, value in given.items() if value is not None]:
             raise ValueError(f"A model from build_model knows its own {extra[0]}. Leave it out.")
         check_fit_of(result, design)
-        if lacks_effects(joint := Joint(result, design), scale):
+        if lacks_effects(joint := Joint(result, design), scale_of(design, scale)):
             rng = np.random.default_rng(0)
             joint = completed(joint, model, draws, rng) if needs_areas else stand_in(joint, model)
-        channels = _some(channels_of(joint, _causes(design, wrt, terms, merge)))
-        return ImpactRequest.of(joint, channels, scale)
-    if wrt is not None or (model is None and all(value is None for value in given.values())):
+        return asked.requests(joint)
+    if (
+        asked.is_by_column
+        or scale == "original"
+        or (model is None and all(value is None for value in given.values()))
+    ):
         raise ValueError(
             "These impacts need the model, and this result does not carry it. Pass it after "
             "the result. For one written by hand, beta= and W= serve too, though not with wrt=."
@@ -366,20 +394,4 @@ def _prepare(
         chosen = positions(terms, channels.terms)
         names = [channels.terms[i] for i in chosen]
         channels = channels._replace(terms=names, loading=channels.loading[:, chosen])
-    return ImpactRequest(regression, _some(channels))
-
-
-def _some(channels: Channels) -> Channels:
-    if not channels.terms:
-        raise ValueError("There are no covariates, and an intercept has no impact.")
-    return channels
-
-
-def _causes(design: Design, wrt: Names, terms: Names, merge: bool) -> Causes:
-    if wrt is not None:
-        return each_column(design, _listed(wrt))
-    causes = reported(design) if merge else each_regressor(design)
-    names = list(causes)
-    return (
-        causes if terms is None else {names[i]: causes[names[i]] for i in positions(terms, names)}
-    )
+    return iter([("", ImpactRequest(regression, some(channels)))])

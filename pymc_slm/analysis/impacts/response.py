@@ -1,27 +1,56 @@
-"""From the link scale to the response scale, draw by draw."""
+"""From the link scale to that of the impacts, draw by draw."""
 
 from collections.abc import Iterator
 from copy import copy
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from pymc_slm.analysis.impacts.channels import Channels, Spread
+from pymc_slm.analysis.impacts.scales import Scale
 from pymc_slm.analysis.joint import Joint
+from pymc_slm.analysis.joint.unequal_noise import UnequalNoise
 from pymc_slm.common import Value, Values
 from pymc_slm.linalg.dummies import uncentred
+from pymc_slm.model.families import Response
+from pymc_slm.model.families.gaussian import noise_sd
 
 _STEP = 1e-4  # in the linear predictor
+_TINY = 1e-300
+
+
+class Moments(NamedTuple):
+    """Those of eta, and the parameters. Arrays broadcast to (draws, rows)."""
+
+    mean: np.ndarray
+    variance: Value
+    values: Values
+
+
+class OwnNoise(NamedTuple):
+    """Noise on top of eta, in the terms of `UnequalNoise`. It stays in its own row."""
+
+    joint: Joint
+
+    def residual_sd(self, draws: np.ndarray) -> np.ndarray:
+        values = {name: values[draws, None] for name, values in self.joint.values.items()}
+        return np.asarray(noise_sd(values, self.joint.design.response))
+
+    def gains(self, draws: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return right
+
+    def own_gains(self, draws: np.ndarray) -> np.ndarray:
+        return np.ones((1, 1))
 
 
 class ImpactLink:
-    """The slope of each row's E[y] in its own linear predictor, and the `spread` behind it."""
+    """Each row's E[y], or its log, as a function of its own predictor; and the `spread` behind."""
 
-    def __init__(self, joint: Joint, channels: Channels) -> None:
+    def __init__(self, joint: Joint, channels: Channels, scale: Scale) -> None:
         design, regression = joint.design, joint.regression
-        self.family = design.family
+        self.family, self._is_relative = scale.family or design.family, scale.is_relative
+        self._adds_noise = scale.is_unlogged and "sigma_noise" in joint.values
         self.joint, self._effects = joint, joint.sum_of(design.effects)
-        self.effects = [joint.values_of(term, joint.draws) for term in design.effects]
         self._dummies = None if joint.multiplier.spreads else uncentred(design.linear.projector)
         if self._dummies is not None:
             self.spread = Spread(regression, channels)
@@ -29,15 +58,15 @@ class ImpactLink:
         # Whitening the draws spares the interpolation from covariates that nearly cancel.
         centre = regression.coefficients.mean(axis=0)
         scores, root = np.linalg.qr(regression.coefficients - centre)
-        scale = np.sqrt(len(scores))
-        self._scores = np.column_stack([np.ones(len(scores)), scores * scale])
-        columns = np.vstack([centre, root / scale]) @ design.linear.projector.T
+        size = np.sqrt(len(scores))
+        self._scores = np.column_stack([np.ones(len(scores)), scores * size])
+        columns = np.vstack([centre, root / size]) @ design.linear.projector.T
         self.spread = Spread(regression, channels, columns)
         self._solved = np.ascontiguousarray(self.spread.solved).reshape(-1, columns.size)
 
     def each(self, draws: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """These draws a few at a time, with their slopes (draws, rows)."""
-        return ((block, self._slopes(block)) for block in self.joint.blocks(draws))
+        return ((block, self.slope(self.moments(block))) for block in self.joint.blocks(draws))
 
     def by_category(self) -> dict[object, Self]:
         """The same for each category of an ordinal response."""
@@ -47,29 +76,58 @@ class ImpactLink:
             links[level].family = family
         return links
 
-    def _slopes(self, draws: np.ndarray) -> np.ndarray:
-        return self.family.slope(*self._moments(draws))
+    @property
+    def unequal_noise(self) -> UnequalNoise | OwnNoise:
+        """That on which `variance=` acts."""
+        if self.joint.design.noise.variance is None:
+            return OwnNoise(self.joint)
+        (noise,) = self.joint.noise
+        assert isinstance(noise, UnequalNoise)
+        return noise
 
-    def zero_slopes(self, draws: np.ndarray) -> np.ndarray:
-        """The slope of each row's E[y] in the predictor of its zeros."""
-        return self.family.zero_slope(*self._moments(draws))
+    def level(self, at: Moments) -> np.ndarray:
+        """What the impacts are changes in."""
+        return np.log(self._positive(at)) if self._is_relative else self.family.marginal_mean(*at)
 
-    def variance_slopes(self, draws: np.ndarray) -> np.ndarray:
+    def slope(self, at: Moments) -> np.ndarray:
+        return self._relative(self.family.slope(*at), at)
+
+    def zero_slope(self, at: Moments) -> np.ndarray:
+        """The slope of the level in the predictor of the zeros."""
+        return self._relative(self.family.zero_slope(*at), at)
+
+    def variance_slope(self, at: Moments) -> np.ndarray:
         """The same in the variance of eta, which for a normal is half the second derivative."""
-        mean, *rest = self._moments(draws)
-        above, below = (self.family.slope(mean + step, *rest) for step in (_STEP, -_STEP))
-        return (above - below) / (4 * _STEP)
+        above, below = (self.family.slope(at.mean + step, *at[1:]) for step in (_STEP, -_STEP))
+        return self._relative((above - below) / (4 * _STEP), at)
 
-    def _moments(self, draws: np.ndarray) -> tuple[np.ndarray, Value, Values]:
-        """The mean and the variance of eta, and the parameters."""
+    def _relative(self, slope: np.ndarray, at: Moments) -> np.ndarray:
+        return slope / self._positive(at) if self._is_relative else slope
+
+    def _positive(self, at: Moments) -> np.ndarray:
+        mean = self.family.marginal_mean(*at)
+        if mean.min() < 0 and self.joint.design.family.is_linear:
+            raise ValueError(
+                "An elasticity is a change in log E[y], and in some rows and draws E[y] is "
+                "negative. Put log() on the formula's left side, take a family with a log link, "
+                "or choose values of the covariates with at=."
+            )
+        return np.maximum(mean, _TINY)
+
+    def moments(self, draws: np.ndarray) -> Moments:
         joint, design = self.joint, self.joint.design
-        mean = self._of_regression(draws)
+        mean, variance = self._of_regression(draws), joint.noise_variance(draws)
         if design.effects:
             mean += joint.multiplier.solve(draws, self._effects(draws))
         if design.response.offset is not None:
             mean += design.response.offset
-        values = {name: values[draws, None] for name, values in joint.values.items()}
-        return mean, joint.noise_variance(draws), design.family.by_row(values, design.response)
+        if self._adds_noise:
+            variance = variance + OwnNoise(joint).residual_sd(draws) ** 2
+        return Moments(mean, variance, self.parameters(draws, design.response))
+
+    def parameters(self, draws: np.ndarray, response: Response) -> Values:
+        values = {name: values[draws, None] for name, values in self.joint.values.items()}
+        return self.joint.design.family.by_row(values, response)
 
     def _of_regression(self, draws: np.ndarray) -> np.ndarray:
         if self._dummies is not None:

@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_slm.analysis.impacts.channels import mean_channels
-from pymc_slm.analysis.impacts.public import positions
+from pymc_slm.analysis.impacts.request import positions
 from pymc_slm.analysis.joint import Joint, blocks
 from pymc_slm.analysis.joint.carried import with_model
 from pymc_slm.analysis.joint.dynamics import Steps

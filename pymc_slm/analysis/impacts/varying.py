@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_slm.analysis.impacts.channels import Channels
 from pymc_slm.analysis.impacts.effects import Effects, Rates
-from pymc_slm.analysis.impacts.response import ImpactLink
+from pymc_slm.analysis.impacts.response import ImpactLink, OwnNoise
 from pymc_slm.analysis.joint import Regression, blocks
 from pymc_slm.analysis.joint.unequal_noise import UnequalNoise
 from pymc_slm.common import Value
@@ -49,7 +49,9 @@ class Slopes:
     def _through_zeros(self, draws: np.ndarray) -> np.ndarray:
         if self._link is None or not self._zeros:
             return np.zeros((len(draws), 1))
-        return self._link.zero_slopes(draws) * sum(each.at(draws) for each in self._zeros)
+        return self._link.zero_slope(self._link.moments(draws)) * sum(
+            z.at(draws) for z in self._zeros
+        )
 
     def _added_by_zeros(self) -> np.ndarray:
         regression = self._regression
@@ -58,13 +60,15 @@ class Slopes:
             out[draws] = self._through_zeros(draws).mean(axis=1)
         return out
 
-    def _through_variances(self, draws: np.ndarray) -> tuple[UnequalNoise, np.ndarray, np.ndarray]:
+    def _through_variances(
+        self, draws: np.ndarray
+    ) -> tuple[UnequalNoise | OwnNoise, np.ndarray, np.ndarray]:
         """The noise, and the left and right factors of diag(c) (B * B) diag(h), which S gains."""
         (own,) = self._variances
-        (noise,) = own.joint.noise
-        assert self._link is not None and isinstance(noise, UnequalNoise)
+        assert self._link is not None
+        noise = self._link.unequal_noise
         rises = 2 * own.at(draws) * noise.residual_sd(draws) ** 2
-        return noise, self._link.variance_slopes(draws), rises
+        return noise, self._link.variance_slope(self._link.moments(draws)), rises
 
     def _rates(self, draws: np.ndarray, d: np.ndarray) -> Rates:
         lagged, slopes, strengths = self._channels.lagged, self._channels.slopes, self._strengths
@@ -97,17 +101,23 @@ class Slopes:
         out[0] += self._added_by_zeros()
         return out
 
-    def by_row(self, draws: np.ndarray, d: np.ndarray) -> list[np.ndarray]:
-        """Each row's direct impact, and the spillovers that it receives and emits."""
-        at = self._rates(draws, d)
-        direct, columns = self._S.diagonal(at), self._S.column_sums(at)
-        if self._variances:
-            noise, c, h = self._through_variances(draws)
-            direct = direct + c * noise.own_gains(draws) * h
-            columns = columns + noise.gains(draws, c, transposed=True) * h
-        return [direct, self.from_source(draws, d, 1.0) - direct, columns - direct]
+    def by_row(self, draws: np.ndarray) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
+        """A few draws at a time, each row's direct impact and what it receives and emits."""
+        for block, d in self.each(draws):
+            at = self._rates(block, d)
+            direct, columns = self._S.diagonal(at), self._S.column_sums(at)
+            if self._variances:
+                noise, c, h = self._through_variances(block)
+                direct = direct + c * noise.own_gains(block) * h
+                columns = columns + noise.gains(block, c, transposed=True) * h
+            yield block, [direct, self._row_sums(block, d, 1.0) - direct, columns - direct]
 
-    def from_source(self, draws: np.ndarray, d: np.ndarray, source: Value) -> np.ndarray:
+    def from_source(
+        self, draws: np.ndarray, source: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        return ((block, self._row_sums(block, d, source)) for block, d in self.each(draws))
+
+    def _row_sums(self, draws: np.ndarray, d: np.ndarray, source: Value) -> np.ndarray:
         out = self._S.row_sums(self._rates(draws, d), source)
         if self._variances:
             noise, c, h = self._through_variances(draws)

@@ -12,6 +12,7 @@ from pymc_slm.common import show, warn
 from pymc_slm.files.floats import is_float32
 from pymc_slm.model.building.places import matern_terms
 from pymc_slm.model.changes.causes import is_plain, merged
+from pymc_slm.model.changes.switches import switches_among
 from pymc_slm.model.design import Design
 from pymc_slm.model.design.covariates import offset_codes
 from pymc_slm.model.formula.syntax import spelling
@@ -77,6 +78,21 @@ def merges_impacts(result: xr.DataTree, design: Design) -> bool:
         warn(
             "This result was saved with impacts for each regressor, the others held still. For "
             f"the average effect of {show(shared)} pass merge=True, and to keep these merge=False."
+        )
+    return False
+
+
+def has_contrasts(result: xr.DataTree, design: Design) -> bool:
+    """Not if the result holds derivatives in its dummies, so that all its tables agree."""
+    stored = result.children.get("impacts")
+    if stored is None or "contrasts" in stored.attrs or design.family.is_linear:
+        return True
+    if dummies := [
+        name for own in switches_among(design, merged(design)) for name in own.levels if name
+    ]:
+        warn(
+            f"This result was saved with derivatives in {show(dummies)}. For the change from the "
+            "reference level pass contrasts=True, and to keep these contrasts=False."
         )
     return False
 

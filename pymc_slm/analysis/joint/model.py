@@ -170,9 +170,13 @@ class Joint:
         found = (marginal_of(self.result, name, "posterior") for name in absent)
         return sum(len(marginal) for marginal in found if marginal is not None)
 
-    def redrawn(self, model: pm.Model, count: int, rng: np.random.Generator) -> Self:
+    def redrawn(
+        self, model: pm.Model, count: int, rng: np.random.Generator, is_brief: bool = False
+    ) -> Self:
         """With about `count` new draws in place of the result's, which lack nothing."""
-        new = type(self)(redrawn(self.result, model, self.variables, count, rng), self.design)
+        new = type(self)(
+            redrawn(self.result, model, self.variables, count, rng, is_brief), self.design
+        )
         if self.design.kind == "none" and not self.imputes:  # means then lose their sampling error
             for name in set(self.variables) - set(self.values):
                 if (marginal := marginal_of(self.result, name, "posterior")) is not None:

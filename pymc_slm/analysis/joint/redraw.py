@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_slm.analysis.joint.draws import draws_of, sample_shape
-from pymc_slm.inference.inla.integration.thinning import thinned
+from pymc_slm.inference.inla.integration.thinning import Nodes, thinned
 from pymc_slm.inference.inla.posterior.again import draws_at, gaussian_draws
 from pymc_slm.inference.reader import read_model
 from pymc_slm.results import build_result
@@ -17,21 +17,33 @@ from pymc_slm.results import build_result
 _FEWEST_POINTS, _POINTS_PER_AXIS = 16, 6
 
 
+def _star(theta: np.ndarray) -> Nodes:
+    """The draws nearest to two points on each of the posterior's d axes, at √d sds."""
+    varying = theta[:, np.ptp(theta, axis=0) > 0]
+    z, d = np.linalg.qr(varying - varying.mean(axis=0))[0] * np.sqrt(len(theta)), varying.shape[1]
+    points = np.sqrt(d) * np.vstack([np.eye(d), -np.eye(d)])
+    nearest = ((z**2).sum(axis=1) - 2 * points @ z.T).argmin(axis=1)
+    return Nodes(nearest, np.full(2 * d, 0.5 / d))
+
+
 def redrawn(
     result: xr.DataTree,
     model: pm.Model,
     names: Sequence[str],
     count: int,
     rng: np.random.Generator,
+    is_brief: bool = False,
 ) -> xr.DataTree:
     """A result with `count` new joint draws of these variables.
 
     The hyperparameters take a few of the result's own draws, and the latent vector is drawn anew
-    at each. With so many latent values, little of any one's variance comes from the former.
+    at each. With so many latent values, little of any one's variance comes from the former. If it
+    `is_brief`, they take the fewest that have their mean and covariance.
     """
     latent = read_model(model)
     theta = latent.theta_of(partial(draws_of, result), int(np.prod(sample_shape(result))))
-    nodes = thinned(theta, min(max(_FEWEST_POINTS, _POINTS_PER_AXIS * theta.shape[1]), count))
+    wanted = min(max(_FEWEST_POINTS, _POINTS_PER_AXIS * theta.shape[1]), count)
+    nodes = _star(theta) if is_brief and np.ptp(theta, axis=0).any() else thinned(theta, wanted)
     used, counts = np.unique(nodes.allotted(count), return_counts=True)
     theta = theta[nodes.positions[used]]
     strategy = str(result.attrs.get("strategy", "auto")).replace("exact", "auto")

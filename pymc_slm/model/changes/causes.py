@@ -13,20 +13,14 @@ import numpy as np
 
 from pymc_slm.model.changes.events import averages
 from pymc_slm.model.changes.parts import Part, parts_in, switched
-from pymc_slm.model.changes.slopes import (
-    covariate_slope,
-    is_categorical,
-    lag_slopes,
-    lag_within,
-    omitted_terms,
-    slopes,
-)
+from pymc_slm.model.changes.slopes import is_categorical, omitted_terms
 from pymc_slm.model.design.covariates import columns_in, offset_codes
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.formula import syntax
 from pymc_slm.model.formula.between import NAME as BETWEEN
 from pymc_slm.model.formula.recipe import term_name
 from pymc_slm.model.formula.shifts import unlagged
+from pymc_slm.model.reading.lags import Through
 from pymc_slm.model.terms import INTERCEPT, PanelRows
 
 type Slope = np.ndarray | float
@@ -38,7 +32,7 @@ class Regressor(NamedTuple):
 
 
 # By the name of each cause, the slope in it of each regressor that it moves. Only
-# `each_column` gives a `Through` in place of a slope, and only in the mean.
+# `columns.py` gives a `Through` in place of a slope, and only in the mean.
 type Causes = dict[str, dict[Regressor, Slope]]
 
 
@@ -47,14 +41,14 @@ def regressors_of(design: Design) -> list[Regressor]:
     linear = design.linear
     found = [Regressor("mean", name) for name in linear.names if name not in linear.controls]
     found += [Regressor("varying", name) for name, _ in design.varying]
-    for place in _sides(design):
+    for place in sides_of(design):
         found += [Regressor(place, name) for name in design.sides[place].linear.names]
     return [each for each in dict.fromkeys(found) if each.name != INTERCEPT]
 
 
-def _sides(design: Design) -> list[str]:
-    spreads = design.noise.variance is not None and not design.family.is_linear
-    return [name for name in design.sides if spreads or name != "variance"]
+def sides_of(design: Design) -> list[str]:
+    """Those that move the mean of the response."""
+    return [name for name in design.sides if name != "variance" or not design.family.is_linear]
 
 
 def each_regressor(design: Design) -> Causes:
@@ -65,33 +59,16 @@ def each_regressor(design: Design) -> Causes:
     return dict(causes)
 
 
-def each_column(design: Design, columns: list[str]) -> Causes:
-    """These columns of the table, through all their terms."""
-    causes: Causes = {}
-    for column in columns:
-        own = causes[column] = {}
-        sides = {name: design.sides[name] for name in _sides(design)}
-        sides = {name: side for name, side in sides.items() if column in side.recipe.columns}
-        for place, part in ({"mean": design} | sides).items():
-            pairs = zip(part.linear.names, slopes(design, column, part).T, strict=False)
-            own |= {Regressor(place, name): slope for name, slope in pairs if slope.any()}
-            for name, through in lag_slopes(part, design.arguments.data, column).items():
-                if place != "mean":
-                    raise lag_within(column, f"{name} in {place}=")
-                own[Regressor(place, name)] = through  # type: ignore[assignment]
-        for name, product in design.varying:
-            if (slope := covariate_slope(design, product, column)) is not None:
-                own[Regressor("varying", name)] = slope
-    return causes
-
-
 def merged(design: Design) -> Causes:
     """The default causes. A slope is NaN where a cause has none."""
     linear, events = design.linear, design.recipe.events
     cells = {
         name for name, term in zip(linear.names, linear.factors, strict=True) if term in events
     }
-    regressors, parts = [r for r in regressors_of(design) if r.name not in cells], _parts(design)
+    regressors, parts = (
+        [r for r in regressors_of(design) if r.name not in cells],
+        shared_parts(design),
+    )
     # A variable and its lags are one cause, in the variable's own unit if that is all there is.
     families = _with_lags(design)
     while True:
@@ -138,7 +115,7 @@ def _with_lags(design: Design) -> dict[str, list[Regressor]]:
 def _merged(design: Design, regressors: list[Regressor], parts: dict[str, Part]) -> Causes:
     # What fixed effects absorb has no known impact of its own.
     absorbed = [own for own in omitted_terms(design.recipe).values() if len(own) == 1]
-    idle = _stand_for_levels(design).union(design.recipe.omitted, *absorbed)
+    idle = stand_for_levels(design).union(design.recipe.omitted, *absorbed)
     made = {each: names for each in regressors if (names := _cut(each.name, parts))}
     used = [parts[name] for name in dict.fromkeys(name for own in made.values() for name in own)]
     moves = _moves(used)
@@ -181,14 +158,25 @@ def _merged(design: Design, regressors: list[Regressor], parts: dict[str, Part])
     return causes
 
 
+def times(moved: dict[Regressor, Slope], factor: Slope) -> dict[Regressor, Slope]:
+    """For a cause that changes by `factor` in each row."""
+
+    def scaled(slope: Slope) -> Slope:
+        if isinstance(slope, Through):
+            return slope._replace(slope=slope.slope * factor)
+        return slope * factor
+
+    return {each: scaled(slope) for each, slope in moved.items()}
+
+
 def is_plain(cause: str, moved: dict[Regressor, Slope]) -> bool:
     """Whether its impact is simply that of the regressor of the same name."""
     return all(each.name == cause and np.all(slope == 1) for each, slope in moved.items())
 
 
-def _parts(design: Design) -> dict[str, Part]:
+def shared_parts(design: Design) -> dict[str, Part]:
     """Only those that may share a column or a term, which spares evaluating the rest."""
-    recipes = [design.recipe, *(design.recipe.sides[name] for name in _sides(design))]
+    recipes = [design.recipe, *(design.recipe.sides[name] for name in sides_of(design))]
     terms = [
         [t.factors for t in own.spec.formula if t.degree and term_name(t) not in own.events]
         for own in recipes
@@ -285,7 +273,7 @@ def _is_contrast(parts: list[Part], moves: dict[str, dict[str, Slope]]) -> bool:
     return len(others) == 1 < len(parts) and [*moves.get(others[0].name, ())] == [others[0].name]
 
 
-def _stand_for_levels(design: Design) -> set[str]:
+def stand_for_levels(design: Design) -> set[str]:
     """Dummies that make up the intercept, or give every period or area of a panel its own."""
     linear, rows = design.linear, design.rows
     found = {name for name, share in zip(linear.names, linear.level, strict=False) if share}

@@ -1,14 +1,17 @@
 """The slopes of a design's columns in a covariate, for impacts by the chain rule."""
 
 import copy
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec
 from formulaic.parser.types import Factor, Term
+from scipy import sparse
 
 from pymc_slm.common import show
 from pymc_slm.model.changes.new_data import require_row_by_row
+from pymc_slm.model.columns.cleaning import Column
 from pymc_slm.model.design.covariates import columns_in, offset_codes
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.design.predictor import Predictor
@@ -16,14 +19,18 @@ from pymc_slm.model.formula import syntax
 from pymc_slm.model.formula.expressions import evaluate, on_lagged_columns
 from pymc_slm.model.formula.recipe import Recipe, regressors, term_name
 from pymc_slm.model.formula.shifts import shift_of
-from pymc_slm.model.reading.lags import Through, is_lagged, lagged_by, without_lags
+from pymc_slm.model.reading.lags import is_lagged, lagged_by, without_lags
 from pymc_slm.model.terms import Product
 
 _STEP = 1e-5  # near the cube root of the machine precision, which suits central differences
 
 
-def slopes(design: Design, wrt: str, side: Predictor | None = None) -> np.ndarray:
-    """d X / d wrt, then the same for the columns that are lagged. X may be that of a `side`."""
+# Columns that take other values than the table's.
+type Held = Mapping[str, Column] | None
+
+
+def check_column(design: Design, wrt: str) -> None:
+    """Raise unless coefficients carry all the effect of this column."""
     recipe = design.recipe
     if wrt in columns_in(
         [*offset_codes(design), *(code for term in design.effects for code in term.level_codes)]
@@ -42,6 +49,17 @@ def slopes(design: Design, wrt: str, side: Predictor | None = None) -> np.ndarra
             "impacts of its products."
         )
     require_row_by_row(design)
+
+
+def slopes(
+    design: Design,
+    wrt: str,
+    side: Predictor | None = None,
+    held: Held = None,
+    per_log: bool = False,
+) -> np.ndarray:
+    """d X / d wrt, then the same for the columns that are lagged. X may be that of a `side`."""
+    check_column(design, wrt)
     predictor = side or design
     recipe, columns = predictor.recipe, predictor.recipe.read(design.arguments.data)
     if not isinstance(columns[wrt], np.ndarray) or _makes_levels(recipe.spec, wrt):
@@ -50,6 +68,10 @@ def slopes(design: Design, wrt: str, side: Predictor | None = None) -> np.ndarra
     slope = differentiate(recipe, columns, predictor.linear.X, wrt)
     if np.isnan(slope).any() or _has_flat_term(predictor, slope, wrt):
         raise _no_slope(wrt)
+    if held or per_log:
+        slope = differentiate(recipe, columns, predictor.linear.X, wrt, held, per_log)
+        if np.isnan(slope).any():
+            raise _no_slope(wrt)
     padded = np.hstack([slope, np.zeros((len(slope), 1))])
     return np.hstack([slope, padded[:, [max(j, -1) for j in predictor.linear.lagged]]])
 
@@ -63,21 +85,29 @@ def omitted_terms(recipe: Recipe) -> dict[str, set[str]]:
     }
 
 
-def lag_slopes(predictor: Predictor, table: pd.DataFrame, wrt: str) -> dict[str, Through]:
-    """By name, the regressors that are lags such as W2.lag(log(wrt))."""
-    recipe, linear, found = predictor.recipe, predictor.linear, {}
+def lags_of(predictor: Predictor, wrt: str) -> dict[int, sparse.csr_array]:
+    """By their position, the matrices of the regressors that are lags such as W2.lag(log(wrt))."""
+    recipe, found = predictor.recipe, {}
     own = [(term, f) for term in recipe.spec.formula for f in term.factors if _lags(f, wrt)]
     for term, factor in own:
         matrix = lagged_by(syntax.code_of(factor), recipe) if len(term.factors) == 1 else None
         if matrix is None:
             raise lag_within(wrt, term_name(term))
-        inner, columns = without_lags(recipe), recipe.read(table)
-        slope = differentiate(inner, columns, regressors(inner, columns, len(linear.X))[0], wrt)
-        j = linear.factors.index(term_name(term))
-        if np.isnan(slope[:, j]).any():
-            raise _no_slope(wrt)
-        found[linear.names[j]] = Through(matrix, slope[:, j])
+        found[predictor.linear.factors.index(term_name(term))] = matrix
     return found
+
+
+def inner_slopes(
+    predictor: Predictor, table: pd.DataFrame, wrt: str, held: Held, per_log: bool
+) -> np.ndarray:
+    """The slopes of X, with those of what is lagged in place of such lags'."""
+    inner, columns = without_lags(predictor.recipe), predictor.recipe.read(table)
+    slope = differentiate(
+        inner, columns, regressors(inner, columns, len(table))[0], wrt, held, per_log
+    )
+    if np.isnan(slope).any():
+        raise _no_slope(wrt)
+    return slope
 
 
 def _lags(factor: Factor, column: str) -> bool:
@@ -91,54 +121,58 @@ def lag_within(wrt: str, text: str) -> ValueError:
     )
 
 
-def differentiate(recipe: Recipe, columns: dict, X: np.ndarray, wrt: str) -> np.ndarray:
+def with_earlier(column: str, columns: Iterable[str]) -> list[str]:
+    """A column and its lags in time, which a lasting change moves too. Leads are held still."""
+    return [column, *(n for n in columns if shift_of(n)[0] == column and shift_of(n)[1] > 0)]
+
+
+def differentiate(
+    recipe: Recipe, columns: dict, X: np.ndarray, wrt: str, held: Held = None, per_log: bool = False
+) -> np.ndarray:
     """d X / d wrt by central differences, with NaN where a column jumps or is infinitely steep.
 
-    The change lasts, so it moves the lags of wrt too. Leads are held still.
+    The fitted columns and their X set the size of a step and of a jump. `per_log` is in log wrt.
     """
-    moved = [name for name in columns if shift_of(name)[0] == wrt and shift_of(name)[1] > 0]
-    # A column is NaN only where no term reads it.
-    own = (np.nan_to_num(columns[name]) for name in (wrt, *moved))
-    return sum(
-        _partial(recipe, columns | {name: x}, X, name)
-        for name, x in zip((wrt, *moved), own, strict=True)
-    )  # type: ignore[return-value]
+    total = np.zeros(X.shape)
+    for name in with_earlier(wrt, columns):
+        fitted = np.nan_to_num(columns[name])  # it is NaN only where no term reads it
+        here = columns | {name: fitted} | dict(held or {})
+        total += _partial(recipe, here, X, name, fitted) * (here[name][:, None] if per_log else 1)
+    return total
 
 
-def _partial(recipe: Recipe, columns: dict, X: np.ndarray, wrt: str) -> np.ndarray:
-    x = columns[wrt]
-    spread = x.std() or np.abs(x).max()
-    wide, _, jump = _differences(recipe, columns, X, wrt, np.full(len(x), _STEP * spread))
+def _partial(recipe: Recipe, here: dict, X: np.ndarray, wrt: str, fitted: np.ndarray) -> np.ndarray:
+    x, spread = here[wrt], fitted.std() or np.abs(fitted).max()
+    wide, _, jump = _differences(recipe, here, X, wrt, np.full(len(x), _STEP * spread), fitted)
     # Near zero, log(x) and its like need a step in proportion to x; smooth terms do not, and
     # there the shorter step would add only rounding error.
     near = np.where(x == 0, spread, np.minimum(np.abs(x), spread))
-    narrow, rounding, narrow_jump = _differences(recipe, columns, X, wrt, _STEP * near)
+    narrow, rounding, narrow_jump = _differences(recipe, here, X, wrt, _STEP * near, fitted)
     slope = np.where(np.abs(wide - narrow) <= rounding, wide, narrow)
     return np.where(np.isfinite(slope) & ~(jump & narrow_jump), slope, np.nan)
 
 
-def covariate_slope(design: Design, term: Product, wrt: str) -> np.ndarray | None:
-    """d x / d wrt for the covariate x of a varying coefficient, or None if x does not hold wrt."""
-    if wrt not in columns_in(term.cross.covariates):
-        return None
-    used = columns_in(on_lagged_columns(c, design.recipe.columns) for c in term.cross.covariates)
-    if any(name == wrt and periods for name, periods in map(shift_of, used)):
+def covariate_at(design: Design, term: Product, wrt: str, columns: dict) -> np.ndarray:
+    """The covariate of a varying coefficient, from these columns."""
+    recipe, codes = design.recipe, term.cross.covariates
+    used = map(shift_of, columns_in(on_lagged_columns(code, recipe.columns) for code in codes))
+    is_shifted = any(name == wrt and periods for name, periods in used)
+    if is_shifted or any(is_lagged(code) and wrt in columns_in([code]) for code in codes):
         raise lag_within(wrt, term.text)
-    if any(is_lagged(code) and wrt in columns_in([code]) for code in term.cross.covariates):
-        raise lag_within(wrt, term.text)
-    recipe, columns = design.recipe, design.recipe.read(design.arguments.data)
-    x = columns[wrt]
+    state, n = copy.deepcopy(recipe.state), len(design.rows)
+    return np.prod([evaluate(code, columns, recipe.context, state, n) for code in codes], 0)
 
-    def at(values: np.ndarray) -> np.ndarray:
-        moved, state = columns | {wrt: values}, copy.deepcopy(recipe.state)
-        codes = term.cross.covariates
-        return np.prod([evaluate(code, moved, recipe.context, state, len(x)) for code in codes], 0)
 
-    spread = x.std() or np.abs(x).max()
+def covariate_slope(design: Design, term: Product, wrt: str, held: Held = None) -> np.ndarray:
+    """d x / d wrt for the covariate x of a varying coefficient."""
+    columns = design.recipe.read(design.arguments.data)
+    spread = columns[wrt].std() or np.abs(columns[wrt]).max()
+    x = (columns := columns | dict(held or {}))[wrt]
     # As above, log(x) and its like need a step in proportion to x, but only where x has one sign.
     step = _STEP * (np.minimum(np.abs(x), spread) if (x > 0).all() or (x < 0).all() else spread)
-    change = at(x + step) - at(x - step)
-    if not change.any() or not (abs(change) <= 0.05 * abs(term.x).max()).all():
+    above, below = (covariate_at(design, term, wrt, columns | {wrt: x + s}) for s in (step, -step))
+    change = above - below
+    if not (held or change.any()) or not (abs(change) <= 0.05 * abs(term.x).max()).all():
         raise _no_slope(wrt)
     return change / ((x + step) - (x - step))
 
@@ -172,19 +206,21 @@ def _only_leads(term: Term, column: str, recipe: Recipe) -> bool:
     return all(k < 0 for name, k in map(shift_of, columns_in(codes)) if name == column)
 
 
-def _differences(recipe: Recipe, columns: dict, X: np.ndarray, wrt: str, step: np.ndarray) -> tuple:
+def _differences(
+    recipe: Recipe, columns: dict, X: np.ndarray, wrt: str, step: np.ndarray, fitted: np.ndarray
+) -> tuple:
     """The slopes, a bound on their rounding error, and where a term jumps."""
     x = columns[wrt]
     up, down = x + step, x - step
     try:
         above, below = (regressors(recipe, columns | {wrt: v}, len(x))[0] for v in (up, down))
     except ValueError:  # a spline basis ends where the data do
-        up, down = np.minimum(up, x.max()), np.maximum(down, x.min())
+        up, down = up.clip(max=fitted.max()), down.clip(min=fitted.min())
         above, below = (regressors(recipe, columns | {wrt: v}, len(x))[0] for v in (up, down))
     width = (up - down)[:, None]
     with np.errstate(all="ignore"):
         jump = np.abs(above - below) > 0.05 * np.ptp(X, axis=0)
-        return (above - below) / width, 8 * np.finfo(float).eps * np.abs(X) / width, jump
+        return (above - below) / width, 8 * np.finfo(float).eps * np.abs(above) / width, jump
 
 
 def _no_slope(wrt: str) -> ValueError:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -138,6 +138,13 @@ class Family(ABC):
     @abstractmethod
     def slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
         """The slope in m of E[y] for one trial, when eta is Normal(m, variance)."""
+
+    def marginal_mean(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
+        """That E[y] itself. By default it is a quadrature, for a mean that reads no response."""
+        scores, weights = np.polynomial.hermite_e.hermegauss(31 if np.any(variance) else 1)
+        points = (Given(m + z * variance**0.5, cast(Response, None), values) for z in scores)
+        pairs = zip(weights / weights.sum(), points, strict=True)
+        return sum((weight * self.mean(given) for weight, given in pairs), np.zeros(()))
 
     def by_row(self, values: Values, response: Response) -> Values:
         """The parameters' draws, with those that a side formula gives each row, for slopes."""

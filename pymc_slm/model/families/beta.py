@@ -55,6 +55,9 @@ class BetaFamily(Family):
         eta, alpha = np.clip(given.eta, -600, 600), given.values["alpha"]
         return rng.beta(alpha * expit(eta), alpha * expit(-eta))
 
+    def marginal_mean(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
+        return LOGISTIC.cdf(m, variance) if np.any(variance) else expit(m)
+
     def slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
         return LOGISTIC.density(m, variance)
 

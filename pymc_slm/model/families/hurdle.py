@@ -45,8 +45,8 @@ class _PositiveCounts(PoissonFamily):
     def survival(self, given: Given, y: np.ndarray) -> np.ndarray:
         return super().survival(given, y) / -np.expm1(-self.rate(given))
 
-    def marginal_mean(self, m: np.ndarray, variance: Value) -> np.ndarray:
-        return super().marginal_mean(m, variance) + 1 - _FALL.cdf(m, variance)
+    def marginal_mean(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
+        return super().slope(m, variance, values) + 1 - _FALL.cdf(m, variance)
 
     def slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
         return np.maximum(super().slope(m, variance, values) - _FALL.density(m, variance), 0)

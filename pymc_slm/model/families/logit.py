@@ -35,6 +35,9 @@ class LogitFamily(BinomialFamily):
         else:
             pm.Binomial("y", n=response.trials.astype(np.int64), logit_p=eta, observed=y, dims=dims)
 
+    def marginal_mean(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
+        return LOGISTIC.cdf(m, variance) if np.any(variance) else expit(m)
+
     def slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
         if not np.any(variance):  # a sixteenth of the work
             odds = np.exp(-abs(m))

@@ -135,6 +135,14 @@ class _Category(Event):
     def mean(self, given: Given) -> np.ndarray:
         return self.whole.above(given, self._number - 1) - self.whole.above(given, self._number)
 
+    def marginal_mean(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
+        cuts, k = values["cutpoints"], self._number
+        low = cuts[..., k - 1] if k else -np.inf
+        high = cuts[..., k] if k < cuts.shape[-1] else np.inf
+        # The difference is taken in the nearer tail, where it does not cancel.
+        sign, above = np.where(2 * m > low + high, -1, 1), self.whole.binary.marginal_mean
+        return abs(np.subtract(*(above(sign * (m - c), variance, values) for c in (low, high))))
+
     def slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
         slope, number = self.whole.slope_above, self._number
         return slope(m, variance, values, number - 1) - slope(m, variance, values, number)

@@ -68,10 +68,6 @@ class PoissonFamily(LogLinked):
         limits, shape = given.response.censoring, given.eta.shape
         return counts_within(lambda y: self.survival(given, y), limits, shape, rng)
 
-    def marginal_mean(self, m: np.ndarray, variance: Value) -> np.ndarray:
-        """E[y] when eta is Normal(m, variance)."""
-        return super().slope(m, variance, {})
-
     def guess(self, response: Response, total: Total) -> tuple[np.ndarray, np.ndarray]:
         centre = self.centre_and_unit(response)[0]
         count, exposure = total(response.y), total(np.exp(response.shift + centre))

@@ -39,6 +39,9 @@ class LogLinked(Family):
     def mean(self, given: Given) -> np.ndarray:
         return np.exp(np.minimum(given.eta, LARGEST_EXPONENT / 2))
 
+    def marginal_mean(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
+        return self.slope(m, variance, values)
+
     def slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
         return np.exp(np.minimum(m + variance / 2, LARGEST_EXPONENT))
 

@@ -17,5 +17,8 @@ class ProbitFamily(BinomialFamily):
         n = 1 if response.trials is None else response.trials.astype(np.int64)
         distributions.Probit("y", eta, n=n, observed=response.y, dims=dims)
 
+    def marginal_mean(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
+        return ndtr(m / np.sqrt(1 + variance))
+
     def slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
         return normal_density(m, 1 + variance)

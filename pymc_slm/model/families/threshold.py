@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy.special import ndtr
 
 from pymc_slm.common import Tensor, Value, Values
 from pymc_slm.model.distributions import IntervalObserved
@@ -34,6 +35,9 @@ class ThresholdProbitFamily(ProbitFamily):
         if np.any(given.field_sd):
             return given.eta / given.field_sd
         return np.where(given.eta > 0, np.inf, -np.inf)
+
+    def marginal_mean(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
+        return ndtr(m / np.sqrt(variance))
 
     def slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
         return normal_density(m, variance)

@@ -78,12 +78,15 @@ class TwoPartFamily(PoissonFamily):
     def survival(self, given: Given, y: np.ndarray) -> np.ndarray:
         return self.psi(given) * self.counts.survival(given, y)
 
+    def marginal_mean(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
+        return values["psi"] * self.counts.marginal_mean(m, variance, values)
+
     def slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
         return values["psi"] * self.counts.slope(m, variance, values)
 
     def zero_slope(self, m: np.ndarray, variance: Value, values: Values) -> np.ndarray:
         psi = values["psi"]
-        return -psi * (1 - psi) * self.counts.marginal_mean(m, variance)
+        return -psi * (1 - psi) * self.counts.marginal_mean(m, variance, values)
 
     def parts(self, response: Response) -> dict[str, Family]:
         return {"zero": _Zeros(self), "count": _Counts(self)}

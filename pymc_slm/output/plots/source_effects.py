@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from pymc_slm.analysis.impacts.areas import source_factors
-from pymc_slm.analysis.impacts.averages import ImpactRequest
 from pymc_slm.analysis.impacts.channels import plain_channels
+from pymc_slm.analysis.impacts.request import ImpactRequest
 from pymc_slm.analysis.joint import Regression, draws_of, multiplier_of
 from pymc_slm.model.terms import Rows
 from pymc_slm.results import Quantity, json_attr, quantity, variable_names
