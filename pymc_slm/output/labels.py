@@ -71,7 +71,7 @@ def readable(
         if setting := _SETTING.fullmatch(name):
             return f"{label(setting[1], given)} ({setting[2].replace('=', ' = ')})"
         if len(parts := parts_of(name)) > 1 and all(p and p == p.strip() for p in parts):
-            return " × ".join(label(part, given) for part in parts)
+            return " × ".join(enclosed(label(part, given)) for part in parts)
         level = _LEVEL.fullmatch(name)
         if level and (level[2] or _FACTOR.match(name) or level[1] in columns or given(level[1])):
             return f"{label(level[1], given)}: {level[3]}{_CODINGS.get(level[2], '')}"
@@ -83,6 +83,12 @@ def readable(
     counts = Counter(plain.values())
     found = {name: label(name, given) for name in plain}
     return {n: n if own == plain[n] and counts[own] > 1 else own for n, own in found.items()}
+
+
+def enclosed(label: str) -> str:
+    """In brackets if it is a sum or the like, so that it can be part of a product."""
+    outside = re.sub(r"\(.*\)|: .*", "", label)
+    return f"({label})" if re.search(r" [-+*/×<>=!&|]+ ", outside) else label
 
 
 def _arithmetic(code: str) -> str:

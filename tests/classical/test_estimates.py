@@ -90,7 +90,7 @@ def test_comparison_and_plots():
     table = slm.compare(fits)
     assert table["probability"].isna().tolist() == [True, True, False]
     assert table["bic"].isna().tolist() == [False, False, True]
-    assert len(slm.plot_impacts(fits, "x").axes) == 3
+    assert len(slm.plot_impacts(fits, "x").axes) == 1
     assert "aic" in slm.plot_compare({"lag": fits["lag"]}).axes[0].get_xlabel()
     with pytest.raises(TypeError, match="needs a posterior"):
         slm.average(fits)

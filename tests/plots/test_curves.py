@@ -5,6 +5,7 @@ from scipy import stats
 import pymc_slm as slm
 from pymc_slm.analysis.comparing.averaging import average
 from pymc_slm.analysis.comparing.comparison import compare
+from pymc_slm.output.labels import readable
 from pymc_slm.output.plots import (
     plot_compare,
     plot_impacts,
@@ -40,7 +41,7 @@ def test_curves_are_the_posterior_densities(tmp_path):
 
 def test_models_with_different_terms_and_their_average():
     results = {"a": fake_result({"x": (1, 1)}, {}), "b": fake_result({"z": (5, 1)}, {})}
-    figure = plot_impacts({**results, "both": average(results)}, "z")
+    figure = plot_impacts({**results, "both": average(results)}, "z", style="densities")
     assert titles(figure) == ["direct[z]", "indirect[z]", "total[z]"]
     panel = figure.axes[0]
     areas = [np.trapezoid(line.get_ydata(), line.get_xdata()) for line in panel.lines[:2]]
@@ -53,10 +54,45 @@ def test_models_with_different_terms_and_their_average():
     ]
 
 
+def test_impacts_are_dots_and_intervals_on_one_axis():
+    draws = np.random.default_rng(0).normal(np.arange(200), 1, (3, 4, 1000, 200))
+    names, terms = ["direct", "indirect", "total"], [f"C(k)[T.{k}]" for k in range(200)]
+    result = with_impacts(fake_result(), terms, dict(zip(names, draws, strict=True)))
+    figure = plot_impacts(result, ci_prob=0.9, labels={"k": "Kind"})
+    (panel,), table = figure.axes, slm.summary(result, 0.9)
+    assert legend(figure) == names and panel.lines[-1].get_xdata() == [0, 0]
+    assert [text.get_text() for text in panel.get_yticklabels()][::199] == ["Kind: 0", "Kind: 199"]
+    for name, dots, bars in zip(names, panel.lines, panel.collections, strict=False):
+        own = table.loc[[f"{name}[{term}]" for term in terms]]
+        np.testing.assert_allclose(dots.get_xydata().T[0], own["50%"])
+        np.testing.assert_array_equal(dots.get_ydata().round(), range(200))
+        np.testing.assert_allclose(np.array(bars.get_segments())[:, :, 0], own[["5%", "95%"]])
+
+
+def test_labels_are_readable_and_stay_distinct():
+    expected = {
+        "C(rel, contr.treatment(-1))[T.-4]": "rel: -4",
+        "beta[np.log(x):g[T.b]]": "beta[log(x) × g: b]",
+        "I(a + b):log(c / d)": "(a + b) × log(c / d)",
+        "I(NOX ** 2)": "NOX²",
+        "I(x ** 2.5)": "x^2.5",
+        "C(`a b`, contr.sum)[S.c]": "a b: c (sum coding)",
+        "size[age=10, g=b][y=good]": "size (age = 10, g = b) (y = good)",
+        "band[T.(0, 5]]": "band: (0, 5]",
+        "age[T.>=65]": "age: >=65",
+        "total[T.b]": "total: b",
+        "poly(x, 2)[1]": "poly(x, 2)[1]",
+        "note: 12": "note: 12",
+        "C(h)[T.b]": "C(h)[T.b]",
+        "C(h, contr.treatment('c'))[T.b]": "C(h, contr.treatment('c'))[T.b]",
+    }
+    assert readable(expected) == expected
+
+
 def test_heavy_tails_do_not_flatten_the_plot():
     draws = np.random.default_rng(0).standard_cauchy((4, 1000, 1))
     result = with_impacts(fake_result(), ["x"], {"total": draws}, moments={"total": 0})
-    x, y = plot_impacts(result).axes[0].lines[0].get_data()
+    x, y = plot_impacts(result, style="densities").axes[0].lines[0].get_data()
     assert np.ptp(x) < 50 and y.max() == pytest.approx(1 / np.pi, rel=0.15)
 
 

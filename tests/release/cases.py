@@ -111,7 +111,7 @@ def figures(name, result):
     held = set(result["posterior"].data_vars)
     drawn = {"marginals": slm.plot_marginals(result, "beta[x]")}
     if name in ("slm", "sdm_nuts", "bym2_poisson", "average"):
-        drawn["impacts"] = slm.plot_impacts(result, ["x"])
+        drawn["impacts"] = slm.plot_impacts(result, ["x"], style="densities")  # then the default
     if name == "sac":
         drawn["joint"] = slm.plot_joint(result, "rho", "lam")
     if name == "average":

@@ -124,6 +124,6 @@ def test_effects_interactions_and_marginal_likelihoods_line_up():
 
     found = lines("y ~ x:z + fe(g)", "y ~ z:x + fe(k) + fe(g)")
     assert (found["fe(g)"], found["fe(k)"]) == (["Yes", "Yes"], ["No", "Yes"])
-    assert all(found["x:z"]) and not {"z:x", "Log marginal likelihood"} & set(found)
+    assert all(found["x × z"]) and not {"z × x", "Log marginal likelihood"} & set(found)
     found = lines("log(y) ~ x", "y ~ x", "y ~ z")
     assert list(map(bool, found["Log marginal likelihood"])) == [False, True, True]

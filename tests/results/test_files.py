@@ -102,5 +102,7 @@ def test_a_factor_is_chosen_by_its_name(fitted):
     assert list(slm.summary(result, var_names="g").index) == rows
     assert list(slm.summary(result, var_names=["beta[g]", "total[g]"]).index) == rows[:2] + rows[8:]
     assert len(slm.summary(result, var_names="a")) == 5
-    assert len(slm.plot_impacts(result, "g").axes) == 6
+    assert [t.get_text()[:3] for t in slm.plot_impacts(result, "g").axes[0].get_yticklabels()] == [
+        "g: "
+    ] * 2
     assert len(slm.plot_marginals(result, "gamma[g]").axes) == 2

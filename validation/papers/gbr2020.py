@@ -223,6 +223,8 @@ def _figures(
             "5": slm.plot_marginals(every, ["beta", "sigma"], reference=marks, figsize=(9, 3)),
         }
         if name == "gdp":
-            figures["6"] = slm.plot_impacts(every, reference=marks, figsize=(9, 3))
+            figures["6"] = slm.plot_impacts(
+                every, style="densities", reference=marks, figsize=(9, 3)
+            )
         for number, figure in figures.items():
             report.figure(f"gbr2020_figure{number}_{name}", title, figure)

@@ -167,7 +167,8 @@ def average[Name: Hashable](
         by_column = any(
             fit["impacts"].attrs.get("wrt") for fit in fits if "impacts" in fit.children
         )
-        result.children["impacts"].attrs.update(scale=scale, wrt=int(by_column))
+        at = any(fit.children.get("impacts", fit).attrs.get("at") for fit in fits)
+        result.children["impacts"].attrs.update(scale=scale, wrt=int(by_column), at=int(at))
         result.children["impacts"].attrs.update(meanings.shared_record(fits))
     _warn(left_out)
     return result

@@ -163,7 +163,8 @@ def unmatched_impacts(results: Sequence[xr.DataTree], terms: Sequence[str]) -> s
         found |= set(terms) - set.intersection(*held)
     contrasts = {name for result in results for name in _recorded(result, "contrasts")}
     for result, own in zip(holders, held, strict=True):  # a derivative beside a contrast
-        found |= own & contrasts - _recorded(result, "contrasts") if has_link(result) else set()
+        if has_link(result) or "original" in impact_scales(result):
+            found |= own & (contrasts - _recorded(result, "contrasts"))
     return found
 
 

@@ -1,6 +1,6 @@
 """Means over many rows at every draw, for which only a few draws visit the rows.
 
-With all else held still, the rows of one group sum to a smooth function of that group's value alone.
+All else held still, the rows of one group sum to a smooth function of that group's value alone.
 """
 
 from collections.abc import Callable, Iterable

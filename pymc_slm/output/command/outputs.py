@@ -20,7 +20,7 @@ from pymc_slm.output.reports import regression_table
 from pymc_slm.results import quantities
 from pymc_slm.results.estimates import Estimated, as_result
 
-_MOST_PANELS, _MOST_TERMS = 60, 20
+_MOST_PANELS = 60
 _FIGURES = ("marginals", "impacts", "residuals")
 
 
@@ -64,8 +64,7 @@ def _figures(result: xr.DataTree, model: pm.Model, map: Map) -> dict[str, Conten
     rows = [row for part in quantities(result) if part.group == "posterior" for row in part.labels]
     figures = {"marginals": plot_marginals(result, rows[-_MOST_PANELS:])}
     if "impacts" in result.children:
-        terms = result.children["impacts"].variables["term"].values.tolist()
-        figures["impacts"] = plot_impacts(result, terms[:_MOST_TERMS])
+        figures["impacts"] = plot_impacts(result)
     if map.shapes is not None and not (map.shapes.geom_type == "Point").any():
         ids, area = design.rows.map
         own = pd.Series(residuals(result, model)["mean"].to_numpy(), name="residual")

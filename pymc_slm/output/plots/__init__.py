@@ -1,7 +1,8 @@
 """Plots of results. Each takes a result or a dict of named results, and returns its figure."""
 
-from pymc_slm.output.plots.densities import plot_impacts, plot_marginals
+from pymc_slm.output.plots.densities import plot_marginals
 from pymc_slm.output.plots.events import plot_event
+from pymc_slm.output.plots.impacts import plot_impacts
 from pymc_slm.output.plots.joint import plot_joint
 from pymc_slm.output.plots.maps import plot_map
 from pymc_slm.output.plots.models import plot_compare

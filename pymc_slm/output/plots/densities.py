@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from pymc_slm.analysis.comparing.meanings import has_link, impact_scales
 from pymc_slm.common import warn
+from pymc_slm.output.labels import UserLabels, readable
 from pymc_slm.output.plots.style import (
     Axes,
     Figure,
@@ -20,8 +20,8 @@ from pymc_slm.output.plots.style import (
     named,
     panels,
 )
-from pymc_slm.results import IMPACTS, Marginal, Quantity, discrete
-from pymc_slm.results.reading import matching, names_term, quantities, selecting
+from pymc_slm.results import Marginal, Quantity, discrete
+from pymc_slm.results.reading import matching, quantities, selecting
 
 type Reference = Mapping[str, float] | pd.Series | None
 # For each row of a summary, the results that have it, by their position.
@@ -59,57 +59,20 @@ def plot_marginals(
     """
     fits = named(results)
     if var_names is None:
-        rows = _rows([[q for q in quantities(f) if q.group == "posterior"] for f in fits.values()])
+        rows = rows_of(
+            [[q for q in quantities(f) if q.group == "posterior"] for f in fits.values()]
+        )
     else:
         rows = {}
         for wanted in [var_names] if isinstance(var_names, str) else var_names:
-            found = _rows([selecting(fit, wanted) for fit in fits.values()])
+            found = rows_of([selecting(fit, wanted) for fit in fits.values()])
             if not found:
                 quantities(next(iter(fits.values())), wanted)  # raises, listing what there is
             rows |= found
-    return _overlay(fits, rows, reference, columns, figsize)
+    return overlay(fits, rows, reference, columns, figsize, UserLabels(None))
 
 
-def plot_impacts(
-    results: Results,
-    terms: str | Iterable[str] | None = None,
-    *,
-    reference: Reference = None,
-    figsize: Size | None = None,
-) -> Figure:
-    """Overlay the densities of direct, indirect and total impacts, with a row for each term.
-
-    `terms` chooses covariates. The other arguments are those of `plot_marginals`, so `reference`
-    has keys such as "total[crime]".
-
-    Examples
-    --------
-    >>> slm.plot_impacts({"lag": lag, "durbin": durbin}, ["crime"])  # doctest: +SKIP
-    """
-    fits = named(results)
-    impacts = [[q for q in quantities(fit) if q.group == "impacts"] for fit in fits.values()]
-    known = list(dict.fromkeys(term for own in impacts for part in own for term in part.elements))
-    if not known:
-        raise ValueError(
-            "These results have no impacts. Plot what slm.add_impacts(result, model) returns."
-        )
-    chosen = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
-    if unknown := [term for term in chosen if not any(names_term(str(term), k) for k in known)]:
-        raise ValueError(f"There are no impacts of {unknown}. The terms are {known}.")
-    holders = [fit for fit in fits.values() if "impacts" in fit.children]
-    if len({impact_scales(fit) for fit in holders if has_link(fit)}) > 1:
-        raise ValueError(
-            "Some impacts are on the link scale and some on the response's. Give them one scale "
-            "with add_impacts(result, model, scale=), or plot them apart."
-        )
-    found = _rows(impacts)
-    columns = [column for term in chosen for column in known if names_term(str(term), column)]
-    labels = [f"{impact}[{column}]" for column in columns for impact in IMPACTS]
-    rows = {label: found[label] for label in labels if label in found}
-    return _overlay(fits, rows, reference, len(IMPACTS), figsize)
-
-
-def _rows(parts_by_result: list[list[Quantity]]) -> Rows:
+def rows_of(parts_by_result: list[list[Quantity]]) -> Rows:
     by_variable: dict[str, Rows] = {}
     for index, parts in enumerate(parts_by_result):
         for part in parts:
@@ -118,10 +81,16 @@ def _rows(parts_by_result: list[list[Quantity]]) -> Rows:
     return {label: found for rows in by_variable.values() for label, found in rows.items()}
 
 
-def _overlay(
-    fits: Fits, rows: Rows, reference: Reference, columns: int, figsize: Size | None
+def overlay(
+    fits: Fits,
+    rows: Rows,
+    reference: Reference,
+    columns: int,
+    figsize: Size | None,
+    given: UserLabels,
 ) -> Figure:
-    names, marks = list(fits), _marks(reference, rows, fits)
+    titles = readable(rows, fits.values(), given)
+    names, marks = list(fits), marks_of(reference, rows, fits)
     figure, axes = panels(len(rows), columns, (2.7, 1.75), figsize)
     for panel, (label, found) in zip(axes, rows.items(), strict=True):
         stems = [_draw(panel, part.take([row]), line_style(i)) for i, (part, row) in found.items()]
@@ -131,7 +100,7 @@ def _overlay(
                 _stem(panel, value, mass, height, line_style(index))
         if np.isfinite(marks.get(label, np.nan)):
             panel.axvline(marks[label], **_REFERENCE)
-        panel.set_title(literal(label), fontsize=9)
+        panel.set_title(literal(titles[label]), fontsize=9)
         panel.set(yticks=[], ylim=(0, None))
         panel.spines["left"].set_visible(False)
         panel.locator_params(axis="x", nbins=4)
@@ -143,7 +112,7 @@ def _overlay(
     return figure
 
 
-def _marks(reference: Reference, rows: Rows, fits: Fits) -> dict[str, float]:
+def marks_of(reference: Reference, rows: Rows, fits: Fits) -> dict[str, float]:
     if reference is None:
         return {}
     if not isinstance(reference, Mapping | pd.Series):

@@ -157,7 +157,9 @@ def _intervals(
                 panel.plot(table[:, 3], y, linestyle="none", **_look(impact, colour))
             if len(shown) > 1:
                 entries[list(fits)[index]] = {"color": colour, "linewidth": 2}
-        marked = [(marks[row], at + slots[number].mean()) for row, at in places.items() if row in marks]
+        marked = [
+            (marks[row], at + slots[number].mean()) for row, at in places.items() if row in marks
+        ]
         if marked:
             panel.plot(*np.transpose(marked), **_REFERENCE)
     legend = list(entries.items())
@@ -166,10 +168,8 @@ def _intervals(
         legend.append((_words(impact), _look(impact, colour) | {"linestyle": "none"}))
     add_legend(figure, legend + [("reference", _REFERENCE)] * bool(marks))  # type: ignore[arg-type]
     panel.axvline(0, color="0.3", linewidth=0.8, zorder=1)
-    stripes = np.arange(1, len(ticks), 2) - 0.5
-    panel.hlines(
-        np.union1d(stripes, stripes + 1), 0, 1, "0.9", linewidth=0.6, transform=panel.get_yaxis_transform()
-    )
+    between = np.arange(1, len(ticks)) - 0.5
+    panel.hlines(between, 0, 1, "0.9", linewidth=0.6, transform=panel.get_yaxis_transform())
     # Labels that would overlap are thinned out.
     step = int(np.ceil(0.12 * lines * len(ticks) / max(figure.get_figheight() - 0.8, 0.2)))
     panel.set_yticks(range(0, len(ticks), step), texts[::step])

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from pymc_slm.output.labels import readable
 from pymc_slm.output.plots.style import (
     COLOURS,
     Axes,
@@ -79,7 +80,8 @@ def plot_joint(
                 text = f"{100 * mass:.3g}%{unit}" if len(peaks) > 1 else ""
                 box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
                 panel.annotate(text, peak, (8, 8), textcoords="offset points", size=9, bbox=box)
-        panel.set(xlabel=literal(x, 50), ylabel=literal(y, 50), title=literal(name, 40))
+        across, up = (literal(readable([x, y], fits.values())[row], 50) for row in (x, y))
+        panel.set(xlabel=across, ylabel=up, title=literal(name, 40))
     add_legend(figure, list(entries.items()))
     return figure
 

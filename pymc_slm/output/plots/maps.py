@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_slm.analysis.comparing.meanings import has_link
+from pymc_slm.output.labels import readable
 from pymc_slm.output.plots.placing import Geometry, ShapeIds, place_values
 from pymc_slm.output.plots.source_effects import spillover
 from pymc_slm.output.plots.style import Axes, Colours, Figure, Results, Size, literal, named, panels
@@ -107,7 +108,8 @@ def plot_map(
     else:
         fits, what, layers = named(inputs), var_name, {}
         if all(given):
-            weights, what = as_weights(W), f"effect of {term} in {source}"
+            (label,) = readable([str(term)], fits.values()).values()
+            weights, what = as_weights(W), f"effect of {label} in {source}"
             origin = _position(source, weights)
             if any(map(has_link, fits.values())):
                 what += ", on the link scale"

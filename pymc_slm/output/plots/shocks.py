@@ -5,6 +5,7 @@ import xarray as xr
 
 from pymc_slm.analysis.impacts import impulse_response
 from pymc_slm.analysis.joint.carried import with_model
+from pymc_slm.output.labels import readable
 from pymc_slm.output.plots.style import Figure, Size, line_style, literal, panels
 
 _TITLES = {"direct": "in the area itself", "indirect": "in the others", "total": "in all areas"}
@@ -47,5 +48,5 @@ def plot_impulse_response(
             panel.sharey(axes[0])
     axes[0].autoscale()
     rise = "lasting" if lasting else "one-period"
-    axes[0].set_ylabel(literal(f"effect of a {rise} rise in {term}"))
+    axes[0].set_ylabel(literal(f"effect of a {rise} rise in {readable([term], [result])[term]}"))
     return figure

@@ -15,8 +15,10 @@ from pymc_slm.analysis.comparing.comparison import (
     model_probabilities,
     named_results,
 )
-from pymc_slm.common import show, warn
-from pymc_slm.model.formula.syntax import parts_of, spelling
+from pymc_slm.analysis.comparing.meanings import impact_scales
+from pymc_slm.common import show
+from pymc_slm.model.formula.syntax import parts_of
+from pymc_slm.output.labels import SCALE_WORDS, UserLabels, enclosed, key_of, readable
 from pymc_slm.output.reports.cells import Cell, Layout, Number, Section, Symbol, one_line, places
 from pymc_slm.output.reports.table import RegressionTable
 from pymc_slm.results import interval_probs, json_attr, names_term, quantities
@@ -89,12 +91,11 @@ def regression_table(
         raise ValueError(f'uncertainty must be "se" or "interval", not {uncertainty!r}.')
     if not isinstance(digits, Integral) or not 0 <= digits <= 15:
         raise ValueError(f"digits must be a whole number from 0 to 15, not {digits!r}.")
-    if not isinstance(labels, Mapping | None):
-        raise TypeError('labels must be a dict, such as {"CRIM": "Crime rate"}.')
-    fits, names = named_results(as_results(results)), _Names(labels or {})
+    given, fits = UserLabels(labels), named_results(as_results(results))
     numbers = {name: _numbers(fit, ci_prob) for name, fit in fits.items()}
     spelt = _first_spellings(row for own in numbers.values() for row in own.index)
     numbers = {name: own.rename(index=spelt) for name, own in numbers.items()}
+    names = _Names(given, spelt.values(), fits.values())
     apart = {key: _incomparable(fits, key) for key in _COMPARED}
     style = _Style(int(digits), uncertainty == "interval", stars)
     sections, shown = [], []
@@ -105,8 +106,8 @@ def regression_table(
             lines += [[names.of_row(row), *(p[0] for p in pairs)], ["", *(p[1] for p in pairs)]]
         sections += [Section(names.of(title), lines)] * bool(lines)
         shown += rows
-    sections.append(Section("", _statistics(fits, apart, names)))
-    names.report_unused()
+    sections.append(Section("", _statistics(fits, apart, names, impacts)))
+    given.report_unused("table")
     parts = [own.reindex(shown).drop(columns="stars") for own in numbers.values()]
     frame = pd.concat(parts, axis=1, keys=pd.Index(list(fits), tupleize_cols=False))
     has_medians = any((own["mean"].isna() & own["median"].notna()).any() for own in parts)
@@ -140,13 +141,7 @@ def _split(row: str) -> tuple[str, str]:
 
 def _same(name: str, term: str) -> bool:
     """Whatever the spacing, since formulaic respells I(x**2)."""
-    return names_term("".join(name.split()), "".join(term.split())) or _key(name) == _key(term)
-
-
-def _key(text: str) -> str:
-    """One spelling of a row or a term, in which a:b is b:a."""
-    name, term = _split(text)
-    return name + "[" + ":".join(sorted(map(spelling, parts_of(term))))
+    return names_term("".join(name.split()), "".join(term.split())) or key_of(name) == key_of(term)
 
 
 def _first_spellings(texts: Iterable[str]) -> dict[str, str]:
@@ -202,35 +197,22 @@ def _rows(
 
 
 class _Names:
-    """The user's labels, and which of them have been used."""
+    """What is printed for a heading, and for a row of the summaries."""
 
-    def __init__(self, labels: Mapping[str, str]) -> None:
-        self._labels = {_key(str(name)): (name, label) for name, label in labels.items()}
-        self._used: set[str] = set()
-
-    def _find(self, name: str) -> str | None:
-        self._used.add(key := _key(name))
-        return one_line(self._labels[key][1]) if key in self._labels else None
+    def __init__(self, given: UserLabels, rows: Iterable[str], fits: Iterable[xr.DataTree]) -> None:
+        self._given, self._terms = given, readable((_split(row)[1] for row in rows), fits, given)
 
     def of(self, name: str) -> str:
-        return one_line(name) if (label := self._find(name)) is None else label
+        return one_line(readable([name], (), self._given)[name])
 
     def of_row(self, row: str) -> Cell:
-        if (label := self._find(row)) is not None:
-            return label
+        if (label := self._given(row)) is not None:
+            return one_line(label)
         if row in _LETTERS:
             return Symbol(row, _LETTERS[row])
         name, term = _split(row)
-        term = term.replace("`", "")
-        # The label of a factor serves for each of its levels.
-        levels = re.fullmatch(r"([^\[]+)\[(?:T\.)?([^\]]*)\]", term)
-        if levels and self._find(term) is None and (label := self._find(levels[1])) is not None:
-            term = f"{label}: {levels[2]}"
-        return "W " * (name == "gamma") + self.of(term)
-
-    def report_unused(self) -> None:
-        if unused := [name for key, (name, _) in self._labels.items() if key not in self._used]:
-            warn(f"No row of the table is called {show(unused)}.")
+        label = one_line(self._terms[term])
+        return f"W {enclosed(label)}" if name == "gamma" else label
 
 
 @dataclass(frozen=True)
@@ -294,7 +276,10 @@ def _has_effect(fit: xr.DataTree, effect: str, spelt: dict[str, str]) -> str:
 
 
 def _statistics(
-    named: dict[Hashable, xr.DataTree], apart: dict[str, set[Hashable]], names: _Names
+    named: dict[Hashable, xr.DataTree],
+    apart: dict[str, set[Hashable]],
+    names: _Names,
+    impacts: bool,
 ) -> list[list[Cell]]:
     fits = list(named.values())
     rows: list[list[Cell]] = []
@@ -303,6 +288,9 @@ def _statistics(
         cells = [names.of(text) for text in own]
         if any(own) and (label == "Response" or set(own) - {"gaussian", ""}):
             rows.append([names.of(label), *cells])
+    scales = [impact_scales(fit)[0] if "impacts" in fit.children else "" for fit in fits]
+    if impacts and set(scales) - {"response", ""}:
+        rows.append([names.of("Impacts"), *(names.of(SCALE_WORDS.get(s, "")) for s in scales)])
     spelt = _first_spellings(text for fit in fits for text in _effects(fit))
     for effect in dict.fromkeys(spelt.values()):
         rows.append([names.of(effect), *(_has_effect(fit, effect, spelt) for fit in fits)])

@@ -138,7 +138,8 @@ def _impacts(
         {kind: entry["mean_density_at_posterior_mean"] for kind, entry in reference[name].items()}
         for name in ("ep", "laplace")
     )
-    exact = {kind: summarise(result) for kind, result in results.items()}
+    # The paper takes derivatives in its 0/1 columns too.
+    exact = {k: summarise(slm.add_impacts(own, contrasts=False)) for k, own in results.items()}
     for kind, result in results.items():
         ours = link_densities(result).mean()
         table.add(f"{kind} mean density", ours, None, relative(density[kind], 0.01))
