@@ -207,6 +207,20 @@ def test_a_saved_result_predicts_the_world_without_the_policy(result, tmp_path):
         slm.predict(loaded, DATA.assign(start=2003))
 
 
+def test_behind_a_link_the_impacts_are_contrasts_with_no_policy():
+    rng, cells = np.random.default_rng(0), cells_of(DATA)
+    counts = rng.poisson(np.exp(3 + effects(DATA["start"], DATA["year"] - DATA["start"])[0] / 10))
+    data, options = DATA.assign(y=counts, c=DATA["start"].fillna(0)), {"latent_noise": False}
+    model = build("since(start) + C(c) + C(year)", data, W, "slx", family="poisson", **options)
+    found, linear = slm.fit(model, draws=10, **QUIET), design_of(model).linear
+    b = np.append(*(found["posterior"][name].values[0, 0] for name in ("beta", "gamma")))
+    own = np.array([*linear.factors, *linear.lag_factors]) == "since(start)"
+    without = np.exp(linear.projector[:, ~own] @ b[~own]).mean()
+    step = shares_of(cells).loc["after"] @ b[own].reshape(2, -1).sum(axis=0)
+    total = found["impacts"]["total"].sel(term="since(start)[after]").values[0, 0]
+    assert_allclose(total, without * np.expm1(step), rtol=1e-5)
+
+
 def test_tables_list_the_averages_and_the_figure_draws_them(result):
     assert [row for row in slm.summary(result).index if row.startswith("beta")] == ["beta[x]"]
     assert "beta[since(start)[2004, -2]]" in slm.summary(result, var_names="since(start)").index

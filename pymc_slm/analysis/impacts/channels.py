@@ -128,7 +128,12 @@ def reported(design: Design) -> Causes:
 
 
 def _key(slope: Slope) -> bytes:
-    return b"" if np.all(slope == 1) else np.asarray(slope, dtype=float).tobytes()
+    """One number is a loading on the channel of slope 1."""
+    return (
+        b""
+        if np.ndim(slope) == 0 or np.all(slope == 1)
+        else np.asarray(slope, dtype=float).tobytes()
+    )
 
 
 def mean_channels(design: Design, causes: Causes) -> Channels:
@@ -149,12 +154,13 @@ def mean_channels(design: Design, causes: Causes) -> Channels:
                     own, key = slope.slope, (True, f"{term} {j}".encode())
                 else:
                     key = (is_lag, _key(slope))
+                size, own = (own, 1.0) if np.ndim(own) == 0 else (1.0, own)
                 if key not in found:
                     found[key] = len(found), own * np.ones(n)
-                entries.append((found[key][0], term, j))
+                entries.append((found[key][0], term, j, size))
     loading = np.zeros((len(found), len(causes), len(linear.coefficients)))
-    for entry in entries:
-        loading[entry] = 1
+    for channel, term, j, size in entries:
+        loading[channel, term, j] = size
     slopes = np.array([slope for _, slope in found.values()])
     lagged = np.array([lagged for lagged, _ in found])
     return Channels(list(causes), slopes, lagged, loading, others=tuple(others))

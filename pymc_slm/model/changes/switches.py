@@ -1,6 +1,7 @@
 """Causes that are switched on and off: the levels of a factor, and 0/1 columns."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -53,7 +54,7 @@ def switches_among(design: Design, causes: Causes) -> list[Switch]:
     for name in causes:
         term, values = known.get(name) or others().get(name, (name, np.zeros(0)))
         by_term[term][name] = values
-    found = []
+    found = [*_of_events(design, causes)]
     for own in (own for own in by_term.values() if all(map(is_binary, own.values()))):
         level = np.full(len(design.rows), -1)
         for position, values in enumerate(own.values()):
@@ -67,3 +68,15 @@ def switches_among(design: Design, causes: Causes) -> list[Switch]:
                 levels, level = levels | {OBSERVED: observed}, np.full(len(level), len(levels))  # type: ignore[dict-item]
             found.append(Switch(levels, level))
     return found
+
+
+def _of_events(design: Design, causes: Causes) -> Iterator[Switch]:
+    """Rows are observed at their cohorts' own dummies, and are switched to their averages."""
+    linear = design.linear
+    for text, event in design.recipe.events.items():
+        own = np.flatnonzero(np.array(linear.factors) == text)
+        levels: Causes = {linear.names[j]: {Regressor("mean", linear.names[j]): 1.0} for j in own}
+        means = {n: c for n, c in causes.items() if n.startswith(event.name) and n not in levels}
+        if means:
+            dummies = linear.X[:, own]
+            yield Switch(levels | means, np.where(dummies.any(axis=1), dummies.argmax(axis=1), -1))
