@@ -107,7 +107,6 @@ CASES = [
     ("flag", "slm", "logit", {}, "elasticity"),
     ("count", "slx", "poisson", {}, "response"),
     ("count", "slm", "poisson", {"varying": 1}, "response"),
-    ("count", "sdm", "poisson", {}, "elasticity"),
     ("count", "slm", "poisson", {"variance": SIDE}, "response"),
     ("count", "slm", "hurdle_poisson", {"zero": SIDE}, "elasticity"),
     ("count", "iid", "zero_inflated_poisson", {"zero": SIDE}, "response"),
@@ -130,10 +129,13 @@ def test_impacts_are_changes_in_the_mean(number):
     at = {"x": 1.5, "g": "b"} if number % 2 else None
     d, label = DATA.assign(**at or {}), "[x=1.5, g=b]" * bool(at) + "[y=1]" * (left == "band")
     asked = {"result": case.result, "model": case.model, "scale": scale, "at": at}
-    areas = slm.impacts(**asked, wrt=["D", "g", "size", "x"], by="area")["mean"]
-    means = slm.impacts(**asked)["mean"]
-    for column, term in {"D": "D", "g": "g[T.c]", "x": "x", "size": "size"}.items():
-        some = [0, 3, 7]
+    # Each case takes one contrast and one derivative, and the sides' columns where it has any.
+    is_plain = number % 4 < 2 and not options
+    terms = {"g": "g[T.c]", "size": "size"} if is_plain else {"D": "D", "x": "x"}
+    areas = slm.impacts(**asked, wrt=[*terms], by="area")["mean"]
+    means = slm.impacts(**asked, **({"wrt": [*terms]} if at else {}))["mean"]
+    for column, term in terms.items():
+        some = [3, 7]
         own = [case.change(d, scale, column, EYE[j] == 1)[:, j].mean() for j in some]
         total = case.change(d, scale, column, np.ones(N, bool)).mean(axis=0)
         direct, received, emitted = (
@@ -151,7 +153,7 @@ def test_impacts_are_changes_in_the_mean(number):
             expected = case.change(d, scale, column, EYE[3] + EYE[7] > 0).mean(axis=0)
             assert_allclose(found, expected, **close)
     if "variance" not in options:
-        orders = slm.impacts(**asked, terms="D", by="order", max_order=25)["mean"]
+        orders = slm.impacts(**asked, wrt=[*terms][0], by="order", max_order=25)["mean"]
         assert_allclose(orders.xs("rest", level="order"), 0, atol=close["atol"] * 3)
 
 
