@@ -6,6 +6,7 @@ from pymc_slm.analysis.comparing.averaging import average
 from pymc_slm.analysis.comparing.comparison import compare
 from pymc_slm.analysis.cross_validation import cross_validate
 from pymc_slm.analysis.grids import prediction_grid
+from pymc_slm.analysis.hypotheses import hypothesis
 from pymc_slm.analysis.impacts import add_impacts, impacts, impulse_response, spillover
 from pymc_slm.analysis.joint.carried import model_of
 from pymc_slm.analysis.prediction import (
@@ -28,6 +29,7 @@ from pymc_slm.fitting.saving import save
 from pymc_slm.inference.reader import UnreadableModel
 from pymc_slm.model.building import build_model
 from pymc_slm.model.building.patterns import point_pattern
+from pymc_slm.model.design.cluster_argument import Conley
 from pymc_slm.model.distributions import (
     AR1,
     BYM,
@@ -81,6 +83,7 @@ __all__ = [
     "BYM2",
     "BesagProper",
     "CAR",
+    "Conley",
     "GMRF",
     "Generic1",
     "ICAR",
@@ -119,6 +122,7 @@ __all__ = [
     "fit_many",
     "fitted",
     "hausman_test",
+    "hypothesis",
     "impacts",
     "impulse_response",
     "lm_tests",

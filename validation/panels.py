@@ -25,7 +25,7 @@ FORMULA = "y ~ x + fe(id) + fe(year)"
 PAGE = """# Coverage in panels
 
 `python -m validation.panels` simulates {count:,} panels of {areas} areas for each row, and fits
-`{formula}` under default priors. The area effects are correlated with x. The
+`{formula}` under default priors, with `cluster=False`. The area effects are correlated with x. The
 target is that 95% intervals cover the truth in 92% to 98% of them.
 
 The rows with unobserved areas come from half as many panels. They add a staggered treatment and a
@@ -167,7 +167,9 @@ def replicates(design: Design, count: int) -> Iterator[pd.DataFrame]:
             values = true_values(W, design, data)
             options = {"dynamic": design.dynamic, "absent": "nonexistent", "lag_intercept": False}
         truth = pd.Series(values)
-        model = slm.build_model(formula, data, W, design.kind, id="id", time="year", **options)
+        model = slm.build_model(
+            formula, data, W, design.kind, id="id", time="year", cluster=False, **options
+        )
         table = slm.summary(slm.fit(model, draws=10, random_seed=rng, progressbar=False)).loc[
             truth.index
         ]

@@ -15,6 +15,7 @@ from scipy import sparse
 from pymc_slm.analysis.by_hand.written import Written
 from pymc_slm.analysis.joint import Joint, draws_of, sample_shape
 from pymc_slm.analysis.joint.carried import with_model
+from pymc_slm.analysis.sandwich.spread import GROUP
 from pymc_slm.analysis.summaries.grouping import groups_of
 from pymc_slm.common import PerRow, Seed
 from pymc_slm.inference.inla.criteria.groups import Groups, Undetermined, leave_groups_out
@@ -156,6 +157,9 @@ def _by_hand(written: Written) -> _Rows:
 
 def _nodes(result: xr.DataTree, model: LatentModel, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Weighted draws of theta with the moments of them all, of which the most central is first."""
+    if GROUP in result.children:  # the criterion is the model's, and so needs its own draws
+        result, own = result.copy(), result[GROUP]
+        result["posterior"].update({n: v for n, v in own.data_vars.items() if "draw" in v.dims})
     theta = model.theta_of(partial(draws_of, result), int(np.prod(sample_shape(result))))
     t = np.nan_to_num(Space(model).unbounded(theta))
     chosen, weights = thinned(t, count)

@@ -9,6 +9,13 @@ import pymc as pm
 import xarray as xr
 
 from pymc_slm.analysis.joint.carried import model_in
+from pymc_slm.analysis.sandwich import (
+    Spread,
+    dependence_of,
+    is_wanted,
+    sandwich,
+    warn_of_serial_errors,
+)
 from pymc_slm.classical.effects import Concentrated, Estimates
 from pymc_slm.classical.equation import Equation, equation_of, obstacle
 from pymc_slm.classical.impacts import impact_rows
@@ -18,11 +25,13 @@ from pymc_slm.classical.sampling import Sampling, result_of
 from pymc_slm.common import warn
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.model.design import Design, design_of, find_design
+from pymc_slm.model.design.clusters import Refusal
 from pymc_slm.model.terms import Dynamic, FixedEffects, Linear, PanelRows
 from pymc_slm.model.terms.group import Group
 from pymc_slm.numerics.panel import Absorption
 from pymc_slm.results import interval_probs, quantile_labels
 from pymc_slm.results.estimates import METHOD, STATISTICS, wald_columns
+from pymc_slm.results.summaries import cluster_note
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +47,7 @@ class MaximumLikelihood:
     n_effects: int = 0  # fixed ones
     corrected: bool = False
     df: float = np.inf  # of Student's t, which is exact for least squares
+    sandwich: Spread | None = None  # if clustered, when `table` has each row's own `df`
 
     @property
     def n_parameters(self) -> int:
@@ -56,7 +66,7 @@ class MaximumLikelihood:
         """`table`, with each row's `z`, its two-sided `p_value` and its confidence interval."""
         table, probs = self.table, interval_probs(ci_prob)[::2]
         ends = Sampling(table, self.covariance, self.df).quantiles(np.array(probs)).T
-        tests = wald_columns(table["estimate"], table["se"], self.df)
+        tests = wald_columns(table["estimate"], table["se"], table.get("df", self.df))
         return table.assign(**tests, **dict(zip(quantile_labels(probs), ends, strict=True)))
 
     def as_result(self) -> xr.DataTree:
@@ -69,8 +79,9 @@ class MaximumLikelihood:
         attrs |= {"method": METHOD, "n_effects": self.n_effects}
         if self.corrected and (absorption := design_of(self.model).absorption) is not None:
             attrs["n_effects"] = absorption.rank  # with any that are written as dummies
+        sampling = Sampling(self.table, self.covariance, self.df, self.sandwich)
         with single_threaded_blas():
-            return result_of(self.model, Sampling(self.table, self.covariance, self.df), attrs)
+            return result_of(self.model, sampling, attrs)
 
     def __repr__(self) -> str:
         design = design_of(self.model)
@@ -80,6 +91,8 @@ class MaximumLikelihood:
             f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}",
             self.summary().to_string(float_format="{:.5g}".format),
         ]
+        if self.sandwich is not None:
+            lines.append(cluster_note(self.sandwich.attrs))
         if len(self.modes) > 1:
             lines.append(f"The likelihood has {len(self.modes)} local maxima: see .modes.")
         return "\n".join(lines)
@@ -91,7 +104,7 @@ def maximum_likelihood(model: pm.Model, *, corrected: bool | None = None) -> Max
     With e = (I - lam M)((I - rho W) y - X beta - W X gamma) and case weights w, that is
     log|I - rho W| + log|I - lam M| + sum of log Normal(e_i | 0, sigma**2 / w_i). Priors are
     ignored, but a parameter that `priors` fixes at a number stays fixed. Standard errors come from
-    the expected information, and those of impacts from the delta method.
+    the expected information or the model's `cluster=`, and those of impacts from the delta method.
 
     Parameters
     ----------
@@ -112,7 +125,11 @@ def maximum_likelihood(model: pm.Model, *, corrected: bool | None = None) -> Max
     >>> data, W = slm.datasets.boston()
     >>> slm.maximum_likelihood(slm.build_model("log(CMEDV) ~ CRIM + RM", data, W)).table
     """
-    design = _gaussian_design(model := model_in(model))
+    return maximised(model_in(model), corrected, may_cluster=True)
+
+
+def maximised(model: pm.Model, corrected: bool | None, may_cluster: bool) -> MaximumLikelihood:
+    design = _gaussian_design(model)
     if corrected not in (None, True, False):
         raise TypeError(f"corrected must be True or False, not {corrected!r}.")
     fixed, equation = design.fixed_effects, equation_of(design)
@@ -130,6 +147,7 @@ def maximum_likelihood(model: pm.Model, *, corrected: bool | None = None) -> Max
         estimates.covariance[:k, :k] *= (n - (0 if absorption is None else absorption.rank)) / df
     matrix, maxima, estimated = estimates.covariance, estimates.maxima, list(estimates.values)
     best, values = maxima[0], {"rho": 0.0} | design.fixed | estimates.values
+    clustered = _cluster(design, estimates) if best.converged and may_cluster else None
 
     # Each row's value, and its derivatives in the parameters.
     shown = design.linear.coefficients + estimated[len(equation.names) :]
@@ -139,13 +157,37 @@ def maximum_likelihood(model: pm.Model, *, corrected: bool | None = None) -> Max
     slopes = slopes.reshape(len(rows), len(estimated))
     table = pd.DataFrame({"estimate": [value for value, _ in rows.values()]}, list(rows))
     table["se"] = np.sqrt(((slopes @ matrix) * slopes).sum(axis=1))
+    if clustered is not None:
+        df = float(np.median(clustered.df))
+        own = clustered.degrees(slopes[:, [estimated.index(name) for name in clustered.names]])
+        table["df"] = np.where(table.index == "sigma", np.inf, own)
     places = {name: [mode.point[AXES.index(name)] for mode in maxima] for name in equation.matrices}
     found = pd.DataFrame(places | {"log_likelihood": [mode.log_likelihood for mode in maxima]})
     _warn(found, best)
     spread = pd.DataFrame(matrix, index=estimated, columns=estimated)
+    is_corrected = absorption is not None
     return MaximumLikelihood(
-        table, spread, best.log_likelihood, n, found, model, effects, absorption is not None, df
+        table, spread, best.log_likelihood, n, found, model, effects, is_corrected, df, clustered
     )
+
+
+def _cluster(design: Design, estimates: Estimates) -> Spread | None:
+    """Any sandwich, which takes its place in the estimates' covariance."""
+    names, matrix = list(estimates.values), estimates.covariance
+    own = np.ix_(*[[names.index(name) for name in dependence_of(design)]] * 2)
+    if design.dynamic is not None:
+        warn_of_serial_errors(design, estimates.values, matrix[own])
+    if not is_wanted(design):
+        return None
+    try:
+        spread = sandwich(design, estimates.values, matrix[own])
+    except Refusal as refusal:
+        refusal.tell(design)
+        return None
+    places = [names.index(name) for name in spread.names]
+    matrix[places], matrix[:, places] = 0, 0
+    matrix[np.ix_(places, places)] = spread.root.T @ spread.root
+    return spread
 
 
 def _plain(equation: Equation) -> Estimates:

@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 
 from pymc_slm.classical.effects import Concentrated
 from pymc_slm.classical.equation import equation_of
-from pymc_slm.classical.estimate import maximum_likelihood
+from pymc_slm.classical.estimate import maximised
 from pymc_slm.classical.hypothesis import Hypothesis
 from pymc_slm.model.design import Design, design_of
 from pymc_slm.model.terms.group import Group
@@ -38,7 +38,7 @@ def fixed_against_random(first: pm.Model, second: pm.Model, corrected: bool) -> 
         or len(_absorbed(fixed) ^ _absorbed(random)) != 1
     ):
         raise ValueError(TWO_MODELS)
-    consistent, efficient = (maximum_likelihood(model, corrected=True) for model in models)
+    consistent, efficient = (maximised(model, True, may_cluster=False) for model in models)
     shared = [name for name in consistent.covariance.index if name != "sigma"]
     if not set(shared) <= set(efficient.covariance.index):
         raise ValueError(TWO_MODELS)

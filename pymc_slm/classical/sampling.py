@@ -13,6 +13,7 @@ from pymc_slm.analysis.impacts.channels import channels_of, reported
 from pymc_slm.analysis.impacts.request import ImpactRequest
 from pymc_slm.analysis.joint import Joint
 from pymc_slm.analysis.joint.carried import carry
+from pymc_slm.analysis.sandwich.spread import GROUP, Spread
 from pymc_slm.classical.effects import effects_given
 from pymc_slm.classical.equation import equation_of
 from pymc_slm.common import warn
@@ -31,12 +32,14 @@ class Sampling(NamedTuple):
 
     table: pd.DataFrame  # with `estimate` and `se`
     covariance: pd.DataFrame
-    df: float
+    df: float  # unless the table has each row's
+    sandwich: Spread | None = None
 
     def quantiles(self, probs: np.ndarray) -> np.ndarray:
         estimate, se = (self.table[[name]].to_numpy() for name in ("estimate", "se"))
         is_sd = np.asarray(self.table.index.str.startswith("sigma"))[:, None]
-        gaps = se * stdtrit(self.df, probs)
+        df = self.table[["df"]].to_numpy() if "df" in self.table else self.df
+        gaps = se * stdtrit(df, probs)
         with np.errstate(all="ignore"):
             return np.where(is_sd, estimate * np.exp(gaps / estimate), estimate + gaps)
 
@@ -53,6 +56,10 @@ class Sampling(NamedTuple):
         se, estimate = np.sqrt(np.diag(matrix)), self.table["estimate"][names].to_numpy()
         values, vectors = np.linalg.eigh(matrix / np.outer(se, se))
         gaps = _mirrored(z) @ (vectors * np.sqrt(values.clip(0))).T * se
+        if self.sandwich is not None:  # with its tails, and so a little more
+            places = names.get_indexer(self.sandwich.names)
+            gaps[:, places] = self.sandwich.gaps(_mirrored(z[:, places]))
+            gaps[:, names == "sigma"] = (_mirrored(z) * se)[:, names == "sigma"]
         is_sd = names.str.startswith("sigma")
         gaps[:, is_sd] = estimate[is_sd] * np.expm1((gaps[:, is_sd] / estimate[is_sd]).clip(max=20))
         return pd.DataFrame(estimate + gaps, columns=names)
@@ -83,11 +90,16 @@ def result_of(model: pm.Model, sampling: Sampling, attrs: dict) -> xr.DataTree:
         posterior[name], marginals[name] = drawn[name].to_numpy(), (sampling.marginal([name]), ())
     posterior |= _effects(design, values, rng) | _missing(design, values, rng)
     shapes = {name: own.shape[1:] for name, own in posterior.items()}
+    groups = {}
+    if (spread := sampling.sandwich) is not None:
+        groups[GROUP] = spread.as_group()
+        attrs = attrs | spread.attrs | {"row_df": sampling.table["df"].clip(upper=1e9).to_dict()}
     result = build_result(
         {name: own[None] for name, own in posterior.items()},
         dims=model.named_vars_to_dims,
         coords=model.coords,
         marginals=marginals,
+        groups=groups,
         attrs=model_attributes(model, shapes) | attrs,
     )
     carry(result, model)

@@ -15,6 +15,7 @@ from pymc_slm.analysis.joint.carried import carry
 from pymc_slm.common import warn
 from pymc_slm.fitting.bounds import pressed_against_bounds, refuse_missed_mirror
 from pymc_slm.fitting.by_inla import inla_result
+from pymc_slm.fitting.clustering import clustered
 from pymc_slm.fitting.criteria import add_criteria, add_sampled_criteria
 from pymc_slm.fitting.defaults import warn_of_defaults
 from pymc_slm.fitting.describe import model_attributes
@@ -162,5 +163,6 @@ def _completed(
         if design is not None:
             with step("Computing the impacts"):
                 warn_of_defaults(result, model, design)
-                result = fit_impacts(result, model, posterior)
+                found = clustered(result, model, design)
+                result = fit_impacts(result, model, posterior) if found is None else found
     return result

@@ -6,7 +6,10 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.special import stdtr
+
+from pymc_slm.results.storage import json_attr
 
 METHOD = "maximum_likelihood"
 STATISTICS = ("log_likelihood", "n_parameters", "aic", "bic")
@@ -53,7 +56,13 @@ def refuse_classical(result: xr.DataTree, function: str) -> None:
         raise ValueError(f"{function} needs a posterior, not maximum likelihood. Use slm.fit.")
 
 
-def wald_columns(estimate: pd.Series, se: pd.Series, df: float) -> dict[str, pd.Series]:
+def degrees_of(result: xr.DataTree, rows: pd.Index) -> np.ndarray:
+    """Under clustering, each row of the summary has degrees of freedom of its own."""
+    own = json_attr(result, "row_df", {})
+    return np.array([own.get(row, result.attrs["df"]) for row in rows], dtype=float)
+
+
+def wald_columns(estimate: pd.Series, se: pd.Series, df: ArrayLike) -> dict[str, pd.Series]:
     """z, and its two-sided p-value. A fixed value has none, nor has an sd, which cannot be zero."""
     z = estimate / se.where((se > 0) & ~estimate.index.str.startswith("sigma"))
     return {"z": z, "p_value": 2 * stdtr(df, -np.abs(z))}

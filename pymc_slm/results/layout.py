@@ -122,6 +122,20 @@ def with_impacts(
     return result
 
 
+def set_marginals(result: xr.DataTree, group: str, marginals: Mapping[str, Marginal]) -> None:
+    """Put these in place of any that the variables of "posterior" or "impacts" had."""
+    node, source = result.children.get(MARGINAL_GROUPS[group]), result.children[group]
+    data = xr.Dataset(coords={"term": source["term"].values}) if node is None else node.to_dataset()
+    tables: Variables = {}
+    for name, marginal in marginals.items():
+        like = source.variables[name][0, 0] if node is None else node.variables[f"{name}.mean"]
+        tables |= _marginal_variables(name, marginal, tuple(map(str, like.dims)), like.shape)
+    result[MARGINAL_GROUPS[group]] = xr.DataTree(
+        data.drop_vars(tables, errors="ignore").assign(tables)
+    )
+    list_groups(result, keep=True)
+
+
 def marginal_of(result: xr.DataTree, name: str, group: str | None = None) -> Marginal | None:
     """The stored marginals of a variable or an impact, flattened in C order, or None.
 

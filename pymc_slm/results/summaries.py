@@ -1,13 +1,13 @@
 """The table of posterior means, sds and quantiles."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_slm.common import warn
-from pymc_slm.results.estimates import Estimated, as_result, is_classical, wald_columns
+from pymc_slm.results.estimates import Estimated, as_result, degrees_of, is_classical, wald_columns
 from pymc_slm.results.reading import quantities
 
 
@@ -52,7 +52,8 @@ def summary(
         columns=["mean", "sd", *quantile_labels(probs)],
     )
     if is_classical(result) and labels:
-        table = table.assign(**wald_columns(table["mean"], table["sd"], result.attrs["df"]))
+        df = degrees_of(result, table.index)
+        table = table.assign(**wald_columns(table["mean"], table["sd"], df))
     moments = np.concatenate([np.empty(0), *(part.moments for part in chosen)])
     notes = [
         f"The posterior has no {lacking} for {_listing(table.index[moments == count])}: "
@@ -63,7 +64,14 @@ def summary(
     table.attrs["notes"] = notes
     if notes:
         warn(" ".join(notes))
+    if "cluster" in result.attrs:
+        table.attrs["cluster"] = result.attrs["cluster"]
+        table.columns.name = f"cluster: {result.attrs['cluster']}"
     return table
+
+
+def cluster_note(attrs: Mapping) -> str:
+    return f"Clustered by {attrs['cluster']} ({attrs['n_clusters']:,} clusters)."
 
 
 def quantile_labels(probs: Iterable[float]) -> list[str]:

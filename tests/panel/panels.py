@@ -36,8 +36,10 @@ def simulate(W, periods=4, rho=0.4, time=0.0, space_time=0.0, seed=0):
     return data.assign(w=rng.uniform(0.5, 2, len(data)), g=rng.integers(0, 3, len(data)))
 
 
-def build(right, data, W, kind="slm", **options):
-    return slm.build_model(f"y ~ {right}", data, W, kind, id="id", time="year", **options)
+def build(right, data, W, kind="slm", cluster=False, **options):
+    """By default with the model's own uncertainty, which dense algebra gives."""
+    keys = {"id": "id", "time": "year", "cluster": cluster}
+    return slm.build_model(f"y ~ {right}", data, W, kind, **keys, **options)
 
 
 def stacked(data, W):

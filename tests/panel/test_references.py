@@ -20,7 +20,7 @@ FORMULAS = {
 def build(shared, name, formula, kind, **options):
     data = pd.read_csv(shared / f"data/{name}/{name}.csv").sample(frac=1, random_state=0)
     W = slm.read_weights(next((shared / f"data/{name}").glob("*.gal")))
-    return slm.build_model(formula, data, W, kind, id="id", time="year", **options)
+    return slm.build_model(formula, data, W, kind, id="id", time="year", cluster=False, **options)
 
 
 @pytest.mark.parametrize("number", range(14))

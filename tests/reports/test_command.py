@@ -200,3 +200,16 @@ def test_digits_that_were_fitted_as_text_are_the_same_groups(predicted):
     slm.save(result := slm.fit(model, draws=20), "result.nc"), data.to_csv("new.csv", index=False)
     expected = slm.predict(result, model, data, what="mean")["mean"]
     np.testing.assert_allclose(predicted("new.csv", "--what=mean"), expected)
+
+
+def test_several_formulas_make_one_clustered_table(run, tmp_path, capsys):
+    (tmp_path / "t.csv").write_text(CSV, "utf-8")
+    options = ["--id=code", "--method=ml", "--out=out", "--cluster", "row"]
+    assert main(["fit", "t.csv", "map.gal", "y ~ x", "y ~ x + g", *options]) == 0
+    assert ["Clustered", "row", "row"] in map(str.split, capsys.readouterr().out.splitlines())
+    expected = slm.maximum_likelihood(
+        slm.build_model("y ~ x + g", DATA, W, id="code", cluster="row")
+    )
+    found = slm.summary(slm.load("out/result_2.nc"))
+    np.testing.assert_allclose(found["sd"], expected.table["se"][found.index], rtol=1e-5)
+    assert "Clustered by g" in run("t.csv", "--cluster", "g", formula="y ~ x")[1]

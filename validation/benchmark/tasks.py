@@ -155,7 +155,7 @@ def panel(data: Path, areas: int, periods: int, dynamic: bool, folder: str = "")
         Path(folder).mkdir(parents=True, exist_ok=True)
         table.to_csv(Path(folder) / "table.csv", index=False)
         io.mmwrite(Path(folder) / "links.mtx", links, symmetry="general")
-    options = {"id": "id", "time": "year", "dynamic": dynamic}
+    options = {"id": "id", "time": "year", "dynamic": dynamic, "cluster": False}
     given = Problem(panels.FORMULA, table, links, truth, options)
     _warm_up(data, "contiguity", "slm", "gaussian")
     seconds, summary = best_time(lambda: given.solve("slm", "gaussian")[1])

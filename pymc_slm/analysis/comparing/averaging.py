@@ -218,7 +218,12 @@ def _shared_attrs(fits: list[xr.DataTree]) -> dict[str, object]:
         "weights_checksum",
     )
     first = fits[0].attrs
-    return {n: first.get(n) for n in names if all(fit.attrs.get(n) == first.get(n) for fit in fits)}
+    same = {n: first.get(n) for n in names if all(fit.attrs.get(n) == first.get(n) for fit in fits)}
+    if any("cluster" in fit.attrs for fit in fits):
+        labels = dict.fromkeys(fit.attrs.get("cluster", "none") for fit in fits)
+        same["cluster"] = " or ".join(labels)
+        same["n_clusters"] = min(fit.attrs.get("n_clusters", np.inf) for fit in fits)
+    return same
 
 
 def _warn(left_out: dict[str, str]) -> None:

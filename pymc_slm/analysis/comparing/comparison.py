@@ -85,6 +85,8 @@ def compare(
         if any(_has(fit, name) for fit in results.values()):
             columns[name] = np.array([fit.attrs.get(name, np.nan) for fit in results.values()])
     table = pd.DataFrame(columns, index=index)
+    if any("cluster" in fit.attrs for fit in results.values()):
+        notes.append("These figures take the errors to be independent, whatever was clustered.")
     table.attrs["notes"] = notes
     return table
 

@@ -20,6 +20,7 @@ from pymc_slm.results.estimates import (
     Estimated,
     as_result,
     at_estimates,
+    degrees_of,
     is_classical,
     wald_columns,
 )
@@ -112,7 +113,7 @@ def with_model[T](function: Callable[..., T], needed: bool = True) -> Callable[.
         if is_classical(draws) and isinstance(found, pd.DataFrame) and "mean" in found:
             found["mean"] = function(at_estimates(draws), model, *rest, **named)["mean"]  # type: ignore[index]
             if "z" in found:
-                tests = wald_columns(found["mean"], found["sd"], draws.attrs["df"])
+                tests = wald_columns(found["mean"], found["sd"], degrees_of(draws, found.index))
                 found[["z", "p_value"]] = pd.DataFrame(tests)
         return found
 

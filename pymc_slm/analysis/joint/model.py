@@ -17,6 +17,7 @@ from pymc_slm.analysis.joint.redraw import redrawn
 from pymc_slm.analysis.joint.regression import Regression
 from pymc_slm.analysis.joint.sums import EVERY, Some, Sums
 from pymc_slm.analysis.joint.unequal_noise import noises_of
+from pymc_slm.analysis.sandwich import follow
 from pymc_slm.model.design import Design, design_of
 from pymc_slm.model.families import Given, Response
 from pymc_slm.model.terms import Random, Rows, Term
@@ -174,9 +175,8 @@ class Joint:
         self, model: pm.Model, count: int, rng: np.random.Generator, is_brief: bool = False
     ) -> Self:
         """With about `count` new draws in place of the result's, which lack nothing."""
-        new = type(self)(
-            redrawn(self.result, model, self.variables, count, rng, is_brief), self.design
-        )
+        anew = redrawn(self.result, model, self.variables, count, rng, is_brief)
+        new = type(self)(follow(self.result, self.design, anew), self.design)
         if self.design.kind == "none" and not self.imputes:  # means then lose their sampling error
             for name in set(self.variables) - set(self.values):
                 if (marginal := marginal_of(self.result, name, "posterior")) is not None:

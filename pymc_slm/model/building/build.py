@@ -17,6 +17,8 @@ from pymc_slm.model.checks.confounding import check_confounding
 from pymc_slm.model.checks.events import check_events
 from pymc_slm.model.checks.panels import check_effects
 from pymc_slm.model.columns.cleaning import as_table
+from pymc_slm.model.design.cluster_argument import Conley, with_columns
+from pymc_slm.model.design.clusters import check_cluster
 from pymc_slm.model.design.corrections import with_dummies
 from pymc_slm.model.design.hyperparameters import fixed_values
 from pymc_slm.model.design.periods import as_matrices
@@ -52,6 +54,7 @@ def build_model(
     dynamic: bool | str = False,
     allow_bias: bool = False,
     endogenous: str | None = None,
+    cluster: str | Sequence[str] | Conley | bool = "auto",
     case_weights: PerRow = None,
     offset: PerRow = None,
     trials: PerRow = None,
@@ -120,6 +123,10 @@ def build_model(
     endogenous
         Covariates that are correlated with the noise, and their instruments: "x ~ z1 + z2". The
         first stage and the response are one joint model.
+    cluster
+        Where errors may be dependent: within a column's groups, within those of either of two
+        columns, or within `Conley`'s radius. "row" allows only unequal variances. "auto" clusters
+        a panel by area if its residuals call for that, and False keeps the model's own uncertainty.
     case_weights, offset, trials
         A column's name, an expression such as "log(expected)", an array or a number.
     censoring
@@ -159,6 +166,8 @@ def build_model(
     if kind is None:
         text = syntax.translate(formula, table.columns) if isinstance(formula, str) else ""
         kind = "none" if W is None or holds_spatial_term(text) else "slm"
+    free_panel = (area if id is None else id, time if kind == "none" else None)
+    clustering, table = with_columns(cluster, table, free_panel)
     arguments = Specification(
         formula,
         table,
@@ -178,6 +187,7 @@ def build_model(
         missing=missing,
         priors=FrozenDict(priors) if isinstance(priors, Mapping) else priors,
         context=context,
+        cluster=clustering,
         **copy.deepcopy(per_row),
     )
     check_arguments(arguments)
@@ -206,6 +216,7 @@ def build_model(
     check_variance(design)
     checks.check_identified(design)
     check_confounding(design, given)
+    check_cluster(design)
     design = replace(design, linear=replace(design.linear, mixtures=mixtures_of(design)))
 
     return write_model(design, given)

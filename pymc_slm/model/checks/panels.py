@@ -3,12 +3,10 @@
 import numpy as np
 
 from pymc_slm.common import show, warn
+from pymc_slm.model.design.clusters import is_short, obstacle
 from pymc_slm.model.design.corrections import area_effects
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.terms import Effect, PanelRows
-
-# With fewer modelled periods, intervals under the dynamic correction are too narrow.
-_ENOUGH_PERIODS = 8
 
 
 def check_effects(design: Design) -> None:
@@ -59,10 +57,10 @@ def _check_time(design: Design, rows: PanelRows) -> None:
             "The correction for a lagged response is known for effects of areas and of periods, "
             f"and not for {text}. Keep those two at most."
         )
-    if periods < _ENOUGH_PERIODS:
+    if is_short(design) and (design.given.cluster is False or obstacle(design)):
         warn(
             f"There are only {periods} periods after the first. The correction centres rho_time, "
-            "but with so few periods the intervals are too narrow: see docs/panels.md."
+            "but with so few periods unclustered intervals are too narrow: see docs/panels.md."
         )
 
 

@@ -196,6 +196,10 @@ class Sandwich(TabulatedCorrection):
         share = self._leftover.excess(grid[best]) / curvature if curvature > 0 else 0.0
         return heights[best], 1 / (1 - np.clip(share, -_MOST_EXCESS, _MOST_EXCESS))
 
+    @property
+    def power(self) -> float:
+        return self._peak[1]
+
     def __call__(self, values: Values, math: Math) -> Value:
         height, power = self._peak  # the last term keeps the marginal likelihood as it was
         return (power - 1) * (self._likelihood(values["rho"], math) - height) + np.log(power) / 2

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 import pymc as pm
+import xarray as xr
 
 from pymc_slm.classical import maximum_likelihood
 from pymc_slm.common import expecting
@@ -18,14 +19,18 @@ from pymc_slm.fitting import fit
 from pymc_slm.model.building import build_model
 from pymc_slm.model.columns.codes import VALUE_LABELS
 from pymc_slm.model.design import design_of
+from pymc_slm.model.design.cluster_argument import Conley
 from pymc_slm.model.families import FAMILIES
 from pymc_slm.model.reading.exposures import without_exposure
 from pymc_slm.model.terms import KINDS
 from pymc_slm.output.command import predictions
 from pymc_slm.output.command.labels import labelled, names_of_areas
-from pymc_slm.output.command.maps import Map, check_order, read_map
-from pymc_slm.output.command.outputs import made, save_all
+from pymc_slm.output.command.maps import check_order, read_map
+from pymc_slm.output.command.outputs import made, save_all, table_of
 from pymc_slm.results import summary
+from pymc_slm.results.estimates import Estimated
+from pymc_slm.results.summaries import cluster_note
+from pymc_slm.weights.degrees import named_angles
 from pymc_slm.weights.links import STYLES
 
 # The options that are arguments of `build_model`.
@@ -41,7 +46,7 @@ _EXPRESSIONS = {
 _MODEL: tuple[str, ...] = ("kind", "family", "id", "time", "dynamic", "lag_intercept", "missing")
 _MODEL += ("absent", "allow_bias", *_EXPRESSIONS)
 _FLAGS = "|".join([*_MODEL, "sheet", "layer", "decimal", "style", "values", "method", "corrected"])
-_FLAGS += "|what|rows"
+_FLAGS += "|what|rows|cluster"
 # Remedies that only Python has, and what to say in their place.
 _REMEDIES = {
     r"call \.symmetrize\(\) on these weights": "pass --symmetrize",
@@ -49,6 +54,7 @@ _REMEDIES = {
     r", dates, or pd\.Categorical\(.* in order": ", or times such as 2020-01-31, 2020m1 or 2020q1",
     r"\blag_intercept=False": "--no-lag-intercept",
     r"\bcorrected=False": "--no-corrected",
+    r"\bcluster=False": "--cluster none",
 }
 
 
@@ -59,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     add = command.add_argument
     add("table", type=Path, help="a CSV, Excel, Stata or Parquet file")
     add("map", type=Path, help="weights (GAL, GWT, CSV, ...) or shapes (.shp, .geojson, .gpkg)")
-    add("formula", help='such as "log(price) ~ crime + rooms". It runs as code')
+    add("formula", nargs="+", help='such as "y ~ a + b", or several for one table. It runs as code')
     add("--id", metavar="COLUMN", help="the column that holds each row's area")
     add("--method", choices=["inla", "nuts", "ml"], default="inla", help="inla by default")
     add("--out", type=Path, metavar="FOLDER", help="save the result, the table and plots there")
@@ -71,6 +77,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--dynamic", action="store_true", help="add the response of the period before")
     choices = ["unobserved", "nonexistent"]
     add("--absent", choices=choices, default=choices[0], help="an area with no row in a period")
+    add("--cluster", nargs="+", metavar="COLUMN", help="one or two; or row, none or auto (default)")
+    add("--radius", type=float, help="for Conley's errors, with coordinates in --cluster")
     add("--allow-bias", action="store_true", help="leave dummies such as C(id) uncorrected")
     either = argparse.BooleanOptionalAction
     add("--corrected", action=either, help="remove fe()'s bias under --method ml (the default)")
@@ -151,8 +159,18 @@ def _fit(options: argparse.Namespace) -> None:
     if options.out is not None and options.out.exists() and not options.out.is_dir():
         raise ValueError(f"--out takes a folder, and {options.out} is a file.")
     arguments = {name: getattr(options, name) for name in _MODEL}
-    code = "\n".join([options.formula, *(arguments[name] or "" for name in _EXPRESSIONS)])
-    wanted = Wanted(code, [name for name in (options.id, options.time) if name])
+    formulas, groups = "\n".join(options.formula), options.cluster or ["auto"]
+    if len(options.formula) > 1 and Wanted(formulas).has_dot:
+        raise ValueError("With several formulas, write out the terms that the dot stands for.")
+    code = "\n".join([formulas, *(arguments[name] or "" for name in _EXPRESSIONS)])
+    keys = [options.id, options.time]
+    if options.radius is not None:
+        if len(groups) != 2:
+            raise ValueError("--radius needs two columns of coordinates, as in --cluster lon lat.")
+        code = "\n".join([code, *groups])
+    elif groups not in (["auto"], ["row"], ["none"]):
+        keys += groups
+    wanted = Wanted(code, [name for name in keys if name])
     table = read_table(options.table, wanted, options.sheet, options.decimal, options.encoding)
     how = options.layer, options.neighbours, options.style, options.values
     with expecting("one-way links") if options.symmetrize else expecting():
@@ -163,18 +181,29 @@ def _fit(options: argparse.Namespace) -> None:
     labels = about.get("value_labels", {})
     if options.id is None and map.shapes is not None:
         both = pd.concat([table, labelled(table, labels)], axis=1)
-        check_order(both, map.shapes, options.formula, options.map)
-    names = names_of_areas(table, labels, map.W.ids, options.id, options.formula)
+        check_order(both, map.shapes, formulas, options.map)
+    names = names_of_areas(table, labels, map.W.ids, options.id, formulas)
     table = table.assign(**names)
     context = {VALUE_LABELS: {name: own for name, own in labels.items() if name not in names}}
-    model = build_model(options.formula, table, map.W, context=context, **arguments)
+    arguments["cluster"] = _cluster(groups, options.radius, table)
+    models = [build_model(f, table, map.W, context=context, **arguments) for f in options.formula]
     with made(options.out):
-        _report(options, model, len(table), map, about.get("variable_labels", {}))
+        fits = [_report(options, model, len(table)) for model in models]
+        titles = about.get("variable_labels", {})
+        if len(fits) > 1:
+            print(f"\n{table_of(fits, titles)}")
+        if options.out is not None:
+            print(f"Saved in {options.out}: {', '.join(save_all(fits, map, options.out, titles))}")
 
 
-def _report(
-    options: argparse.Namespace, model: pm.Model, rows: int, map: Map, labels: dict[str, str]
-) -> None:
+def _cluster(groups: list[str], radius: float | None, table: pd.DataFrame) -> object:
+    if radius is None:
+        return groups if len(groups) > 1 else groups[0] != "none" and groups[0]
+    places = table.reindex(columns=groups).apply(pd.to_numeric, errors="coerce").to_numpy()
+    return Conley(groups, radius, named_angles(groups, places) is not None)
+
+
+def _report(options: argparse.Namespace, model: pm.Model, rows: int) -> xr.DataTree | Estimated:
     design = design_of(model)
     response, is_empty = design.response, without_exposure(design.response)
     is_missing = ~(response.known | response.limited | is_empty | design.rows.absent)
@@ -185,7 +214,7 @@ def _report(
         "with a missing response, which is predicted": int(is_missing.sum()),
         "absent, whose areas still spill over": design.rows.n_absent,
     }
-    print(options.formula)
+    print(design.given.formula)
     print(f"Kind {design.kind}, family {design.family.name}, by {options.method.upper()}")
     sizes = f"{design.rows.n_present:,} rows in {len(design.rows.map[0]):,} areas"
     print("; ".join([sizes, *(f"{count:,} {what}" for what, count in notes.items() if count)]))
@@ -193,12 +222,13 @@ def _report(
         found = maximum_likelihood(model, corrected=options.corrected)
         print(f"\n{found.summary().to_string(float_format='{:.5g}'.format)}\n")
         print(f"Log-likelihood {found.log_likelihood:.2f}, AIC {found.aic:.2f}")
-    else:
-        result = fit(model, options.method, random_seed=options.seed, progressbar=False)
-        print(f"\n{summary(result).to_string(float_format='{:.5g}'.format)}\n")
-        if "log_marginal_likelihood" in result.attrs:
-            print(f"Log marginal likelihood {result.attrs['log_marginal_likelihood']:.2f}")
-    if options.out is not None:
-        fitted = found if options.method == "ml" else result
-        names = save_all(fitted, model, map, options.out, labels)
-        print(f"Saved in {options.out}: {', '.join(names)}")
+        if found.sandwich is not None:
+            print(cluster_note(found.sandwich.attrs))
+        return found
+    result = fit(model, options.method, random_seed=options.seed, progressbar=False)
+    print(f"\n{summary(result).to_string(float_format='{:.5g}'.format)}\n")
+    if "log_marginal_likelihood" in result.attrs:
+        print(f"Log marginal likelihood {result.attrs['log_marginal_likelihood']:.2f}")
+    if "cluster" in result.attrs:
+        print(cluster_note(result.attrs))
+    return result

@@ -1,7 +1,7 @@
 """What `--out` saves."""
 
 import io
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -9,6 +9,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_slm.analysis.joint.carried import model_of
 from pymc_slm.analysis.prediction import residuals
 from pymc_slm.files.writing import Content, holding_interrupts, write_files
 from pymc_slm.fitting.saving import as_file
@@ -17,11 +18,13 @@ from pymc_slm.output.command.labels import row_names
 from pymc_slm.output.command.maps import Map
 from pymc_slm.output.plots import plot_impacts, plot_map, plot_marginals
 from pymc_slm.output.reports import regression_table
+from pymc_slm.output.reports.table import RegressionTable
 from pymc_slm.results import quantities
 from pymc_slm.results.estimates import Estimated, as_result
 
 _MOST_PANELS = 60
 _FIGURES = ("marginals", "impacts", "residuals")
+type Fits = Sequence[xr.DataTree | Estimated]
 
 
 @contextmanager
@@ -39,23 +42,35 @@ def made(folder: Path | None) -> Iterator[None]:
         raise
 
 
-def save_all(
-    fit: xr.DataTree | Estimated, model: pm.Model, map: Map, folder: Path, labels: Mapping[str, str]
-) -> list[str]:
+def save_all(fits: Fits, map: Map, folder: Path, labels: Mapping[str, str]) -> list[str]:
     """Write all the files or none, and give their names. `labels` are those of the columns."""
     with holding_interrupts():
-        result, design = as_result(fit), design_of(model)
-        table = regression_table({design.kind.upper(): result}, labels=row_names(design, labels))
-        contents: dict[str, Content | None] = {
-            "result.nc": as_file(result),
-            "table.xlsx": table.workbook(),
-            "table.tex": table.to_latex().encode(),
-            "table.html": table.to_html().encode(),
-            "table.md": table.to_markdown().encode(),
-            **_figures(result, model, map),
-        }
+        contents: dict[str, Content | None] = {"result.nc": None, **_documents(fits, labels)}
+        if len(fits) == 1:
+            contents |= _figures(as_result(fits[0]), model_of(fits[0]), map)
+        else:
+            contents |= {f"{name}.png": None for name in _FIGURES}
     write_files({folder / name: content for name, content in contents.items()})
     return [name for name, content in contents.items() if content is not None]
+
+
+def table_of(fits: Fits, labels: Mapping[str, str]) -> RegressionTable:
+    designs = [design_of(model_of(fit)) for fit in fits]
+    heads = [f"({i + 1})" for i in range(len(fits))] if fits[1:] else [designs[0].kind.upper()]
+    names = {term: name for design in designs for term, name in row_names(design, labels).items()}
+    return regression_table(dict(zip(heads, fits, strict=True)), labels=names)
+
+
+def _documents(fits: Fits, labels: Mapping[str, str]) -> dict[str, Content]:
+    table = table_of(fits, labels)
+    names = [f"result_{i + 1}.nc" for i in range(len(fits))] if fits[1:] else ["result.nc"]
+    return {
+        **{name: as_file(fit) for name, fit in zip(names, fits, strict=True)},
+        "table.xlsx": table.workbook(),
+        "table.tex": table.to_latex().encode(),
+        "table.html": table.to_html().encode(),
+        "table.md": table.to_markdown().encode(),
+    }
 
 
 def _figures(result: xr.DataTree, model: pm.Model, map: Map) -> dict[str, Content | None]:

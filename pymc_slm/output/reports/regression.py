@@ -35,6 +35,7 @@ _METHODS = {"inla": "INLA", "nuts": "NUTS", "maximum_likelihood": "ML", "correct
 # By their attributes: the label and the decimals.
 _STATISTICS = {
     "n_observations": ("Observations", 0),
+    "n_clusters": ("Clusters", 0),
     "first_stage_f": ("First-stage F", 1),
     "log_likelihood": ("Log-likelihood", 2),
     "aic": ("AIC", 2),
@@ -296,6 +297,9 @@ def _statistics(
         rows.append([names.of(effect), *(_has_effect(fit, effect, spelt) for fit in fits)])
     methods = ("corrected" if f.attrs.get("corrected") else f.attrs.get("method", "") for f in fits)
     rows.append([names.of("Method"), *(names.of(_METHODS.get(m, str(m))) for m in methods)])
+    if any("cluster" in fit.attrs for fit in fits):
+        kinds = (names.of(str(fit.attrs.get("cluster", "No"))) for fit in fits)
+        rows.append([names.of("Clustered"), *kinds])
     for key, (label, digits) in _STATISTICS.items():
         left_out = apart.get(key, ())
         values = [np.nan if n in left_out else f.attrs.get(key, np.nan) for n, f in named.items()]
