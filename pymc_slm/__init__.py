@@ -5,6 +5,7 @@ from pymc_slm.analysis.comparing.agreement import agreement
 from pymc_slm.analysis.comparing.averaging import average
 from pymc_slm.analysis.comparing.comparison import compare
 from pymc_slm.analysis.cross_validation import cross_validate
+from pymc_slm.analysis.events import pretrend_test
 from pymc_slm.analysis.grids import prediction_grid
 from pymc_slm.analysis.hypotheses import hypothesis
 from pymc_slm.analysis.impacts import add_impacts, impacts, impulse_response, spillover
@@ -149,6 +150,7 @@ __all__ = [
     "predict",
     "predictive_check",
     "prediction_grid",
+    "pretrend_test",
     "read_weights",
     "regression_table",
     "relative_risk",

@@ -1,4 +1,4 @@
-"""The impacts of since(start), as a table by period since adoption."""
+"""The impacts of since(start) by period since adoption, and the test of those before it."""
 
 import re
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from pymc_slm.analysis.hypotheses import hypothesis
 from pymc_slm.analysis.impacts import impacts
 from pymc_slm.common import show
 from pymc_slm.results.estimates import Estimated
@@ -28,3 +29,44 @@ def by_period(result: xr.DataTree | Estimated, start: str | None, **options: Any
     rows = [row for row, (_, column, _) in found.items() if start in (None, column)]
     names, periods = ([found[row][at] for row in rows] for at in (0, 2))
     return table.loc[rows].assign(impact=names, period=[*map(int, periods)])
+
+
+def pretrend_test(
+    result: xr.DataTree | Estimated, *, periods: int | None = None, start: str | None = None
+) -> pd.DataFrame:
+    """Test that the impacts of `since(start)` are zero in all the periods before adoption.
+
+    It is the joint test of `hypothesis`, so it is clustered if the result is.
+
+    Parameters
+    ----------
+    result : from `fit`, `maximum_likelihood` or `load`
+    periods : int, optional
+        Only those at most so long before adoption. Few clusters can test only a few.
+    start : str, optional
+        The column, if the formula has several such terms.
+
+    Returns
+    -------
+    DataFrame with the columns `F`, `df1`, `df2` and `p_value`, and the rows `direct` and, if
+    anything spills over, `indirect` and `both`.
+
+    Examples
+    --------
+    >>> slm.pretrend_test(result, periods=5)  # doctest: +SKIP
+    """
+    table = by_period(result, start)
+    table = table[table["period"].between(-(periods or float("inf")), -1)]
+    table = table[table["2.5%"] < table["97.5%"]]
+    tested = {name: [*table.index[table["impact"] == name]] for name in ("direct", "indirect")}
+    if not tested["direct"]:
+        raise ValueError("There is no period to test: the base is the only one before adoption.")
+    tested["both"] = tested["direct"] + tested["indirect"]
+    found = {}
+    for name in tested if tested["indirect"] else ["direct"]:
+        texts = [f"{row} = 0" for row in tested[name]]
+        # A joint test takes two equalities, and counts only those that differ.
+        test = hypothesis(result, texts + [f"0 = {tested[name][0]}"] * (len(texts) == 1))
+        joint = test.attrs["joint"]
+        found[name] = joint["F"], *joint["df"], test.loc["joint", "p_value"]
+    return pd.DataFrame.from_dict(found, "index", columns=["F", "df1", "df2", "p_value"])

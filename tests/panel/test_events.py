@@ -221,6 +221,27 @@ def test_behind_a_link_the_impacts_are_contrasts_with_no_policy():
     assert_allclose(total, without * np.expm1(step), rtol=1e-5)
 
 
+def test_pretrends_are_tested_as_least_squares_would():
+    data = simulate(rho=0).query("start != 2004 and start != 2005")
+    data["y"] += 0.3 * (data["year"] == 2000) * data["start"].notna()
+    cells = cells_of(data)
+    X = np.column_stack([cells, data["x"], dummies(data, ["id", "year"])]).astype(float)
+    full, short = (np.linalg.lstsq(own, data["y"])[1][0] for own in (X, X[:, 1:]))
+    model = build(EVENT, data, W.subset(data["id"].unique()), "iid", cluster=False)
+    found = slm.pretrend_test(slm.fit(model, **QUIET))
+    assert [*found.index] == ["direct"] and found["df1"].item() == 1
+    assert_allclose(found["F"], (short / full - 1) * (len(X) - X.shape[1]), rtol=0.1)
+
+
+def test_pretrends_of_both_impacts_are_tested_together(result):
+    table = slm.hypothesis(
+        result, [f"{r} = 0" for r in rows("direct", [-3, -2]) + rows("indirect", [-3, -2])]
+    )
+    found = slm.pretrend_test(result, periods=3)
+    assert found["df1"].tolist() == [2, 2, 4]
+    assert found.loc["both", "p_value"] == table.loc["joint", "p_value"]
+
+
 def test_tables_list_the_averages_and_the_figure_draws_them(result):
     assert [row for row in slm.summary(result).index if row.startswith("beta")] == ["beta[x]"]
     assert "beta[since(start)[2004, -2]]" in slm.summary(result, var_names="since(start)").index
