@@ -1,11 +1,12 @@
 """Bias and coverage of event studies, and of dynamic panels with gaps, on simulated panels.
 
-python -m validation.events [--trials N] [events] [gaps]
+python -m validation.events [--trials N] [--data FOLDER] [events] [gaps] [placebos]
 """
 
 import argparse
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -57,6 +58,21 @@ def gaps(rng: np.random.Generator) -> Trial:
     return fitted("y ~ x + fe(id) + fe(year)", data, W, "slm", dynamic=True), truth
 
 
+def placebos(folder: Path, count: int) -> pd.DataFrame:
+    """How often a policy that does nothing is found, in half the states of `cigar`."""
+    data = pd.read_csv(folder / "cigar/cigar.csv")
+    W, found = slm.read_weights(folder / "cigar/cigar_contiguity.gal"), []
+    formula = "log(sales) ~ since(start) + log(price / cpi) + log(ndi / cpi) + fe(id) + fe(year)"
+    years = np.unique(data["year"])[[10, 15, 20]]
+    for rng in np.random.default_rng(1).spawn(count):
+        starts = rng.permutation(np.resize([*years, *[np.nan] * 3], W.n))
+        table = data.assign(start=starts[pd.factorize(data["id"])[0]])
+        result = slm.maximum_likelihood(slm.build_model(formula, table, W, "sdm", **KEYS))
+        after = slm.impacts(result, terms="since(start)[after]")["p_value"]
+        found.append(pd.concat([after, slm.pretrend_test(result, periods=4)["p_value"]]))
+    return (pd.DataFrame(found) < 0.05).mean().to_frame("rejected")
+
+
 def study(trial: Callable[[np.random.Generator], Trial], count: int) -> pd.DataFrame:
     tables = []
     for rng in np.random.default_rng(1).spawn(count):
@@ -77,7 +93,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=["events", "gaps"])
     parser.add_argument("--trials", type=int, default=100)
+    parser.add_argument("--data", type=Path, help="the published data, for the placebos")
     options = parser.parse_args()
     warnings.simplefilter("ignore", slm.SlmWarning)
     for name in options.studies:
-        print(study({"events": events, "gaps": gaps}[name], options.trials).round(3).to_string())
+        if name == "placebos":
+            table = placebos(options.data, options.trials)
+        else:
+            table = study({"events": events, "gaps": gaps}[name], options.trials)
+        print(table.round(3).to_string())

@@ -68,6 +68,13 @@ def test_nothing_depends_on_what_is_not_known(kind):
     assert_allclose(*(table.loc[rows, "mean"] for table in tables), atol=3e-3)
 
 
+def test_gaps_do_not_pass_for_serial_correlation(recwarn):
+    own = weights(n=400)
+    data = simulate(own, 8, rho=0, time=0.4).query("year != 2003").sample(frac=0.9, random_state=0)
+    slm.fit(build("x + z + fe(id) + fe(year)", data, own, "iid", dynamic=True), draws=10, **QUIET)
+    assert not [each for each in recwarn if "serially" in str(each.message)]
+
+
 def test_forecasts_and_scenarios():
     blank = DATA.assign(y=DATA["y"].where(DATA.index.isin(HOLES.index)))
     result = slm.fit(build("x + fe(id)", blank, W, "iid", dynamic="time"), draws=500, **QUIET)

@@ -61,7 +61,12 @@ def serial_p_value(
         return 1.0
     e, columns = found.e, np.column_stack([column for column, _ in found.slopes.values()])
     columns = columns - found.basis @ (found.basis.T @ columns)
-    pull = e * has_effects / T  # the moment is the sum of e * pull
+    share = has_effects / T
+    if found.rank > n + T or not found.used.all():  # absent rows change that, as white noise shows
+        noise = np.random.default_rng(0).standard_normal((len(e), 64)) * found.used[:, None]
+        noise = found.nuisance(noise)
+        share = -np.vdot(noise[grid[1:]], noise[grid[:-1]]) / np.vdot(noise, noise)
+    pull = e * share  # the moment is the sum of e * pull
     pull[grid[1:]] += e[grid[:-1]] / 2
     pull[grid[:-1]] += e[grid[1:]] / 2
     scores = (columns - np.outer(e, columns.T @ e / (e @ e))) * e[:, None]

@@ -256,7 +256,8 @@ class _Equation:
             forms["lam"] = of(sparse.diags_array(root) @ self.matrices["lam"].sparse) @ errors
         lags = {"rho": rows.W.sparse}
         if isinstance(rows, PanelRows) and self.lags:
-            places = rows.grid[1:].ravel(), rows.grid[:-1].ravel()
+            follows = np.diff(np.asarray(rows.steps)) == 1
+            places = rows.grid[1:][follows].ravel(), rows.grid[:-1][follows].ravel()
             back = sparse.csr_array((np.ones(len(places[0])), places), (self.n, self.n))
             lags |= {"rho_time": back, "rho_space_time": rows.W.sparse @ back}
             errors = _through_time(rows, point) @ errors
@@ -288,7 +289,10 @@ def _through_time(rows: PanelRows, point: Point) -> LinearOperator:
     def run(pushes: np.ndarray, is_back: bool = False) -> np.ndarray:
         solve, carry = (inverse.H, step.T) if is_back else (inverse, step)
         out, last = np.empty(pushes.shape), np.zeros((W.n, *pushes.shape[1:]))
-        for own in rows.grid[::-1] if is_back else rows.grid:
+        gaps, order = np.diff(np.asarray(rows.steps)) - 1, -1 if is_back else 1
+        for own, gap in zip(rows.grid[::order], [0, *gaps[::order]], strict=True):
+            for _ in range(gap):  # the process goes on through periods that are not modelled
+                last = solve @ (carry @ last)
             out[own] = last = solve @ (pushes[own] + carry @ last)
         return out
 
