@@ -41,7 +41,7 @@ def events(rng: np.random.Generator) -> Trial:
     for label, among in (("before", elapsed < -1), ("2", elapsed == 2), ("after", elapsed >= 0)):
         truth[f"direct[since(start)[{label}]]"] = direct[among].mean()
         truth[f"indirect[since(start)[{label}]]"] = (total - direct)[among].mean()
-    return fitted("y ~ since(start) + fe(id) + fe(year)", data, W, "sdm"), truth
+    return fitted("y ~ since(start) + fe(id) + fe(year)", data, W, "sdm", cluster=False), truth
 
 
 def gaps(rng: np.random.Generator) -> Trial:

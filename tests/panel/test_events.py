@@ -242,6 +242,11 @@ def test_pretrends_of_both_impacts_are_tested_together(result):
     assert found.loc["both", "p_value"] == table.loc["joint", "p_value"]
 
 
+def test_clustering_says_that_it_cannot_see_a_lone_cohort():
+    with pytest.warns(slm.SlmWarning, match="1 of the cohorts .* a single area"):
+        build(EVENT, simulate(np.append(2003, STARTS[1:])), W, "slx", cluster="auto")
+
+
 def test_tables_list_the_averages_and_the_figure_draws_them(result):
     assert [row for row in slm.summary(result).index if row.startswith("beta")] == ["beta[x]"]
     assert "beta[since(start)[2004, -2]]" in slm.summary(result, var_names="since(start)").index

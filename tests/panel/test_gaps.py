@@ -71,7 +71,8 @@ def test_nothing_depends_on_what_is_not_known(kind):
 def test_gaps_do_not_pass_for_serial_correlation(recwarn):
     own = weights(n=400)
     data = simulate(own, 8, rho=0, time=0.4).query("year != 2003").sample(frac=0.9, random_state=0)
-    slm.fit(build("x + z + fe(id) + fe(year)", data, own, "iid", dynamic=True), draws=10, **QUIET)
+    model = build("x + z + fe(id) + fe(year)", data, own, "iid", dynamic=True, cluster="auto")
+    slm.fit(model, draws=10, **QUIET)
     assert not [each for each in recwarn if "serially" in str(each.message)]
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from pymc_slm.common import warn
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.terms import Fixed, PanelRows
 from pymc_slm.model.terms.rows import indicator
@@ -34,6 +35,14 @@ def check_events(design: Design) -> None:
                 f"{event.name} compares changes, so it needs effects of the areas and of the "
                 f"periods. Add fe({area}) + fe({time}), or for a family that has no fe(), a factor "
                 f"of the cohorts and C({time})."
+            )
+        sizes = np.bincount(cohort.astype(int), minlength=len(event.cells.starts) + 1)[1:]
+        lone = (sizes == 1) & event.cells.is_compared.any(axis=1)
+        if lone.any() and design.given.cluster is not False:
+            warn(
+                f"{lone.sum()} of the cohorts of {event.name} hold a single area, whose residuals "
+                "cannot show whether errors persist. Their part of the uncertainty cannot be "
+                "clustered, and may be too small."
             )
         fixed = () if design.fixed_effects is None else design.fixed_effects.factors
         if len(event.base) < 2 and any(_is_trend(own, rows, members) for own in fixed):

@@ -50,7 +50,7 @@ def _check_time(design: Design, rows: PanelRows) -> None:
         )
     if absorption is None or not absorption.spans(rows.by_area):
         return
-    others = absorption.rank - len(rows.units)
+    others = absorption.rank - len(np.unique(rows.unit[~rows.absent]))
     if others and not (others == periods - 1 and absorption.spans(rows.by_period)):
         text = "other dummies" if design.fixed_effects is None else design.fixed_effects.text
         raise ValueError(
