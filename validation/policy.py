@@ -101,8 +101,8 @@ DESIGNS = [
 ]
 DYNAMIC = [
     Design("3 periods, independent", 50, 150, periods=3, lag=0.5),
-    Design("5 periods, independent", 50, 150, periods=5, lag=0.5),
-    Design("7 periods, AR(1) of 0.4", 50, 50, 0.4, periods=7, lag=0.5),
+    Design("5 periods, independent", 50, 80, periods=5, lag=0.5),
+    Design("7 periods, AR(1) of 0.4", 50, 25, 0.4, periods=7, lag=0.5),
 ]
 
 

@@ -125,6 +125,8 @@ def cross_validate(
 
 
 def _of(design: Design) -> _Rows:
+    if design.family.is_quasi:
+        raise design.family.refusal("cross-validation")
     if design.dynamic is not None:
         raise ValueError(
             "cross_validate cannot leave a response out of a dynamic model, where it is also the "

@@ -85,7 +85,9 @@ def fit(
     if not isinstance(draws, Integral) or draws < 1:
         raise ValueError(f"draws must be a positive whole number, not {draws!r}.")
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
-    cores = sample_arguments.get("cores")
+    cores, design = sample_arguments.get("cores"), find_design(model)
+    if design is not None and design.family.is_quasi and (criteria or method == "nuts"):
+        raise design.family.refusal("criteria" if criteria else "posterior for NUTS to sample")
     if method == "nuts":
         if (strategy, integration) != ("auto", "auto"):
             raise ValueError('strategy and integration apply to method="inla" only.')
@@ -128,6 +130,8 @@ def fit(
         own = approximate(read_model(alone), Options(draws=CHAINS), rng)
         result.attrs["log_marginal_likelihood"] -= own.rule.log_marginal_likelihood
     result = _completed(result, model, posterior, latent.predicted, criterion, rng, cores)
+    if design is not None and design.family.is_quasi:
+        del result.attrs["log_marginal_likelihood"]
     slim(result, model)
     return result
 

@@ -69,6 +69,8 @@ def _check(
     design: Design, request: Request, is_new: bool, omitted: list[str], marginalised: list[str]
 ) -> None:
     what, is_transformed = request.what, request.transform is not None
+    if design.family.is_quasi and (what != "risk" or request.baseline is None or request.is_summed):
+        raise design.family.refusal("predictions but relative_risk with baseline=")
     if what == "change" and not is_new and request.baseline is None:
         raise ValueError("Changes need the new table, as data=, or the old one, as baseline=.")
     if design.sees_field and FIELD not in omitted:

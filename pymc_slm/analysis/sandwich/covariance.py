@@ -32,13 +32,16 @@ def is_wanted(design: Design) -> bool:
     """Under "auto" the data alone decide, so that every way of fitting agrees."""
     if not (free_columns(design).any() or dependence_of(design)):
         return False
-    if not clusters.is_automatic(design):
+    if design.family.is_quasi or not clusters.is_automatic(design):
         return design.given.cluster is not False
     is_linear, panel = design.family.is_linear, clusters.panel_of(design)
     is_covered = is_linear or (design.family.name == "poisson" and design.absorbed > 0)
-    if panel is None or not is_covered or clusters.obstacle(design):
+    if not is_covered or clusters.obstacle(design):
         return False
-    if len(np.unique(panel[0][design.response.known])) < 2:
+    if panel is None and is_linear:
+        return False
+    area, period = panel or (np.arange(len(design.rows)), np.zeros(len(design.rows), dtype=int))
+    if len(np.unique(area[design.response.known])) < 2:
         return False
     if clusters.is_short(design):
         return True
@@ -47,11 +50,13 @@ def is_wanted(design: Design) -> bool:
         return False
     # Dummies of areas and of periods are passed over, so that they decide as fe() does.
     X = design.linear.projector[:, free_columns(design)]
-    firsts = (np.unique(own, return_index=True, return_inverse=True)[1:] for own in panel)
+    firsts = (np.unique(own, return_index=True, return_inverse=True)[1:] for own in (area, period))
     is_level = np.any([(X[first[own]] == X).all(axis=0) for first, own in firsts], axis=0)
     watched = np.flatnonzero(~(is_level & ((X == 0) | (X == 1)).all(axis=0)))
     is_static = design.dynamic is None
-    return belies_model(found, *panel, known, watched, has_scale=is_linear, is_static=is_static)
+    return belies_model(
+        found, area, period, known, watched, has_scale=is_linear, is_static=is_static
+    )
 
 
 def warn_of_serial_errors(design: Design, point: Point, covariance: np.ndarray) -> None:
@@ -110,7 +115,9 @@ def sandwich(
     counts, df = list[float](), np.full(len(meat), np.inf)
     for grouping in clusters.groupings(design):
         adjusted = Adjusted(columns[:n], basis, found.nuisance.unit, grouping.codes)
-        count = clusters.count_of(grouping, design.response.known)
+        count = clusters.count_of(
+            grouping, design.response.known & (design.family.is_linear | found.used)
+        )
         scores, rest = adjusted.scores(found.e), adjusted.unseen.T @ adjusted.unseen * variance
         own = adjusted.degrees(loadings.T).clip(max=count - 1)
         if names:

@@ -14,6 +14,7 @@ from pymc_slm.model.building.mixtures import mixtures_of
 from pymc_slm.model.checks import identification as checks
 from pymc_slm.model.checks.absorbed import without_absorbed
 from pymc_slm.model.checks.confounding import check_confounding
+from pymc_slm.model.checks.counts import check_counts, with_amounts
 from pymc_slm.model.checks.events import check_events
 from pymc_slm.model.checks.panels import check_effects
 from pymc_slm.model.columns.cleaning import as_table
@@ -202,7 +203,7 @@ def build_model(
     design = read_design(recipe, arguments := replace(arguments, context=context))
     if (shorter := without_absorbed(recipe, design)) is not None:
         design = read_design(shorter, arguments)
-    checks.check_response(design)
+    checks.check_response(design := with_amounts(design))
     check_absent(design)
     design = instruments.with_controls(design, first_stage)
 
@@ -213,6 +214,7 @@ def build_model(
     design = with_dummies(replace(design, fixed=fixed_values(design, given)))
     check_events(design)
     check_effects(design)
+    check_counts(design)
     check_variance(design)
     checks.check_identified(design)
     check_confounding(design, given)

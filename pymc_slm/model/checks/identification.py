@@ -49,6 +49,8 @@ def check_identified(design: Design) -> None:
             f"In the rows that have a response, the columns of {show(names[dependent], 8)} are "
             "zero or collinear, so predictions for the other rows may rest on the prior alone.",
         )
+    if design.fixed_effects is not None and not design.family.is_linear:
+        return  # see `check_counts`
     if not design.family.is_linear:
         # The lag of the intercept is meant to fit a lone island's row.
         asked = (names != "gamma[Intercept]") | bool(design.arguments.lag_intercept)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +15,14 @@ from pymc_slm.model.design.design import Design
 from pymc_slm.model.families.response import rows_of
 from pymc_slm.model.terms import Dynamic, FixedEffects, PanelRows, Spillovers
 from pymc_slm.model.terms.basis import sort_priors
+from pymc_slm.model.terms.fixed import Fixed
 from pymc_slm.weights import geometry
 
 # Those whose score is (y - mean) / variance, whatever their dispersion.
 _FAMILIES = ("gaussian", "poisson", "negative_binomial", "logit", "probit", "gamma", "tweedie")
 # With fewer modelled periods, the corrected score varies more than its slope says.
 ENOUGH_PERIODS = 8
+_TIME = re.compile(r"`?(t|yr|(.*_)?(year|quarter|month|week|day|date|time|period|wave))`?", re.I)
 
 
 class Grouping(NamedTuple):
@@ -41,7 +44,28 @@ def panel_of(design: Design) -> tuple[np.ndarray, np.ndarray] | None:
     if isinstance(keys := design.given.cluster, FreePanel):
         area, time = (_codes(design, name) for name in keys)
         return area, time
-    return None
+    return _panel_of_effects(design)
+
+
+def _panel_of_effects(design: Design) -> tuple[np.ndarray, np.ndarray] | None:
+    """Without id= and time=, effects such as fe(year) show a panel. Counts are always looked at."""
+    if (area := _area_effect(design)) is None:
+        return None
+    times = [f for f in design.fixed_effects.factors if _is_time(f)]  # type: ignore[union-attr]
+    return area.matrix.indices, times[0].matrix.indices if times else np.arange(len(design.rows))
+
+
+def _is_time(factor: Fixed) -> bool:
+    return factor.levels.dtype.kind == "M" or bool(_TIME.fullmatch(factor.call.arguments[0]))
+
+
+def _area_effect(design: Design) -> Fixed | None:
+    """The factor with most levels, other than time."""
+    factors = () if design.fixed_effects is None else design.fixed_effects.factors
+    others = [factor for factor in factors if not _is_time(factor) and factor.centres is None]
+    if not others or (design.family.is_linear and not any(map(_is_time, factors))):
+        return None
+    return max(others, key=lambda factor: len(factor.levels))
 
 
 def is_short(design: Design) -> bool:
@@ -81,7 +105,7 @@ class Refusal(ValueError):
 
     def tell(self, design: Design) -> None:
         """Of what only a fit can show."""
-        if not is_automatic(design):
+        if not is_automatic(design) or design.family.is_quasi:
             raise self
         warn(
             f"The residuals call for clustering by area, which cannot go with {self.args[0]}. "
@@ -114,8 +138,8 @@ def count_of(grouping: Grouping, known: np.ndarray) -> float:
 def groupings(design: Design) -> list[Grouping]:
     """Clusters are numbered by their labels, so that the order of the rows changes nothing."""
     cluster, table = design.given.cluster, design.arguments.data
-    if is_automatic(design):
-        return [Grouping(np.unique(panel_of(design)[0], return_inverse=True)[1])]  # type: ignore[index]
+    if is_automatic(design) and (panel := panel_of(design)) is not None:
+        return [Grouping(np.unique(panel[0], return_inverse=True)[1])]
     if isinstance(cluster, Conley):
         points = table[list(cluster.coordinates)].astype(float)
         places, codes = np.unique(points.to_numpy(), axis=0, return_inverse=True)
@@ -124,7 +148,7 @@ def groupings(design: Design) -> list[Grouping]:
         pairs = cloud.pairs_within(cluster.radius)[0]
         near = cloud.both_ways(pairs, np.ones(len(pairs)))
         return [Grouping(codes.ravel(), near=near + sparse.eye_array(len(places), format="csr"))]
-    if cluster == "row":
+    if cluster == "row" or is_automatic(design):
         return [Grouping(design.rows.ids.astype(str).argsort(kind="stable").argsort())]
     each = [_codes(design, name) for name in columns_of(cluster)]
     if len(each) == 1:
@@ -150,6 +174,8 @@ def label_of(design: Design) -> str:
     cluster = design.given.cluster
     if isinstance(cluster, Conley):
         return f"Conley, {cluster.radius:g}{' km' * bool(cluster.great_circle)}"
+    if cluster == "auto" and not isinstance(design.rows, PanelRows):
+        return "row" if (own := _area_effect(design)) is None else own.call.arguments[0].strip("`")
     if is_automatic(design):
         area = cluster.area if isinstance(cluster, FreePanel) else design.given.id
         return area.lstrip("_") if isinstance(area, str) else "area"

@@ -50,6 +50,9 @@ class Family(ABC):
     sees_field = False
     has_cutpoints = False  # in place of an intercept; each category is then reported
     risk_is_mean = True
+    # Whether a flat effect for each level leaves the other estimates consistent.
+    takes_fixed_effects = False
+    is_quasi = False  # whether it states a mean, and no distribution
     is_log_concave = True  # nearly enough for the field's prior to be taken site by site
 
     @property
@@ -76,6 +79,17 @@ class Family(ABC):
     @abstractmethod
     def centre_and_unit(self, response: Response) -> tuple[float, float]:
         """A typical value of the linear predictor, and the unit in which its priors are stated."""
+
+    def rough_predictor(self, response: Response) -> np.ndarray:
+        """What each row alone says of eta, if it `takes_fixed_effects`."""
+        return response.filled
+
+    def refusal(self, asked: str) -> ValueError:
+        """If it `is_quasi`."""
+        return ValueError(
+            f"Amounts that are not whole have no Poisson likelihood, and so no {asked}: only "
+            "coefficients and impacts, with robust errors. For more, use family='tweedie'."
+        )
 
     def spread(self, response: Response) -> float:
         """The sd of the rows on the link scale, in that unit, as far as each row shows its own."""

@@ -66,7 +66,7 @@ class Location(Family):
 class GaussianFamily(Location):
     name = "gaussian"
     takes = Location.takes | {"censoring"}
-    sees_field = True
+    sees_field = takes_fixed_effects = True
 
     def observe(self, eta: Tensor, response: Response, values: Values, dims: str) -> None:
         sigma = noise_sd(values, response)

@@ -22,6 +22,14 @@ class PoissonFamily(LogLinked):
     takes = frozenset({"censoring"})
     distribution: type[pm.Distribution] = pm.Poisson
 
+    @property
+    def takes_fixed_effects(self) -> bool:  # type: ignore[override]
+        """Integrating one out conditions on its level's total. That is not so of its subclasses."""
+        return self.name == "poisson"
+
+    def rough_predictor(self, response: Response) -> np.ndarray:
+        return np.log(np.nan_to_num(response.y, nan=np.nanmean(response.y)) + 0.5) - response.shift
+
     def check(self, response: Response) -> None:
         y = response.y
         refuse_outside(

@@ -13,12 +13,16 @@ from scipy import sparse
 from pymc_slm.common import Tensor, show
 from pymc_slm.model.distributions.flat import FlatEffects
 from pymc_slm.model.distributions.indexing import projected, taken
-from pymc_slm.model.families import Family, GaussianFamily, Response
+from pymc_slm.model.families import Family, Response
 from pymc_slm.model.terms.base import Building, Call, Source, Term
 from pymc_slm.model.terms.clock import Clock, first_times, later_times
 from pymc_slm.model.terms.effect import argument
 from pymc_slm.model.terms.group import Group
 from pymc_slm.numerics.panel import Absorption
+from pymc_slm.numerics.panel.separation import vanishing
+
+# On the log scale, this stands for minus infinity.
+_VANISHED = 40.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,12 +77,21 @@ class Fixed(Group):
     @classmethod
     def joined(cls, terms: Sequence[Self], family: Family, response: Response) -> list[Term]:
         first = terms[0]
-        if not isinstance(family, GaussianFamily):
+        if not family.takes_fixed_effects:
             raise ValueError(
-                f"{first.text} needs family='gaussian'. Under {family.name!r}, an effect for each "
-                f"level biases every other estimate. Write iid({first.call.arguments[0]}), with "
-                "between(x) for covariates that may be correlated with it."
+                f"{first.text} needs family='gaussian' or 'poisson'. Under {family.name!r}, an "
+                f"effect for each level biases every other estimate. Write "
+                f"iid({first.call.arguments[0]}), with between(x) for covariates that may be "
+                "correlated with it."
             )
+        if not family.is_linear:
+            if response.censoring is not None or any(term.x is not None for term in terms):
+                raise ValueError(
+                    "For counts, fe() takes no slope= and no censoring=, which would bias other "
+                    "estimates. Write iid(g), or x:iid(g) for a slope in each level."
+                )
+            steps = vanishing([term.matrix for term in terms], response.y > 0, response.y == 0)
+            return [FixedEffects(tuple(terms), None, steps)]
         factors = {own.name: own for term in terms for own in term._factors(response.case_weights)}
         return [FixedEffects(tuple(factors.values()), response.case_weights)]
 
@@ -87,6 +100,8 @@ class Fixed(Group):
 class FixedEffects(Term):
     factors: tuple[Fixed, ...]
     weights: np.ndarray | None
+    # For counts: a step of the effects that lowers only zeros, and as many of them as can be.
+    vanishing: np.ndarray | None = None
 
     @property
     def text(self) -> str:  # type: ignore[override]
@@ -111,6 +126,12 @@ class FixedEffects(Term):
     @cached_property
     def absorption(self) -> Absorption:
         return Absorption([factor.matrix for factor in self.factors], self.weights)
+
+    @property
+    def is_live(self) -> np.ndarray:
+        """The rows whose means the effects leave above zero."""
+        steps = np.zeros(self.absorption.levels) if self.vanishing is None else self.vanishing
+        return self.projector @ steps == 0
 
     def for_rows(self, source: Source) -> Self:
         return replace(self, factors=tuple(factor.for_rows(source) for factor in self.factors))
@@ -139,7 +160,9 @@ class FixedEffects(Term):
         The dense terms have added only their part within the effects, and the rest is put here.
         """
         absorption, values, response = self.absorption, building.values, building.response
-        rho = values.get("rho")
+        rho, ends = values.get("rho"), np.cumsum([len(factor.levels) for factor in self.factors])
+        if self.vanishing is not None:
+            return self._add_to_counts(mean, building, ends, self.vanishing)
         if corrections := building.corrections:
             raw = FlatEffects(
                 "fe_raw", count=absorption.rank, corrections=corrections, values=values
@@ -157,10 +180,31 @@ class FixedEffects(Term):
 
         place = np.full(absorption.levels, -1)
         place[absorption.kept] = np.arange(absorption.rank)
-        ends = np.cumsum([len(factor.levels) for factor in self.factors])
         for factor, places in zip(self.factors, np.split(place, ends), strict=False):
             pm.Deterministic(factor.name, _picked(whole, places), dims=factor.dim)
             mean = mean + projected(factor.matrix, _picked(own, places))
+        return mean
+
+    def _add_to_counts(
+        self, mean: Tensor, building: Building, ends: np.ndarray, steps: np.ndarray
+    ) -> Tensor:
+        """Only the effects that the live rows determine are variables."""
+        absorption, is_live = self.absorption, self.is_live & building.response.known
+        live = absorption if is_live.all() else Absorption(absorption.factors, 1.0 * is_live)
+        kept = live.kept[live.D.T @ is_live > 0]
+        place, start = np.full(absorption.levels, -1), _VANISHED * steps
+        place[kept] = np.arange(len(kept))
+        rough = building.family.rough_predictor(building.response)
+        start[absorption.kept] += absorption.effects(rough[:, None])[:, 0]
+        own = whole = start + _picked(pm.Flat("fe_raw", shape=len(kept)), place)
+        for term in building.dense:
+            means = np.zeros((absorption.levels, term.projector.shape[1]))
+            means[absorption.kept] = absorption.effects(term.projector)
+            whole = whole - pt.dot(means, term.tensor(building.values))
+        for factor, end in zip(self.factors, ends, strict=True):
+            levels = slice(end - len(factor.levels), end)
+            pm.Deterministic(factor.name, whole[levels], dims=factor.dim)
+            mean = mean + projected(factor.matrix, own[levels])
         return mean
 
 

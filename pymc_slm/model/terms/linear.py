@@ -116,7 +116,9 @@ class Linear(Term):
             values, sums = values - values.mean(axis=0), sums - sums.mean()
         centre, unit = family.centre_and_unit(building.response)
         absorbed = 0.0
-        if building.absorption is not None:  # the coefficients explain only what the effects leave
+        if building.absorption is not None and not family.is_linear:
+            centre = 0.0
+        elif building.absorption is not None:  # the coefficients explain what the effects leave
             left = building.within(building.response.filled[:, None])[: building.rows.n_present]
             centre, absorbed, unit = 0.0, centre, float(left.std())
         centre *= not family.has_cutpoints
