@@ -132,6 +132,8 @@ def residuals(design: Design, point: Point | None = None) -> Residuals | None:
 
 def _generalised(design: Design, point: Point) -> Residuals | None:
     response, family, known = design.response, design.family, design.response.known
+    if design.fixed_effects is not None:
+        known = known & design.fixed_effects.is_live
     X, start = _regressors(design)
     values = {name: np.full((1, 1), point[name]) for name in design.parameters}
 
@@ -141,6 +143,8 @@ def _generalised(design: Design, point: Point) -> Residuals | None:
 
     # The first step leads from a constant to the model's own predictors, which may hold none.
     eta = np.full(len(start), family.centre_and_unit(response)[0])
+    if design.fixed_effects is not None:
+        eta = family.rough_predictor(response)
     for _ in range(_NEWTON_STEPS):
         mean, variance = moments(eta)
         slope = (moments(eta + 1e-4)[0] - moments(eta - 1e-4)[0]) / 2e-4
@@ -152,7 +156,7 @@ def _generalised(design: Design, point: Point) -> Residuals | None:
         found = Residuals(pearson, Z, orthonormal(Z), nuisance, live, design.absorbed)
         e = found.leave((pearson + root * (eta - start))[:, None])[:, 0]
         step = (pearson - e) / np.where(live, root, 1)
-        if np.linalg.norm(pearson - e) < 1e-5:
+        if np.linalg.norm(pearson - e) < 1e-5 * max(1, np.sqrt(np.mean(e * e))):
             # Under separation the coefficients run on, though the fit gains nothing.
             running = found.basis @ (found.basis.T @ (pearson - e)) / np.where(live, root, 1)
             is_finite = abs(running).max() < 0.1 and (live == known).mean() > 0.5
