@@ -45,7 +45,7 @@ def align(
             _check_row_order(table, ids)
         return np.arange(len(ids))
 
-    labels = _row_labels(table, id)
+    labels = row_labels(table, id)
     area = match_ids(labels, ids)
     if not repeats:
         rows = np.bincount(area, minlength=len(ids))
@@ -64,7 +64,7 @@ def align(
     return area
 
 
-def _row_labels(table: pd.DataFrame, id: RowIds) -> pd.Index:
+def row_labels(table: pd.DataFrame, id: RowIds) -> pd.Index:
     if id is True:
         raise TypeError('id=True names no ids. Pass id="column" or id=data.index.')
     if not np.isscalar(id):

@@ -278,3 +278,10 @@ def test_tables_list_the_averages_and_the_figure_draws_them(result):
 def test_mistakes(right, start, options, message):
     with pytest.raises(ValueError, match=message):
         build(right, DATA.assign(start=start), W, **options)
+
+
+def test_an_event_study_needs_no_map():
+    data, keys = DATA[3:], {"id": "id", "time": "year", "cluster": "id"}
+    bare = slm.build_model(f"y ~ {EVENT}", data, **keys)
+    mapped = slm.build_model(f"y ~ {EVENT}", data, W, "iid", absent="nonexistent", **keys)
+    assert_allclose(*(slm.maximum_likelihood(model).table for model in (bare, mapped)), atol=1e-9)

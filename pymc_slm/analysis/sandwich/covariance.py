@@ -176,7 +176,10 @@ def _warn_of_lone_clusters(
     terms = np.array([*linear.factors, *linear.lag_factors])[free]
     shares = (unseen**2).sum(axis=0) / (loadings[: len(terms)] ** 2).sum(axis=1)
     is_lone = (shares > 0.5) & ~np.char.startswith(terms.astype(str), INTERCEPT)
-    is_lone &= (terms[:, None] == terms).sum(axis=1) < max(count - 1, 2)
+    is_short = (terms[:, None] == terms).sum(axis=1) < max(count - 1, 2)
+    # Cohorts of one area were warned of when the model was built.
+    is_cohort = np.isin(terms, [*design.recipe.events]) & (not clusters.is_automatic(design))
+    is_lone &= is_short | is_cohort
     if is_lone.any():
         warn(
             f"{show(np.array(linear.coefficients)[free][is_lone])} rest mostly on single clusters, "

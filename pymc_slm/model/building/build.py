@@ -1,6 +1,7 @@
 """`build_model`: its arguments, and the steps from them to a model."""
 
 import copy
+import re
 from collections import ChainMap
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -31,11 +32,15 @@ from pymc_slm.model.formula.expressions import Context, callers_names
 from pymc_slm.model.formula.products import holds_spatial_term
 from pymc_slm.model.formula.recipe import MESH, Recipe, read_formula
 from pymc_slm.model.reading.absent import check_absent
+from pymc_slm.model.reading.areas import without_links
 from pymc_slm.model.reading.sides import with_sides
 from pymc_slm.model.reading.steps import read_design
 from pymc_slm.model.reading.variances import check_variance
 from pymc_slm.model.terms import KINDS
 from pymc_slm.numerics.mesh import Mesh
+
+# These need rows that know their areas and periods, with or without a map.
+_IN_TIME = re.compile(r"(?<![\w.`])(since|lag)\(")
 
 
 def build_model(
@@ -164,8 +169,12 @@ def build_model(
     table, context = as_table(data), callers_names() if context is None else context
     if mesh is not None:
         context = ChainMap({MESH: mesh}, context)  # type: ignore[arg-type]
+    text = syntax.translate(formula, table.columns) if isinstance(formula, str) else ""
+    is_panel = id is not None and time is not None and _IN_TIME.search(text)
+    if is_panel and W is None and kind in (None, "none", "iid"):
+        W, kind, absent = without_links(table, id), "iid", "nonexistent"
+        latent_noise &= family == "gaussian"
     if kind is None:
-        text = syntax.translate(formula, table.columns) if isinstance(formula, str) else ""
         kind = "none" if W is None or holds_spatial_term(text) else "slm"
     free_panel = (area if id is None else id, time if kind == "none" else None)
     clustering, table = with_columns(cluster, table, free_panel)

@@ -1,13 +1,17 @@
 """Where the rows of a table are in the weights."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
-from pymc_slm.common import show, warn
+from pymc_slm.common import PerRow, SlmWarning, show, warn
 from pymc_slm.model.design.specification import Specification
 from pymc_slm.model.terms import KINDS, Call, FreeRows, GroupedRows, Rows, Spatial, Term
 from pymc_slm.weights import Weights, align
+from pymc_slm.weights.alignment import row_labels
 
 
 def place_rows(arguments: Specification, keep: np.ndarray) -> Rows:
@@ -30,6 +34,13 @@ def place_rows(arguments: Specification, keep: np.ndarray) -> Rows:
         W = _subset(W, position, "W")
         M = None if M is None else _subset(M, position, "M")
     return Rows.of(W, (M or W) if has_errors else None)
+
+
+def without_links(table: pd.DataFrame, id: PerRow) -> Weights:
+    """The areas of a panel that has no map."""
+    ids = row_labels(table, id).dropna().unique()
+    with warnings.catch_warnings(action="ignore", category=SlmWarning):  # of islands
+        return Weights(sparse.csr_array((len(ids), len(ids))), ids=ids)
 
 
 def map_of(call: Call, named: Mapping[str, Weights], arguments: Specification) -> Weights:
