@@ -1,17 +1,23 @@
 """The impacts of since(start) by period since adoption, and the test of those before it."""
 
 import re
+from numbers import Integral
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_slm.analysis.hypotheses import hypothesis
 from pymc_slm.analysis.impacts import impacts
 from pymc_slm.common import show
-from pymc_slm.results.estimates import Estimated
+from pymc_slm.results.estimates import Estimated, as_result
 
 _ROW = re.compile(r"(\w+)\[since\((.*)\)\[(-?\d+)\]\]")
+# With fewer degrees of freedom for each equality, Hotelling's test has little power.
+_FREEDOM_FOR_EACH = 4
+
+type Periods = int | tuple[int, int] | None
 
 
 def by_period(result: xr.DataTree | Estimated, start: str | None, **options: Any) -> pd.DataFrame:
@@ -32,17 +38,18 @@ def by_period(result: xr.DataTree | Estimated, start: str | None, **options: Any
 
 
 def pretrend_test(
-    result: xr.DataTree | Estimated, *, periods: int | None = None, start: str | None = None
+    result: xr.DataTree | Estimated, *, periods: Periods = None, start: str | None = None
 ) -> pd.DataFrame:
     """Test that the impacts of `since(start)` are zero in all the periods before adoption.
 
-    It is the joint test of `hypothesis`, so it is clustered if the result is.
+    It is the joint test of `hypothesis`, so it is clustered if the result is. Where the clusters
+    are too few to test every period, adjacent periods are pooled into `df1` runs.
 
     Parameters
     ----------
     result : from `fit`, `maximum_likelihood` or `load`
-    periods : int, optional
-        Only those at most so long before adoption. Few clusters can test only a few.
+    periods : int or (first, last), optional
+        Only those at most so long before adoption, or in this window.
     start : str, optional
         The column, if the formula has several such terms.
 
@@ -56,17 +63,40 @@ def pretrend_test(
     >>> slm.pretrend_test(result, periods=5)  # doctest: +SKIP
     """
     table = by_period(result, start)
-    table = table[table["period"].between(-(periods or float("inf")), -1)]
-    table = table[table["2.5%"] < table["97.5%"]]
-    tested = {name: [*table.index[table["impact"] == name]] for name in ("direct", "indirect")}
-    if not tested["direct"]:
-        raise ValueError("There is no period to test: the base is the only one before adoption.")
-    tested["both"] = tested["direct"] + tested["indirect"]
-    found = {}
-    for name in tested if tested["indirect"] else ["direct"]:
-        texts = [f"{row} = 0" for row in tested[name]]
-        # A joint test takes two equalities, and counts only those that differ.
-        test = hypothesis(result, texts + [f"0 = {tested[name][0]}"] * (len(texts) == 1))
-        joint = test.attrs["joint"]
-        found[name] = joint["F"], *joint["df"], test.loc["joint", "p_value"]
+    first, last = window(periods)
+    table = table[table["period"].between(first, min(last, -1)) & (table["2.5%"] < table["97.5%"])]
+    leads = {name: table.index[table["impact"] == name] for name in ("direct", "indirect")}
+    if not len(leads["direct"]):
+        raise ValueError(
+            "There is no period to test: the base is the only one before adoption"
+            + ("." if periods is None else f" in periods={periods!r}. Take in earlier ones.")
+        )
+    tests = {name: [rows] for name, rows in leads.items() if len(rows)}
+    tests |= {"both": [*leads.values()]} if "indirect" in tests else {}
+    found, is_clustered = {}, "n_clusters" in as_result(result).attrs
+    for name, each in tests.items():
+        freedom = _pooled_test(result, each[:1], 1)[2] if is_clustered else np.inf
+        bins = np.clip(freedom / _FREEDOM_FOR_EACH / len(each), 1, len(each[0]))
+        found[name] = _pooled_test(result, each, int(bins))
     return pd.DataFrame.from_dict(found, "index", columns=["F", "df1", "df2", "p_value"])
+
+
+def _pooled_test(
+    result: xr.DataTree | Estimated, leads: list[pd.Index], bins: int
+) -> tuple[float, ...]:
+    """That the sums over so many runs of adjacent periods are zero."""
+    sums = [" + ".join(run) for rows in leads for run in np.array_split(rows.to_numpy(), bins)]
+    # A joint test takes two equalities, and counts only those that differ.
+    texts = [f"{text} = 0" for text in sums] + [f"0 = {sums[0]}"] * (len(sums) == 1)
+    joint = (test := hypothesis(result, texts)).attrs["joint"]
+    return joint["F"], *joint["df"], test.loc["joint", "p_value"]
+
+
+def window(periods: Periods) -> tuple[float, float]:
+    """The first and last period since adoption. A number k stands for (-k, k)."""
+    if periods is None:
+        return -np.inf, np.inf
+    ends = (-periods, periods) if isinstance(periods, Integral) else periods  # type: ignore[operator]
+    if np.shape(ends) != (2,):
+        raise TypeError(f"periods must be a number or a pair (first, last), not {periods!r}.")
+    return tuple(ends)  # type: ignore[arg-type, return-value]

@@ -83,7 +83,8 @@ def parse(text: str, labels: Collection[str]) -> Expression:
     except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError):
         raise ValueError(
             f"Cannot read {unknown!r}. A hypothesis holds numbers, + - * / **, exp, log, sqrt, "
-            f"abs, at most one of = < >, and rows of the summary: {show(list(labels), 12)}."
+            f"abs, at most one of = < >, and rows of the summary: {show(list(labels), 12)}. Give "
+            "several as a list."
         ) from None
     if not rows:
         raise ValueError(f"{text!r} names no row of the summary.")

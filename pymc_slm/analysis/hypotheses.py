@@ -161,7 +161,12 @@ def _joint(result: xr.DataTree, means: np.ndarray, covariance: np.ndarray, df: n
         raise ValueError("These equalities contradict each other, or what the model fixes.")
     statistic, q, freedom = (z[is_free] ** 2 / values[is_free]).sum(), int(is_free.sum()), df.mean()
     if "n_clusters" in result.attrs:  # Hotelling's T squared, as in Pustejovsky and Tipton (2018)
-        whole, freedom = max(freedom, q), max(freedom - q + 1, 1)
+        if freedom < q - 1e-9:
+            raise ValueError(
+                f"These rest on so few clusters that they have {freedom:.1f} degrees of freedom, "
+                f"too few for a joint test of {q} equalities. Test fewer, or their sum."
+            )
+        whole, freedom = freedom, freedom - q + 1
         statistic *= freedom / whole
     p = chdtrc(q, statistic) if np.isinf(freedom) else fdtrc(q, freedom, statistic / q)
     return {"F": float(statistic / q), "df": (q, float(freedom)), "p_value": float(p)}

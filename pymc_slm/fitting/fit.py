@@ -32,6 +32,7 @@ from pymc_slm.inference.reader import plain_model, read_model
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.linalg.threads import using_cores
 from pymc_slm.model.design import find_design
+from pymc_slm.model.design.specification import Specification
 from pymc_slm.model.reading.uncertain import covariates_alone
 from pymc_slm.results import CHAINS, finish, json_attr
 from pymc_slm.results.storage import safe_attrs
@@ -84,6 +85,8 @@ def fit(
         raise ValueError(f'method must be "inla" or "nuts", not {method!r}.')
     if not isinstance(draws, Integral) or draws < 1:
         raise ValueError(f"draws must be a positive whole number, not {draws!r}.")
+    for name in sorted(set(sample_arguments) & set(Specification.__annotations__)):
+        raise TypeError(f"{name}= is an argument of build_model, and not of fit.")
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     cores, design = sample_arguments.get("cores"), find_design(model)
     if design is not None and design.family.is_quasi and (criteria or method == "nuts"):

@@ -113,12 +113,17 @@ def sandwich(
     basis = np.hstack([found.basis, orthonormal(found.leave(means[:n]))])
     meat, safe = variance * columns[n:].T @ columns[n:], 0 * loadings
     counts, df = list[float](), np.full(len(meat), np.inf)
-    for grouping in clusters.groupings(design):
+    for grouping in (groupings := clusters.groupings(design)):
         adjusted = Adjusted(columns[:n], basis, found.nuisance.unit, grouping.codes)
         count = clusters.count_of(
             grouping, design.response.known & (design.family.is_linear | found.used)
         )
         scores, rest = adjusted.scores(found.e), adjusted.unseen.T @ adjusted.unseen * variance
+        if adjusted.n_unseen and grouping.sign > groupings[-1].sign:
+            # What one way cannot see takes the variance of the overlap, which is then taken off.
+            finer = Adjusted(adjusted.unseen, basis, found.nuisance.unit, groupings[-1].codes)
+            parts = np.vstack([finer.scores(found.e), finer.unseen * sd])
+            rest = parts.T @ parts
         own = adjusted.degrees(loadings.T).clip(max=count - 1)
         if names:
             within, between = _quadratic(design, point, found, grouping.codes, adjusted.n_unseen)

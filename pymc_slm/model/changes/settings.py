@@ -9,7 +9,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from pymc_slm.common import show
+from pymc_slm.common import show, warn
 from pymc_slm.model.changes.new_data import require_row_by_row
 from pymc_slm.model.columns.cleaning import Column
 from pymc_slm.model.columns.codes import VALUE_LABELS
@@ -71,8 +71,13 @@ def _columns(design: Design) -> dict[str, Column]:
 
 def _cell(name: str, column: Column, value: object) -> Column:
     if isinstance(column, np.ndarray):
+        if isinstance(value, str) and value in ("mean", "median"):
+            value = getattr(pd.Series(column), value)()
         if not (isinstance(value, Real | np.bool_) and np.isfinite(float(value))):
             raise ValueError(f"at= needs finite numbers for {name!r}, not {value!r}.")
+        low, high = np.nanmin(column), np.nanmax(column)
+        if abs(float(value) - (low + high) / 2) > high - low:
+            warn(f"at= puts {name!r} at {value:g}, far outside the data's {low:g} to {high:g}.")
         return np.array([float(value)])
     levels = pd.Series(column).drop_duplicates()
     rows = [row for row, level in levels.items() if level == value or str(level) == str(value)]

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_slm.common import show, warn
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.families.amounts import Amounts
+from pymc_slm.model.families.response import rows_of
 from pymc_slm.numerics.panel.separation import unbounded
 
 
@@ -24,8 +25,8 @@ def check_counts(design: Design) -> None:
     if design.noise.names:
         raise ValueError(
             f"For counts, {fixed.text} cannot go with the latent field of kind={design.kind!r}: "
-            "few rows a level would bias its parameters. Pass kind='none', or for Durbin terms "
-            "kind='slx' and latent_noise=False. To keep the field, write "
+            "few rows a level would bias its parameters. Pass latent_noise=False, with kind='iid' "
+            "or for Durbin terms 'slx'. To keep the field, write "
             f"iid({fixed.factors[0].call.arguments[0]}) and between(x)."
         )
     y, linear, is_live = design.response.y, design.linear, fixed.is_live
@@ -43,14 +44,13 @@ def check_counts(design: Design) -> None:
     free = np.array([name not in design.fixed for name in linear.coefficients], dtype=bool)
     X, factors = linear.projector[:, free], fixed.absorption.factors
     if free.any() and (own := unbounded(factors, X, y > 0, (y == 0) & is_live)).any():
-        fault = (
-            f"Separation: beside {fixed.text}, {show(np.array(linear.coefficients)[free][own], 8)} "
-            f"varies only where {design.response.name} is zero, and so has no finite estimate."
-        )
+        names = show(np.array(linear.coefficients)[free][own], 8)
+        singled = (X[:, own] != 0).any(axis=1) & ~(y > 0)
         raise ValueError(
-            f"{fault} Merge that term with another, or leave it out with the rows that it singles "
-            "out, which changes no other estimate. To keep those rows on the map, set their "
-            "responses to NaN."
+            f"Separation: beside {fixed.text}, {names} varies only where {design.response.name} is "
+            f"zero or missing ({rows_of(design.response.labels, singled)}), and so has no finite "
+            "estimate. Leave out those rows, in a panel with absent='nonexistent', and any term "
+            "that is then constant. Or merge that level or cohort with another."
         )
     if design.family.is_quasi:
         _check_amounts(design)

@@ -36,7 +36,8 @@ class PoissonFamily(LogLinked):
             response,
             (y < 0) | (y != np.round(y)),
             f"family={self.name!r} needs counts, but {response.name} is negative or fractional",
-            "For rates, give the counts and offset='log(exposure)'.",
+            "For rates, give the counts and offset='log(exposure)'. Amounts such as trade may be "
+            "fractional beside fe().",
         )
         check_log_offset(response)
         refuse_constant(response, not (response.stand_in > 0).any())

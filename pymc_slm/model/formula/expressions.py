@@ -168,8 +168,8 @@ def _has_rows(value: Column, rows: int) -> bool:
 def _unknown(name: str, table: pd.DataFrame) -> ValueError:
     if name.startswith(("lag(", "since(")):
         return ValueError(
-            f"{name} is for the formula of a panel. Pass W, id= and time=, and for a model with "
-            "nothing spatial kind='iid'. For spatial lags use kind='sdm', 'sdem' or 'slx'."
+            f"{name} is for the formula of a panel. Pass id= and time=, and either no W or a "
+            "kind such as 'iid', 'slx' or 'sdm'. Counts with fe() also need latent_noise=False."
         )
     by_case = {column.lower(): column for column in table.columns}
     close = [by_case[c] for c in difflib.get_close_matches(name.lower(), by_case, 3)]

@@ -80,7 +80,7 @@ def parse(text: str, available: Collection[str] = ()) -> Formula:
         cause = re.sub(r"\x1b\[[\d;]*m", "", with_backticks(str(error))).split("\n")[0]
         advice = "Check its brackets and operators."
         if "|" in text:
-            advice = "Write group effects as iid(group)."
+            advice = "Write y ~ x | a + b as y ~ x + fe(a) + fe(b), and (1 | g) as iid(g)."
         elif re.search(r"\w\([^()\[\]'\"]*:", text):
             advice = "A call cannot hold a:b. Put the combinations in a column, and pass that."
         elif "`" not in text:
@@ -106,8 +106,8 @@ def sides(text: str, available: Collection[str]) -> tuple[Factor, list[Term]]:
         raise ValueError(f"The formula {text!r} has no response. Write it as 'y ~ x1 + x2'.")
     if not isinstance(left, SimpleFormula) or not isinstance(right, SimpleFormula):
         raise ValueError(
-            f"The formula {text!r} has several parts. For lagged terms pass durbin=, and for "
-            "group effects write iid(group)."
+            f"The formula {text!r} has several parts. For fixed effects write fe(a) + fe(b), for "
+            "random ones iid(group), and for lagged terms pass durbin=."
         )
     require_few_columns(len(right))
     single = len(left) == 1 and len(left[0].factors) == 1 and not _subtracts(text)

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_slm.analysis.events import by_period
+from pymc_slm.analysis.events import Periods, by_period, window
 from pymc_slm.output.plots.style import Figure, Results, Size, add_legend, line_style, named, panels
 from pymc_slm.results import IMPACTS
 
 _TITLES = {"direct": "in the area itself", "indirect": "in the others", "total": "in all areas"}
+_LABELS = {"response": "effect on the response", "link": "effect on the linear predictor"}
 
 
 def plot_event(
@@ -16,7 +17,7 @@ def plot_event(
     impacts: str | Sequence[str] | None = None,
     *,
     start: str | None = None,
-    periods: tuple[int, int] | None = None,
+    periods: Periods = None,
     scale: str = "response",
     ci_prob: float = 0.95,
     figsize: Size | None = None,
@@ -32,8 +33,8 @@ def plot_event(
         By default all three, or the first alone if nothing spills over.
     start : str, optional
         The column, if the formula has several such terms.
-    periods : (first, last), optional
-        Only these periods since adoption.
+    periods : (first, last) or int, optional
+        Only these periods since adoption, or so many on either side.
     scale, ci_prob
         As in `impacts`.
 
@@ -50,7 +51,7 @@ def plot_event(
     names = [impacts] if isinstance(impacts, str) else list(impacts or default)
     if not set(names) <= set(IMPACTS):
         raise ValueError(f'impacts takes "direct", "indirect" and "total", not {impacts!r}.')
-    first, last = (-np.inf, np.inf) if periods is None else periods
+    first, last = window(periods)
     if not any(own["period"].between(first, last).any() for own in tables):
         raise ValueError(f"There is no effect in periods={periods!r}. Give (first, last).")
 
@@ -70,10 +71,7 @@ def plot_event(
                 panel.plot(base + offset, 0, color=colour, markerfacecolor="white", **_dots(index))
         panel.set(title=f"{name}: {_TITLES[name]}", xlabel="periods since adoption")
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-        if panel is not axes[0]:
-            panel.sharey(axes[0])
-    axes[0].autoscale()
-    axes[0].set_ylabel("effect")
+    axes[0].set_ylabel(_LABELS.get(scale, "effect"))
     add_legend(figure, [(name, line_style(i) | _dots(i)) for i, name in enumerate(fits)])
     return figure
 
