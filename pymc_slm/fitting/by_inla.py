@@ -28,9 +28,9 @@ def inla_result(model: pm.Model, posterior: Posterior) -> xr.DataTree:
         "integration_error": rule.error,
         "approximation_error": posterior.error,
         "log_marginal_likelihood": rule.log_marginal_likelihood,
-        "doubts": rule.doubts,
+        "doubts": (doubts := [*dict.fromkeys(rule.doubts)]),
     }
-    for doubt in rule.doubts:
+    for doubt in doubts:
         warn(f'{doubt}. method="nuts" gives an independent check.')
     _announce_modes(groups["modes"], rule.space.labels)
     return build_result(

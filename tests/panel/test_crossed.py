@@ -81,3 +81,13 @@ def test_an_estimated_log_determinant(monkeypatch):
     inverse = gram.Inverse(sparse.csr_array(D.T @ D), [D], is_drawn=False)
     assert not hasattr(inverse, "factor")
     assert inverse.logdet == pytest.approx(np.linalg.slogdet((D.T @ D).toarray())[1], abs=3)
+
+
+def test_a_prediction_across_sets_that_no_row_links_is_refused():
+    rng, patient = np.random.default_rng(0), np.repeat(np.arange(20), 4)
+    data = pd.DataFrame({"patient": patient, "doctor": patient % 2 * 3 + rng.integers(3, size=80)})
+    model = slm.build_model("y ~ fe(patient) + fe(doctor)", data.assign(y=rng.normal(size=80)))
+    result = slm.fit(model, draws=50, progressbar=False)
+    assert len(slm.predict(result, pd.DataFrame({"patient": 0, "doctor": [0, 1, 2]}))) == 3
+    with pytest.raises(ValueError, match=r"in 1 row \(1\): no chain"):
+        slm.predict(result, pd.DataFrame({"patient": 0, "doctor": [0, 4]}))

@@ -285,3 +285,14 @@ def test_an_event_study_needs_no_map():
     bare = slm.build_model(f"y ~ {EVENT}", data, **keys)
     mapped = slm.build_model(f"y ~ {EVENT}", data, W, "iid", absent="nonexistent", **keys)
     assert_allclose(*(slm.maximum_likelihood(model).table for model in (bare, mapped)), atol=1e-9)
+
+
+def test_few_clusters_still_find_a_pretrend_over_many_periods():
+    rng, years = np.random.default_rng(0), np.arange(24)
+    data = pd.DataFrame({"id": np.repeat(W.ids, 24), "year": np.tile(years, W.n) + 2000})
+    data["start"] = np.repeat(np.resize([2020, np.nan, 2021, np.nan], W.n), 24)
+    trend = 0.3 * (data.year - data.start).fillna(0).clip(upper=0)
+    data["y"] = trend + 0.3 * rng.normal(size=(W.n, 24)).cumsum(axis=1).ravel()
+    model = slm.build_model("y ~ since(start) + fe(id) + fe(year)", data, id="id", time="year")
+    found = slm.pretrend_test(slm.maximum_likelihood(model)).loc["direct"]
+    assert found["df2"] > 2 * found["df1"] and found["p_value"] < 1e-3

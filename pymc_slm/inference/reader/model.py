@@ -110,7 +110,7 @@ class ModelReader(GraphReader):
                 total = Scalar(lambda point, terms=terms: terms(point).sum(axis=1), axes_of(value))  # type: ignore[misc]
                 self.out.potentials.append(total)
         self.may_tie = False  # a Deterministic that needs a dense matrix is known by its draws
-        for variable in self.model.deterministics:
+        for variable in () if self.ignored else self.model.deterministics:  # none is an obstacle
             self._deterministic(variable)
         self._note_initial_values()
         return self.out

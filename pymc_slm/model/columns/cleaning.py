@@ -194,8 +194,9 @@ def _refuse_false_factor(name: str, levels: np.ndarray, rows: int) -> None:
         )
     if len(levels) > min(_MOST_LEVELS, max(20, rows // 2)):
         raise ValueError(
-            f"Column {name!r} has {len(levels)} different labels ({show(text, 3)}), and each would "
-            f"get a coefficient. Write C({name}) if you mean that, or iid({name}) to pool them."
+            f"Column {name!r} has {len(levels):,} different labels ({show(levels, 3)}), and each "
+            f"would get a coefficient. Write C({name}) if you mean that, fe({name}) to absorb "
+            f"them, or iid({name}) to pool them."
         )
 
 

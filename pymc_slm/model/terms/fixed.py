@@ -14,6 +14,7 @@ from pymc_slm.common import Tensor, show
 from pymc_slm.model.distributions.flat import FlatEffects
 from pymc_slm.model.distributions.indexing import projected, taken
 from pymc_slm.model.families import Family, Response
+from pymc_slm.model.families.response import rows_of
 from pymc_slm.model.terms.base import Building, Call, Source, Term
 from pymc_slm.model.terms.clock import Clock, first_times, later_times
 from pymc_slm.model.terms.effect import argument
@@ -134,7 +135,18 @@ class FixedEffects(Term):
         return self.projector @ steps == 0
 
     def for_rows(self, source: Source) -> Self:
-        return replace(self, factors=tuple(factor.for_rows(source) for factor in self.factors))
+        new = replace(self, factors=tuple(factor.for_rows(source) for factor in self.factors))
+        if len(self.factors) > 1:
+            # What least squares cannot recover of random effects, no fitted row depends on.
+            lost = np.random.default_rng(0).standard_normal((self.absorption.levels, 1))
+            lost[self.absorption.kept] -= self.absorption.effects(self.projector @ lost)
+            if (unknown := abs(new.projector @ lost)[:, 0] > 1e-4 * abs(new.projector).max()).any():
+                raise ValueError(
+                    f"The data do not determine {self.text} in "
+                    f"{rows_of(source.rows.index, unknown)}: no chain of fitted rows links those "
+                    "levels. Leave those rows out, or write iid()."
+                )
+        return new
 
     def check(self, response: Response) -> None:
         """Raise unless the known responses determine every effect."""

@@ -103,7 +103,12 @@ class Mesh:
         seeds = lattices.distinct(frame.inward(self.points))
         reach = BORDER if border is None else length(border, "border") / frame.diagonal
         if max_edge is not None:
-            edge = length(max_edge, "max_edge") / frame.diagonal
+            if (edge := length(max_edge, "max_edge") / frame.diagonal) < lattices.FINEST:
+                raise ValueError(
+                    f"max_edge={max_edge:g} is too short for points that span "
+                    f"{frame.diagonal:.3g}: the least is {lattices.FINEST * frame.diagonal:.2g}. "
+                    "Check its unit."
+                )
         elif self.boundary is not None:
             edge = np.sqrt(1.5 * self.boundary.area / _CHEAP) / frame.diagonal
         else:

@@ -17,7 +17,7 @@ _SHIFT = np.array([np.sqrt(2) - 1, np.sqrt(3) - 1.5]) / 997
 _WIDE = 2**31  # a key is i * _WIDE + j
 _RING = np.arange(-REACH, REACH + 1)
 _AROUND = np.add.outer(_RING * _WIDE, _RING)[abs(np.add.outer(_RING, _RING)) <= REACH]
-_FINEST = 1e-5  # of the diagonal: Qhull cannot tell nearer vertices apart
+FINEST = 1e-5  # of the diagonal: Qhull cannot tell nearer vertices apart
 _COARSEST = 0.1
 _MOST_COUNTED = 20_000  # seeds, when only the number of vertices is wanted
 _NEIGHBOURS = 6
@@ -83,7 +83,7 @@ def _surrounding(keys: np.ndarray) -> np.ndarray:
 def exceeds(seeds: np.ndarray, edges: np.ndarray, border: float, most: int) -> bool:
     """Whether some of the seeds are enough to show that there would be more vertices than this."""
     total, some = 0.0, slice(None, None, 1 + len(seeds) * len(_AROUND) // (2 * most))
-    for keys, _ in _levels(seeds[some], np.maximum(edges[some], _FINEST), border):
+    for keys, _ in _levels(seeds[some], np.maximum(edges[some], FINEST), border):
         # Finer lattices hold the vertices of coarser ones, in a quarter of their places.
         if (total := 0.75 * len(_surrounding(keys)) + total) > most:
             return True
@@ -92,7 +92,7 @@ def exceeds(seeds: np.ndarray, edges: np.ndarray, border: float, most: int) -> b
 
 def graded(seeds: np.ndarray, edges: np.ndarray, border: float) -> Vertices:
     """Vertices that are about `edges` apart at the seeds, and go `border` beyond them."""
-    nearest, steps = zip(*_levels(seeds, np.maximum(edges, _FINEST), border), strict=True)
+    nearest, steps = zip(*_levels(seeds, np.maximum(edges, FINEST), border), strict=True)
     keys = list(map(_surrounding, nearest))
     whole = np.concatenate([own * 2**number for number, own in enumerate(keys)])
     whole, first = np.unique(whole, return_index=True)

@@ -27,6 +27,7 @@ from pymc_slm.inference.inla.posterior.marginals import (
 )
 from pymc_slm.inference.inla.posterior.records import Options, Posterior
 from pymc_slm.inference.inla.posterior.shoulders import following
+from pymc_slm.inference.inla.posterior.walls import mend_walled
 from pymc_slm.inference.inla.solver import Description, Moments, Request, Solver, State
 from pymc_slm.inference.lgm import Affine, Block, LatentModel, Point, concatenate
 from pymc_slm.linalg import single_threaded_blas
@@ -56,9 +57,18 @@ def approximate(model: LatentModel, options: Options, rng: np.random.Generator) 
         posterior = run.described(rule, found.modes, rng, audit)
         if audit is not None and audit.suspects_shoulder and run.strategy == "ep":
             _follow_draws(posterior, run, audit)
+        if audit is not None and audit.effort.turns and run.strategy == "ep":
+            mend_walled(model, posterior, partial(_judged, posterior, run, audit), rng)
         if isinstance(run.solver, SparseSolver):
             run.solver.kept.clear()
         return posterior
+
+
+def _judged(posterior: Posterior, run: "Run", audit: Audit, count: int) -> Posterior:
+    """With so many corrected draws, whose seed is fixed."""
+    judge = Run(run.model, replace(run.options, draws=count, audited=False))
+    cast(SparseSolver, judge.solver).effort = audit.effort
+    return judge.described(posterior.rule, posterior.modes, np.random.default_rng(0))
 
 
 def _follow_draws(posterior: Posterior, run: "Run", audit: Audit) -> None:
@@ -66,9 +76,7 @@ def _follow_draws(posterior: Posterior, run: "Run", audit: Audit) -> None:
     largest = max(value.size for value in run.wanted.values())
     if (count := min(MOST_STORED // largest, _JUDGING_DRAWS)) < Options.draws:
         return
-    judge = Run(run.model, replace(run.options, draws=count, audited=False))
-    cast(SparseSolver, judge.solver).effort = audit.effort
-    draws = judge.described(posterior.rule, posterior.modes, np.random.default_rng(0)).draws
+    draws = _judged(posterior, run, audit, count).draws
     for name, value in run.wanted.items():
         if value.blocks and name in draws:
             table, shape = posterior.marginals[name]
