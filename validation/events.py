@@ -69,7 +69,7 @@ def placebos(folder: Path, count: int) -> pd.DataFrame:
         table = data.assign(start=starts[pd.factorize(data["id"])[0]])
         result = slm.maximum_likelihood(slm.build_model(formula, table, W, "sdm", **KEYS))
         after = slm.impacts(result, terms="since(start)[after]")["p_value"]
-        found.append(pd.concat([after, slm.pretrend_test(result, periods=4)["p_value"]]))
+        found.append(pd.concat([after, slm.pretrend_test(result)["p_value"]]))
     return (pd.DataFrame(found) < 0.05).mean().to_frame("rejected")
 
 

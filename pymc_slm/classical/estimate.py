@@ -147,7 +147,11 @@ def maximised(model: pm.Model, corrected: bool | None, may_cluster: bool) -> Max
         estimates.covariance[:k, :k] *= (n - (0 if absorption is None else absorption.rank)) / df
     matrix, maxima, estimated = estimates.covariance, estimates.maxima, list(estimates.values)
     best, values = maxima[0], {"rho": 0.0} | design.fixed | estimates.values
-    clustered = _cluster(design, estimates) if best.converged and may_cluster else None
+    clustered = (
+        _cluster(design, estimates, absorption is None and design.absorption is not None)
+        if best.converged and may_cluster
+        else None
+    )
 
     # Each row's value, and its derivatives in the parameters.
     shown = design.linear.coefficients + estimated[len(equation.names) :]
@@ -171,11 +175,11 @@ def maximised(model: pm.Model, corrected: bool | None, may_cluster: bool) -> Max
     )
 
 
-def _cluster(design: Design, estimates: Estimates) -> Spread | None:
+def _cluster(design: Design, estimates: Estimates, is_biased: bool) -> Spread | None:
     """Any sandwich, which takes its place in the estimates' covariance."""
     names, matrix = list(estimates.values), estimates.covariance
     own = np.ix_(*[[names.index(name) for name in dependence_of(design)]] * 2)
-    if design.dynamic is not None:
+    if design.dynamic is not None and not is_biased:  # the bias itself would look like that
         warn_of_serial_errors(design, estimates.values, matrix[own])
     if not is_wanted(design):
         return None

@@ -21,7 +21,7 @@ from validation.sweep.cases import COMPARED, Case, cases
 from validation.sweep.draws import Gap, worst_gap
 
 VALIDATION = Path(__file__).parents[1]
-MEDIAN_SECONDS, MOST_SECONDS, FOR_HYPERPARAMETERS = 0.5, 5.0, 0.1
+MEDIAN_SECONDS, MOST_SECONDS, FOR_HYPERPARAMETERS = 0.3, 5.0, 0.1
 LARGEST_GAP = 0.05
 CHAINS, DRAWS = 2, 3000
 

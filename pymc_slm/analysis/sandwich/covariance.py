@@ -62,7 +62,8 @@ def is_wanted(design: Design) -> bool:
 def warn_of_serial_errors(design: Design, point: Point, covariance: np.ndarray) -> None:
     """No sandwich mends a dynamic panel's bias from these."""
     rows, absorption = design.rows, design.absorption
-    if design.given.cluster is False or not covariance.size or clusters.obstacle(design):
+    is_unasked = design.given.cluster is False or design.given.allow_bias
+    if is_unasked or not covariance.size or clusters.obstacle(design):
         return
     found = residuals(design, point)
     assert isinstance(rows, PanelRows) and found is not None
