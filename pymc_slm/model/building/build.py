@@ -9,6 +9,7 @@ from dataclasses import replace
 import pymc as pm
 
 from pymc_slm.common import FrozenDict, PerRow, Table, Value, WeightsLike
+from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.model.building import instruments
 from pymc_slm.model.building.graph import write_model
 from pymc_slm.model.building.mixtures import mixtures_of
@@ -201,6 +202,11 @@ def build_model(
         **copy.deepcopy(per_row),
     )
     check_arguments(arguments)
+    with single_threaded_blas():  # waking its threads costs more than the small products here
+        return _built(arguments, mesh)
+
+
+def _built(arguments: Specification, mesh: Mesh | None) -> pm.Model:
     first_stage = instruments.read_instruments(arguments := with_free_rows(arguments))
     recipe = _recipe(arguments, () if first_stage is None else first_stage.recipe.columns)
     if mesh is not None and MESH not in recipe.maps:

@@ -1,6 +1,7 @@
 """Fresh joint draws of every latent value, at hyperparameters that a fit has already found."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -43,11 +44,17 @@ def draws_at(
     with np.errstate(all="ignore"):
         index = target.evaluate(target.space.unbounded(theta))
         run.audit(theta, [target.states[position] for position in index], counts / counts.sum())
-    for position, count in zip(index, counts.tolist(), strict=True):
-        run.options = Options(strategy, draws=count, audited=False)
+    generators = rng.spawn(len(index))
+
+    def at(node: int) -> dict[str, np.ndarray]:
+        own, rule = copy(run), _AtOnePoint(target, index[[node]], np.zeros(1))
+        own.options = Options(strategy, draws=int(counts[node]), audited=False)
         with np.errstate(all="ignore"):
-            found = run.described(_AtOnePoint(target, np.array([position]), np.zeros(1)), [], rng)
-        yield found.draws
+            return own.described(rule, [], generators[node]).draws
+
+    if isinstance(run.solver, SparseSolver):
+        return run.solver.each(at, len(index))
+    return map(at, range(len(index)))
 
 
 def gaussian_draws(
