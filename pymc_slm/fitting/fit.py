@@ -105,7 +105,7 @@ def fit(
 
     if others := sorted(set(sample_arguments) - {"cores"}):
         raise TypeError(f'{others} apply to method="nuts" only.')
-    with ProgressBar(progressbar) as progress, using_cores(cores):
+    with ProgressBar(progressbar) as progress, using_cores(cores), single_threaded_blas():
         design, latent = find_design(model), read_model(model := plain_model(model))
         options = Options(
             strategy,
