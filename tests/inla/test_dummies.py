@@ -64,9 +64,10 @@ def test_a_huge_gaussian_process(is_fixed):
             slm.fit()
 
 
-def test_a_huge_mesh():
-    with pytest.raises(ValueError, match="too many vertices"):
-        slm.Mesh(rng.random((50_000, 2)), max_edge=1e-5)
+@pytest.mark.parametrize(("edge", "message"), [(2e-5, "too many vertices"), (1e-5, "too short")])
+def test_a_huge_mesh(edge, message):
+    with pytest.raises(ValueError, match=message):
+        slm.Mesh(rng.random((50_000, 2)), max_edge=edge)
 
 
 @pytest.mark.parametrize(("of_mean", "of_variance"), [(15, 16), (16, 15), (16, 16)])
