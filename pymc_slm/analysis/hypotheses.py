@@ -161,7 +161,7 @@ def _joint(result: xr.DataTree, means: np.ndarray, covariance: np.ndarray, df: n
         raise ValueError("These equalities contradict each other, or what the model fixes.")
     statistic, q, freedom = (z[is_free] ** 2 / values[is_free]).sum(), int(is_free.sum()), df.mean()
     if "n_clusters" in result.attrs:  # Hotelling's T squared, as in Pustejovsky and Tipton (2018)
-        if freedom < q - 1e-9:
+        if round(freedom) < q:  # Satterthwaite's fall a little short even of equal clusters'
             raise ValueError(
                 f"These rest on so few clusters that they have {freedom:.1f} degrees of freedom, "
                 f"too few for a joint test of {q} equalities. Test fewer, or their sum."

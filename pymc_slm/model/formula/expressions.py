@@ -169,7 +169,8 @@ def _unknown(name: str, table: pd.DataFrame) -> ValueError:
     if name.startswith(("lag(", "since(")):
         return ValueError(
             f"{name} is for the formula of a panel. Pass id= and time=, and either no W or a "
-            "kind such as 'iid', 'slx' or 'sdm'. Counts with fe() also need latent_noise=False."
+            "kind such as 'iid', 'slx' or 'sdm'. Counts with fe() also need latent_noise=False. "
+            "For spatial lags use kind='sdm', 'sdem' or 'slx'."
         )
     by_case = {column.lower(): column for column in table.columns}
     close = [by_case[c] for c in difflib.get_close_matches(name.lower(), by_case, 3)]

@@ -80,7 +80,7 @@ def parse(text: str, available: Collection[str] = ()) -> Formula:
         cause = re.sub(r"\x1b\[[\d;]*m", "", with_backticks(str(error))).split("\n")[0]
         advice = "Check its brackets and operators."
         if "|" in text:
-            advice = "Write y ~ x | a + b as y ~ x + fe(a) + fe(b), and (1 | g) as iid(g)."
+            advice = "Write (1 | group) as iid(group), and y ~ x | a + b as y ~ x + fe(a) + fe(b)."
         elif re.search(r"\w\([^()\[\]'\"]*:", text):
             advice = "A call cannot hold a:b. Put the combinations in a column, and pass that."
         elif "`" not in text:
