@@ -75,7 +75,7 @@ def lm_tests(model: pm.Model | MaximumLikelihood, *, corrected: bool | None = No
         unasked = design.arguments.but(lag_intercept=None)
         design = with_lagged_intercepts(replace(design, arguments=unasked))
     if corrected is not False and design.lag is None and not design.arguments.allow_bias:
-        is_free = np.array([name not in design.fixed for name in design.linear.coefficients], bool)
+        is_free = design.is_free
         design = with_lags_of_periods(design, design.rows.W, is_free)
     fit = _LeastSquares(design)
     rows = fit.tests(corrected is not False)

@@ -16,7 +16,7 @@ from pymc_slm.analysis.sandwich import (
     warn_of_serial_errors,
 )
 from pymc_slm.analysis.sandwich.moving import Clustered, scattered
-from pymc_slm.analysis.sandwich.residuals import Nuisance, free_columns
+from pymc_slm.analysis.sandwich.residuals import Nuisance
 from pymc_slm.analysis.sandwich.spread import GROUP
 from pymc_slm.model.design import Design, clusters
 from pymc_slm.model.distributions.support import support
@@ -150,7 +150,7 @@ def _ratios_without_draws(
     if design.dynamic is not None:
         lags |= dict(zip(design.dynamic.names, design.dynamic.columns.T, strict=True))
     others = [lags.get(name, 0 * response.filled) for name in dependence_of(design)]
-    slopes = {"eta": np.column_stack([design.linear.projector[:, free_columns(design)], *others])}
+    slopes = {"eta": np.column_stack([design.linear.projector[:, design.is_free], *others])}
     if fixed is not None:
         weights = design.row_weights * response.known
         if not design.family.is_linear:  # a count's information is about its size

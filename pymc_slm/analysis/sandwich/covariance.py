@@ -16,7 +16,6 @@ from pymc_slm.analysis.sandwich.residuals import (
     Point,
     Residuals,
     dependence_of,
-    free_columns,
     orthonormal,
     residuals,
 )
@@ -30,7 +29,7 @@ from pymc_slm.model.terms.rows import indicator
 
 def is_wanted(design: Design) -> bool:
     """Under "auto" the data alone decide, so that every way of fitting agrees."""
-    if not (free_columns(design).any() or dependence_of(design)):
+    if not (design.is_free.any() or dependence_of(design)):
         return False
     if design.family.is_quasi or not clusters.is_automatic(design):
         return design.given.cluster is not False
@@ -49,7 +48,7 @@ def is_wanted(design: Design) -> bool:
     if found is None or found.freedom < 2:
         return False
     # Dummies of areas and of periods are passed over, so that they decide as fe() does.
-    X = design.linear.projector[:, free_columns(design)]
+    X = design.linear.projector[:, design.is_free]
     firsts = (np.unique(own, return_index=True, return_inverse=True)[1:] for own in (area, period))
     is_level = np.any([(X[first[own]] == X).all(axis=0) for first, own in firsts], axis=0)
     watched = np.flatnonzero(~(is_level & ((X == 0) | (X == 1)).all(axis=0)))
@@ -88,7 +87,7 @@ def sandwich(
     """
     if (found := residuals(design, point)) is None:
         raise clusters.Refusal("covariates that separate the responses, and so have no estimate")
-    free, names, n = free_columns(design), list(found.slopes), len(found.e)
+    free, names, n = design.is_free, list(found.slopes), len(found.e)
     priors, k = sort_priors(design.linear.priors), int(free.sum())
     precise = (priors.normal & (prior_precisions is not None))[free]
     if found.basis.shape[1] + precise.sum() < k or found.freedom <= len(names):
@@ -178,7 +177,7 @@ def _warn_of_lone_clusters(
     design: Design, unseen: np.ndarray, loadings: np.ndarray, count: float
 ) -> None:
     """Other than the clusters' own dummies, whose uncertainty nobody expects to be clustered."""
-    linear, free = design.linear, free_columns(design)
+    linear, free = design.linear, design.is_free
     terms = np.array([*linear.factors, *linear.lag_factors])[free]
     shares = (unseen**2).sum(axis=0) / (loadings[: len(terms)] ** 2).sum(axis=1)
     is_lone = (shares > 0.5) & ~np.char.startswith(terms.astype(str), INTERCEPT)

@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from pymc_slm.analysis.sandwich.residuals import free_columns
 from pymc_slm.analysis.sandwich.spread import GROUP, Spread
 from pymc_slm.model.design import Design, clusters
 
@@ -17,14 +16,14 @@ type Draws = Mapping[str, np.ndarray]  # with the chains end to end
 
 def gathered(design: Design, names: list[str], draws: Draws) -> np.ndarray:
     """The sandwich's parameters side by side."""
-    free = free_columns(design)
+    free = design.is_free
     parts = [np.hstack([draws[n] for n in design.linear.variables])[:, free]] if free.any() else []
     return np.column_stack([*parts, *(draws[name] for name in names[free.sum() :])])
 
 
 def scattered(design: Design, names: list[str], values: np.ndarray) -> dict[str, np.ndarray]:
     """The reverse."""
-    linear, free = design.linear, free_columns(design)
+    linear, free = design.linear, design.is_free
     both = np.tile([design.fixed.get(name, 0.0) for name in linear.coefficients], (len(values), 1))
     both[:, free], k = values[:, : free.sum()], len(linear.names)
     found = {"beta": both[:, :k], "gamma": both[:, k:]}

@@ -85,10 +85,6 @@ def orthonormal(columns: np.ndarray) -> np.ndarray:
     return basis[:, lengths > 1e-11]
 
 
-def free_columns(design: Design) -> np.ndarray:
-    return np.array([name not in design.fixed for name in design.linear.coefficients], dtype=bool)
-
-
 def dependence_of(design: Design) -> list[str]:
     """The free parameters of dependence, in space and then in time."""
     lags = () if design.dynamic is None else design.dynamic.names
@@ -98,7 +94,7 @@ def dependence_of(design: Design) -> list[str]:
 def _regressors(design: Design) -> tuple[np.ndarray, np.ndarray]:
     """The columns with free coefficients, and what the others add."""
     X, names = design.linear.projector, design.linear.coefficients
-    return X[:, free_columns(design)], X @ np.array([design.fixed.get(n, 0.0) for n in names])
+    return X[:, design.is_free], X @ np.array([design.fixed.get(n, 0.0) for n in names])
 
 
 def _effects(design: Design) -> list[sparse.csr_array]:

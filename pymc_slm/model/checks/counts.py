@@ -41,7 +41,7 @@ def check_counts(design: Design) -> None:
             f"{f' (only zeros in {"; ".join(levels)})' * bool(levels)}. They say nothing of the "
             "coefficients, their means are zero, and their covariates still spill over."
         )
-    free = np.array([name not in design.fixed for name in linear.coefficients], dtype=bool)
+    free = design.is_free
     X, factors = linear.projector[:, free], fixed.absorption.factors
     if free.any() and (own := unbounded(factors, X, y > 0, (y == 0) & is_live)).any():
         names = show(np.array(linear.coefficients)[free][own], 8)

@@ -29,7 +29,7 @@ def check_response(design: Design) -> None:
 
 def check_identified(design: Design) -> None:
     names = np.array(design.linear.coefficients, dtype=object)
-    free = np.array([name not in design.fixed for name in names], dtype=bool)
+    free = design.is_free
     own = slice(design.rows.n_present)
     columns, names = design.within(design.linear.projector)[own], names[free]
     columns = columns if free.all() else columns[:, free]

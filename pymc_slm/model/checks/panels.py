@@ -16,7 +16,7 @@ def check_effects(design: Design) -> None:
     if fixed is None:
         return
     absorption, linear = fixed.absorption, design.linear
-    free = np.array([name not in design.fixed for name in linear.coefficients], dtype=bool)
+    free = design.is_free
     if design.response.known.sum() <= absorption.rank + free.sum():
         raise ValueError(
             f"{fixed.text} has {absorption.rank:,} effects, which leaves too little of the "

@@ -61,6 +61,11 @@ class Design(Predictor):
         return self.arguments.data.iloc[: self.rows.n_present]
 
     @property
+    def is_free(self) -> np.ndarray:
+        """Which coefficients of the regression are estimated, and not fixed by a number."""
+        return np.array([name not in self.fixed for name in self.linear.coefficients], dtype=bool)
+
+    @property
     def row_weights(self) -> np.ndarray:
         """The case weights, and zero for absent rows."""
         weights = self.response.case_weights
