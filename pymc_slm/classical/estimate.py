@@ -186,8 +186,7 @@ def _cluster(design: Design, estimates: Estimates, is_biased: bool) -> Spread | 
     try:
         spread = sandwich(design, estimates.values, matrix[own])
     except Refusal as refusal:
-        refusal.tell(design)
-        return None
+        raise refusal.of(design) from None
     places = [names.index(name) for name in spread.names]
     matrix[places], matrix[:, places] = 0, 0
     matrix[np.ix_(places, places)] = spread.root.T @ spread.root

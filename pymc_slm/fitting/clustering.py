@@ -18,6 +18,7 @@ from pymc_slm.analysis.sandwich import (
 from pymc_slm.analysis.sandwich.moving import Clustered, scattered
 from pymc_slm.analysis.sandwich.residuals import Nuisance
 from pymc_slm.analysis.sandwich.spread import GROUP
+from pymc_slm.common import warn
 from pymc_slm.model.design import Design, clusters
 from pymc_slm.model.distributions.support import support
 from pymc_slm.numerics.panel.absent import Sandwich
@@ -103,6 +104,12 @@ def _posterior(result: xr.DataTree, model: pm.Model, design: Design) -> Clustere
         warn_of_serial_errors(design, point, covariance)
     if not is_needed:
         return None
+    if not varies and clusters.is_automatic(design):  # the user asked for a conditional fit
+        warn(
+            "The residuals call for clustering by area, which cannot go with an integration= that "
+            "holds a parameter of dependence still. The intervals are the model's own."
+        )
+        return None
 
     try:
         if not varies:
@@ -118,8 +125,7 @@ def _posterior(result: xr.DataTree, model: pm.Model, design: Design) -> Clustere
         lower, upper = np.array([_bounds(model, design, name) for name in spread.names]).T
         return Clustered(design, spread, np.array([point[n] for n in spread.names]), lower, upper)
     except clusters.Refusal as refusal:
-        refusal.tell(design)
-        return None
+        raise refusal.of(design) from None
 
 
 def _prior_precisions(result: xr.DataTree, model: pm.Model, design: Design) -> dict[str, float]:

@@ -154,3 +154,13 @@ def test_short_dynamic_panels():
         slm.maximum_likelihood(build("x + fe(id)", panel(-0.6, 7, 0.3), W, dynamic=True))
     with pytest.raises(ValueError, match="each area stays in one cluster"):
         build("x + fe(id)", panel(0, 6), W, dynamic=True, cluster="row")
+
+
+def test_a_panel_that_needs_a_sandwich_and_can_have_none_is_refused():
+    rng, area = np.random.default_rng(0), np.tile(np.arange(20), 10)
+    data = {"id": area, "year": np.repeat(np.arange(10), 20), "x": rng.normal(size=200)}
+    data["y"] = rng.normal(size=(10, 20)).cumsum(axis=0).ravel()
+    with slm.build_model("y ~ x + fe(id) + fe(year)", pd.DataFrame(data)) as model:
+        pm.Potential("more", 0 * model["sigma_noise"])
+    with pytest.raises(ValueError, match="call for clustering.*cluster=False"):
+        slm.fit(model, progressbar=False)

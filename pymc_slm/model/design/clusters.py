@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_slm.common import warn
 from pymc_slm.model.design.cluster_argument import Conley, FreePanel, columns_of
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.families.response import rows_of
@@ -103,13 +102,13 @@ class Refusal(ValueError):
     def __str__(self) -> str:
         return f"cluster= cannot go with {self.args[0]}. Leave it out."
 
-    def tell(self, design: Design) -> None:
-        """Of what only a fit can show."""
+    def of(self, design: Design) -> ValueError:
+        """For what only a fit can show. The model's own intervals are then known to be wrong."""
         if not is_automatic(design) or design.family.is_quasi:
-            raise self
-        warn(
+            return self
+        return ValueError(
             f"The residuals call for clustering by area, which cannot go with {self.args[0]}. "
-            "The intervals are the model's own, and may be too narrow."
+            "Change that, or pass cluster=False for the model's own narrower intervals."
         )
 
 
