@@ -37,6 +37,18 @@ def by_response[T: (PointwiseCriteria, LeftOut)](parts: list[tuple[str, T]]) -> 
     return joined
 
 
+def as_one[T: (PointwiseCriteria, LeftOut)](zeros: T, amounts: T, is_positive: np.ndarray) -> T:
+    """The terms of each row, from those of whether it is zero and those of the positive rows.
+
+    The parts share no parameter, so this holds for their leave-one-out measures too.
+    """
+    log_density, cdf = zeros[0].copy(), np.exp(zeros[0])
+    log_density[..., is_positive] += amounts[0]
+    if amounts[1].size:
+        cdf[..., is_positive] = 1 - cdf[..., is_positive] * (1 - amounts[1])
+    return type(zeros)(log_density, cdf)
+
+
 def pointwise(
     model: LatentModel, theta: np.ndarray, draws: Mapping[str, np.ndarray], with_cdf: bool
 ) -> tuple[dict[str, PointwiseCriteria], dict[str, float]]:

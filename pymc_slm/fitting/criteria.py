@@ -9,11 +9,12 @@ import xarray as xr
 from pymc_slm.analysis import criteria
 from pymc_slm.analysis.joint import draws_of, sample_shape
 from pymc_slm.common import warn
-from pymc_slm.inference.inla.criteria import Assessment
+from pymc_slm.inference.inla.criteria import Assessment, LeftOut
 from pymc_slm.inference.lgm import LatentModel
 from pymc_slm.inference.reader import read_model
 from pymc_slm.inference.reader.model import is_covariate
 from pymc_slm.model.design import find_design
+from pymc_slm.model.design.design import ZEROS
 from pymc_slm.results import safe_labels
 
 WORST_PARETO_K = 0.7
@@ -25,13 +26,14 @@ def add_criteria(
     result: xr.DataTree, model: pm.Model, latent: LatentModel, assessment: Assessment
 ) -> None:
     """INLA's criteria, and the log-likelihood of each draw unless that would be too large."""
-    left_out, posterior = criteria.by_response(assessment.left_out), result["posterior"]
+    left_out = _by_row(model, criteria.by_response(assessment.left_out))
+    posterior = result["posterior"]
     numbers = sum(len(each.pit) for each in left_out.values()) * np.prod(sample_shape(result))
     tied = [tie.block for tie in latent.ties]
     has_draws = all(block.name in posterior for block in latent.blocks if block not in tied)
     if numbers <= MOST_LOG_LIKELIHOODS and has_draws:
         terms = _by_pymc(result, model) if tied else _from_draws(result, latent, with_cdf=False)[0]
-        _add_log_likelihood(result, model, terms)
+        _add_log_likelihood(result, model, _by_row(model, terms))
     columns = {name: each._asdict() for name, each in left_out.items()}
     _add_table(result, model, columns, assessment.scores)
 
@@ -43,7 +45,7 @@ def add_sampled_criteria(result: xr.DataTree, model: pm.Model) -> None:
         terms, scores = _from_draws(result, read_model(model), with_cdf=True)
     except (ValueError, KeyError):  # INLA cannot read it, or needs values that are no variables
         terms = _by_pymc(result, model)
-    columns = {}
+    columns, terms = {}, _by_row(model, terms)
     for name, term in terms.items():
         left_out, pareto_k = criteria.importance_left_out(term)
         _warn_of_pareto_k(pareto_k)
@@ -51,6 +53,16 @@ def add_sampled_criteria(result: xr.DataTree, model: pm.Model) -> None:
     _add_log_likelihood(result, model, terms)
     scores |= criteria.waic([term.log_density for term in terms.values()])
     _add_table(result, model, columns, scores)
+
+
+def _by_row[T: (criteria.PointwiseCriteria, LeftOut)](
+    model: pm.Model, parts: dict[str, T]
+) -> dict[str, T]:
+    """With the two parts of a response that factorises as one."""
+    if (design := find_design(model)) is None or not design.factorises:
+        return parts
+    y = design.response.y[design.response.known]
+    return {"y": criteria.as_one(parts[ZEROS], parts["y"], y > 0)}
 
 
 def _from_draws(

@@ -74,6 +74,7 @@ def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dic
         attributes["n_observations"] = int(np.count_nonzero(~np.isnan(y)))
         attributes["response"] = design.response.name
         attributes["effects"] = [term.text for term in design.effects if term.text.endswith(")")]
+        attributes["effects"] += [f"zeros: {term.text}" for term in design.zero_effects]
         if isinstance(rows := design.rows, PanelRows):
             keys = (design.arguments.id, rows.by_area), (design.arguments.time, rows.by_period)
             attributes["panel_effects"] = [

@@ -24,6 +24,8 @@ def measure_of(model: pm.Model, observed: dict[str, np.ndarray]) -> str:
         y = observed[rv.name]
         if isinstance(rv.owner.op, RangedRV) and rv.dtype.startswith("float"):
             y = y[y == fixed_value(rv.owner.inputs[2])]
+        if getattr(rv.tag, "is_gate", False):  # the other rows are counted with their amounts
+            y = y[y == 1]
         source = rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
         if not rv.dtype.startswith("float"):
             masses += y.size

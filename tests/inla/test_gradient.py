@@ -72,7 +72,7 @@ POINTWISE = {
         "y", nu=pm.Gamma("nu", 9, 1) + 3, mu=combined("x"), sigma=1 + pm.HalfNormal("noise"),
         observed=REAL,
     ),
-    "automatic": lambda: pm.LogNormal("y", mixed(), pm.LogNormal("width"), observed=COUNTS + 1),
+    "automatic": lambda: pm.Logistic("y", mixed(), pm.LogNormal("width"), observed=COUNTS / 3),
     "inflated": lambda: pm.ZeroInflatedPoisson(
         "y", pm.Beta("psi", 2, 2), pt.exp(mixed()), observed=COUNTS
     ),

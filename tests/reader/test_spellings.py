@@ -190,7 +190,7 @@ OTHERS = {
         lambda: pm.Poisson("y", (pm.Uniform("a", -2, -1) * pt.exp(lag())) ** 2, observed=COUNTS),
         "Poisson",
     ),
-    "lognormal": (lambda: pm.LogNormal("y", lag(), 0.5, observed=EXPOSURE), "Automatic"),
+    "lognormal": (lambda: pm.LogNormal("y", lag(), 0.5, observed=EXPOSURE), "LogNormal"),
     "volatility": (lambda: pm.Normal("y", 0, pt.exp(lag()), observed=REAL), "Automatic"),
     "known_errors": (lambda: pm.Normal("y", lag(), EXPOSURE, observed=REAL), None),
     "group_errors": (

@@ -77,7 +77,7 @@ def lacks_effects(joint: Joint, scale: Scale) -> bool:
     """Whether impacts need the draws of a term that was too large to keep them."""
     design = joint.design
     is_needed = scale.family is not None or design.varying
-    return bool(is_needed and joint.lacking([n for term in design.effects for n in term.variables]))
+    return bool(is_needed and joint.lacking([n for t in design.all_effects for n in t.variables]))
 
 
 def stand_in(joint: Joint, model: pm.Model) -> Joint:

@@ -30,7 +30,7 @@ class Varying(NamedTuple):
     product: Product
     slope: np.ndarray | float = 1.0  # of the product's covariate in `term`
 
-    def at(self, draws: np.ndarray, long_run: bool) -> np.ndarray:
+    def at(self, draws: np.ndarray, long_run: bool = False) -> np.ndarray:
         joint = self.joint
         values = (self.product.cells @ joint.values_of(self.product, draws).T).T * self.slope
         if long_run and "rho_time" in joint.values:
@@ -62,7 +62,7 @@ class Channels(NamedTuple):
     lagged: np.ndarray  # (channels,)
     loading: np.ndarray  # (channels, terms, coefficients)
     varying: tuple[Varying, ...] = ()  # what is left out of that sum
-    zeros: tuple[OfSide, ...] = ()
+    zeros: tuple[OfSide | Varying, ...] = ()
     variances: tuple[OfSide, ...] = ()
     # The lagged channels that pass through other weights than W, each with its matrix.
     others: tuple[tuple[int, sparse.csr_array], ...] = ()
@@ -168,12 +168,13 @@ def mean_channels(design: Design, causes: Causes) -> Channels:
 
 def channels_of(joint: Joint, causes: Causes) -> Channels:
     design = joint.design
-    varying = tuple(
+    both = tuple(
         Varying(term, joint, product, moved[Regressor("varying", name)])
         for name, product in design.varying
         for term, moved in causes.items()
         if Regressor("varying", name) in moved
     )
+    varying = tuple(each for each in both if each.product in design.effects)
 
     def of_side(place: str, coefficients: str) -> tuple[OfSide, ...]:
         found, ones = [], np.ones(len(design.rows))
@@ -186,8 +187,11 @@ def channels_of(joint: Joint, causes: Causes) -> Channels:
 
     if varying:
         mean_channels(design, causes).require_one_map("of a varying coefficient")
+    of_zeros = (each for each in both if each.product in design.zero_effects)
     return mean_channels(design, causes)._replace(
-        varying=varying, zeros=of_side("zero", "beta_zero"), variances=of_side("variance", "delta")
+        varying=varying,
+        zeros=(*of_side("zero", "beta_zero"), *of_zeros),
+        variances=of_side("variance", "delta"),
     )
 
 

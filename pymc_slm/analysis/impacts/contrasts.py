@@ -5,7 +5,6 @@ too; and every row switched. The middle step is its direct impact, and the three
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -33,7 +32,7 @@ class Shift(NamedTuple):
     own: np.ndarray  # of each row's eta, if it alone is switched
     whole: np.ndarray  # if every row is
     log_sd: Value  # of its innovation
-    zero: Value  # of the columns of zero=, as (rows, columns)
+    zero: Value  # of the log odds of a zero
 
 
 class Factor:
@@ -95,10 +94,8 @@ class Factor:
         if channels.varying:
             at = Rates(draws, 1.0, self._summed(channels.varying, level, draws, False))
             own, whole = own + self._S.diagonal(at), whole + self._S.row_sums(at)
-        zero = sum(
-            ((each.slopes * self._rows_at(each.term, level)).T for each in channels.zeros), 0.0
-        )
-        return Shift(own, whole, self._summed(channels.variances, level, draws), zero)
+        sides = (self._summed(side, level, draws) for side in (channels.variances, channels.zeros))
+        return Shift(own, whole, *sides)
 
     def rates(self, draws: np.ndarray, level: int | None) -> np.ndarray:
         """b and g of that shift: (2, draws, rows)."""
@@ -130,10 +127,7 @@ class States:
         (mean, variance, values), observed, draws = self._now, self._observed, self.draws
         channels, variances = self.factor.channels, (variance, variance)
         if channels.zeros:
-            response = self.factor.joint.design.response
-            assert response.zero is not None
-            zero = response.zero._replace(X=response.zero.X + to.zero - observed.zero)
-            values = self.link.parameters(draws, replace(response, zero=zero))
+            values = self.link.parameters(draws, to.zero - observed.zero)
         if channels.variances:
             noise, rises = self.link.unequal_noise, self._rises(to.log_sd)
             variances = variance + self.own_gains * rises, variance + noise.gains(draws, rises)

@@ -40,7 +40,7 @@ def row_means(
         found = np.vstack([means(block, link.moments(block)) for block in blocks])
         return found[pd.Index(np.concatenate(blocks)).get_indexer(draws)]
 
-    if n < _MANY_ROWS:
+    if n < _MANY_ROWS or joint.zeros:
         return exact(joint.draws)
     inputs, grouped = [joint.regression.coefficients, *joint.values.values()], []
     for term in joint.design.effects:

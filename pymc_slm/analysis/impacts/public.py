@@ -50,6 +50,7 @@ def impacts(
     at: Mapping[str, object] | None = None,
     contrasts: bool | None = None,
     scale: str = "response",
+    part: str | None = None,
     by: PerRow = None,
     max_order: int = 5,
     ci_prob: float = 0.95,
@@ -92,6 +93,9 @@ def impacts(
         On the response scale, which is the formula's left side, the latent noise is integrated out
         of E[y]. "original" undoes a log there, by E[y] = exp(m + s² / 2). "elasticity" has
         S[i, j] = d log E[y_i] / d log x_j, in columns x, and for a contrast the change in log E[y].
+    part : "zero", "count" or "amount", optional
+        Of a two-part family: the impacts on the probability of a zero of its own, or on the mean
+        of the other values. By default they are on the overall mean.
     by : "area", "order", a column or a label for each row, optional
         Each area's `direct` impact and the spillovers that it has `received` and `emitted`, or
         the share of each power of W up to `max_order`. A column gives the means of the first three
@@ -112,7 +116,7 @@ def impacts(
     """
     probs = interval_probs(ci_prob)
     given = {"beta": beta, "gamma": gamma, "W": W, "rho": rho}
-    plain = all(value is None for value in (by, wrt, merge, at, contrasts, *given.values()))
+    plain = all(value is None for value in (by, wrt, merge, at, contrasts, part, *given.values()))
     if not (plain and _holds(result, None, scale)):  # which needs no model to be rebuilt
         model = _own_model(result, model, given)
     design, groups = find_design(model), None
@@ -125,7 +129,9 @@ def impacts(
         raise ValueError(f"max_order must be a whole number from 1 to 100, not {max_order!r}.")
     if max_order != 5 and by != "order":
         raise ValueError('max_order is for by="order". Pass that, or leave it out.')
-    asked = _asked(result, model, wrt, terms, merge, scale, at, contrasts)
+    asked = _asked(result, model, wrt, terms, merge, scale, at, contrasts)._replace(part=part)
+    if part is not None and design is None:
+        raise ValueError("part= needs a model from build_model. Compare predictions instead.")
     if plain and _holds(result, model, scale):
         return _stored(result, ci_prob, terms)
     with single_threaded_blas():

@@ -105,6 +105,7 @@ class Asked(NamedTuple):
     scale: str = "response"
     at: Mapping[str, object] | None = None
     contrasts: bool = True
+    part: str | None = None
 
     @property
     def is_by_column(self) -> bool:
@@ -113,7 +114,7 @@ class Asked(NamedTuple):
     def requests(self, joint: Joint) -> Iterator[tuple[str, ImpactRequest]]:
         """One for each combination of `at`, after its label."""
         design = joint.design
-        scale = scale_of(design, self.scale)
+        scale = scale_of(design, self.scale, self.part)
         for label, cells in ({"": {}} if self.at is None else settings(design, self.at)).items():
             held = everywhere(design, cells)
             here = Joint(joint.result, with_columns(design, held)) if held else joint

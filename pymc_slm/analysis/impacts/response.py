@@ -12,8 +12,8 @@ from pymc_slm.analysis.joint import Joint
 from pymc_slm.analysis.joint.unequal_noise import UnequalNoise
 from pymc_slm.common import Value, Values
 from pymc_slm.linalg.dummies import uncentred
-from pymc_slm.model.families import Response
 from pymc_slm.model.families.gaussian import noise_sd
+from pymc_slm.model.families.two_part import ZERO_EFFECTS
 
 _STEP = 1e-4  # in the linear predictor
 _TINY = 1e-300
@@ -123,11 +123,14 @@ class ImpactLink:
             mean += design.response.offset
         if self._adds_noise:
             variance = variance + OwnNoise(joint).residual_sd(draws) ** 2
-        return Moments(mean, variance, self.parameters(draws, design.response))
+        return Moments(mean, variance, self.parameters(draws))
 
-    def parameters(self, draws: np.ndarray, response: Response) -> Values:
-        values = {name: values[draws, None] for name, values in self.joint.values.items()}
-        return self.joint.design.family.by_row(values, response)
+    def parameters(self, draws: np.ndarray, shift: Value = 0.0) -> Values:
+        """With this `shift` of the log odds of a zero."""
+        joint, design = self.joint, self.joint.design
+        values = {name: values[draws, None] for name, values in joint.values.items()}
+        values[ZERO_EFFECTS] = shift + (joint.zeros.eta(draws) if joint.zeros else 0.0)
+        return design.family.by_row(values, design.response)
 
     def _of_regression(self, draws: np.ndarray) -> np.ndarray:
         if self._dummies is not None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_slm.common import Value, Values
+from pymc_slm.common import Value, Values, show
 from pymc_slm.model.design import Design
 from pymc_slm.model.families import Family, GaussianFamily, HurdlePoissonFamily
 from pymc_slm.model.families.base import LARGEST_EXPONENT
@@ -64,8 +64,16 @@ def check_scale(name: str) -> None:
         )
 
 
-def scale_of(design: Design, name: str) -> Scale:
+def scale_of(design: Design, name: str, part: str | None = None) -> Scale:
     family, is_relative = design.family, name == "elasticity"
+    if part is not None:
+        parts = {} if family.has_cutpoints else family.parts(design.response)
+        if part not in list(parts) or name == "link":
+            remedy = (
+                f'Choose from {show(list(parts))}, without scale="link"' if parts else "Omit it"
+            )
+            raise ValueError(f"family={family.name!r} has no impacts on part={part!r}. {remedy}.")
+        return Scale(parts[part], is_relative)
     log = _logarithm(design, name) if is_relative or name == "original" else None
     if log is None and not is_relative:
         return Scale(None if name == "link" or family.is_linear else family)

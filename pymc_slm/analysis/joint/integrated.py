@@ -26,6 +26,11 @@ class Integrated:
         design, self.by_area, self._terms = scenario.design, list[Noise](), []
         new = {term.text: term for term in (*design.effects, design.noise)}
         fitted = {term.text: term for term in (*joint.design.effects, joint.design.noise)}
+        self.zeros = None
+        if joint.zeros and scenario.zeros:
+            own = [term.text for term in joint.zeros.design.effects if term.text in texts]
+            self.zeros = Integrated(joint.zeros, scenario.zeros, own) if own else None
+            texts = [text for text in texts if text in fitted or text not in own]
         for text in texts:
             term = fitted.get(text)
             if not isinstance(term, Random) or any(

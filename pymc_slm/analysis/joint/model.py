@@ -1,6 +1,6 @@
 """A formula model at the draws of its fit: the predictor and its parts, a few draws at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Self
 
@@ -20,6 +20,7 @@ from pymc_slm.analysis.joint.unequal_noise import noises_of
 from pymc_slm.analysis.sandwich import follow
 from pymc_slm.model.design import Design, design_of
 from pymc_slm.model.families import Given, Response
+from pymc_slm.model.families.two_part import ZERO_EFFECTS
 from pymc_slm.model.terms import Random, Rows, Term
 from pymc_slm.model.terms.areal import FIELD
 from pymc_slm.results import marginal_of
@@ -53,6 +54,12 @@ class Joint:
         """For a result and a model that the user gave."""
         check_fit_of(result, design := design_of(model))
         return cls(result, design)
+
+    @cached_property
+    def zeros(self) -> "Joint | None":
+        """Its eta is the sum of the random terms of zero=, if there are any."""
+        design = self.design
+        return Joint(self.result, design.zeros, self._picks) if design.zero_effects else None
 
     def blocks(self, draws: np.ndarray, width: int = 0) -> Iterator[np.ndarray]:
         """These draws a few at a time, in the order that suits the multiplier."""
@@ -162,7 +169,7 @@ class Joint:
         if self.noise and not self.is_response:
             names.append("eta" if design.rows.are_areas else "field")
             names += [f"field{part.suffix}" for part in self.noise[:-1]]
-        return names
+        return names + (self.zeros.variables if self.zeros else [])
 
     def lacking(self, names: Sequence[str] | None = None) -> int:
         """How many values of these variables, or of all that are read, have kept no draws."""
@@ -192,9 +199,19 @@ class Joint:
         return noise.residual(draws, self.stored("field")[draws], np.zeros(()))
 
     def outcome(
-        self, draws: np.ndarray, response: Response, eta: np.ndarray, sd: np.ndarray | float = 0.0
+        self,
+        draws: np.ndarray,
+        response: Response,
+        eta: np.ndarray,
+        sd: np.ndarray | float = 0.0,
+        zeros: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
     ) -> Outcome:
-        """y given eta, in the rows of `response`. `sd` is that of a field which is observed."""
+        """y given eta, in the rows of `response`. `sd` is that of a field which is observed.
+
+        `zeros` gives the sum of the random terms of zero=, in a table other than the fitted one.
+        """
         values = {name: values[draws, None] for name, values in self.values.items()}
+        if self.zeros and response.zero:
+            values[ZERO_EFFECTS] = (zeros or self.zeros.eta)(draws, response.zero.rows)
         shifted = eta if response.offset is None else eta + response.offset
         return Outcome(self.design.family, Given(shifted, response, values, sd))

@@ -38,7 +38,8 @@ class Scenario:
     under `variance=` and a link, their ratios to their sds. Other rows, and rows without the
     field, have no baseline: the shift is the sum of all their terms.
 
-    The terms `omitted` are set to zero. `as_fitted` puts the fitted covariates back.
+    `zeros` is the same for the random terms of zero=. The terms `omitted` are set to zero.
+    `as_fitted` puts the fitted covariates back.
     """
 
     def __init__(
@@ -60,6 +61,12 @@ class Scenario:
         if places is not None:
             self._before = _restored(design.response, fitted.response, places)
         self.response = self._before if as_fitted else design.response
+        if omitted and (zero := self.response.zero) is not None:
+            kept = values_kept(fitted.sides["zero"].linear, omitted)
+            self.response = replace(self.response, zero=zero._replace(X=zero.X * kept))
+        self.zeros = joint.zeros and Scenario(
+            joint.zeros, design.zeros, seed + 1, omitted, as_fitted
+        )
         self._has_baseline = rows.are_areas and bool(joint.noise) and FIELD not in omitted
         self._multiplier = multiplier_of(rows, joint.values.get("rho"), len(joint.draws))
         pairs = list(zip(self._terms(design), self._terms(fitted), strict=True))
@@ -109,7 +116,7 @@ class Scenario:
         """How many values are drawn anew at each draw."""
         pairs = zip(self._own, self._now, strict=True)
         sizes = (matrix.shape[1] for term, matrix in pairs if term in self._drawn)
-        return len(self._new) + sum(sizes)
+        return len(self._new) + sum(sizes) + (self.zeros.added if self.zeros else 0)
 
     @cached_property
     def _changes(self) -> list[Projector]:
@@ -142,6 +149,7 @@ class Scenario:
         pairs += [(now.zero.X, then.zero.X)] if now.zero and then.zero else []
         changes = [*self._changes, *(_change(a, b) for a, b in pairs if a is not None)]
         is_changed = bool(self._omitted) or self._variance_change is not None
+        is_changed |= bool(self.zeros and self.zeros.has_changes)
         return is_changed or any(abs(each).sum() for each in changes)
 
     @cached_property

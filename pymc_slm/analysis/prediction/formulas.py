@@ -115,13 +115,13 @@ def _with_draws(
     """
     fitted, family, is_risk = joint.design, joint.design.family, request.what == "risk"
     marginal = marginal_of(joint.result, "eta", "posterior")
-    is_alone = not (request.is_joint or fitted.sees_field or family.has_cutpoints)
+    is_alone = not (request.is_joint or fitted.sees_field or family.has_cutpoints or joint.zeros)
     is_alone &= family.risk_is_mean or not is_risk
     if design is None:
         # Parameters matter to a risk only in two parts, and only joint draws pair them with eta.
         needs_more = (family.parts if is_risk else family.parameters)(fitted.response)
         is_alone &= not (needs_more and joint.has_eta)
-    elif joint.lacking([name for term in fitted.terms for name in term.variables]):
+    elif joint.lacking([n for t in (*fitted.terms, *fitted.zero_effects) for n in t.variables]):
         is_alone = False
     elif FIELD in omitted or not joint.lacking():
         return joint

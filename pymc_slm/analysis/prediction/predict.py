@@ -57,9 +57,9 @@ def predict(
     exclude, marginalise : a term or a list of them, optional
         Terms to set to zero, and random terms to integrate out, such as "iid(village)". `data`
         need not have their columns. "field" is that of the model's kind.
-    part : "zero", "count" or a category, optional
-        Of two-part counts: whether y is a zero of their own, or y given that it is not. An ordinal
-        response is predicted as an indicator of each category, or of this one.
+    part : "zero", "count", "amount" or a category, optional
+        Of two-part families: whether y is a zero of their own, or y given that it is not. An
+        ordinal response is predicted as an indicator of each category, or of this one.
     rows : "all", optional
         By default only the missing responses or the new areas are reported, if there are any.
     summary : bool

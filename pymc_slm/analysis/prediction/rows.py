@@ -25,6 +25,7 @@ from pymc_slm.common import Value
 from pymc_slm.model.families import FAMILIES, Family, GaussianFamily
 from pymc_slm.model.families.aspect import Aspect
 from pymc_slm.model.families.base import LARGEST_EXPONENT
+from pymc_slm.model.families.two_part import ZERO_VARIANCE
 from pymc_slm.results import marginal_of
 
 # Beyond this many rows times draws, each row's predictor is taken as Normal where that is enough.
@@ -80,7 +81,12 @@ class FormulaRows(AtRows):
         return self._joint.blocks(draws, len(self.design.rows))
 
     def _at(self, draws: np.ndarray, rows: np.ndarray, eta: np.ndarray, sd: Value = 0.0) -> Outcome:
-        outcome = self._joint.outcome(draws, self._response.take(rows), eta, sd)
+        zeros = self._scenario.zeros.eta if self._scenario and self._scenario.zeros else None
+        outcome = self._joint.outcome(draws, self._response.take(rows), eta, sd, zeros)
+        if self._integrated and self._integrated.zeros:
+            added = {ZERO_VARIANCE: self._integrated.zeros.sd(draws, rows) ** 2}
+            given = outcome.given._replace(values={**outcome.given.values, **added})
+            outcome = replace(outcome, given=given)
         return replace(outcome, family=self._family)
 
     def _outcome(self, draws: np.ndarray, rows: np.ndarray) -> Outcome:

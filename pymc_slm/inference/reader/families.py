@@ -70,6 +70,8 @@ def match_of(dist: Variable, reader: GraphReader) -> Match | None:
     match kind, reader.parameters(dist):
         case random.NormalRV, (mu, sigma):
             return likelihoods.Normal, mu, sigma
+        case random.LogNormalRV, (mu, sigma):
+            return likelihoods.LogNormal.of, mu, sigma
         case random.StudentTRV, (nu, mu, sigma):
             return likelihoods.StudentT, mu, sigma, nu
         case random.PoissonRV, (mu,):

@@ -101,9 +101,10 @@ def build_model(
         or the formula has a spatial term, and otherwise the default is "slm".
     family
         "gaussian", "student_t", "poisson", "negative_binomial", "logit", "probit" (a link on the
-        field) or "threshold_probit" (the sign of the field); "gamma", "beta", "tweedie" or
-        "weibull"; "ordinal_probit", "ordinal_logit" or "threshold_ordinal";
-        "zero_inflated_poisson", "zero_inflated_negative_binomial" or "hurdle_poisson".
+        field) or "threshold_probit" (the sign of the field); "gamma", "lognormal", "beta",
+        "tweedie" or "weibull"; "ordinal_probit", "ordinal_logit" or "threshold_ordinal";
+        "zero_inflated_poisson", "zero_inflated_negative_binomial", "hurdle_poisson",
+        "delta_gamma" or "delta_lognormal".
     durbin
         The terms to lag, as in "a + b". By default, all but the intercept.
     lag_intercept
@@ -142,7 +143,9 @@ def build_model(
     event
         For "weibull", like `offset`: 1 where the duration ended, and 0 where it was still running.
     zero
-        For two-part counts, a formula such as "~ x" for the log odds of a zero of their own.
+        For two-part families, a formula such as "~ x" for the log odds of a zero of their own.
+        Under a hurdle or a delta family it may hold fields and other random terms, and for the
+        latter it is by default the right side of `formula`, without any offset.
     variance
         A formula such as "~ z" for the log sd of the innovations, with coefficients `delta`, or
         "robust" for Student t innovations.
@@ -176,7 +179,9 @@ def build_model(
         W, kind, absent = without_links(table, id), "iid", "nonexistent"
         latent_noise &= family == "gaussian"
     if kind is None:
-        kind = "none" if W is None or holds_spatial_term(text) else "slm"
+        texts = [text, *[f"y {zero}"] * (isinstance(zero, str) and zero.lstrip().startswith("~"))]
+        is_spatial = (holds_spatial_term(syntax.translate(own, table.columns)) for own in texts)
+        kind = "none" if W is None or any(is_spatial) else "slm"
     free_panel = (area if id is None else id, time if kind == "none" else None)
     clustering, table = with_columns(cluster, table, free_panel)
     arguments = Specification(
@@ -233,6 +238,8 @@ def _built(arguments: Specification, mesh: Mesh | None) -> pm.Model:
     check_variance(design)
     checks.check_identified(design)
     check_confounding(design, given)
+    if design.zero_effects:
+        check_confounding(replace(design.zeros, linear=design.sides["zero"].linear), given)
     check_cluster(design)
     design = replace(design, linear=replace(design.linear, mixtures=mixtures_of(design)))
 

@@ -1,6 +1,7 @@
 """The PyMC model of a design."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,7 @@ from pymc_slm.common import Tensor, Value, Values
 from pymc_slm.model.building.cutpoints import less_shift
 from pymc_slm.model.building.hints import effect_hint, field_hint
 from pymc_slm.model.design.corrections import corrections_of
-from pymc_slm.model.design.design import Design, FormulaModel
+from pymc_slm.model.design.design import ZEROS, Design, FormulaModel
 from pymc_slm.model.design.hyperparameters import add_hyperparameters
 from pymc_slm.model.distributions.flat import FlatEffects
 from pymc_slm.model.distributions.indexing import taken
@@ -22,7 +23,7 @@ from pymc_slm.model.terms import Building
 
 def write_model(design: Design, priors: Values) -> FormulaModel:
     coords: dict[str, Sequence | np.ndarray] = {"row": design.rows.ids}
-    for term in design.terms:
+    for term in (design.linear, *design.all_effects):
         coords |= term.coords
     if design.noise.names and not (design.sees_field and design.family.is_linear):
         coords |= {dim: own for dim, own in design.noise.coords.items() if dim not in coords}
@@ -90,10 +91,26 @@ def _observe(design: Design, values: Values, eta: Tensor) -> None:
     response, dim = design.response, "row"
     if response.offset is not None:
         eta = eta + response.offset
-    if not (response.known.all() or (response.censoring and design.family.is_linear)):
+    if design.factorises:
+        _observe_zeros(design, values)
+        rows, dim = np.flatnonzero(response.y > 0), "positive_row"
+        pm.modelcontext(None).add_coord(dim, _labels(design.rows.ids[rows]))
+        eta, response = taken(eta, rows), replace(response.take(rows), zero=None)
+    elif not (response.known.all() or (response.censoring and design.family.is_linear)):
         rows, dim = np.flatnonzero(response.known), "observed_row"
         if len(rows):
             pm.modelcontext(None).add_coord(dim, _labels(design.rows.ids[rows]))
         if response.censoring is None:
             eta, response = taken(eta, rows), response.take(rows)
     design.family.observe(eta, response, values, dim)
+
+
+def _observe_zeros(design: Design, values: Values) -> None:
+    zeros, dim = design.zeros, "row"
+    odds = pt.dot(design.sides["zero"].linear.X, values["beta_zero"])
+    for term in zeros.effects:
+        odds = term.add(odds, building_of(zeros, values))
+    if len(rows := np.flatnonzero(zeros.response.known)) < len(design.rows):
+        pm.modelcontext(None).add_coord(dim := "observed_row", _labels(design.rows.ids[rows]))
+    seen = pm.Bernoulli(ZEROS, logit_p=taken(odds, rows), observed=zeros.response.y[rows], dims=dim)
+    seen.tag.is_gate = True

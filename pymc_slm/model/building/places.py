@@ -17,7 +17,7 @@ from pymc_slm.numerics.mesh import Plane
 
 def matern_terms(design: Design) -> list[MaternTerm]:
     """Alone, or as factors of a product."""
-    factors = (each for term in design.effects for each in term.pieces)
+    factors = (each for term in design.all_effects for each in term.pieces)
     return [each for each in factors if isinstance(each, MaternTerm)]
 
 

@@ -1,15 +1,12 @@
 """Two tables that are compared draw by draw."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from pymc_slm.common import show
-from pymc_slm.model.columns.codes import Coded
 from pymc_slm.model.design.design import Design
-from pymc_slm.model.reading.steps import source_of
-from pymc_slm.model.terms import FreeRows, Random
+from pymc_slm.model.reading.steps import stacked_source
+from pymc_slm.model.terms import Random
 
 
 def refuse_reordered(old: pd.DataFrame, new: pd.DataFrame) -> None:
@@ -55,20 +52,10 @@ def on_same_levels(fitted: Design, first: Design, second: Design) -> list[Design
             "order. Make one from the other, as in data.assign(x=0)."
         )
     check_paired(second, first)
-    n, sources = (
-        len(first.rows),
-        [source_of(d.recipe, d.arguments, d.rows) for d in (first, second)],
-    )
-
-    def values(code: str) -> pd.Series:
-        both = pd.concat(own := [source.values(code) for source in sources], ignore_index=True)
-        return Coded.of(both.to_numpy(), own[0].labels) if isinstance(own[0], Coded) else both
-
-    stacked = sources[0]._replace(values=values, rows=FreeRows.on(np.tile(first.rows.ids, 2)))
-    shared = {t.text: t.for_rows(stacked) for t in fitted.effects if isinstance(t, Random)}
+    n, stacked = len(first.rows), stacked_source([first, second])
+    grown = {t.name: t.for_rows(stacked) for t in fitted.all_effects if isinstance(t, Random)}
 
     def part(design: Design, rows: slice) -> Design:
-        own = (shared[t.text].at(rows) if t.text in shared else t for t in design.effects)
-        return replace(design, effects=tuple(own))
+        return design.with_effects(lambda t: grown[t.name].at(rows) if isinstance(t, Random) else t)
 
     return [part(first, slice(n)), part(second, slice(n, None))]

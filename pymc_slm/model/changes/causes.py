@@ -136,7 +136,7 @@ def _merged(design: Design, regressors: list[Regressor], parts: dict[str, Part])
         return found
 
     elsewhere = columns_in(
-        [*offset_codes(design), *(c for t in design.effects for c in t.level_codes)]
+        [*offset_codes(design), *(c for t in design.all_effects for c in t.level_codes)]
     )
     causes: Causes = {}
     for each in (each for each in regressors if each.name not in idle):

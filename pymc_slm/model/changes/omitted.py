@@ -9,6 +9,7 @@ from pymc_slm.common import PerRow, Table, show
 from pymc_slm.model.columns.cleaning import as_table
 from pymc_slm.model.design.covariates import columns_in
 from pymc_slm.model.design.design import Design
+from pymc_slm.model.design.predictor import Predictor
 from pymc_slm.model.formula import syntax
 from pymc_slm.model.formula.between import NAME as BETWEEN
 from pymc_slm.model.formula.expressions import column_called
@@ -18,22 +19,28 @@ from pymc_slm.model.terms.areal import FIELD
 from pymc_slm.model.terms.base import word
 
 
+def _parts(design: Design) -> list[Predictor]:
+    """A term that is left out is so of the zeros too."""
+    return [design, *(side for name, side in design.sides.items() if name == "zero")]
+
+
 def _columns_by_term(design: Design) -> dict[str, set[str]]:
     """By its text, what each term that a user can name reads from the table."""
-    recipe = design.recipe
-    codes = {term_name(t): list(map(syntax.code_of, t.factors)) for t in recipe.spec.formula}
-    codes = {text: own for text, own in codes.items() if text in design.linear.factors}
-    codes |= {call.text: list(call.arguments) for call in recipe.effects}
-    for cross in recipe.products:
-        codes[cross.text] = [*cross.covariates, *(a for c in cross.calls for a in c.arguments)]
-    found = {text: columns_in(own) & set(recipe.columns) for text, own in codes.items()}
+    codes: dict[str, list[str]] = {}
+    for part in _parts(design):
+        terms = (t for t in part.recipe.spec.formula if term_name(t) in part.linear.factors)
+        codes |= {term_name(t): list(map(syntax.code_of, t.factors)) for t in terms}
+        codes |= {call.text: list(call.arguments) for call in part.recipe.effects}
+        for cross in part.recipe.products:
+            codes[cross.text] = [*cross.covariates, *(a for c in cross.calls for a in c.arguments)]
+    found = {text: columns_in(own) & set(design.recipe.columns) for text, own in codes.items()}
     return found | ({FIELD: set()} if design.noise.names else {})
 
 
 def require_columns(design: Design, data: Table, omitted: Collection[str]) -> None:
     """A table often lacks the groups of a random term, which can be left out instead."""
     table, needed = as_table(data), _columns_by_term(design)
-    for term in design.effects:
+    for term in design.all_effects:
         own = () if term.text in omitted else needed.get(term.text, ())
         lacking = [name for name in sorted(own) if column_called(name, table) is None]
         if lacking and isinstance(term, Random):
@@ -46,8 +53,10 @@ def require_columns(design: Design, data: Table, omitted: Collection[str]) -> No
 def terms_named(design: Design, names: Sequence[str], argument: str) -> list[str]:
     """The text of each term, which may be named without its options, or as its variable is."""
     recipe, known, found = design.recipe, list(_columns_by_term(design)), []
-    variables = {call.name: call.text for call in recipe.effects}
-    variables |= {cross.name: cross.text for cross in recipe.products}
+    variables: dict[str, str] = {}
+    for part in (each.recipe for each in _parts(design)):
+        variables |= {call.name.removesuffix(call.suffix): call.text for call in part.effects}
+        variables |= {cross.name.removesuffix(cross.suffix): cross.text for cross in part.products}
     spelt = {syntax.spelling(text): text for text in known}
     for name in names:
         own = syntax.spelling(name)
@@ -77,11 +86,10 @@ def without_columns_of(
     A varying coefficient that is `marginalised` still needs its covariate.
     """
     recipe, by_term = design.recipe, _columns_by_term(design)
-    codes = [
-        code for cross in recipe.products if cross.text in marginalised for code in cross.covariates
-    ]
+    crosses = [cross for part in _parts(design) for cross in part.recipe.products]
+    codes = [code for cross in crosses if cross.text in marginalised for code in cross.covariates]
     needed = columns_in([*codes, *recipe.offsets, *recipe.errors.values()])
-    needed |= {name for side in recipe.sides.values() for name in side.columns}
+    needed |= {*recipe.sides["variance"].columns} if "variance" in recipe.sides else set()
     needed |= {name for text, own in by_term.items() if text not in texts for name in own}
     needed |= {getattr(recipe.context.get(BETWEEN), "areas", "")}
     idle = set().union(*map(by_term.__getitem__, texts)) - needed

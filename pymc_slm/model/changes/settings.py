@@ -135,5 +135,5 @@ def with_columns(design: Design, held: Mapping[str, Column]) -> Design:
         change = np.asarray(after.values(code) - before.values(code), dtype=float)
         response = replace(response, offset=finite(response.shift + change))
     noise = replace(design.noise, variance=design.noise.variance and response.variance)
-    effects = tuple(map(projected, design.effects))
-    return replace(moved(design), effects=effects, response=response, sides=sides, noise=noise)
+    design = replace(moved(design), response=response, sides=sides, noise=noise)
+    return design.with_effects(projected)

@@ -33,7 +33,7 @@ def check_column(design: Design, wrt: str) -> None:
     """Raise unless coefficients carry all the effect of this column."""
     recipe = design.recipe
     if wrt in columns_in(
-        [*offset_codes(design), *(code for term in design.effects for code in term.level_codes)]
+        [*offset_codes(design), *(code for t in design.all_effects for code in t.level_codes)]
     ):
         raise ValueError(
             f"{wrt!r} enters through a smooth, a group effect or the offset, which have no "

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,15 +13,16 @@ from scipy import sparse
 
 from pymc_slm.model.design.predictor import Predictor
 from pymc_slm.model.design.specification import Specification
-from pymc_slm.model.families import Family, Response
+from pymc_slm.model.families import FAMILIES, Family, Response
 from pymc_slm.model.priors.parameters import Parameter
 from pymc_slm.model.priors.rough import RoughFit
-from pymc_slm.model.terms import Areal, Rows
+from pymc_slm.model.terms import Areal, Linear, Product, Rows, Term
 from pymc_slm.numerics.mesh.cells import Cells
 from pymc_slm.numerics.panel import Absorption
 from pymc_slm.weights import Weights
 
 _MOST_DRAWN_EFFECTS = 500
+ZEROS = "y_zero"  # the observed variable that says which rows are zero, if the model factorises
 # The share of a vector's length that other columns may leave of it, by rounding.
 _SPANNED = 1e-8
 
@@ -59,6 +61,48 @@ class Design(Predictor):
     def table(self) -> pd.DataFrame:
         """The rows that the user gave and the model kept."""
         return self.arguments.data.iloc[: self.rows.n_present]
+
+    @property
+    def zero_effects(self) -> tuple[Term, ...]:
+        """The random terms of zero=."""
+        return self.sides["zero"].effects if "zero" in self.sides else ()
+
+    @property
+    def all_effects(self) -> tuple[Term, ...]:
+        return (*self.effects, *self.zero_effects)
+
+    def with_effects(self, changed: Callable[[Term], Term]) -> Design:
+        """With this function of each of `all_effects` in its place."""
+        sides = {
+            name: replace(side, effects=tuple(map(changed, side.effects)))
+            for name, side in self.sides.items()
+        }
+        return replace(self, effects=tuple(map(changed, self.effects)), sides=sides)
+
+    @property
+    def varying(self) -> list[tuple[str, Product]]:
+        return super().varying + (self.sides["zero"].varying if "zero" in self.sides else [])
+
+    @property
+    def factorises(self) -> bool:
+        """Whether the zeros and the positive values are observed as two responses."""
+        return self.family.repeats_formula or bool(self.zero_effects)
+
+    @cached_property
+    def zeros(self) -> Design:
+        """Whether y is zero, as a binary response whose predictor is just the `zero_effects`."""
+        own, rows = self.response, self.rows
+        return replace(
+            self,
+            recipe=self.sides["zero"].recipe,
+            linear=Linear.of(np.zeros((len(rows), 0)), (), (), (), rows),
+            effects=self.zero_effects,
+            response=Response(own.name, own.labels, np.where(own.known, own.y == 0, np.nan)),
+            family=FAMILIES["logit"],
+            noise=Areal(rows),
+            sides={},
+            dummies=(),
+        )
 
     @property
     def is_free(self) -> np.ndarray:
@@ -116,6 +160,7 @@ class Design(Predictor):
         found = [*self.noise.parameters(family, response)]
         found += () if self.sees_field and family.is_linear else family.parameters(response)
         found += [each for term in self.terms for each in term.parameters(family, response)]
+        found += self.zeros.parameters.values() if self.zero_effects else ()
         return {parameter.name: parameter for parameter in found}
 
     def spans(self, projector: sparse.csr_array) -> bool:

@@ -25,7 +25,7 @@ def fingerprints(design: Design) -> dict[str, float]:
         arrays[name] = 0 if W is None else W.sparse @ _probe(W.n)
     arrays["correction of dummies"] = np.array([float(design.corrects_dummies)])
     found = {name: _of(values) for name, values in arrays.items() if np.any(values)}
-    for term in design.effects:
+    for term in design.all_effects:
         projector = term.projector
         rows = _of(projector @ _probe(projector.shape[1]))
         found[f"term {' + '.join(term.variables)}"] = rows + _of(term.settings)

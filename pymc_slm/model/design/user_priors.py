@@ -52,7 +52,7 @@ def read_priors(design: Design) -> dict[str, Value]:
                 "Keep one."
             )
     _refuse_misnamed_scales(design, priors, scales)
-    for term in design.effects:
+    for term in design.all_effects:
         own = (each.name for each in term.parameters(design.family, design.response))
         for piece in term.pieces if any(n.startswith("range") and n in priors for n in own) else ():
             if isinstance(piece, MaternTerm):

@@ -2,10 +2,12 @@
 
 from pymc_slm.model.families.base import Family, Given
 from pymc_slm.model.families.beta import BetaFamily
+from pymc_slm.model.families.delta import DeltaGammaFamily, DeltaLogNormalFamily
 from pymc_slm.model.families.gamma import GammaFamily
 from pymc_slm.model.families.gaussian import GaussianFamily
 from pymc_slm.model.families.hurdle import HurdlePoissonFamily
 from pymc_slm.model.families.logit import LogitFamily
+from pymc_slm.model.families.lognormal import LogNormalFamily
 from pymc_slm.model.families.negative_binomial import NegativeBinomialFamily
 from pymc_slm.model.families.ordinal import OrdinalLogitFamily, OrdinalProbitFamily
 from pymc_slm.model.families.poisson import PoissonFamily
@@ -31,6 +33,7 @@ FAMILIES: dict[str, Family] = {
         ProbitFamily(),
         ThresholdProbitFamily(),
         GammaFamily(),
+        LogNormalFamily(),
         BetaFamily(),
         TweedieFamily(),
         WeibullFamily(),
@@ -40,6 +43,8 @@ FAMILIES: dict[str, Family] = {
         ZeroInflatedPoissonFamily(),
         ZeroInflatedNegativeBinomialFamily(),
         HurdlePoissonFamily(),
+        DeltaGammaFamily(),
+        DeltaLogNormalFamily(),
     )
 }
 

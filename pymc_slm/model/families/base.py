@@ -53,6 +53,8 @@ class Family(ABC):
     # Whether a flat effect for each level leaves the other estimates consistent.
     takes_fixed_effects = False
     is_quasi = False  # whether it states a mean, and no distribution
+    can_factorise = False  # into whether y is zero, and what it is otherwise: two responses
+    repeats_formula = False  # whether zero= is the formula's right side by default
     is_log_concave = True  # nearly enough for the field's prior to be taken site by site
 
     @property

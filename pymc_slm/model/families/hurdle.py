@@ -9,7 +9,7 @@ from pymc_slm.model.families.base import Given
 from pymc_slm.model.families.blurring import Blurred
 from pymc_slm.model.families.poisson import PoissonFamily, draw_counts
 from pymc_slm.model.families.response import Response
-from pymc_slm.model.families.two_part import TwoPartFamily
+from pymc_slm.model.families.two_part import TwoPartCounts
 
 
 def _excess(rate: np.ndarray) -> np.ndarray:
@@ -52,8 +52,9 @@ class _PositiveCounts(PoissonFamily):
         return np.maximum(super().slope(m, variance, values) - _FALL.density(m, variance), 0)
 
 
-class HurdlePoissonFamily(TwoPartFamily):
+class HurdlePoissonFamily(TwoPartCounts):
     name, distribution, counts = "hurdle_poisson", pm.HurdlePoisson, _PositiveCounts()
+    can_factorise = True
 
     def informative(self, response: Response) -> np.ndarray:
         return response.stand_in > 0

@@ -19,6 +19,7 @@ class Side(NamedTuple):
 
     X: np.ndarray
     names: tuple[str, ...]
+    rows: np.ndarray  # their positions in the design
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +83,7 @@ class Response(ReadOnly):
             taken["censoring"] = tuple(limit[rows] for limit in self.censoring)
         for name in SIDES:
             if (side := getattr(self, name)) is not None:
-                taken[name] = side._replace(X=side.X[rows])
+                taken[name] = side._replace(X=side.X[rows], rows=side.rows[rows])
         return replace(self, **taken)
 
     def refuse(self, bad: np.ndarray, fault: str, remedy: str) -> None:

@@ -95,16 +95,20 @@ class Meshes:
         return Plane.of_bare(points, call.arguments, **lengths)
 
     def _most_vertices(self, call: Call, is_precise: bool) -> float:
-        copies = sum(mesh_key(other) == mesh_key(call) for other in self.recipe.effects)
-        for cross in self.recipe.products:
+        copies = max(self._copies(call, own) for own in (self.recipe, *self.recipe.sides.values()))
+        growth = max(len(self.table) / _MANY_ROWS, 1) ** _GROWTH
+        alone = _VERTICES if is_precise else _VERTICES_IF_VAGUE
+        return max(growth * (alone if copies == 1 else _CELLS / copies), _FEWEST)
+
+    def _copies(self, call: Call, recipe: Recipe) -> int:
+        copies = sum(mesh_key(other) == mesh_key(call) for other in recipe.effects)
+        for cross in recipe.products:
             if mesh_key(call) in map(mesh_key, cross.calls):
                 others = [c for c in cross.calls if TERMS[c.function] is not MaternTerm]
                 copies += np.prod(
                     [len(TERMS[c.function].read(c, self.source).levels) for c in others]
                 )
-        growth = max(len(self.table) / _MANY_ROWS, 1) ** _GROWTH
-        alone = _VERTICES if is_precise else _VERTICES_IF_VAGUE
-        return max(growth * (alone if copies == 1 else _CELLS / copies), _FEWEST)
+        return copies
 
 
 def mesh_key(call: Call) -> str:

@@ -1,5 +1,6 @@
 """The formulas beside the main one: `zero=` and `variance=`."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -10,26 +11,55 @@ from pymc_slm.model.columns.cleaning import Column
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.design.predictor import Predictor
 from pymc_slm.model.design.specification import Specification
+from pymc_slm.model.families import FAMILIES
 from pymc_slm.model.families.response import Side, rows_of
 from pymc_slm.model.formula.expressions import Context
 from pymc_slm.model.formula.recipe import Recipe, column_names, read_formula, regressors
-from pymc_slm.model.terms import Linear, Rows
+from pymc_slm.model.terms import TERMS, Linear, Rows
 
 
 def with_sides(recipe: Recipe, arguments: Specification, context: Context) -> Recipe:
     """The recipe with those of its side formulas, whose columns it then reads too."""
     sides, columns, borrowed = {}, dict(recipe.columns), dict(recipe.context)
+    if FAMILIES[arguments.family].repeats_formula and arguments.zero is None:
+        sides["zero"] = replace(recipe, offsets=(), spec=copy.deepcopy(recipe.spec))
     for name, text in arguments.side_formulas.items():
-        formula = f"{recipe.response} {text}"
-        side = read_formula(formula, False, arguments.data, context, (), (), name == "variance")
-        if side.effects or side.products or side.offsets or side.errors:
-            raise ValueError(
-                f"{name}={text!r} may hold only ordinary terms: no field, group effect, offset or "
-                "me(). For a smooth there, write bs(x, df=4)."
-            )
+        formula, is_centred = f"{recipe.response} {text}", name == "variance"
+        sides[name] = read_formula(formula, False, arguments.data, context, (), (), is_centred)
+    maps = dict(recipe.maps)
+    for name, side in sides.items():
+        _check_terms(name, side, arguments)
         columns |= {key: own and columns.get(key, True) for key, own in side.columns.items()}
-        sides[name], borrowed = side, borrowed | dict(side.context)
-    return replace(recipe, sides=sides, columns=columns, context=borrowed)
+        borrowed, maps = borrowed | dict(side.context), maps | dict(side.maps)
+        sides[name] = replace(
+            side,
+            effects=tuple(call._replace(suffix=f"_{name}") for call in side.effects),
+            products=tuple(cross._replace(suffix=f"_{name}") for cross in side.products),
+        )
+    return replace(recipe, sides=sides, columns=columns, context=borrowed, maps=maps)
+
+
+def _check_terms(name: str, side: Recipe, arguments: Specification) -> None:
+    text = getattr(arguments, name)
+    where = (
+        f"{name}={text!r}" if text else f"{name}=, which repeats the formula unless it is given,"
+    )
+    is_fixed = any(TERMS[call.function].absorbs_level for call in side.effects)
+    if side.offsets or side.errors or side.events or is_fixed:
+        raise ValueError(f"{where} cannot hold an offset, me(), since() or fe(). Leave that out.")
+    if not (side.effects or side.products):
+        return
+    if name != "zero" or not FAMILIES[arguments.family].can_factorise:
+        others = " Random terms are for the zeros of 'hurdle_poisson' and the delta families."
+        raise ValueError(
+            f"{where} may hold only ordinary terms: no field or group effect. For a smooth there, "
+            f"write bs(x, df=4).{others * (name == 'zero')}"
+        )
+    if arguments.censoring is not None:
+        raise ValueError(
+            f"censoring= does not go with the random terms of {where}, since a range may hold "
+            "both zero and other counts. Give the zeros ordinary terms only."
+        )
 
 
 def read_sides(
@@ -47,7 +77,7 @@ def read_sides(
         predictors[name] = Predictor(own, linear, ())
         # Without an intercept, the level is that of the fitted rows' mean.
         centre = (predictors if fitted is None else fitted.sides)[name].linear.X.mean(axis=0)
-        sides[name] = Side(X - centre * own.absorbs_level, linear.names)
+        sides[name] = Side(X - centre * own.absorbs_level, linear.names, np.arange(len(X)))
     return predictors, sides
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from pymc_slm.common import PerRow
 from pymc_slm.model.columns.cleaning import Column, as_numbers
+from pymc_slm.model.columns.codes import Coded
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.design.specification import Specification
 from pymc_slm.model.families import FAMILIES, Family, Response
@@ -152,6 +154,7 @@ def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None 
         effects = [
             term.for_rows(source) for term in fitted.effects if term is not fitted.true_covariates
         ]
+        of_zeros = [term.for_rows(source) for term in fitted.zero_effects]
     else:
         source = source._replace(field_of=Meshes(recipe, source, table, X, family, response))
         # Absent rows have no say in what the effects absorb.
@@ -160,11 +163,15 @@ def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None 
             weights = ~rows.absent * (1.0 if weights is None else weights)
         own = replace(response, case_weights=weights)
         effects = _effects(recipe, source, FAMILIES[arguments.family], own)
+        zero = recipe.sides.get("zero")
+        of_zeros = [] if zero is None else _effects(zero, source, family, own, effects)
         effects += absent.spillover_terms(arguments, rows)
         if arguments.dynamic and panel is not None and isinstance(rows, PanelRows):
             before = dynamics.earlier_response(panel, rows, y)
             effects.insert(0, Dynamic.of(LAGS[arguments.dynamic], rows, before))
-    if (placed := on_map_of_terms(rows, effects)) is not rows:
+    if of_zeros:
+        sides["zero"] = replace(sides["zero"], effects=tuple(of_zeros))
+    if (placed := on_map_of_terms(rows, effects + of_zeros)) is not rows:
         rows, noise = placed, Areal(placed)
     design = Design(
         recipe, linear, tuple(effects), rows, response, family, noise, sides, arguments, given
@@ -194,7 +201,21 @@ def source_of(
     )
 
 
-def _effects(recipe: Recipe, source: Source, family: Family, response: Response) -> list[Term]:
+def stacked_source(designs: Sequence[Design]) -> Source:
+    """Their tables end to end, on the maps of the first."""
+    sources = [source_of(own.recipe, own.arguments, own.rows) for own in designs]
+
+    def values(code: str) -> pd.Series:
+        whole = pd.concat(own := [source.values(code) for source in sources], ignore_index=True)
+        return Coded.of(whole.to_numpy(), own[0].labels) if isinstance(own[0], Coded) else whole
+
+    labels = np.concatenate([own.rows.ids.astype(object) for own in designs])
+    return sources[0]._replace(values=values, rows=FreeRows.on(labels))
+
+
+def _effects(
+    recipe: Recipe, source: Source, family: Family, response: Response, others: Sequence[Term] = ()
+) -> list[Term]:
     by_class: dict[type[Effect], list] = {}
     for call in recipe.effects:
         kind = TERMS[call.function]
@@ -202,7 +223,7 @@ def _effects(recipe: Recipe, source: Source, family: Family, response: Response)
     terms = [term for kind, own in by_class.items() for term in kind.joined(own, family, response)]
     for cross in recipe.products:
         factors = [TERMS[call.function].read(call, source) for call in cross.calls]
-        taken = {dim: labels for term in terms for dim, labels in term.coords.items()}
+        taken = {dim: labels for t in (*others, *terms) for dim, labels in t.coords.items()}
         terms.append(Product.read(cross, factors, source, taken))
     return terms
 

@@ -36,11 +36,12 @@ class Call(NamedTuple):
     function: str
     arguments: tuple[str, ...]
     keywords: Mapping[str, str]
+    suffix: str = ""  # of its name: "_zero" in zero=
 
     @property
     def name(self) -> str:
         """Its words joined by underscores: rw2_x."""
-        return "_".join([self.function, *map(word, self.arguments)])
+        return "_".join([self.function, *map(word, self.arguments)]) + self.suffix
 
     def options(self, usage: str, count: int = 1, **defaults: object) -> dict:
         """The options, once the call is known to have `count` arguments and no other keywords."""

@@ -33,10 +33,12 @@ class Cross(NamedTuple):
 
     text: str
     pieces: tuple[Call | str, ...]
+    suffix: str = ""  # as of a call
 
     @property
     def name(self) -> str:
-        return "_".join(word(p) if isinstance(p, str) else p.name for p in self.pieces)
+        words = (word(p) if isinstance(p, str) else p.name for p in self.pieces)
+        return "_".join(words) + self.suffix
 
     @property
     def calls(self) -> tuple[Call, ...]:

@@ -6,7 +6,7 @@ from pymc_slm.numerics.likelihoods.binomial import LINKS, Binomial
 from pymc_slm.numerics.likelihoods.counts import NegativeBinomial, Poisson
 from pymc_slm.numerics.likelihoods.gamma import Gamma
 from pymc_slm.numerics.likelihoods.interval import Interval, NoisyInterval
-from pymc_slm.numerics.likelihoods.location import Normal, StudentT
+from pymc_slm.numerics.likelihoods.location import LogNormal, Normal, StudentT
 from pymc_slm.numerics.likelihoods.ordinal import LogisticInterval
 from pymc_slm.numerics.likelihoods.pooled import Pooled
 from pymc_slm.numerics.likelihoods.ranges import Ranged

@@ -41,6 +41,28 @@ class Normal(Likelihood):
 
 
 @dataclass(frozen=True)
+class LogNormal(Normal):
+    """Its `y` are the amounts' logarithms, and its density is that of the amounts."""
+
+    @classmethod
+    def of(cls, amounts: np.ndarray, sigma: np.ndarray) -> "LogNormal":
+        return cls(np.log(amounts), sigma)
+
+    def log_density(self, eta: np.ndarray) -> np.ndarray:
+        return super().log_density(eta) - self.y
+
+    def tilted(
+        self, mean: np.ndarray, variance: np.ndarray, near: np.ndarray, spread: np.ndarray
+    ) -> Tilted:
+        found = super().tilted(mean, variance, near, spread)
+        return found._replace(log_mass=found.log_mass - self.y)
+
+    def validate(self, name: str) -> None:
+        if not np.isfinite(self.y).all():
+            raise ValueError(f"The observed values of {name} must be positive.")
+
+
+@dataclass(frozen=True)
 class StudentT(Normal):
     nu: np.ndarray
 

@@ -134,7 +134,7 @@ def _fields(
     result: xr.DataTree, model: pm.Model, name: str | None, shown: Statistic, levels: Levels
 ) -> tuple[str, Mesh, np.ndarray, Layers]:
     check_fit_of(result, design := design_of(model))
-    factors: dict = {term.variables[0]: term.pieces for term in design.effects}
+    factors: dict = {term.variables[0]: term.pieces for term in design.all_effects}
     known = [n for n, own in factors.items() if any(isinstance(f, MaternTerm) for f in own)]
     if (name := name or next(iter(known), "")) not in known:
         raise ValueError(
