@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 
 from pymc_slm.inference.inla.criteria import LeftOut
 from pymc_slm.inference.inla.criteria.densities import carrier_of, densities, groups_of
-from pymc_slm.inference.lgm import Latent, LatentModel, Point
+from pymc_slm.inference.lgm import Latent, LatentModel, Point, Sites
 
 # Draws handled at once, which bounds the temporary arrays.
 _NUMBERS_AT_ONCE = 2_000_000
@@ -67,7 +67,7 @@ def pointwise(
         for rows in filter(len, chunks):
             point = Point(theta[rows])
             latent = _latent(draws, rows)
-            values = carrier.value(point, latent)
+            values = (group.predictor if isinstance(group, Sites) else carrier.value)(point, latent)
             average += values.sum(axis=0) / len(theta)
             *term, joint = densities(group, point, values, latent, with_cdf)
             terms.append(term)

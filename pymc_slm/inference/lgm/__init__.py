@@ -1,6 +1,7 @@
 """A latent Gaussian model in NumPy: what the reader writes and what INLA solves."""
 
 from pymc_slm.inference.lgm.affine import Affine, Block, TooDense, concatenate, dense
+from pymc_slm.inference.lgm.aggregated import Aggregated
 from pymc_slm.inference.lgm.model import (
     Derived,
     Factor,

@@ -7,8 +7,9 @@ factors, so an observed field needs no noise term.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -92,6 +93,14 @@ class Sites:
         """At one theta, or with a leading axis on the parameters for a batch of them."""
         values = [parameter(point) for parameter in self.parameters]
         return self.family(*(value[0] if len(point) == 1 else value for value in values))
+
+    def predictor(self, point: Point, latent: Latent) -> np.ndarray:
+        return self.eta.value(point, latent)
+
+    def take(self, rows: np.ndarray) -> Self:
+        return replace(
+            self, eta=self.eta.take(rows), family=lambda *values: self.family(*values).subset(rows)
+        )
 
 
 @dataclass(frozen=True)
@@ -280,6 +289,6 @@ class LatentModel:
             total -= factor.energy(point, factor.residual.value(point, latent))
         for sites in self.sites:
             if sites.eta.blocks:
-                eta = sites.eta.value(point, latent)
+                eta = sites.predictor(point, latent)
                 total += sites.likelihood(point).log_density(eta).sum(axis=1)
         return total

@@ -143,7 +143,7 @@ def _expansions(model: LatentModel, point: Point, means: Latent) -> Iterator[Exp
     for sites in model.sites:
         likelihood = sites.likelihood(point)
         if sites.eta.blocks and likelihood.smooth and not sites.is_innovation:
-            first, second, _ = likelihood.derivatives(sites.eta.value(point, means)[0])
+            first, second, _ = likelihood.derivatives(sites.predictor(point, means)[0])
             yield sites.eta, first, np.maximum(-second, 0)
     for response in model.responses:
         factor = response.factor

@@ -1,5 +1,7 @@
 """Read a model again and again, with more of it given up to theta, until a reading succeeds."""
 
+from contextlib import suppress
+
 import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
@@ -61,6 +63,13 @@ def obstacles(model: pm.Model) -> dict[str, tuple[str, str]]:
 
 
 def _read(model: pm.Model, ignored: frozenset[str]) -> LatentModel:
+    """Sums of means are taken for those of regions, unless they then lead to no reading."""
+    with suppress(Refusal):
+        return _attempted(model, ignored, may_sum=True)
+    return _attempted(model, ignored, may_sum=False)
+
+
+def _attempted(model: pm.Model, ignored: frozenset[str], may_sum: bool) -> LatentModel:
     may_tie, has_tried_ties = False, False
     promoted: set[str] = set()
     predicted: set[str] = set()
@@ -69,7 +78,7 @@ def _read(model: pm.Model, ignored: frozenset[str]) -> LatentModel:
     informed |= {variable.name for variable in ancestors(restricted(model))}
     complaint = None
     while True:
-        reader = ModelReader(model, promoted, predicted, ignored, may_tie)
+        reader = ModelReader(model, promoted, predicted, ignored, may_tie, may_sum)
         try:
             with np.errstate(all="ignore"):
                 return reader.read_all()

@@ -87,16 +87,16 @@ def match_of(dist: Variable, reader: GraphReader) -> Match | None:
             if eta and opposite and eta.same_as(-opposite) and _same(total, other):
                 return likelihoods.Beta, eta, total
         case random.NegBinomialRV, (alpha, p):
-            (link, odds), log_alpha = _link(p), logarithm(alpha)
+            (link, odds), log_alpha = link_of(p), logarithm(alpha)
             if link == "logit" and log_alpha is not None:
                 return likelihoods.NegativeBinomial, log_alpha - odds, alpha
         case probit.ProbitRV, (trials, eta):
             return partial(likelihoods.Binomial, link="probit"), eta, trials
         case random.BernoulliRV, (p,):
-            link, linked = _link(p)
+            link, linked = link_of(p)
             return partial(likelihoods.Binomial, link=link), linked, np.ones(())
         case random.BinomialRV, (trials, p):
-            link, linked = _link(p)
+            link, linked = link_of(p)
             return partial(likelihoods.Binomial, link=link), linked, trials
     return None
 
@@ -105,7 +105,7 @@ def _scaled_share(value: Value) -> tuple[Affine | None, Value]:
     """eta and c, if the value is c / (1 + exp(-eta))."""
     if applies(value, ps.Mul) and len(value.arguments) == 2:
         for share, scale in (value.arguments, value.arguments[::-1]):
-            if not blocks_of(scale) and (found := _link(share))[0] == "logit":
+            if not blocks_of(scale) and (found := link_of(share))[0] == "logit":
                 return found[1], scale
     return None, value
 
@@ -145,7 +145,7 @@ def _same(first: Value, second: Value) -> bool:
     return Affine.of(first).same_as(Affine.of(second))
 
 
-def _link(p: Value) -> tuple[str, Affine | None]:
+def link_of(p: Value) -> tuple[str, Affine | None]:
     """A link g and an affine eta for which g(p) = eta; or "" and None."""
     if not isinstance(p, Pointwise):
         return "", None

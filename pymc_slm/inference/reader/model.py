@@ -9,7 +9,7 @@ import pymc as pm
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.multivariate import ZeroSumNormalRV
 from pymc.distributions.transforms import ZeroSumTransform
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Cast
 
@@ -32,10 +32,12 @@ from pymc_slm.inference.reader.graph import GraphReader
 from pymc_slm.inference.reader.hyperparameters import read_hyper
 from pymc_slm.inference.reader.innovations import Innovations, read_vector
 from pymc_slm.inference.reader.limits import limit_sites
+from pymc_slm.inference.reader.sums import aggregated, refuse_sums, summed
 from pymc_slm.inference.reader.values import (
     Pointwise,
     Rewrite,
     Unsupported,
+    Value,
     axes_of,
     evaluate,
     given_theta,
@@ -87,10 +89,11 @@ class ModelReader(GraphReader):
         predicted: set[str],
         ignored: frozenset[str],
         may_tie: bool,
+        may_sum: bool,
     ) -> None:
         super().__init__(set(model.basic_RVs), LatentModel(), may_tie)
         self.model, self.promoted, self.predicted = model, promoted, predicted
-        self.observed, self.ignored = set(model.observed_RVs), ignored
+        self.observed, self.ignored, self.may_sum = set(model.observed_RVs), ignored, may_sum
 
     def read_all(self) -> LatentModel:
         for rv in self.model.observed_RVs:
@@ -109,11 +112,22 @@ class ModelReader(GraphReader):
                 terms = partial(evaluate, value)
                 total = Scalar(lambda point, terms=terms: terms(point).sum(axis=1), axes_of(value))  # type: ignore[misc]
                 self.out.potentials.append(total)
+        for tie in self.out.ties:
+            with _reading(tie.block.name):
+                refuse_sums(tie.source)
         self.may_tie = False  # a Deterministic that needs a dense matrix is known by its draws
         for variable in () if self.ignored else self.model.deterministics:  # none is an obstacle
             self._deterministic(variable)
         self._note_initial_values()
         return self.out
+
+    def _of_latent(self, node: Apply, inputs: list[Value]) -> list[Value]:
+        try:
+            return super()._of_latent(node, inputs)
+        except Unsupported:
+            if not self.may_sum or (total := summed(node, inputs)) is None:
+                raise
+            return [total]
 
     def _is_upstream(self, rv: Variable) -> bool:
         """Whether the data, a latent variable or a restricted one depend on it."""
@@ -129,7 +143,7 @@ class ModelReader(GraphReader):
             self.out.predicted.append(variable.name)
             return
         try:
-            value = self.value(variable)
+            refuse_sums(value := self.value(variable))
         except (Unsupported, TooDense):
             value = None
         if value is None or isinstance(value, Pointwise):
@@ -197,13 +211,14 @@ class ModelReader(GraphReader):
                     raise
         if (sites := known_sites(rv, y, self)) is None:
             sites = automatic_sites(rv, y, self.value, self.named)
+            refuse_sums(sites.eta)
             above = ancestors(rv.owner.inputs, self.named)
             if any(has_kink(self.known[v]) for v in above if v in self.known):
                 self.out.doubts.append(
                     f"The link of {rv.name!r} has a kink, which INLA smooths over"
                 )
         sites.likelihood(Point(np.full((1, self.out.dimension), 0.5))).validate(repr(rv.name))
-        self.out.sites.append(sites)
+        self.out.sites.append(aggregated(sites))
 
     def _partly_observed(
         self, seen: Variable, unseen: Variable, dist: Variable, mask: Variable
@@ -224,6 +239,9 @@ class ModelReader(GraphReader):
         limits = None if free is None else self.model.rvs_to_transforms[free]
         if (reading := read_vector(name, dist, x, self, isinstance(limits, Limits))) is None:
             return
+        refuse_sums(
+            reading.sites.eta if isinstance(reading, Innovations) else reading.factor.residual
+        )
         if isinstance(reading, Innovations):
             self.out.sites.append(reading.sites)
             self.out.potentials.append(reading.log_jacobian)

@@ -64,6 +64,8 @@ def corrected(
     remainder: Remainder, noise: np.ndarray, effort: Effort, rng: np.random.Generator
 ) -> np.ndarray:
     """Draws from the exact posterior, which end near the Gaussian `noise` and keep its balance."""
+    if not effort.steps:
+        return remainder.placed(noise)
     count = noise.shape[1]
     x, level = chains(remainder, count, effort, rng)
     x, level, chance = remainder.turn(x, level, noise, effort.steps, rng)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pymc_slm.inference.lgm import Affine, Block, Factor, LatentModel, Scalar
+from pymc_slm.inference.lgm import Affine, Aggregated, Block, Factor, LatentModel, Scalar
 from pymc_slm.linalg.dummies import uncentred
 
 
@@ -18,6 +18,7 @@ def with_sparse_dummies(model: LatentModel) -> LatentModel:
     proper = {f.name for f in model.factors if f.constraints is None and not len(f.pins)}
     maps = [*(sites.eta for sites in model.sites), *(f.residual for f in model.factors)]
     is_plain = not (model.ties or model.responses or model.unequal)
+    is_plain &= not any(isinstance(sites, Aggregated) for sites in model.sites)
     for block in (b for b in model.blocks if is_plain and b.name in proper):
         uses = [m for each in maps for (_, own), m in each.terms.items() if own is block]
         tall = [m for m in uses if _is_dense(m)]

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_slm.inference.inla.conditional.laplace import mean_shift
+from pymc_slm.inference.inla.conditional.linearisation import gain_of_lines
 from pymc_slm.inference.inla.conditional.sites import Approximation, Terms, cavities
 from pymc_slm.inference.inla.conditional.system import System
 from pymc_slm.inference.inla.conditional.ties import TiedFactor
@@ -47,6 +48,9 @@ class Gradient:
         slopes = self._constant[row] + self._of_likelihood(row, found, shift)
         for monomial, partial in partials.items():
             slopes += partial * stencil.slopes(stencil.moved.product(monomial))[row]
+        if gaussian.problem.cells:
+            gain = gain_of_lines(found)
+            slopes += [gain(stencil.above(row, axis)) for axis in range(len(slopes))]
         return slopes + self._of_ties(row, found, is_laplace)
 
     def _of_ties(self, row: int, found: Approximation, is_laplace: bool) -> np.ndarray:

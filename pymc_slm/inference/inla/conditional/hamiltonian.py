@@ -20,7 +20,7 @@ from pymc_slm.numerics.likelihoods import Pooled
 
 # A draw that starts far up a wall, such as a zero count's, would be thrown so hard that it was
 # never let go. So a site may push by at most this many sds in a step. Any force is exact.
-_LARGEST_KICK = 2.5
+LARGEST_KICK = 2.5
 # Where several turns are needed, draws start this much nearer to the mean, clear of any wall.
 _SHRINKAGE = 0.7
 # The share of a predictor's precision above which its site decides it, and the steps of the grid on
@@ -30,7 +30,10 @@ _PUSHES, _PUSHED_SHARE = 5, 0.6
 
 
 class Effort(NamedTuple):
-    """Quarter turns, each followed by a Metropolis test, and the kicks in each."""
+    """Quarter turns, each followed by a Metropolis test, and the kicks in each.
+
+    A turn with no kicks stands for draws that are only `placed`.
+    """
 
     turns: int = 0
     steps: int = 0
@@ -65,7 +68,7 @@ class Remainder:
             self._terms, self._rows = self._terms.subset(wide), self._rows.take(wide)
         self._eta, self._precision = gaussian.eta[wide, None], found.sites[0][wide, None]
         self._slope = found.sites[1][wide, None] - self._precision * self._eta
-        self._strongest = _LARGEST_KICK / np.sqrt(gaussian.eta_variance)[wide, None]
+        self._strongest = LARGEST_KICK / np.sqrt(gaussian.eta_variance)[wide, None]
         self._carry: np.ndarray | float = 0.0
         # The numbers that a step holds for each draw.
         self.width = max(len(gaussian.mean), len(self._eta))
@@ -82,6 +85,10 @@ class Remainder:
     @property
     def log_concave(self) -> bool:
         return self._terms.log_concave
+
+    def placed(self, x: np.ndarray) -> np.ndarray:
+        """Gaussian draws, moved to where the posterior can be at all."""
+        return x
 
     def start(self, x: np.ndarray, turns: int) -> np.ndarray:
         """From Gaussian draws, a start near the posterior: a few turns do not wholly forget it."""

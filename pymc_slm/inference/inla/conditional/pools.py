@@ -13,7 +13,7 @@ from scipy import sparse
 
 from pymc_slm.inference.inla.conditional.draws import gaussian_noise
 from pymc_slm.inference.inla.conditional.sites import Approximation
-from pymc_slm.inference.lgm import Affine, Block, LatentModel, Sites, concatenate
+from pymc_slm.inference.lgm import Affine, Aggregated, Block, LatentModel, Sites, concatenate
 from pymc_slm.numerics.likelihoods import Likelihood, Pooled
 
 # Row by row, the sd of a fitted value is 1.5% low at this skewness of the shared value, and WAIC is
@@ -80,7 +80,8 @@ def _judged(
 def _shares(sites: Sites, found: Approximation, own: slice) -> list[Sites]:
     problem = found.gaussian.problem
     likelihood = sites.likelihood(problem.point)
-    if sites.is_innovation or not (likelihood.smooth and sites.eta.blocks):
+    is_plain = not (sites.is_innovation or isinstance(sites, Aggregated))
+    if not (is_plain and likelihood.smooth and sites.eta.blocks):
         return []
     labels = {block: _alike(_part(sites.eta, [block])) for block in sites.eta.blocks}
     # An effect is a block that loads alike on at least two rows, on average.

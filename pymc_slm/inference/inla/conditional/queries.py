@@ -40,6 +40,8 @@ class SelectedQuery:
     def __init__(self, rows: ObservedRows, affine: Affine, system: System) -> None:
         self.rows = rows
         own, sites = (sparse.csr_array(r.pattern > 0).astype(int) for r in (rows, system.predictor))
+        sites = sparse.csr_array(sites * ~system.is_region[:, None])  # whose rows are not fixed
+        sites.eliminate_zeros()
         self._element = self._site = np.zeros(0, dtype=int)
         if own.sum(axis=0) @ sites.sum(axis=0) <= 20 * (rows.size + system.predictor.size):
             overlap = (own @ sites.T).tocoo()

@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from pymc_slm.common.memory import require_memory
+from pymc_slm.inference.inla.conditional.curved import remainder_of
 from pymc_slm.inference.inla.conditional.draws import (
     are_few,
     balanced_noise,
@@ -19,9 +20,9 @@ from pymc_slm.inference.inla.conditional.draws import (
     fill_draws,
 )
 from pymc_slm.inference.inla.conditional.gradient import Gradient
-from pymc_slm.inference.inla.conditional.hamiltonian import Effort, Remainder
+from pymc_slm.inference.inla.conditional.hamiltonian import Effort
 from pymc_slm.inference.inla.conditional.laplace import full_marginal, laplace, mean_shift
-from pymc_slm.inference.inla.conditional.propagation import propagate
+from pymc_slm.inference.inla.conditional.linearisation import pair_count, propagate_any
 from pymc_slm.inference.inla.conditional.queries import Query, SolvedQuery, query
 from pymc_slm.inference.inla.conditional.rows import ObservedRows
 from pymc_slm.inference.inla.conditional.sites import Approximation, Terms, cavities, cavity_skews
@@ -59,9 +60,12 @@ class SparseSolver:
         symbolic = system.symbolic
         once = 3e-4 + symbolic.flops / 1e10 + 1e-8 * symbolic.nnz + 1e-7 * layout.size
         self.cost = once if self.exact else 8 * once + 2e-6 * system.eta.size
+        self.cost += (
+            1e-7 * pair_count(system) * (system.cell_count + layout.size) * bool(system.cells)
+        )
         self.cost += (2 * model.dimension + 1) * model.computing_seconds
         # Small problems spend their time in Python, where threads only get in each other's way.
-        is_large = once + 1e-7 * system.eta.size > 2e-3
+        is_large = once + 1e-7 * (system.eta.size + 20 * system.cell_count) > 2e-3
         self.threads = min(threads, os.cpu_count() or 1) if is_large else 1
         held = symbolic.bytes + 16 * (system.entries + len(system.pairs.row) + 4 * system.eta.size)
         self._room = 0 if self.exact else _KEPT_BYTES // (held + 16 * layout.size * layout.border)
@@ -72,7 +76,7 @@ class SparseSolver:
             none = np.zeros((2, 0))
             gaussian = problem.gaussian(none)
             return Approximation(gaussian, gaussian.log_evidence, none, none, True, none[0])
-        method = partial(propagate, slack=slack) if self.strategy == "ep" else laplace
+        method = partial(propagate_any, slack=slack) if self.strategy == "ep" else laplace
         if start is not None:
             try:
                 if (warm := method(problem, Terms(problem), start)).converged:
@@ -231,7 +235,8 @@ class SparseSolver:
         edges = np.searchsorted(node_of_draw, np.arange(len(theta) + 1))
         used, generators = np.flatnonzero(np.diff(edges)), rng.spawn(len(theta))
         # Some values could not be carried without the others that offset them.
-        is_whole, batch = set(self.system.eta.blocks) <= set(self.request.drawn), Point(theta)
+        seen = {block for sites in self.system.sites for block in sites.eta.blocks}
+        is_whole, batch = seen <= set(self.request.drawn), Point(theta)
 
         def at(number: int) -> None:
             node = used[number]
@@ -239,7 +244,7 @@ class SparseSolver:
             own, gaussian = slice(edges[node], edges[node + 1]), found.gaussian
             # A Laplace strategy's Gaussian stands at the mode, and not at the mean.
             to_mode = (gaussian.mean - self.centre(found))[self.drawn]
-            remainder = Remainder(found)
+            remainder = remainder_of(found)
             for some in batches(remainder.width, own.stop - own.start):
                 out = values[own][some]
                 out += to_mode

@@ -5,18 +5,30 @@ Its pattern is analysed once. Short blocks such as coefficients form a dense bor
 """
 
 from collections.abc import Iterable, Iterator
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from pymc_slm import linalg
 from pymc_slm.common.memory import require_memory
+from pymc_slm.inference.inla.conditional.cells import Cells, stand_in
 from pymc_slm.inference.inla.conditional.hubs import without_hubs
 from pymc_slm.inference.inla.conditional.rows import Evaluated, Layout, ObservedRows, Pairs
 from pymc_slm.inference.inla.conditional.ties import TiedFactor, Ties
-from pymc_slm.inference.lgm import Affine, Block, Factor, LatentModel, Point, Scalar, concatenate
+from pymc_slm.inference.lgm import (
+    Affine,
+    Aggregated,
+    Block,
+    Factor,
+    LatentModel,
+    Point,
+    Scalar,
+    concatenate,
+)
 from pymc_slm.inference.lgm.affine import SMALL_BLOCK
 from pymc_slm.inference.lgm.scalars import Monomial, times
 from pymc_slm.numerics.likelihoods.base import LOG_2PI
@@ -30,23 +42,34 @@ class System:
 
     def __init__(self, model: LatentModel) -> None:
         self.sites = [sites for sites in model.sites if sites.eta.blocks]
-        self.eta = concatenate([sites.eta for sites in self.sites])
+        regions = {k: s for k, s in enumerate(self.sites) if isinstance(s, Aggregated)}
+        maps, departures = [sites.eta for sites in self.sites], {}
+        for k, sites in regions.items():
+            maps[k], departures[k] = stand_in(sites)
+        self.eta = concatenate(maps)
         pinned = [_pin(factor) for factor in model.factors if len(factor.pins)]
         lifted = [without_hubs(factor) for factor in model.factors]
         factors, sums = [f for f, _ in lifted], [each for _, loose in lifted for each in loose]
         pinned += map(_pin, sums)
+        factors += departures.values()
         self.model = replace(model, factors=[*factors, *(factor for _, factor in pinned)])
         constraints = concatenate([f.constraints for f in factors if f.constraints])
         self.multipliers = Block("multipliers", 0, constraints.size)
         dense = {block for tie in model.ties for block in (tie.block, *tie.source.blocks)}
         border = [b for b in model.blocks if b in dense or _belongs_in_border(b, model)]
         inner = [block for block in model.blocks if block not in border]
-        inner += [block for each in sums for block in each.residual.blocks]
+        inner += [block for each in (*sums, *departures.values()) for block in each.residual.blocks]
         self.layout = Layout([*inner, self.multipliers, *(block for block, _ in pinned)], border)
         self.constraints = ObservedRows(constraints, self.layout)
         self.predictor = ObservedRows(self.eta, self.layout)
         require_memory(60 * self.predictor.pair_count, "the precision of the linear predictor")
-        self.pairs = Pairs(self.predictor)
+        self.pairs, starts = Pairs(self.predictor), np.cumsum([0, *(each.size for each in maps)])
+        self.is_region = np.repeat([k in regions for k in range(len(maps))], np.diff(starts)) > 0
+        self.cells = [
+            Cells(sites, departures[k].residual.blocks[0], starts[k], self.predictor)
+            for k, sites in regions.items()
+        ]
+        self.cell_count = sum(each.rows.size for each in self.cells)
         volume = sum(factor.log_plane for factor in model.factors)
         self.ties = Ties(model.ties, self.layout) if model.ties else None
         tied = sum(tie.block.size for tie in model.ties)
@@ -145,6 +168,13 @@ class Problem:
         self.predictor = system.predictor.at(point)
         self.products = system.pairs.products(self.predictor)
         self._tying = system.ties.rows(point.theta[0]) if system.ties else np.zeros(0)
+        self.cells = [each.rows.at(point) for each in system.cells]
+
+    def with_predictor(self, rows: Evaluated) -> Self:
+        """On the same pattern."""
+        out = copy(self)
+        out.predictor, out.products = rows, self.system.pairs.products(rows)
+        return out
 
     def energy(self, u: np.ndarray) -> float:
         """From the residuals themselves: the expanded form would cancel catastrophically."""

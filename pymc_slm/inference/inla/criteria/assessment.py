@@ -24,6 +24,7 @@ from pymc_slm.inference.inla.posterior.shapes import cavities_of, tilted_at
 from pymc_slm.inference.inla.solver import Moments, Request
 from pymc_slm.inference.lgm import (
     Affine,
+    Aggregated,
     GaussianResponse,
     LatentModel,
     Point,
@@ -193,6 +194,8 @@ class _Stage:
             given = self.cavities[id(sites)], eta, self.theta, self.weights
             return _Part(sites, *pooled.criteria_of(sites, *given))
         cavity, tilted = self._tilted(sites)
+        if isinstance(sites, Aggregated):  # whose predictor is no linear map
+            self.moments[id(sites), "carrier"] = Moments(tilted.mean, np.sqrt(tilted.variance))
         found = []
         for node, theta in enumerate(self.theta):
             likelihood = sites.likelihood(Point(theta[None]))

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.special import log_softmax, logsumexp, ndtr
 
 from pymc_slm.common.memory import require_memory
-from pymc_slm.inference.inla.conditional.propagation import propagate
+from pymc_slm.inference.inla.conditional.linearisation import propagate_any
 from pymc_slm.inference.inla.conditional.rows import ObservedRows, Pairs
 from pymc_slm.inference.inla.conditional.sites import Terms, cavities
 from pymc_slm.inference.inla.conditional.system import Problem, System
@@ -60,15 +60,16 @@ class _Node:
     def __init__(
         self, system: System, scores: ObservedRows | None, point: Point, start: np.ndarray | None
     ) -> None:
-        problem, self.direct = Problem(system, point), None
+        problem, self.direct, self.state = Problem(system, point), None, None
         if scores is None:
             self.terms = Terms(problem)
-            found = propagate(problem, self.terms, start)
+            found = propagate_any(problem, self.terms, start)
             if not found.converged:
                 raise ValueError(
                     "Expectation propagation did not converge. Refit without each group."
                 )
-            self.gaussian, self.sites, self._rows = found.gaussian, found.sites, problem.predictor
+            self.gaussian, self.sites, self.state = found.gaussian, found.sites, found.next_sites
+            self._rows = found.gaussian.problem.predictor
         else:
             response = system.model.responses[0]
             self.gaussian, self.sites = problem.gaussian(np.zeros((2, 0))), np.zeros((2, 0))
@@ -145,7 +146,7 @@ def _gaps(
     n, layout = observed.size, system.layout
     solves = n * (n + 4 * system.symbolic.nnz)
     width = ObservedRows(observed, layout).pair_count / n * 4 + layout.border
-    if pattern.nnz * width > min(solves / _SLOWER_BY_PAIR, _MOST_IN_GAPS):
+    if system.cells or pattern.nnz * width > min(solves / _SLOWER_BY_PAIR, _MOST_IN_GAPS):
         return None
     left, right = sparse.tril(pattern, -1, format="coo").coords
     unit = sparse.eye_array(n, format="csr")
@@ -175,7 +176,7 @@ def leave_groups_out(
     for index in range(len(theta)):
         node = _Node(system, scores, batch.row(index), sites)
         found.append((_of_sites if scores is None else _of_gaussian)(node, blocks))
-        sites = node.sites
+        sites = node.state
     log_density, cdf, log_group = np.swapaxes(found, 0, 1)
     log_weights = log_softmax(np.log(weights)[:, None] - log_group, axis=0)
     log_density, shares = logsumexp(log_weights + log_density, axis=0), np.exp(log_weights)

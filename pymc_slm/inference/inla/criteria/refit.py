@@ -9,14 +9,26 @@ from scipy.special import logsumexp, ndtr
 
 from pymc_slm.inference.inla.posterior.records import Options
 from pymc_slm.inference.inla.posterior.run import SHORT, approximate
-from pymc_slm.inference.inla.posterior.shapes import tilted_at
-from pymc_slm.inference.lgm import Affine, Block, GaussianResponse, LatentModel, Point, Sites, dense
+from pymc_slm.inference.inla.posterior.shapes import cavities_of, tilted_at
+from pymc_slm.inference.lgm import (
+    Affine,
+    Aggregated,
+    Block,
+    GaussianResponse,
+    LatentModel,
+    Point,
+    Sites,
+    dense,
+)
 from pymc_slm.inference.lgm.affine import SMALL_BLOCK
+from pymc_slm.numerics.likelihoods import Normal
 from pymc_slm.numerics.likelihoods.base import LOG_2PI
 
 # Enough nodes for the mean of a density or a probability.
 _NODES = 200
 _LEFT_OUT = "left out"
+# Regions that are left out stay as observations with this sd, to be linearised like the others.
+_VAGUE = 1e6
 
 
 class Without(NamedTuple):
@@ -39,7 +51,13 @@ def refit(
         bare = _with_entries_unknown(bare, group, rows)
     posterior = approximate(bare, options, np.random.default_rng(0))  # nothing reads the draws
     rule, found = posterior.rule, posterior.description
-    mean, sd, _ = found.coefficients if len(rows) <= SHORT else found.fields[0]
+    log_evidence = rule.log_marginal_likelihood
+    if isinstance(group, Aggregated):
+        (vague,) = (sites for sites in rule.target.model.sites if sites.name == _LEFT_OUT)
+        mean, sd, _ = cavities_of(rule.target.model, found)[id(vague)]
+        log_evidence += len(rows) * (np.log(_VAGUE) + LOG_2PI / 2)
+    else:
+        mean, sd, _ = found.coefficients if len(rows) <= SHORT else found.fields[0]
     if isinstance(group, Sites):
         nodes, weights = rule.thinned(_NODES)
         each = [_predicted(group, rows, rule.theta[k], mean[k], sd[k]) for k in nodes]
@@ -48,15 +66,15 @@ def refit(
         weights, cdf = rule.weights, ndtr(-mean / sd)
         log_density = -((mean / sd) ** 2 + LOG_2PI) / 2 - np.log(sd)
     log_density = logsumexp(log_density, axis=0, b=weights[:, None])
-    return Without(rule.log_marginal_likelihood, log_density, weights @ cdf, rule.doubts)
+    return Without(log_evidence, log_density, weights @ cdf, rule.doubts)
 
 
 def _without_sites(model: LatentModel, sites: Sites, rows: np.ndarray) -> LatentModel:
-    kept = np.delete(np.arange(sites.eta.size), rows)
-    rest = replace(
-        sites, eta=sites.eta.take(kept), family=lambda *values: sites.family(*values).subset(kept)
-    )
+    rest = sites.take(np.delete(np.arange(sites.eta.size), rows))
     groups = [rest if other is sites else other for other in model.sites]
+    if isinstance(sites, Aggregated):
+        vague = Normal(np.zeros(len(rows)), np.full(len(rows), _VAGUE))
+        groups.append(replace(sites.take(rows), name=_LEFT_OUT, family=lambda *values: vague))
     return replace(
         model,
         sites=[group for group in groups if group.eta.size],

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from pymc_slm.inference.inla.conditional.curved import remainder_of
 from pymc_slm.inference.inla.conditional.draws import batches, chains, gaussian_noise
-from pymc_slm.inference.inla.conditional.hamiltonian import Effort, Remainder
+from pymc_slm.inference.inla.conditional.hamiltonian import Effort
 from pymc_slm.inference.inla.conditional.pairs import missed
 from pymc_slm.inference.inla.conditional.queries import SolvedQuery
 from pymc_slm.inference.inla.conditional.sites import Approximation, Terms
@@ -29,6 +30,9 @@ _ACCEPTANCE = 0.98
 _NEGLIGIBLE, _LEFT_IN_DRAWS = 0.02, 0.025
 # By whether the likelihood is log-concave. Under heavy tails the start does what more could not.
 _MOST_KICKS = {True: 96, False: 24}
+# With regions: the most kicks times values that a draw can afford, and an acceptance so low that
+# the steps cannot follow the curvature. Beyond either, draws are only placed.
+_CURVED_NUMBERS, _TOO_CURVED = 3e5, 0.5
 # Errors above the first are mended. If one above the second remains, the fit warns.
 TOLERATED, LARGE_ERROR = 0.04, 0.1
 # How many gaps of a fit may be noise: of those that count as errors, and of those that are closed.
@@ -55,7 +59,7 @@ class _Sample(NamedTuple):
 
     def size(self, solver: SparseSolver) -> tuple[int, int]:
         """The nodes, and the draws at each."""
-        width = max(solver.system.layout.size, solver.system.eta.size)
+        width = max(solver.system.layout.size, solver.system.eta.size, solver.system.cell_count)
         draws = int(np.clip(self.numbers / width, _FEWEST_DRAWS, self.draws))
         nodes = min(self.nodes, draws // _FEWEST_DRAWS)
         return nodes, draws // nodes
@@ -149,10 +153,13 @@ class Audit:
     def _tuned(self) -> tuple[Effort, float]:
         """Enough steps to be accepted, and enough turns to forget the start."""
         nodes, rng = self._nodes(_TUNING), self._rng
-        remainders = [Remainder(found) for found, _ in nodes]
+        remainders = [remainder_of(found) for found, _ in nodes]
+        most, is_curved = _MOST_KICKS[remainders[0].log_concave], bool(self._solver.system.cells)
+        if is_curved and (most := min(most, int(_CURVED_NUMBERS / remainders[0].width))) < 8:
+            return Effort(1, 0), 0.0
         xs = [gaussian_noise(found.gaussian, count, rng) for found, count in nodes]
+        xs = [remainder.placed(x) for remainder, x in zip(remainders, xs, strict=True)]
         levels = [remainder.level(x) for remainder, x in zip(remainders, xs, strict=True)]
-        most = _MOST_KICKS[remainders[0].log_concave]
         for steps in (steps for steps in _STEPS if steps <= most):
             chances, bends = [], []
             for k, (found, count) in enumerate(nodes):
@@ -164,6 +171,8 @@ class Audit:
                 bends.append(bend[:, levels[k] != before] / sd)
             if (acceptance := np.average(chances, weights=[n for _, n in nodes])) > _ACCEPTANCE:
                 break
+        if is_curved and acceptance < _TOO_CURVED:
+            return Effort(1, 0), 0.0
         bend = np.hstack(bends)
         movement = float(np.sqrt((bend * bend).sum(axis=1).max() / max(bend.shape[1], 1)))
         if max(movement, 1 - acceptance) < _NEGLIGIBLE:
@@ -243,8 +252,12 @@ class Audit:
 
     def _pairs(self, found: Approximation, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Corrected draws and their velocities. A chain gives as many as it took turns to start."""
-        remainder, (turns, steps), rng = Remainder(found), self.effort, self._rng
+        remainder, (turns, steps), rng = remainder_of(found), self.effort, self._rng
         for some in batches(max(remainder.width, len(found.third)), -(-count // turns)):
+            if not steps:
+                velocity = gaussian_noise(found.gaussian, some.stop - some.start, rng)
+                yield remainder.placed(velocity), velocity
+                continue
             x, level = chains(remainder, some.stop - some.start, self.effort, rng)
             for _ in range(turns):
                 velocity = gaussian_noise(found.gaussian, len(level), rng)

@@ -29,7 +29,7 @@ from pymc_slm.inference.inla.posterior.records import Options, Posterior
 from pymc_slm.inference.inla.posterior.shoulders import following
 from pymc_slm.inference.inla.posterior.walls import mend_walled
 from pymc_slm.inference.inla.solver import Description, Moments, Request, Solver, State
-from pymc_slm.inference.lgm import Affine, Block, LatentModel, Point, concatenate
+from pymc_slm.inference.lgm import Affine, Aggregated, Block, LatentModel, Point, concatenate
 from pymc_slm.linalg import single_threaded_blas
 
 # A variable with more numbers than this in its draws (200 MB) keeps only its marginals.
@@ -101,6 +101,7 @@ class Run:
             (sites, self._field(shapes.shaped_part(sites)))
             for sites in model.sites * shapes_predictors
             if sites.eta.blocks and id(sites) not in limits and not sites.is_innovation
+            if not isinstance(sites, Aggregated)
         ]
         self.drawn = [
             b for b in model.blocks if self.storable(b.size) and b.name not in options.nuisance
@@ -315,10 +316,8 @@ def solver_for(model: LatentModel, request: Request, options: Options) -> Solver
 
 
 def _strategy(model: LatentModel, asked: str) -> str:
-    limited = [sites.name for sites in model.limits]
+    limited = [f"{sites.name!r} is known only within limits, which" for sites in model.limits]
+    limited += [f"{s.name!r} sums cells, and" for s in model.sites if isinstance(s, Aggregated)]
     if limited and asked not in ("auto", "ep"):
-        raise ValueError(
-            f"{limited[0]!r} is known only within limits, which has no Laplace approximation. "
-            'Use strategy="ep" or "auto".'
-        )
+        raise ValueError(f'{limited[0]} has no Laplace approximation. Use strategy="ep" or "auto".')
     return "ep" if asked == "auto" else asked

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtr, softmax
 
 from pymc_slm.inference.inla.posterior.records import Posterior
-from pymc_slm.inference.lgm import Affine, Block, LatentModel, Point, dense
+from pymc_slm.inference.lgm import Affine, Aggregated, Block, LatentModel, Point, dense
 from pymc_slm.results import Marginal, stack
 
 # The sd that a coefficient must give some predictor, and the lopsidedness of its interval in sds.
@@ -33,6 +33,8 @@ def mend_walled(
 ) -> None:
     """Replace their marginals and draws. `judged` gives so many draws from a fixed seed."""
     used = {block for sites in model.sites for block in sites.eta.blocks}
+    if any(isinstance(sites, Aggregated) for sites in model.sites):
+        return
     if model.ties or model.limits or any(block.name not in posterior.draws for block in used):
         return
     values, judged, moved, budget = _values(model, posterior), cache(judged), set(), _MOST_NUMBERS
