@@ -107,12 +107,13 @@ def fit(
         raise TypeError(f'{others} apply to method="nuts" only.')
     with ProgressBar(progressbar) as progress, using_cores(cores), single_threaded_blas():
         design, latent = find_design(model), read_model(model := plain_model(model))
+        is_linear = design is not None and design.family.is_linear  # so impacts have marginals
         options = Options(
             strategy,
             integration,
             CHAINS * draws,
             criteria,
-            [name for name in ("beta", "gamma") if design and name in latent.affine],
+            [name for name in ("beta", "gamma") if is_linear and name in latent.affine],
             2 if cores is None else cores,
             progress,
             design.nuisance if design and not criteria else (),

@@ -87,7 +87,7 @@ def as_ridge(candidates: Candidates) -> Ridge | None:
 
 def _untied(basis: Basis) -> tuple[np.ndarray, ...]:
     """Z, and the mean, sd and drift of coefficients that are independent."""
-    priors, Z = basis.priors, basis.Z
+    priors, Z = basis.priors, np.asarray(basis.Z)
     mean, sd, drift = basis.start + basis.mean * priors.normal, basis.sd.copy(), basis.drift.copy()
     if (tied := basis.tied).any():
         # The prior is on the intercept itself, so undo the centring of the other columns.

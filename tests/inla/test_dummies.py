@@ -5,9 +5,10 @@ import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
+from scipy.sparse import csc_array
+from scipy.stats import multivariate_normal
 
 import pymc_slm as slm
-from pymc_slm.inference.inla.conditional.dummies import with_sparse_dummies
 from pymc_slm.inference.reader import read_model
 from pymc_slm.linalg import dummies
 
@@ -17,15 +18,23 @@ DATA["x"] = rng.normal(size=840)
 DATA["y"] = rng.poisson(np.exp(2 + 0.3 * DATA["x"] + np.sin(DATA["g"]) / 2 + np.cos(DATA["h"]) / 3))
 
 
-@pytest.mark.parametrize("formula", ["y ~ x + C(g)", "y ~ x + C(g) + iid(h)"])
-def test_the_posterior_is_that_of_the_dense_columns(formula, monkeypatch):
-    model = slm.build_model(formula, DATA, family="poisson")
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("y ~ x + C(g)", "poisson"),
+        ("y ~ x + C(g) + iid(h)", "poisson"),
+        ("y ~ x + I(x**2) + C(g)", "poisson"),
+        ("np.sqrt(y) ~ I(x + 2000) + C(g) + iid(h)", "gaussian"),
+    ],
+)
+def test_the_posterior_is_that_of_the_dense_columns(formula, family, monkeypatch):
+    model = slm.build_model(formula, DATA, **(arguments := {"family": family}))
     latent = read_model(model)
-    assert with_sparse_dummies(latent).size == latent.size + 1
+    assert len(latent.sums) == 1
     options = {"criteria": True, "draws": 250, "random_seed": 0, "progressbar": False}
     sparse = slm.fit(model, **options)
-    monkeypatch.setattr(dummies, "_FEWEST", 1000)
-    dense = slm.fit(model, **options)
+    monkeypatch.setattr(dummies, "FEWEST", 1000)
+    dense = slm.fit(slm.build_model(formula, DATA, **arguments), **options)
     for name in ("log_marginal_likelihood", "waic", "log_cpo"):
         assert sparse.attrs[name] == pytest.approx(dense.attrs[name], abs=0.02)
     ours, theirs = slm.summary(sparse), slm.summary(dense)
@@ -34,11 +43,27 @@ def test_the_posterior_is_that_of_the_dense_columns(formula, monkeypatch):
     assert gaps.max() < 0.15  # the impacts come from draws
 
 
-def test_squares_of_centred_dummies():
-    Z = np.column_stack([np.eye(105)[DATA["g"]], DATA["x"]])
-    Z, weights = (Z - Z.mean(axis=0)) / Z.std(axis=0), rng.random(840)
-    assert dummies.uncentred(Z) is not None
-    assert_allclose(dummies.Squares(Z)(weights), Z.T * weights @ Z, atol=1e-9)
+def test_sparse_least_squares():
+    X = np.column_stack([np.eye(105)[DATA["g"]], DATA["x"] + 2000])
+    root, y = np.sqrt(weights := rng.random(840)), rng.normal(size=840)
+    left = y - X @ np.linalg.lstsq(X * root[:, None], y * root)[0]
+    assert_allclose(dummies.unexplained(csc_array(X), y, weights), left, atol=1e-8)
+
+
+def test_a_column_that_the_levels_span_is_named():
+    with pytest.raises(ValueError, match=r"beta\[z\] is collinear"):
+        slm.build_model("y ~ C(g) + z", DATA.assign(z=DATA["g"] ** 2), family="poisson")
+
+
+def test_a_mean_taken_by_hand_stays_sparse():
+    y = rng.normal(size=300)
+    with pm.Model() as model:
+        z = pm.Normal("z", shape=300)
+        pm.Normal("y", z - z.mean(), 0.5, observed=y)
+    assert len(read_model(model).sums) == 1
+    covariance = 1.25 * np.eye(300) - 1 / 300
+    exact = multivariate_normal(cov=covariance).logpdf(y)
+    assert slm.fit(model, draws=5).attrs["log_marginal_likelihood"] == pytest.approx(exact)
 
 
 def test_separation_is_found_among_many_levels():

@@ -28,11 +28,12 @@ from pymc_slm.analysis.joint import Joint, multiplier_of
 from pymc_slm.analysis.joint.dynamics import long_run_multiplier
 from pymc_slm.analysis.summaries.statistics import MOST_HELD
 from pymc_slm.analysis.summaries.tails import existing_moments, pole_index
+from pymc_slm.inference.inla.posterior.again import drawn_again
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.model.changes.causes import Causes, is_plain, regressors_of
 from pymc_slm.model.changes.switches import switches_among
 from pymc_slm.model.design import Design, design_of
-from pymc_slm.results import IMPACTS, Marginal, with_impacts
+from pymc_slm.results import IMPACTS, Marginal, build_result, with_impacts
 
 if TYPE_CHECKING:
     from pymc_slm.inference.inla import Posterior
@@ -65,7 +66,7 @@ def fit_impacts(
         return result
     with single_threaded_blas():
         scale = scale_of(joint.design, "response")
-        fresh = stand_in(joint, model) if lacks_effects(joint, scale) else joint
+        fresh = stand_in(joint, model, posterior) if lacks_effects(joint, scale) else joint
         switches = switches_among(joint.design, causes) if scale.family else []
         request = ImpactRequest.of(fresh, channels_of(fresh, causes), scale, switches)
         is_exact = request.link is None and not request.channels.varying
@@ -80,11 +81,14 @@ def lacks_effects(joint: Joint, scale: Scale) -> bool:
     return bool(is_needed and joint.lacking([n for t in design.all_effects for n in t.variables]))
 
 
-def stand_in(joint: Joint, model: pm.Model) -> Joint:
+def stand_in(joint: Joint, model: pm.Model, posterior: "Posterior | None" = None) -> Joint:
     """Enough new draws for `attach` to give each of the fit's own its average impacts."""
     count = max(np.clip(MOST_HELD // joint.lacking(), *_REDRAWN), 4 * _known(joint).shape[1])
-    is_brief = len(joint.design.rows) >= _COSTLY_ROWS
-    return joint.redrawn(model, int(count), np.random.default_rng(0), is_brief)
+    rng = np.random.default_rng(0)
+    if posterior and (found := drawn_again(posterior, int(count), joint.variables, rng)):
+        drawn = {name: values[None] for name, values in found.items()}
+        return joint.with_draws(build_result(drawn, dims={}, coords={}, attrs={"method": "inla"}))
+    return joint.redrawn(model, int(count), rng, len(joint.design.rows) >= _COSTLY_ROWS)
 
 
 def _known(joint: Joint) -> np.ndarray:

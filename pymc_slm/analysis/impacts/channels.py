@@ -77,7 +77,8 @@ class Channels(NamedTuple):
 
     def strengths(self, regression: Regression) -> np.ndarray:
         """(draws, channels, terms)."""
-        return np.tensordot(regression.coefficients, self.loading, (1, 2))
+        pairs = sparse.csr_array(self.loading.reshape(-1, self.loading.shape[2]))
+        return (regression.coefficients @ pairs.T).reshape(-1, *self.loading.shape[:2])
 
     def pushes(self, rows: Rows) -> np.ndarray:
         """The change in each row's regression mean when the covariate rises everywhere."""

@@ -72,7 +72,7 @@ def _by_levels(
     for P, values in grouped:
         moves = values - values.mean(axis=0)
         if P is largest:  # its levels also take what the regression moves their rows by in common
-            shared = (P.T @ joint.design.linear.projector).T / (P.power(2).sum(axis=0) + 1e-300)
+            shared = (P.T @ joint.design.linear.compact).T / (P.power(2).sum(axis=0) + 1e-300)
             moves += (coefficients - coefficients[draw]) @ shared
         middle, sd = moves.mean(axis=0), moves.std(axis=0) + 1e-12
         points = (now._replace(mean=centre + P @ (middle + z * sd)) for z in _NODES)

@@ -5,13 +5,13 @@ from copy import copy
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from pymc_slm.analysis.impacts.channels import Channels, Spread
 from pymc_slm.analysis.impacts.scales import Scale
 from pymc_slm.analysis.joint import Joint
 from pymc_slm.analysis.joint.unequal_noise import UnequalNoise
 from pymc_slm.common import Value, Values
-from pymc_slm.linalg.dummies import uncentred
 from pymc_slm.model.families.gaussian import noise_sd
 from pymc_slm.model.families.two_part import ZERO_EFFECTS
 
@@ -51,7 +51,8 @@ class ImpactLink:
         self.family, self._is_relative = scale.family or design.family, scale.is_relative
         self._adds_noise = scale.is_unlogged and "sigma_noise" in joint.values
         self.joint, self._effects = joint, joint.sum_of(design.effects)
-        self._dummies = None if joint.multiplier.spreads else uncentred(design.linear.projector)
+        is_sparse = sparse.issparse(design.linear.stored) and not joint.multiplier.spreads
+        self._dummies = sparse.csr_array(design.linear.compact) if is_sparse else None
         if self._dummies is not None:
             self.spread = Spread(regression, channels)
             return
@@ -134,8 +135,7 @@ class ImpactLink:
 
     def _of_regression(self, draws: np.ndarray) -> np.ndarray:
         if self._dummies is not None:
-            (usual, rest), own = self._dummies, self.joint.regression.coefficients[draws]
-            return own @ rest.T + (own @ usual)[:, None]
+            return np.ascontiguousarray(self.joint.regression.coefficients[draws] @ self._dummies.T)
         basis, solved = self.spread.basis[draws], self._solved
         if len(draws) > 4 * basis.shape[1] > 20:
             # Draws come in the order of rho, so a few combinations of the nodes span a block.

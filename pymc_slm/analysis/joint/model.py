@@ -89,7 +89,7 @@ class Joint:
 
     def sum_of(self, terms: Sequence[Term]) -> Sums:
         values = [partial(self.values_of, term) for term in terms]
-        return Sums(len(self.design.rows), values, [term.projector for term in terms])
+        return Sums(len(self.design.rows), values, [term.compact for term in terms])
 
     @cached_property
     def mean(self) -> Sums:
@@ -182,7 +182,9 @@ class Joint:
         self, model: pm.Model, count: int, rng: np.random.Generator, is_brief: bool = False
     ) -> Self:
         """With about `count` new draws in place of the result's, which lack nothing."""
-        anew = redrawn(self.result, model, self.variables, count, rng, is_brief)
+        return self.with_draws(redrawn(self.result, model, self.variables, count, rng, is_brief))
+
+    def with_draws(self, anew: xr.DataTree) -> Self:
         new = type(self)(follow(self.result, self.design, anew), self.design)
         if self.design.kind == "none" and not self.imputes:  # means then lose their sampling error
             for name in set(self.variables) - set(self.values):

@@ -13,6 +13,7 @@ from pymc_slm.inference.lgm.scalars import Monomial, Point, Scalar, times
 SMALL_BLOCK = 48
 # The most entries that spreading a combination of many latent values over many rows may make.
 MOST_ENTRIES = 30_000_000
+_CACHED = 50_000  # numbers
 
 
 class TooDense(Exception):
@@ -162,9 +163,12 @@ class Affine:
             elif latent is not None:
                 values = latent(block)
                 scaled = values * point.product(monomial)[:, None] if monomial else values
-                out += (
-                    scaled @ matrix.T if isinstance(matrix, np.ndarray) else (matrix @ scaled.T).T
-                )
+                if isinstance(matrix, np.ndarray) or len(scaled) < len(out):
+                    out += scaled @ matrix.T
+                    continue
+                # A sparse product transposes both arrays, which is quick only within the cache.
+                for start in range(0, len(out), step := 16 + _CACHED // (self.size + 1)):
+                    out[start : start + step] += (matrix @ scaled[start : start + step].T).T
         return out
 
     def jacobian(self, point: Point, size: int) -> np.ndarray:

@@ -224,6 +224,8 @@ class LatentModel:
     has_costly_determinant: bool = False
     # Blocks that are functions of others, as a Gaussian process is of its standard normals.
     ties: list[Tie] = field(default_factory=list)
+    # Blocks of one value that is no variable, and that a constraint holds to a long sum of others.
+    sums: dict[Block, Affine] = field(default_factory=dict)
     # Rough seconds for the functions of one theta, where they are more than a few scalars.
     computing_seconds: float = 0.0
     # Where the user would have the search start, by axis.
@@ -242,6 +244,11 @@ class LatentModel:
         """The sites that bound the entries of a response."""
         both = [each.limits for each in self.responses] + [each.limits for each in self.unequal]
         return [sites for sites in both if sites is not None]
+
+    def summed(self, count: int, latent: Latent) -> dict[Block, np.ndarray]:
+        """The values of `sums`, given so many of the others."""
+        point = Point(np.zeros((count, 0)))
+        return {block: total.value(point, latent) for block, total in self.sums.items()}
 
     def theta_of(self, draws: Callable[[str], np.ndarray], count: int) -> np.ndarray:
         """(count, d), given the draws of each variable by name."""
@@ -280,6 +287,7 @@ class LatentModel:
     def log_joint(self, point: Point, latent: Latent) -> np.ndarray:
         """log p(theta, u, y), which equals the PyMC model's logp without Jacobians."""
         tied, given = {tie.block: tie.value(point, latent) for tie in self.ties}, latent
+        tied |= self.summed(len(point), latent)
 
         def latent(block: Block) -> np.ndarray:  # type: ignore[no-redef]
             return tied[block] if block in tied else given(block)

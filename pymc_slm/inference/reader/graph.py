@@ -10,12 +10,14 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.scalar import Add, Sub
 from pytensor.tensor.basic import AllocEmpty
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Dot
 
 from pymc_slm.inference.lgm import Affine, Derived, Latent, LatentModel, Point
 from pymc_slm.inference.reader.computed import MOST_TIED, computed, linear_in, tied
+from pymc_slm.inference.reader.long_sums import with_named_sums
 from pymc_slm.inference.reader.operations import operate
 from pymc_slm.inference.reader.values import (
     Pointwise,
@@ -52,6 +54,7 @@ class GraphReader:
         self.named, self.out, self.may_tie = named, out, may_tie
         # Whether a dense matrix of hyperparameters would have let a node be read as affine.
         self.could_tie = False
+        self.may_sum = False  # whether a long sum may become a latent value
         self.known: dict[Variable, Value] = {}
 
     def random_variable(self, rv: Variable) -> None:
@@ -89,6 +92,8 @@ class GraphReader:
             inner.known = dict(zip(node.op.inner_inputs, inputs, strict=True))
             return [inner.value(output) for output in node.op.inner_outputs]
         if any(map(blocks_of, inputs)):
+            if self.may_sum and isinstance(getattr(node.op, "scalar_op", None), Add | Sub):
+                inputs = with_named_sums(inputs, self.out)
             return self._of_latent(node, inputs)
         try:
             return operate(node, inputs)

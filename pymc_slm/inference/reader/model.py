@@ -96,8 +96,10 @@ class ModelReader(GraphReader):
         self.observed, self.ignored, self.may_sum = set(model.observed_RVs), ignored, may_sum
 
     def read_all(self) -> LatentModel:
+        self.may_sum = not self.may_tie  # only data give such a value a precision
         for rv in self.model.observed_RVs:
             self.value(rv)
+        self.may_sum = False
         for rv in self.model.free_RVs:
             if rv.name in self.predicted:
                 self.out.predicted.append(rv.name)

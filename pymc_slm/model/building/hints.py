@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 from scipy import sparse
 
 from pymc_slm.common import Tensor, Values
+from pymc_slm.linalg.dummies import unexplained
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.distributions.algebra import sparse_dot
 from pymc_slm.model.distributions.generic import Hint
@@ -88,11 +89,14 @@ def _unexplained(design: Design, pooled: _Pooled) -> np.ndarray:
     response, squares = design.response, pooled.projector * pooled.projector
     counts, spans = (squares.sum(axis=axis) + 1e-300 for axis in (0, 1))
     values, row_weight = squares @ pooled.guess / spans, squares @ (pooled.weight / counts) / spans
-    X = design.linear.projector
+    X, lags = design.linear.compact, []
     if design.family.is_linear:
         values = np.where(response.known, response.y - response.shift, values)
-        if design.lag is not None:
-            X = np.column_stack([X, design.rows.lag(values)])
+        lags = [] if design.lag is None else [design.rows.lag(values)[:, None]]
+    if sparse.issparse(X):
+        left = unexplained(sparse.hstack([X, *lags], format="csc"), values, row_weight)
+        return pooled.projector.T @ left / counts
+    X = np.hstack([X, *lags])
     spread = X.std(axis=0)
     Z = np.column_stack([np.ones(len(X)), (X - X.mean(axis=0)) / np.where(spread > 0, spread, 1)])
     weighted = Z * row_weight[:, None]

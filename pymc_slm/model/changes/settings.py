@@ -115,7 +115,7 @@ def with_columns(design: Design, held: Mapping[str, Column]) -> Design:
     def moved[P: Predictor](own: P) -> P:
         X = finite(regressors(own.recipe, {**fitted, **held}, len(rows))[0])
         WX = own.linear.with_columns(X, rows)[:, X.shape[1] :]
-        return replace(own, linear=replace(own.linear, X=X, WX=WX))
+        return replace(own, linear=replace(own.linear, stored=X, WX=WX))
 
     def projected(term: Term) -> Term:
         if not (used := columns_in(c for own in term.codes.values() for c in own) & set(held)):

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_slm.linalg.dummies import Matrix
 from pymc_slm.model.changes.causes import Causes, Regressor, Slope, shared_parts
 from pymc_slm.model.design.design import Design
+from pymc_slm.model.terms.linear import dense_columns
 
 # A level that stands for the rows as they are, where their lags in time may be at other levels.
 OBSERVED = ""
@@ -27,6 +29,14 @@ def is_binary(values: object) -> bool:
     return bool(0 < ones == np.count_nonzero(values) < len(values))
 
 
+def _ones(X: Matrix, j: int) -> np.ndarray | None:
+    if isinstance(X, np.ndarray):
+        return np.flatnonzero(X[:, j]) if is_binary(X[:, j]) else None
+    rows, values = (each[X.indptr[j] : X.indptr[j + 1]] for each in (X.indices, X.data))
+    ones = rows[values == 1]
+    return ones if 0 < len(ones) == np.count_nonzero(values) < X.shape[0] else None
+
+
 def _lasts(name: str, moved: dict[Regressor, Slope]) -> bool:
     """Whether it is a dummy together with its lags in time."""
     is_sum = all(np.ndim(slope) == 0 for slope in moved.values())
@@ -36,11 +46,9 @@ def _lasts(name: str, moved: dict[Regressor, Slope]) -> bool:
 def switches_among(design: Design, causes: Causes) -> list[Switch]:
     """Those of the causes that are dummies. One term's make a switch if they exclude each other."""
     known = {
-        name: (term, values)
+        name: (term, own.linear.stored, j)
         for own in (*design.sides.values(), design)
-        for name, term, values in zip(
-            own.linear.names, own.linear.factors, own.linear.X.T, strict=True
-        )
+        for j, (name, term) in enumerate(zip(own.linear.names, own.linear.factors, strict=True))
     }
 
     @cache
@@ -50,22 +58,30 @@ def switches_among(design: Design, causes: Causes) -> list[Switch]:
         found |= {name: (name, product.x) for name, product in design.varying}
         return found | {name: (p.code, p.values) for name, p in shared_parts(design).items()}
 
-    by_term: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
+    def column(name: str) -> np.ndarray:
+        _, X, j = known[name]
+        return dense_columns(X[:, [j]])[:, 0]
+
+    # By term and cause, the rows that hold a one, or None if it is no dummy.
+    by_term: dict[str, dict[str, np.ndarray | None]] = defaultdict(dict)
     for name in causes:
-        term, values = known.get(name) or others().get(name, (name, np.zeros(0)))
-        by_term[term][name] = values
+        if name in known:
+            by_term[known[name][0]][name] = _ones(*known[name][1:])
+        else:
+            term, values = others().get(name, (name, np.zeros(0)))
+            by_term[term][name] = np.flatnonzero(values) if is_binary(values) else None
     found = [*_of_events(design, causes)]
-    for own in (own for own in by_term.values() if all(map(is_binary, own.values()))):
-        level = np.full(len(design.rows), -1)
-        for position, values in enumerate(own.values()):
-            level[values == 1] = position
-        if sum(map(np.count_nonzero, own.values())) == np.count_nonzero(level >= 0):
+    for own in by_term.values():
+        level, ones = np.full(len(design.rows), -1), [r for r in own.values() if r is not None]
+        for position, rows in enumerate(ones):
+            level[rows] = position
+        if len(ones) == len(own) and sum(map(len, ones)) == np.count_nonzero(level >= 0):
             levels = {name: causes[name] for name in own}
             if any(_lasts(name, moved) for name, moved in levels.items()):
-                observed = {
-                    each: known[each.name][1] for moved in levels.values() for each in moved
+                observed: dict[Regressor, Slope] = {
+                    each: column(each.name) for moved in levels.values() for each in moved
                 }
-                levels, level = levels | {OBSERVED: observed}, np.full(len(level), len(levels))  # type: ignore[dict-item]
+                levels, level = levels | {OBSERVED: observed}, np.full(len(level), len(levels))
             found.append(Switch(levels, level))
     return found
 

@@ -1,13 +1,18 @@
 """Whether the data can tell the coefficients of a design apart."""
 
+from contextlib import suppress
+
 import numpy as np
+from scipy import sparse
 from scipy.special import expit
 
 from pymc_slm.common import show, warn
-from pymc_slm.linalg.dummies import Squares
+from pymc_slm.linalg.dummies import Matrix, normal_equations, unit_columns
 from pymc_slm.model.design.design import Design
+from pymc_slm.model.terms.linear import dense_columns
 
 _COLLINEAR = 1e-7  # the share of a column's length that the others leave unexplained
+_CLEARLY_FREE = 1e-10  # the least eigenvalue of correlations that need no closer look
 # Beside an effect, a noise below this share of the sd is lost in rounding. It takes so many rows
 # beyond the effects' values to show that.
 _LEAST_NOISE, _SPARE_ROWS = 1e-6, 3
@@ -31,7 +36,9 @@ def check_identified(design: Design) -> None:
     names = np.array(design.linear.coefficients, dtype=object)
     free = design.is_free
     own = slice(design.rows.n_present)
-    columns, names = design.within(design.linear.projector)[own], names[free]
+    is_plain = design.fixed_effects is None and not design.family.has_cutpoints
+    columns = design.linear.compact if is_plain else design.within(design.linear.projector)
+    columns, names = columns[own], names[free]
     columns = columns if free.all() else columns[:, free]
     known = design.family.informative(design.response)[own]
     if known.sum() <= len(names):
@@ -63,7 +70,8 @@ def check_identified(design: Design) -> None:
     elif not dependent:
         rest = (design.response.stand_in - design.response.shift)[:, None]
         rest = (design.within(np.nan_to_num(rest)) if known.all() else rest)[own][known]
-        both = np.hstack([Z[known], _standardised(rest, np.array([not spans_constant]))])
+        pair = [Z[known], _standardised(rest, np.array([not spans_constant]))]
+        both = sparse.hstack(pair, format="csc") if sparse.issparse(Z) else np.hstack(pair)
         if _dependent(both) or _effects_leave_nothing(design):
             raise ValueError(
                 f"The terms reproduce the response {design.response.name} exactly, which leaves no "
@@ -84,18 +92,24 @@ def _effects_leave_nothing(design: Design) -> bool:
     return left < _LEAST_NOISE**2 * np.nanvar(y)
 
 
-def _standardised(columns: np.ndarray, uncentred: np.ndarray) -> np.ndarray:
+def _standardised(columns: Matrix, uncentred: np.ndarray) -> Matrix:
+    if sparse.issparse(columns):
+        return unit_columns(columns, uncentred)
     centred = columns - np.where(uncentred, 0, columns.mean(axis=0))
     length = np.sqrt(np.einsum("ij,ij->j", centred, centred))
     size = np.sqrt(np.einsum("ij,ij->j", columns, columns))
     return np.divide(centred, np.where(length > 1e-13 * size, length, np.inf), out=centred)
 
 
-def _dependent(Z: np.ndarray) -> list[int]:
+def _dependent(Z: Matrix) -> list[int]:
     """The first set of linearly dependent columns, whose lengths are at most one."""
-    if Z.shape[1] == 0 or np.linalg.eigvalsh(Squares(Z)())[0] > 1e-10:
+    if sparse.issparse(Z):
+        with suppress(np.linalg.LinAlgError):
+            normal_equations(Z, np.ones(Z.shape[0]), -_CLEARLY_FREE)
+            return []
+    elif Z.shape[1] == 0 or np.linalg.eigvalsh(Z.T @ Z)[0] > _CLEARLY_FREE:
         return []
-    R = np.linalg.qr(Z, mode="r")
+    R = np.linalg.qr(dense_columns(Z), mode="r")
     small = np.flatnonzero(np.abs(np.diag(R)) < _COLLINEAR)
     if len(small) == 0:
         return []
@@ -116,9 +130,7 @@ def _collinear_message(names: list[str]) -> str:
     )
 
 
-def _warn_of_separation(
-    design: Design, Z: np.ndarray, names: np.ndarray, known: np.ndarray
-) -> None:
+def _warn_of_separation(design: Design, Z: Matrix, names: np.ndarray, known: np.ndarray) -> None:
     sides = [side[: len(known)][known] for side in design.family.contrast(design.response)]
     side = np.concatenate(sides)
     if design.family.has_cutpoints:  # each contrast has a level of its own
@@ -136,18 +148,21 @@ def _warn_of_separation(
         )
 
 
-def _separating_direction(Z: np.ndarray, side: np.ndarray) -> np.ndarray | None:
+def _separating_direction(Z: Matrix, side: np.ndarray) -> np.ndarray | None:
     """Coefficients that move rows only towards their `side` (1, -1, or 0 for not at all).
 
     Newton's method for a logistic regression either converges or runs off in such a direction.
     """
-    target, eta, b = (side + 1) / 2, np.zeros(len(Z)), np.zeros(Z.shape[1])
-    squares = Squares(Z)
+    target, eta, b = (side + 1) / 2, np.zeros(Z.shape[0]), np.zeros(Z.shape[1])
     for _ in range(30):
         p = expit(eta)
-        curvature = squares(p * (1 - p))
-        curvature[np.diag_indices(len(b))] += 1e-15 * curvature.max() + 1e-300
-        step = np.linalg.solve(curvature, Z.T @ (target - p))
+        weights, slope = p * (1 - p), Z.T @ (target - p)
+        if sparse.issparse(Z):
+            step = normal_equations(Z, weights, 1e-14 * weights.max() + 1e-300).solve(slope)
+        else:
+            curvature = Z.T @ (Z * weights[:, None])
+            curvature[np.diag_indices(len(b))] += 1e-15 * curvature.max() + 1e-300
+            step = np.linalg.solve(curvature, slope)
         move = Z @ step
         if np.abs(move).max() < 1e-3:
             return None

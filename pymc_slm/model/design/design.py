@@ -11,6 +11,7 @@ import pandas as pd
 import pymc as pm
 from scipy import sparse
 
+from pymc_slm.linalg.dummies import unexplained
 from pymc_slm.model.design.predictor import Predictor
 from pymc_slm.model.design.specification import Specification
 from pymc_slm.model.families import FAMILIES, Family, Response
@@ -165,19 +166,22 @@ class Design(Predictor):
 
     def spans(self, projector: sparse.csr_array) -> bool:
         """Whether the covariates and fixed effects already give each column a coefficient."""
-        X, used = self.linear.X, np.count_nonzero(abs(projector).sum(axis=0))
+        X, used = self.linear.stored, np.count_nonzero(abs(projector).sum(axis=0))
         if used > X.shape[1] + bool(self.absorbed) * len(self.rows):
             return False
         values = projector @ np.random.default_rng(0).standard_normal((projector.shape[1], 1))
-        left, columns = self.within(values), self.within(X)
-        left = left - columns @ np.linalg.lstsq(columns, left)[0]
+        if sparse.issparse(X) and self.fixed_effects is None and self.linear.level.any():
+            left = unexplained(X, values[:, 0], np.ones(len(values)))
+        else:
+            left, columns = self.within(values), self.within(self.linear.X)
+            left = left - columns @ np.linalg.lstsq(columns, left)[0]
         return bool(np.linalg.norm(left) < _SPANNED * np.linalg.norm(values))
 
     def rough_fit(self, most: float) -> RoughFit:
         """Least squares on the terms and the field, as far as they have `most` values in all."""
         projectors = [sparse.csr_array(term.projector) for term in self.effects]
         projectors += [self.noise.projector] if self.noise.names else []
-        return RoughFit(self.linear.projector, projectors, most)
+        return RoughFit(self.linear.compact, projectors, most)
 
 
 class FormulaModel(pm.Model):

@@ -1,7 +1,9 @@
 """One number for each thing that a design's draws depend on. Saved results hold them."""
 
 import numpy as np
+from scipy import sparse
 
+from pymc_slm.linalg.dummies import Matrix
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.families.response import SIDES
 
@@ -16,7 +18,7 @@ def fingerprints(design: Design) -> dict[str, float]:
         "offset": response.shift,
         "trials": response.totals - 1,
         "case_weights": 0 if response.case_weights is None else response.case_weights - 1,
-        "covariates": design.linear.X,
+        "covariates": design.linear.stored,
         **{f"{name}=": side.X for name in SIDES if (side := getattr(response, name)) is not None},
     }
     if response.censoring is not None:
@@ -24,7 +26,7 @@ def fingerprints(design: Design) -> dict[str, float]:
     for name, W in (("weights W", design.rows.weights), ("weights M", design.rows.M)):
         arrays[name] = 0 if W is None else W.sparse @ _probe(W.n)
     arrays["correction of dummies"] = np.array([float(design.corrects_dummies)])
-    found = {name: _of(values) for name, values in arrays.items() if np.any(values)}
+    found = {name: _of(values) for name, values in arrays.items() if np.sum(values != 0)}
     for term in design.all_effects:
         projector = term.projector
         rows = _of(projector @ _probe(projector.shape[1]))
@@ -37,14 +39,15 @@ def _probe(n: int) -> np.ndarray:
     return 2 + np.cos(np.arange(n))
 
 
-def _of(values: np.ndarray) -> float:
+def _of(values: Matrix) -> float:
     """It changes with the order, signs and size of each column, whatever the others' units."""
     if not values.size:
         return 0.0
-    columns = (values if np.isfinite(values).all() else np.nan_to_num(values)).reshape(
-        len(values), -1
-    )
-    size = np.abs(columns).mean(axis=0)
+    columns = values
+    if not sparse.issparse(values):
+        columns = values if np.isfinite(values).all() else np.nan_to_num(values)
+        columns = columns.reshape(len(values), -1)
+    size = abs(columns).mean(axis=0)
     size[size == 0] = 1
-    each = (_probe(len(columns)) - 2) @ columns / size + np.log(size)
+    each = (_probe(columns.shape[0]) - 2) @ columns / size + np.log(size)
     return float(_probe(len(each)) @ each)

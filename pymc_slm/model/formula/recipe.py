@@ -14,9 +14,10 @@ from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.materializers import PandasMaterializer
 from formulaic.parser.types import Term
+from scipy import sparse
 
 from pymc_slm.common import show
-from pymc_slm.common.memory import require_memory
+from pymc_slm.linalg import dummies
 from pymc_slm.model.columns.cleaning import Column
 from pymc_slm.model.columns.codes import Coded, as_levels
 from pymc_slm.model.formula import syntax
@@ -35,6 +36,7 @@ from pymc_slm.model.formula.expressions import (
 from pymc_slm.model.formula.measured import measured, without_errors
 from pymc_slm.model.formula.products import call_of, cross_of, refuse_repeats
 from pymc_slm.model.terms import INTERCEPT, TERMS, Call, Cross
+from pymc_slm.model.terms.linear import dense_columns, require_dense
 from pymc_slm.weights import Weights, as_weights
 
 MESH = "mesh="  # where the context holds the argument `mesh`: no variable can have this name
@@ -269,10 +271,6 @@ def _lagged_terms(
     return frozenset(main[term_parts(term)] for term in wanted)
 
 
-# Building a model holds so many copies of its regressors.
-_COPIES = 6
-
-
 class _Materializer(PandasMaterializer):
     recipe: Recipe
     columns: Mapping[str, Column]
@@ -305,7 +303,10 @@ class _Materializer(PandasMaterializer):
         }
         count = sum(prod(widths.get(f.expr, 1) for f in term.factors) for term in spec.formula)
         syntax.require_few_columns(count)
-        require_memory(_COPIES * 8 * count * self.nrows, "the regressors", "Use iid() or fe().")
+        is_sparse = count > max(dummies.FEWEST, dummies.MOST_IN_ROW * len(spec.formula))
+        if not is_sparse:
+            require_dense(self.nrows, count)
+        spec = spec.update(output="sparse" if is_sparse else "numpy")
         return super()._build_model_matrix(spec, drop_rows)
 
 
@@ -313,6 +314,14 @@ def regressors(
     recipe: Recipe, columns: Mapping[str, Column], rows: int
 ) -> tuple[np.ndarray, ModelSpec]:
     """The matrix X, and the spec that makes the same columns from other data."""
+    X, spec = compact_regressors(recipe, columns, rows)
+    return dense_columns(X), spec
+
+
+def compact_regressors(
+    recipe: Recipe, columns: Mapping[str, Column], rows: int
+) -> tuple[dummies.Matrix, ModelSpec]:
+    """The same, with X sparse if most of its columns are dummies."""
     # The columns go in as context: formulaic looks them up often, and a DataFrame is slow at that.
     names = namespace(columns, recipe.context)
     materializer = _Materializer(pd.DataFrame(index=pd.RangeIndex(rows)), context=names)
@@ -322,7 +331,8 @@ def regressors(
             # formulaic writes to the spec's state, which other threads may be reading.
             spec = copy.deepcopy(recipe.spec) if recipe.spec.structure else recipe.spec
             matrix = materializer.get_model_matrix(spec)
-        X = np.asarray(matrix.__wrapped__, dtype=float)
+        X = matrix.__wrapped__
+        X = sparse.csc_array(X, dtype=float) if sparse.issparse(X) else np.asarray(X, dtype=float)
     except (FormulaicError, TypeError, ValueError) as error:
         raise ValueError(
             f"Cannot evaluate the formula: {syntax.with_backticks(str(error))}"

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from pymc_slm.linalg.dummies import Matrix, split
+
 # The iteration ends when the residual, or its correlation with the columns, is as small as this.
 _TOLERANCE, _MOST_STEPS = 1e-10, 300
 
@@ -12,11 +14,14 @@ _TOLERANCE, _MOST_STEPS = 1e-10, 300
 class RoughFit:
     """Of the regression X, and of as many effects as have at most `most` columns in all."""
 
-    def __init__(self, X: np.ndarray, effects: Sequence[sparse.csr_array], most: float) -> None:
+    def __init__(self, X: Matrix, effects: Sequence[sparse.csr_array], most: float) -> None:
         used = [effect[:, np.flatnonzero(abs(effect).sum(axis=0))] for effect in effects]
         used.sort(key=lambda effect: effect.shape[1])
         count = int((X.shape[1] + np.cumsum([e.shape[1] for e in used]) <= most).sum())
         self._X, self._effects = X, used[:count]
+        if sparse.issparse(X):
+            self._X, dummies = split(X)
+            self._effects.append(dummies)
         # Whether an effect is left out, which has so many values that it could pass for noise.
         self.has_rival = count < len(used)
 

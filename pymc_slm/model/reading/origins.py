@@ -49,7 +49,7 @@ def _order(j: int) -> tuple[bool, int]:
 def _with_lags(design: Design, lagged: tuple[int, ...]) -> Design:
     if lagged == (linear := design.linear).lagged:
         return design
-    own = Linear.of(linear.X, linear.names, linear.factors, lagged, design.rows)
+    own = Linear.of(linear.stored, linear.names, linear.factors, lagged, design.rows)
     is_unasked = design.arguments.lag_intercept is None and -1 in lagged
     return replace(design, linear=replace(own, controls=linear.controls, is_lag_unasked=is_unasked))
 

@@ -26,7 +26,7 @@ from pymc_slm.model.formula.expressions import (
     take,
     undefined_in_comparisons,
 )
-from pymc_slm.model.formula.recipe import Recipe, column_names, regressors
+from pymc_slm.model.formula.recipe import Recipe, column_names, compact_regressors, regressors
 from pymc_slm.model.reading import absent, dynamics, exposures, lags
 from pymc_slm.model.reading.areas import map_of, on_map_of_terms, place_rows
 from pymc_slm.model.reading.events import with_cells
@@ -53,6 +53,7 @@ from pymc_slm.model.terms import (
     Term,
 )
 from pymc_slm.model.terms.dynamic import LAGS
+from pymc_slm.model.terms.linear import dense_columns
 
 
 def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None = None) -> Design:
@@ -122,14 +123,18 @@ def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None 
         per_row["offset"] = per_row.get("offset", 0) + offset
     if recipe.stand_ins and fitted is None and keep.all() and not rows.n_absent:
         recipe = learn_transforms(recipe, raw, n)
-    X, spec = regressors(recipe, columns, n)
+    X, spec = compact_regressors(recipe, columns, n)
     if rows.n_absent:  # a term of the period may be undefined at a stand-in
+        X = dense_columns(X)
         X = np.where(rows.absent[:, None] & np.isfinite(X), X, present[absent.lenders(rows)])
     recipe = replace(recipe, spec=spec)
     names, factors = column_names(recipe)
     kind, family = KINDS[arguments.kind], FAMILIES[arguments.family]
     per_row = exposures.with_finite_offset(per_row, family)
-    refuse_infinite([*zip(names, X.T, strict=True), *per_row.items()], labels)
+    with np.errstate(all="ignore"):
+        suspects = np.flatnonzero(~np.isfinite(X.sum(axis=0)))
+    faulty = [(names[j], dense_columns(X[:, [j]])[:, 0]) for j in suspects[:5]]
+    refuse_infinite([*faulty, *per_row.items()], labels)
     _check_per_row(per_row, labels)
     recipe.check_comparisons(columns, labels, ~rows.absent)
     event = None if arguments.event is None else _numbers(arguments.event, "event", table, recipe)

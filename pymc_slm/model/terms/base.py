@@ -99,6 +99,11 @@ class Term(ReadOnly, ABC):
         """(rows, values)."""
 
     @property
+    def compact(self) -> np.ndarray | sparse.sparray:
+        """The projector, sparse wherever that is much the smaller."""
+        return self.projector
+
+    @property
     @abstractmethod
     def coords(self) -> dict[str, Sequence | np.ndarray]:
         """The labels of its variables' dimensions."""

@@ -5,12 +5,13 @@ and origins of the data. A user's prior is on c.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from pytensor.tensor.random.basic import NormalRV
 
 from pymc_slm.common import Tensor, Value
+from pymc_slm.linalg.dummies import Matrix, Shifted
 from pymc_slm.model.distributions.graphs import fixed_value
 from pymc_slm.model.families.base import Widths
 from pymc_slm.model.priors.given import Prior
@@ -25,7 +26,7 @@ class EffectLags(NamedTuple):
 
 
 class Columns(NamedTuple):
-    values: np.ndarray  # [X, WX]
+    values: np.ndarray | Shifted  # [X, WX]
     level: np.ndarray  # values @ level is a column of ones, unless `level` is zero
     lag_level: np.ndarray  # likewise for `row_sums`
     lag_origins: np.ndarray  # the mean of what each lagged column is the lag of
@@ -47,7 +48,7 @@ class Priors(NamedTuple):
 
 class Basis(NamedTuple):
     priors: Priors
-    Z: np.ndarray
+    Z: np.ndarray | Shifted
     T: np.ndarray
     start: np.ndarray  # b = u + start + rho * drift, where u holds the model's variables
     drift: np.ndarray
@@ -56,7 +57,7 @@ class Basis(NamedTuple):
     tied: np.ndarray  # columns whose u is normal only given the others
 
 
-def constant_block(X: np.ndarray, factors: tuple[str, ...]) -> np.ndarray:
+def constant_block(X: Matrix, factors: tuple[str, ...]) -> np.ndarray:
     """Weights w with X @ w = 1, from an intercept or a full set of dummies; else zeros."""
     for factor in dict.fromkeys(factors):
         block = np.array(factors) == factor
@@ -122,7 +123,8 @@ def standardise(
 
     Where fixed effects hold its level, that is `absorbed` and the centre is zero.
     """
-    Z, level, lag_level, sums = columns.values, columns.level, columns.lag_level, columns.row_sums
+    level, lag_level, sums = columns.level, columns.lag_level, columns.row_sums
+    Z = cast(np.ndarray, columns.values)
     k, means = Z.shape[1], Z.mean(axis=0)
     T, start, drift = np.eye(k), np.zeros(k), np.zeros(k)
     in_level, in_lag_level = level != 0, lag_level != 0
@@ -148,11 +150,12 @@ def standardise(
         drift -= centre * sums.mean() * level
     below = lower_orders(columns.mixtures, movable | (in_level & centred))
     below |= np.outer(in_level & centred, below.any(axis=0))
-    _separate(Z, T, below, priors)
+    if below.any():
+        _separate(Z, T, below, priors)
 
     # With no intercept the coefficients must reach the response's level too.
     reach = np.hypot(centre, unit)
-    size = Z.std(axis=0) if in_level.any() else np.sqrt(np.mean(Z**2, axis=0))
+    size = Z.std(axis=0) if in_level.any() else np.hypot(Z.mean(axis=0), Z.std(axis=0))
     scale = (unit if in_level.any() else reach) / np.where(size > 0, size, 1.0)
     scale = np.where(in_level, (unit if centred else reach) * np.abs(level), scale)
     default_sd = scale * np.where(in_level, widths.level, widths.slope)

@@ -3,8 +3,11 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import sparse
 
 from pymc_slm.common import Tensor, Value
+from pymc_slm.linalg.dummies import Shifted
+from pymc_slm.model.distributions.algebra import sparse_dot
 from pymc_slm.model.terms.basis import Basis, Priors
 
 
@@ -34,9 +37,11 @@ def add_coefficients(
     if drift.any():
         b = b + rho * drift[order]
 
+    shifted = Z if isinstance(Z, Shifted) else Shifted.found_in(Z)
     for name, dim, rows in (("beta", "term", T[:unlagged]), ("gamma", "lag_term", T[unlagged:])):
         if len(rows):
-            pm.Deterministic(name, pt.dot(rows[:, order], b), dims=dim)
+            own = sparse_dot(sparse.csr_array(rows)[:, order], b) if shifted else None
+            pm.Deterministic(name, pt.dot(rows[:, order], b) if own is None else own, dims=dim)
     if apart:
         own = {
             j: variable[k]
@@ -46,7 +51,9 @@ def add_coefficients(
         }
         found = {j: T[j, j] * (own.get(j, 0.0) + start[j]) for j in apart}
         pm.modelcontext(None)["beta"].tag.apart = found
-    return pt.dot(np.ascontiguousarray(Z[:, order]), b)
+    if shifted is None:
+        return pt.dot(np.ascontiguousarray(np.asarray(Z)[:, order]), b)
+    return sparse_dot(shifted.rest[:, order].tocsr(), b) + pt.dot(shifted.usual[order], b)
 
 
 def apart_coefficient(model: pm.Model, column: int) -> Value:

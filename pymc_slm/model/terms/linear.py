@@ -6,8 +6,11 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from pymc_slm.common import Tensor
+from pymc_slm.common.memory import require_memory
+from pymc_slm.linalg.dummies import Matrix, Shifted
 from pymc_slm.model.priors.given import Prior
 from pymc_slm.model.terms.base import Building, Term
 from pymc_slm.model.terms.basis import (
@@ -24,11 +27,13 @@ from pymc_slm.model.terms.rows import Rows
 
 INTERCEPT = "Intercept"
 _BY_PERIOD = f"{INTERCEPT}[period]"
+# Work on dense regressors holds so many copies of them.
+_COPIES = 6
 
 
 @dataclass(frozen=True, eq=False)
 class Linear(Term):
-    X: np.ndarray
+    stored: Matrix  # X, which is sparse if it has very many dummies
     names: tuple[str, ...]  # of X's columns
     factors: tuple[str, ...]  # the formula term of each column, "Intercept" included
     # The columns that are lagged. First come -1 for a column of ones, and -2 - t for a panel's
@@ -49,7 +54,7 @@ class Linear(Term):
     @classmethod
     def of(
         cls,
-        X: np.ndarray,
+        X: Matrix,
         names: tuple[str, ...],
         factors: tuple[str, ...],
         lagged: tuple[int, ...],
@@ -58,6 +63,10 @@ class Linear(Term):
         if lagged:
             rows.check_can_lag()
         return cls(X, names, factors, lagged, _lags(X, lagged, rows), rows)
+
+    @cached_property
+    def X(self) -> np.ndarray:
+        return dense_columns(self.stored)
 
     @property
     def lag_names(self) -> tuple[str, ...]:
@@ -73,7 +82,7 @@ class Linear(Term):
     @property
     def unlagged(self) -> np.ndarray:
         """The columns that WX is the lag of."""
-        return _chosen(self.X, self.lagged, self.rows)
+        return _chosen(self.stored, self.lagged, self.rows)
 
     @property
     def coefficients(self) -> list[str]:
@@ -83,7 +92,7 @@ class Linear(Term):
     @cached_property
     def level(self) -> np.ndarray:
         """Weights w with [X, WX] @ w = 1, from an intercept or full dummies; else zeros."""
-        return np.append(constant_block(self.X, self.factors), np.zeros(len(self.lagged)))
+        return np.append(constant_block(self.stored, self.factors), np.zeros(len(self.lagged)))
 
     @cached_property
     def lag_level(self) -> np.ndarray:
@@ -96,7 +105,13 @@ class Linear(Term):
 
     @property
     def projector(self) -> np.ndarray:
-        return np.hstack([self.X, self.WX])
+        return np.hstack([self.X, self.WX]) if self.lagged else self.X.copy()
+
+    @property
+    def compact(self) -> Matrix:
+        if isinstance(self.stored, np.ndarray):
+            return self.projector
+        return sparse.hstack([self.stored, self.WX], format="csc")
 
     @property
     def coords(self) -> dict[str, Sequence | np.ndarray]:
@@ -111,7 +126,7 @@ class Linear(Term):
         family, has_lag = building.family, "rho" in building.values
         sums = building.rows.lag_of_one if has_lag or self.lagged else np.zeros(1)
         origins = np.append(np.zeros(len(self.names)), self.unlagged.mean(axis=0))
-        values = building.within(self.projector)
+        values = self._values(building)
         if family.has_cutpoints:  # they hold the level, and `formula.cutpoints` puts it back
             values, sums = values - values.mean(axis=0), sums - sums.mean()
         centre, unit = family.centre_and_unit(building.response)
@@ -132,6 +147,13 @@ class Linear(Term):
             width = family.widths.field if family.bounded else family.widths.slope
             basis.sd[j] *= width / family.widths.slope * sums.std() / np.ptp(sums)
         return basis
+
+    def _values(self, building: Building) -> np.ndarray | Shifted:
+        """Sparse columns stay so if `standardise` will only shift and scale them."""
+        is_mixed = building.absorption is not None or self.lag_level.any() or any(self.mixtures)
+        if is_mixed or isinstance(self.stored, np.ndarray):
+            return building.within(self.projector)
+        return Shifted.of(self.compact)
 
     def _effect_lags(self, building: Building) -> EffectLags:
         lagged = np.append(np.zeros(len(self.names)), self.lagged) < 0
@@ -160,11 +182,22 @@ def is_intercept(name: str) -> bool:
     return name.partition("[")[0] == INTERCEPT
 
 
-def _chosen(X: np.ndarray, lagged: tuple[int, ...], rows: Rows) -> np.ndarray:
-    period = rows.period if isinstance(rows, PanelRows) else np.zeros(len(X))
+def require_dense(rows: int, columns: int) -> None:
+    require_memory(_COPIES * 8 * rows * columns, "the regressors", "Use iid() or fe().")
+
+
+def dense_columns(X: Matrix) -> np.ndarray:
+    if isinstance(X, np.ndarray):
+        return X
+    require_dense(*X.shape)
+    return X.toarray(order="C")
+
+
+def _chosen(X: Matrix, lagged: tuple[int, ...], rows: Rows) -> np.ndarray:
+    period = rows.period if isinstance(rows, PanelRows) else np.zeros(X.shape[0])
     levels = [(period == -2 - j) | (j == -1) for j in lagged if j < 0]
-    return np.column_stack([*levels, X[:, [j for j in lagged if j >= 0]]])
+    return np.column_stack([*levels, dense_columns(X[:, [j for j in lagged if j >= 0]])])
 
 
-def _lags(X: np.ndarray, lagged: tuple[int, ...], rows: Rows) -> np.ndarray:
-    return rows.lag(_chosen(X, lagged, rows)) if lagged else np.empty((len(X), 0))
+def _lags(X: Matrix, lagged: tuple[int, ...], rows: Rows) -> np.ndarray:
+    return rows.lag(_chosen(X, lagged, rows)) if lagged else np.empty((X.shape[0], 0))

@@ -1,5 +1,7 @@
 """Expectation propagation, with all sites updated in parallel."""
 
+from copy import copy
+
 import numpy as np
 
 from pymc_slm.inference.inla.conditional.laplace import laplace
@@ -12,6 +14,9 @@ MISMATCH = 1e-3
 # Negative precisions are given up when they leave only this share of a step that keeps every cavity
 # proper, or when so many sweeps fail to halve the mismatch.
 LEAST_DAMPING, MOST_IDLE_SWEEPS = 0.04, 12
+# If the sites' precisions change by this share, and by as much in all beyond it as a share of their
+# predictors' precisions, then no sd changes by more than this share.
+_SETTLED = 0.01
 
 
 def propagate(
@@ -34,6 +39,18 @@ def propagate(
         return found
     start = None if start is None else start * (start[0] > 0)
     return _sweep(problem, terms, start, tolerance, is_clipped=True)._replace(is_clipped=True)
+
+
+def settled(found: Approximation) -> Approximation | None:
+    """As after one more sweep, for one solve; or None if that sweep would change its variances."""
+    gaussian, (precision, linear) = copy(found.gaussian), found.sites
+    steeper, shifted = found.next_sites - found.sites
+    if (abs(steeper) - _SETTLED * abs(precision)).clip(0) @ gaussian.eta_variance > _SETTLED:
+        return None
+    push, rows = shifted - steeper * gaussian.eta, gaussian.problem.predictor
+    gaussian.mean = gaussian.mean + gaussian.factor.solve(rows.pull(push))
+    gaussian.eta = rows.value(gaussian.mean)
+    return found._replace(gaussian=gaussian, sites=np.array([precision, linear + push]))
 
 
 def _sweep(

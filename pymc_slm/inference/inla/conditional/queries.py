@@ -4,10 +4,13 @@ import numpy as np
 from scipy import sparse
 
 from pymc_slm.inference.inla.conditional.rows import Evaluated, ObservedRows, Pairs
-from pymc_slm.inference.inla.conditional.system import Gaussian, System
-from pymc_slm.inference.lgm import Affine
+from pymc_slm.inference.inla.conditional.system import Gaussian, System, belongs_in_border
+from pymc_slm.inference.lgm import Affine, LatentModel
+from pymc_slm.inference.lgm.affine import SMALL_BLOCK
 
 _SOLVED_AT_ONCE = 64
+# In a system of up to this size, a hundred solves cost less than the rest of a node.
+SMALL_SYSTEM = 1000
 
 
 class SolvedQuery:
@@ -67,8 +70,15 @@ class SelectedQuery:
 type Query = SolvedQuery | SelectedQuery
 
 
+def is_large_field(value: Affine, model: LatentModel) -> bool:
+    """Whether it is a field in a large system, whose sds the selected inverse gives for nothing."""
+    is_large = model.size > SMALL_SYSTEM and value.size > SMALL_BLOCK and not model.ties
+    return is_large and not any(belongs_in_border(block, model) for block in value.blocks)
+
+
 def query(affine: Affine, system: System) -> Query:
     rows = ObservedRows(affine, system.layout)
-    if rows.size <= 2 * _SOLVED_AT_ONCE or rows.pair_count > 100 * rows.size:
+    is_short = rows.size <= 2 * _SOLVED_AT_ONCE and not is_large_field(affine, system.model)
+    if is_short or rows.pair_count > 100 * rows.size:
         return SolvedQuery(rows)
     return SelectedQuery(rows, affine, system)

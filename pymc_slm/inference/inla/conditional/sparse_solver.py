@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from copy import copy
 from functools import partial
-from threading import Lock
 from typing import Self
 
 import numpy as np
@@ -18,11 +17,14 @@ from pymc_slm.inference.inla.conditional.draws import (
     batches,
     corrected,
     fill_draws,
+    gaussian_noise,
 )
 from pymc_slm.inference.inla.conditional.gradient import Gradient
 from pymc_slm.inference.inla.conditional.hamiltonian import Effort
+from pymc_slm.inference.inla.conditional.kept import MOST_BYTES, Kept
 from pymc_slm.inference.inla.conditional.laplace import full_marginal, laplace, mean_shift
 from pymc_slm.inference.inla.conditional.linearisation import pair_count, propagate_any
+from pymc_slm.inference.inla.conditional.propagation import settled
 from pymc_slm.inference.inla.conditional.queries import Query, SolvedQuery, query
 from pymc_slm.inference.inla.conditional.rows import ObservedRows
 from pymc_slm.inference.inla.conditional.sites import Approximation, Terms, cavities, cavity_skews
@@ -32,8 +34,6 @@ from pymc_slm.inference.lgm import LatentModel, Point, Stencil, concatenate
 
 # Beyond this a shifted log-normal stops resembling the marginals that it stands for.
 MOST_SKEW = 2.0
-# Nodes up to this size in all are solved once, for the audit, the marginals and the draws alike.
-_KEPT_BYTES = 200_000_000
 
 
 class SparseSolver:
@@ -51,8 +51,7 @@ class SparseSolver:
         self.queries: list[Query] = [SolvedQuery(ObservedRows(request.coefficients, layout))]
         self.queries += [query(affine, system) for affine in request.fields]
         # What it takes to carry Gaussian draws to the exact posterior, which an audit sets.
-        self.effort, self.kept = Effort(), dict[bytes, Approximation]()
-        self._lock = Lock()
+        self.effort = Effort()
         self.joint = ObservedRows(request.joint, layout)
         spans = [layout.span(block) for block in request.drawn]
         self.drawn = np.concatenate([np.arange(0), *(np.arange(s.start, s.stop) for s in spans)])
@@ -68,7 +67,7 @@ class SparseSolver:
         is_large = once + 1e-7 * (system.eta.size + 20 * system.cell_count) > 2e-3
         self.threads = min(threads, os.cpu_count() or 1) if is_large else 1
         held = symbolic.bytes + 16 * (system.entries + len(system.pairs.row) + 4 * system.eta.size)
-        self._room = 0 if self.exact else _KEPT_BYTES // (held + 16 * layout.size * layout.border)
+        self.kept = Kept(MOST_BYTES // (held + 16 * layout.size * layout.border))
 
     def solved(self, point: Point, start: State, slack: float = 0.0) -> Approximation:
         problem = Problem(self.system, point)
@@ -86,13 +85,11 @@ class SparseSolver:
         return method(problem, Terms(problem), None)
 
     def at_node(self, point: Point, state: State) -> Approximation:
-        if (found := self.kept.get(key := point.theta.tobytes())) is None:
-            found = self.solved(point, state)
-            with self._lock:
-                self.kept[key] = found
-                if len(self.kept) > self._room:  # the earliest stay, and the latest
-                    del self.kept[list(self.kept)[-min(len(self.kept), 2)]]
-        return found
+        def solve(offered: Approximation | None) -> Approximation:
+            ready = offered if offered is None or self.exact else settled(offered)
+            return ready or self.solved(point, state)
+
+        return self.kept.node(point.theta, solve)
 
     def each[T](self, function: Callable[[int], T], count: int) -> Iterator[T]:
         def quietly(index: int) -> T:
@@ -125,6 +122,9 @@ class SparseSolver:
             clipped[row] = found.is_clipped
             if gradient is not None:
                 slopes[row] = gradient.at(row, found, not self.exact and self.strategy != "ep")
+            is_final = found.converged and not (slack or found.is_clipped or self.system.cells)
+            if self.exact or (self.strategy == "ep" and is_final):
+                self.kept.offer(point.theta[row], found)
             return None if self.exact else found.next_sites
 
         states = list(self.each(at, len(point)))
@@ -216,6 +216,19 @@ class SparseSolver:
             Moments(*plain) if skewed and self.strategy != "ep" else None,
             {name: len(calls) for name, calls in system.counts.items()},
         )
+
+    def whole_draws(
+        self, point: Point, state: State, out: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """Fill `out` with draws of the blocks side by side, at one theta."""
+        found, layout = self.at_node(point, state), self.system.layout
+        places = np.r_[*map(layout.span, self.system.model.blocks)]
+        remainder = remainder_of(found) if self.effort.turns else None
+        mean = self.centre(found) if remainder is None else found.gaussian.mean
+        for some in batches(layout.size if remainder is None else remainder.width, len(out)):
+            x = gaussian_noise(found.gaussian, some.stop - some.start, rng)
+            x = x if remainder is None else corrected(remainder, x, self.effort, rng)
+            out[some] = x[places].T + mean[places]
 
     @property
     def corrects_draws(self) -> bool:

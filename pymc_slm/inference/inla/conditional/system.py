@@ -56,7 +56,7 @@ class System:
         constraints = concatenate([f.constraints for f in factors if f.constraints])
         self.multipliers = Block("multipliers", 0, constraints.size)
         dense = {block for tie in model.ties for block in (tie.block, *tie.source.blocks)}
-        border = [b for b in model.blocks if b in dense or _belongs_in_border(b, model)]
+        border = [b for b in model.blocks if b in dense or belongs_in_border(b, model)]
         inner = [block for block in model.blocks if block not in border]
         inner += [block for each in (*sums, *departures.values()) for block in each.residual.blocks]
         self.layout = Layout([*inner, self.multipliers, *(block for block, _ in pinned)], border)
@@ -263,7 +263,7 @@ class Gaussian:
         return np.maximum(variances, 1e-14 * variances.max())
 
 
-def _belongs_in_border(block: Block, model: LatentModel) -> bool:
+def belongs_in_border(block: Block, model: LatentModel) -> bool:
     if any(f.name == block.name and f.constraints is not None for f in model.factors):
         return False
     if block.size <= SMALL_BLOCK:

@@ -10,7 +10,7 @@ from pymc_slm.inference.inla.conditional.draws import balanced_normals
 from pymc_slm.inference.inla.conditional.sparse_solver import SparseSolver
 from pymc_slm.inference.inla.integration.rule import Rule
 from pymc_slm.inference.inla.integration.target import Target
-from pymc_slm.inference.inla.posterior.records import Options
+from pymc_slm.inference.inla.posterior.records import Options, Posterior
 from pymc_slm.inference.inla.posterior.run import Run
 from pymc_slm.inference.inla.solver import Request, silent
 from pymc_slm.inference.lgm import LatentModel, Point, concatenate
@@ -57,6 +57,27 @@ def draws_at(
     return map(at, range(len(index)))
 
 
+def drawn_again(
+    posterior: Posterior, count: int, names: Sequence[str], rng: np.random.Generator
+) -> dict[str, np.ndarray] | None:
+    """By a fit's own solver, at the fewest of its nodes that have their means and variances."""
+    rule, solver = posterior.rule, posterior.rule.target.solver
+    if not isinstance(solver, SparseSolver) or (model := rule.target.model).limits:
+        return None
+    nodes = rule.thinned(2 * len(rule.space) + 1)
+    chosen, values = nodes.positions[nodes.allotted(count)], np.empty((count, model.size))
+    used, starts = np.unique(chosen, return_index=True)
+    ends, generators = starts + np.bincount(chosen)[used], rng.spawn(len(used))
+
+    def at(k: int) -> None:
+        point, state = Point(rule.theta[used[[k]]]), posterior.states[used[k]]
+        solver.whole_draws(point, state, values[starts[k] : ends[k]], generators[k])
+
+    list(solver.each(at, len(used)))
+    solver.kept.only([])
+    return _named(model, rule.theta[chosen], values, names)
+
+
 def gaussian_draws(
     model: LatentModel,
     theta: np.ndarray,
@@ -77,16 +98,19 @@ def gaussian_draws(
     values = found.noise
     for own, centre in zip(np.split(values, counts.cumsum()[:-1]), found.centre, strict=True):
         own += centre
-    variables = {hyper.name: hyper.value for hyper in model.hypers} | model.affine
-    blocks, point = (
-        {block.name: values[:, block.span] for block in model.blocks},
-        Point(theta[nodes]),
-    )
+    return _named(model, theta[nodes], values, names)
+
+
+def _named(
+    model: LatentModel, theta: np.ndarray, values: np.ndarray, names: Sequence[str]
+) -> dict[str, np.ndarray]:
+    variables = {hyper.name: hyper.value for hyper in model.hypers} | model.affine | model.derived
+    blocks, point = {block.name: values[:, block.span] for block in model.blocks}, Point(theta)
     return {
         name: (
             blocks[name]
             if name in blocks
             else variables[name].value(point, lambda b: blocks[b.name])
-        ).reshape(len(nodes), *variables[name].shape)
+        ).reshape(len(theta), *variables[name].shape)
         for name in set(names) & set(variables)
     }

@@ -23,7 +23,7 @@ from pymc_slm.inference.inla.integration.thinning import Nodes, thinned
 from pymc_slm.inference.inla.solver import Description, Moments, State
 from pymc_slm.inference.lgm import Point
 
-_STEPS = (3, 4, 6, 8, 12, 16, 24, 32, 48)
+_STEPS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
 # Rejected draws are no longer balanced, and blur the measurement.
 _ACCEPTANCE = 0.98
 # In sds: a bend that would move no quantile by 0.05, and what the turns may leave of a larger one.
@@ -125,6 +125,7 @@ class Audit:
         self._batch = Point(theta)
         self._queries = [*solver.queries, SolvedQuery(solver.joint)]
         self._rng, self._solved = np.random.default_rng(0), dict[int, Approximation]()
+        self._shapes: dict[int, np.ndarray] = {}
         self.effort, self._movement = self._tuned()
         # Few draws reach a shoulder, and slowly, so no short pilot would see one.
         parts = Terms(next(iter(self._solved.values())).gaussian.problem).parts
@@ -140,8 +141,10 @@ class Audit:
         return self._solved[node]
 
     def _sd_and_skew(self, found: Approximation) -> np.ndarray:
-        moments = self._solver.moments(found, found.gaussian.mean, self._queries)
-        return np.hstack(list(moments))[1:]
+        if id(found) not in self._shapes:
+            moments = self._solver.moments(found, found.gaussian.mean, self._queries)
+            self._shapes[id(found)] = np.hstack(list(moments))[1:]
+        return self._shapes[id(found)]
 
     def _nodes(self, sample: _Sample) -> list[tuple[Approximation, int]]:
         """Equally likely nodes, each with its number of draws."""

@@ -10,7 +10,7 @@ from pymc_slm.common.memory import require_memory
 from pymc_slm.inference.inla import thresholds as limit
 from pymc_slm.inference.inla.conditional import closed_form, pools
 from pymc_slm.inference.inla.conditional.draws import balanced_normals
-from pymc_slm.inference.inla.conditional.dummies import with_sparse_dummies
+from pymc_slm.inference.inla.conditional.queries import is_large_field
 from pymc_slm.inference.inla.conditional.sparse_solver import SparseSolver
 from pymc_slm.inference.inla.integration.choice import Search, integrate, search
 from pymc_slm.inference.inla.integration.rule import Rule
@@ -52,6 +52,8 @@ def approximate(model: LatentModel, options: Options, rng: np.random.Generator) 
             found = run.search()
         rule = integrate(found, options.leave_one_out)
         rule.doubts += model.doubts
+        if isinstance(run.solver, SparseSolver):
+            run.solver.kept.only(rule.theta)
         states = [rule.target.states[index] for index in rule.index]
         audit = run.audit(rule.theta, states, rule.weights)
         posterior = run.described(rule, found.modes, rng, audit)
@@ -60,7 +62,7 @@ def approximate(model: LatentModel, options: Options, rng: np.random.Generator) 
         if audit is not None and audit.effort.turns and run.strategy == "ep":
             mend_walled(model, posterior, partial(_judged, posterior, run, audit), rng)
         if isinstance(run.solver, SparseSolver):
-            run.solver.kept.clear()
+            run.solver.kept.only([])
         return posterior
 
 
@@ -87,12 +89,13 @@ class Run:
     def __init__(
         self, model: LatentModel, options: Options, shapes_predictors: bool = True
     ) -> None:
-        model = with_sparse_dummies(model)
         self.model, self.options = model, options
         self.strategy = _strategy(model, options.strategy)
         self.wanted = {k: v for k, v in model.affine.items() if k not in options.nuisance}
         latent = {name: value for name, value in self.wanted.items() if value.blocks}
         self.short = {name: value for name, value in latent.items() if value.size <= SHORT}
+        if self.strategy == "ep":
+            self.short = {k: v for k, v in self.short.items() if not is_large_field(v, model)}
         # Deterministics often merely rename a field, and then share its work.
         self.fields: list[Affine] = []
         self.field_of = {n: self._field(v) for n, v in latent.items() if n not in self.short}

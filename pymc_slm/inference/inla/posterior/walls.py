@@ -6,13 +6,16 @@ quadrature gives its marginal and its draws.
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 from scipy.special import ndtr, softmax
 
 from pymc_slm.inference.inla.posterior.records import Posterior
-from pymc_slm.inference.lgm import Affine, Aggregated, Block, LatentModel, Point, dense
+from pymc_slm.inference.lgm import Affine, Aggregated, Block, LatentModel, Point
 from pymc_slm.results import Marginal, stack
 
 # The sd that a coefficient must give some predictor, and the lopsidedness of its interval in sds.
@@ -32,7 +35,7 @@ def mend_walled(
     rng: np.random.Generator,
 ) -> None:
     """Replace their marginals and draws. `judged` gives so many draws from a fixed seed."""
-    used = {block for sites in model.sites for block in sites.eta.blocks}
+    used = {block for sites in model.sites for block in sites.eta.blocks} - {*model.sums}
     if any(isinstance(sites, Aggregated) for sites in model.sites):
         return
     if model.ties or model.limits or any(block.name not in posterior.draws for block in used):
@@ -87,17 +90,20 @@ def _candidates(model: LatentModel, posterior: Posterior) -> Iterator[tuple[str,
         chosen = np.flatnonzero(abs(low + high - 2 * middle) > _LOPSIDED * table.sd).tolist()
         if not (chosen and priors):
             continue
-        square = np.hstack([dense(value.terms[(), block]) for block in value.blocks])
-        if np.linalg.slogdet(square)[0]:
-            ends = np.cumsum([block.size for block in value.blocks])[:-1]
-            moves = np.linalg.solve(square, np.eye(value.size)[:, chosen]).T
-            for j, move in zip(chosen, moves, strict=True):
-                yield name, j, dict(zip(value.blocks, np.split(move, ends), strict=True))
+        square = sparse.hstack([sparse.csc_array(value.terms[(), b]) for b in value.blocks], "csc")
+        with suppress(RuntimeError):  # if it is singular
+            factor, ends = splu(square), np.cumsum([block.size for block in value.blocks])[:-1]
+            for j in chosen:
+                move = factor.solve(1.0 * (np.arange(value.size) == j))
+                own = dict(zip(value.blocks, np.split(move, ends), strict=True))
+                sums = model.summed(1, lambda b, own=own: own.get(b, np.zeros(b.size))[None])  # type: ignore[misc]
+                yield name, j, own | {block: total[0] for block, total in sums.items()}
 
 
 def _values(model: LatentModel, posterior: Posterior) -> Values:
     draws, count = posterior.draws, len(posterior.theta)
-    return {b: draws[b.name].reshape(count, -1) for b in model.blocks if b.name in draws}
+    found = {b: draws[b.name].reshape(count, -1) for b in model.blocks if b.name in draws}
+    return found | model.summed(count, found.__getitem__)
 
 
 class _Line:
