@@ -58,6 +58,17 @@ class Marginal:
         """The marginals of some of the scalars."""
         return Marginal(self.mean[rows], self.sd[rows], self.x[rows], self.cdf[rows])
 
+    def replaced(self, rows: np.ndarray | list[int], new: "Marginal") -> "Marginal":
+        """With the marginals of these scalars exchanged for new ones."""
+        width = max(self.x.shape[1], new.x.shape[1])
+        out = Marginal(
+            self.mean.copy(), self.sd.copy(), *(_widened(t, width) for t in (self.x, self.cdf))
+        )
+        out.mean[rows], out.sd[rows], known = new.mean, new.sd, new.x.shape[1]
+        for table, own in ((out.x, new.x), (out.cdf, new.cdf)):
+            table[rows, :known], table[rows, known:] = own, own[:, -1:]
+        return out
+
     def quantile(self, probs: ArrayLike) -> np.ndarray:
         """Quantiles: shape (k,) for a number, (k, m) for `probs` of shape (m,) or (k, m)."""
         if not np.all((np.asarray(probs) >= 0) & (np.asarray(probs) <= 1)):
@@ -97,16 +108,16 @@ class Marginal:
 def stack(marginals: list[Marginal]) -> Marginal:
     """Join marginals end to end, repeating last knots where their numbers differ."""
     width = max(marginal.x.shape[1] for marginal in marginals)
-
-    def widen(table: np.ndarray) -> np.ndarray:
-        return table[:, np.minimum(np.arange(width), table.shape[1] - 1)]
-
     return Marginal(
         np.concatenate([marginal.mean for marginal in marginals]),
         np.concatenate([marginal.sd for marginal in marginals]),
-        np.concatenate([widen(marginal.x) for marginal in marginals]),
-        np.concatenate([widen(marginal.cdf) for marginal in marginals]),
+        np.concatenate([_widened(marginal.x, width) for marginal in marginals]),
+        np.concatenate([_widened(marginal.cdf, width) for marginal in marginals]),
     )
+
+
+def _widened(table: np.ndarray, width: int) -> np.ndarray:
+    return table.take(np.minimum(np.arange(width), table.shape[1] - 1), axis=1)
 
 
 def normal_scores(cdf: np.ndarray) -> np.ndarray:

@@ -66,7 +66,7 @@ class SparseSolver:
         # Small problems spend their time in Python, where threads only get in each other's way.
         is_large = once + 1e-7 * (system.eta.size + 20 * system.cell_count) > 2e-3
         self.threads = min(threads, os.cpu_count() or 1) if is_large else 1
-        held = symbolic.bytes + 16 * (system.entries + len(system.pairs.row) + 4 * system.eta.size)
+        held = symbolic.bytes + 16 * (system.entries + len(system.pairs.row) + 10 * system.eta.size)
         self.kept = Kept(MOST_BYTES // (held + 16 * layout.size * layout.border))
 
     def solved(self, point: Point, start: State, slack: float = 0.0) -> Approximation:

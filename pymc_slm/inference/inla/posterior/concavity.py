@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_slm.inference.inla.integration.rule import Rule
 from pymc_slm.inference.inla.solver import Moments
-from pymc_slm.inference.lgm import Point, Sites
+from pymc_slm.inference.lgm import Affine, Point, Sites
 
 _SCORES = np.linspace(-4, 4, 33)
 # A second derivative this large, in units of the predictor's posterior sd, changes that sd by
@@ -12,13 +12,13 @@ _SCORES = np.linspace(-4, 4, 33)
 _MOST_CONVEX = 0.01
 
 
-def doubts_of(sites: Sites, eta: Moments, rule: Rule) -> list[str]:
-    """`eta` holds the moments of the linear predictors less their constants."""
+def doubts_of(sites: Sites, field: Affine, eta: Moments, rule: Rule) -> list[str]:
+    """`eta` holds the moments of a `field` that is the linear predictors but for constants."""
     node = int(rule.weights.argmax())
     likelihood = sites.likelihood(Point(rule.theta[[node]]))
     if likelihood.is_known:
         return []
-    constant = sites.eta.terms.get(((), None), np.zeros((1, 1)))[:, 0]
+    constant = (sites.eta - field).terms.get(((), None), np.zeros((1, 1)))[:, 0]
     terms = likelihood.log_density(constant + eta.mean[node] + eta.sd[node] * _SCORES[:, None])
     bend = np.diff(terms, 2, axis=0) / (_SCORES[1] - _SCORES[0]) ** 2
     # Far below its peak, a term's shape does not matter and may be only rounding.

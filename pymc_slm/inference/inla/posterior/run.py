@@ -1,5 +1,6 @@
 """From a latent Gaussian model to its marginals, joint draws and marginal likelihood."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -48,6 +49,7 @@ def approximate(model: LatentModel, options: Options, rng: np.random.Generator) 
         run = Run(model, options)
         found = run.search()
         if (pooled := run.pooled(found)) is not None:
+            del run, found  # the two solvers need not be held at once
             run = Run(pooled, options)
             found = run.search()
         rule = integrate(found, options.leave_one_out)
@@ -63,6 +65,7 @@ def approximate(model: LatentModel, options: Options, rng: np.random.Generator) 
             mend_walled(model, posterior, partial(_judged, posterior, run, audit), rng)
         if isinstance(run.solver, SparseSolver):
             run.solver.kept.only([])
+        posterior.description.fields, posterior.description.cavities = [], None  # now in the tables
         return posterior
 
 
@@ -101,7 +104,7 @@ class Run:
         self.field_of = {n: self._field(v) for n, v in latent.items() if n not in self.short}
         limits = {id(sites) for sites in model.limits}
         self.predictors = [
-            (sites, self._field(shapes.shaped_part(sites)))
+            (sites, self._field(shapes.shaped_part(sites), shapes.varying_part))
             for sites in model.sites * shapes_predictors
             if sites.eta.blocks and id(sites) not in limits and not sites.is_innovation
             if not isinstance(sites, Aggregated)
@@ -122,9 +125,9 @@ class Run:
         )
         self.solver = solver_for(model, request, options)
 
-    def _field(self, value: Affine) -> int:
+    def _field(self, value: Affine, compared: Callable[[Affine], Affine] = Affine.ravel) -> int:
         for number, other in enumerate(self.fields):
-            if other.same_as(value.ravel()):
+            if compared(other).same_as(value.ravel()):
                 return number
         self.fields.append(value.ravel())
         return len(self.fields) - 1
@@ -182,7 +185,7 @@ class Run:
             out.error = 0.0
         moments = self._marginals(out)
         for sites, number in self.predictors:
-            rule.doubts += concavity.doubts_of(sites, description.fields[number], rule)
+            rule.doubts += concavity.doubts_of(sites, self.fields[number], description.fields[number], rule)
             if self.strategy == "ep" and options.audited and not self.solver.exact:
                 own = cavities[id(sites)], description.fields[number]
                 if shaped := shapes.shaped_by(sites, *own, rule):

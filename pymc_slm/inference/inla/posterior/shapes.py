@@ -16,7 +16,7 @@ from pymc_slm.inference.inla.integration.rule import Rule
 from pymc_slm.inference.inla.solver import Description, Moments
 from pymc_slm.inference.lgm import Affine, LatentModel, Point, Sites
 from pymc_slm.numerics.likelihoods import Likelihood, Pooled, Tilted
-from pymc_slm.results import Marginal, stack
+from pymc_slm.results import Marginal
 from pymc_slm.results.components import lognormal_line, lognormal_shape
 
 Marginals = dict[str, tuple[Marginal, tuple[int, ...]]]
@@ -189,11 +189,9 @@ def reshaped(
             old = out[name][0]
             rows = np.flatnonzero(source >= 0)
             new = shaped.table.take(source[rows])
-            x = new.x + (old.mean[rows] - new.mean)[:, None]
-            new = Marginal(old.mean[rows], old.sd[rows], x, new.cdf)
-            order = np.arange(value.size)
-            order[rows] = value.size + np.arange(len(rows))
-            out[name] = stack([old, new]).take(order), value.shape
+            new.x[:] += (old.mean[rows] - new.mean)[:, None]
+            new = Marginal(old.mean[rows], old.sd[rows], new.x, new.cdf)
+            out[name] = old.replaced(rows, new), value.shape
     return out
 
 

@@ -16,7 +16,7 @@ from scipy.special import ndtr, softmax
 
 from pymc_slm.inference.inla.posterior.records import Posterior
 from pymc_slm.inference.lgm import Affine, Aggregated, Block, LatentModel, Point
-from pymc_slm.results import Marginal, stack
+from pymc_slm.results import Marginal
 
 # The sd that a coefficient must give some predictor, and the lopsidedness of its interval in sds.
 _WIDE, _LOPSIDED = 1.5, 0.2
@@ -52,8 +52,7 @@ def mend_walled(
         if (found := line.conditionals(judge, given, table.sd[j])) is None:
             continue
         edges, cdf, own = found
-        order = np.where(np.arange(len(table)) == j, len(table), np.arange(len(table)))
-        posterior.marginals[name] = stack([table, own]).take(order), shape
+        posterior.marginals[name] = table.replaced([j], own), shape
         # Each draw's wall is where its other values put it, and one shape serves them all.
         offsets = line.predictor(judge.theta, _values(model, judge)) - given
         x = edges + offsets.mean()
