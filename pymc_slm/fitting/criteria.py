@@ -30,7 +30,7 @@ def add_criteria(
     posterior = result["posterior"]
     numbers = sum(len(each.pit) for each in left_out.values()) * np.prod(sample_shape(result))
     tied = [tie.block for tie in latent.ties]
-    has_draws = all(block.name in posterior for block in latent.blocks if block not in tied)
+    has_draws = all(b.name in posterior for b in latent.blocks if b not in (*tied, *latent.sums))
     if numbers <= MOST_LOG_LIKELIHOODS and has_draws:
         terms = _by_pymc(result, model) if tied else _from_draws(result, latent, with_cdf=False)[0]
         _add_log_likelihood(result, model, _by_row(model, terms))
@@ -70,6 +70,8 @@ def _from_draws(
 ) -> tuple[dict[str, criteria.PointwiseCriteria], dict[str, float]]:
     count = int(np.prod(sample_shape(result)))
     draws = {str(name): draws_of(result, str(name)) for name in result["posterior"].data_vars}
+    sums = latent.summed(count, lambda block: draws[block.name].reshape(count, -1))
+    draws |= {block.name: values for block, values in sums.items()}
     with np.errstate(all="ignore"):
         return criteria.pointwise(
             latent, latent.theta_of(draws.__getitem__, count), draws, with_cdf

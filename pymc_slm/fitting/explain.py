@@ -73,7 +73,7 @@ def explain(model: pm.Model | None = None) -> Explanation:
         latent = read_model(model := pm.modelcontext(model))
     except UnreadableModel:
         return Explanation(obstacles=obstacles(model))
-    tied = {tie.block for tie in latent.ties}
+    tied = {*latent.sums, *(tie.block for tie in latent.ties)}
     likelihoods = {r.name: f"Gaussian, {r.value.size:,} values, exact" for r in latent.responses}
     return Explanation(
         {block.name: block.size for block in latent.blocks if block not in tied},

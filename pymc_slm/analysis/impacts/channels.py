@@ -77,8 +77,10 @@ class Channels(NamedTuple):
 
     def strengths(self, regression: Regression) -> np.ndarray:
         """(draws, channels, terms)."""
-        pairs = sparse.csr_array(self.loading.reshape(-1, self.loading.shape[2]))
-        return (regression.coefficients @ pairs.T).reshape(-1, *self.loading.shape[:2])
+        pairs = sparse.csr_array(np.concatenate(self.loading))
+        return (regression.coefficients @ pairs.T).reshape(
+            len(regression.draws), *self.loading.shape[:2]
+        )
 
     def pushes(self, rows: Rows) -> np.ndarray:
         """The change in each row's regression mean when the covariate rises everywhere."""

@@ -81,7 +81,9 @@ def _log_size_and_sign(value: Value) -> tuple[Affine, Value] | None:
     if not isinstance(value, Pointwise):
         if blocks_of(value) or (is_constant(value) and not np.all(value != 0)):
             return None
-        log_size, sign = combine(ps.log, combine(ps.abs, value)), combine(ps.sign, value)
+        if isinstance(size := combine(ps.abs, value), Pointwise):
+            return None
+        log_size, sign = combine(ps.log, size), combine(ps.sign, value)
         return None if isinstance(log_size, Pointwise) else (Affine.of(log_size), sign)
     kind, arguments = type(value.op), value.arguments
     if kind is ps.Exp:

@@ -159,7 +159,7 @@ class Pairs:
         self.position = np.zeros(0, dtype=int)
 
     def locate(self, keys: np.ndarray) -> None:
-        self.position, self.keys = np.searchsorted(keys, self.keys), self.keys[:0].copy()
+        self.position = np.searchsorted(keys, self.keys)
 
     def products(self, rows: Evaluated) -> np.ndarray:
         return rows.inner.data[self.left] * rows.inner.data[self.right]

@@ -185,7 +185,9 @@ class Run:
             out.error = 0.0
         moments = self._marginals(out)
         for sites, number in self.predictors:
-            rule.doubts += concavity.doubts_of(sites, self.fields[number], description.fields[number], rule)
+            rule.doubts += concavity.doubts_of(
+                sites, self.fields[number], description.fields[number], rule
+            )
             if self.strategy == "ep" and options.audited and not self.solver.exact:
                 own = cavities[id(sites)], description.fields[number]
                 if shaped := shapes.shaped_by(sites, *own, rule):
