@@ -10,6 +10,7 @@ from scipy import sparse
 from pymc_slm.common import Table, show, warn
 from pymc_slm.model.building.patterns import find_cells
 from pymc_slm.model.building.places import places_of
+from pymc_slm.model.design.aggregate import points_in
 from pymc_slm.numerics.mesh import Plane
 from pymc_slm.numerics.mesh.coordinates import Region, extent
 
@@ -34,13 +35,7 @@ def members_of(model: pm.Model, by: Region, data: Table) -> tuple[sparse.csr_arr
     else:
         plane, points = places_of(model, data)
         shapes = [plane.shape(region, "by") for region in regions]
-        # A row on the line between two polygons is nudged into one of them.
-        nudged = points + 1e-9 * np.ptp(points, axis=0).max() * np.array([1, np.sqrt(0.5)])
-        column, row = shapely.STRtree(shapely.points(nudged)).query(shapes, "intersects")
-        left = np.setdiff1d(np.arange(len(points)), row)
-        rim, own = shapely.STRtree(shapely.points(points[left])).query(shapes, "intersects")
-        own, first = np.unique(own, return_index=True)
-        row, column = np.append(row, left[own]), np.append(column, rim[first])
+        row, column = points_in(points, shapes)
         members = sparse.csr_array((np.ones(len(row)), (row, column)), (len(points), len(shapes)))
     if (empty := members.sum(axis=0) == 0).any():
         corners = shapely.bounds(np.array(shapes)[empty]).reshape(-1, 2)

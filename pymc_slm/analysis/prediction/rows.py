@@ -32,7 +32,7 @@ from pymc_slm.results import marginal_of
 MOST_SIMULATED = 200_000_000
 # Families cut their exponents. One draw at the cut, among a hundred million, would give this mean.
 _LARGEST = np.exp(LARGEST_EXPONENT / 2 - 20)
-_OF_FIT = ("fitted", "residual", "pearson")
+OF_FIT = ("fitted", "residual", "pearson")
 _FIRST = np.zeros(1, dtype=int)
 
 
@@ -102,7 +102,7 @@ class FormulaRows(AtRows):
         """The mean and the sd of an observed field: without its innovation, or given the rest."""
         joint, (noise,) = self._joint, self._joint.noise
         eta, innovations = joint.eta(draws), joint.innovations(draws)
-        if self._request.what in _OF_FIT:
+        if self._request.what in OF_FIT:
             return eta - innovations, noise.residual_sd(draws)
         if isinstance(noise, UnequalNoise) and noise.nu is not None:
             given = noise.heavy_conditionals(draws, innovations)
@@ -194,7 +194,7 @@ class FormulaRows(AtRows):
     def _factors(self, *baseline: AtRows) -> tuple[np.ndarray, np.ndarray] | None:
         """The quantity as (draws, k) @ (k, rows), where few values make it and it is linear."""
         joint, request, scenario = self._joint, self._request, self._scenario
-        if request.what in _OF_FIT and (found := innovation_factors(joint)) is not None:
+        if request.what in OF_FIT and (found := innovation_factors(joint)) is not None:
             left, right = found
             if request.what == "fitted":
                 return left, np.vstack([self._response.y - right[0], -right[1:]])

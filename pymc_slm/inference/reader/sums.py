@@ -58,10 +58,9 @@ def summed(node: Apply, inputs: Sequence[Value]) -> Value | None:
     latent = [i for i, value in enumerate(inputs) if blocks_of(value)]
     if len(latent) != 1 or not isinstance(means := inputs[latent[0]], Pointwise) or has_sums(means):
         return None
-    weights, bare = _without_constants(means)
-    link, cells = ("log", log) if (log := logarithm(bare)) is not None else link_of(bare)
-    if cells is None or link not in _MEANS:
+    if (found := _linked(means)) is None:
         return None
+    weights, link, cells = found
     block = Block("means", 0, int(np.prod(means.shape)))
     traced = [*inputs[: latent[0]], Affine.identity(block, means.shape), *inputs[latent[0] + 1 :]]
     total = None
@@ -82,15 +81,18 @@ def summed(node: Apply, inputs: Sequence[Value]) -> Value | None:
     return mean if is_average else combine(ps.mul, sums.reshape(total.shape), mean)
 
 
-def _without_constants(value: Value) -> tuple[np.ndarray, Value]:
-    """The constant factors, which may be zero as the people of a cell may, and the rest."""
+def _linked(value: Value) -> tuple[np.ndarray, str, Affine] | None:
+    """w, a link and eta, if the value is w mean(eta). w may be zero, as a cell's people may."""
+    link, eta = ("log", log) if (log := logarithm(value)) is not None else link_of(value)
+    if eta is not None and link in _MEANS:
+        return np.ones(()), link, eta
     if applies(value, ps.Mul | ps.TrueDiv):
-        rest = [each for each in value.arguments if not is_constant(each)]
-        if len(rest) == 1 and (applies(value, ps.Mul) or rest[0] is value.arguments[0]):
-            weights, bare = _without_constants(rest[0])
-            factors = (weights if each is rest[0] else each for each in value.arguments)
-            return np.asarray(combine(value.op, *factors)), bare
-    return np.ones(()), value
+        first, *others = [each for each in value.arguments if not is_constant(each)]
+        is_factor = not others and (applies(value, ps.Mul) or first is value.arguments[0])
+        if is_factor and (found := _linked(first)) is not None:
+            factors = (found[0] if each is first else each for each in value.arguments)
+            return np.asarray(combine(value.op, *factors)), *found[1:]
+    return None
 
 
 def aggregated(sites: Sites) -> Sites:

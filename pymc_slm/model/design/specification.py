@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from pymc_slm.common import PerRow, Value
+from pymc_slm.model.design.aggregate import Membership
 from pymc_slm.model.design.cluster_argument import Cluster, columns_of
 from pymc_slm.model.design.periods import Matrices, periods_of, time_of
 from pymc_slm.model.families import FAMILIES, GaussianFamily
@@ -52,6 +53,7 @@ class Specification:
     priors: Mapping[str, Value] | None
     context: Context
     cluster: Cluster = False
+    aggregate: Membership | None = None
 
     def but(self, **changes: PerRow) -> Specification:
         return replace(self, **changes)
@@ -60,7 +62,8 @@ class Specification:
     def by_row(self) -> list[PerRow]:
         """The arguments that give a value for each row."""
         named = (self.id, self.area, self.time, self.case_weights, self.offset, self.trials)
-        return [*named, self.event, *(self.censoring or ()), *columns_of(self.cluster)]
+        regions = () if self.aggregate is None else self.aggregate.columns
+        return [*named, *regions, self.event, *(self.censoring or ()), *columns_of(self.cluster)]
 
     @property
     def side_formulas(self) -> dict[str, str]:

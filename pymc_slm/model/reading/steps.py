@@ -135,12 +135,14 @@ def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None 
         suspects = np.flatnonzero(~np.isfinite(X.sum(axis=0)))
     faulty = [(names[j], dense_columns(X[:, [j]])[:, 0]) for j in suspects[:5]]
     refuse_infinite([*faulty, *per_row.items()], labels)
-    _check_per_row(per_row, labels)
+    check_per_row(per_row, labels)
     recipe.check_comparisons(columns, labels, ~rows.absent)
     event = None if arguments.event is None else _numbers(arguments.event, "event", table, recipe)
     sides, side_columns = read_sides(recipe, columns, rows, fitted)
     recipe = replace(recipe, sides={name: side.recipe for name, side in sides.items()})
-    response = read_response(recipe, table, family, limits, event, fitted)
+    response = Response(recipe.response_name, labels, np.full(n, np.nan))
+    if arguments.aggregate is None:
+        response = read_response(recipe, table, family, limits, event, fitted)
     response = replace(response, **per_row, **side_columns)  # type: ignore[arg-type]
     response = absent.without_lent_responses(response, rows)
     response = exposures.unobserved_without_exposure(response, family)
@@ -149,7 +151,8 @@ def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None 
     noise = kind.field(rows, response.case_weights)
     if not noise.is_row_noise:
         family = family.over_smooth_field
-    if not (arguments.latent_noise or (family.sees_field and noise.is_row_noise)):
+    is_seen = family.sees_field and noise.is_row_noise and arguments.aggregate is None
+    if not (arguments.latent_noise or is_seen):
         noise = Areal(rows)
     family, noise = with_variance(arguments, family, noise, response)
     linear = replace(
@@ -289,7 +292,7 @@ def _for_kept_rows(
     return replace(arguments, data=table, W=rows.W, M=arguments.M and rows.M, **kept)
 
 
-def _check_per_row(per_row: dict[str, np.ndarray], labels: pd.Index) -> None:
+def check_per_row(per_row: dict[str, np.ndarray], labels: pd.Index) -> None:
     if "case_weights" in per_row and (bad := per_row["case_weights"] <= 0).any():
         raise ValueError(
             f"case_weights must be positive, and are not in {rows_of(labels, bad)}. To ignore a "

@@ -58,6 +58,8 @@ def _rotated(x: np.ndarray, v: np.ndarray, angle: float) -> tuple[np.ndarray, np
 class Remainder:
     """The log of the posterior over its approximation, at offsets x from the latter's mean."""
 
+    placing_error = 0.0  # roughly, in sds, of draws that are only `placed`
+
     def __init__(self, found: Approximation) -> None:
         self.gaussian = gaussian = found.gaussian
         self._terms, self._rows = Terms(gaussian.problem), gaussian.problem.predictor

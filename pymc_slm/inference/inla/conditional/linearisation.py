@@ -1,10 +1,10 @@
 """Expectation propagation for regions, whose predictor z = log sum exp(eta) is not linear.
 
 Each z is replaced by its regression on the latent vector under the approximation itself, plus
-independent noise with the variance that the regression leaves: posterior linearisation
+noise with the covariance that the regression leaves: posterior linearisation
 (García-Fernández et al., 2015). So z keeps the mean and the variance that the cells' spread within
 its region gives it. The expectations are over pairs of opposite draws from fixed normals, which
-makes them smooth in theta, and their errors independent between regions.
+makes them smooth in theta.
 """
 
 from collections.abc import Callable
@@ -75,9 +75,8 @@ class _Lines:
             each.add(out, cells, slopes)
             own = out.take(np.arange(len(out.offset))[each.own])
             level, linear = z.mean(axis=(0, 2)), own.times(noise)
-            left = z - level[:, None] - [linear, -linear]
             out.offset[each.own] = level - own.times(mean)
-            out.inner.data[each.departures] = np.sqrt((left * left).mean(axis=(0, 2)))
+            each.add_departures(out, np.hstack([z[0] - linear, z[1] + linear]) - level[:, None])
         if not np.isfinite(lines := self.of(out)).all():
             raise np.linalg.LinAlgError("The sum of a region's cells overflows.")
         return lines

@@ -33,6 +33,8 @@ _MOST_KICKS = {True: 96, False: 24}
 # With regions: the most kicks times values that a draw can afford, and an acceptance so low that
 # the steps cannot follow the curvature. Beyond either, draws are only placed.
 _CURVED_NUMBERS, _TOO_CURVED = 3e5, 0.5
+# Against NUTS, so many turns leave nothing of the error of placed draws.
+_CURVED_TURNS = 2
 # Errors above the first are mended. If one above the second remains, the fit warns.
 TOLERATED, LARGE_ERROR = 0.04, 0.1
 # How many gaps of a fit may be noise: of those that count as errors, and of those that are closed.
@@ -94,10 +96,9 @@ class Gaps(NamedTuple):
     def less(self, known: np.ndarray) -> "Gaps":
         return self._replace(values=self.values - known)
 
-    @property
-    def clear(self) -> np.ndarray:
+    def clear(self, tolerated: float) -> np.ndarray:
         """The gaps of the elements at which one stands out, and zeros for the others."""
-        noise = np.hypot(self._chance(_FALSE_IN_MENDING), TOLERATED / _AT_INTERVAL)
+        noise = np.hypot(self._chance(_FALSE_IN_MENDING), tolerated / _AT_INTERVAL)
         # The share rises smoothly, so that like models get like answers.
         return self.values * (1 - np.maximum(np.abs(self.values / noise).max(axis=0), 1) ** -6)
 
@@ -159,7 +160,7 @@ class Audit:
         remainders = [remainder_of(found) for found, _ in nodes]
         most, is_curved = _MOST_KICKS[remainders[0].log_concave], bool(self._solver.system.cells)
         if is_curved and (most := min(most, int(_CURVED_NUMBERS / remainders[0].width))) < 8:
-            return Effort(1, 0), 0.0
+            return Effort(1, 0), remainders[0].placing_error
         xs = [gaussian_noise(found.gaussian, count, rng) for found, count in nodes]
         xs = [remainder.placed(x) for remainder, x in zip(remainders, xs, strict=True)]
         levels = [remainder.level(x) for remainder, x in zip(remainders, xs, strict=True)]
@@ -175,7 +176,7 @@ class Audit:
             if (acceptance := np.average(chances, weights=[n for _, n in nodes])) > _ACCEPTANCE:
                 break
         if is_curved and acceptance < _TOO_CURVED:
-            return Effort(1, 0), 0.0
+            return Effort(1, 0), remainders[0].placing_error
         bend = np.hstack(bends)
         movement = float(np.sqrt((bend * bend).sum(axis=1).max() / max(bend.shape[1], 1)))
         if max(movement, 1 - acceptance) < _NEGLIGIBLE:
@@ -183,6 +184,7 @@ class Audit:
         # Against quadrature, this is the share of an error that outlasts a turn.
         kept = min(max(movement / (1 + 2 * movement), 1 - acceptance), 0.9)
         turns = np.ceil(np.log(_LEFT_IN_DRAWS / max(movement, kept)) / np.log(kept))
+        turns = min(turns, _CURVED_TURNS) if is_curved else turns
         return Effort(int(np.clip(turns, 1, most // steps)), steps), movement
 
     def check(
@@ -199,12 +201,15 @@ class Audit:
         if mend:
             known[1:] = self._missed()
             is_unsure = (known[1, : len(coefficients)][coefficients] > _FAR_FROM_GAUSSIAN).any()
-            if is_unsure or gaps.less(known).largest > TOLERATED:
+            # Nearly every cell of a region is somewhat off, so small gaps are real there.
+            tolerated = 0.0 if self._solver.system.cells else TOLERATED
+            if is_unsure or gaps.less(known).largest >= tolerated:
                 gaps = self._measured(_MENDING)
-                known += gaps.less(known).clear
+                known += gaps.less(known).clear(tolerated)
             _close(known, description)
         largest = float(np.abs(known[:2]).max(initial=0))
-        return largest if largest > _BEYOND_MENDING else gaps.less(known).largest, gaps.noise
+        error = largest if largest > _BEYOND_MENDING else gaps.less(known).largest
+        return error if self.effort.steps else max(error, self._movement), gaps.noise
 
     def _missed(self) -> np.ndarray:
         """From one node if it is slight there, and else from enough to cover theta."""
