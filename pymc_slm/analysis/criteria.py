@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from pymc_slm.inference.inla.criteria import LeftOut
+from pymc_slm.inference.inla.criteria import LeftOut, Scores
 from pymc_slm.inference.inla.criteria.densities import carrier_of, densities, groups_of
 from pymc_slm.inference.lgm import Latent, LatentModel, Point, Sites
 
@@ -51,19 +51,19 @@ def as_one[T: (PointwiseCriteria, LeftOut)](zeros: T, amounts: T, is_positive: n
 
 def pointwise(
     model: LatentModel, theta: np.ndarray, draws: Mapping[str, np.ndarray], with_cdf: bool
-) -> tuple[dict[str, PointwiseCriteria], dict[str, float]]:
+) -> tuple[dict[str, PointwiseCriteria], Scores]:
     """The pointwise terms of each observed variable, and DIC.
 
     DIC uses the joint density of the data, to which the conditional terms of a spatial field do
     not sum. Its plug-in value is at the posterior means of theta and of the linear predictors.
     """
-    parts, mean_deviance, plug_in = [], 0.0, 0.0
+    parts, scores = [], Scores()
     for group in groups_of(model):
         carrier = carrier_of(group)
         chunks = np.array_split(
             np.arange(len(theta)), 1 + len(theta) * carrier.size // _NUMBERS_AT_ONCE
         )
-        terms, average = [], np.zeros((1, carrier.size))
+        terms, average, mean = [], np.zeros((1, carrier.size)), 0.0
         for rows in filter(len, chunks):
             point = Point(theta[rows])
             latent = _latent(draws, rows)
@@ -71,26 +71,24 @@ def pointwise(
             average += values.sum(axis=0) / len(theta)
             *term, joint = densities(group, point, values, latent, with_cdf)
             terms.append(term)
-            mean_deviance -= 2 * joint.sum() / len(theta)
+            mean += joint.sum() / len(theta)
         parts.append(
             (group.name, PointwiseCriteria(*(np.vstack(each) for each in zip(*terms, strict=True))))
         )
         means = {b.name: draws[b.name].mean(axis=0, keepdims=True) for b in carrier.blocks}
         centre = Point(theta.mean(axis=0, keepdims=True))
-        plug_in -= 2 * densities(group, centre, average, _latent(means, slice(None))).joint[0]
-    effective = mean_deviance - plug_in
-    return by_response(parts), {"dic": mean_deviance + effective, "dic_parameters": effective}
+        plug_in = densities(group, centre, average, _latent(means, slice(None))).joint[0]
+        scores.add_dic(group.name, mean, plug_in)
+    return by_response(parts), scores
 
 
 def _latent(draws: Mapping[str, np.ndarray], rows: np.ndarray | slice) -> Latent:
     return lambda block: draws[block.name][rows].reshape(-1, block.size)
 
 
-def waic(log_densities: list[np.ndarray]) -> dict[str, float]:
-    """On the deviance scale, like DIC: lower is better."""
-    fit = sum((logsumexp(terms, axis=0) - np.log(len(terms))).sum() for terms in log_densities)
-    effective = sum(terms.var(axis=0, ddof=1).sum() for terms in log_densities)
-    return {"waic": float(-2 * (fit - effective)), "waic_parameters": float(effective)}
+def waic_parts(terms: np.ndarray) -> tuple[float, float]:
+    """The sums of the log mean densities, and of the variances of the log densities."""
+    return (logsumexp(terms, axis=0) - np.log(len(terms))).sum(), terms.var(axis=0, ddof=1).sum()
 
 
 def importance_left_out(terms: PointwiseCriteria) -> tuple[LeftOut, np.ndarray]:

@@ -13,15 +13,23 @@ from pymc.distributions.censored import CensoredRV
 from scipy import sparse
 
 from pymc_slm.analysis.by_hand.written import Written
+from pymc_slm.analysis.criteria import as_one
 from pymc_slm.analysis.joint import Joint, draws_of, sample_shape
 from pymc_slm.analysis.joint.carried import with_model
 from pymc_slm.analysis.sandwich.spread import GROUP
 from pymc_slm.analysis.summaries.grouping import groups_of
-from pymc_slm.common import PerRow, Seed
-from pymc_slm.inference.inla.criteria.groups import Groups, Undetermined, leave_groups_out
+from pymc_slm.common import PerRow, Seed, prefix_of
+from pymc_slm.inference.inla.criteria import LeftOut
+from pymc_slm.inference.inla.criteria.groups import (
+    Groups,
+    GroupsLeftOut,
+    Undetermined,
+    leave_groups_out,
+    nearest_groups,
+)
 from pymc_slm.inference.inla.integration.target import Space
 from pymc_slm.inference.inla.integration.thinning import thinned
-from pymc_slm.inference.lgm import LatentModel
+from pymc_slm.inference.lgm import GaussianResponse, LatentModel, Sites
 from pymc_slm.inference.reader import plain_model, read_model
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.model.design import Design, find_design
@@ -98,12 +106,14 @@ def cross_validate(
         groups = Groups(sparse.csr_array(indicator(own, len(labels)).T), own)
     with single_threaded_blas(), np.errstate(all="ignore"):
         latent = read_model(plain_model(model))
-        if rows.has_limits or any(each.limits for each in latent.responses):
+        observed: list[GaussianResponse | Sites] = [*latent.responses, *latent.sites]
+        observed = [each for each in observed if design is None or not prefix_of(each.name)]
+        if rows.has_limits or any(getattr(each, "limits", None) for each in observed):
             raise ValueError(
                 "cross_validate does not take a response that is known only within limits, as "
                 "with censoring=, event= or a threshold family. Use fit(criteria=True)."
             )
-        if any(sites.is_innovation for sites in latent.sites):
+        if any(getattr(each, "is_innovation", False) for each in observed):
             raise ValueError(
                 "cross_validate does not take variance= on the innovations. Use fit(criteria=True)."
             )
@@ -112,7 +122,15 @@ def cross_validate(
                 members = indicator(np.pad(level, (0, design.rows.n_absent)), level.max() + 1)
                 if design.fixed_effects.absorption.spans(members):
                     raise Undetermined
-            found = leave_groups_out(latent, *_nodes(result, latent, nodes), groups)
+            name, (theta, weights) = observed[0].name, _nodes(result, latent, nodes)
+            if isinstance(groups, int):
+                groups = nearest_groups(latent, name, theta[0], groups)
+            found = leave_groups_out(latent, name, theta, weights, groups)
+            if design is not None and design.factorises:  # those were of the zeros
+                is_positive = design.response.y[design.response.known] > 0
+                amounts = leave_groups_out(latent, "y", theta, weights, groups.among(is_positive))
+                both = as_one(LeftOut(*found[:2]), LeftOut(*amounts[:2]), is_positive)
+                found = GroupsLeftOut(*both, found.size)
         except Undetermined:
             raise ValueError(
                 "Without one of the groups, the rest of the data say nothing of it, as when it is "

@@ -12,6 +12,7 @@ from pymc_slm.analysis.hypotheses import hypothesis
 from pymc_slm.analysis.impacts import impacts
 from pymc_slm.common import show
 from pymc_slm.results.estimates import Estimated, as_result
+from pymc_slm.results.responses import of_one_response
 
 _ROW = re.compile(r"(\w+)\[since\((.*)\)\[(-?\d+)\]\]")
 # With fewer degrees of freedom for each equality, Hotelling's test has little power.
@@ -37,6 +38,7 @@ def by_period(result: xr.DataTree | Estimated, start: str | None, **options: Any
     return table.loc[rows].assign(impact=names, period=[*map(int, periods)])
 
 
+@of_one_response
 def pretrend_test(
     result: xr.DataTree | Estimated, *, periods: Periods = None, start: str | None = None
 ) -> pd.DataFrame:

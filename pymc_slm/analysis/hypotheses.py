@@ -15,11 +15,13 @@ from pymc_slm.analysis.summaries.tails import existing_moments
 from pymc_slm.common import show
 from pymc_slm.results import Quantity, interval_probs, matching, quantities, variable_names
 from pymc_slm.results.estimates import Estimated, as_result, is_classical
+from pymc_slm.results.responses import by_response
 
 # Equalities whose correlations leave a direction less than this say the same thing twice.
 _REDUNDANT = 1e-7
 
 
+@by_response
 def hypothesis(
     result: xr.DataTree | Estimated, hypotheses: str | Sequence[str], *, ci_prob: float = 0.95
 ) -> pd.DataFrame:
@@ -52,7 +54,7 @@ def hypothesis(
     texts = list(texts) if np.iterable(texts) else []
     if not texts or not all(isinstance(text, str) for text in texts):
         raise TypeError('hypotheses must be text such as "beta[a] = beta[b]", or a list of them.')
-    words = set(re.findall(r"\w+", " ".join(texts)))
+    words = set(re.findall(r"(?:\w+::)?\w+", " ".join(texts)))
     known = [*quantities(result), *quantities(result, [*words & {*variable_names(result)}])]
     places = {label: (part, j) for part in known for j, label in enumerate(part.labels)}
     expressions = [parse(text, places) for text in texts]

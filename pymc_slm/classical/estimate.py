@@ -1,6 +1,6 @@
 """`maximum_likelihood` and what it returns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,14 +18,17 @@ from pymc_slm.analysis.sandwich import (
 )
 from pymc_slm.classical.effects import Concentrated, Estimates
 from pymc_slm.classical.equation import Equation, equation_of, obstacle
-from pymc_slm.classical.impacts import impact_rows
+from pymc_slm.classical.impacts import Row, impact_rows
 from pymc_slm.classical.information import covariance
-from pymc_slm.classical.profile import AXES, Maximum, Profile, find_modes
+from pymc_slm.classical.profile import AXES, Profile, find_modes
 from pymc_slm.classical.sampling import Sampling, result_of
-from pymc_slm.common import warn
+from pymc_slm.classical.system import System
+from pymc_slm.common import prefix_of, warn
+from pymc_slm.fitting.joined import check_members
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.model.design import Design, design_of, find_design
 from pymc_slm.model.design.clusters import Refusal
+from pymc_slm.model.joining import JoinedModel, members_of
 from pymc_slm.model.terms import Dynamic, FixedEffects, Linear, PanelRows
 from pymc_slm.model.terms.group import Group
 from pymc_slm.numerics.panel import Absorption
@@ -48,6 +51,7 @@ class MaximumLikelihood:
     corrected: bool = False
     df: float = np.inf  # of Student's t, which is exact for least squares
     sandwich: Spread | None = None  # if clustered, when `table` has each row's own `df`
+    aliases: dict[str, str] = field(default_factory=dict)  # of rows that responses share
 
     @property
     def n_parameters(self) -> int:
@@ -81,12 +85,14 @@ class MaximumLikelihood:
             attrs["n_effects"] = absorption.rank  # with any that are written as dummies
         sampling = Sampling(self.table, self.covariance, self.df, self.sandwich)
         with single_threaded_blas():
-            return result_of(self.model, sampling, attrs)
+            return result_of(self.model, sampling, attrs, self.aliases)
 
     def __repr__(self) -> str:
-        design = design_of(self.model)
         lines = [
-            f"Maximum likelihood, kind={design.kind!r}: {design.arguments.formula}",
+            *(
+                f"Maximum likelihood, kind={own.design.kind!r}: {own.design.arguments.formula}"
+                for own in members_of(self.model)
+            ),
             f"{self.n_observations:,} observations, {self.n_parameters} parameters, "
             f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}",
             self.summary().to_string(float_format="{:.5g}".format),
@@ -110,7 +116,8 @@ def maximum_likelihood(model: pm.Model, *, corrected: bool | None = None) -> Max
     ----------
     model : pm.Model
         Of kind "slm", "sem", "sdm", "sdem", "slx", "sac", "gns" or "iid". It may have `fe` terms
-        and, in a panel, one `iid` term or a lagged response.
+        and, in a panel, one `iid` term or a lagged response. Models without those may be joined,
+        and their standard errors then come from the observed information.
     corrected : bool, optional
         By default the bias that fixed effects or their dummies cause is corrected, as by `fit`, and
         the likelihood is of what they leave of the data. False gives splm's plain estimates.
@@ -125,7 +132,57 @@ def maximum_likelihood(model: pm.Model, *, corrected: bool | None = None) -> Max
     >>> data, W = slm.datasets.boston()
     >>> slm.maximum_likelihood(slm.build_model("log(CMEDV) ~ CRIM + RM", data, W)).table
     """
-    return maximised(model_in(model), corrected, may_cluster=True)
+    if isinstance(model := model_in(model), JoinedModel):
+        with single_threaded_blas():
+            return _of_system(model, corrected)
+    return maximised(model, corrected, may_cluster=True)
+
+
+def _of_system(model: JoinedModel, corrected: bool | None) -> MaximumLikelihood:
+    for member in (members := members_of(model)):
+        design, reason = member.design, obstacle(member.design)
+        if design.corrects_dummies and corrected is not False:
+            reason = reason or "its dummies bias rho (corrected=False accepts that)"
+        if reason or not design.response.known.all():
+            raise ValueError(
+                "maximum_likelihood joins Gaussian regressions with no effects and no missing "
+                f"response. {member.response!r} is not one, as {reason or 'it lacks some'}. "
+                "slm.fit handles it as it is."
+            )
+    check_members(model)
+    best, *_ = peaks = (system := System(model)).peaks()
+    names, values, rows = best.values.index, system.completed(best.values), dict[str, Row]()
+    for member in members:
+        shown = [*member.design.linear.coefficients, *member.design.parameters]
+        own = {"rho": 0.0} | {name: values[member.name(name)] for name in shown}
+        room = None
+        if (W := member.design.lag) is not None and "rho" not in member.design.fixed:
+            room = min(abs(bound - own["rho"]) for bound in W.rho_bounds)
+        free = [n for n in shown if n not in member.design.fixed or "[" in n]
+        found = {n: (own[n], {n: 1.0}) for n in free} | impact_rows(member.design, own, room)
+        for row, (value, slopes) in found.items():
+            sources = [system.aliases.get(name, name) for name in map(member.name, slopes)]
+            rows[member.name(row)] = value, dict(zip(sources, slopes.values(), strict=True))
+    rows |= {name: (values[name], {name: 1.0}) for name in names if name not in rows}
+    matrix = np.full((len(names),) * 2, np.nan) if best.covariance is None else best.covariance
+    places = [name for name in names if name.removeprefix(prefix_of(name)) in AXES]
+    modes = pd.DataFrame([{**p.values[places], "log_likelihood": p.log_likelihood} for p in peaks])
+    _warn(modes, best.covariance is not None)
+    table, spread = _tabled(rows, list(names), matrix)[0], pd.DataFrame(matrix, names, names)
+    n = sum(len(member.design.rows) for member in members)
+    return MaximumLikelihood(
+        table, spread, best.log_likelihood, n, modes, model, aliases=system.aliases
+    )
+
+
+def _tabled(
+    rows: dict[str, Row], names: list[str], matrix: np.ndarray
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """By the delta method, and each row's slopes in the parameters of these names."""
+    slopes = np.array([[own.get(name, 0.0) for name in names] for _, own in rows.values()])
+    slopes = slopes.reshape(len(rows), len(names))
+    table = pd.DataFrame({"estimate": [value for value, _ in rows.values()]}, list(rows))
+    return table.assign(se=np.sqrt(((slopes @ matrix) * slopes).sum(axis=1))), slopes
 
 
 def maximised(model: pm.Model, corrected: bool | None, may_cluster: bool) -> MaximumLikelihood:
@@ -157,17 +214,14 @@ def maximised(model: pm.Model, corrected: bool | None, may_cluster: bool) -> Max
     shown = design.linear.coefficients + estimated[len(equation.names) :]
     rows = {name: (values[name], {name: 1.0}) for name in shown}
     rows |= impact_rows(design, values, best.room[0] if "rho" in estimated else None)
-    slopes = np.array([[own.get(name, 0.0) for name in estimated] for _, own in rows.values()])
-    slopes = slopes.reshape(len(rows), len(estimated))
-    table = pd.DataFrame({"estimate": [value for value, _ in rows.values()]}, list(rows))
-    table["se"] = np.sqrt(((slopes @ matrix) * slopes).sum(axis=1))
+    table, slopes = _tabled(rows, estimated, matrix)
     if clustered is not None:
         df = float(np.median(clustered.df))
         own = clustered.degrees(slopes[:, [estimated.index(name) for name in clustered.names]])
         table["df"] = np.where(table.index == "sigma", np.inf, own)
     places = {name: [mode.point[AXES.index(name)] for mode in maxima] for name in equation.matrices}
     found = pd.DataFrame(places | {"log_likelihood": [mode.log_likelihood for mode in maxima]})
-    _warn(found, best)
+    _warn(found, best.converged)
     spread = pd.DataFrame(matrix, index=estimated, columns=estimated)
     is_corrected = absorption is not None
     return MaximumLikelihood(
@@ -195,12 +249,7 @@ def _cluster(design: Design, estimates: Estimates, is_biased: bool) -> Spread | 
 
 def _plain(equation: Equation) -> Estimates:
     profile = Profile(equation)
-    triangle = profile.triangle(0.0)[:, : profile.k]
-    if (lost := abs(np.diag(triangle)) <= 1e-12 * np.linalg.norm(triangle, axis=0)).any():
-        raise ValueError(
-            f"In the rows that have a response, {equation.names[lost.argmax()]} is zero or "
-            "collinear with other columns, so it has no estimate. Remove that term."
-        )
+    profile.check_rank()
     maxima = find_modes(profile)
     best = maxima[0]
     coefficients, variance = profile.estimates(best.point)
@@ -260,17 +309,17 @@ def _gaussian_design(model: pm.Model) -> Design:
     return design
 
 
-def _warn(modes: pd.DataFrame, best: Maximum) -> None:
+def _warn(modes: pd.DataFrame, converged: bool) -> None:
     def place(number: int) -> str:
-        return ", ".join(f"{n} = {modes[n][number]:.4g}" for n in modes.columns if n in AXES)
+        return ", ".join(f"{n} = {modes[n][number]:.4g}" for n in modes.columns[:-1])
 
-    if not best.converged:
+    if not converged:
         warn(
             f"The likelihood has no clear maximum inside the bounds: it is flat or still rising at "
             f"{place(0)}. There are no standard errors. Check the weights, or use slm.fit."
         )
     if len(modes) > 1:
-        gap = abs(best.log_likelihood - modes["log_likelihood"][1])
+        gap = abs(modes["log_likelihood"][0] - modes["log_likelihood"][1])
         warn(
             f"The likelihood has a second maximum at {place(1)}, lower by {gap:.2f} in the log. "
             f"Estimates and standard errors describe only the one at {place(0)}; slm.fit covers "

@@ -40,6 +40,14 @@ class Profile:
         """R of the filtered [Z, y, Wy]."""
         return np.linalg.qr(self._plain - lam * self._lagged, mode="r")
 
+    def check_rank(self) -> None:
+        triangle = self.triangle(0.0)[:, : self.k]
+        if (lost := abs(np.diag(triangle)) <= 1e-12 * np.linalg.norm(triangle, axis=0)).any():
+            raise ValueError(
+                f"In the rows that have a response, {self.equation.names[lost.argmax()]} is zero "
+                "or collinear with other columns, so it has no estimate. Remove that term."
+            )
+
     def _squares(self, rho: float | np.ndarray, triangle: np.ndarray) -> np.ndarray:
         left = triangle[self.k :, self.k :]
         return ((left[:, 0] - np.multiply.outer(rho, left[:, 1])) ** 2).sum(axis=-1)

@@ -1,5 +1,8 @@
 """A maximum likelihood fit as a result, whose draws are of the estimates' sampling distribution."""
 
+from collections.abc import Callable
+from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +19,13 @@ from pymc_slm.analysis.joint.carried import carry
 from pymc_slm.analysis.sandwich.spread import GROUP, Spread
 from pymc_slm.classical.effects import effects_given
 from pymc_slm.classical.equation import equation_of
-from pymc_slm.common import warn
+from pymc_slm.common import prefix_of, warn
 from pymc_slm.fitting.describe import model_attributes
-from pymc_slm.model.design import Design, design_of
+from pymc_slm.model.design import Design
+from pymc_slm.model.joining import members_of
 from pymc_slm.results import Marginal, build_result
+from pymc_slm.results.estimates import are_sds
+from pymc_slm.results.responses import with_own_impacts
 
 _DRAWS, _FEWEST_DRAWS, _MOST_NUMBERS = 4000, 200, 20_000_000
 _KNOTS = ndtr(np.linspace(-5, 5, 81))
@@ -37,7 +43,7 @@ class Sampling(NamedTuple):
 
     def quantiles(self, probs: np.ndarray) -> np.ndarray:
         estimate, se = (self.table[[name]].to_numpy() for name in ("estimate", "se"))
-        is_sd = np.asarray(self.table.index.str.startswith("sigma"))[:, None]
+        is_sd = are_sds(self.table.index)[:, None]
         df = self.table[["df"]].to_numpy() if "df" in self.table else self.df
         gaps = se * stdtrit(df, probs)
         with np.errstate(all="ignore"):
@@ -60,7 +66,7 @@ class Sampling(NamedTuple):
             places = names.get_indexer(self.sandwich.names)
             gaps[:, places] = self.sandwich.gaps(_mirrored(z[:, places]))
             gaps[:, names == "sigma"] = (_mirrored(z) * se)[:, names == "sigma"]
-        is_sd = names.str.startswith("sigma")
+        is_sd = are_sds(names)
         gaps[:, is_sd] = estimate[is_sd] * np.expm1((gaps[:, is_sd] / estimate[is_sd]).clip(max=20))
         return pd.DataFrame(estimate + gaps, columns=names)
 
@@ -69,26 +75,37 @@ def _mirrored(z: np.ndarray) -> np.ndarray:
     return np.stack([z, -z], axis=1).reshape(2 * len(z), z.shape[1])
 
 
-def result_of(model: pm.Model, sampling: Sampling, attrs: dict) -> xr.DataTree:
-    design, rng = design_of(model), np.random.default_rng(0)
+def result_of(
+    model: pm.Model, sampling: Sampling, attrs: dict, aliases: dict[str, str]
+) -> xr.DataTree:
+    members, rng = members_of(model), np.random.default_rng(0)
     if not np.isfinite(sampling.covariance.to_numpy()).all():
         raise ValueError(
             "This likelihood has no clear maximum, so the fit has no standard errors. Its "
             "estimates are in its .table. Use slm.fit."
         )
+    design = members[0].design  # only a lone one has effects or missing responses
     width = sum(term.projector.shape[1] for term in design.effects) + (~design.response.known).sum()
     count = int(np.clip(_MOST_NUMBERS // max(width, 1), _FEWEST_DRAWS, _DRAWS))
-    drawn = _admissible(design, sampling.draws(count, rng))
-    values = drawn.assign(**design.fixed)
-    linear, k = design.linear, len(design.linear.names)
-    rows = {"beta": linear.coefficients[:k], "gamma": linear.coefficients[k:]}
+    drawn = sampling.draws(count, rng)
+    drawn = drawn.assign(**{alias: drawn[name] for alias, name in aliases.items()})
+    rows, fixed = dict[str, list[str]](), dict[str, float]()
+    for member in members:
+        linear, name_in = member.design.linear, member.name
+        drawn = _admissible(member.design, drawn, name_in)
+        fixed |= {name_in(name): value for name, value in member.design.fixed.items()}
+        both, k = [*map(name_in, linear.coefficients)], len(linear.names)
+        rows |= {name_in("beta"): both[:k], name_in("gamma"): both[k:]}
+    values = drawn.assign(**fixed)
+    rows["corr"] = [name for name in drawn if name.startswith("corr[")]
     rows = {name: own for name, own in rows.items() if own}
     posterior = {name: values[own].to_numpy() for name, own in rows.items()}
     marginals: dict[str, tuple[Marginal, tuple[int, ...]]]
     marginals = {name: (sampling.marginal(own), (len(own),)) for name, own in rows.items()}
-    for name in drawn.columns.difference(linear.coefficients, sort=False):
+    for name in drawn.columns.difference([*chain(*rows.values())], sort=False):
         posterior[name], marginals[name] = drawn[name].to_numpy(), (sampling.marginal([name]), ())
-    posterior |= _effects(design, values, rng) | _missing(design, values, rng)
+    if len(members) == 1:
+        posterior |= _effects(design, values, rng) | _missing(design, values, rng)
     shapes = {name: own.shape[1:] for name, own in posterior.items()}
     groups = {}
     if (spread := sampling.sandwich) is not None:
@@ -103,13 +120,19 @@ def result_of(model: pm.Model, sampling: Sampling, attrs: dict) -> xr.DataTree:
         attrs=model_attributes(model, shapes) | attrs,
     )
     carry(result, model)
-    return _with_impacts(result, design, sampling)
+    for member in members:
+        table = sampling.table[[prefix_of(row) == member.prefix for row in sampling.table.index]]
+        own = sampling._replace(table=table.rename(lambda row: row.removeprefix(prefix_of(row))))
+        result = with_own_impacts(
+            result, member.response, partial(_with_impacts, member.design, own)
+        )
+    return result
 
 
-def _admissible(design: Design, drawn: pd.DataFrame) -> pd.DataFrame:
+def _admissible(design: Design, drawn: pd.DataFrame, name_in: Callable[[str], str]) -> pd.DataFrame:
     """Without the pairs that leave the range where the model exists, or a stable one is stable."""
     inside = np.ones(len(drawn), dtype=bool)
-    for name, W in design.noise.matrices.items():
+    for name, W in ((name_in(own), W) for own, W in design.noise.matrices.items()):
         reached = np.append(drawn.get(name, ()), 0)
         if name in drawn and not W.curve.contains(reached.min(), reached.max()):
             inside &= drawn[name].between(*(np.array(W.rho_bounds) * (1 - 1e-6))).to_numpy()
@@ -161,7 +184,7 @@ def _missing(design: Design, values: pd.DataFrame, rng: np.random.Generator) -> 
     return {"y_unobserved": mean + noise}
 
 
-def _with_impacts(result: xr.DataTree, design: Design, sampling: Sampling) -> xr.DataTree:
+def _with_impacts(design: Design, sampling: Sampling, result: xr.DataTree) -> xr.DataTree:
     """Their marginals are the delta method's, as in the fit's table."""
     joint = Joint(result, design)
     if not (causes := reported(design)):

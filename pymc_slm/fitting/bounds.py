@@ -9,10 +9,11 @@ from pymc_slm.analysis.joint import Joint
 from pymc_slm.inference.inla import Posterior
 from pymc_slm.inference.inla.integration.mirrors import missed_mirror
 from pymc_slm.inference.reader import UnreadableModel
-from pymc_slm.model.design import find_design
 from pymc_slm.model.distributions.support import default_limits
 from pymc_slm.model.distributions.variable import filter_parameters
+from pymc_slm.model.joining import Member, members_of
 from pymc_slm.results import marginal_of
+from pymc_slm.results.responses import view_of
 
 # When the data point beyond a pole, the distance to it is a narrow gamma variable, whose mean is
 # 1.4 sds on a connected map. Distances are shares of the bound.
@@ -42,23 +43,24 @@ def pressed_against_bounds(result: xr.DataTree, model: pm.Model) -> list[str]:
                     "neither the estimate nor the impacts can be trusted: look for a trend that "
                     "the covariates omit. If the bound is only the prior's, widen the prior"
                 )
-    return [*doubts.values(), *_pressed_against_stability(result, model)]
+    unstable = [_pressed_against_stability(result, member) for member in members_of(model)]
+    return [*doubts.values(), *filter(None, unstable)]
 
 
-def _pressed_against_stability(result: xr.DataTree, model: pm.Model) -> list[str]:
-    design = find_design(model)
-    if design is None or design.dynamic is None:
-        return []
+def _pressed_against_stability(result: xr.DataTree, member: Member) -> str | None:
+    if (design := member.design).dynamic is None:
+        return None
+    result = view_of(result, member.response)
     if not set(design.parameters) <= {*result["posterior"].variables, *design.fixed}:
-        return []
+        return None
     gap = 1 - design.dynamic.largest_root(Joint(result, design).values)
     if gap.mean() > min(NEAR_UNIT_ROOT, SDS_FROM_UNIT_ROOT * gap.std()):
-        return []
-    return [
+        return None
+    return (
         f"The posterior presses on the limit of stability: a shock shrinks by a factor of "
         f"{1 - gap.mean():.3f} in each period. The data may have a unit root, and long-run impacts "
         "then cannot be trusted. Add fe() of the periods, or model the response's differences"
-    ]
+    )
 
 
 def _is_pressed(mean: float, sd: float, bound: float) -> bool:

@@ -8,14 +8,15 @@ import xarray as xr
 
 from pymc_slm.analysis import criteria
 from pymc_slm.analysis.joint import draws_of, sample_shape
-from pymc_slm.common import warn
-from pymc_slm.inference.inla.criteria import Assessment, LeftOut
+from pymc_slm.common import prefix_of, warn
+from pymc_slm.inference.inla.criteria import Assessment, LeftOut, Scores
 from pymc_slm.inference.lgm import LatentModel
 from pymc_slm.inference.reader import read_model
 from pymc_slm.inference.reader.model import is_covariate
-from pymc_slm.model.design import find_design
 from pymc_slm.model.design.design import ZEROS
+from pymc_slm.model.joining import members_of
 from pymc_slm.results import safe_labels
+from pymc_slm.results.responses import view_of
 
 WORST_PARETO_K = 0.7
 # INLA's criteria need no draws, so it keeps the group `log_likelihood` only up to 64 MB.
@@ -40,34 +41,46 @@ def add_criteria(
 
 def add_sampled_criteria(result: xr.DataTree, model: pm.Model) -> None:
     """For NUTS all come from the draws, and the leave-one-out measures from weighting them."""
-    scores: dict[str, float] = {}
-    try:
-        terms, scores = _from_draws(result, read_model(model), with_cdf=True)
-    except (ValueError, KeyError):  # INLA cannot read it, or needs values that are no variables
-        terms = _by_pymc(result, model)
+    terms, scores = _sampled(result, model)
+    for member in (member for member in members_of(model) if member.is_coupled):
+        # Only the last response's own terms are given all the others, and in its view each is last.
+        last = _sampled(view_of(result, member.response), member.model)[0]
+        terms |= {member.prefix + name: own for name, own in last.items() if not prefix_of(name)}
+        scores = Scores({key: v for key, v in scores.items() if prefix_of(key) != member.prefix})
     columns, terms = {}, _by_row(model, terms)
     for name, term in terms.items():
         left_out, pareto_k = criteria.importance_left_out(term)
         _warn_of_pareto_k(pareto_k)
+        scores.add_waic(name, *criteria.waic_parts(term.log_density))
         columns[name] = {"pareto_k": pareto_k, **left_out._asdict()}
     _add_log_likelihood(result, model, terms)
-    scores |= criteria.waic([term.log_density for term in terms.values()])
     _add_table(result, model, columns, scores)
+
+
+def _sampled(
+    result: xr.DataTree, model: pm.Model
+) -> tuple[dict[str, criteria.PointwiseCriteria], Scores]:
+    try:
+        return _from_draws(result, read_model(model), with_cdf=True)
+    except (ValueError, KeyError):  # INLA cannot read it, or needs values that are no variables
+        return _by_pymc(result, model), Scores()
 
 
 def _by_row[T: (criteria.PointwiseCriteria, LeftOut)](
     model: pm.Model, parts: dict[str, T]
 ) -> dict[str, T]:
     """With the two parts of a response that factorises as one."""
-    if (design := find_design(model)) is None or not design.factorises:
-        return parts
-    y = design.response.y[design.response.known]
-    return {"y": criteria.as_one(parts[ZEROS], parts["y"], y > 0)}
+    parts = dict(parts)
+    for own in (member for member in members_of(model) if member.design.factorises):
+        if (name := own.name("y")) in parts:
+            is_positive = own.design.response.y[own.design.response.known] > 0
+            parts[name] = criteria.as_one(parts.pop(own.name(ZEROS)), parts[name], is_positive)
+    return parts
 
 
 def _from_draws(
     result: xr.DataTree, latent: LatentModel, with_cdf: bool
-) -> tuple[dict[str, criteria.PointwiseCriteria], dict[str, float]]:
+) -> tuple[dict[str, criteria.PointwiseCriteria], Scores]:
     count = int(np.prod(sample_shape(result)))
     draws = {str(name): draws_of(result, str(name)) for name in result["posterior"].data_vars}
     sums = latent.summed(count, lambda block: draws[block.name].reshape(count, -1))
@@ -108,7 +121,7 @@ def _add_table(
     result: xr.DataTree,
     model: pm.Model,
     columns: dict[str, dict[str, np.ndarray]],
-    scores: dict[str, float],
+    scores: Scores,
 ) -> None:
     table: dict[str, tuple[str, np.ndarray]] = {}
     coords = {}
@@ -116,18 +129,23 @@ def _add_table(
         name, dim, order, coords[dim] = _rows(model, name, len(own["pit"]))
         own = {"cpo": np.exp(own["log_cpo"])} | own
         table |= {f"{name}_{key}": (dim, values[order]) for key, values in own.items()}
+        scores.add(name, log_cpo=own["log_cpo"].sum())
     result["criteria"] = xr.Dataset(table, coords)
-    scores = scores | {"log_cpo": sum(own["log_cpo"].sum() for own in columns.values())}
-    result.attrs.update({key: float(value) for key, value in scores.items()})
+    result.attrs.update(scores)
 
 
 def _rows(model: pm.Model, name: str, size: int) -> tuple[str, str, np.ndarray | slice, np.ndarray]:
     """A response's name and dimension, and the order and labels of its observations."""
-    design = find_design(model)
-    if design is not None:
+    prefix = prefix_of(name)
+    for design in (member.design for member in members_of(model) if member.prefix == prefix):
         rows = np.r_[np.flatnonzero(design.response.known), np.flatnonzero(design.response.limited)]
         dim = "row" if len(rows) == len(design.rows) else "observed_row"
-        return "y", dim, np.argsort(rows), safe_labels(design.rows.ids[np.sort(rows)])
+        return (
+            prefix + "y",
+            prefix + dim,
+            np.argsort(rows),
+            safe_labels(design.rows.ids[np.sort(rows)]),
+        )
     dims = model.named_vars_to_dims.get(name) or (None,)
     labels = (
         model.coords.get(dims[0]) if len(dims) == 1 and model[name] in model.basic_RVs else None
@@ -146,7 +164,7 @@ def _by_pymc(result: xr.DataTree, model: pm.Model) -> dict[str, criteria.Pointwi
     for name, variable in group.data_vars.items():
         values = variable.values.reshape(variable.shape[0] * variable.shape[1], -1)
         terms[str(name)] = criteria.PointwiseCriteria(values, np.full((1, values.shape[1]), np.nan))
-    return criteria.by_response(list(terms.items())) if find_design(model) else terms
+    return criteria.by_response(list(terms.items())) if members_of(model) else terms
 
 
 def _warn_of_pareto_k(pareto_k: np.ndarray) -> None:

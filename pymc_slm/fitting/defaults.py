@@ -6,7 +6,7 @@ import xarray as xr
 from pytensor.tensor.random.basic import HalfNormalRV
 
 from pymc_slm.analysis.joint import draws_of
-from pymc_slm.common import show, warn
+from pymc_slm.common import prefix_of, show, warn
 from pymc_slm.model.design import Design
 from pymc_slm.model.design.hyperparameters import key_of
 from pymc_slm.model.distributions.graphs import fixed_value
@@ -20,8 +20,9 @@ _LARGEST_PULL = 1.0
 _DRAWS_EACH = 20
 
 
-def warn_of_defaults(result: xr.DataTree, model: pm.Model, design: Design) -> None:
+def warn_of_defaults(result: xr.DataTree, model: pm.Model, design: Design, prefix: str) -> None:
     if names := _coefficients(result, model, design) + _scales(result, model, design):
+        names = [prefix + name for name in names]
         warn(
             f"The default priors of {show(names, 8)} outweigh the data, so those estimates are "
             "pulled towards zero or rest on the prior. The usual causes are columns that are "
@@ -52,7 +53,7 @@ def _coefficients(result: xr.DataTree, model: pm.Model, design: Design) -> list[
 def _scales(result: xr.DataTree, model: pm.Model, design: Design) -> list[str]:
     """Half-normal sds whose posterior lies so far out that the prior pulls it back."""
     given, found = design.arguments.priors or {}, []
-    for rv in model.free_RVs:
+    for rv in (rv for rv in model.free_RVs if not prefix_of(rv.name)):
         is_default = (
             key_of(rv.name, given) not in given and rv.name in result["posterior"].variables
         )

@@ -8,6 +8,7 @@ from pymc.distributions.continuous import FlatRV, HalfFlatRV
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
+from pymc_slm.common import prefix_of
 from pymc_slm.fitting.measure import measure_of
 from pymc_slm.model.design import Design, find_design
 from pymc_slm.model.design.covariates import covariates_of
@@ -15,10 +16,12 @@ from pymc_slm.model.design.fingerprints import fingerprints
 from pymc_slm.model.distributions.graphs import fixed_value, stored_value
 from pymc_slm.model.distributions.interval import Limits
 from pymc_slm.model.distributions.variable import FieldRV, fields_of
+from pymc_slm.model.joining import JoinedModel, members_of
 from pymc_slm.model.terms import PanelRows
 from pymc_slm.model.terms.control import Control
 from pymc_slm.numerics.panel import NickellCorrection
 from pymc_slm.results import response_digest
+from pymc_slm.results.responses import RESPONSES
 from pymc_slm.weights.checksum import weights_checksum
 
 # Variables longer than this appear in summaries only on request.
@@ -38,7 +41,10 @@ def constant_data(model: pm.Model) -> dict[str, np.ndarray]:
 
 def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dict[str, Any]:
     """Root attributes of a result, given the shape of each variable in it."""
+    if isinstance(model, JoinedModel):
+        return _of_joined(model, shapes)
     design, observed = find_design(model), observed_data(model)
+    observed = {name: y for name, y in observed.items() if design is None or not prefix_of(name)}
     values = [array.ravel() for array in observed.values()]
     for transform in model.rvs_to_transforms.values():
         if isinstance(transform, Limits):
@@ -85,6 +91,25 @@ def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dic
     return attributes
 
 
+def _of_joined(model: JoinedModel, shapes: dict[str, tuple[int, ...]]) -> dict[str, Any]:
+    """Each response's own under its prefix, and what tells whether two such fits compare."""
+    found: dict[str, Any] = {RESPONSES: model.bare, "latent": [], "improper_priors": []}
+    data = []
+    for member in members_of(model):
+        names = {name: member.name(name) for name in member.model.named_vars}
+        own = model_attributes(
+            member.model, {a: shapes[b] for a, b in names.items() if b in shapes}
+        )
+        found |= {member.prefix + key: value for key, value in own.items()}
+        taken = [t for t in model.joining.ties if member.response in t.responses[1:]]
+        copies = [name for tie in taken for name in tie.common(member.design)]
+        found["latent"] += map(member.name, [*own["latent"], *copies])
+        found["improper_priors"] += map(member.name, own["improper_priors"])
+        data.append((own["response_digest"], own["measure"]))
+    digests, measures = zip(*sorted(data), strict=True)
+    return found | {"response_digest": "+".join(digests), "measure": " and ".join(measures)}
+
+
 def _latent(
     model: pm.Model, shapes: dict[str, tuple[int, ...]], design: Design | None, rows: list[int]
 ) -> list[str]:
@@ -112,6 +137,7 @@ def _improper(model: pm.Model, design: Design | None) -> list[str]:
     flat = [rv.name for rv in model.free_RVs if _is_improper(rv)]
     if design is None:
         return flat
+    flat = [name for name in flat if not prefix_of(name)]
     named = [name for name in flat if name not in ("flat_raw", "me_flat_raw", "fe_raw")]
     if design.fixed_effects is not None:
         named += design.fixed_effects.variables

@@ -21,6 +21,7 @@ from pymc_slm.fitting.defaults import warn_of_defaults
 from pymc_slm.fitting.describe import model_attributes
 from pymc_slm.fitting.explain import check_model
 from pymc_slm.fitting.forward import draw_forward, without_discrete_leaves
+from pymc_slm.fitting.joined import OwnPosterior, check_members, coefficients_of
 from pymc_slm.fitting.mesh_doubts import mesh_doubts
 from pymc_slm.fitting.progress import ProgressBar
 from pymc_slm.fitting.slim import slim
@@ -33,8 +34,10 @@ from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.linalg.threads import using_cores
 from pymc_slm.model.design import find_design
 from pymc_slm.model.design.specification import Specification
+from pymc_slm.model.joining import Member, members_of
 from pymc_slm.model.reading.uncertain import covariates_alone
 from pymc_slm.results import CHAINS, finish, json_attr
+from pymc_slm.results.responses import with_own_impacts
 from pymc_slm.results.storage import safe_attrs
 
 
@@ -89,6 +92,7 @@ def fit(
         raise TypeError(f"{name}= is an argument of build_model, and not of fit.")
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     cores, design = sample_arguments.get("cores"), find_design(model)
+    check_members(model)
     if design is not None and design.family.is_quasi and (criteria or method == "nuts"):
         raise design.family.refusal("criteria" if criteria else "posterior for NUTS to sample")
     if method == "nuts":
@@ -106,30 +110,30 @@ def fit(
     if others := sorted(set(sample_arguments) - {"cores"}):
         raise TypeError(f'{others} apply to method="nuts" only.')
     with ProgressBar(progressbar) as progress, using_cores(cores), single_threaded_blas():
-        design, latent = find_design(model), read_model(model := plain_model(model))
-        is_linear = design is not None and design.family.is_linear  # so impacts have marginals
+        latent, members = read_model(model := plain_model(model)), members_of(model)
         options = Options(
             strategy,
             integration,
             CHAINS * draws,
             criteria,
-            [name for name in ("beta", "gamma") if is_linear and name in latent.affine],
+            [name for own in members for name in coefficients_of(own) if name in latent.affine],
             2 if cores is None else cores,
             progress,
-            design.nuisance if design and not criteria else (),
-            exact_draws=design is None,
+            [own.name(name) for own in members for name in own.design.nuisance if not criteria],
+            exact_draws=not members,
         )
         posterior, criterion = approximate(latent, options, rng), None
         if isinstance(integration, str):  # a grid that is given says where to look
             refuse_missed_mirror(posterior)
-        if criteria and latent.unequal:  # an observation then has no cavity of its own
+        # An observation then has no cavity of its own.
+        if criteria and (latent.unequal or any(member.is_coupled for member in members)):
             criterion = partial(add_sampled_criteria, model=model)
         elif criteria:
             assessment = assess(latent, posterior, options)
             posterior.rule.doubts += assessment.doubts
             criterion = partial(add_criteria, model=model, latent=latent, assessment=assessment)
     result = inla_result(model, posterior)
-    if design is not None and (alone := covariates_alone(model)) is not None:
+    for alone in filter(None, (covariates_alone(member.model) for member in members)):
         # What remains is that of y given the covariates, as for any other model.
         own = approximate(read_model(alone), Options(draws=CHAINS), rng)
         result.attrs["log_marginal_likelihood"] -= own.rule.log_marginal_likelihood
@@ -150,7 +154,7 @@ def _completed(
     cores: int | None,
 ) -> xr.DataTree:
     """What both back-ends add to their draws. A sampler's draws outlive a step that fails."""
-    step, design = keeping_draws if posterior is None else nullcontext, find_design(model)
+    step = keeping_draws if posterior is None else nullcontext
     with step("Checking the bounds"):
         for doubt in pressed_against_bounds(result, model) + mesh_doubts(result, model):
             warn(f"{doubt}.")
@@ -168,9 +172,15 @@ def _completed(
         if criterion is not None:
             with step("Computing the criteria"):
                 criterion(result)
-        if design is not None:
+        for member in members_of(model):
             with step("Computing the impacts"):
-                warn_of_defaults(result, model, design)
-                found = clustered(result, model, design)
-                result = fit_impacts(result, model, posterior) if found is None else found
+                add = partial(_with_impacts, member, posterior)
+                result = with_own_impacts(result, member.response, add)
     return result
+
+
+def _with_impacts(member: Member, posterior: Posterior | None, result: xr.DataTree) -> xr.DataTree:
+    warn_of_defaults(result, member.model, member.design, member.prefix)
+    if (found := clustered(result, member.model, member.design)) is not None:
+        return found
+    return fit_impacts(result, member.model, posterior and OwnPosterior.of(posterior, member))

@@ -20,7 +20,7 @@ def measure_of(model: pm.Model, observed: dict[str, np.ndarray]) -> str:
     Values that are known only within limits are in the digest of the response, and not counted.
     """
     masses = total = 0
-    for rv in (rv for rv in model.observed_RVs if not is_covariate(rv)):
+    for rv in (model[name] for name in observed if not is_covariate(model[name])):
         y = observed[rv.name]
         if isinstance(rv.owner.op, RangedRV) and rv.dtype.startswith("float"):
             y = y[y == fixed_value(rv.owner.inputs[2])]

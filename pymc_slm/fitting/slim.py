@@ -4,8 +4,8 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_slm.model.design import find_design
 from pymc_slm.model.distributions.interval import Limits
+from pymc_slm.model.joining import members_of
 from pymc_slm.results import marginal_of
 
 MOST_BYTES = 100_000_000
@@ -49,14 +49,15 @@ def slim(result: xr.DataTree, model: pm.Model) -> None:
 def _redundant(result: xr.DataTree, model: pm.Model) -> list[str]:
     """Variables that can be done without, the least useful first."""
     posterior = result["posterior"]
-    if (design := find_design(model)) is None:
+    if not (members := members_of(model)):
         return []
     # A product's cells say all that its coordinates do.
-    raw = [f"{name}_raw" for name in posterior.data_vars if f"{name}_raw" in posterior]
-    if not {"eta", "field"} <= set(posterior.data_vars):
-        return raw
-    # Where the field is the whole linear predictor, eta is read. Otherwise it is rebuilt.
-    return [*raw, "field_iid", "field" if design.rows.are_areas else "eta"]
+    found = [f"{name}_raw" for name in posterior.data_vars if f"{name}_raw" in posterior]
+    for own in members:
+        if {own.name("eta"), own.name("field")} <= set(posterior.data_vars):
+            # Where the field is the whole linear predictor, eta is read. Otherwise it is rebuilt.
+            found += map(own.name, ["field_iid", "field" if own.design.rows.are_areas else "eta"])
+    return found
 
 
 def _rounded(draws: xr.DataArray, mean: np.ndarray, sd: np.ndarray) -> xr.DataArray:

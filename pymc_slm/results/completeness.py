@@ -36,8 +36,13 @@ def missing_groups(result: xr.DataTree) -> list[str]:
         name
         for name in expected
         if (name not in groups and name != "specification")  # which users are told to remove
-        or (from_file and not _NEEDED.get(name, set()) <= set(groups[name].variables))
+        or (from_file and not _NEEDED.get(name, set()) <= _stems(groups[name]))
     ]
+
+
+def _stems(group: xr.DataTree) -> set[str]:
+    """Its variables' names, less any response's."""
+    return {str(name).rpartition("::")[2] for name in group.variables}
 
 
 def report_missing(result: xr.DataTree) -> None:

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import stdtr
 
+from pymc_slm.common import prefix_of
 from pymc_slm.results.storage import json_attr
 
 METHOD = "maximum_likelihood"
@@ -62,7 +63,11 @@ def degrees_of(result: xr.DataTree, rows: pd.Index) -> np.ndarray:
     return np.array([own.get(row, result.attrs["df"]) for row in rows], dtype=float)
 
 
+def are_sds(rows: pd.Index) -> np.ndarray:
+    return np.array([row.removeprefix(prefix_of(row)).startswith("sigma") for row in rows], bool)
+
+
 def wald_columns(estimate: pd.Series, se: pd.Series, df: ArrayLike) -> dict[str, pd.Series]:
     """z, and its two-sided p-value. A fixed value has none, nor has an sd, which cannot be zero."""
-    z = estimate / se.where((se > 0) & ~estimate.index.str.startswith("sigma"))
+    z = estimate / se.where((se > 0) & ~are_sds(estimate.index))
     return {"z": z, "p_value": 2 * stdtr(df, -np.abs(z))}

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
+from pymc_slm.common import prefix_of
 from pymc_slm.results.layout import MARGINAL_GROUPS, SAMPLE_DIMS, marginal_of
 from pymc_slm.results.marginal import Marginal
 from pymc_slm.results.storage import check_result, json_attr
@@ -82,7 +83,13 @@ def variable_names(result: xr.DataTree, group: str = "posterior") -> list[str]:
     drawn = [name for name, values in draws.items() if set(SAMPLE_DIMS) <= set(values.dims)]
     tabled = [name.removesuffix(".mean") for name in map(str, tables) if name.endswith(".mean")]
     names = dict.fromkeys([*map(str, drawn), *tabled])
-    return [n for n in _LEADING if n in names] + [n for n in names if n not in _LEADING]
+    prefixes = [*(f"{response}::" for response in json_attr(result, "responses", ())), ""]
+    blocks = (
+        [*(p + n for n in _LEADING), *(n for n in names if prefix_of(n) == p)] for p in prefixes
+    )
+    return [
+        *dict.fromkeys([*(name for block in blocks for name in block if name in names), *names])
+    ]
 
 
 def _stored(result: xr.DataTree, group: str) -> Mapping[Hashable, xr.Variable]:
@@ -119,7 +126,7 @@ def selecting(result: xr.DataTree, wanted: str) -> list[Quantity]:
         return matches
     for listed in quantities(result):
         whole = quantity(result, listed.name, listed.group)
-        if set(whole.coords) & {"term", "lag_term"}:
+        if {dim.rpartition("::")[2] for dim in whole.coords} & {"term", "lag_term"}:
             name = str(wanted)
             if name.startswith(f"{whole.name}[") and name.endswith("]"):
                 name = name[len(whole.name) + 1 : -1]
@@ -152,7 +159,7 @@ def quantities(result: xr.DataTree, var_names: str | Iterable[str] | None = None
 
 def _listed(whole: Quantity) -> Quantity:
     """Without the coefficients of an event study's cohorts, whose averages are the impacts."""
-    if whole.name not in ("beta", "gamma"):
+    if whole.name.rpartition("::")[2] not in ("beta", "gamma"):
         return whole
     kept = [at for at, label in enumerate(whole.elements) if not _COHORT.fullmatch(label)]
     return whole if len(kept) == len(whole.rows) else whole.take(np.array(kept, dtype=int))

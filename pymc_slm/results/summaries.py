@@ -9,8 +9,10 @@ import xarray as xr
 from pymc_slm.common import warn
 from pymc_slm.results.estimates import Estimated, as_result, degrees_of, is_classical, wald_columns
 from pymc_slm.results.reading import quantities
+from pymc_slm.results.responses import by_response
 
 
+@by_response
 def summary(
     result: xr.DataTree | Estimated,
     ci_prob: float = 0.95,

@@ -10,6 +10,7 @@ from scipy.special import ndtr
 
 from pymc_slm.common import warn
 from pymc_slm.results import Marginal, Quantity, check_result, nearest_modes, quantities
+from pymc_slm.results.responses import by_response
 
 _PROBS = ndtr(np.array([-1.0, 0.0, 1.0]))  # one sd either side, for a Gaussian
 _MIN_DRAWS = 20
@@ -29,6 +30,7 @@ class _Estimate(NamedTuple):
     ess: np.ndarray
 
 
+@by_response
 def agreement(
     inla: xr.DataTree,
     nuts: xr.DataTree,

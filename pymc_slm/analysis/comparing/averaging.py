@@ -33,6 +33,7 @@ from pymc_slm.results import (
     variable_names,
     with_impacts,
 )
+from pymc_slm.results.responses import view_of
 
 # A model without one of these is the special case in which it is zero.
 _ZERO_IF_ABSENT = {"beta": 0.0, "gamma": 0.0, "rho": 0.0, "lam": 0.0}
@@ -53,6 +54,7 @@ def average[Name: Hashable](
     model_prior: ModelPrior = None,
     *,
     absent: Mapping[str, float] | None = None,
+    response: str | None = None,
     random_seed: int | np.random.Generator | None = 0,
 ) -> xr.DataTree:
     """Average results over models: p(θ | y) = Σ_m P(m | y) p(θ | y, m).
@@ -72,6 +74,8 @@ def average[Name: Hashable](
     absent : {variable: value}, optional
         What other variables equal in models that lack them. Those not given here are left out,
         with a warning.
+    response : str, optional
+        Of joined models, the one to average. Their probabilities rest on all the responses.
     random_seed : int or Generator
         For choosing the draws.
 
@@ -85,6 +89,7 @@ def average[Name: Hashable](
     """
     check_comparable(results := named_results(results))
     evidence, prior, probability = model_probabilities(results, model_prior)
+    results = {name: view_of(fit, response) for name, fit in results.items()}
     fits = list(results.values())
     weights = np.where(probability > _NEGLIGIBLE, probability, 0)
     source, pick = choose_draws(fits, weights, np.random.default_rng(random_seed))

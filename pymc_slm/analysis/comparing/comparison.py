@@ -12,12 +12,14 @@ from pymc_slm.common import warn
 from pymc_slm.model.families import family_named
 from pymc_slm.results import check_result, json_attr, response_digest
 from pymc_slm.results.estimates import STATISTICS, as_results, is_classical
+from pymc_slm.results.responses import by_response
 
 type ModelPrior = Mapping[Any, float] | Sequence[float] | np.ndarray | pd.Series | None
 
 _CRITERIA = ("dic", "dic_parameters", "waic", "waic_parameters", "log_cpo")
 
 
+@by_response
 def compare(
     results: Mapping[Any, xr.DataTree],
     model_prior: ModelPrior = None,

@@ -20,7 +20,7 @@ from pymc_slm.analysis.impacts.request import Asked, ImpactRequest, Names, liste
 from pymc_slm.analysis.impacts.scales import check_scale, scale_of
 from pymc_slm.analysis.impacts.written import WrittenImpacts
 from pymc_slm.analysis.joint import Joint, check_fit_of, check_single_model, migration
-from pymc_slm.analysis.joint.carried import carries_model, model_of, with_any_model
+from pymc_slm.analysis.joint.carried import carries_model, model_in, with_any_model
 from pymc_slm.analysis.summaries.grouping import groups_of
 from pymc_slm.analysis.summaries.statistics import completed
 from pymc_slm.common import PerRow, WeightsLike
@@ -259,7 +259,7 @@ def _own_model(
     result: xr.DataTree, model: pm.Model | None, given: dict[str, Draws]
 ) -> pm.Model | None:
     is_described = model is not None or any(value is not None for value in given.values())
-    return model_of(result) if carries_model(result) and not is_described else model
+    return model_in(result) if carries_model(result) and not is_described else model
 
 
 def _asked(

@@ -8,7 +8,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_slm.analysis.joint.draws import draws_of
 from pymc_slm.analysis.joint.migration import refuse_changed_priors
-from pymc_slm.common import Tensor
+from pymc_slm.common import Tensor, prefix_of
 from pymc_slm.inference.lgm import Point
 from pymc_slm.inference.reader.hyperpriors import graph_density
 from pymc_slm.model.design import Design, find_design
@@ -46,8 +46,9 @@ def _of_formula(model: pm.Model, design: Design) -> dict[Tensor, list[str]]:
     found = {
         rv: [coefficients[j] for j in rv.tag.columns]
         for rv in model.free_RVs
-        if hasattr(rv.tag, "columns")
+        if hasattr(rv.tag, "columns") and not prefix_of(rv.name)
     }
+    found |= {rv: [rv.tag.tie] for rv in model.free_RVs if hasattr(rv.tag, "tie")}
     free = [model[name] for name in design.parameters if name not in design.fixed]
     found |= {rv: [rv.name] for rv in free if rv in model.free_RVs}
     for variable in (variable for variable in free if variable not in found):

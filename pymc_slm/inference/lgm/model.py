@@ -228,6 +228,8 @@ class LatentModel:
     sums: dict[Block, Affine] = field(default_factory=dict)
     # Rough seconds for the functions of one theta, where they are more than a few scalars.
     computing_seconds: float = 0.0
+    # Axes whose sign only a covariance tells, so that the search must try both.
+    loadings: list[int] = field(default_factory=list)
     # Where the user would have the search start, by axis.
     initial: dict[int, float] = field(default_factory=dict)
 

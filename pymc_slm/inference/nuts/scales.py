@@ -10,7 +10,8 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import LogTransform, Transform
 
 from pymc_slm.common import Tensor
-from pymc_slm.model.design import Design, find_design
+from pymc_slm.model.design import Design
+from pymc_slm.model.joining import Member, members_of
 from pymc_slm.model.priors.parameters import Dispersion, Parameter, Scale
 from pymc_slm.model.terms import Areal, Effect, Spatial, Term
 
@@ -54,38 +55,41 @@ def _fields(design: Design) -> list[Areal | Term]:
     ]
 
 
-def _rivals(model: pm.Model, design: Design) -> dict[Tensor, Parameter]:
-    """The free variables among the parameters of those fields and of the family."""
-    family, response = design.family, design.response
-    own = [each for field in _fields(design) for each in field.parameters(family, response)]
-    by_name = {each.name: each for each in (*own, *family.parameters(response))}
-    return {rv: by_name[rv.name] for rv in model.free_RVs if rv.name in by_name}
+def _sources(member: Member) -> list[dict[str, Parameter]]:
+    """By their names in the model, the parameters of each of those fields and of the family.
+
+    The two parts of a BYM field are one source, since their coordinates allow for each other.
+    """
+    design, response = member.design, member.design.response
+    groups = [field.parameters(design.family, response) for field in _fields(design)]
+    groups += [(each,) for each in design.family.parameters(response)]
+    free = {rv.name for rv in member.whole.free_RVs}
+    return [{name: p for p in group if (name := member.name(p.name)) in free} for group in groups]
 
 
 def compete_over_a_large_field(model: pm.Model) -> bool:
     """Whether a formula model's many latent values leave several sources of noise to tell apart."""
-    if (design := find_design(model)) is None:
-        return False
-    family, response, free = design.family, design.response, {rv.name for rv in model.free_RVs}
-    # The two parts of a BYM field are one source, since their coordinates allow for each other.
-    groups = [field.parameters(family, response) for field in _fields(design)]
-    groups += [(each,) for each in family.parameters(response)]
-    sources = sum(
-        any(isinstance(each, Scale | Dispersion) and each.name in free for each in group)
-        for group in groups
+    return any(
+        sum(any(map(_is_noise, own.values())) for own in _sources(member)) > 1
+        and max(field.projector.shape[1] for field in _fields(member.design)) > _LARGE_FIELD
+        for member in members_of(model)
     )
-    return sources > 1 and max(f.projector.shape[1] for f in _fields(design)) > _LARGE_FIELD
+
+
+def _is_noise(parameter: Parameter) -> bool:
+    return isinstance(parameter, Scale | Dispersion)
 
 
 def competing_scales(model: pm.Model) -> dict[Tensor, Transform]:
     """New transforms for the sds of a formula model that has several sources of noise."""
-    if (design := find_design(model)) is None:
-        return {}
-    rivals = _rivals(model, design)
-    if sum(isinstance(each, Scale | Dispersion) for each in rivals.values()) < 2:
-        return {}
-    weights = design.response.case_weights
-    weight = 1.0 if weights is None else max(weights.mean(), 1.0)
-    transform = Softplus(KNEE * design.family.centre_and_unit(design.response)[1] * np.sqrt(weight))
-    logged = [rv for rv in rivals if isinstance(model.rvs_to_transforms[rv], LogTransform)]
-    return {rv: transform for rv in logged if isinstance(rivals[rv], Scale)}
+    found: dict[Tensor, Transform] = {}
+    for member in members_of(model):
+        rivals = {model[name]: each for own in _sources(member) for name, each in own.items()}
+        if sum(map(_is_noise, rivals.values())) < 2:
+            continue
+        response = member.design.response
+        weight = 1.0 if response.case_weights is None else max(response.case_weights.mean(), 1.0)
+        knee = KNEE * member.design.family.centre_and_unit(response)[1] * np.sqrt(weight)
+        logged = [rv for rv in rivals if isinstance(model.rvs_to_transforms[rv], LogTransform)]
+        found |= {rv: Softplus(knee) for rv in logged if isinstance(rivals[rv], Scale)}
+    return found

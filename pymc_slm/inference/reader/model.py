@@ -169,6 +169,8 @@ class ModelReader(GraphReader):
             else:
                 self.out.hypers.append(read_hyper(rv, self.model.rvs_to_transforms[rv], self))
                 self.known[rv] = self.out.hypers[-1].value
+                if getattr(rv.tag, "is_loading", False):
+                    self.out.loadings.append(self.out.hypers[-1].start)
 
     def _could_be_latent(self, rv: Variable) -> bool:
         transform = self.model.rvs_to_transforms[rv]

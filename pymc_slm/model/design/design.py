@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -184,17 +185,16 @@ class Design(Predictor):
         return RoughFit(self.linear.compact, projectors, most)
 
 
-class FormulaModel(pm.Model):
+class RecordedModel(pm.Model):
     """A model with the record of what wrote it, which its copies keep."""
 
-    design: Design
     written: frozenset[str]  # the variables' names, before the user added any
-    cells: Cells | None = None  # of a point pattern
+    record: tuple[str, ...]  # the names of its attributes
 
-    def copy(self) -> FormulaModel:
+    def copy(self) -> Self:
         clone = super().copy()
         clone.__class__ = type(self)
-        clone.design, clone.written, clone.cells = self.design, self.written, self.cells
+        vars(clone).update({name: getattr(self, name) for name in self.record})
         # PyMC orders them by the graph, and a summary should keep its rows in order.
         place = {name: i for i, name in enumerate(self.named_vars)}
         for variables in (clone.free_RVs, clone.observed_RVs, clone.deterministics):
@@ -204,6 +204,12 @@ class FormulaModel(pm.Model):
         return clone
 
 
+class FormulaModel(RecordedModel):
+    design: Design
+    cells: Cells | None = None  # of a point pattern
+    record: tuple[str, ...] = ("design", "written", "cells")
+
+
 def find_design(model: pm.Model | None) -> Design | None:
     return model.design if isinstance(model, FormulaModel) else None
 
@@ -211,6 +217,11 @@ def find_design(model: pm.Model | None) -> Design | None:
 def design_of(model: pm.Model) -> Design:
     """The `Design` of a model that `build_model` returned."""
     design = find_design(model)
+    if design is None and isinstance(model, RecordedModel):
+        raise ValueError(
+            "This needs the model of one response, and not a joined one. Pass response= if it is "
+            "taken, or else one of the models that were joined."
+        )
     if design is None:
         raise ValueError(
             "This needs a model from build_model. One that was written by hand, or made by pm.do "

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import pymc as pm
 
-from pymc_slm.common import Value, Values
+from pymc_slm.common import Tensor, Value, Values
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.design.user_priors import precision_name
 from pymc_slm.model.distributions.internals import default_transform
@@ -40,23 +40,24 @@ def key_of(name: str, priors: Values) -> str:
 
 
 def add_hyperparameters(
-    design: Design, priors: Values, only: Collection[str] | None = None
+    design: Design, priors: Values, only: Collection[str] | None = None, given: Values | None = None
 ) -> dict[str, Value]:
-    """Each parameter by name, as a number or as a variable of the model in context."""
-    values: dict[str, Value] = {}
+    """Each parameter by name, as a number or as a variable of the model in context.
+
+    Those that are `given` have been added already.
+    """
+    values = dict(given or {})
     parameters = {name: p for name, p in design.parameters.items() if only is None or name in only}
     for name, parameter in parameters.items():
         key = key_of(name, priors)
+        if name in values:
+            continue
         if name in design.fixed:
             values[name] = design.fixed[name]
         elif key in priors and isinstance(parameter, Vector):
             values[name] = parameter.under(Prior(key, priors[key]))
         elif key in priors:
-            dist = Prior(key, priors[key]).fresh(())
-            _check_range(parameter, key, *support(dist))
-            variable = pm.modelcontext(None).register_rv(
-                dist, key, default_transform=default_transform(dist.owner.op, dist)
-            )
+            variable = under_prior(parameter, key, priors[key], key)
             values[name] = variable if key == name else pm.Deterministic(name, variable**-0.5)
     for term in design.terms:
         values |= term.joint_prior(values, list(parameters))
@@ -66,6 +67,14 @@ def add_hyperparameters(
         elif name not in values:
             values[name] = parameter.default(name)
     return {name: values[name] for name in parameters}
+
+
+def under_prior(parameter: Parameter, key: str, prior: Tensor, name: str) -> Tensor:
+    """Add the variable `name` to the model in context, with the user's prior of that `key`."""
+    dist = Prior(key, prior).fresh(())
+    _check_range(parameter, key, *support(dist))
+    transform = default_transform(dist.owner.op, dist)
+    return pm.modelcontext(None).register_rv(dist, name, default_transform=transform)
 
 
 def _check_range(parameter: Parameter, key: str, lower: float, upper: float) -> None:

@@ -82,6 +82,7 @@ def field_variable(
     sigma: Parameter | None = None,
     tau: Parameter | None = None,
     nu: Parameter | None = None,
+    shift: Parameter | None = None,
     constraint: tuple[Matrix, Parameter] | None = None,
     hint: Hint | None = None,
     shape: Size = None,
@@ -96,6 +97,8 @@ def field_variable(
     if nu is not None or scale.type.shape == (field.n,):
         extras = {"sds": scale + np.zeros(field.n)} | ({} if nu is None else {"nu": _floats(nu)})
         scale = pt.exp(pt.log(scale).mean())
+    if shift is not None:
+        extras["shift"] = _per_area(shift, "shift", field)
     inputs = [_per_area(mu, "mu", field), scale]
     for name, value in zip(field.parameters, parameters, strict=True):
         inputs.append(_scalar(value, name, field))

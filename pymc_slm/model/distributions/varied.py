@@ -14,14 +14,15 @@ from pymc_slm.model.distributions.internals import register_logp
 from pymc_slm.model.distributions.variable import Benchmark, FieldRV, field_logp
 from pymc_slm.numerics.fields import Field
 
-_SIGNATURES = {"sds": "(n)", "nu": "()", "lower": "(n)", "upper": "(n)"}
+_SIGNATURES = {"sds": "(n)", "nu": "()", "shift": "(n)", "lower": "(n)", "upper": "(n)"}
 
 
 class VariedFieldRV(FieldRV):
     """Its last inputs are those named in `extras`.
 
     With `sds`, the innovations have those scales, and `sigma` only steers the sampler. With `nu`
-    too, they are Student t. `lower` and `upper` are for its transform, and change no density.
+    too, they are Student t. `shift` is their mean. `lower` and `upper` are for its transform, and
+    change no density.
     """
 
     __props__ = (*FieldRV.__props__, "extras")
@@ -44,16 +45,17 @@ class VariedFieldRV(FieldRV):
 
     def rng_fn(self, rng: np.random.Generator, *inputs: Any) -> np.ndarray:
         *params, size = inputs
-        if "sds" not in (extras := self.named(params)):
+        if not {"sds", "shift"} & {*(extras := self.named(params))}:
             return super().rng_fn(rng, *inputs)
-        field, (mu, _, shape, _, _) = self.field, self.arguments(params)
-        nu, sds = np.asarray(extras.get("nu", np.inf)), extras["sds"]
+        field, (mu, sigma, shape, _, _) = self.field, self.arguments(params)
+        nu, sds = np.asarray(extras.get("nu", np.inf)), extras.get("sds", sigma[..., None])
         batch = size or np.broadcast_shapes(
             mu.shape[:-1], sds.shape[:-1], nu.shape, *(value.shape for value in shape)
         )
         full = (*batch, field.n)
         noise = rng.standard_t(nu[..., None], full) if "nu" in extras else rng.standard_normal(full)
         out, mu = noise * sds * unit_sds(field), np.broadcast_to(mu, full)
+        out += extras.get("shift", 0.0)
         for index in np.ndindex(*batch):
             values = [float(np.broadcast_to(value, batch)[index]) for value in shape]
             out[index] = field.from_innovations(mu[index], out[index], values)
@@ -63,6 +65,11 @@ class VariedFieldRV(FieldRV):
 def unit_sds(field: Field) -> np.ndarray:
     """Of the innovations at sigma = 1."""
     return field.structures[0].diagonal() ** -0.5
+
+
+def shift_name(variable: str) -> str:
+    """The key, among a model's values, of the mean of this field's innovations."""
+    return f"shift of {variable}"
 
 
 def with_extras(rv: Tensor, **extras: Tensor) -> Tensor:
@@ -78,19 +85,20 @@ def with_extras(rv: Tensor, **extras: Tensor) -> Tensor:
 def _varied_logp(
     op: VariedFieldRV, values: Sequence[Tensor], *inputs: Tensor, **kwargs: object
 ) -> Tensor:
-    rng, size, mu, _, *rest = inputs
-    if "sds" not in (extras := op.named(inputs)):
+    rng, size, mu, sigma, *rest = inputs
+    if not {"sds", "shift"} & {*(extras := op.named(inputs))}:
         return field_logp(op, values, *inputs)
     field, (value,), shape = op.field, values, op.arguments(inputs[2:]).shape
     # At the mode of a standard field, its density is the Jacobian and a constant.
     zero = pt.zeros(field.n)
     peak = field_logp(op, [zero], rng, size, zero, pt.constant(1.0), *rest)
     residual = field.residual(value, mu, [each[..., None] for each in shape], sparse_dot)
-    z = residual / (extras["sds"] * unit_sds(field))
+    sds = extras.get("sds", sigma[..., None])
+    z = (residual - extras.get("shift", 0.0)) / (sds * unit_sds(field))
     if "nu" in extras:
         tails = pm.StudentT.dist(extras["nu"][..., None], 0.0, sigma=1.0)
         terms = pm.logp(tails, z, warn_rvs=False) + np.log(2 * np.pi) / 2
     else:
         terms = -(z**2) / 2
-    logp = peak + (terms - pt.log(extras["sds"])).sum(axis=-1)
-    return check_parameters(logp, extras["sds"] > 0, msg="sigma > 0")
+    logp = peak + (terms - pt.log(sds)).sum(axis=-1)
+    return check_parameters(logp, sds > 0, msg="sigma > 0")

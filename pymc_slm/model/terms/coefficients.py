@@ -12,17 +12,20 @@ from pymc_slm.model.terms.basis import Basis, Priors
 
 
 def add_coefficients(
-    basis: Basis, unlagged: int, rho: Value | None, apart: tuple[int, ...] = ()
+    basis: Basis, unlagged: int, rho: Value | None, apart: tuple[int, ...], lent: dict[int, Tensor]
 ) -> Tensor:
     """Add `beta`, for the first `unlagged` columns, and `gamma`. Return X beta + WX gamma.
 
     Columns that are `apart` get variables of their own, which INLA can make hyperparameters.
+    Those that the basis fixes at zero may be `lent` another response's coefficients.
     """
     priors, Z, T, start, drift = basis[:5]
     if not isinstance(rho, pt.TensorVariable):
         start, drift = start + (rho or 0.0) * drift, 0 * drift
 
     blocks = _independent_blocks(priors, basis, np.isin(np.arange(len(T)), apart))
+    if lent:
+        blocks.append((pt.stack([*lent.values()]), np.array([*lent])))
     if basis.tied.any():
         blocks.append(_tied_block(priors, basis, blocks, T @ start, T @ drift, rho))
     for variable, columns in blocks:

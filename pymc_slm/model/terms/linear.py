@@ -165,7 +165,10 @@ class Linear(Term):
         if not self.variables:
             return mean
         rho = building.values.get("rho")
-        own = add_coefficients(self.basis(building), len(self.names), rho, self.apart)
+        names, values, zero = self.coefficients, building.values, Prior("lent", 0.0)
+        lent = {j: values[name] for j, name in enumerate(names) if name in values}
+        basis = self.basis(building, [zero if j in lent else p for j, p in enumerate(self.priors)])
+        own = add_coefficients(basis, len(self.names), rho, self.apart, lent)
         return own if isinstance(mean, np.ndarray) and not mean.any() else mean + own
 
     def restored(self, fitted: Self, places: np.ndarray, rows: Rows) -> np.ndarray:

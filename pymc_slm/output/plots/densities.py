@@ -22,6 +22,7 @@ from pymc_slm.output.plots.style import (
 )
 from pymc_slm.results import Marginal, Quantity, discrete
 from pymc_slm.results.reading import matching, quantities, selecting
+from pymc_slm.results.responses import by_response
 
 type Reference = Mapping[str, float] | pd.Series | None
 # For each row of a summary, the results that have it, by their position.
@@ -30,6 +31,7 @@ Rows = dict[str, dict[int, tuple[Quantity, int]]]
 _REFERENCE: Style = {"color": "0.25", "linestyle": (0, (1, 1.5)), "linewidth": 1.3}
 
 
+@by_response
 def plot_marginals(
     results: Results,
     var_names: str | Iterable[str] | None = None,

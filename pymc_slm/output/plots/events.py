@@ -7,11 +7,13 @@ import numpy as np
 from pymc_slm.analysis.events import Periods, by_period, window
 from pymc_slm.output.plots.style import Figure, Results, Size, add_legend, line_style, named, panels
 from pymc_slm.results import IMPACTS
+from pymc_slm.results.responses import side_by_side
 
 _TITLES = {"direct": "in the area itself", "indirect": "in the others", "total": "in all areas"}
 _LABELS = {"response": "effect on the response", "link": "effect on the linear predictor"}
 
 
+@side_by_side
 def plot_event(
     results: Results,
     impacts: str | Sequence[str] | None = None,

@@ -21,6 +21,7 @@ from pymc_slm.output.plots.style import (
 )
 from pymc_slm.results import IMPACTS, interval_probs
 from pymc_slm.results.reading import names_term, quantities
+from pymc_slm.results.responses import side_by_side
 
 _MARKERS = dict(zip(IMPACTS, "osD", strict=True))
 _REFERENCE: Style = {"color": "0.1", "marker": "|", "markersize": 9, "linestyle": "none"}
@@ -28,6 +29,7 @@ _REFERENCE: Style = {"color": "0.1", "marker": "|", "markersize": 9, "linestyle"
 _LINE, _INTERVAL, _TALLEST = 0.15, 0.11, 100
 
 
+@side_by_side
 def plot_impacts(
     results: Results,
     terms: str | Iterable[str] | None = None,

@@ -17,12 +17,14 @@ from pymc_slm.output.plots.style import (
     panels,
 )
 from pymc_slm.results import nearest_modes, quantities
+from pymc_slm.results.responses import by_response
 
 _REGIONS = {0.95: "#C6DBEF", 0.8: "#86B9DC", 0.5: "#3C8AC0"}
 _GRID: Style = {"marker": ".", "markersize": 1.5, "color": "0.45", "linestyle": ""}
 _MODE: Style = {"marker": "X", "color": COLOURS[1], "mec": "white", "ms": 9, "ls": ""}
 
 
+@by_response
 def plot_joint(
     results: Results,
     x: str = "rho",

@@ -18,10 +18,12 @@ from pymc_slm.output.plots.style import (
     panels,
 )
 from pymc_slm.results import check_result
+from pymc_slm.results.responses import by_response
 
 _PRIOR: Style = {"marker": "o", "color": "black", "mfc": "white", "ms": 4, "ls": ""}
 
 
+@by_response
 def plot_compare(
     results: Results | pd.DataFrame,
     model_prior: ModelPrior = None,

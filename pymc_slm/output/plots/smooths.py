@@ -16,10 +16,12 @@ from pymc_slm.output.plots.style import (
     panels,
 )
 from pymc_slm.results import Quantity, interval_probs, quantity, variable_names
+from pymc_slm.results.responses import side_by_side
 
 _WALKS = ("rw1_", "rw2_", "ar1_")
 
 
+@side_by_side
 def plot_smooth(
     results: Results,
     var_names: str | Iterable[str] | None = None,

@@ -23,6 +23,7 @@ from pymc_slm.output.reports.cells import Cell, Layout, Number, Section, Symbol,
 from pymc_slm.output.reports.table import RegressionTable
 from pymc_slm.results import interval_probs, json_attr, names_term, quantities
 from pymc_slm.results.estimates import Estimated, as_results, is_classical
+from pymc_slm.results.responses import side_by_side
 
 _IMPACTS = {
     prefix + name: f"{words}{name} impacts".capitalize()
@@ -49,6 +50,7 @@ _COMPARED = ("log_likelihood", "aic", "bic", "log_marginal_likelihood", "dic", "
 _LEVELS = (0.1, 0.05, 0.01)
 
 
+@side_by_side
 def regression_table(
     results: Mapping[Hashable, xr.DataTree | Estimated],
     *,

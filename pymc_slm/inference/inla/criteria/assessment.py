@@ -5,6 +5,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from pymc_slm.common import prefix_of
 from pymc_slm.common.memory import require_memory
 from pymc_slm.inference.inla.conditional.pools import Share
 from pymc_slm.inference.inla.criteria import deviance, expected, leave_one_out, pooled
@@ -44,11 +45,27 @@ _FEWEST_NODES = 35
 MOST_REFITS = 20
 
 
+class Scores(dict[str, float]):
+    """Sums over all the observed variables, and over those of each prefix, as in "men::dic"."""
+
+    def add(self, variable: str, **terms: float) -> None:
+        for key, term in terms.items():
+            for name in dict.fromkeys([key, prefix_of(variable) + key]):
+                self[name] = self.get(name, 0.0) + float(term)
+
+    def add_dic(self, variable: str, mean: float, plug_in: float) -> None:
+        """From the mean log density, and that at the posterior means."""
+        self.add(variable, dic=2 * plug_in - 4 * mean, dic_parameters=2 * (plug_in - mean))
+
+    def add_waic(self, variable: str, fit: float, penalty: float) -> None:
+        self.add(variable, waic=-2 * (fit - penalty), waic_parameters=penalty)
+
+
 @dataclass
 class Assessment:
     # By observed variable: exact values first, and then limited ones.
     left_out: list[tuple[str, LeftOut]] = field(default_factory=list)
-    scores: dict[str, float] = field(default_factory=dict)
+    scores: Scores = field(default_factory=Scores)
     doubts: list[str] = field(default_factory=list)
 
 
@@ -65,26 +82,19 @@ def assess(model: LatentModel, posterior: Posterior, options: Options) -> Assess
     with single_threaded_blas(), np.errstate(all="ignore"):
         solved = posterior.rule.target.model  # in which rows may be pooled
         stage = _Stage(solved, posterior, options)
-        parts, mean_deviance, plug_in = [], 0.0, 0.0
+        parts, scores = [], Scores()
         for group in groups_of(solved):
             own = stage.parts(group)
             parts += own
-            mean_deviance -= 2 * stage.weights @ stage.expected_joint(group, own)
-            plug_in -= 2 * stage.plug_in(group)
-    overall = [expected.over_nodes(part.expected, stage.weights) for part in parts]
-    penalty = sum(each.variance.sum() for each in overall)
+            mean = stage.weights @ stage.expected_joint(group, own)
+            scores.add_dic(group.name, mean, stage.plug_in(group))
+    for part in parts:
+        overall = expected.over_nodes(part.expected, stage.weights)
+        scores.add_waic(part.group.name, overall.log_mean_density.sum(), overall.variance.sum())
     parts = _rejoined(parts)
     doubts = _refit_outliers(model, posterior, options, parts)
-    return Assessment(
-        [(part.group.name, LeftOut(*part.left_out[:2])) for part in parts],
-        {
-            "dic": 2 * mean_deviance - plug_in,
-            "dic_parameters": mean_deviance - plug_in,
-            "waic": -2 * (sum(each.log_mean_density.sum() for each in overall) - penalty),
-            "waic_parameters": penalty,
-        },
-        doubts,
-    )
+    left_out = [(part.group.name, LeftOut(*part.left_out[:2])) for part in parts]
+    return Assessment(left_out, scores, doubts)
 
 
 def _rejoined(parts: list[_Part]) -> list[_Part]:

@@ -20,7 +20,7 @@ from pymc_slm.inference.inla.conditional.sites import Terms, cavities
 from pymc_slm.inference.inla.conditional.system import Problem, System
 from pymc_slm.inference.inla.criteria.refit import refit
 from pymc_slm.inference.inla.posterior.records import Options
-from pymc_slm.inference.lgm import Affine, LatentModel, Point
+from pymc_slm.inference.lgm import Affine, GaussianResponse, LatentModel, Point, Sites
 from pymc_slm.numerics.likelihoods.base import LOG_2PI
 
 _NUMBERS_AT_ONCE = 2_000_000
@@ -39,6 +39,11 @@ class Groups(NamedTuple):
     members: sparse.csr_array  # (groups, observations), with sorted indices
     own: np.ndarray
 
+    def among(self, chosen: np.ndarray) -> "Groups":
+        """Those of the marked observations, with only such members."""
+        used, own = np.unique(self.own[chosen], return_inverse=True)
+        return Groups(self.members[used][:, np.flatnonzero(chosen)].sorted_indices(), own)
+
 
 class GroupsLeftOut(NamedTuple):
     log_density: np.ndarray
@@ -50,6 +55,26 @@ class Undetermined(ValueError):
     """Without some group, nothing in the model determines its predictions."""
 
 
+class _Target(NamedTuple):
+    """The variable that is predicted: its scores, or its place among the system's predictors."""
+
+    observed: Sites | GaussianResponse
+    rows: Affine
+    span: slice
+
+    @classmethod
+    def of(cls, system: System, name: str) -> "_Target":
+        for response in (each for each in system.model.responses if each.name == name):
+            scores = response.score_map().take(response.exact)
+            return cls(response, scores, slice(0, scores.size))
+        start = 0
+        for sites in system.sites:
+            span = slice(start, start := start + sites.eta.size)
+            if sites.name == name:
+                return cls(sites, system.eta.take(np.arange(span.start, span.stop)), span)
+        raise ValueError(f"No latent value moves {name!r}. Use fit(criteria=True).")
+
+
 class _Node:
     """The posterior at one theta, as a mean and a symmetric matrix over the observations.
 
@@ -58,10 +83,10 @@ class _Node:
     """
 
     def __init__(
-        self, system: System, scores: ObservedRows | None, point: Point, start: np.ndarray | None
+        self, system: System, target: _Target, point: Point, start: np.ndarray | None
     ) -> None:
         problem, self.direct, self.state = Problem(system, point), None, None
-        if scores is None:
+        if system.sites:
             self.terms = Terms(problem)
             found = propagate_any(problem, self.terms, start)
             if not found.converged:
@@ -71,19 +96,22 @@ class _Node:
             self.gaussian, self.sites, self.state = found.gaussian, found.sites, found.next_sites
             self._rows = found.gaussian.problem.predictor
         else:
-            response = system.model.responses[0]
             self.gaussian, self.sites = problem.gaussian(np.zeros((2, 0))), np.zeros((2, 0))
+        if isinstance(response := target.observed, GaussianResponse):
             terms = response.precision_among(response.exact)
             self.direct = sparse.csr_array(sum(point.product(key)[0] * m for key, m in terms))
-            self._rows = scores.at(point)
-        self.mean = self._rows.value(self.gaussian.mean)
+            self._rows = ObservedRows(target.rows, system.layout).at(point)
+        self.span, self.mean = target.span, self._rows.value(self.gaussian.mean)[target.span]
 
     def rows(self) -> Iterator[tuple[slice, np.ndarray]]:
         """The matrix, a few rows at a time."""
         n = len(self.mean)
         step = max(1, _NUMBERS_AT_ONCE // max(n, len(self.gaussian.mean)))
-        for some in (slice(start, start + step) for start in range(0, n, step)):
-            block = self._rows.times(self.gaussian.factor.solve(self._rows.columns(some))).T
+        for some in (slice(start, min(start + step, n)) for start in range(0, n, step)):
+            columns = self._rows.columns(
+                slice(self.span.start + some.start, self.span.start + some.stop)
+            )
+            block = self._rows.times(self.gaussian.factor.solve(columns))[self.span].T
             yield some, block if self.direct is None else self.direct[some].toarray() - block
 
     def nearest(self, size: int) -> Groups:
@@ -159,34 +187,33 @@ def _gaps(
     return None
 
 
-def leave_groups_out(
-    model: LatentModel, theta: np.ndarray, weights: np.ndarray, groups: Groups | int
-) -> GroupsLeftOut:
-    """For a model with one observed variable, and weighted values of theta.
+def nearest_groups(model: LatentModel, name: str, theta: np.ndarray, size: int) -> Groups:
+    """Of this size, by the correlations at one theta."""
+    (system := System(model)).analyse([])
+    return _Node(system, _Target.of(system, name), Point(theta[None]), None).nearest(size)
 
-    A number asks for groups of that size, by the correlations at the first theta.
-    """
+
+def leave_groups_out(
+    model: LatentModel, name: str, theta: np.ndarray, weights: np.ndarray, groups: Groups
+) -> GroupsLeftOut:
+    """For one observed variable, on which no other's density depends, and weighted thetas."""
     system, batch = System(model), Point(theta)
     system.analyse([])
-    seen = [each.score_map().take(each.exact) for each in model.responses[:1]]
-    scores = ObservedRows(seen[0], system.layout) if seen else None
-    if isinstance(chosen := groups, int):
-        chosen = _Node(system, scores, batch.row(0), None).nearest(chosen)
-    blocks, found, sites = _Blocks(chosen, system, seen[0] if seen else system.eta), [], None
+    observed = (target := _Target.of(system, name)).observed
+    blocks, found, sites = _Blocks(groups, system, target.rows), [], None
     for index in range(len(theta)):
-        node = _Node(system, scores, batch.row(index), sites)
-        found.append((_of_sites if scores is None else _of_gaussian)(node, blocks))
+        node = _Node(system, target, batch.row(index), sites)
+        found.append((_of_sites if node.direct is None else _of_gaussian)(node, blocks))
         sites = node.state
     log_density, cdf, log_group = np.swapaxes(found, 0, 1)
     log_weights = log_softmax(np.log(weights)[:, None] - log_group, axis=0)
     log_density, shares = logsumexp(log_weights + log_density, axis=0), np.exp(log_weights)
     pit, felt = (shares * cdf).sum(axis=0), 1 / (1 / weights @ shares**2)
-    observed = model.responses[0] if model.responses else system.sites[0]
-    for group in np.unique(chosen.own[felt < _FEWEST_FELT]):
-        rows = chosen.members[[group]].indices
-        without, own = refit(model, observed, rows, Options()), chosen.own[rows] == group
+    for group in np.unique(groups.own[felt < _FEWEST_FELT]):
+        rows = groups.members[[group]].indices
+        without, own = refit(model, observed, rows, Options()), groups.own[rows] == group
         log_density[rows[own]], pit[rows[own]] = without.log_density[own], without.pit[own]
-    return GroupsLeftOut(log_density, pit, blocks.sizes[chosen.own])
+    return GroupsLeftOut(log_density, pit, blocks.sizes[groups.own])
 
 
 def _inverse(left: np.ndarray) -> np.ndarray:
@@ -218,10 +245,13 @@ def _of_gaussian(node: _Node, blocks: _Blocks) -> np.ndarray:
 
 def _of_sites(node: _Node, blocks: _Blocks) -> np.ndarray:
     """A group's density is that of its sites under its cavity, each scaled to its tilted mass."""
-    (precision, linear), eta, variance = node.sites, node.mean, node.gaussian.eta_variance
+    is_own = np.zeros(node.sites.shape[1], dtype=bool)
+    is_own[node.span] = True
+    (precision, linear), eta, terms = node.sites[:, is_own], node.mean, node.terms.subset(is_own)
+    variance = node.gaussian.eta_variance[is_own]
     pull = precision * eta - linear
-    single = cavities(node.gaussian, node.sites)
-    log_scales = node.terms.tilted(*single, eta, np.sqrt(variance)).log_mass
+    single = [each[is_own] for each in cavities(node.gaussian, node.sites)]
+    log_scales = terms.tilted(*single, eta, np.sqrt(variance)).log_mass
     log_scales += (np.log(single[1] / variance) + pull**2 * single[1]) / 2
     mean, spread, log_group = np.empty((3, len(eta)))
     for rows, own, covariance in blocks.each(node):
@@ -239,5 +269,5 @@ def _of_sites(node: _Node, blocks: _Blocks) -> np.ndarray:
     # Its own site says about where each tilted density lies.
     near = 1 / (1 / spread + precision.clip(0))
     guess = near * (mean / spread + np.where(precision > 0, linear, 0))
-    log_density = node.terms.tilted(mean, spread, guess, np.sqrt(near)).log_mass
-    return np.array([log_density, node.terms.parts[0].predictive_cdf(mean, spread), log_group])
+    log_density = terms.tilted(mean, spread, guess, np.sqrt(near)).log_mass
+    return np.array([log_density, terms.parts[0].predictive_cdf(mean, spread), log_group])

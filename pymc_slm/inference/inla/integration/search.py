@@ -40,6 +40,7 @@ def find_modes(target: Target, tolerance: float) -> list[Mode]:
         modes = _Climb(target, _elsewhere(target, starts[0])).modes(tolerance, [])
     for start in _without_each_scale(target, modes):
         modes = _distinct(modes + _Climb(target, start[None]).modes(tolerance, modes))
+    modes = _with_other_signs(target, modes, tolerance)
     if target.rough and modes:
         rows = max(factor.residual.size for factor in target.model.factors)
         margin = 2 * limit.FAINTEST_MODE + limit.ROUGH_ERROR * rows
@@ -126,6 +127,21 @@ def _without_each_scale(target: Target, modes: list[Mode]) -> np.ndarray:
         return np.zeros((0, len(scales)))
     is_pinned = np.diag(np.linalg.inv(modes[0].precision)) < limit.PINNED_SD**2
     return modes[0].t - limit.DROPPED_SCALE * np.eye(len(scales))[scales & is_pinned]
+
+
+def _with_other_signs(target: Target, modes: list[Mode], tolerance: float) -> list[Mode]:
+    """Only covariances tell the sign of a loading, and a valley at zero may hide the other one."""
+    flips = np.eye(len(target.space), dtype=bool)[target.model.loadings] & target.free
+    flips = np.unique([*flips, flips.any(axis=0)], axis=0)
+    flips, tried = flips[flips.any(axis=1)], None
+    while modes and len(flips) and (tried is None or tried.distance2(modes[0].t) > limit.SAME_MODE):
+        tried, space = modes[0], target.space
+        with np.errstate(all="ignore"):
+            images = np.where(flips, space.unbounded(-space.natural(tried.t)), tried.t)
+        for image in images[np.isfinite(images).all(axis=1)]:
+            if target(image[None])[0] > tried.log_density - 2 * limit.FAINTEST_MODE:
+                modes = _distinct(modes + _Climb(target, image[None]).modes(tolerance, modes))
+    return modes
 
 
 def _distinct(modes: list[Mode]) -> list[Mode]:
