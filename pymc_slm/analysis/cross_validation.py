@@ -143,6 +143,7 @@ def cross_validate(
 
 
 def _of(design: Design) -> _Rows:
+    design = design.observed
     if design.family.is_quasi:
         raise design.family.refusal("cross-validation")
     if design.dynamic is not None:

@@ -62,6 +62,8 @@ def obstacle(design: Design, terms: tuple[type, ...] = (Linear,)) -> str | None:
     Each part must be of a type that is known to fit, so that a new one is refused.
     """
     response = design.response
+    if design.regions is not None:
+        return "it has aggregate="
     if type(design.family) is not GaussianFamily:
         return f"its family is {design.family.name!r}"
     if design.kind == "none":

@@ -138,13 +138,14 @@ def _rows(model: pm.Model, name: str, size: int) -> tuple[str, str, np.ndarray |
     """A response's name and dimension, and the order and labels of its observations."""
     prefix = prefix_of(name)
     for design in (member.design for member in members_of(model) if member.prefix == prefix):
-        rows = np.r_[np.flatnonzero(design.response.known), np.flatnonzero(design.response.limited)]
+        response, ids = design.observed.response, design.observed.rows.ids
+        rows = np.r_[np.flatnonzero(response.known), np.flatnonzero(response.limited)]
         dim = "row" if len(rows) == len(design.rows) else "observed_row"
         return (
             prefix + "y",
             prefix + dim,
             np.argsort(rows),
-            safe_labels(design.rows.ids[np.sort(rows)]),
+            safe_labels(ids[np.sort(rows)]),
         )
     dims = model.named_vars_to_dims.get(name) or (None,)
     labels = (

@@ -58,7 +58,7 @@ def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dic
         attributes["response_digest"] = response_digest(np.concatenate([np.zeros(0), *values]))
         attributes["structure"] = _structure(model)
     else:
-        y, ids = design.response.y, design.rows.ids
+        y, ids = design.observed.response.y, design.observed.rows.ids
         if design.response.censoring is not None:
             lower, upper = design.response.censoring
             y = np.where(design.response.limited, np.arctan(lower) + np.pi * np.arctan(upper), y)
@@ -74,7 +74,9 @@ def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dic
             weights_checksum(design.rows.W) if design.rows.has_map else 0.0
         )
         attributes["covariates"] = covariates_of(design)
-        attributes["table_digest"] = response_digest(y, design.response.labels.to_flat_index())
+        attributes["table_digest"] = response_digest(
+            y, design.observed.response.labels.to_flat_index()
+        )
         attributes["varying"] = [name for name, _ in design.varying]
         attributes["field_holds_mean"] = design.rows.are_areas
         attributes["n_observations"] = int(np.count_nonzero(~np.isnan(y)))

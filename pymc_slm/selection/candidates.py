@@ -31,9 +31,12 @@ class Candidates:
         design = self.design
         if isinstance(rows := design.rows, PanelRows) and rows.n_absent:
             raise refusal(rows, rows.absent, "select_variables cannot allow for that")
-        if others := [term.text for term in design.terms if type(term) not in _ACCEPTED]:
+        others = [term.text for term in design.terms if type(term) not in _ACCEPTED]
+        if others := [f"the term {text}" for text in others] + ["aggregate="] * bool(
+            design.regions
+        ):
             raise ValueError(
-                f"select_variables does not take the term {others[0]}. Fit the models that you "
+                f"select_variables does not take {others[0]}. Fit the models that you "
                 "have in mind with fit_many, and compare them."
             )
         self.priors = design.linear.priors

@@ -41,7 +41,7 @@ def check_fit_of(result: xr.DataTree, design: Design, remedy: str = _LEAVE_OUT) 
         "response": design.response.censoring is not None
         or "kind" not in attrs
         or attrs.get("response_digest")
-        in (None, response_digest(design.response.y, design.rows.ids)),
+        in (None, response_digest(design.observed.response.y, design.observed.rows.ids)),
     }
     if all(same.values()):
         same = _same_details(result, design)

@@ -186,7 +186,8 @@ class Joint:
 
     def with_draws(self, anew: xr.DataTree) -> Self:
         new = type(self)(follow(self.result, self.design, anew), self.design)
-        if self.design.kind == "none" and not self.imputes:  # means then lose their sampling error
+        # Means then lose their sampling error, but a shift would take sums of cells off their data.
+        if self.design.kind == "none" and not self.imputes and self.design.regions is None:
             for name in set(self.variables) - set(self.values):
                 if (marginal := marginal_of(self.result, name, "posterior")) is not None:
                     values = new.stored(name)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from pymc_slm.analysis.joint import Joint, Scenario
 from pymc_slm.analysis.joint.dynamics import scenario_of
+from pymc_slm.analysis.joint.regions import AtRegions
 from pymc_slm.analysis.prediction.marginals import STRATA, ByMarginals
 from pymc_slm.analysis.prediction.request import (
     AtRows,
@@ -15,7 +16,7 @@ from pymc_slm.analysis.prediction.request import (
     refuse_transformed_mean,
     require_latent_mean,
 )
-from pymc_slm.analysis.prediction.rows import FormulaRows
+from pymc_slm.analysis.prediction.rows import OF_FIT, FormulaRows
 from pymc_slm.analysis.summaries.statistics import completed, thinned
 from pymc_slm.common import Table, show
 from pymc_slm.model.changes.baselines import check_paired, on_same_levels
@@ -38,6 +39,9 @@ def formula_rows(
     """For each part that is reported, its posterior in the table and in any baseline."""
     joint, rng = Joint.of(result, model), np.random.default_rng(request.seed)
     fitted, data, baseline = joint.design, request.data, request.baseline
+    if request.rows == "regions" or (fitted.regions and request.what in OF_FIT):
+        yield None, [_of_regions(joint, model, request, rng)]
+        return
     marginalised = terms_named(fitted, request.marginalised, "marginalise")
     omitted = [*terms_named(fitted, request.excluded, "exclude"), *marginalised]
     if len(set(omitted)) < len(omitted):
@@ -65,12 +69,32 @@ def formula_rows(
         )
 
 
+def _of_regions(
+    joint: Joint, model: pm.Model, request: Request, rng: np.random.Generator
+) -> AtRows:
+    if joint.design.regions is None:
+        raise ValueError('rows="regions" is for a model with aggregate=.')
+    others = request.data, request.baseline, request.exclude, request.marginalise, request.part
+    if request.what == "change" or any(each is not None for each in others):
+        raise ValueError('rows="regions" is of the model as fitted. For scenarios, use totals.')
+    joint = AtRegions(completed(joint, model, request.draws, rng))
+    _check(design := joint.design, request, False, [], [])
+    rows, seed = _reported(design, None, request), int(rng.integers(2**63))
+    return FormulaRows(joint, None, design.family, request, rows, seed, [])
+
+
 def _check(
     design: Design, request: Request, is_new: bool, omitted: list[str], marginalised: list[str]
 ) -> None:
     what, is_transformed = request.what, request.transform is not None
     if design.family.is_quasi and (what != "risk" or request.baseline is None or request.is_summed):
         raise design.family.refusal("predictions but relative_risk with baseline=")
+    has_noise = request.quantity == "response" or (is_transformed and what != "risk")
+    if design.regions and has_noise and design.family.parameters(design.observed.response):
+        raise ValueError(
+            f"The noise of family={design.family.name!r} is a region's, so a cell has a mean but "
+            'no response. Pass what="mean" with no transform, or rows="regions" to predict.'
+        )
     if what == "change" and not is_new and request.baseline is None:
         raise ValueError("Changes need the new table, as data=, or the old one, as baseline=.")
     if design.sees_field and FIELD not in omitted:
@@ -119,7 +143,7 @@ def _with_draws(
     is_alone &= family.risk_is_mean or not is_risk
     if design is None:
         # Parameters matter to a risk only in two parts, and only joint draws pair them with eta.
-        needs_more = (family.parts if is_risk else family.parameters)(fitted.response)
+        needs_more = (family.parts if is_risk else family.parameters)(fitted.observed.response)
         is_alone &= not (needs_more and joint.has_eta)
     elif joint.lacking([n for t in (*fitted.terms, *fitted.zero_effects) for n in t.variables]):
         is_alone = False

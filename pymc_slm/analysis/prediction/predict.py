@@ -60,8 +60,9 @@ def predict(
     part : "zero", "count", "amount" or a category, optional
         Of two-part families: whether y is a zero of their own, or y given that it is not. An
         ordinal response is predicted as an indicator of each category, or of this one.
-    rows : "all", optional
+    rows : "all" or "regions", optional
         By default only the missing responses or the new areas are reported, if there are any.
+        Under `aggregate=` the rows are the cells, and "regions" gives the regions.
     summary : bool
         False gives the draws, with the dims chain, draw and row.
     ci_prob : float
@@ -83,9 +84,9 @@ def predict(
     """
     if what not in ("response", "mean", "change"):
         raise ValueError(f'what must be "response", "mean" or "change", not {what!r}.')
-    if not (rows is None or (isinstance(rows, str) and rows == "all")):
+    if not (rows is None or (isinstance(rows, str) and rows in ("all", "regions"))):
         raise ValueError(
-            'rows must be "all" or None. To see some rows, select them from the table.'
+            'rows must be "all", "regions" or None. To see some rows, select them from the table.'
         )
     asked = (what, data, W, per_row, baseline, exclude, marginalise, transform, part, rows)
     output = {"summary": summary, "ci_prob": ci_prob, "draws": draws, "seed": random_seed}

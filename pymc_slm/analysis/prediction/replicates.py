@@ -9,6 +9,7 @@ import xarray as xr
 
 from pymc_slm.analysis.joint import Joint
 from pymc_slm.analysis.joint.carried import with_model
+from pymc_slm.analysis.joint.regions import AtRegions
 from pymc_slm.analysis.prediction.moran import moran_draws
 from pymc_slm.analysis.prediction.recording import Recording
 from pymc_slm.analysis.summaries.statistics import completed, thinned
@@ -80,6 +81,8 @@ def replicate(
     result: xr.DataTree, model: pm.Model, new_field: bool, draws: int, seed: Seed
 ) -> Replicates:
     joint, rng = Joint.of(result, model), np.random.default_rng(seed)
+    if joint.design.regions is not None:
+        joint = AtRegions(completed(joint, model, draws, rng))
     design, response = joint.design, joint.design.response
     if new_field and not design.noise.is_row_noise:
         raise ValueError(

@@ -60,7 +60,7 @@ def _sources(member: Member) -> list[dict[str, Parameter]]:
 
     The two parts of a BYM field are one source, since their coordinates allow for each other.
     """
-    design, response = member.design, member.design.response
+    design, response = member.design, member.design.observed.response
     groups = [field.parameters(design.family, response) for field in _fields(design)]
     groups += [(each,) for each in design.family.parameters(response)]
     free = {rv.name for rv in member.whole.free_RVs}
@@ -87,7 +87,7 @@ def competing_scales(model: pm.Model) -> dict[Tensor, Transform]:
         rivals = {model[name]: each for own in _sources(member) for name, each in own.items()}
         if sum(map(_is_noise, rivals.values())) < 2:
             continue
-        response = member.design.response
+        response = member.design.observed.response
         weight = 1.0 if response.case_weights is None else max(response.case_weights.mean(), 1.0)
         knee = KNEE * member.design.family.centre_and_unit(response)[1] * np.sqrt(weight)
         logged = [rv for rv in rivals if isinstance(model.rvs_to_transforms[rv], LogTransform)]

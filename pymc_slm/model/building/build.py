@@ -6,6 +6,7 @@ from collections import ChainMap
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
 import pymc as pm
 
 from pymc_slm.common import FrozenDict, PerRow, Table, Value, WeightsLike
@@ -20,6 +21,7 @@ from pymc_slm.model.checks.counts import check_counts, with_amounts
 from pymc_slm.model.checks.events import check_events
 from pymc_slm.model.checks.panels import check_effects
 from pymc_slm.model.columns.cleaning import as_table
+from pymc_slm.model.design.aggregate import Aggregate, Membership, membership_of
 from pymc_slm.model.design.cluster_argument import Conley, with_columns
 from pymc_slm.model.design.clusters import check_cluster
 from pymc_slm.model.design.corrections import with_dummies
@@ -34,6 +36,7 @@ from pymc_slm.model.formula.products import holds_spatial_term
 from pymc_slm.model.formula.recipe import MESH, Recipe, read_formula
 from pymc_slm.model.reading.absent import check_absent
 from pymc_slm.model.reading.areas import without_links
+from pymc_slm.model.reading.regions import check_aggregate, with_regions
 from pymc_slm.model.reading.sides import with_sides
 from pymc_slm.model.reading.steps import read_design
 from pymc_slm.model.reading.variances import check_variance
@@ -72,6 +75,7 @@ def build_model(
     latent_noise: bool = True,
     missing: str = "error",
     mesh: Mesh | None = None,
+    aggregate: Aggregate | Membership | None = None,
     priors: Mapping[str, Value] | None = None,
     context: Context | None = None,
 ) -> pm.Model:
@@ -156,6 +160,8 @@ def build_model(
         areas; or "impute" to model missing numeric covariates as `me(x, sd)` does one with errors.
     mesh
         A `Mesh` for the terms `matern(x, y)`, which are fields at points. By default one is chosen.
+    aggregate
+        An `Aggregate`: the rows are then fine cells, and the response is that of their regions.
     priors
         A `.dist()` or a fixed number for any of "beta", "beta[term]", "gamma", "gamma[term]",
         "rho", "lam", "sigma" or "tau", and the other names in docs/priors.md.
@@ -173,6 +179,15 @@ def build_model(
     table, context = as_table(data), callers_names() if context is None else context
     if mesh is not None:
         context = ChainMap({MESH: mesh}, context)  # type: ignore[arg-type]
+    if aggregate is not None:
+        if not isinstance(aggregate, Membership):
+            aggregate = membership_of(aggregate, table, formula, trials, case_weights)
+        # The formula is read on the cells, in which the response is missing.
+        table = table.assign(
+            **dict.fromkeys(sorted({*aggregate.response} - {*table.columns}), np.nan)
+        )
+        per_row |= {"trials": None, "case_weights": None}
+        cluster = False if isinstance(cluster, str) and cluster == "auto" else cluster
     text = syntax.translate(formula, table.columns) if isinstance(formula, str) else ""
     is_panel = id is not None and time is not None and _IN_TIME.search(text)
     if is_panel and W is None and kind in (None, "none", "iid"):
@@ -204,6 +219,7 @@ def build_model(
         priors=FrozenDict(priors) if isinstance(priors, Mapping) else priors,
         context=context,
         cluster=clustering,
+        aggregate=aggregate,
         **copy.deepcopy(per_row),
     )
     check_arguments(arguments)
@@ -212,7 +228,8 @@ def build_model(
 
 
 def _built(arguments: Specification, mesh: Mesh | None) -> pm.Model:
-    first_stage = instruments.read_instruments(arguments := with_free_rows(arguments))
+    check_aggregate(arguments := with_free_rows(arguments))
+    first_stage = instruments.read_instruments(arguments)
     recipe = _recipe(arguments, () if first_stage is None else first_stage.recipe.columns)
     if mesh is not None and MESH not in recipe.maps:
         raise ValueError(
@@ -220,10 +237,10 @@ def _built(arguments: Specification, mesh: Mesh | None) -> pm.Model:
         )
     recipe = instruments.with_instruments(recipe, first_stage)
     context = FrozenDict({**recipe.context, **recipe.maps})
-    design = read_design(recipe, arguments := replace(arguments, context=context))
+    design = with_regions(read_design(recipe, arguments := replace(arguments, context=context)))
     if (shorter := without_absorbed(recipe, design)) is not None:
         design = read_design(shorter, arguments)
-    checks.check_response(design := with_amounts(design))
+    checks.check_response((design := with_amounts(design)).observed)
     check_absent(design)
     design = instruments.with_controls(design, first_stage)
 
@@ -236,7 +253,7 @@ def _built(arguments: Specification, mesh: Mesh | None) -> pm.Model:
     check_effects(design)
     check_counts(design)
     check_variance(design)
-    checks.check_identified(design)
+    checks.check_identified(design.observed)
     check_confounding(design, given)
     if design.zero_effects:
         check_confounding(replace(design.zeros, linear=design.sides["zero"].linear), given)
@@ -252,6 +269,7 @@ def _recipe(arguments: Specification, excluded: Collection[str]) -> Recipe:
     texts = [value for value in values if isinstance(value, str)]
     reserved = {text for text in texts if text in table.columns} | {*excluded}
     reserved |= {v.name for v in values if isinstance(getattr(v, "name", None), str)}
+    reserved |= {*arguments.aggregate.response} if arguments.aggregate else set()
     codes = [
         syntax.translate(text, table.columns)
         for text in texts

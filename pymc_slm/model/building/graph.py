@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pymc_slm.common import Tensor, Value, Values
 from pymc_slm.model.building.cutpoints import less_shift
 from pymc_slm.model.building.hints import effect_hint, field_hint
+from pymc_slm.model.building.regions import observe_regions
 from pymc_slm.model.design.corrections import corrections_of
 from pymc_slm.model.design.design import ZEROS, Design, FormulaModel
 from pymc_slm.model.design.hyperparameters import add_hyperparameters
@@ -116,7 +117,8 @@ def building_of(design: Design, values: Values) -> Building:
     hints = partial(effect_hint, design, values), partial(field_hint, design, values)
     absorption = None if design.fixed_effects is None else design.fixed_effects.absorption
     dense = [term for term in design.terms if term.is_dense and term.variables]
-    return Building(design.rows, design.response, design.family, values, *hints, absorption, dense)
+    response = design.observed.response
+    return Building(design.rows, response, design.family, values, *hints, absorption, dense)
 
 
 def _labels(values: Sequence | np.ndarray) -> tuple:
@@ -130,6 +132,10 @@ def _observe(design: Design, values: Values, eta: Tensor) -> None:
     response, dim = design.response, "row"
     if response.offset is not None:
         eta = eta + response.offset
+    if design.regions is not None:
+        ids = design.observed.rows.ids[design.observed.response.known]
+        pm.modelcontext(None).add_coord(dim := "observed_row", _labels(ids))
+        return observe_regions(design, values, eta, dim)
     if design.factorises:
         _observe_zeros(design, values)
         rows, dim = np.flatnonzero(response.y > 0), "positive_row"

@@ -28,6 +28,12 @@ class _Pooled(NamedTuple):
 
 
 def field_hint(design: Design, values: Values) -> Hint:
+    if design.regions is not None:
+        projector = design.regions.averaging @ design.noise.projector
+        guess, precision = effect_hint(design.observed, values, projector)
+        return _pool(
+            design.observed, projector
+        ).guess if design.rows.are_areas else guess, precision
     pooled = _pool(design, design.noise.projector)
     precision = design.family.information(pooled.weight, pooled.rows, values)
     if not design.rows.are_areas:  # the field is then only what the regression leaves
@@ -41,6 +47,10 @@ def effect_hint(
     design: Design, values: Values, projector: sparse.csr_array, before: Tensor = None
 ) -> Hint:
     """`before` is the sum of the earlier terms, for one that gives each row one of its values."""
+    if design.regions is not None:
+        averaging = design.regions.averaging
+        before = sparse_dot(averaging, before) if isinstance(before, Variable) else None
+        return effect_hint(design.observed, values, averaging @ projector, before)
     pooled = _pool(design, projector)
     guess, noise = _unexplained(design, pooled), design.noise
     if design.sees_field and design.family.is_linear:

@@ -100,7 +100,8 @@ def _are_free(design: Design, sizes: np.ndarray | float) -> np.ndarray:
 
 def with_dummies(design: Design) -> Design:
     """Find the fixed effects among the regressors: of areas, of periods, and others if many."""
-    if design.arguments.allow_bias or not design.rows.are_areas or design.kind == "none":
+    is_left = design.arguments.allow_bias or design.regions is not None
+    if is_left or not design.rows.are_areas or design.kind == "none":
         return design
     is_free = _are_free(design, design.linear.projector.std(axis=0))
     return _with_events(with_lags_of_periods(_with_factors(design), design.lag, is_free), is_free)

@@ -5,21 +5,23 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 from scipy import sparse
 
-from pymc_slm.linalg.dummies import unexplained
+from pymc_slm.linalg.dummies import Matrix, unexplained
 from pymc_slm.model.design.predictor import Predictor
 from pymc_slm.model.design.specification import Specification
 from pymc_slm.model.families import FAMILIES, Family, Response
 from pymc_slm.model.priors.parameters import Parameter
 from pymc_slm.model.priors.rough import RoughFit
-from pymc_slm.model.terms import Areal, Linear, Product, Rows, Term
+from pymc_slm.model.terms import Areal, FreeRows, Linear, Product, Rows, Term
+from pymc_slm.model.terms.linear import dense_columns
 from pymc_slm.numerics.mesh.cells import Cells
+from pymc_slm.numerics.mixing import Mixing
 from pymc_slm.numerics.panel import Absorption
 from pymc_slm.weights import Weights
 
@@ -27,6 +29,14 @@ _MOST_DRAWN_EFFECTS = 500
 ZEROS = "y_zero"  # the observed variable that says which rows are zero, if the model factorises
 # The share of a vector's length that other columns may leave of it, by rounding.
 _SPANNED = 1e-8
+
+
+class Regions(NamedTuple):
+    """Under aggregate=, the response, and how the rows make up its regions."""
+
+    response: Response
+    mixing: Mixing
+    averaging: sparse.csr_array  # each cell's share in its region, by weight and exposure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +58,7 @@ class Design(Predictor):
     fixed: dict[str, float] = field(default_factory=dict)
     # The indicators of factors whose dummies are regressors, and are corrected as fe() is.
     dummies: tuple[sparse.csr_array, ...] = ()
+    regions: Regions | None = None  # if there are any, the rows are cells and have no response
 
     def __repr__(self) -> str:
         return (
@@ -107,6 +118,28 @@ class Design(Predictor):
         )
 
     @property
+    def observed(self) -> Design:
+        """The design whose rows have the response: itself, or that of its regions."""
+        return self if self.regions is None else self._of_regions
+
+    @cached_property
+    def _of_regions(self) -> Design:
+        """With the means of the regressors, and no other terms."""
+        assert self.regions is not None and self.arguments.aggregate is not None
+        (response, _, averaging), table = self.regions, self.arguments.aggregate.table
+        rows = FreeRows.on(np.array(table.index.to_flat_index()))
+
+        def means(columns: Matrix) -> np.ndarray:
+            """Rounding leaves a one as one, and a zero as zero."""
+            found, size = (dense_columns(averaging @ own) for own in (columns, abs(columns)))
+            return found * (abs(found) > 1e-12 * size) / (averaging @ np.ones((len(self.rows), 1)))
+
+        arguments = self.arguments.but(data=table, kind="none", aggregate=None)
+        linear = replace(self.linear, stored=means(self.linear.stored), WX=means(self.linear.WX))
+        changes = {"linear": linear, "rows": rows, "response": response, "noise": Areal(rows)}
+        return replace(self, effects=(), arguments=arguments, regions=None, **changes)  # type: ignore[arg-type]
+
+    @property
     def is_free(self) -> np.ndarray:
         """Which coefficients of the regression are estimated, and not fixed by a number."""
         return np.array([name not in self.fixed for name in self.linear.coefficients], dtype=bool)
@@ -153,12 +186,12 @@ class Design(Predictor):
     @property
     def sees_field(self) -> bool:
         """Whether the field is itself the response, or has the response as its sign."""
-        return self.family.sees_field and self.noise.is_row_noise
+        return self.family.sees_field and self.noise.is_row_noise and not self.given.aggregate
 
     @property
     def parameters(self) -> dict[str, Parameter]:
         """The scalar parameters. Each is a variable of the model, or is in `fixed`."""
-        family, response = self.family, self.response
+        family, response = self.family, self.observed.response
         found = [*self.noise.parameters(family, response)]
         found += () if self.sees_field and family.is_linear else family.parameters(response)
         found += [each for term in self.terms for each in term.parameters(family, response)]
@@ -182,7 +215,9 @@ class Design(Predictor):
         """Least squares on the terms and the field, as far as they have `most` values in all."""
         projectors = [sparse.csr_array(term.projector) for term in self.effects]
         projectors += [self.noise.projector] if self.noise.names else []
-        return RoughFit(self.linear.compact, projectors, most)
+        if self.regions is not None:
+            projectors = [self.regions.averaging @ each for each in projectors]
+        return RoughFit(self.observed.linear.compact, projectors, most)
 
 
 class RecordedModel(pm.Model):

@@ -25,6 +25,11 @@ def fingerprints(design: Design) -> dict[str, float]:
         arrays["response or its limits"] = np.arctan(response.censoring).T
     for name, W in (("weights W", design.rows.weights), ("weights M", design.rows.M)):
         arrays[name] = 0 if W is None else W.sparse @ _probe(W.n)
+    if design.regions is not None:
+        own, mixing, _ = design.regions
+        arrays["regions"] = mixing.matrix @ _probe(len(design.rows))
+        arrays["trials"] = own.totals - 1
+        arrays["case_weights"] = 0 if own.case_weights is None else own.case_weights - 1
     arrays["correction of dummies"] = np.array([float(design.corrects_dummies)])
     found = {name: _of(values) for name, values in arrays.items() if np.sum(values != 0)}
     for term in design.all_effects:

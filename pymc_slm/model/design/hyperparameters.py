@@ -15,13 +15,13 @@ from pymc_slm.model.priors.parameters import Dispersion, Parameter, Vector
 
 def fixed_values(design: Design, priors: Values) -> dict[str, float]:
     """The parameters that are numbers, by the user's choice or for want of identification."""
-    fixed = {}
+    fixed, response = {}, design.observed.response
     for name, parameter in design.parameters.items():
         key = key_of(name, priors)
         if isinstance(priors.get(key), float):
             _check_range(parameter, key, priors[key], priors[key])
             fixed[name] = priors[key] if key == name else priors[key] ** -0.5
-    unidentified = design.noise.is_row_noise and not design.family.identifies_scale(design.response)
+    unidentified = design.noise.is_row_noise and not design.family.identifies_scale(response)
     if unidentified and "sigma" not in fixed:
         fixed["sigma"] = 1.0
         if (key := key_of("sigma", priors)) in priors:
@@ -63,7 +63,8 @@ def add_hyperparameters(
         values |= term.joint_prior(values, list(parameters))
     for name, parameter in parameters.items():
         if name not in values and isinstance(parameter, Dispersion):
-            values[name] = parameter.default(name, design.rough_fit(len(design.rows) / 2), values)
+            rough = design.rough_fit(len(design.observed.rows) / 2)
+            values[name] = parameter.default(name, rough, values)
         elif name not in values:
             values[name] = parameter.default(name)
     return {name: values[name] for name in parameters}
