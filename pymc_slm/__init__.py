@@ -19,6 +19,7 @@ from pymc_slm.analysis.prediction import (
     relative_risk,
     residuals,
     totals,
+    variogram,
 )
 from pymc_slm.analysis.sensitivity import sensitivity
 from pymc_slm.analysis.shares import variance_shares
@@ -57,6 +58,7 @@ from pymc_slm.model.distributions import (
 from pymc_slm.model.priors import PCMixing, PCRange, PCSigma, ScaledBeta
 from pymc_slm.numerics.mesh import Mesh
 from pymc_slm.output.plots import (
+    plot_anisotropy,
     plot_check,
     plot_compare,
     plot_event,
@@ -70,6 +72,7 @@ from pymc_slm.output.plots import (
     plot_smooth,
     plot_surface,
     plot_trends,
+    plot_variogram,
 )
 from pymc_slm.output.reports import regression_table
 from pymc_slm.results import load, summary
@@ -133,6 +136,7 @@ __all__ = [
     "model_of",
     "moran",
     "moran_test",
+    "plot_anisotropy",
     "plot_check",
     "plot_compare",
     "plot_event",
@@ -146,6 +150,7 @@ __all__ = [
     "plot_smooth",
     "plot_surface",
     "plot_trends",
+    "plot_variogram",
     "point_pattern",
     "predict",
     "predictive_check",
@@ -162,4 +167,5 @@ __all__ = [
     "summary",
     "totals",
     "variance_shares",
+    "variogram",
 ]

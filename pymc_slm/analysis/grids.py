@@ -8,8 +8,9 @@ import xarray as xr
 from pymc_slm.analysis.joint.carried import model_in
 from pymc_slm.model.building.places import first_term
 from pymc_slm.model.design import design_of
+from pymc_slm.model.terms import MeshTerm
 from pymc_slm.numerics.mesh.cells import Grid
-from pymc_slm.numerics.mesh.coordinates import Region
+from pymc_slm.numerics.mesh.coordinates import WORLD, Region
 from pymc_slm.numerics.mesh.core import length
 
 _GRID_CELLS = 5000
@@ -18,7 +19,7 @@ _GRID_CELLS = 5000
 def prediction_grid(
     model: pm.Model | xr.DataTree, cell: float | None = None, region: Region = None
 ) -> pd.DataFrame:
-    """The centres of square cells, as a table to predict on. Add any covariates to it.
+    """The centres of cells of equal area, as a table to predict on. Add any covariates to it.
 
     Parameters
     ----------
@@ -40,24 +41,26 @@ def prediction_grid(
     import shapely
 
     term = first_term(model := model_in(model))
-    mesh, names = term.mesh, [code.strip("`") for code in term.call.arguments]
+    plane, mesh = term.plane, term.mesh if isinstance(term, MeshTerm) else None
+    names = [code.strip("`") for code in term.call.arguments]
     if not set(names) <= set(design_of(model).arguments.data.columns):
         raise ValueError(f"A grid needs plain columns for coordinates, and {term.text} has others.")
     if region is not None:
-        shape = mesh.plane.shape(region, "region")
+        shape = plane.shape(region, "region")
     else:
         hull = shapely.multipoints(term.points).convex_hull
-        shape = mesh.boundary or hull.buffer(mesh.diagonal / 50)
-        shape = shape if mesh.barriers is None else shape.difference(mesh.barriers)
+        shape = (mesh and mesh.boundary) or hull.buffer(term.field.diagonal / 50)
+        shape = shape.difference(mesh.barriers) if mesh and mesh.barriers else shape
+        shape = shape.intersection(WORLD) if plane.is_globe else shape
     side = np.sqrt(shape.area / _GRID_CELLS) if cell is None else length(cell, "cell")
     grid = Grid(np.array(shape.bounds[:2]), np.full(2, side))
     centres = grid.centres(grid.over(shape))
     if not len(centres := centres[shapely.contains_xy(shape, *centres.T)]):
         raise ValueError(f"No cell of side {side:g} has its centre in the region. Check the units.")
-    x, y = mesh.plane.given(centres).T
+    x, y = plane.given(centres).T
     if len(names) == 2:
         return pd.DataFrame({names[0]: x, names[1]: y, "cell_area": side**2})
     import geopandas
 
-    table = {names[0]: geopandas.points_from_xy(x, y, crs=mesh.plane.crs), "cell_area": side**2}
+    table = {names[0]: geopandas.points_from_xy(x, y, crs=plane.crs), "cell_area": side**2}
     return geopandas.GeoDataFrame(table, geometry=names[0])

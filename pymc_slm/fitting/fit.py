@@ -20,13 +20,15 @@ from pymc_slm.fitting.criteria import add_criteria, add_sampled_criteria
 from pymc_slm.fitting.defaults import warn_of_defaults
 from pymc_slm.fitting.describe import model_attributes
 from pymc_slm.fitting.explain import check_model
+from pymc_slm.fitting.fields import centre_angles, field_doubts, free_angles
 from pymc_slm.fitting.forward import draw_forward, without_discrete_leaves
 from pymc_slm.fitting.joined import OwnPosterior, check_members, coefficients_of
-from pymc_slm.fitting.mesh_doubts import mesh_doubts
+from pymc_slm.fitting.mending import mended
 from pymc_slm.fitting.progress import ProgressBar
 from pymc_slm.fitting.slim import slim
 from pymc_slm.inference.inla import Options, Posterior, approximate
 from pymc_slm.inference.inla.criteria import assess
+from pymc_slm.inference.inla.solver import silent
 from pymc_slm.inference.nuts import sampling as by_nuts
 from pymc_slm.inference.nuts.interruption import keeping_draws
 from pymc_slm.inference.reader import plain_model, read_model
@@ -57,6 +59,9 @@ def fit(
 
     INLA computes p(u | y) = integral of p(u | theta, y) p(theta | y) over the hyperparameters
     theta, with a sparse Gaussian solver for the latent vector u.
+
+    If a default mesh is too coarse for the data, either back-end fits a mended copy of the model,
+    which the result carries.
 
     Parameters
     ----------
@@ -98,6 +103,8 @@ def fit(
     if method == "nuts":
         if (strategy, integration) != ("auto", "auto"):
             raise ValueError('strategy and integration apply to method="inla" only.')
+        with using_cores(cores):
+            model = mended(model, silent)[0]
         continuous, predicted = without_discrete_leaves(model)
         result = by_nuts.sample(continuous, draws, rng, progressbar, sample_arguments)
         if not isinstance(result, xr.DataTree):  # return_inferencedata=False
@@ -110,7 +117,9 @@ def fit(
     if others := sorted(set(sample_arguments) - {"cores"}):
         raise TypeError(f'{others} apply to method="nuts" only.')
     with ProgressBar(progressbar) as progress, using_cores(cores), single_threaded_blas():
+        model, start = mended(model, progress)
         latent, members = read_model(model := plain_model(model)), members_of(model)
+        latent.initial |= start
         options = Options(
             strategy,
             integration,
@@ -132,6 +141,8 @@ def fit(
             assessment = assess(latent, posterior, options)
             posterior.rule.doubts += assessment.doubts
             criterion = partial(add_criteria, model=model, latent=latent, assessment=assessment)
+    for name in free_angles(model):  # whose seam is yet to be placed
+        del posterior.marginals[name]
     result = inla_result(model, posterior)
     for alone in filter(None, (covariates_alone(member.model) for member in members)):
         # What remains is that of y given the covariates, as for any other model.
@@ -156,7 +167,8 @@ def _completed(
     """What both back-ends add to their draws. A sampler's draws outlive a step that fails."""
     step = keeping_draws if posterior is None else nullcontext
     with step("Checking the bounds"):
-        for doubt in pressed_against_bounds(result, model) + mesh_doubts(result, model):
+        centre_angles(result, model)
+        for doubt in pressed_against_bounds(result, model) + field_doubts(result, model):
             warn(f"{doubt}.")
             result.attrs.update(safe_attrs({"doubts": [*json_attr(result, "doubts", []), doubt]}))
     with single_threaded_blas(), using_cores(cores):

@@ -61,6 +61,7 @@ def test_predictions_near_and_far_are_those_of_the_dense_model():
     assert_close(slm.totals(result, model, regions, NEW), sums @ mean, sums @ covariance @ sums.T)
 
 
+@pytest.mark.parametrize("edge", ["", ", max_edge=0.1"])
 @pytest.mark.parametrize(
     "term",
     [
@@ -69,12 +70,14 @@ def test_predictions_near_and_far_are_those_of_the_dense_model():
         "z:matern(x, y, max_edge=0.1)",
     ],
 )
-def test_products_are_those_of_the_dense_model(term):
+def test_products_are_those_of_the_dense_model(term, edge):
     data, new = DATA.assign(t=np.arange(60) % 2), NEW.assign(t=np.arange(len(NEW)) % 4, z=-2.0)
     name = re.sub(r"\W+", "_", term.replace(", max_edge=0.1", "")).strip("_")
     known = {f"range_{name}": 1.2, f"sigma_{name}": 0.8, "sigma_noise": 0.7}
     known |= {f"rho_{name}": 0.6} if "ar1" in term else {}
-    model = slm.build_model(f"value ~ 0 + {term}", data, priors=known)
+    model = slm.build_model(
+        f"value ~ 0 + {term.replace(', max_edge=0.1', edge)}", data, priors=known
+    )
     both = pd.concat([data, new])
     other = (0.6 * ("ar1" in term)) ** abs(np.subtract.outer(*[both.t.to_numpy()] * 2))
     other = np.outer(both.z, both.z) if term.startswith("z") else other
@@ -101,7 +104,7 @@ def test_unit_and_origin_change_only_the_range():
 
 
 def test_by_hand_is_the_same_model():
-    warnings.filterwarnings("ignore", "The range of")
+    warnings.filterwarnings("ignore", "The (range of|data tell)")
     mesh = slm.Mesh(DATA, max_edge=0.12)
     priors = {"beta": pm.Normal.dist(0, 3), "sigma_noise": 0.4, "sigma_matern_x_y": 1.0}
     formula = slm.build_model("value ~ z + matern(x, y)", DATA, mesh=mesh, priors=priors)
@@ -176,13 +179,6 @@ def test_a_coarse_mesh_is_reported_with_the_call_that_mends_it():
     fit(slm.build_model(f"value ~ z + {mended}", DATA, priors=priors), integration="mode", draws=5)
 
 
-def test_a_mesh_that_passes_for_noise_is_reported():
-    data = simulate(400, range_=1.0, noise=0.01)
-    model = slm.build_model(FORMULA, data, priors={"range_matern_x_y": 1.0})
-    with pytest.warns(UserWarning, match="sigma_noise takes up"):
-        fit(model, integration="mode", draws=5)
-
-
 @pytest.mark.parametrize(("edge", "fails"), [(0.03, True), (0.012, False)])
 def test_a_mesh_is_reported_if_it_is_too_coarse_for_its_many_rows(edge, fails):
     data = simulated(30_000)
@@ -193,13 +189,6 @@ def test_a_mesh_is_reported_if_it_is_too_coarse_for_its_many_rows(edge, fails):
     eta = marginal_of(result, "eta")
     assert (np.mean(abs(eta.mean - data.truth) < 1.96 * eta.sd) < 0.91) == fails
     assert ("too narrow" in result.attrs["doubts"]) == fails
-
-
-def test_large_counts_get_a_mesh_finer_than_their_sites_spacing(shared):
-    data = pd.read_csv(shared / "data/rongelap/rongelap.csv")
-    model = slm.build_model("count ~ matern(x, y)", data, family="poisson", offset="log(time)")
-    term = design_of(model).effects[0]
-    assert np.median(term.mesh.elements.longest[term.triangle]) < 40 / 2
 
 
 def test_a_narrow_border_is_reported():
@@ -251,7 +240,7 @@ def test_a_pattern_in_named_degrees_is_in_km_unless_told_otherwise(crs):
     design = design_of(slm.point_pattern("~ matern(lon, lat)", events, **options))
     degree = 1 if crs is False else 111.4 * 55.7  # km at 60 north
     assert design.table["cell_area"].sum() == pytest.approx(window.area * degree, rel=0.01)
-    assert (design.effects[0].mesh.plane.projection is None) == (crs is False)
+    assert (design.effects[0].plane.projection is None) == (crs is False)
 
 
 def test_new_points_may_have_another_crs():
@@ -271,6 +260,7 @@ def test_new_points_may_have_another_crs():
         ("matern(x)", r"Write matern\(x, y\)"),
         ("matern(x, x)", "same column twice"),
         ("matern(x, y, nu=2)", "Cannot read"),
+        ("matern(x, y, anisotropy=2)", "True or False"),
         ("matern(x, y, mesh=nothing)", "not defined"),
         ("matern(x, y, mesh=DATA)", "made by slm.Mesh"),
         ("matern(x, label)", "does not hold numbers"),

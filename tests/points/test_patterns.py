@@ -107,7 +107,7 @@ def test_angles_give_an_intensity_per_square_kilometre():
     )
     design = design_of(model)
     assert design.arguments.data.cell_area.sum() == pytest.approx(area / 1e6, rel=1e-3)
-    assert design.effects[0].mesh.plane.unit == " km"
+    assert design.effects[0].plane.unit == " km"
 
 
 @pytest.mark.parametrize(

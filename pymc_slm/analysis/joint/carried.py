@@ -6,15 +6,19 @@ from collections.abc import Callable
 from functools import partial, wraps
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 
 from pymc_slm.analysis.joint.matching import check_fit_of, check_single_model
+from pymc_slm.model.building.copies import can_be_copied, chosen_forms, copy_with, is_copy
 from pymc_slm.model.design.design import FormulaModel
+from pymc_slm.model.design.fingerprints import TOLERANCE, fingerprints
 from pymc_slm.model.formula.expressions import Context
-from pymc_slm.model.stored.group import as_group, from_group
-from pymc_slm.results import check_result
+from pymc_slm.model.reading.meshes import AS_AT_FIRST
+from pymc_slm.model.stored.group import as_group, from_group, stored_forms
+from pymc_slm.results import check_result, json_attr
 from pymc_slm.results.completeness import list_groups
 from pymc_slm.results.estimates import (
     Estimated,
@@ -85,6 +89,30 @@ def model_of(result: xr.DataTree | Estimated, context: Context | None = None) ->
     return model
 
 
+def as_fitted(result: xr.DataTree, model: pm.Model) -> pm.Model:
+    """The model, or its copy with the meshes and cells that the result was fitted on."""
+    if not (can_be_copied(model) and chosen_forms(model.design)):
+        return model
+    if is_format_1(result):
+        return copy_with(model, {AS_AT_FIRST: True})
+    if (group := result.children.get(GROUP)) is None:
+        return model
+    numbers = group.variables.get("numbers")
+    known = None if numbers is None else _MODELS.get(id(numbers.values))
+    if known is not None and is_copy(known, model):
+        return known
+    now, then = fingerprints(model.design), json_attr(result, "fingerprints", {})
+    if all(abs(now.get(name, np.nan) - own) < TOLERANCE for name, own in then.items()):
+        return model
+    forms, cells = stored_forms(group)
+    can_split = cells is not None and model.cells is not None and model.cells.can_split
+    parts = round(model.cells.grid.step[0] / cells.grid.step[0]) if can_split else 1  # type: ignore[union-attr]
+    try:
+        return copy_with(model, forms, parts)
+    except ValueError:  # they are of other data, as the comparison with the result will say
+        return model
+
+
 def model_in(given: Any) -> Any:
     """The model of a result or of a classical fit, and anything else as it is."""
     return model_of(given) if isinstance(given, xr.DataTree | Estimated) else given
@@ -109,6 +137,7 @@ def with_model[T](function: Callable[..., T], needed: bool = True) -> Callable[.
             model = model_of(result)
         if model is not None:
             _check_model(model)
+            model = as_fitted(draws, model)
         found = function(draws := with_sums(draws), model, *rest, **named)
         if is_classical(draws) and isinstance(found, pd.DataFrame) and "mean" in found:
             found["mean"] = function(at_estimates(draws), model, *rest, **named)["mean"]  # type: ignore[index]

@@ -7,11 +7,13 @@ import numpy as np
 from pymc_slm.analysis.joint.model import Joint
 from pymc_slm.model.distributions.generic import Part
 from pymc_slm.model.terms import Random
-from pymc_slm.numerics.fields import MeshField
-from pymc_slm.numerics.fields.conditioning import Conditional
+from pymc_slm.numerics.fields import Field, SiteField, Surface
+from pymc_slm.numerics.fields.conditioning import Conditional, for_each_draw
+from pymc_slm.numerics.fields.sites import Kriging
 
-# A mesh is factored at this many ranges, and each draw takes the nearest.
-_RANGES = 24
+# A Matérn field is solved at this many ranges, and each draw takes that of its share of them. A
+# field at sites takes fewer, down to the fewest, beyond so many sites in all those solves.
+_RANGES, _FEWEST_RANGES, _SOLVED_SITES = 24, 4, 400_000
 
 
 class _GrowthAxis:
@@ -20,35 +22,49 @@ class _GrowthAxis:
     def __init__(
         self, fitted: Part, grown: Part, kept: np.ndarray, sources: np.ndarray | None
     ) -> None:
-        self.is_on_mesh = isinstance(fitted.field, MeshField)
-        if self.is_on_mesh:
-            fitted = fitted._replace(shape=tuple(map(_binned, fitted.shape)))
-        self._fitted, self._given = fitted, Conditional(grown.field, kept)
+        if isinstance(field := grown.field, Surface):
+            count = _SOLVED_SITES // field.n if field.is_explicit else _RANGES
+            count = min(max(count, _FEWEST_RANGES), _RANGES)
+            fitted = fitted._replace(shape=_binned(fitted.shape, count))
+        self._fitted, self._given = fitted, _conditional(field, kept)
         self._sources = slice(None) if sources is None else sources
         self.added = len(self._given.new)
 
     @cached_property
-    def _prior(self) -> Conditional:
-        return Conditional(self._fitted.field, np.zeros(0, dtype=int))
+    def _prior(self) -> Conditional | Kriging:
+        return _conditional(self._fitted.field, np.zeros(0, dtype=int))
 
     def _shape(self, draws: np.ndarray) -> list[np.ndarray]:
         return [values[draws] for values in self._fitted.shape]
 
     def extended(self, draws: np.ndarray, known: np.ndarray, z: np.ndarray) -> np.ndarray:
-        return self._given.whole(self._shape(draws), known[:, self._sources], z)
+        return for_each_draw(self._given, self._shape(draws), known[:, self._sources], z)
 
     def prior(self, draws: np.ndarray, copies: int, rng: np.random.Generator) -> np.ndarray:
         """(draws, fitted levels, copies), at sigma = 1."""
         z = rng.standard_normal((len(draws), self._fitted.field.n, copies))
-        return self._prior.whole(self._shape(draws), z[:, :0], z)
+        return for_each_draw(self._prior, self._shape(draws), z[:, :0], z)
 
 
-def _binned(values: np.ndarray) -> np.ndarray:
-    """Each positive value as the geometric mean of its share of them."""
-    logs = np.log(values)
-    cuts = np.quantile(logs, np.arange(1, _RANGES) / _RANGES)
-    _, share = np.unique(np.searchsorted(cuts, logs), return_inverse=True)
-    return np.exp(np.bincount(share, logs) / np.bincount(share))[share]
+def _conditional(field: Field, kept: np.ndarray) -> Conditional | Kriging:
+    return Kriging(field, len(kept)) if isinstance(field, SiteField) else Conditional(field, kept)
+
+
+def _binned(shape: tuple[np.ndarray, ...], count: int) -> tuple[np.ndarray, ...]:
+    """A range and any stretch, each as the mean of its share. The most spread share is halved."""
+    table = np.column_stack([np.log(shape[0]), *(np.arcsinh(own) for own in shape[1:])])
+    shares = [np.arange(len(table))]
+    while len(shares) < count:
+        spreads = np.array([len(own) * table[own].var(axis=0) for own in shares])
+        number, axis = np.unravel_index(spreads.argmax(), spreads.shape)
+        own = shares[number]
+        is_low = table[own, axis] < table[own, axis].mean()
+        if is_low.all() or not is_low.any():
+            break
+        shares[number : number + 1] = own[is_low], own[~is_low]
+    for own in shares:
+        table[own] = table[own].mean(axis=0)
+    return np.exp(table[:, 0]), *np.sinh(table[:, 1:].T)
 
 
 class Growth:

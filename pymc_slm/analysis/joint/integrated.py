@@ -13,7 +13,7 @@ from pymc_slm.analysis.joint.unequal_noise import noises_of
 from pymc_slm.model.distributions.generic import Part
 from pymc_slm.model.terms import Random, Smooth
 from pymc_slm.model.terms.areal import FIELD
-from pymc_slm.numerics.fields import MeshField
+from pymc_slm.numerics.fields import Surface
 
 
 class Integrated:
@@ -62,7 +62,7 @@ class Integrated:
 
 def _variance(joint: Joint, term: Random) -> np.ndarray:
     def of_margin(part: Part) -> np.ndarray:
-        if isinstance(part.field, MeshField):  # whose vertices reach far beyond the data
+        if isinstance(part.field, Surface):  # whose vertices may reach far beyond the data
             return np.ones(len(joint.draws))
         noise = Noise(part._replace(sigma=np.ones(len(joint.draws))))
         means = (noise.variances(own).mean(axis=1) for own in blocks(joint.draws, part.field.n))

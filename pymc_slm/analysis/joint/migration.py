@@ -17,7 +17,7 @@ from pymc_slm.model.design import Design
 from pymc_slm.model.design.covariates import offset_codes
 from pymc_slm.model.formula.syntax import spelling
 from pymc_slm.model.priors.parameters import Dispersion
-from pymc_slm.model.terms import Effect, MaternTerm, Product, Spatial, Term
+from pymc_slm.model.terms import Effect, MaternTerm, MeshTerm, Product, Spatial, Term
 from pymc_slm.model.terms.clock import Clock
 from pymc_slm.model.terms.control import Control
 from pymc_slm.model.terms.rows import first_levels
@@ -59,7 +59,7 @@ def advice(result: xr.DataTree, design: Design) -> str:
         changed |= {
             "weights made with great_circle=False, if from longitudes and latitudes": is_other
             and not design.rows.n_absent,
-            "crs=False": any(term.mesh.plane.projection for term in matern_terms(design)),
+            "crs=False": any(term.plane.projection for term in matern_terms(design)),
             "its float32 columns converted by .astype(float)": any(
                 map(is_float32, design.arguments.data.dtypes)
             ),
@@ -130,7 +130,7 @@ def _checksum(term: Term, weights: np.ndarray) -> float:
     if isinstance(term, Product):
         own = np.log1p(weights @ (abs(term.x) * (1 + first_levels(term.cells))))
         return own + sum(_checksum(factor, weights) for factor in term.factors)
-    if isinstance(term, MaternTerm):
+    if isinstance(term, MeshTerm):
         rows = weights @ (term.matrix @ probe(term.field.n))
         return np.log1p(abs(rows)) + np.log1p(term.field.noise.sum())
     if isinstance(term, TrueCovariates):

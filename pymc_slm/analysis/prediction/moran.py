@@ -1,22 +1,31 @@
 """Moran's I of the residuals, as a posterior predictive check."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 from scipy import sparse
+from scipy.spatial import KDTree
 from scipy.special import ndtri
 
 from pymc_slm.analysis.joint import Joint, blocks, innovation_factors
 from pymc_slm.analysis.joint.carried import with_model
-from pymc_slm.analysis.summaries.statistics import MOST_HELD, completed, thinned
-from pymc_slm.common import Seed, WeightsLike
-from pymc_slm.linalg import single_threaded_blas
+from pymc_slm.analysis.prediction.pearson import (
+    checked_places,
+    checked_rows,
+    residual_pairs,
+    with_draws,
+)
+from pymc_slm.analysis.summaries.statistics import thinned
+from pymc_slm.common import PerRow, Seed, Table, WeightsLike
+from pymc_slm.model.terms.rows import indicator
+from pymc_slm.numerics.mesh.lattices import Frame
 from pymc_slm.results import interval_probs, quantile_labels
 from pymc_slm.weights import as_weights, match_ids
 
-# The fewest and the most draws that are made anew. The most leave an error of 0.016 in p.
-_REDRAWN = 200, 1000
+_NEIGHBOURS = 8  # of each site
 # Below this skewness, a normal gives the ends of an interval as well as 4,000 replicates do.
 _LARGEST_SKEW = 0.1
 
@@ -27,6 +36,8 @@ def moran(
     model: pm.Model | None = None,
     W: WeightsLike = None,
     *,
+    coords: Sequence[str] | Table = None,
+    by: str | Sequence[str] | PerRow = None,
     ci_prob: float = 0.95,
     draws: int | None = None,
     random_seed: Seed = 0,
@@ -41,6 +52,8 @@ def moran(
     result, model : as in `predict`, for a formula model
     W : weights, optional
         Other weights on the same areas, to look for correlation that the model's own would miss.
+    coords, by : optional
+        As in `variogram`. With them, or with no map, each site is linked to its eight nearest.
     ci_prob : float
     draws : int, optional
         How many draws to use. By default all, or 1,000 where a large field's must be drawn anew.
@@ -59,6 +72,14 @@ def moran(
     """
     probs, joint = interval_probs(ci_prob)[::2], Joint.of(result, model)
     design, rng = joint.design, np.random.default_rng(random_seed)
+    if coords is not None or by is not None or not design.rows.has_map:
+        if W is not None:
+            raise ValueError("W= is for a model's areas. Points are linked to their nearest sites.")
+        rows = checked_rows(joint)
+        site, matrix = _nearest(*(each[rows] for each in checked_places(model, coords, by)))
+        joint = with_draws(joint, model, draws, rng)
+        chosen = thinned(len(joint.draws), 0, draws)
+        return _table({"pearson": _of_residuals(joint, site, matrix, chosen, rng)}, probs)
     matrix = design.rows.W.sparse
     if W is not None:
         other = as_weights(W)
@@ -68,12 +89,11 @@ def moran(
             else range(other.n)
         )
         matrix = other.sparse[np.asarray(order)][:, np.asarray(order)]
-    if width := joint.lacking():
-        usual = int(np.clip(MOST_HELD // width, *_REDRAWN))
-        with single_threaded_blas():
-            joint = completed(joint, model, usual if draws is None else draws, rng)
-    chosen = thinned(len(joint.draws), 0, draws)
-    checks = moran_draws(joint, matrix, chosen, rng)
+    joint = with_draws(joint, model, draws, rng)
+    return _table(moran_draws(joint, matrix, thinned(len(joint.draws), 0, draws), rng), probs)
+
+
+def _table(checks: dict[str, np.ndarray], probs: Sequence[float]) -> pd.DataFrame:
     table = {
         name: [seen.mean(), replica.mean(), *np.quantile(replica, probs), (replica >= seen).mean()]
         for name, (seen, replica) in checks.items()
@@ -86,32 +106,37 @@ def moran_draws(
     joint: Joint, matrix: sparse.csr_array, chosen: np.ndarray, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """For each kind of residual, I and its replicate at these draws."""
-    design = joint.design
-    rows = np.flatnonzero(design.response.known | design.response.limited | joint.imputes)
-    counts = np.bincount(design.rows.area[rows], minlength=design.rows.W.n)
-    # The rows of an area are pooled so that every area has the same variance.
-    pool = sparse.csr_array(
-        (counts[design.rows.area[rows]] ** -0.5, (design.rows.area[rows], np.arange(len(rows)))),
-        shape=(design.rows.W.n, len(rows)),
-    )
-
-    def pearson(links: sparse.csr_array) -> np.ndarray:
-        pairs, response, pooling = [], design.response.take(rows), pool[counts > 0]
-        for block in joint.blocks(chosen):
-            outcome = joint.outcome(block, response, joint.eta(block, rows))
-            both = joint.completed_y(block, rows, rng), outcome.draw(rng)
-            pairs.append([_statistic(outcome.standardised(y) @ pooling.T, links) for y in both])
-        return np.concatenate(pairs, axis=1)
-
-    checks = {}
+    design, checks = joint.design, {}
     if design.noise.has_innovations:
         links = _linked(matrix)
         checks["innovations"] = np.array(
             [_of_innovations(joint, chosen, links), _of_white_noise(links, len(chosen), rng)]
         )
     if not design.sees_field:
-        checks["pearson"] = pearson(_linked(matrix[counts > 0][:, counts > 0]))
+        area = design.rows.area[checked_rows(joint)]
+        checks["pearson"] = _of_residuals(joint, area, matrix, chosen, rng)
     return checks
+
+
+def _nearest(points: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
+    """Each row's site, and the links from each site to the nearest of its group."""
+    reach = 2 * Frame.of(points).diagonal
+    sites, site = np.unique(
+        np.column_stack([points, 2 * reach * group]), axis=0, return_inverse=True
+    )
+    found = KDTree(sites).query(sites, range(2, _NEIGHBOURS + 2), distance_upper_bound=reach)[1]
+    row, rank = np.nonzero(found < len(sites))
+    return site, sparse.csr_array((np.ones(len(row)), (row, found[row, rank])), (len(sites),) * 2)
+
+
+def _of_residuals(
+    joint: Joint, area: np.ndarray, W: sparse.csr_array, draws: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The rows of an area are pooled so that every area has the same variance."""
+    used, index, counts = np.unique(area, return_inverse=True, return_counts=True)
+    pool, links = indicator(index, len(used)) * counts**-0.5, _linked(W[used][:, used])
+    pairs = residual_pairs(joint, checked_rows(joint), draws, rng)
+    return np.concatenate([[_statistic(e @ pool, links) for e in both] for both in pairs], axis=1)
 
 
 def _linked(W: sparse.csr_array) -> sparse.csr_array:

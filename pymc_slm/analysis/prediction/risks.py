@@ -10,6 +10,11 @@ from pymc_slm.analysis.joint.carried import with_model
 from pymc_slm.analysis.prediction.report import reported
 from pymc_slm.analysis.prediction.request import Names, Request, Tabled, Transform
 from pymc_slm.common import PerRow, Seed, Table, WeightsLike
+from pymc_slm.model.building.patterns import find_cells
+from pymc_slm.model.design import find_design
+
+# In the attrs of a table and so of its columns, the value from which a map of them diverges.
+CENTRE = "centre"
 
 
 @with_model
@@ -46,7 +51,18 @@ def relative_risk(
     """
     asked = ("risk", data, W, per_row, baseline, exclude, marginalise, transform)
     request = Request(*asked, summary=summary, ci_prob=ci_prob, draws=draws, seed=random_seed)
-    return reported(result, model, request)
+    table = reported(result, model, request)
+    if transform is None and (baseline is not None or is_relative(model)):
+        table.attrs[CENTRE] = 1.0
+    return table
+
+
+def is_relative(model: pm.Model) -> bool:
+    """Whether a risk may be a ratio to what was expected: the offset may also be a population."""
+    if (design := find_design(model)) is None or find_cells(model) is not None:
+        return False
+    has_offset = design.family.link == "log" and design.response.offset is not None
+    return has_offset or not design.family.risk_is_mean
 
 
 @with_model

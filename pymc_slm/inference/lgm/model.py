@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_slm.inference.lgm.affine import Affine, Block
+from pymc_slm.inference.lgm.explicit import Explicit
 from pymc_slm.inference.lgm.scalars import Monomial, Point, Scalar, times
 from pymc_slm.numerics.likelihoods import Likelihood
 
@@ -65,10 +66,12 @@ class Factor:
     pins: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
     # The residual again, with a solver's own way to multiply by the field's matrices.
     residual_by: Callable[[Dot], Affine] | None = None
+    # S, if it has no `structures`.
+    explicit: Explicit | None = None
 
     def energy(self, point: Point, residual: np.ndarray) -> np.ndarray:
         """r' S r / 2 for residuals of shape (batch, size)."""
-        total = np.zeros(len(residual))
+        total = self.explicit.forms(point, residual) if self.explicit else np.zeros(len(residual))
         for weight, matrix in self.structures:
             total += weight(point) * np.einsum("bi,ib->b", residual, matrix @ residual.T)
         return total / 2

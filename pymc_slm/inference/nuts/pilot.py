@@ -91,8 +91,10 @@ def rival_modes(posterior: Posterior | None, rivals: list[str]) -> list[dict[str
 
 
 def _on_mesh(rv: Tensor) -> bool:
-    op = rv.owner.op
-    return isinstance(getattr(op, "field", None), MeshField) and rv.ndim == 1 and not op.benchmark
+    field = getattr(op := rv.owner.op, "field", None)
+    return (
+        isinstance(field, MeshField) and field.sites is None and rv.ndim == 1 and not op.benchmark
+    )
 
 
 def _guide(model: pm.Model, latent: LatentModel, posterior: Posterior, rv: Tensor) -> Guide:

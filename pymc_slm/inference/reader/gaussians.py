@@ -1,6 +1,7 @@
 """Gaussian distributions, latent or observed, as factors of the joint density."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
@@ -8,6 +9,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_slm.inference.lgm import Affine, Factor, LatentModel, Point, Scalar, concatenate
+from pymc_slm.inference.lgm.explicit import Explicit
 from pymc_slm.inference.lgm.model import Dot
 from pymc_slm.inference.reader import neighbours, normals, series
 from pymc_slm.inference.reader.graph import GraphReader
@@ -16,8 +18,10 @@ from pymc_slm.inference.reader.values import Unsupported, Value, as_affine, as_s
 from pymc_slm.model.distributions.flat import FlatEffectsRV
 from pymc_slm.model.distributions.variable import FieldRV, check_fixed
 from pymc_slm.model.distributions.varied import VariedFieldRV
-from pymc_slm.numerics.fields import EXACT, ROUGH
+from pymc_slm.numerics.fields import EXACT, ROUGH, Field
 from pymc_slm.numerics.fields.constrained import log_gram
+
+_SECONDS_A_VALUE = 1e-6  # of an explicit precision, for each point of a gradient's stencil
 
 
 def is_gaussian(dist: Variable) -> bool:
@@ -88,9 +92,25 @@ def read_field(
         concatenate(planes) if planes else None,
         0.0 if field.constraints is None else log_gram(field.constraints) / 2,
         field.pins,
-        lambda dot: residual(x, mean, dot),
+        None if field.is_explicit else lambda dot: residual(x, mean, dot),
+        _explicit(field, sigma, shape, axes) if field.is_explicit else None,
     )
+    model.computing_seconds += field.is_explicit * _SECONDS_A_VALUE * field.n
     return Reading(factor, lambda value: residual(value, Affine([], (field.n,))))
+
+
+def _explicit(
+    field: Field, sigma: Scalar, shape: Sequence[Scalar], axes: frozenset[int]
+) -> Explicit:
+    @lru_cache(4)  # for the same point and its energies, in each of two threads
+    def at(scale: float, *values: float) -> np.ndarray:
+        return field.entries(values, EXACT) / scale**2
+
+    def entries(theta: np.ndarray) -> np.ndarray:
+        point = Point(theta[None])
+        return at(*(scalar(point)[0] for scalar in (sigma, *shape)))
+
+    return Explicit(*field.pattern, entries, axes)
 
 
 def _flat_effects(

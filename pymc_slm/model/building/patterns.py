@@ -68,7 +68,8 @@ def point_pattern(
         The columns of the coordinates, in all three. GeoPandas tables use their geometry.
     cell : float, optional
         The longest side of a cell. By default there are about two for each event, and at least
-        2,500. Each lies within one cell of the covariates.
+        2,500, which `fit` splits if the range is short. Each lies within one cell of the
+        covariates.
     crs : optional
         That of coordinates which have none, such as "EPSG:4326". False says they are not angles.
     mesh, priors, context
@@ -120,20 +121,15 @@ def point_pattern(
     used = _used_columns(formula, points, given, coords)
     centres = None if given is None else _places(covariates, coords, system, "covariates")[0]
     coarse = None if centres is None else _grid_of(centres, events, outline)
-    cells = Cells.of(plane, outline, _fine_grid(coarse, outline, plane, len(events), cell))
+    grid = _fine_grid(coarse, outline, plane, len(events), cell)
+    cells = Cells.of(plane, outline, grid, events.copy() if cell is None else None)
     table = pd.DataFrame(cells.points, columns=coords)
     if given is not None and centres is not None and coarse is not None:
         table = table.join(_covariates(given[used], centres, coarse, cells))
-    table[AREA] = cells.areas
-    table[EVENTS] = np.bincount(cells.holding(events), minlength=len(table))
-    if system.crs is not None:
-        from geopandas import points_from_xy
-
-        table["geometry"] = points_from_xy(*cells.points.T, crs=system.crs)
     with expecting("exposure", "degrees"):  # the offset and the coordinates were made here
         model = build_model(
             f"{EVENTS} {formula}",
-            table,
+            with_counts(table, cells, events),
             family="poisson",
             offset=f"log({AREA})",
             mesh=mesh,
@@ -142,6 +138,17 @@ def point_pattern(
         )
     model.cells = cells
     return model
+
+
+def with_counts(table: pd.DataFrame, cells: Cells, events: np.ndarray) -> pd.DataFrame:
+    """The cells' table with their areas, their counts and any geometry."""
+    table[AREA] = cells.areas
+    table[EVENTS] = np.bincount(cells.holding(events), minlength=len(table))
+    if cells.plane.crs is not None:
+        from geopandas import points_from_xy
+
+        table["geometry"] = points_from_xy(*cells.points.T, crs=cells.plane.crs)
+    return table
 
 
 def find_cells(model: pm.Model) -> Cells | None:

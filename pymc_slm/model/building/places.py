@@ -1,5 +1,7 @@
 """Where on the map a model's rows are, or those of another table."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pymc as pm
 
@@ -10,15 +12,19 @@ from pymc_slm.model.design.covariates import columns_in
 from pymc_slm.model.design.design import Design, design_of
 from pymc_slm.model.formula.expressions import read_columns
 from pymc_slm.model.reading.steps import source_of
-from pymc_slm.model.terms import FreeRows, MaternTerm
+from pymc_slm.model.terms import FreeRows, MaternTerm, Random, Term
 from pymc_slm.model.terms.matern import coordinates
 from pymc_slm.numerics.mesh import Plane
 
 
+def fields_in(effects: Sequence[Term]) -> list[tuple[Random, MaternTerm]]:
+    """Each Matérn field after its term, which is itself or a product."""
+    terms = (term for term in effects if isinstance(term, Random))
+    return [(t, piece) for t in terms for piece in t.pieces if isinstance(piece, MaternTerm)]
+
+
 def matern_terms(design: Design) -> list[MaternTerm]:
-    """Alone, or as factors of a product."""
-    factors = (each for term in design.all_effects for each in term.pieces)
-    return [each for each in factors if isinstance(each, MaternTerm)]
+    return [piece for _, piece in fields_in(design.all_effects)]
 
 
 def first_term(model: pm.Model) -> MaternTerm:
@@ -40,4 +46,4 @@ def places_of(model: pm.Model, data: Table = None) -> tuple[Plane, np.ndarray]:
     )
     rows = FreeRows.on(np.array(table.index.to_flat_index()))
     source = source_of(design.recipe, design.arguments, rows, columns)
-    return term.mesh.plane, term.mesh.plane.flat(*coordinates(term.call, source))
+    return term.plane, term.plane.flat(*coordinates(term.call, source))

@@ -58,7 +58,9 @@ def _sources(term: Random, values: Values) -> Iterator[_Source]:
 def _places(factor: Term) -> np.ndarray:
     """Each row's level, or its distance from the first row, which no mesh changes."""
     if isinstance(factor, MaternTerm):
-        return np.hypot(*(factor.points - factor.points[0]).T)
+        places = np.hypot(*(factor.points - factor.points[0]).T)
+        by = getattr(factor, "by", None)
+        return places if by is None else np.append(places, pd.factorize(first_levels(by.matrix))[0])
     return first_levels(factor.projector)
 
 

@@ -56,7 +56,7 @@ def read_priors(design: Design) -> dict[str, Value]:
         own = (each.name for each in term.parameters(design.family, design.response))
         for piece in term.pieces if any(n.startswith("range") and n in priors for n in own) else ():
             if isinstance(piece, MaternTerm):
-                piece.mesh.plane.require_unit(f"the prior of the range of {piece.text}")
+                piece.plane.require_unit(f"the prior of the range of {piece.text}")
     return {key: _checked(key, value) for key, value in priors.items()}
 
 

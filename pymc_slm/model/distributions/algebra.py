@@ -13,12 +13,13 @@ from pytensor.tensor.math import Dot
 from scipy import sparse
 
 from pymc_slm.linalg import LogDet
+from pymc_slm.model.distributions.called import called
 from pymc_slm.model.distributions.graphs import core_op
 from pymc_slm.model.distributions.sparse_ops import sparse_product
 from pymc_slm.numerics.fields import Field, Math
 from pymc_slm.weights import values
 
-SYMBOLIC = Math(pt, lambda curve, rho: curve.expression(rho, pt))
+SYMBOLIC = Math(pt, lambda curve, rho: curve.expression(rho, pt), called)
 
 
 def sparse_dot(matrix: sparse.sparray, vectors: TensorVariable) -> TensorVariable:

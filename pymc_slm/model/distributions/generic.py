@@ -7,6 +7,10 @@ import pymc as pm
 
 from pymc_slm.common import Tensor, Value
 from pymc_slm.model.distributions.base import FieldDistribution, field_variable
+from pymc_slm.model.distributions.separable import Separable
+from pymc_slm.model.distributions.stand_in import stand_in
+from pymc_slm.model.distributions.variable import FieldRV
+from pymc_slm.model.distributions.whitening import Whitening
 from pymc_slm.numerics.fields import Field
 
 type Hint = tuple[Value, Value]
@@ -34,7 +38,12 @@ class Part(NamedTuple):
 
     def add(self, name: str, **common: Value) -> Tensor:
         """Add the variable to the model in context."""
-        return FieldVariable(
+        if self.field.is_explicit and not isinstance(mu := common.pop("mu", 0.0), float):
+            # INLA takes such a precision only of a variable itself, and not of a difference.
+            hint = (hint := common.pop("hint", None)) and (hint[0] - mu, hint[1])
+            rest = self._replace(suffix=f"{self.suffix}_rest_raw").add(name, hint=hint, **common)
+            return pm.Deterministic(name + self.suffix, mu + rest, dims=common.get("dims"))
+        variable = FieldVariable(
             name + self.suffix,
             field=self.field,
             parameters=self.shape,
@@ -42,6 +51,14 @@ class Part(NamedTuple):
             nu=self.nu,
             **common,
         )
+        if self.field.is_explicit:
+            op, transforms = variable.owner.op, pm.modelcontext(None).rvs_to_transforms
+            transforms[variable] = (
+                Separable(variable)
+                if Separable.suits(op)
+                else Whitening(FieldRV(stand_in(self.field), op.hinted))
+            )
+        return variable
 
 
 def add_sum(name: str, parts: Sequence[Part], mu: Value, hint: Hint | None, dims: str) -> Tensor:

@@ -74,6 +74,27 @@ def register_kernel(op: Op) -> None:
     register(lambda op, **_: basic.numba_njit(op.kernel))
 
 
+@cache
+def register_python(kind: type) -> None:
+    """Have compiled graphs call this Op's `compute` on its first and last input, quietly."""
+    import numba
+    from pytensor.link.numba.dispatch import basic
+
+    def compiled(op: Op, **_: object) -> object:
+        compute = op.compute
+
+        @numba.njit
+        def call(*inputs: object) -> object:
+            first, last = inputs[0], inputs[-1]
+            with numba.objmode(out="float64[:]"):
+                out = compute(first, last)
+            return out.copy()
+
+        return call
+
+    basic.numba_funcify.register(kind)(compiled)
+
+
 def with_safe_transforms(model: pm.Model) -> pm.Model:
     """A view in which each `pm.LogitNormal` has a transform."""
     bare = (rv for rv in model.free_RVs if model.rvs_to_transforms[rv] is None)

@@ -2,12 +2,14 @@
 
 from typing import Unpack
 
+import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_slm.model.distributions.arguments import FieldKeywords, Parameter
 from pymc_slm.model.distributions.base import FieldDistribution, field_variable
 from pymc_slm.model.distributions.indexing import projected
 from pymc_slm.numerics.fields import MeshField
+from pymc_slm.numerics.fields.surface import stretch
 from pymc_slm.numerics.mesh import Mesh
 from pymc_slm.numerics.mesh.coordinates import Places
 
@@ -23,6 +25,9 @@ class Matern(FieldDistribution):
     mesh : Mesh
     range : scalar
         In the units of the mesh.
+    ratio, angle : scalars, optional
+        Stretch it, so that the range is `ratio` times as long towards `angle`, in degrees
+        anticlockwise from east, as across. `range` is then the geometric mean of the two.
     sigma, tau : scalar
         The marginal sd.
 
@@ -35,14 +40,23 @@ class Matern(FieldDistribution):
 
     @classmethod
     def dist(
-        cls, *, mesh: Mesh, range: Parameter, **kwargs: Unpack[FieldKeywords]
+        cls,
+        *,
+        mesh: Mesh,
+        range: Parameter,
+        ratio: Parameter | None = None,
+        angle: Parameter | None = None,
+        **kwargs: Unpack[FieldKeywords],
     ) -> TensorVariable:
         if not isinstance(mesh, Mesh):
             raise TypeError(
                 f"mesh must be made by slm.Mesh(points), not be a {type(mesh).__name__}."
             )
         mesh.plane.require_unit("the range, on this Mesh,")
-        return field_variable(MeshField(mesh), (range,), **kwargs)
+        if (ratio is None) != (angle is None):
+            raise ValueError("A stretched field needs both ratio and angle.")
+        shape = () if ratio is None else stretch(ratio, angle, pt)
+        return field_variable(MeshField(mesh, bool(shape)), (range, *shape), **kwargs)
 
     @staticmethod
     def at(values: TensorVariable, mesh: Mesh, points: Places) -> TensorVariable:

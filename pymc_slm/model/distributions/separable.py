@@ -1,4 +1,4 @@
-"""The coordinates in which samplers see a product of fields: the modes of each factor."""
+"""The coordinates in which samplers see a product of fields, or a field at sites: their modes."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -10,8 +10,10 @@ import scipy.linalg
 
 from pymc_slm.common import Tensor
 from pymc_slm.model.distributions.graphs import fixed_value
+from pymc_slm.model.distributions.stand_in import stand_in
 from pymc_slm.model.distributions.variable import FieldRV, arguments_of
 from pymc_slm.model.distributions.whitening import Whitening
+from pymc_slm.numerics.fields import independent
 from pymc_slm.numerics.fields.kronecker import KroneckerField, Margin
 
 # Beyond this many levels, a factor's modes cost more to find and to apply than they save.
@@ -37,7 +39,7 @@ class _Axis(NamedTuple):
             return cls(weights**-0.5, weights, forms, -np.log(weights).sum() / 2)
         limits = [margin.field.bounds(name) for name in margin.parameters]
         shape = [
-            low + _TYPICAL * (high - low) if high < np.inf else margin.field.typical
+            low + _TYPICAL * (high - low) if high < np.inf else margin.field.typical * (low == 0)
             for low, high in limits
         ]
         plane = np.eye(margin.n)
@@ -51,8 +53,10 @@ class _Axis(NamedTuple):
 
 def _is_diagonal(margin: Margin) -> bool:
     matrices = margin.structures
-    return margin.constraints is None and all(
-        matrix.nnz == np.count_nonzero(matrix.diagonal()) for matrix in matrices
+    return (
+        margin.constraints is None
+        and not margin.is_explicit
+        and all(matrix.nnz == np.count_nonzero(matrix.diagonal()) for matrix in matrices)
     )
 
 
@@ -73,20 +77,30 @@ class Separable(Whitening):
 
     @staticmethod
     def suits(op: FieldRV) -> bool:
-        return (
-            isinstance(op.field, KroneckerField)
-            and op.benchmark is None
-            and all(m.n <= MOST_MODES or _is_diagonal(m) for m in op.field.margins)
-        )
+        field = op.field
+        if not isinstance(field, KroneckerField):
+            return field.is_explicit and field.n <= MOST_MODES
+        are_short = (m.n <= MOST_MODES or _is_diagonal(m) for m in field.margins)
+        return op.benchmark is None and all(are_short)
 
     def __init__(self, rv: Tensor, hint: tuple[np.ndarray, np.ndarray] | None = None) -> None:
         super().__init__(rv.owner.op, hint)
-        self._field: KroneckerField = rv.owner.op.field
-        self._grid = tuple(margin.n for margin in self._field.margins)
-        self._free = tuple(margin.dimension for margin in self._field.margins)
         given = arguments_of(rv).hint or hint
         information = fixed_value(given[1]) if given else None
-        self._information = np.ones(self._grid) if information is None else information
+        self._information = np.ones(self.op.field.n) if information is None else information
+
+    @cached_property
+    def _field(self) -> KroneckerField:
+        field = stand_in(self.op.field)
+        return field if isinstance(field, KroneckerField) else KroneckerField(field, independent(1))
+
+    @property
+    def _grid(self) -> tuple[int, ...]:
+        return tuple(margin.n for margin in self._field.margins)
+
+    @property
+    def _free(self) -> tuple[int, ...]:
+        return tuple(margin.dimension for margin in self._field.margins)
 
     @cached_property
     def _axes(self) -> list[_Axis]:

@@ -153,6 +153,12 @@ def field_logp(
         weights, matrices = [*weights, 1.0], [*matrices, field.fixed]
     forms = quadratic_forms(field, matrices, value, mu, shape)
     energy = sum(weight * form for weight, form in zip(weights, forms, strict=True))
+    if field.is_explicit:
+        (rows, cols), residual = field.pattern, value - mu
+        pairs = pt.take(residual, rows, axis=-1) * pt.take(residual, cols, axis=-1)
+        energy = (field.entries(shape, SYMBOLIC) * pairs * (2.0 - (rows == cols))).sum(
+            -1
+        ) / sigma**2
     logp = field.log_normaliser(sigma, shape, SYMBOLIC) - energy / 2
 
     planes = [(op.benchmark.matrix, total)] if op.benchmark else []

@@ -47,7 +47,7 @@ def _meet(tie: Tie, designs: Designs, a: str, b: str) -> bool:
 def check_nearby(tie: Tie, designs: Designs) -> None:
     """Tables of points that are further apart than either is wide are in other units."""
     for factors in zip(*(factors_of(tie.term(designs[r])) for r in tie.responses), strict=True):
-        if places := [f.mesh.plane.given(f.points) for f in factors if isinstance(f, MaternTerm)]:
+        if places := [f.plane.given(f.points) for f in factors if isinstance(f, MaternTerm)]:
             low, high = (np.array([end(p, axis=0) for p in places]) for end in (np.min, np.max))
             if (
                 np.hypot(*(low.max(axis=0) - high.min(axis=0)).clip(0))

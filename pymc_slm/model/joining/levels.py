@@ -22,13 +22,15 @@ from pymc_slm.model.terms import (
     Spatial,
     Term,
 )
+from pymc_slm.model.terms.at_sites import nested
 
 # Options that name a variable of the caller's, or say what the other tables leave to be seen.
 _COMPARED_OTHERWISE = {"W", "mesh", "crs"}
 
 
 def factors_of(term: Term) -> list[Effect]:
-    return [piece for piece in term.pieces if isinstance(piece, Effect)]
+    pieces = term.typed if isinstance(term, Product) else term.pieces
+    return [piece for piece in pieces if isinstance(piece, Effect)]
 
 
 def on_common_levels(designs: Designs, ties: Sequence[Tie]) -> dict[str, Design]:
@@ -46,14 +48,29 @@ def on_common_levels(designs: Designs, ties: Sequence[Tie]) -> dict[str, Design]
             own = whole.at(rows := slice(end, end := end + len(designs[name].rows)))
             own = replace(own, x=own.x[rows]) if isinstance(own, Smooth) else own
             common[name][mesh_key(factor.call)] = own
+    tied = {
+        tie.name: [
+            [common[name][mesh_key(own.call)] for own in factors_of(tie.term(designs[name]))]
+            for name in tie.responses
+        ]
+        for tie in ties
+        if tie.is_of_term
+    }
     return {
-        name: _with_factors(design, common[name], {t.name for t in ties if name in t.responses})
+        name: _with_factors(
+            design,
+            common[name],
+            {t.name: tied.get(t.name, []) for t in ties if name in t.responses},
+        )
         for name, design in designs.items()
     }
 
 
-def _with_factors(design: Design, common: dict[str, Effect], tied: set[str]) -> Design:
-    """Terms with the same coordinates and options keep to one mesh, whether tied or not."""
+def _with_factors(design: Design, common: dict[str, Effect], tied: dict[str, list]) -> Design:
+    """Terms with the same coordinates and options keep to one mesh, whether tied or not.
+
+    `tied` has, by a term's name, its common factors in each of the responses that it ties.
+    """
     taken: dict[str, Sequence | np.ndarray] = {}
 
     def factor(own: Effect, is_tied: bool) -> Effect:
@@ -65,7 +82,8 @@ def _with_factors(design: Design, common: dict[str, Effect], tied: set[str]) -> 
         if isinstance(term, Effect):
             term = factor(term, term.name in tied)
         elif isinstance(term, Product):
-            factors = [factor(own, term.name in tied) for own in term.factors]
+            factors = [factor(own, term.name in tied) for own in term.typed]
+            factors = [*nested(factors, *tied.get(term.name, ()))]
             source = source_of(design.recipe, design.arguments, design.rows)
             term = Product.read(term.cross, factors, source, taken)
         taken.update(term.coords)
@@ -106,7 +124,7 @@ def _difference(a: Effect, b: Effect) -> str | None:
     if isinstance(a, MaternTerm) and isinstance(b, MaternTerm):
         if a.is_given != b.is_given or (a.is_given and a.field != b.field):
             return "different meshes"
-        return "different coordinate systems" if a.mesh.plane.crs != b.mesh.plane.crs else None
+        return "different coordinate systems" if a.plane.crs != b.plane.crs else None
     kinds = (pd.Index(list(own.labels)).dtype.kind for own in (a, b))
     is_mixed = len({"f" if kind in "iufb" else kind for kind in kinds}) > 1
     return "different types of values, such as numbers and text," if is_mixed else None

@@ -38,7 +38,7 @@ class Pilot(NamedTuple):
         order = order[np.random.default_rng(0).permutation(len(order))[:_MOST_ROWS]]
         points, residuals = points[order], residuals[order]
         blocks = list(_blocks(points))
-        distances = [np.hypot(*(points[b, None] - points[b]).T) for b in blocks]
+        distances = [np.hypot.reduce(points[b, None] - points[b], axis=2) for b in blocks]
         nearest = np.median(np.where(distances[0] > 0, distances[0], 1).min(axis=0))
         ranges = np.geomspace(min(2 * nearest, 0.05), 2, _RANGES)
         squares, logs = np.zeros((2, _RANGES, len(_NOISE_RATIOS)))

@@ -12,7 +12,7 @@ from formulaic.errors import FormulaicError
 
 from pymc_slm.common import PerRow, SlmWarning
 from pymc_slm.model.building.build import build_model
-from pymc_slm.model.building.places import matern_terms
+from pymc_slm.model.building.copies import chosen_forms
 from pymc_slm.model.changes.new_data import column_digests
 from pymc_slm.model.columns.codes import VALUE_LABELS
 from pymc_slm.model.design.covariates import columns_in
@@ -21,9 +21,10 @@ from pymc_slm.model.design.specification import Specification
 from pymc_slm.model.formula import syntax
 from pymc_slm.model.formula.between import Between
 from pymc_slm.model.formula.expressions import CHOSEN_MESHES, OTHER_COLUMNS, Context, column_called
-from pymc_slm.model.reading.meshes import mesh_key
+from pymc_slm.model.reading.forms import Form
 from pymc_slm.model.stored import plain_data
 from pymc_slm.model.stored.vetting import unknown_code
+from pymc_slm.numerics.mesh.cells import Cells
 from pymc_slm.weights import Weights, align
 
 _PASS_IT = "Build the model again as it was fitted, and pass it after the result."
@@ -35,7 +36,9 @@ def as_group(model: FormulaModel) -> xr.Dataset:
     try:
         record = _record(model, numbers)
     except Exception as error:
-        numbers, record = bytearray(1), {"obstacle": str(error)}
+        numbers = bytearray(1)
+        record = {"obstacle": str(error), "cells": plain_data.written(model.cells, numbers)}
+        record["context"] = {CHOSEN_MESHES: plain_data.written(chosen_forms(model.design), numbers)}
     content = {"numbers": ("byte", np.frombuffer(numbers, dtype=np.uint8))}
     return xr.Dataset(content, attrs={"json": json.dumps(record)})
 
@@ -73,8 +76,8 @@ def _essentials(model: FormulaModel) -> Specification:
     table = table.loc[:, is_used].set_axis(_index(design))
     if VALUE_LABELS in context:
         context[VALUE_LABELS] = {n: own for n, own in context[VALUE_LABELS].items() if n in table}  # type: ignore[attr-defined]
-    if terms := [term for term in matern_terms(design) if not term.is_given]:
-        context[CHOSEN_MESHES] = {mesh_key(term.call): term.mesh for term in terms}
+    if forms := chosen_forms(design):
+        context[CHOSEN_MESHES] = forms
 
     def plain(value: PerRow) -> PerRow:
         if np.ndim(value) == 0 or isinstance(value, pd.Index | pd.Categorical | list | tuple):
@@ -101,6 +104,14 @@ def _index(design: Design) -> pd.Index:
     if levels := [key for key in keys if key not in given.data]:
         return index.droplevel([i for i, name in enumerate(index.names) if name not in levels])
     return pd.RangeIndex(len(index))
+
+
+def stored_forms(group: xr.DataTree) -> tuple[dict[str, Form], Cells | None]:
+    """Those of the Matérn fields, and a pattern's cells. They are kept even if the rest is not."""
+    record, numbers = json.loads(group.attrs["json"]), group.variables["numbers"].values
+    parts = record.get("context", {}).get(CHOSEN_MESHES), record.get("cells")
+    forms, cells = (plain_data.read(own, numbers) for own in parts)
+    return forms or {}, cells
 
 
 def from_group(group: xr.DataTree, context: Context) -> FormulaModel:

@@ -24,6 +24,7 @@ from pymc_slm.model.design.cluster_argument import Conley, FreePanel
 from pymc_slm.model.distributions.graphs import fixed_value, is_distribution
 from pymc_slm.model.priors import ScaledBeta
 from pymc_slm.model.priors.complexity import MixingCurve, PCMixingRV
+from pymc_slm.model.reading.forms import Sites
 from pymc_slm.numerics.mesh import Mesh, Plane
 from pymc_slm.numerics.mesh.cells import Cells, Grid
 from pymc_slm.numerics.mesh.elements import Elements
@@ -83,12 +84,12 @@ def _weights(data: Any, indices: Any, starts: Any, ids: pd.Index, style: str) ->
 
 
 _MESH = ("plane", "elements", "max_edge", "points", "boundary", "barriers")
-_MESH += ("_frame", "_border", "_fine")  # type: ignore[assignment]
+_MESH += ("_frame", "_border", "_fine", "has_nugget")  # type: ignore[assignment]
 
 
 def _mesh(*parts: Any) -> Mesh:
     mesh = Mesh.__new__(Mesh)
-    vars(mesh).update(zip(_MESH, parts, strict=True))
+    vars(mesh).update(zip(_MESH, parts, strict=False))
     return mesh
 
 
@@ -201,7 +202,8 @@ _FORMS: dict[str, tuple[Callable, Callable]] = {
         _weights,
     ),
     "pymc_slm.Mesh": _attributes(_mesh, *_MESH),
-    "pymc_slm.Plane": _attributes(Plane, "crs", "projection", "is_assumed"),
+    "pymc_slm.Plane": _attributes(Plane, "crs", "projection", "is_assumed", "meridian"),
+    "pymc_slm.Sites": (iter, Sites),
     "pymc_slm.Elements": _attributes(Elements, "vertices", "triangles"),
     "pymc_slm.Conley": _attributes(Conley, "coordinates", "radius", "great_circle"),
     "pymc_slm.FreePanel": (iter, FreePanel),

@@ -2,6 +2,7 @@
 
 from pymc_slm.model.terms.absent import Spillovers
 from pymc_slm.model.terms.areal import Areal
+from pymc_slm.model.terms.at_sites import SiteTerm
 from pymc_slm.model.terms.base import Building, Call, Source, Term
 from pymc_slm.model.terms.dynamic import Dynamic
 from pymc_slm.model.terms.effect import Effect
@@ -10,6 +11,7 @@ from pymc_slm.model.terms.group import Group
 from pymc_slm.model.terms.kinds import KINDS, Kind
 from pymc_slm.model.terms.linear import INTERCEPT, Linear
 from pymc_slm.model.terms.matern import MaternTerm
+from pymc_slm.model.terms.on_mesh import MeshTerm
 from pymc_slm.model.terms.panel import PanelRows
 from pymc_slm.model.terms.product import Cross, Product
 from pymc_slm.model.terms.random import Random
@@ -28,5 +30,5 @@ TERMS: dict[str, type[Effect]] = {
     "icar": Spatial,
     "bym2": BYM2Term,
     "leroux": LerouxTerm,
-    "matern": MaternTerm,
+    "matern": MeshTerm,
 }

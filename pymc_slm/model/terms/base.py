@@ -19,7 +19,7 @@ from pymc_slm.model.distributions.generic import Hint
 from pymc_slm.model.families import Family, Response
 from pymc_slm.model.priors.parameters import Parameter
 from pymc_slm.model.terms.rows import Rows, with_rows
-from pymc_slm.numerics.fields import MeshField
+from pymc_slm.numerics.fields import Surface
 from pymc_slm.numerics.panel import Absorption, Correction
 from pymc_slm.weights import Weights
 
@@ -60,8 +60,8 @@ class Source(NamedTuple):
     values: Callable[[str], pd.Series]  # of an expression, in each row
     rows: Rows
     map_of: Callable[[Call], Weights]  # the one that a spatial term names, or else the model's
-    # The field of a term on a mesh, and whether the user made that mesh. Only while fitting.
-    field_of: Callable[[Call], tuple[MeshField, bool]] | None = None
+    # The field of a Matérn term, and whether the user made its mesh. Only while fitting.
+    field_of: Callable[[Call], tuple[Surface, bool]] | None = None
 
 
 class Building(NamedTuple):

@@ -50,6 +50,13 @@ class Effect(Random):
         """Those parameters, under these names."""
         return ()
 
+    def shape_prior(self, given: Values, names: Sequence[str]) -> dict[str, Value]:
+        """Add those whose default prior is joint, unless they are `given`."""
+        return {}
+
+    def joint_prior(self, given: Values, names: Sequence[str]) -> dict[str, Value]:
+        return self.shape_prior(given, [name for name in self._own_names if name in names])
+
     def components(self, values: Values) -> list[Component]:
         parts = self.unit_parts([values[name] for name in self._own_names])
         return [Component.of(values[f"sigma_{self.name}"], [part]) for part in parts]

@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 from scipy import sparse
 
-from pymc_slm.common import Tensor, Values
+from pymc_slm.common import Tensor, Value, Values
 from pymc_slm.model.columns.cleaning import clean
 from pymc_slm.model.columns.codes import Coded
 from pymc_slm.model.distributions.generic import Hint, Part, add_sum
@@ -19,6 +19,7 @@ from pymc_slm.model.distributions.indexing import projected
 from pymc_slm.model.distributions.spacetime import add_cells, require_room
 from pymc_slm.model.families import Family, Response
 from pymc_slm.model.priors.parameters import Parameter
+from pymc_slm.model.terms.at_sites import SiteTerm, nested
 from pymc_slm.model.terms.base import Building, Call, Source, word
 from pymc_slm.model.terms.effect import Effect
 from pymc_slm.model.terms.random import Component, Random
@@ -68,7 +69,7 @@ class Product(Random):
         taken: Mapping[str, Sequence | np.ndarray],
     ) -> Self:
         """It shares the dimensions that are `taken`, where they have the same labels."""
-        if len(factors) == 2:
+        if len(factors := nested(factors)) == 2:
             require_room(cross.text, *(len(factor.levels) for factor in factors))
         if not (x := covariate(cross, source)).any():
             raise ValueError(f"The covariate of {cross.text} is zero in every row. Remove it.")
@@ -91,6 +92,15 @@ class Product(Random):
     @property
     def pieces(self) -> Sequence[Effect]:
         return self.factors
+
+    @property
+    def typed(self) -> Sequence[Effect]:
+        """A factor for each of its calls, even where one stands for both."""
+        first = self.factors[0]
+        if not (isinstance(first, SiteTerm) and first.alone and first.by):
+            return self.factors
+        is_first = first.call.function == self.cross.calls[0].function
+        return (first.alone, first.by)[:: 1 if is_first else -1]
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -154,6 +164,12 @@ class Product(Random):
         scale = max(self.factors, key=lambda factor: factor.is_spatial).scale_parameter
         return (scale(f"sigma_{self.name}", family.centre_and_unit(response)[1] / size), *shapes)
 
+    def joint_prior(self, given: Values, names: Sequence[str]) -> dict[str, Value]:
+        found: dict[str, Value] = {}
+        for factor, own in zip(self.factors, self._shape_names, strict=True):
+            found |= factor.shape_prior(given, [name for name in own if name in names])
+        return found
+
     def components(self, values: Values) -> list[Component]:
         pairs = zip(self.factors, self._shape_names, strict=True)
         sums = [factor.unit_parts([values[name] for name in names]) for factor, names in pairs]
@@ -173,7 +189,7 @@ class Product(Random):
         return replace(self, factors=tuple(own.projected_like(new) for own, new in pairs))
 
     def add(self, mean: Tensor, building: Building) -> Tensor:
-        components, hint = self.components(building.values), self._hint(building)
+        components, hint = self.components(building.values), self._hint(building, mean)
         if len(self.factors) == 1:
             parts = [_single(component) for component in components]
             values = add_sum(self.name, parts, 0.0, hint, self.dims[0])
@@ -192,8 +208,10 @@ class Product(Random):
         pm.Deterministic(self.name, total.reshape(self.sizes), dims=self.dims)
         return mean + projected(self.projector, total)
 
-    def _hint(self, building: Building) -> Hint:
+    def _hint(self, building: Building, mean: Tensor) -> Hint:
         """The guess leaves out what other terms are likely to explain."""
+        if len(self.factors) == 1 and not self.cross.covariates:  # fields at their own sites
+            return building.hint(self.projector, mean)
         guess, precision = building.hint(self.projector, None)
         if self.cross.covariates:
             return np.zeros(len(guess)), precision

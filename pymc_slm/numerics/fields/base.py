@@ -23,15 +23,23 @@ type Dot = Callable[[sparse.csr_array, Operand], Operand]
 
 
 class Math(NamedTuple):
-    """An array namespace, and how it evaluates a log-determinant curve."""
+    """An array namespace, and how it evaluates a log-determinant curve and other functions."""
 
     xp: ModuleType
     logdet: Callable[[LogDet, Operand], Operand]
+    # Applies a NumPy function from some numbers to a vector, which becomes the last axis.
+    call: Callable[[Callable[..., np.ndarray], Sequence[Operand]], Operand]
+
+
+def _at_each(function: Callable[..., np.ndarray], values: Sequence[Operand]) -> np.ndarray:
+    table = np.stack(np.broadcast_arrays(*values), axis=-1).astype(float)
+    found = [function(*row) for row in table.reshape(-1, len(values))]
+    return np.reshape(found, (*table.shape[:-1], -1 if found else 1))
 
 
 _NEAR_ZERO = 1e-9  # stands for a bound at zero, which has no reciprocal
-EXACT = Math(np, lambda curve, rho: curve(rho))
-ROUGH = Math(np, lambda curve, rho: curve.rough(rho))
+EXACT = Math(np, lambda curve, rho: curve(rho), _at_each)
+ROUGH = Math(np, lambda curve, rho: curve.rough(rho), _at_each)
 
 
 class Field:
@@ -63,6 +71,8 @@ class Field:
     filters: Mapping[str, Weights] = {}
     # A likely value of a shape parameter that has no upper bound.
     typical = 1.0
+    # Whether S is no short sum, so that it has `entries` and no `structures`.
+    is_explicit = False
 
     @property
     def has_poles(self) -> bool:
@@ -80,7 +90,24 @@ class Field:
         return self.dimension
 
     def weights(self, shape: Sequence[Operand]) -> Sequence[Operand]:
-        return (1.0,)
+        return () if self.is_explicit else (1.0,)
+
+    @property
+    def pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns of the lower triangle of S."""
+        raise NotImplementedError
+
+    def entries(self, shape: Sequence[Operand], math: Math) -> Operand:
+        """Those of S on its pattern."""
+        raise NotImplementedError
+
+    def matrix(self, shape: Sequence[float]) -> sparse.csr_array:
+        """S at one value of each parameter."""
+        if self.is_explicit:
+            lower = sparse.csr_array((self.entries(shape, EXACT), self.pattern), (self.n, self.n))
+            return sparse.csr_array(lower + sparse.tril(lower, -1).T)
+        pairs = zip(self.weights(shape), self.structures, strict=True)
+        return sparse.csr_array(sum(weight * matrix for weight, matrix in pairs))
 
     def residual(self, x: Operand, mu: Operand, shape: Sequence[Operand], dot: Dot) -> Operand:
         return x - mu
@@ -157,8 +184,8 @@ class Field:
         known: tuple[sparse.csr_array, np.ndarray] | None = None,
     ) -> np.ndarray:
         """One draw for each column of `mu`, given `A @ x = values` if `known` is (A, values)."""
-        inner = sum(w * s for w, s in zip(self.weights(shape), self.structures, strict=True))
-        inner = inner / sigma**2 if self.fixed is None else inner / sigma**2 + self.fixed
+        inner = self.matrix(shape) / sigma**2
+        inner = inner if self.fixed is None else inner + self.fixed
         jacobian = self.precision().slope(shape)
         at_zero = self.residual(np.zeros_like(mu), mu, shape, operator.matmul)
         planes = [] if known is None else [known]

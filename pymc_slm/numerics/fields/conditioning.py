@@ -8,6 +8,7 @@ from scipy import sparse
 from pymc_slm.linalg import CholeskyFactor
 from pymc_slm.numerics.fields.base import Field
 from pymc_slm.numerics.fields.kronecker import Margin
+from pymc_slm.numerics.fields.sites import Kriging
 
 _MOST_KEPT_BYTES = 5e8  # of factors at shapes that recur
 
@@ -42,7 +43,7 @@ class Conditional:
             self._factors[shape] = self._factor(shape)
         return self._factors[shape]
 
-    def _columns(self, shape: Sequence[float], known: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def columns(self, shape: Sequence[float], known: np.ndarray, z: np.ndarray) -> np.ndarray:
         factor = self._kept_factor(tuple(shape))
         out = np.zeros((self.n, z.shape[1]))
         out[self.old], new = known, factor.draw(z)
@@ -54,15 +55,18 @@ class Conditional:
         out[self.new] = new
         return out
 
-    def whole(self, shape: Sequence[np.ndarray], known: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """Arrays are (draws, values, copies), and each shape parameter has a value at each draw."""
-        if not len(self.new):
-            return known
-        table = np.reshape(shape, (len(shape), len(z))).T
-        distinct, group = np.unique(table, axis=0, return_inverse=True)
-        out = np.empty((len(z), self.n, z.shape[2]))
-        for number, same in enumerate(distinct):
-            own = np.flatnonzero(group.ravel() == number)
-            flat = self._columns(same, *(np.concatenate(each[own], axis=1) for each in (known, z)))
-            out[own] = flat.reshape(self.n, len(own), -1).swapaxes(0, 1)
-        return out
+
+def for_each_draw(
+    given: Conditional | Kriging, shape: Sequence[np.ndarray], known: np.ndarray, z: np.ndarray
+) -> np.ndarray:
+    """Arrays are (draws, values, copies), and each shape parameter has a value at each draw."""
+    if not len(given.new):
+        return known
+    table = np.reshape(shape, (len(shape), len(z))).T
+    distinct, group = np.unique(table, axis=0, return_inverse=True)
+    out = np.empty((len(z), given.n, z.shape[2]))
+    for number, same in enumerate(distinct):
+        own = np.flatnonzero(group.ravel() == number)
+        flat = given.columns(same, *(np.concatenate(each[own], axis=1) for each in (known, z)))
+        out[own] = flat.reshape(given.n, len(own), -1).swapaxes(0, 1)
+    return out

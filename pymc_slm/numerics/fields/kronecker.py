@@ -1,12 +1,14 @@
 """The product of two fields, whose covariance is the Kronecker product of theirs."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 from scipy import sparse
 
 from pymc_slm.numerics.fields.base import Field, Math, Operand
+from pymc_slm.numerics.fields.precision import Precision
 
 _ROUNDING = 1e-13  # of the largest entry: smaller ones are zeros that a change of basis blurred
 
@@ -26,7 +28,8 @@ class Margin(Field):
             self.constraints, self.pins = field.constraints, field.pins
         else:
             matrices = [_without_rounding(basis.T @ matrix @ basis) for matrix in matrices]
-        self.structures, self.n = tuple(matrices), matrices[0].shape[0]
+        self.structures, self.is_explicit = tuple(matrices), field.is_explicit
+        self.n = field.n if basis is None else basis.shape[1]
 
     def weights(self, shape: Sequence[Operand]) -> Sequence[Operand]:
         return self._precision.factors(shape) + ([] if self.field.fixed is None else [1.0])
@@ -34,10 +37,19 @@ class Margin(Field):
     def log_determinant(self, shape: Sequence[Operand], math: Math) -> Operand:
         return self.field.log_determinant(shape, math)
 
-    def matrix(self, shape: Sequence[float]) -> sparse.csr_array:
-        """The precision at one value of each parameter."""
-        pairs = zip(self.weights(shape), self.structures, strict=True)
-        return sparse.csr_array(sum(weight * matrix for weight, matrix in pairs))
+    @cached_property
+    def _sum(self) -> tuple[Precision, np.ndarray]:
+        return (precision := self.precision()), precision.table.toarray()
+
+    @property
+    def pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.field.pattern if self.is_explicit else (self._sum[0].rows, self._sum[0].cols)
+
+    def entries(self, shape: Sequence[Operand], math: Math) -> Operand:
+        if self.is_explicit:
+            return self.field.entries(shape, math)
+        pairs = zip(self.weights(shape), self._sum[1].T, strict=True)
+        return sum(math.xp.expand_dims(weight, -1) * column for weight, column in pairs)
 
 
 class KroneckerField(Field):
@@ -55,7 +67,7 @@ class KroneckerField(Field):
         basis = None if (a, b)[short].constraints is None else contrasts((a, b)[short])
         self._bases = (None, basis) if short else (basis, None)
         self.margins = left, right = Margin(a, self._bases[0]), Margin(b, self._bases[1])
-        self.n = left.n * right.n
+        self.n, self.is_explicit = left.n * right.n, a.is_explicit or b.is_explicit
         names = (*a.parameters, *b.parameters)
         self.parameters = (*numbered(a.parameters, names, 1), *numbered(b.parameters, names, 2))
         self.structures = tuple(
@@ -88,6 +100,28 @@ class KroneckerField(Field):
     def weights(self, shape: Sequence[Operand]) -> Sequence[Operand]:
         left, right = (m.weights(s) for m, s in zip(self.margins, self.split(shape), strict=True))
         return [p * q for p in left for q in right]
+
+    @cached_property
+    def _crossed(self) -> tuple[np.ndarray, ...]:
+        """Its pattern, and which entry of each margin is a factor of each of its own."""
+        both = []
+        for margin in self.margins:
+            (rows, cols), shape = margin.pattern, (margin.n, margin.n)
+            lower = sparse.csr_array((np.arange(1, len(rows) + 1), (rows, cols)), shape)
+            both.append(sparse.coo_array(lower.maximum(lower.T)))
+        (a, b), size = both, self.margins[1].n
+        rows, cols = (np.add.outer(p * size, q) for p, q in zip(a.coords, b.coords, strict=True))
+        first, second = np.nonzero(rows >= cols)
+        return rows[first, second], cols[first, second], a.data[first] - 1, b.data[second] - 1
+
+    @property
+    def pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._crossed[0], self._crossed[1]
+
+    def entries(self, shape: Sequence[Operand], math: Math) -> Operand:
+        a, b = (m.entries(s, math) for m, s in zip(self.margins, self.split(shape), strict=True))
+        first, second = (math.xp.take(*own, axis=-1) for own in zip((a, b), self._crossed[2:]))  # noqa: B905
+        return first * second
 
     def log_determinant(self, shape: Sequence[Operand], math: Math) -> Operand:
         (a, b), (first, second) = self.margins, self.split(shape)

@@ -137,14 +137,18 @@ class Precision:
     def cols(self) -> np.ndarray:
         return self._table[1]
 
+    @property
+    def table(self) -> sparse.csr_array:
+        """A row for each entry, and a column for each of the `factors`."""
+        return self._table[2]
+
     @cached_property
     def on_diagonal(self) -> np.ndarray:
         return np.flatnonzero(self.rows == self.cols)
 
     def entries(self) -> Callable[[Shape], np.ndarray]:
         """A function from the parameters to the entries, with a column for each draw."""
-        table = self._table[2]
-        return lambda shape: table @ np.array(self.factors(shape))
+        return lambda shape: self.table @ np.array(self.factors(shape))
 
     @cached_property
     def _diagonals(self) -> np.ndarray:

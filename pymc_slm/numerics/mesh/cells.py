@@ -80,9 +80,14 @@ class Cells:
     index: np.ndarray
     points: np.ndarray  # one in each piece: its centroid, if that is in it
     areas: np.ndarray
+    events: np.ndarray | None = None  # if a fit may split the cells. They are not saved
+
+    @property
+    def can_split(self) -> bool:
+        return self.events is not None
 
     @classmethod
-    def of(cls, plane: Plane, window: Region, grid: Grid) -> Self:
+    def of(cls, plane: Plane, window: Region, grid: Grid, events: np.ndarray | None = None) -> Self:
         index = grid.over(window)
         pieces = grid.pieces(index, window)
         kept = shapely.area(pieces) > _SLIVER * grid.step.prod()
@@ -90,8 +95,8 @@ class Cells:
         middles = shapely.centroid(pieces)
         astray = ~shapely.contains(pieces, middles)
         middles[astray] = shapely.point_on_surface(pieces[astray])
-        areas = shapely.area(shapely.transform(pieces, plane.flat))
-        return cls(plane, window, grid, index, shapely.get_coordinates(middles), areas)
+        areas = plane.areas(pieces)
+        return cls(plane, window, grid, index, shapely.get_coordinates(middles), areas, events)
 
     @property
     def side(self) -> float:
@@ -113,7 +118,7 @@ class Cells:
             low, high = np.reshape(shape.bounds, (2, 2)) + np.outer([-1, 1], self.grid.step)
             near = np.flatnonzero(((low < centres) & (centres < high)).all(axis=1))
             pieces = self.grid.pieces(self.index[near], shape.intersection(self.window))
-            shares = shapely.area(shapely.transform(pieces, self.plane.flat)) / self.areas[near]
+            shares = self.plane.areas(pieces) / self.areas[near]
             entries = shares.clip(0, 1), (near, np.zeros(len(near), dtype=int))
             columns.append(sparse.csc_array(entries, (len(self.areas), 1)))
         return sparse.csr_array(sparse.hstack(columns))

@@ -1,4 +1,4 @@
-"""Points and polygons as people have them, brought to one plane."""
+"""Points and polygons as people have them, brought to one plane, which may map the globe."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import shapely
+from shapely.affinity import translate
 
 from pymc_slm.common import show, warn
 from pymc_slm.weights.degrees import named_angles
@@ -24,8 +25,10 @@ type Region = Any
 # Anything that pyproj takes for a coordinate reference system.
 type CRS = Any
 
-# At this distance from its centre, in km, the projection is 3% off.
+# At this distance from its centre, in km, the projection is 3% off, and the sphere takes over.
 _FARTHEST = 3100
+RADIUS = 6371.0088
+_WIDE_GAP = 30.0  # in degrees of longitude: a map of the globe is cut in it, and else at 180
 _KM_A_DEGREE = 111.2
 _CHOICE = "Give crs='EPSG:4326' for km on the globe, or crs=False for the coordinates as they are."
 _DEGREE_NAMES = re.compile(r"(^|[\W_])(lon|long|lng|longitude|lat|latitude)($|[\W_])", re.I)
@@ -33,35 +36,43 @@ _DEGREE_NAMES = re.compile(r"(^|[\W_])(lon|long|lng|longitude|lat|latitude)($|[\
 
 @dataclass(frozen=True)
 class Plane:
-    """Where distances are taken: in the coordinates as given, or in km if they are angles."""
+    """Where places are drawn and areas taken: in the coordinates as given, or in km for angles.
+
+    Distances are taken there too, unless it is Lambert's cylindrical map of the whole globe. They
+    are then chords, in `space`.
+    """
 
     crs: CRS = None  # of the coordinates as given
-    projection: CRS = None  # Lambert's azimuthal one, which keeps areas
+    projection: CRS = None  # Lambert's azimuthal one, which keeps areas; for the globe, `crs`
     is_assumed: bool = False  # whether only the columns' names say that they are angles
+    meridian: float | None = None  # the middle one of a map of the globe
 
     @classmethod
-    def around(cls, points: np.ndarray, crs: CRS) -> Self:
-        if crs is None:
-            return cls()
-        from pyproj import CRS as System
+    def around(cls, points: np.ndarray, crs: CRS, sphere: bool | None = None) -> Self:
+        if crs is not None:
+            from pyproj import CRS as System
 
-        if not (crs := System.from_user_input(crs)).is_geographic:
+            crs = System.from_user_input(crs)
+        if crs is None or not crs.is_geographic:
             return cls(crs)
         longitude, latitude = np.radians(_angles(points)).T
         # The mean direction, which is not misled by the date line.
         east = np.mean(np.cos(latitude) * np.exp(1j * longitude))
         centre = np.degrees([np.angle(east), np.arctan2(np.sin(latitude).mean(), abs(east))])
         text = "+proj=laea +lon_0={:.4f} +lat_0={:.4f} +datum=WGS84 +units=km".format(*centre)
-        plane = cls(crs, System.from_user_input(text))
-        if (reach := np.hypot(*plane.flat(points).T).max()) > _FARTHEST:
-            warn(
-                f"The points lie up to {reach:,.0f} km from their centre, so a flat map distorts "
-                "some distances by more than 3%. Fit smaller regions one at a time."
-            )
-        return plane
+        around = np.sort(points[:, 0] % 360)
+        gaps = np.diff(around, append=around[0] + 360)
+        meridian = round(around[gaps.argmax()] + gaps.max() / 2) % 360 - 180.0
+        globe = cls(crs, crs, meridian=meridian if gaps.max() > _WIDE_GAP else 0.0)
+        if sphere is None:
+            places = globe.space(globe.flat(np.vstack([centre, points])))
+            sphere = np.linalg.norm(places - places[0], axis=1).max() > _FARTHEST
+        return globe if sphere else cls(crs, System.from_user_input(text))
 
     @classmethod
-    def of_bare(cls, points: np.ndarray, names: Sequence[str], **lengths: object) -> Self:
+    def of_bare(
+        cls, points: np.ndarray, names: Sequence[str], sphere: bool | None = None, **lengths: object
+    ) -> Self:
         """For coordinates with no CRS, and any `lengths` that the user gave with them."""
         if (order := named_angles(names, points) if len(names) == 2 else None) is None:
             _warn_of_degrees(points, names if len(names) == 2 else ())
@@ -70,7 +81,7 @@ class Plane:
             raise ValueError(f"{names[0]} is the latitude. Give the longitude first, or crs=False.")
         if find_spec("pyproj") is None:
             raise ValueError("Longitudes and latitudes need pymc-slm[geo], or else crs=False.")
-        plane = replace(cls.around(points, "EPSG:4326"), is_assumed=True)
+        plane = replace(cls.around(points, "EPSG:4326", sphere), is_assumed=True)
         degrees = np.hypot(*np.ptp(plane.flat(points), axis=0)) / _KM_A_DEGREE
         for name, value in lengths.items():  # one far longer than the map is not in degrees
             if isinstance(value, Real) and value < 4 * degrees:
@@ -99,11 +110,40 @@ class Plane:
                 "These are longitudes and latitudes, and the coordinates that they go with have no "
                 "CRS. Give both as GeoPandas objects, or convert these with .to_crs(...)."
             )
-        return _converted(points, source, self.projection or self.crs)
+        points = _converted(points, source, self.projection or self.crs)
+        if self.meridian is None:
+            return points
+        east = points[:, 0] - self.meridian
+        return _unrolled(np.column_stack([east - 360 * np.round(east / 360), points[:, 1]]))
+
+    @property
+    def is_globe(self) -> bool:
+        return self.meridian is not None
 
     def given(self, points: np.ndarray) -> np.ndarray:
         """Back from the plane."""
-        return _converted(points, self.projection, self.crs)
+        if self.meridian is None:
+            return _converted(points, self.projection, self.crs)
+        x, y = points.T / RADIUS
+        return np.degrees(np.column_stack([x, np.arcsin(y.clip(-1, 1))])) + [self.meridian, 0]
+
+    def space(self, points: np.ndarray) -> np.ndarray:
+        """From the plane to the coordinates between which distances are straight."""
+        if not self.is_globe:
+            return points
+        x, y = points.T / RADIUS
+        across = np.sqrt((1 - y * y).clip(0))
+        return RADIUS * np.column_stack([across * np.cos(x), across * np.sin(x), y])
+
+    def from_space(self, points: np.ndarray) -> np.ndarray:
+        if not self.is_globe:
+            return points
+        x, y, z = points.T / np.linalg.norm(points, axis=1)
+        return RADIUS * np.column_stack([np.arctan2(y, x), z])
+
+    def areas(self, shapes: np.ndarray) -> np.ndarray:
+        """Of small polygons in the coordinates as given."""
+        return shapely.area(shapely.transform(shapes, _unrolled if self.is_globe else self.flat))
 
     def shape(self, region: Region, name: str) -> Region:
         """One shapely polygon or multipolygon on the plane."""
@@ -112,7 +152,21 @@ class Plane:
         shape, crs = polygon_of(region, name), getattr(region, "crs", None)
         if self.projection is not None:  # a straight side bends
             shape = shapely.segmentize(shape, np.sqrt(shape.envelope.area) / 50)
-        return shapely.make_valid(shapely.transform(shape, lambda xy: self.flat(xy, crs)))
+        if self.meridian is None:
+            return shapely.make_valid(shapely.transform(shape, lambda xy: self.flat(xy, crs)))
+        # What leaves the map on one side comes back on the other.
+        shape = shapely.transform(shape, lambda xy: _angles(_converted(xy, crs, self.crs)))
+        copies = (translate(shape, turn - self.meridian) for turn in (-360, 0, 360))
+        parts = [shapely.make_valid(shapely.transform(each, _unrolled)) for each in copies]
+        return shapely.union_all(shapely.buffer(shapely.intersection(parts, WORLD), 0))
+
+
+WORLD = shapely.box(-np.pi * RADIUS, -RADIUS, np.pi * RADIUS, RADIUS)
+
+
+def _unrolled(degrees: np.ndarray) -> np.ndarray:
+    longitude, latitude = np.radians(degrees).T
+    return RADIUS * np.column_stack([longitude, np.sin(latitude)])
 
 
 def _is_geographic(crs: CRS) -> bool:

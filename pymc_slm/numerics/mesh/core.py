@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from functools import partial
 from numbers import Real
 from typing import Self
 
@@ -14,8 +15,16 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from pymc_slm.common import show, warn
-from pymc_slm.numerics.mesh import coordinates, lattices, outlines
-from pymc_slm.numerics.mesh.coordinates import CRS, Places, Plane, Region, extent, read_points
+from pymc_slm.numerics.mesh import coordinates, globe, lattices, outlines
+from pymc_slm.numerics.mesh.coordinates import (
+    CRS,
+    RADIUS,
+    Places,
+    Plane,
+    Region,
+    extent,
+    read_points,
+)
 from pymc_slm.numerics.mesh.elements import Elements, delaunay
 from pymc_slm.numerics.mesh.lattices import Frame, Vertices
 
@@ -48,10 +57,13 @@ class Mesh:
         How far the mesh goes beyond the points, at least. By default twice their diagonal.
     crs : optional
         That of points which have none, such as "EPSG:4326". False says they are not angles.
+    sphere : bool, optional
+        Whether longitudes and latitudes get a mesh that covers the globe, and not a flat one. By
+        default they do if some are over 3,100 km from their centre.
 
     Attributes
     ----------
-    vertices : (n, 2) array
+    vertices : (n, 2) array, or (n, 3) on the sphere
     triangles : (m, 3) array of positions among the vertices
     max_edge : float
 
@@ -70,6 +82,7 @@ class Mesh:
     _frame: Frame | None = None  # unless the triangles were given
     _border: float = BORDER
     _fine: float = 2.0  # the longest side, in `max_edge`, on which the field is still well drawn
+    has_nugget: bool = False  # whether each site gets a value for what its triangle loses
 
     def __init__(
         self,
@@ -80,27 +93,34 @@ class Mesh:
         *,
         border: float | None = None,
         crs: CRS = None,
+        sphere: bool | None = None,
     ) -> None:
         given, labels, own = read_points(points)
-        self.plane = Plane.around(given, own or crs or None)
+        self.plane = Plane.around(given, own or crs or None, sphere)
         if own is None and crs is None:
             names = [str(name) for name in getattr(points, "columns", ())]
-            self.plane = Plane.of_bare(given, names, max_edge=max_edge, border=border)
+            self.plane = Plane.of_bare(given, names, sphere, max_edge=max_edge, border=border)
+        if sphere and not self.plane.is_globe:
+            raise ValueError("sphere=True is for longitudes and latitudes. Give crs='EPSG:4326'.")
+        space = self.plane.space
         self.points = spanned = self.plane.flat(given)
         if boundary is not None:
             self.boundary = self.plane.shape(boundary, "boundary")
             self.require_within(self.points, labels)
             spanned = np.reshape(self.boundary.bounds, (2, 2))
-        frame = frame_of(spanned)
+            if self.plane.is_globe:
+                spanned = outlines.filling(self.boundary, np.sqrt(self.boundary.area) / 50)
+        frame = frame_of(space(spanned))
         if barriers is not None:
             self.barriers = self.plane.shape(barriers, "barriers")
+        if barriers is not None and not self.plane.is_globe:
             around = shapely.box(*frame.outward(np.array([[-BORDER], [BORDER]])).ravel())
             if self.barriers.distance(around) > 0:
                 raise ValueError(
                     f"The barriers ({extent(np.reshape(self.barriers.bounds, (2, 2)))}) are far "
                     f"from the points ({extent(self.points)}). Check that they have one unit."
                 )
-        seeds = lattices.distinct(frame.inward(self.points))
+        seeds = lattices.distinct(frame.inward(space(self.points)))
         reach = BORDER if border is None else length(border, "border") / frame.diagonal
         if max_edge is not None:
             if (edge := length(max_edge, "max_edge") / frame.diagonal) < lattices.FINEST:
@@ -113,12 +133,17 @@ class Mesh:
             edge = np.sqrt(1.5 * self.boundary.area / _CHEAP) / frame.diagonal
         else:
             edges = np.minimum(_OF_SPACING * lattices.spacings(seeds), _LONGEST)
-            self._build(frame, seeds, lattices.affordable(seeds, edges, reach, _CHEAP), reach)
+            self._build(frame, seeds, affordable(frame, seeds, edges, reach, _CHEAP), reach)
             return
         if self.boundary is not None:
             _require_few(self.boundary.area / (edge * frame.diagonal) ** 2)
-            region = shapely.transform(self.boundary, frame.inward)
-            seeds = np.vstack([seeds, outlines.filling(region, edge)])
+            if self.plane.is_globe:  # whose map is squeezed towards the poles
+                more = frame.inward(
+                    space(outlines.filling(self.boundary, edge * frame.diagonal / 3))
+                )
+            else:
+                more = outlines.filling(shapely.transform(self.boundary, frame.inward), edge)
+            seeds = np.vstack([seeds, more])
         self._build(frame, seeds, np.full(len(seeds), edge), reach)
 
     @classmethod
@@ -150,7 +175,7 @@ class Mesh:
         if len(np.unique(np.sort(corners), axis=0)) < len(corners):
             raise ValueError("A triangle is listed twice. Keep one of the two.")
         mesh = cls.__new__(cls)
-        mesh.plane = Plane.around(given, crs)
+        mesh.plane = Plane.around(given, crs, sphere=False)
         mesh.elements = Elements(mesh.plane.flat(given), corners.astype(np.int64))
         if (flat := np.flatnonzero(mesh.elements.is_flat)).size:
             raise ValueError(f"The triangles {show(flat)} have no area. Remove them.")
@@ -166,11 +191,11 @@ class Mesh:
 
     def _vertices(self, seeds: np.ndarray, edges: np.ndarray) -> Vertices:
         assert self._frame is not None
-        if lattices.exceeds(seeds, edges, self._border, MOST_VERTICES):
+        if lattices.exceeds(seeds[:, :2], edges, self._border, MOST_VERTICES):
             _require_few(np.inf)
-        lattice = lattices.graded(seeds, edges, self._border)
+        lattice = _lattice(self._frame, self._border, seeds, edges)
         _require_few(len(lattice.points))
-        if self.barriers is None:
+        if self.barriers is None or self.plane.is_globe:
             return lattice
         return outlines.along_shores(lattice, shapely.transform(self.barriers, self._frame.inward))
 
@@ -188,11 +213,17 @@ class Mesh:
         return (self._frame or Frame.of(self.vertices)).diagonal
 
     @property
+    def border(self) -> float:
+        """How far it goes beyond its points, at least."""
+        return self._border * self.diagonal
+
+    @property
     def in_barrier(self) -> np.ndarray:
         """For each triangle."""
         if self.barriers is None:
             return np.zeros(len(self.triangles), dtype=bool)
-        return np.asarray(shapely.contains_xy(self.barriers, *self.elements.centres.T))
+        centres = self.plane.from_space(self.elements.centres)
+        return np.asarray(shapely.contains_xy(self.barriers, *centres.T))
 
     @property
     def is_fine(self) -> np.ndarray:
@@ -203,11 +234,15 @@ class Mesh:
         """The sparse matrix from values at the vertices to values at these points."""
         given, labels, crs = read_points(points)
         flat = self.plane.flat(given, crs)
-        return self.elements.projector(flat, self.triangles_of(flat, labels))
+        return self.elements.projector(self.plane.space(flat), self.triangles_of(flat, labels))
+
+    def locate(self, points: np.ndarray) -> np.ndarray:
+        """The triangle of each point on the plane, or -1."""
+        return self.elements.locate(self.plane.space(points))
 
     def triangles_of(self, points: np.ndarray, labels: pd.Index) -> np.ndarray:
         """For points on the plane, all of which must be on the mesh."""
-        found = self.elements.locate(points)
+        found = self.locate(points)
         coordinates.refuse_outside(points, labels, found < 0, "the mesh", self.vertices)
         return found
 
@@ -227,6 +262,21 @@ class Mesh:
         return f"Mesh({counts}, max_edge={self.max_edge:.3g}{self.plane.unit})"
 
 
+def _lattice(frame: Frame, border: float, seeds: np.ndarray, edges: np.ndarray) -> Vertices:
+    if seeds.shape[1] == 2:
+        return lattices.graded(seeds, edges, border)
+    scale = frame.diagonal / RADIUS
+    points, steps = globe.graded(frame.outward(seeds) / RADIUS, edges * scale, MOST_VERTICES)
+    return Vertices((RADIUS * points - frame.centre) / frame.diagonal, steps / scale)
+
+
+def affordable(
+    frame: Frame, seeds: np.ndarray, edges: np.ndarray, border: float, most: float
+) -> np.ndarray:
+    """The edges, with the shortest made longer until there are about `most` vertices at most."""
+    return lattices.affordable(seeds, edges, partial(_lattice, frame, border), most)
+
+
 def fitted_mesh(
     plane: Plane, points: np.ndarray, edges: np.ndarray, border: float, fine: float
 ) -> Mesh:
@@ -234,9 +284,9 @@ def fitted_mesh(
 
     Triangles with sides up to `fine` can be predicted in.
     """
-    mesh, frame = Mesh.__new__(Mesh), frame_of(points)
+    mesh, frame = Mesh.__new__(Mesh), frame_of(spaced := plane.space(points))
     mesh.plane, mesh.points = plane, points
-    mesh._build(frame, lattices.distinct(frame.inward(points)), edges, border)
+    mesh._build(frame, lattices.distinct(frame.inward(spaced)), edges, border)
     mesh._fine = 2 ** max(np.floor(np.log2(1.01 * fine * frame.diagonal / mesh.max_edge)), 0)
     return mesh
 
@@ -245,7 +295,7 @@ def extended(mesh: Mesh, kept: np.ndarray, points: np.ndarray) -> Mesh:
     """A mesh that is fine at these points too. Its first vertices are the `kept` ones."""
     frame, old = mesh._frame, mesh.vertices[kept]
     assert frame is not None
-    seeds = lattices.distinct(frame.inward(np.vstack([points, old])))
+    seeds = lattices.distinct(frame.inward(np.vstack([mesh.plane.space(points), old])))
     # This lattice has its vertices among the fitted ones, where the two overlap.
     fresh = mesh._vertices(seeds, np.full(len(seeds), mesh._fine * mesh.max_edge / frame.diagonal))
     known = (old - frame.centre) / frame.diagonal

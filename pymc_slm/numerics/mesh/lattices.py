@@ -3,7 +3,7 @@
 Each lattice has twice the spacing of the last, so a border of any width costs few vertices.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +32,7 @@ class Frame(NamedTuple):
     @classmethod
     def of(cls, points: np.ndarray) -> "Frame":
         low, high = points.min(axis=0), points.max(axis=0)
-        return cls((low + high) / 2, float(np.hypot(*(high - low))))
+        return cls((low + high) / 2, float(np.hypot.reduce(high - low)))
 
     def inward(self, points: np.ndarray) -> np.ndarray:
         """Rounded, so that no tie is broken in another way under another unit or origin."""
@@ -49,6 +49,8 @@ class Vertices(NamedTuple):
 
 def distinct(points: np.ndarray) -> np.ndarray:
     """Each place once, in an order that does not depend on the one given."""
+    if points.shape[1] > 2:
+        return np.unique(points, axis=0)
     return np.unique(np.ascontiguousarray(points).view(complex)).view(float).reshape(-1, 2)
 
 
@@ -101,11 +103,16 @@ def graded(seeds: np.ndarray, edges: np.ndarray, border: float) -> Vertices:
     return Vertices(points, np.repeat(steps, list(map(len, keys)))[first])
 
 
-def affordable(seeds: np.ndarray, edges: np.ndarray, border: float, most: float) -> np.ndarray:
+def affordable(
+    seeds: np.ndarray,
+    edges: np.ndarray,
+    lattice: Callable[[np.ndarray, np.ndarray], Vertices],
+    most: float,
+) -> np.ndarray:
     """The edges, with the shortest made longer until there are about `most` vertices at most."""
     some, shortest = slice(None, None, -(-len(seeds) // _MOST_COUNTED)), edges.min()
     while shortest < _COARSEST:
-        count = len(graded(seeds[some], np.maximum(edges[some], shortest), border).points)
+        count = len(lattice(seeds[some], np.maximum(edges[some], shortest)).points)
         if count <= most:
             break
         shortest *= max(np.sqrt(count / most), 1.06)

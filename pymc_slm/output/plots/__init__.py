@@ -1,5 +1,6 @@
 """Plots of results. Each takes a result or a dict of named results, and returns its figure."""
 
+from pymc_slm.output.plots.correlations import plot_anisotropy, plot_variogram
 from pymc_slm.output.plots.densities import plot_marginals
 from pymc_slm.output.plots.events import plot_event
 from pymc_slm.output.plots.impacts import plot_impacts

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_slm.analysis.comparing.meanings import has_link
+from pymc_slm.analysis.prediction.risks import CENTRE
 from pymc_slm.output.labels import readable
 from pymc_slm.output.plots.placing import Geometry, ShapeIds, place_values
 from pymc_slm.output.plots.source_effects import spillover
@@ -18,6 +19,7 @@ from pymc_slm.weights.geometry import Shapes
 from pymc_slm.weights.sources import Source
 
 STATISTICS = ("mean", "sd", "median", "exceedance")
+_NEAR_ONE = 2.0  # risks that all lie beyond this factor from 1 are rates, and not ratios
 # By the title of each panel: its values, and the ids or rows that they belong to.
 type Layers = Mapping[Any, tuple[np.ndarray, Any]]
 
@@ -42,6 +44,12 @@ class Statistic:
         if self.name != "median" and (part.moments <= column).any():
             raise ValueError(f"This posterior has no {self.name}. Map statistic='median' instead.")
         return part.statistics([0.5])[:, column]
+
+    def of_draws(self, draws: np.ndarray) -> np.ndarray:
+        """The same of each column."""
+        if self.name == "exceedance":
+            return (draws > self.threshold).mean(axis=0)
+        return getattr(np, self.name.replace("sd", "std"))(draws, axis=0)
 
     def title(self, what: str) -> str:
         is_share = self.name == "exceedance"
@@ -97,7 +105,7 @@ def plot_map(
     inputs: Any = results
     if isinstance(results, xr.DataTree) or not isinstance(results, Mapping):
         inputs = {"": results}
-    origin = None
+    origin, is_ratio = None, False
     if inputs and all(isinstance(values, pd.Series) for values in inputs.values()):
         if statistic != "mean" or any(given):
             raise ValueError(
@@ -105,6 +113,7 @@ def plot_map(
             )
         layers = {name: (s.to_numpy(float, na_value=np.nan), s.index) for name, s in inputs.items()}
         title = next(iter(inputs.values())).name or ""
+        is_ratio = all(map(holds_ratios, inputs.values()))
     else:
         fits, what, layers = named(inputs), var_name, {}
         if all(given):
@@ -121,7 +130,7 @@ def plot_map(
                 values[origin] = np.nan  # its own effect would flatten the colours of the rest
                 layers[name] = values, weights.ids
         title = shown.title(what)
-    colours = colour_scale(layers, statistic, cmap, centred=origin is not None)
+    colours = colour_scale(layers, statistic, cmap, origin is not None, is_ratio)
     return draw_maps(layers, geometry, id, colours, title, figsize, origin)
 
 
@@ -172,16 +181,25 @@ def _field(result: xr.DataTree, name: str, shown: Statistic) -> tuple[np.ndarray
     return values, pd.Index(axes[0]) if len(axes) == 1 else None
 
 
+def holds_ratios(values: pd.Series) -> bool:
+    """Whether it is a column of `relative_risk` whose neutral value is 1."""
+    return values.attrs.get(CENTRE) == 1 and values.name != "sd"
+
+
 def colour_scale(
-    layers: Layers, statistic: str, cmap: str | None, centred: bool = False
+    layers: Layers, statistic: str, cmap: str | None, centred: bool = False, is_ratio: bool = False
 ) -> Colours:
     from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize
+    from matplotlib.colors import FuncNorm, Normalize
 
     values = np.concatenate([own[np.isfinite(own)] for own, _ in layers.values()])
     if not len(values):
         raise ValueError("There are no finite values to map.")
     low, high = (0, 1) if statistic == "exceedance" else (values.min(), values.max())
+    if is_ratio and 0 < low < _NEAR_ONE and high > 1 / _NEAR_ONE:
+        # Twice the risk is as far from 1 as half of it.
+        most, scale = max(high, 1 / low, 1.001), (lambda x: np.log(np.maximum(x, 1e-300)), np.exp)
+        return ScalarMappable(FuncNorm(scale, 1 / most, most), cmap or "RdBu_r")
     # A field around zero shows its sign; anything else runs from dark to light.
     signed = min(-low, high) > 0.1 * (high - low)
     signed |= centred and statistic in ("mean", "median")
@@ -195,8 +213,7 @@ def colour_scale(
 def _draw_lattice(panel: Axes, values: np.ndarray, origin: int | None, colours: Colours) -> None:
     from matplotlib.patches import Rectangle
 
-    low, high = colours.get_clim()
-    panel.imshow(values, colours.cmap, vmin=low, vmax=high, interpolation="nearest", origin="upper")
+    panel.imshow(values, colours.cmap, norm=colours.norm, interpolation="nearest", origin="upper")  # type: ignore[arg-type]
     if origin is not None:
         row, column = divmod(origin, values.shape[1])
         panel.add_patch(Rectangle((column - 0.5, row - 0.5), 1, 1, color="black"))

@@ -9,6 +9,7 @@ import xarray as xr
 
 from pymc_slm.analysis.joint.carried import with_model
 from pymc_slm.analysis.prediction import exceedance, totals
+from pymc_slm.analysis.prediction.risks import is_relative
 from pymc_slm.analysis.summaries.grouping import groups_of
 from pymc_slm.common import Table, show
 from pymc_slm.model.columns.cleaning import as_table
@@ -73,7 +74,11 @@ def plot_periods(
         values = values.set_axis(cells[group]).sort_index()
     shown = chosen_levels(values.index.unique(0), periods, MOST_MAPS, time)
     layers = {name: (values.xs(k).to_numpy(), values.xs(k).index) for name, k in shown.items()}
-    colours = colour_scale(layers, "mean" if threshold is None else "exceedance", cmap)
+    statistic, is_ratio = (
+        "exceedance" if threshold is not None else "mean",
+        threshold is None and is_relative(model),
+    )
+    colours = colour_scale(layers, statistic, cmap, is_ratio=is_ratio)
     return draw_maps(layers, geometry, id, colours, str(values.name), figsize)
 
 

@@ -9,23 +9,22 @@ import shapely
 import xarray as xr
 
 from pymc_slm.analysis.joint.carried import model_in, with_model
-from pymc_slm.analysis.joint.matching import check_fit_of
 from pymc_slm.analysis.prediction import exceedance, relative_risk
 from pymc_slm.analysis.prediction.request import Names
 from pymc_slm.analysis.summaries.grouping import groups_of
-from pymc_slm.common import Table, show
+from pymc_slm.common import Table
 from pymc_slm.model.building.patterns import find_cells
 from pymc_slm.model.building.places import matern_terms, places_of
 from pymc_slm.model.columns.cleaning import as_table
 from pymc_slm.model.design import design_of
-from pymc_slm.model.terms import MaternTerm
-from pymc_slm.numerics.mesh import Mesh
+from pymc_slm.model.terms import MeshTerm
+from pymc_slm.numerics.mesh import Mesh, Plane
 from pymc_slm.numerics.mesh.cells import Grid
 from pymc_slm.numerics.mesh.coordinates import Region
-from pymc_slm.output.plots.maps import Layers, Statistic, colour_scale
+from pymc_slm.output.plots.fields import field_map
+from pymc_slm.output.plots.maps import Layers, Statistic, colour_scale, holds_ratios
 from pymc_slm.output.plots.spacetime import MOST_MAPS, Levels, chosen_levels
 from pymc_slm.output.plots.style import COLOURS, Axes, Colours, Figure, Size, Style, literal, panels
-from pymc_slm.results import quantities
 
 _WIDEST = 30  # a ratio of rates beyond which colours follow their logarithm
 _MOST_DOTS, _SPARSEST = 20_000, 20  # the last: cells of a grid's box for each row
@@ -80,32 +79,37 @@ def plot_surface(
     if data is None and (cells is None or var_name is not None):
         if exclude or marginalise:
             raise ValueError("A field is mapped alone. To leave terms out of a table, pass data.")
-        what, mesh, points, layers = _fields(result, model, var_name, shown, levels)
+        what, term, layers, points = field_map(result, model, var_name, shown, levels)
+        plane, is_field, is_ratio = term.plane, True, False
+        if points is None and isinstance(term, MeshTerm):
+            mesh, points = term.mesh, term.points
     else:
         what = "intensity" if cells else f"mean of {design_of(model).response.name}"
-        points = places_of(model, data)[1]
-        layers = _split(_predictions(result, model, data, shown, omitted), data, by, levels)
-    colours = colour_scale(layers, shown.name, cmap)
+        (plane, points), is_field = places_of(model, data), False
+        predicted = _predictions(result, model, data, shown, omitted)
+        layers, is_ratio = _split(predicted, data, by, levels), holds_ratios(predicted)
+    assert points is not None
+    colours = colour_scale(layers, shown.name, cmap, is_ratio=is_ratio)
     low, high = colours.get_clim()
-    if mesh is None and design_of(model).family.link == "log" and high > _WIDEST * low > 0:
+    if not is_field and design_of(model).family.link == "log" and high > _WIDEST * low > 0:
         from matplotlib.colors import LogNorm
 
         colours.set_norm(LogNorm(low, high))
-    width, height = np.ptp(points, axis=0)
+    width, height = np.ptp(_drawn(plane, points), axis=0)
     size = 5.2, float(np.clip(4.2 * height / (width or height or 1), 2, 4.4))
     figure, axes = panels(len(layers), 2 if len(layers) == 4 else 3, size, figsize)
     for panel, (name, (values, rows)) in zip(axes, layers.items(), strict=True):
         aspect = 1.0
         if mesh is not None:
             _draw_field(panel, mesh, points, values, colours)
-        elif cells is not None and data is None:
+        elif cells is not None and data is None and not is_field:
             _draw_grid(panel, cells.grid, cells.index, values, colours)
-            _outline(panel, cells.window, "0.2")
+            _outline(panel, cells.window, "0.2", Plane())
             _clip(panel, cells.window)
-            if cells.plane.projection:
+            if plane.projection and not plane.is_globe:
                 aspect = 1 / np.cos(np.radians(cells.points[:, 1].mean()))
         else:
-            _draw_rows(panel, points[rows], values, colours)
+            _draw_rows(panel, plane, points[rows], values, colours)
         panel.set(aspect=aspect, title=literal(name, 40))
     figure.colorbar(colours, ax=axes, shrink=0.75, label=literal(shown.title(what), 45))
     return figure
@@ -130,65 +134,69 @@ def _split(values: pd.Series, data: Table, by: str | None, levels: Levels) -> La
     return {name: (values.to_numpy()[own], own) for name, own in rows.items()}
 
 
-def _fields(
-    result: xr.DataTree, model: pm.Model, name: str | None, shown: Statistic, levels: Levels
-) -> tuple[str, Mesh, np.ndarray, Layers]:
-    check_fit_of(result, design := design_of(model))
-    factors: dict = {term.variables[0]: term.pieces for term in design.all_effects}
-    known = [n for n, own in factors.items() if any(isinstance(f, MaternTerm) for f in own)]
-    if (name := name or next(iter(known), "")) not in known:
-        raise ValueError(
-            f"The model has no Matérn field {name!r}. It has: {show(known) or 'none'}."
-        )
-    own = factors[name]
-    axis = next(k for k, factor in enumerate(own) if isinstance(factor, MaternTerm))
-    values = shown.of(quantities(result, name)[0])
-    values = np.moveaxis(values.reshape([len(factor.levels) for factor in own]), axis, -1)
-    term, slices = own[axis], {"": values}
-    if len(own) > 1:
-        labels = pd.Index(own[1 - axis].labels)
-        chosen = chosen_levels(labels, levels, MOST_MAPS, own[1 - axis].text)
-        slices = {title: values[labels.get_loc(level)] for title, level in chosen.items()}
-    layers = {title: (_near(term, each), None) for title, each in slices.items()}
-    return name, term.mesh, term.points, layers
+def _drawn(plane: Plane, points: np.ndarray) -> np.ndarray:
+    """The globe is drawn in degrees."""
+    return plane.given(points) if plane.is_globe else points
 
 
-def _near(term: MaternTerm, values: np.ndarray) -> np.ndarray:
-    """Without the vertices of the far, large triangles, which only carry the field outwards."""
-    mesh = term.mesh
-    is_shown = mesh.elements.longest <= 2.1 * mesh.elements.longest[mesh.is_fine].max()
-    is_shown[term.triangle] = True
-    return np.where(np.isin(np.arange(len(values)), mesh.triangles[is_shown]), values, np.nan)
+def _flattened(mesh: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The vertices as they are drawn, and which triangles do not cross the cut in the globe."""
+    x, y = _drawn(mesh.plane, mesh.plane.from_space(mesh.vertices)).T
+    return x, y, (np.ptp(x[mesh.triangles], axis=1) < 180) | (not mesh.plane.is_globe)
 
 
 def _draw_field(
     panel: Axes, mesh: Mesh, points: np.ndarray, values: np.ndarray, colours: Colours
 ) -> None:
-    shown = mesh.triangles[np.isfinite(values[mesh.triangles]).all(axis=1) & ~mesh.in_barrier]
+    x, y, is_whole = _flattened(mesh)
+    is_shown = np.isfinite(values[mesh.triangles]).all(axis=1) & ~mesh.in_barrier & is_whole
     style: Style = {"cmap": colours.cmap, "norm": colours.norm, "shading": "gouraud"}
-    x, y = mesh.vertices.T
+    shown = mesh.triangles[is_shown]
     panel.tripcolor(x, y, np.nan_to_num(values), triangles=shown, rasterized=True, **style)
-    _outline(panel, mesh.barriers, "0.3")
+    _outline(panel, mesh.barriers, "0.3", mesh.plane)
     _zoom(panel, mesh, points, 0.05)
 
 
-def _draw_rows(panel: Axes, points: np.ndarray, values: np.ndarray, colours: Colours) -> None:
-    grid = Grid.through(points)
-    if grid is None or np.prod(np.ptp(points, axis=0) / grid.step + 1) > _SPARSEST * len(points):
+def _grid_through(points: np.ndarray) -> Grid | None:
+    if (grid := Grid.through(points)) is None:
+        return None
+    is_sparse = np.prod(np.ptp(points, axis=0) / grid.step + 1) > _SPARSEST * len(points)
+    return None if is_sparse else grid
+
+
+def _draw_rows(
+    panel: Axes, plane: Plane, points: np.ndarray, values: np.ndarray, colours: Colours
+) -> None:
+    if (grid := _grid_through(points)) is None:  # on the globe it may be one of degrees
+        points, plane = _drawn(plane, points), Plane()
+        grid = _grid_through(points)
+    if grid is None:
         (x, y), size = points.T, np.clip(20_000 / len(points), 0.5, 25)
         panel.scatter(x, y, size, colours.to_rgba(values), linewidths=0, rasterized=True)
     elif len(np.unique(index := grid.index_of(points), axis=0)) < len(points):
         raise ValueError("Some places have several rows. Name the column that parts them in by=.")
     else:
-        _draw_grid(panel, grid, index, values, colours)
+        _draw_grid(panel, grid, index, values, colours, plane)
 
 
 def _draw_grid(
-    panel: Axes, grid: Grid, index: np.ndarray, values: np.ndarray, colours: Colours
+    panel: Axes,
+    grid: Grid,
+    index: np.ndarray,
+    values: np.ndarray,
+    colours: Colours,
+    plane: Plane | None = None,
 ) -> None:
     low, high = index.min(axis=0), index.max(axis=0) + 1
     image = np.full(high - low, np.nan)
     image[tuple((index - low).T)] = values
+    if plane is not None and plane.is_globe:
+        corners = np.mgrid[low[0] : high[0] + 1, low[1] : high[1] + 1].T
+        x, y = plane.given(grid.corner + corners.reshape(-1, 2) * grid.step).T.reshape(
+            2, *corners.shape[:2]
+        )
+        panel.pcolormesh(x, y, image.T, cmap=colours.cmap, norm=colours.norm, rasterized=True)  # type: ignore[arg-type]
+        return
     (left, bottom), (right, top) = grid.corner + np.array([low, high]) * grid.step
     style = {"norm": colours.norm, "origin": "lower", "interpolation": "nearest"}
     panel.imshow(image.T, colours.cmap, extent=(left, right, bottom, top), **style)  # type: ignore[arg-type]
@@ -197,37 +205,48 @@ def _draw_grid(
 def plot_mesh(mesh: Mesh | pm.Model | xr.DataTree, *, figsize: Size | None = None) -> Figure:
     """Draw a mesh, or a model's or a result's: near the data and whole, with barriers in grey.
 
+    A field that is kept at its sites has no mesh, and those are drawn alone.
+
     Examples
     --------
     >>> slm.plot_mesh(model)  # doctest: +SKIP
     """
     if isinstance(mesh := model_in(mesh), pm.Model) and (terms := matern_terms(design_of(mesh))):
-        mesh, points = terms[0].mesh, terms[0].points
+        if not isinstance(term := terms[0], MeshTerm):
+            figure, (panel,) = panels(1, 1, (5.2, 4.8), figsize)
+            _draw_dots(panel, _drawn(term.plane, term.points))
+            panel.set(aspect=1, title=f"No mesh: the field is kept at {term.field.n:,} sites")
+            return figure
+        mesh, points = term.mesh, term.points
     elif isinstance(mesh, Mesh):
         points = mesh.points
     else:
         raise TypeError("plot_mesh takes a slm.Mesh, or a formula model with a term matern(x, y).")
     figure, axes = panels(2 if len(points) else 1, 2, (5.2, 4.8), figsize)
-    (x, y), barriers = mesh.vertices.T, mesh.triangles[mesh.in_barrier]
+    x, y, is_whole = _flattened(mesh)
+    barriers = mesh.triangles[mesh.in_barrier & is_whole]
     for panel in axes:
         if len(barriers):
             shade = np.full(len(barriers), 0.25)
             panel.tripcolor(x, y, shade, triangles=barriers, cmap="Greys", clim=(0, 1))
-        panel.triplot(x, y, mesh.triangles, color="0.45", linewidth=0.25)
-        _outline(panel, mesh.boundary, COLOURS[0])
+        panel.triplot(x, y, mesh.triangles[is_whole], color="0.45", linewidth=0.25)
+        _outline(panel, mesh.boundary, COLOURS[0], mesh.plane)
         panel.set_aspect(1)
     axes[-1].set_title(repr(mesh), fontsize=9)
     if len(points):
-        x, y = points[:: len(points) // _MOST_DOTS + 1].T
-        size = np.clip(1500 / len(x), 0.3, 8)
-        axes[0].scatter(x, y, size, color=COLOURS[1], linewidths=0, zorder=3)
+        _draw_dots(axes[0], _drawn(mesh.plane, points))
         _zoom(axes[0], mesh, points, 0.1)
     return figure
 
 
-def _outline(panel: Axes, shape: Region, colour: str) -> None:
+def _draw_dots(panel: Axes, points: np.ndarray) -> None:
+    x, y = points[:: len(points) // _MOST_DOTS + 1].T
+    panel.scatter(x, y, np.clip(1500 / len(x), 0.3, 8), color=COLOURS[1], linewidths=0, zorder=3)
+
+
+def _outline(panel: Axes, shape: Region, colour: str, plane: Plane) -> None:
     for line in () if shape is None else shapely.get_parts(shape.boundary):
-        panel.plot(*shapely.get_coordinates(line).T, color=colour, linewidth=0.8)
+        panel.plot(*_drawn(plane, shapely.get_coordinates(line)).T, color=colour, linewidth=0.8)
 
 
 def _clip(panel: Axes, shape: Region) -> None:
@@ -240,6 +259,7 @@ def _clip(panel: Axes, shape: Region) -> None:
 
 def _zoom(panel: Axes, mesh: Mesh, points: np.ndarray, margin: float) -> None:
     spanned = points if mesh.boundary is None else np.reshape(mesh.boundary.bounds, (2, 2))
+    spanned = _drawn(mesh.plane, spanned)
     pad = margin * np.ptp(spanned, axis=0).max()
     x, y = np.transpose([spanned.min(axis=0) - pad, spanned.max(axis=0) + pad])
     panel.set(xlim=x, ylim=y)

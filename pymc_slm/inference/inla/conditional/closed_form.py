@@ -20,7 +20,8 @@ def applies(model: LatentModel) -> bool:
     def has_roots(factor: Factor) -> bool:
         matrices = [matrix for _, matrix in factor.structures]
         small = len(matrices) == 1 and factor.residual.size <= 1500
-        return factor.constraints is None and (small or all(map(is_diagonal, matrices)))
+        is_plain = factor.constraints is None and factor.explicit is None
+        return is_plain and (small or all(map(is_diagonal, matrices)))
 
     pointwise = any(sites.eta.blocks for sites in model.sites)
     is_short = model.size <= LARGEST and not model.ties

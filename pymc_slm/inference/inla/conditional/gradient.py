@@ -51,7 +51,19 @@ class Gradient:
         if gaussian.problem.cells:
             gain = gain_of_lines(found)
             slopes += [gain(stencil.above(row, axis)) for axis in range(len(slopes))]
-        return slopes + self._of_ties(row, found, is_laplace)
+        return slopes + self._of_ties(row, found, is_laplace) + self._of_explicit(row, found, shift)
+
+    def _of_explicit(self, row: int, found: Approximation, shift: np.ndarray | None) -> np.ndarray:
+        """Through the precisions that are given entry by entry, which are differenced whole."""
+        gaussian, slopes = found.gaussian, np.zeros(self._constant.shape[1])
+        for own, span, position in gaussian.problem.system.explicit:
+            u = gaussian.mean[span]
+            moments = own.products(u, u if shift is None else u + 2 * shift[span])
+            moments += own.multiplicity * gaussian.covariance[0][position]
+            for axis in own.axes:
+                above, below = map(own.entries, self._stencil.around(row)[:, axis])
+                slopes[axis] -= moments @ (above - below) / 4
+        return slopes
 
     def _of_ties(self, row: int, found: Approximation, is_laplace: bool) -> np.ndarray:
         gaussian, slopes = found.gaussian, np.zeros(self._constant.shape[1])

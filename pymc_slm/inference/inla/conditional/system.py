@@ -83,12 +83,20 @@ class System:
         first = layout.start[self.multipliers]
         planes = (first + self.constraints.row) * size + self.constraints.pattern.indices
         pairs = [self.pairs, *queries]
-        wanted = [planes, *(keys for keys, _ in inner.values()), *(p.keys for p in pairs)]
+        explicit = [
+            (f.explicit, layout.span(*f.residual.blocks)) for f in self.model.factors if f.explicit
+        ]
+        given = [(span.start + own.rows) * size + span.start + own.cols for own, span in explicit]
+        wanted = [planes, *given, *(keys for keys, _ in inner.values()), *(p.keys for p in pairs)]
         keys = np.sort(np.concatenate([np.arange(first) * (size + 1), *wanted]))
         keys = keys[np.diff(keys, prepend=-1) > 0]
         for pair in pairs:
             pair.locate(keys)
         self._planes = np.searchsorted(keys, planes)
+        # Each such precision, its block's span, and where its entries are.
+        self.explicit = [
+            (*e, np.searchsorted(keys, k)) for e, k in zip(explicit, given, strict=True)
+        ]
         self._inner = {key: (np.searchsorted(keys, k), data) for key, (k, data) in inner.items()}
         # An entry off the diagonal stands for two.
         self._multiplicity = np.where(keys % (size + 1), 2, 1).astype(np.int8)
@@ -135,6 +143,8 @@ class System:
         corner = np.zeros((layout.border + 1, layout.border + 1))
         for key, (position, data) in self._inner.items():
             inner[position] += point.product(key)[0] * data
+        for own, _, position in self.explicit:
+            inner[position] += own.entries(point.theta[0])
         for total, terms in ((border, self._border), (corner, self._corner)):
             for key, matrix in terms.items():
                 total += point.product(key)[0] * matrix
@@ -264,7 +274,9 @@ class Gaussian:
 
 
 def belongs_in_border(block: Block, model: LatentModel) -> bool:
-    if any(f.name == block.name and f.constraints is not None for f in model.factors):
+    if any(
+        f.name == block.name and (f.constraints is not None or f.explicit) for f in model.factors
+    ):
         return False
     if block.size <= SMALL_BLOCK:
         return True

@@ -83,7 +83,8 @@ def _candidates(model: LatentModel, posterior: Posterior) -> Iterator[tuple[str,
     for name in dict.fromkeys(owners.values()):
         value, table = model.affine[name], posterior.marginals[name][0]
         priors = [f for f in model.factors if set(f.residual.blocks) & set(value.blocks)]
-        if any(f.constraints is not None or any(w.axes for w, _ in f.structures) for f in priors):
+        is_scaled = any(f.explicit or any(w.axes for w, _ in f.structures) for f in priors)
+        if is_scaled or any(f.constraints is not None for f in priors):
             continue  # a field, whose scale is estimated
         low, middle, high = table.quantile([0.025, 0.5, 0.975]).T
         chosen = np.flatnonzero(abs(low + high - 2 * middle) > _LOPSIDED * table.sd).tolist()

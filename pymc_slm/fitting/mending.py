@@ -1,0 +1,215 @@
+"""Try a model's default meshes at the hyperparameters' mode, and mend them in a copy.
+
+A triangle cannot hold all of a field's variance. What it loses is missing from every interval, and
+passes for noise. So that loss is held against the posterior variance of the predictor.
+"""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+from scipy import sparse
+
+from pymc_slm.inference.inla import Options, approximate
+from pymc_slm.inference.inla.solver import Progress
+from pymc_slm.inference.reader import read_model
+from pymc_slm.model.building.copies import can_be_copied, chosen_forms, copy_with
+from pymc_slm.model.building.hints import effect_hint
+from pymc_slm.model.building.places import fields_in, matern_terms
+from pymc_slm.model.design.design import Design, FormulaModel
+from pymc_slm.model.reading.forms import NEIGHBOURS, Form, Uses, operations, values_of
+from pymc_slm.model.reading.meshes import mesh_key
+from pymc_slm.model.terms import MaternTerm, MeshTerm, Random
+from pymc_slm.numerics.mesh import Mesh, lattices
+from pymc_slm.numerics.mesh.core import affordable, fitted_mesh, frame_of
+
+# The loss that is borne, as a share of the predictor's variance. With the first, means are within
+# 0.1 sd of the dense model, which takes up to so many rows. With the second, intervals cover 93.5%.
+_CLOSE, _COVERING, _DENSE_ROWS = 0.035, 0.12, 6000
+_NOISE_BIAS = 0.45  # that is borne, in sds of the noise's variance
+_AIM = 0.6  # of what is borne, so that one step is usually enough
+# Loss is not trusted beyond this many times what is borne: the mesh is then mended and tried again.
+_TRUSTED, _ROUNDS = 5.0, 5
+# Edges and cells beside the range: the longest that are borne, and those that can be predicted in.
+LONGEST, _FINE = 1 / 4, 1 / 6
+_BORDER = 4.0  # in ranges, for a border that is narrower than one
+# Operations of a factorisation, by whether the data are Gaussian: others need six times as many.
+_BUDGET = {True: 5e9, False: 1.5e9}
+_MOST_VALUES, _MOST_NUGGETS, _MOST_CELLS = 150_000, 300_000, 25_000
+_PROBED_ROWS = 2000
+
+
+class _Trial(NamedTuple):
+    theta: dict[int, float]
+    values: dict[str, float]  # of the parameters
+    variances: list[tuple[set[str], float]]  # of each predictor, after the variables that it holds
+    is_exact: bool
+
+    def variance(self, terms: Sequence[Random]) -> float:
+        names = {term.name + suffix for term in terms for suffix in ("", "_raw")}
+        own = [variance for held, variance in self.variances if held & names]
+        return min(own or [variance for _, variance in self.variances])
+
+
+def mended(model: pm.Model, progress: Progress) -> tuple[pm.Model, dict[int, float]]:
+    """The model or a better copy, and where the search for its mode may start."""
+    start: dict[int, float] = {}
+    for _ in range(_ROUNDS):
+        if not (_is_open(model) and (trial := _tried(model, start, progress))):
+            break
+        start, design = trial.theta, model.design
+        if (parts := _parts(model, trial.values)) > 1:
+            model = copy_with(model, {}, parts)
+            continue
+        keys = {mesh_key(term.call) for term in matern_terms(design) if _is_mendable(term)}
+        steps = {key: step for key in sorted(keys) if (step := _step(design, key, trial))}
+        if steps:
+            model = copy_with(model, chosen_forms(design) | {k: s[0] for k, s in steps.items()})
+        if all(is_final for _, is_final in steps.values()):
+            break
+    return model, start
+
+
+def _is_mendable(term: MaternTerm) -> bool:
+    return isinstance(term, MeshTerm) and term.is_default and not term.mesh.has_nugget
+
+
+def _is_open(model: pm.Model) -> bool:
+    terms = matern_terms(model.design) if can_be_copied(model) else []
+    return any(map(_is_mendable, terms)) or bool(terms and model.cells and model.cells.can_split)
+
+
+def _tried(model: FormulaModel, start: dict[int, float], progress: Progress) -> _Trial | None:
+    try:
+        latent = read_model(model)
+        predictors = [sites.eta for sites in latent.sites if sites.eta.blocks]
+        predictors += [each.factor.residual for each in latent.responses]
+        probes = {
+            str(number): own.take(np.arange(0, own.size, own.size // _PROBED_ROWS + 1))
+            for number, own in enumerate(predictors)
+            if own.blocks
+        }
+        scalars = {n: own for n, own in latent.affine.items() if not own.blocks and not own.shape}
+        lean = replace(latent, affine=probes | scalars, derived={}, initial=latent.initial | start)
+        options = Options("auto" if latent.limits else "gaussian", "mode", 4, progress=progress)
+        found = approximate(lean, replace(options, audited=False), np.random.default_rng(0))
+    except ValueError:  # which INLA will say for itself, and which NUTS may not mind
+        return None
+    values = {name: draws[0] for name, draws in found.draws.items()} | model.design.fixed
+    variances = [
+        ({block.name for block in own.blocks}, typical(found.marginals[name][0].sd ** 2))
+        for name, own in probes.items()
+    ]
+    return _Trial(dict(enumerate(found.theta[0])), values, variances, found.strategy == "exact")
+
+
+def typical(values: np.ndarray) -> float:
+    """The geometric mean of those that are positive."""
+    return float(np.exp(np.log(values[values > 0]).mean()))
+
+
+def range_of(term: Random, piece: MaternTerm, values: Mapping[str, float]) -> float:
+    return float(term.components(values)[0].margins[term.pieces.index(piece)].shape[0])
+
+
+def loss_of(term: Random, piece: MeshTerm, values: Mapping[str, float]) -> float:
+    """The variance that the triangles take from the term, in a typical row."""
+    squares = typical(piece.mesh.elements.areas[piece.triangle]) * 4 / np.sqrt(3)
+    shape = term.components(values)[0].margins[term.pieces.index(piece)].shape
+    odds = piece.field.loss(shape) * squares
+    sd = values[f"sigma_{term.name}"] * np.prod([each.typical_sd for each in term.pieces])  # type: ignore[attr-defined]
+    return float(sd**2 * np.mean(getattr(term, "x", 1.0) ** 2) * odds / (1 + odds))
+
+
+def _parts(model: FormulaModel, values: Mapping[str, float]) -> int:
+    """Into how many each side of a pattern's cell must be cut."""
+    if (cells := model.cells) is None or not cells.can_split:
+        return 1
+    shortest = min(range_of(*own, values) for own in fields_in(model.design.effects))
+    if cells.side <= LONGEST * shortest:
+        return 1
+    wanted = np.ceil(cells.side / (_FINE * shortest))
+    return int(min(wanted, np.sqrt(_MOST_CELLS / len(cells.areas))))
+
+
+def _step(design: Design, key: str, trial: _Trial) -> tuple[Form, bool] | None:
+    """A better form for the terms with this key, and whether it needs no trial of its own."""
+    by_predictor = [
+        [(term, piece) for term, piece in fields_in(effects) if mesh_key(piece.call) == key]
+        for effects in (design.effects, design.zero_effects)
+    ]
+    pairs, values, rows = max(by_predictor, key=len), trial.values, design.response.known.sum()
+    first = pairs[0][1]
+    assert isinstance(first, MeshTerm)
+    mesh, ranges = first.mesh, [range_of(*each, values) for own in by_predictor for each in own]
+    losses = [sum(loss_of(*each, values) for each in own) for own in by_predictor]  # type: ignore[arg-type, misc]
+    shares = [
+        loss / trial.variance([term for term, _ in own])
+        for loss, own in zip(losses, by_predictor, strict=True)
+    ]
+    is_small = rows <= _DENSE_ROWS
+    side = np.quantile(mesh.elements.longest[first.triangle], 0.9) / (LONGEST * min(ranges))
+    excess = max(max(shares) / (_CLOSE if is_small else _COVERING), side**2)
+    bias = losses[0] * _noise_information(design, values) / _NOISE_BIAS
+    is_narrow = not mesh.plane.is_globe and mesh.border < max(ranges)
+    if max(excess, bias) <= 1 and not is_narrow:
+        return None
+
+    others = [next((f for f in term.pieces if f is not piece), None) for term, piece in pairs]
+    uses, budget = Uses(first.call, mesh.plane, first.points, others), _BUDGET[trial.is_exact]  # type: ignore[arg-type]
+    work = operations([term.pieces for term, _ in pairs])  # type: ignore[misc]
+    shrink = np.sqrt(np.clip(_AIM / excess, 1 / 16, 1)) if excess > 1 else 1.0
+    if (needed := work / shrink**3) > budget and excess > 1:
+        sites = uses.at_sites(budget, (*NEIGHBOURS, 10))
+    else:  # sites need no further trial, which is worth as much again
+        sites = uses.at_sites(budget if is_small else min(2 * needed, budget))
+    if sites is not None:
+        return sites, True
+
+    growth = (budget / work) ** (2 / 3), _MOST_VALUES / values_of([t.pieces for t, _ in pairs])  # type: ignore[misc]
+    finer = mesh
+    if is_narrow or (excess > 1 and min(growth) > 1.3):
+        most = max(min(growth), 1.0) * len(mesh.vertices)
+        finer = _finer(
+            first,
+            shrink,
+            most,
+            max(mesh.border, is_narrow * _BORDER * max(ranges)),
+            _FINE * min(ranges),
+        )
+    left = typical(finer.elements.areas[finer.locate(first.points)]) / typical(
+        mesh.elements.areas[first.triangle]
+    )
+    if excess > _TRUSTED and left < 1.2 * shrink**2:
+        return finer, False
+    copies = values_of([term.pieces for term, _ in pairs]) / len(mesh.vertices)  # type: ignore[misc]
+    has_room = copies * len(lattices.distinct(first.points)) <= max(_MOST_NUGGETS, 2 * rows)
+    if left * max(excess, bias) > 1 and has_room:
+        finer = copy.copy(finer)
+        finer.has_nugget = True
+    return None if finer is mesh else (finer, True)
+
+
+def _noise_information(design: Design, values: Mapping[str, float]) -> float:
+    """One over the sd with which the data tell the variance of their own noise, if they must."""
+    free = (own for name, own in design.parameters.items() if name not in design.fixed)
+    if not any(own.role == "dispersion" for own in free):
+        return 0.0
+    precision = effect_hint(design, values, sparse.eye_array(len(design.rows), format="csr"))[1]
+    return float(np.linalg.norm(precision) / np.sqrt(2))
+
+
+def _finer(term: MeshTerm, shrink: float, most: float, border: float, fine: float) -> Mesh:
+    """With its edges shortened by this factor, as far as `most` vertices allow."""
+    mesh, frame = term.mesh, frame_of(spaced := term.plane.space(term.points))
+    seeds = lattices.distinct(frame.inward(spaced))
+    areas = mesh.elements.areas[mesh.elements.locate(frame.outward(seeds))]
+    edges, reach = (
+        shrink * np.sqrt(areas * 4 / np.sqrt(3)) / frame.diagonal,
+        border / frame.diagonal,
+    )
+    edges = affordable(frame, seeds, edges, reach, most)
+    return fitted_mesh(term.plane, term.points, edges, reach, fine / frame.diagonal)

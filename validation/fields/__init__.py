@@ -1,0 +1,1 @@
+"""Default Matérn fields against the truth and against the dense model."""
