@@ -15,6 +15,7 @@ from scipy import sparse
 
 from pymc_slm.inference.inla import Options, approximate
 from pymc_slm.inference.inla.solver import Progress
+from pymc_slm.inference.lgm import Aggregated
 from pymc_slm.inference.reader import read_model
 from pymc_slm.model.building.copies import can_be_copied, chosen_forms, copy_with
 from pymc_slm.model.building.hints import effect_hint
@@ -87,6 +88,8 @@ def _tried(model: FormulaModel, start: dict[int, float], progress: Progress) -> 
         latent = read_model(model)
         predictors = [sites.eta for sites in latent.sites if sites.eta.blocks]
         predictors += [each.factor.residual for each in latent.responses]
+        if model.design.regions is not None:  # whose cells are what is reported
+            predictors = [latent.affine["eta"]]
         probes = {
             str(number): own.take(np.arange(0, own.size, own.size // _PROBED_ROWS + 1))
             for number, own in enumerate(predictors)
@@ -94,7 +97,8 @@ def _tried(model: FormulaModel, start: dict[int, float], progress: Progress) -> 
         }
         scalars = {n: own for n, own in latent.affine.items() if not own.blocks and not own.shape}
         lean = replace(latent, affine=probes | scalars, derived={}, initial=latent.initial | start)
-        options = Options("auto" if latent.limits else "gaussian", "mode", 4, progress=progress)
+        needs_ep = latent.limits or any(isinstance(sites, Aggregated) for sites in latent.sites)
+        options = Options("auto" if needs_ep else "gaussian", "mode", 4, progress=progress)
         found = approximate(lean, replace(options, audited=False), np.random.default_rng(0))
     except ValueError:  # which INLA will say for itself, and which NUTS may not mind
         return None
@@ -142,7 +146,7 @@ def _step(design: Design, key: str, trial: _Trial) -> tuple[Form, bool] | None:
         for effects in (design.effects, design.zero_effects)
     ]
     pairs, values, rows = max(by_predictor, key=len), trial.values, design.response.known.sum()
-    first = pairs[0][1]
+    first, rows = pairs[0][1], rows if design.regions is None else len(design.rows)
     assert isinstance(first, MeshTerm)
     mesh, ranges = first.mesh, [range_of(*each, values) for own in by_predictor for each in own]
     losses = [sum(loss_of(*each, values) for each in own) for own in by_predictor]  # type: ignore[arg-type, misc]
@@ -187,6 +191,7 @@ def _step(design: Design, key: str, trial: _Trial) -> tuple[Form, bool] | None:
         return finer, False
     copies = values_of([term.pieces for term, _ in pairs]) / len(mesh.vertices)  # type: ignore[misc]
     has_room = copies * len(lattices.distinct(first.points)) <= max(_MOST_NUGGETS, 2 * rows)
+    has_room &= design.regions is None  # a region would tie the nuggets of all its cells
     if left * max(excess, bias) > 1 and has_room:
         finer = copy.copy(finer)
         finer.has_nugget = True
@@ -196,7 +201,7 @@ def _step(design: Design, key: str, trial: _Trial) -> tuple[Form, bool] | None:
 def _noise_information(design: Design, values: Mapping[str, float]) -> float:
     """One over the sd with which the data tell the variance of their own noise, if they must."""
     free = (own for name, own in design.parameters.items() if name not in design.fixed)
-    if not any(own.role == "dispersion" for own in free):
+    if design.regions is not None or not any(own.role == "dispersion" for own in free):
         return 0.0
     precision = effect_hint(design, values, sparse.eye_array(len(design.rows), format="csr"))[1]
     return float(np.linalg.norm(precision) / np.sqrt(2))

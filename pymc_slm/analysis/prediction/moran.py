@@ -80,6 +80,8 @@ def moran(
         joint = with_draws(joint, model, draws, rng)
         chosen = thinned(len(joint.draws), 0, draws)
         return _table({"pearson": _of_residuals(joint, site, matrix, chosen, rng)}, probs)
+    if design.regions is not None:
+        raise ValueError("moran cannot go with aggregate=, whose cells have no residuals.")
     matrix = design.rows.W.sparse
     if W is not None:
         other = as_weights(W)

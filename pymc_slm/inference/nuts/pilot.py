@@ -12,7 +12,7 @@ from scipy import sparse
 
 from pymc_slm.common import Tensor
 from pymc_slm.inference.inla import Options, Posterior, approximate
-from pymc_slm.inference.lgm import Affine, Block, LatentModel, Point
+from pymc_slm.inference.lgm import Affine, Aggregated, Block, LatentModel, Point
 from pymc_slm.inference.lgm.model import Latent
 from pymc_slm.inference.reader import read_model
 from pymc_slm.model.distributions.graphs import Interpreter, parents_of
@@ -146,7 +146,8 @@ def _expansions(model: LatentModel, point: Point, means: Latent) -> Iterator[Exp
         likelihood = sites.likelihood(point)
         if sites.eta.blocks and likelihood.smooth and not sites.is_innovation:
             first, second, _ = likelihood.derivatives(sites.predictor(point, means)[0])
-            yield sites.eta, first, np.maximum(-second, 0)
+            own = sites.tangent(point, means) if isinstance(sites, Aggregated) else sites.eta
+            yield own, first, np.maximum(-second, 0)
     for response in model.responses:
         factor = response.factor
         parts = [weight(point)[0] * matrix.diagonal() for weight, matrix in factor.structures]

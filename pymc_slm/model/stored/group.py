@@ -87,6 +87,8 @@ def _essentials(model: FormulaModel) -> Specification:
 
     per_row = ("id", "area", "time", "case_weights", "offset", "trials", "event")
     changes = {name: plain(getattr(given, name)) for name in per_row}
+    if (own := given.aggregate) is not None:
+        changes["aggregate"] = own._replace(table=own.table[list(own.response)])
     limits = given.censoring and tuple(map(plain, given.censoring))
     return given.but(data=table, context=context, censoring=limits, **changes)
 

@@ -20,6 +20,7 @@ from pytensor.tensor.random.type import RandomType
 from scipy import sparse
 
 from pymc_slm.common import Tensor
+from pymc_slm.model.design.aggregate import Membership
 from pymc_slm.model.design.cluster_argument import Conley, FreePanel
 from pymc_slm.model.distributions.graphs import fixed_value, is_distribution
 from pymc_slm.model.priors import ScaledBeta
@@ -206,6 +207,7 @@ _FORMS: dict[str, tuple[Callable, Callable]] = {
     "pymc_slm.Sites": (iter, Sites),
     "pymc_slm.Elements": _attributes(Elements, "vertices", "triangles"),
     "pymc_slm.Conley": _attributes(Conley, "coordinates", "radius", "great_circle"),
+    "pymc_slm.Membership": (iter, Membership),
     "pymc_slm.FreePanel": (iter, FreePanel),
     "pymc_slm.Frame": (iter, Frame),
     "pymc_slm.Grid": (iter, Grid),

@@ -15,7 +15,7 @@ from pymc_slm.inference.inla.conditional.sites import Approximation, Terms
 from pymc_slm.numerics.mixing import Pull
 
 # A draw is placed after a move in which no region was off by more than so many sds of its own data.
-_SETTLED, _MOST_MOVES = 1.0, 40
+_SETTLED, _MOST_MOVES, _SHARES = 1.0, 25, (1.0, 0.8, 0.6, 0.4, 0.2)
 # The limits of a move: as a multiple of what is left to do, and on the scale of the link.
 _STEPS, _LONGEST_MOVE = (0.25, 8.0), 2.0
 
@@ -83,7 +83,18 @@ class Curved(Remainder):
         The first move also has half the force of the sheet's curvature, which to first order
         gives the cells their spread within a region.
         """
-        x = x + self._carry
+        out, carry = x.copy(), np.broadcast_to(self._carry, x.shape)
+        lost = np.arange(x.shape[1])
+        # A far draw may have no such place along the sites' pull, and starts again from nearer.
+        for share in _SHARES:
+            moved, failed = self._settled(share * x[:, lost] + carry[:, lost])
+            out[:, lost] = np.where(failed, share * x[:, lost], moved - carry[:, lost])
+            if not (lost := lost[failed]).size:
+                break
+        return out
+
+    def _settled(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The draws, moved in place, and which of them failed to settle."""
         gap, eta, pulls = self._exact(x)
         whole = self.gaussian.problem.predictor.times(x) + self.gaussian.eta[:, None]
         allowed, push = whole - gap - self._eta, self._curvature(pulls, self._slope) / 2
@@ -94,7 +105,7 @@ class Curved(Remainder):
             allowed += (move := (step * before).clip(-_LONGEST_MOVE, _LONGEST_MOVE))
             x[:, moving] += self._tight.solve(push - self._rows.pull(self._tightness * move))
             if not (left := (abs(self._tightness) * before**2).max(axis=0) > _SETTLED**2).any():
-                break
+                return x, np.zeros(x.shape[1], dtype=bool)
             moving, allowed, before, move, step = (
                 each[..., left] for each in (moving, allowed, before, move, step)
             )
@@ -103,7 +114,7 @@ class Curved(Remainder):
             # Each region answers mostly to its own move, so a secant gives its next step.
             secant = np.nan_to_num(move / (before - excess), nan=1.0)
             step = np.clip(secant, step / 2, 2 * step).clip(*_STEPS)
-        return x - self._carry
+        return x, np.isin(np.arange(x.shape[1]), moving)
 
     def start(self, x: np.ndarray, turns: int) -> np.ndarray:
         return self.placed(x)
