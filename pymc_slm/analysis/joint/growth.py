@@ -11,9 +11,9 @@ from pymc_slm.numerics.fields import Field, SiteField, Surface
 from pymc_slm.numerics.fields.conditioning import Conditional, for_each_draw
 from pymc_slm.numerics.fields.sites import Kriging
 
-# A Matérn field is solved at this many ranges, and each draw takes that of its share of them. A
-# field at sites takes fewer, down to the fewest, beyond so many sites in all those solves.
-_RANGES, _FEWEST_RANGES, _SOLVED_SITES = 24, 4, 400_000
+# A Matérn field is solved at a few ranges, each for a share of the draws that spreads by no more
+# than this in logs. There are at most so many shares, and fewer for a field at very many sites.
+_SPREAD, _RANGES, _FEWER_RANGES, _MANY_SITES = 0.06, 24, 8, 100_000
 
 
 class _GrowthAxis:
@@ -23,8 +23,7 @@ class _GrowthAxis:
         self, fitted: Part, grown: Part, kept: np.ndarray, sources: np.ndarray | None
     ) -> None:
         if isinstance(field := grown.field, Surface):
-            count = _SOLVED_SITES // field.n if field.is_explicit else _RANGES
-            count = min(max(count, _FEWEST_RANGES), _RANGES)
+            count = _FEWER_RANGES if field.is_explicit and field.n > _MANY_SITES else _RANGES
             fitted = fitted._replace(shape=_binned(fitted.shape, count))
         self._fitted, self._given = fitted, _conditional(field, kept)
         self._sources = slice(None) if sources is None else sources
@@ -59,7 +58,7 @@ def _binned(shape: tuple[np.ndarray, ...], count: int) -> tuple[np.ndarray, ...]
         number, axis = np.unravel_index(spreads.argmax(), spreads.shape)
         own = shares[number]
         is_low = table[own, axis] < table[own, axis].mean()
-        if is_low.all() or not is_low.any():
+        if spreads.sum() < _SPREAD**2 * len(table):
             break
         shares[number : number + 1] = own[is_low], own[~is_low]
     for own in shares:

@@ -3,10 +3,11 @@
 No mesh limits what it can hold, so it is as good for a short range as for a long one.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy import sparse
 from scipy.interpolate import CubicHermiteSpline
 from scipy.special import k0
@@ -22,10 +23,14 @@ from pymc_slm.numerics.mesh.lattices import Frame
 _JITTER = 1e-8
 # The correlation is tabulated in the log of h squared, to 1e-11.
 _FIRST, _LAST, _DENSITY = -40, 8, 128
-_KEPT_BYTES, _KEPT_FOR_NEW_SITES = 3e7, 6e8
-_FEWEST_KEPT, _MOST_KEPT = 16, 500  # a batch of gradients asks for each of its roots twice
-# With so many neighbours, new sites are within 0.05 sd of kriging. With the fewer, within 0.15.
-_FOR_NEW_SITES, _FOR_MANY, _MANY = 30, 15, 100_000
+# Without a stretch, U is a polynomial in each unit of the log of the range, to about 1e-6. Any U is
+# that of a proper density, so its error does not grow in the determinant.
+_NODES = (1 + chebyshev.chebpts2(8)) / 2
+_TO_POWERS = np.linalg.inv(np.vander(2 * _NODES - 1, increasing=True))
+_KEPT_BYTES, _KEPT_FOR_NEW_SITES = 5e7, 6e8
+_FEWEST_KEPT = {False: 3, True: 16}  # polynomials, or the roots of a batch of stretched gradients
+# New sites take the field's own number of neighbours and at least the first, or if many the second.
+_FOR_NEW_SITES, _FOR_MANY, _MANY = 20, 15, 100_000
 
 
 @cache
@@ -83,12 +88,24 @@ class SiteField(Surface):
         return out
 
     def _root(self, shape: tuple[float, ...]) -> np.ndarray:
-        if (root := self._roots.get(shape)) is None:
-            root = self._roots[shape] = self.root_of(self.members, shape)
-            room = int(np.clip(_KEPT_BYTES // root.nbytes, _FEWEST_KEPT, _MOST_KEPT))
-            for old in list(self._roots)[:-room]:
-                self._roots.pop(old, None)
-        return root
+        if self.is_stretched or not 0 < shape[0] < np.inf:
+            return self._kept(shape, lambda: self.root_of(self.members, shape))
+        number, share = divmod(np.log(shape[0] / self.diagonal), 1)
+
+        def polynomial() -> np.ndarray:
+            ranges = self.diagonal * np.exp(number + _NODES)
+            return np.tensordot(_TO_POWERS, [self.root_of(self.members, [r]) for r in ranges], 1)
+
+        powers = (2 * share - 1) ** np.arange(len(_NODES))
+        return np.tensordot(powers, self._kept((number, np.inf), polynomial), 1)
+
+    def _kept(self, key: tuple[float, ...], compute: Callable[[], np.ndarray]) -> np.ndarray:
+        found = self._roots.pop(key, None)
+        found = self._roots[key] = compute() if found is None else found
+        room = max(min(int(_KEPT_BYTES // found.nbytes), 500), _FEWEST_KEPT[self.is_stretched])
+        for old in list(self._roots)[:-room]:
+            self._roots.pop(old, None)
+        return found
 
     @cached_property
     def _table(self) -> "_Squares":
