@@ -17,7 +17,11 @@ _GRID_CELLS = 5000
 
 
 def prediction_grid(
-    model: pm.Model | xr.DataTree, cell: float | None = None, region: Region = None
+    model: pm.Model | xr.DataTree,
+    cell: float | None = None,
+    region: Region = None,
+    *,
+    response: str | None = None,
 ) -> pd.DataFrame:
     """The centres of cells of equal area, as a table to predict on. Add any covariates to it.
 
@@ -28,6 +32,8 @@ def prediction_grid(
         The side of a cell, in the units of the range. By default there are about 5,000.
     region : polygon, GeoPandas polygons or table of corners, optional
         By default the mesh's boundary, or else the convex hull of the data, less any barriers.
+    response : str, optional
+        Of a joined model.
 
     Returns
     -------
@@ -40,7 +46,7 @@ def prediction_grid(
     """
     import shapely
 
-    term = first_term(model := model_in(model))
+    term = first_term(model := model_in(model, response))
     plane, mesh = term.plane, term.mesh if isinstance(term, MeshTerm) else None
     names = [code.strip("`") for code in term.call.arguments]
     if not set(names) <= set(design_of(model).arguments.data.columns):

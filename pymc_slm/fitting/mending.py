@@ -13,14 +13,16 @@ import numpy as np
 import pymc as pm
 from scipy import sparse
 
+from pymc_slm.common import prefix_of
 from pymc_slm.inference.inla import Options, approximate
 from pymc_slm.inference.inla.solver import Progress
 from pymc_slm.inference.lgm import Aggregated
 from pymc_slm.inference.reader import read_model
-from pymc_slm.model.building.copies import can_be_copied, chosen_forms, copy_with
+from pymc_slm.model.building.copies import can_be_copied, chosen_forms
 from pymc_slm.model.building.hints import effect_hint
 from pymc_slm.model.building.places import fields_in, matern_terms
 from pymc_slm.model.design.design import Design, FormulaModel
+from pymc_slm.model.joining import Member, members_of, with_forms
 from pymc_slm.model.reading.forms import NEIGHBOURS, Form, Uses, operations, values_of
 from pymc_slm.model.reading.meshes import mesh_key
 from pymc_slm.model.terms import MaternTerm, MeshTerm, Random
@@ -46,13 +48,26 @@ _PROBED_ROWS = 2000
 class _Trial(NamedTuple):
     theta: dict[int, float]
     values: dict[str, float]  # of the parameters
-    variances: list[tuple[set[str], float]]  # of each predictor, after the variables that it holds
+    variances: dict[str, tuple[set[str], float]]  # of each predictor, after the variables it holds
     is_exact: bool
+
+    def of(self, member: Member) -> "_Trial":
+        """With one response's own names and predictors."""
+        design, prefix = member.design, member.prefix
+        values = {
+            n: self.values[own] for n in design.parameters if (own := member.name(n)) in self.values
+        }
+        variances = {
+            name: ({each.removeprefix(prefix) for each in held}, variance)
+            for name, (held, variance) in self.variances.items()
+            if prefix_of(name) == prefix
+        }
+        return self._replace(values=values | design.fixed, variances=variances)
 
     def variance(self, terms: Sequence[Random]) -> float:
         names = {term.name + suffix for term in terms for suffix in ("", "_raw")}
-        own = [variance for held, variance in self.variances if held & names]
-        return min(own or [variance for _, variance in self.variances])
+        own = [variance for held, variance in self.variances.values() if held & names]
+        return min(own or [variance for _, variance in self.variances.values()])
 
 
 def mended(model: pm.Model, progress: Progress) -> tuple[pm.Model, dict[int, float]]:
@@ -61,17 +76,32 @@ def mended(model: pm.Model, progress: Progress) -> tuple[pm.Model, dict[int, flo
     for _ in range(_ROUNDS):
         if not (_is_open(model) and (trial := _tried(model, start, progress))):
             break
-        start, design = trial.theta, model.design
-        if (parts := _parts(model, trial.values)) > 1:
-            model = copy_with(model, {}, parts)
+        start, members = trial.theta, members_of(model)
+        if max(parts := [_parts(own.model, trial.of(own).values) for own in members]) > 1:
+            model = with_forms(model, [({}, own) for own in parts])
             continue
-        keys = {mesh_key(term.call) for term in matern_terms(design) if _is_mendable(term)}
-        steps = {key: step for key in sorted(keys) if (step := _step(design, key, trial))}
-        if steps:
-            model = copy_with(model, chosen_forms(design) | {k: s[0] for k, s in steps.items()})
+        # Responses that have one field take the finest form that any of them needs.
+        fields = [
+            {mesh_key(t.call): id(t.field) for t in matern_terms(own.design) if _is_mendable(t)}
+            for own in members
+        ]
+        found = [
+            (field, step)
+            for member, own in zip(members, fields, strict=True)
+            for key, field in own.items()
+            if (step := _step(member.design, key, trial.of(member)))
+        ]
+        if steps := dict(sorted(found, key=lambda each: _fineness(each[1][0]))):
+            changed = [{k: steps[f][0] for k, f in own.items() if f in steps} for own in fields]
+            pairs = zip(members, changed, strict=True)
+            model = with_forms(model, [(chosen_forms(m.design) | own, 1) for m, own in pairs])
         if all(is_final for _, is_final in steps.values()):
             break
     return model, start
+
+
+def _fineness(form: Form) -> tuple[float, bool]:
+    return (len(form.vertices), form.has_nugget) if isinstance(form, Mesh) else (np.inf, False)
 
 
 def _is_mendable(term: MaternTerm) -> bool:
@@ -79,20 +109,27 @@ def _is_mendable(term: MaternTerm) -> bool:
 
 
 def _is_open(model: pm.Model) -> bool:
-    terms = matern_terms(model.design) if can_be_copied(model) else []
-    return any(map(_is_mendable, terms)) or bool(terms and model.cells and model.cells.can_split)
+    return can_be_copied(model) and any(
+        _is_mendable(term) or bool(member.model.cells and member.model.cells.can_split)
+        for member in members_of(model)
+        for term in matern_terms(member.design)
+    )
 
 
-def _tried(model: FormulaModel, start: dict[int, float], progress: Progress) -> _Trial | None:
+def _tried(model: pm.Model, start: dict[int, float], progress: Progress) -> _Trial | None:
     try:
         latent = read_model(model)
-        predictors = [sites.eta for sites in latent.sites if sites.eta.blocks]
-        predictors += [each.factor.residual for each in latent.responses]
-        if model.design.regions is not None:  # whose cells are what is reported
-            predictors = [latent.affine["eta"]]
+        predictors = [(sites.name, sites.eta) for sites in latent.sites]
+        predictors += [(each.name, each.factor.residual) for each in latent.responses]
+        for member in members_of(model):
+            if member.design.regions is not None:  # whose cells are what is reported
+                predictors = [own for own in predictors if prefix_of(own[0]) != member.prefix]
+                predictors.append((eta := member.name("eta"), latent.affine[eta]))
         probes = {
-            str(number): own.take(np.arange(0, own.size, own.size // _PROBED_ROWS + 1))
-            for number, own in enumerate(predictors)
+            f"{prefix_of(name)}{number}": own.take(
+                np.arange(0, own.size, own.size // _PROBED_ROWS + 1)
+            )
+            for number, (name, own) in enumerate(predictors)
             if own.blocks
         }
         scalars = {n: own for n, own in latent.affine.items() if not own.blocks and not own.shape}
@@ -102,11 +139,11 @@ def _tried(model: FormulaModel, start: dict[int, float], progress: Progress) -> 
         found = approximate(lean, replace(options, audited=False), np.random.default_rng(0))
     except ValueError:  # which INLA will say for itself, and which NUTS may not mind
         return None
-    values = {name: draws[0] for name, draws in found.draws.items()} | model.design.fixed
-    variances = [
-        ({block.name for block in own.blocks}, typical(found.marginals[name][0].sd ** 2))
+    values = {name: draws[0] for name, draws in found.draws.items()}
+    variances = {
+        name: ({block.name for block in own.blocks}, typical(found.marginals[name][0].sd ** 2))
         for name, own in probes.items()
-    ]
+    }
     return _Trial(dict(enumerate(found.theta[0])), values, variances, found.strategy == "exact")
 
 
@@ -130,7 +167,7 @@ def loss_of(term: Random, piece: MeshTerm, values: Mapping[str, float]) -> float
 
 def _parts(model: FormulaModel, values: Mapping[str, float]) -> int:
     """Into how many each side of a pattern's cell must be cut."""
-    if (cells := model.cells) is None or not cells.can_split:
+    if (cells := model.cells) is None or not (cells.can_split and matern_terms(model.design)):
         return 1
     shortest = min(range_of(*own, values) for own in fields_in(model.design.effects))
     if cells.side <= LONGEST * shortest:
@@ -163,6 +200,8 @@ def _step(design: Design, key: str, trial: _Trial) -> tuple[Form, bool] | None:
         return None
 
     others = [next((f for f in term.pieces if f is not piece), None) for term, piece in pairs]
+    rounds = np.arange(len(first.points)) % len(design.rows)  # a tied field has others' points too
+    others = [other and other.at(rounds) for other in others]  # type: ignore[attr-defined]
     uses, budget = Uses(first.call, mesh.plane, first.points, others), _BUDGET[trial.is_exact]  # type: ignore[arg-type]
     work = operations([term.pieces for term, _ in pairs])  # type: ignore[misc]
     shrink = np.sqrt(np.clip(_AIM / excess, 1 / 16, 1)) if excess > 1 else 1.0

@@ -30,7 +30,7 @@ def responses_of(result: object) -> list[str]:
     return [*json_attr(result, RESPONSES, {})] if isinstance(result, xr.DataTree) else []
 
 
-def chosen(responses: Iterable[str], response: Hashable) -> str | None:
+def chosen(responses: Iterable[str], response: Hashable) -> Any:
     """The name among these, or None if there are none and none is asked for."""
     if str(response) in (known := list(responses)) or (response is None and not known):
         return str(response) if known else None

@@ -41,6 +41,19 @@ def parts(result, data):
     return expit(-odds), np.exp(eta)
 
 
+def test_cross_validation_is_that_of_the_two_parts():
+    def left_out(response, family, table, **priors):
+        priors |= {"beta": pm.Normal.dist(0, 1)}
+        model = slm.build_model(f"{response} ~ x + iid(g)", table, family=family, priors=priors)
+        return slm.cross_validate(fit(model), by=["g", "d"])["log_density"]
+
+    zero = {"sigma_iid_g_zero": 0.8, "beta_zero": pm.Normal.dist(0, 1)}
+    both = left_out("y", "delta_gamma", DATA, sigma_iid_g=0.5, alpha=3.0, **zero)
+    zeros = left_out("none", "logit", DATA.assign(none=DATA.y == 0), sigma_iid_g=0.8)
+    amounts = left_out("y", "gamma", DATA[DATA.y > 0], sigma_iid_g=0.5, alpha=3.0)
+    assert_allclose(both, zeros.add(amounts, fill_value=0), atol=1e-3)
+
+
 PARTS = {None: lambda psi, m: psi * m, "zero": lambda psi, m: 1 - psi, "amount": lambda psi, m: m}
 
 

@@ -16,6 +16,7 @@ from pymc_slm.files.writing import holding_interrupts
 from pymc_slm.inference.inla import Posterior
 from pymc_slm.inference.nuts.interruption import INTERRUPTED, check_finished, keeping_draws
 from pymc_slm.inference.nuts.jumps import jumping_steps
+from pymc_slm.inference.nuts.loadings import loadings_of, placed_loadings
 from pymc_slm.inference.nuts.pilot import hinted_fields, meshed_fields, rival_modes, survey
 from pymc_slm.inference.nuts.scales import LEAST_DEPTH, compete_over_a_large_field, competing_scales
 from pymc_slm.inference.reader.ambiguities import refuse_ambiguities
@@ -60,13 +61,14 @@ def sample(
     steps = chains * (draws + arguments["tune"])
     require_memory(16 * numbers * steps, "the draws", "Lower `draws`, or use INLA.")
 
+    surveyed = cache(lambda: survey(given_model))
     # A step method has already compiled the model as it is.
     if "step" not in arguments and not has_named_axes(model):
         with using_cores(arguments.get("cores")):
             model = with_safe_transforms(model)
-            model = with_transforms(model, _better_transforms(model, arguments))
+            placed = placed_loadings(model, surveyed()) if loadings_of(model) else {}
+            model = with_transforms(model, _better_transforms(model, arguments) | placed)
     rivals, start = _rivals(model), arguments.pop("initvals", None)
-    surveyed = cache(lambda: survey(given_model))
     is_joinable = arguments.get("return_inferencedata", True) and "trace" not in arguments
 
     def run(chains: int, start: Any, arguments: dict[str, Any]) -> xr.DataTree:
@@ -235,10 +237,12 @@ def _warn_of_modes(modes: xr.Dataset, names: list[str]) -> None:
 def _warn_of_missed_modes(
     result: xr.DataTree, model: pm.Model, surveyed: Callable[[], Posterior | None]
 ) -> None:
-    """Chains that all land in one of a SAC model's modes look converged. INLA sees both."""
+    """Chains that all land in one of a SAC model's modes, or at one sign, look converged."""
     free = {value for _, own in filter_parameters(model) for value in own.values()}
     names = [rv.name for rv in model.free_RVs if rv in free and rv.name in result["posterior"]]
-    if len(names) < 2 or "jumped" in result["sample_stats"] or (posterior := surveyed()) is None:
+    names *= len(names) > 1 and "jumped" not in result["sample_stats"]
+    names += [rv.name for rv in loadings_of(model) if rv.name in result["posterior"]]
+    if not names or (posterior := surveyed()) is None:
         return
     nodes = np.column_stack([posterior.at_nodes(name) for name in names])
     draws = np.column_stack([np.ravel(result["posterior"][name]) for name in names])

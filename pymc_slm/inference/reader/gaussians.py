@@ -74,7 +74,9 @@ def read_field(
         return field.log_normaliser(sigma(point), values, ROUGH if point.rough else EXACT)
 
     mean = as_affine(arguments.mu, f"mu of {name!r}").ravel()
-    r = residual(x, mean)
+    extras = op.named(params) if isinstance(op, VariedFieldRV) else {}
+    shift = as_affine(extras.get("shift", np.zeros(())), f"the innovations' mean in {name!r}")
+    r = residual(x, mean) - shift
     structures = [(weight(k), matrix) for k, matrix in enumerate(field.structures)]
     if field.fixed is not None:
         structures.append((ONE, field.fixed))
@@ -92,7 +94,7 @@ def read_field(
         concatenate(planes) if planes else None,
         0.0 if field.constraints is None else log_gram(field.constraints) / 2,
         field.pins,
-        None if field.is_explicit else lambda dot: residual(x, mean, dot),
+        None if field.is_explicit else lambda dot: residual(x, mean, dot) - shift,
         _explicit(field, sigma, shape, axes) if field.is_explicit else None,
     )
     model.computing_seconds += field.is_explicit * _SECONDS_A_VALUE * field.n

@@ -11,7 +11,7 @@ from pymc_slm.common import SlmWarning
 from pymc_slm.model.building.build import build_model
 from pymc_slm.model.building.patterns import with_counts
 from pymc_slm.model.building.places import matern_terms
-from pymc_slm.model.design.design import Design, FormulaModel
+from pymc_slm.model.design.design import Design, FormulaModel, RecordedModel
 from pymc_slm.model.formula.expressions import CHOSEN_MESHES
 from pymc_slm.model.reading.forms import Form, form_of
 from pymc_slm.model.reading.meshes import mesh_key
@@ -27,11 +27,15 @@ def chosen_forms(design: Design) -> dict[str, Form]:
 
 def can_be_copied(model: object) -> bool:
     """Not once variables were added to it by hand."""
-    return isinstance(model, FormulaModel) and set(model.named_vars) == model.written
+    return isinstance(model, RecordedModel) and set(model.named_vars) == model.written
 
 
-def is_copy(copy: FormulaModel, model: FormulaModel) -> bool:
-    return model.design in (copy.design, _ORIGINS.get(copy.design))
+def is_copy(copy: Design, design: Design) -> bool:
+    return design in (copy, _ORIGINS.get(copy))
+
+
+def note_copy(copy: Design, design: Design) -> None:
+    _ORIGINS[copy] = _ORIGINS.get(design, design)
 
 
 def copy_with(model: FormulaModel, forms: Mapping[str, object], parts: int = 1) -> FormulaModel:
@@ -43,7 +47,8 @@ def copy_with(model: FormulaModel, forms: Mapping[str, object], parts: int = 1) 
     with warnings.catch_warnings():  # they were heard when it was first built
         warnings.simplefilter("ignore", SlmWarning)
         copy = build_model(**vars(given.but(context={**given.context, CHOSEN_MESHES: forms})))
-    copy.cells, _ORIGINS[copy.design] = cells, _ORIGINS.get(model.design, model.design)
+    copy.cells = cells
+    note_copy(copy.design, model.design)
     return copy
 
 

@@ -57,7 +57,7 @@ def read_priors(design: Design) -> dict[str, Value]:
         for piece in term.pieces if any(n.startswith("range") and n in priors for n in own) else ():
             if isinstance(piece, MaternTerm):
                 piece.plane.require_unit(f"the prior of the range of {piece.text}")
-    return {key: _checked(key, value) for key, value in priors.items()}
+    return {key: checked_prior(key, value) for key, value in priors.items()}
 
 
 def _refuse_misnamed_scales(design: Design, priors: Values, scales: list[str]) -> None:
@@ -73,7 +73,7 @@ def _refuse_misnamed_scales(design: Design, priors: Values, scales: list[str]) -
         )
 
 
-def _checked(key: str, value: Value) -> Value:
+def checked_prior(key: str, value: Value) -> Value:
     if isinstance(value, Real) and not isinstance(value, bool):
         if not np.isfinite(float(value)):
             raise ValueError(f"priors[{key!r}] fixes it at {value}. Give a finite number.")

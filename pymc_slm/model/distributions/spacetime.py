@@ -118,7 +118,7 @@ def add_cells(name: str, part: Part, hint: Hint | None) -> Tensor:
     if hint is not None and cells is not None:
         hint = _pooled(cells.T, hint[0]), _pooled((cells * cells).T, hint[1])
     raw = part._replace(suffix="").add(f"{name}_raw", hint=hint)
-    if Separable.suits(raw.owner.op):
+    if raw in pm.modelcontext(None).free_RVs and Separable.suits(raw.owner.op):
         pm.modelcontext(None).rvs_to_transforms[raw] = Separable(raw)
     return raw if cells is None else projected(cells, raw)
 

@@ -1,5 +1,5 @@
 """Several responses in one model."""
 
-from pymc_slm.model.joining.join import join
-from pymc_slm.model.joining.members import Member, members_of
-from pymc_slm.model.joining.writing import JoinedModel
+from pymc_slm.model.joining.join import join, joined
+from pymc_slm.model.joining.members import Member, members_of, with_forms
+from pymc_slm.model.joining.writing import JoinedModel, ResponseModel

@@ -35,7 +35,8 @@ def check_identified(tie: Tie, designs: Designs, priors: Values) -> None:
 
 
 def _seen(design: Design) -> np.ndarray:
-    return np.flatnonzero(design.response.known | design.response.limited)
+    is_cell = design.regions is not None
+    return np.flatnonzero(design.response.known | design.response.limited | is_cell)
 
 
 def _meet(tie: Tie, designs: Designs, a: str, b: str) -> bool:
@@ -63,6 +64,7 @@ def _passes_for_noise(tie: Tie, design: Design) -> bool:
     term, given = tie.term(design), design.given.priors or {}
     noise = "sigma" if design.noise.names == ("sigma",) and design.sees_field else "sigma_noise"
     has_prior = any(key_of(name, given) in given for name in (noise, tie.sigma))
-    if not isinstance(term, Group) or noise not in design.parameters or has_prior:
+    is_direct = noise in design.parameters and design.regions is None
+    if not (isinstance(term, Group) and is_direct) or has_prior:
         return False
     return bool(np.bincount(term.matrix[_seen(design)].indices).max() == 1)

@@ -11,8 +11,7 @@ from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.model.design.clusters import Refusal, is_automatic
 from pymc_slm.model.design.design import Design, FormulaModel
 from pymc_slm.model.design.hyperparameters import key_of
-from pymc_slm.model.design.user_priors import _checked as checked_prior
-from pymc_slm.model.design.user_priors import read_priors
+from pymc_slm.model.design.user_priors import checked_prior, read_priors
 from pymc_slm.model.distributions.graphs import fixed_value
 from pymc_slm.model.joining.identification import check_identified, check_nearby
 from pymc_slm.model.joining.levels import on_common_levels
@@ -55,7 +54,17 @@ def join(
     >>> models = {y: slm.build_model(f"log({y}) ~ RM", data, W, "sem") for y in ("CMEDV", "LSTAT")}
     >>> slm.impacts(slm.fit(slm.join(models, correlated="innovations")), response="CMEDV")
     """
-    members = _members(models)
+    return joined(_members(models), shared, correlated, priors, keeps_forms=False)
+
+
+def joined(
+    members: Mapping[str, FormulaModel],
+    shared: Names,
+    correlated: Names,
+    priors: Values | None,
+    keeps_forms: bool,
+) -> JoinedModel:
+    """If it `keeps_forms`, the members have the common meshes already."""
     designs = {name: model.design for name, model in members.items()}
     names = _listed(shared, "shared"), _listed(correlated, "correlated")
     ties = read_ties(designs, *names)
@@ -63,7 +72,7 @@ def join(
     for tie in (tie for tie in ties if tie.is_of_term):
         check_nearby(tie, designs)
     with single_threaded_blas():
-        designs = on_common_levels(designs, ties)
+        designs = on_common_levels(designs, ties, keeps_forms)
     for tie in ties:
         if tie.is_of_term:
             check_identified(tie, designs, given)

@@ -9,10 +9,14 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.families import Response
+from pymc_slm.model.formula.expressions import CHOSEN_MESHES
+from pymc_slm.model.formula.recipe import Recipe
 from pymc_slm.model.joining.ties import Designs, Tie
+from pymc_slm.model.reading.forms import form_of
 from pymc_slm.model.reading.meshes import Meshes, mesh_key
 from pymc_slm.model.reading.steps import source_of, stacked_source
 from pymc_slm.model.terms import (
+    TERMS,
     Effect,
     Group,
     MaternTerm,
@@ -33,7 +37,7 @@ def factors_of(term: Term) -> list[Effect]:
     return [piece for piece in pieces if isinstance(piece, Effect)]
 
 
-def on_common_levels(designs: Designs, ties: Sequence[Tie]) -> dict[str, Design]:
+def on_common_levels(designs: Designs, ties: Sequence[Tie], keeps_forms: bool) -> dict[str, Design]:
     """Each factor of a tied term is read once, on the tables end to end, and cut up again."""
     groups: dict[tuple, dict[str, Effect]] = {}
     for tie in (tie for tie in ties if tie.is_of_term):
@@ -43,7 +47,7 @@ def on_common_levels(designs: Designs, ties: Sequence[Tie]) -> dict[str, Design]
     common: dict[str, dict[str, Effect]] = {name: {} for name in designs}
     for factors in groups.values():
         factors = {name: factors[name] for name in designs if name in factors}
-        whole, end = _stacked(factors, [designs[name] for name in factors]), 0
+        whole, end = _stacked(factors, [designs[name] for name in factors], ties, keeps_forms), 0
         for name, factor in factors.items():
             own = whole.at(rows := slice(end, end := end + len(designs[name].rows)))
             own = replace(own, x=own.x[rows]) if isinstance(own, Smooth) else own
@@ -92,7 +96,9 @@ def _with_factors(design: Design, common: dict[str, Effect], tied: dict[str, lis
     return design.with_effects(changed)
 
 
-def _stacked(factors: dict[str, Effect], designs: list[Design]) -> Effect:
+def _stacked(
+    factors: dict[str, Effect], designs: list[Design], ties: Sequence[Tie], keeps_forms: bool
+) -> Effect:
     (first, term), *others = factors.items()
     source = stacked_source(designs)
     for name, other in others:
@@ -104,8 +110,14 @@ def _stacked(factors: dict[str, Effect], designs: list[Design]) -> Effect:
     if isinstance(term, Spatial):
         source = source._replace(map_of=lambda call: term.W)
     if isinstance(term, MaternTerm):
-        source = source._replace(field_of=_meshes(list(factors.values()), designs, source))
-    return type(term).read(term.call, source)
+        # Only a tied product is sure to find its other factor in every table.
+        recipe, names = designs[0].recipe, {tie.name for tie in ties}
+        forms = {mesh_key(term.call): form_of(term)} if keeps_forms else {}
+        products = tuple(cross for cross in recipe.products if cross.name in names)
+        context = {**recipe.context, CHOSEN_MESHES: forms}
+        recipe = replace(recipe, effects=(term.call,), products=products, sides={}, context=context)
+        source = source._replace(field_of=_meshes([*factors.values()], designs, recipe, source))
+    return TERMS[term.call.function].read(term.call, source)
 
 
 def _difference(a: Effect, b: Effect) -> str | None:
@@ -122,7 +134,7 @@ def _difference(a: Effect, b: Effect) -> str | None:
         gaps = b.W.symmetric_links()[places][:, places] - a.W.symmetric_links()
         return "different maps, with other links," if abs(gaps).max() > 1e-9 else None
     if isinstance(a, MaternTerm) and isinstance(b, MaternTerm):
-        if a.is_given != b.is_given or (a.is_given and a.field != b.field):
+        if a.is_given != b.is_given or (a.is_given and form_of(a) != form_of(b)):
             return "different meshes"
         return "different coordinate systems" if a.plane.crs != b.plane.crs else None
     kinds = (pd.Index(list(own.labels)).dtype.kind for own in (a, b))
@@ -130,7 +142,7 @@ def _difference(a: Effect, b: Effect) -> str | None:
     return "different types of values, such as numbers and text," if is_mixed else None
 
 
-def _meshes(terms: list[Effect], designs: list[Design], source: Source) -> Meshes:
+def _meshes(terms: list[Effect], designs: list[Design], recipe: Recipe, source: Source) -> Meshes:
     """The response that called for the finest mesh says how fine the common one is."""
     leader = max(range(len(terms)), key=lambda k: len(terms[k].levels))
     design, sizes = designs[leader], [len(own.rows) for own in designs]
@@ -140,7 +152,7 @@ def _meshes(terms: list[Effect], designs: list[Design], source: Source) -> Meshe
     offset, trials = (np.pad(values, around, "edge") for values in (own.shift, own.totals))
     response = Response(own.name, pd.RangeIndex(len(y)), y, offset, trials, levels=own.levels)
     table = pd.concat([each.arguments.data for each in designs], ignore_index=True)
-    return Meshes(designs[0].recipe, source, table, X, design.family, response)
+    return Meshes(recipe, source, table, X, design.family, response)
 
 
 def meet(a: Effect, b: Effect, rows: tuple[np.ndarray, np.ndarray]) -> bool:

@@ -149,7 +149,9 @@ class _Writer:
             return prior
         if prior is None:
             pair = (self._designs[each] for each in (name, tie.responses[0]))
-            own, first = (design.family.centre_and_unit(design.response)[1] for design in pair)
+            own, first = (
+                design.family.centre_and_unit(design.observed.response)[1] for design in pair
+            )
             prior = pm.StudentT.dist(_TAILS, 0.0, sigma=_WIDTH * own / first)
         loading = under_prior(Unbounded(tie.loading, pm.StudentT), key, prior, tie.loading)
         loading.tag.tie, loading.tag.is_loading = key, True

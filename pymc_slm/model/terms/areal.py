@@ -105,7 +105,7 @@ class Areal(Random):
         if self.variance is not None:
             sds = values["sigma"] * sd_ratios(self.variance, values["delta"])
             return [parts[0]._replace(sigma=sds)]
-        return parts
+        return [part.shifted(FIELD, values) for part in parts]
 
     def parameters(self, family: Family, response: Response) -> tuple[Parameter, ...]:
         width = family.widths.field * family.centre_and_unit(response)[1]
@@ -157,12 +157,13 @@ class _NormalPart(Part):
         return self.sigma if (precisions == 1).all() else self.sigma * precisions**-0.5
 
     def dist(self, mu: Value) -> Tensor:
-        return pm.Normal.dist(mu, self._sd(), shape=self.field.n)
+        return pm.Normal.dist(self._arguments(mu)["mu"], self._sd(), shape=self.field.n)
 
     def add(self, name: str, **common: Value) -> Tensor:
         if "observed" not in common:
             return super().add(name, **common)
-        return pm.Normal(name, sigma=self._sd(), shape=self.field.n, **common)
+        mu = self._arguments(common.pop("mu"))["mu"]
+        return pm.Normal(name, mu, self._sd(), shape=self.field.n, **common)
 
 
 class Lag(IndependentKind):

@@ -146,6 +146,7 @@ class Effect(Random):
 
     def add(self, mean: Tensor, building: Building) -> Tensor:
         parts = self.parts(building.values, building.family, building.response)
+        parts = [part.shifted(self.name, building.values) for part in parts]
         values = add_sum(self.name, parts, 0.0, building.hint(self.matrix, mean), self.dim)
         return mean + projected(self.matrix, values)
 

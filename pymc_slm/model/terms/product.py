@@ -191,7 +191,7 @@ class Product(Random):
     def add(self, mean: Tensor, building: Building) -> Tensor:
         components, hint = self.components(building.values), self._hint(building, mean)
         if len(self.factors) == 1:
-            parts = [_single(component) for component in components]
+            parts = [_single(each).shifted(self.name, building.values) for each in components]
             values = add_sum(self.name, parts, 0.0, hint, self.dims[0])
             return mean + projected(self.projector, values)
         total: Tensor = None
@@ -201,6 +201,7 @@ class Product(Random):
             # As in any sum, the hint steers the last field given the others.
             rest = hint if total is None else (hint[0] - total, hint[1])
             name = self.name + component.suffix
+            part = part.shifted(name, building.values)
             cells = add_cells(name, part, rest if component is components[-1] else None)
             if component.suffix:
                 pm.Deterministic(name, cells.reshape(self.sizes), dims=self.dims)

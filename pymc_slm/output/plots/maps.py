@@ -14,6 +14,7 @@ from pymc_slm.output.plots.placing import Geometry, ShapeIds, place_values
 from pymc_slm.output.plots.source_effects import spillover
 from pymc_slm.output.plots.style import Axes, Colours, Figure, Results, Size, literal, named, panels
 from pymc_slm.results import Quantity, quantities, variable_names
+from pymc_slm.results.responses import side_by_side
 from pymc_slm.weights import Weights, as_weights, match_ids
 from pymc_slm.weights.geometry import Shapes
 from pymc_slm.weights.sources import Source
@@ -56,6 +57,7 @@ class Statistic:
         return f"P({what} > {self.threshold:.3g})" if is_share else f"{what}: {self.name}"
 
 
+@side_by_side
 def plot_map(
     results: Results | pd.Series | Mapping[Any, pd.Series],
     geometry: Geometry = None,

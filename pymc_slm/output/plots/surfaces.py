@@ -202,7 +202,9 @@ def _draw_grid(
     panel.imshow(image.T, colours.cmap, extent=(left, right, bottom, top), **style)  # type: ignore[arg-type]
 
 
-def plot_mesh(mesh: Mesh | pm.Model | xr.DataTree, *, figsize: Size | None = None) -> Figure:
+def plot_mesh(
+    mesh: Mesh | pm.Model | xr.DataTree, *, response: str | None = None, figsize: Size | None = None
+) -> Figure:
     """Draw a mesh, or a model's or a result's: near the data and whole, with barriers in grey.
 
     A field that is kept at its sites has no mesh, and those are drawn alone.
@@ -211,7 +213,9 @@ def plot_mesh(mesh: Mesh | pm.Model | xr.DataTree, *, figsize: Size | None = Non
     --------
     >>> slm.plot_mesh(model)  # doctest: +SKIP
     """
-    if isinstance(mesh := model_in(mesh), pm.Model) and (terms := matern_terms(design_of(mesh))):
+    if isinstance(mesh := model_in(mesh, response), pm.Model) and (
+        terms := matern_terms(design_of(mesh))
+    ):
         if not isinstance(term := terms[0], MeshTerm):
             figure, (panel,) = panels(1, 1, (5.2, 4.8), figsize)
             _draw_dots(panel, _drawn(term.plane, term.points))
