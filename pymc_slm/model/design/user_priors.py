@@ -33,7 +33,9 @@ def read_priors(design: Design) -> dict[str, Value]:
         raise TypeError("priors must be a dict, such as {'rho': pm.Uniform.dist(0, 1)}.")
     # Names of other kinds and families are allowed, so that one dict serves them all.
     names = [name for kind in KINDS.values() for name in kind.field.names]
-    names += [p.name for family in FAMILIES.values() for p in family.parameters(design.response)]
+    names += [
+        p.name for family in FAMILIES.values() for p in family.parameters(design.observed.response)
+    ]
     names += [*LAGS[True], "beta_zero", "delta", *design.parameters]
     known = list(dict.fromkeys(["beta", "gamma", *names, *map(precision_name, names)]))
     scales = [name for name in names if precision_name(name) != name]
@@ -53,7 +55,7 @@ def read_priors(design: Design) -> dict[str, Value]:
             )
     _refuse_misnamed_scales(design, priors, scales)
     for term in design.all_effects:
-        own = (each.name for each in term.parameters(design.family, design.response))
+        own = (each.name for each in term.parameters(design.family, design.observed.response))
         for piece in term.pieces if any(n.startswith("range") and n in priors for n in own) else ():
             if isinstance(piece, MaternTerm):
                 piece.plane.require_unit(f"the prior of the range of {piece.text}")

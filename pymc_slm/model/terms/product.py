@@ -216,7 +216,9 @@ class Product(Random):
         guess, precision = building.hint(self.projector, None)
         if self.cross.covariates:
             return np.zeros(len(guess)), precision
-        known = (self.cells.T @ building.response.known).reshape(self.sizes)
+        seen = building.response.known  # which under aggregate= is by region, and stands for all
+        seen = seen if len(seen) == len(building.rows) else np.ones(len(building.rows))
+        known = (self.cells.T @ seen).reshape(self.sizes)
         weights = precision.reshape(self.sizes) if isinstance(precision, np.ndarray) else known
         table = guess.reshape(self.sizes)
         for axis in (0, 1) * _SWEEPS:
