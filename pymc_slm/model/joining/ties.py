@@ -50,7 +50,7 @@ class Tie(NamedTuple):
         """The parameters that are the same for all its responses."""
         if not self.is_of_term:
             return [self.name] * (self.kind == "parameter")
-        own = self.term(design).parameters(design.family, design.response)
+        own = self.term(design).parameters(design.family, design.observed.response)
         return [parameter.name for parameter in own if parameter.name != self.sigma]
 
     def taken(self, design: Design) -> list[str]:

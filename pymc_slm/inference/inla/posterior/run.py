@@ -65,7 +65,9 @@ def approximate(model: LatentModel, options: Options, rng: np.random.Generator) 
             mend_walled(model, posterior, partial(_judged, posterior, run, audit), rng)
         if isinstance(run.solver, SparseSolver):
             run.solver.kept.only([])
-        posterior.description.fields, posterior.description.cavities = [], None  # now in the tables
+        posterior.description.fields = []  # now in the tables
+        if not any(isinstance(sites, Aggregated) for sites in model.sites):  # see `refit`
+            posterior.description.cavities = None
         return posterior
 
 
