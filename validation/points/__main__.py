@@ -1,6 +1,6 @@
 """Checks of Matérn fields and point patterns: python -m validation.points TASK [CASE ...].
 
-dense    the default mesh against the dense Matérn model
+dense    the default field against the dense Matérn model
 nuts     INLA against long NUTS runs
 pines    the Japanese pines against dense quadrature
 speed    100,000 points, beside GPBoost and mgcv

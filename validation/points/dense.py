@@ -1,4 +1,4 @@
-"""The default mesh and priors against the same model with a dense covariance, by quadrature."""
+"""The default field and priors against the same model with a dense covariance, by quadrature."""
 
 import time
 from argparse import Namespace
@@ -94,7 +94,7 @@ def exact(data: pd.DataFrame, new: pd.DataFrame, boxes: np.ndarray) -> np.ndarra
 
 
 def main(options: Namespace) -> None:
-    print("| Data | Rows | Vertices | Hyperparameters | Coefficients | Predictions | CPU s |")
+    print("| Data | Rows | Values | Hyperparameters | Coefficients | Predictions | CPU s |")
     print("|---|---|---|---|---|---|---|")
     for name in options.cases or ["meuse", *CASES]:
         (data, new), start = (
@@ -114,8 +114,8 @@ def main(options: Namespace) -> None:
         gaps, ratios = abs(found[0] - mean) / sd, abs(found[1] / sd - 1)
         parts = (slice(3), slice(3, 5), slice(5, None))
         cells = [f"{gaps[part].max():.2f}, {ratios[part].max():.0%}" for part in parts]
-        vertices = len(design_of(model).effects[0].levels)
+        values = len(design_of(slm.model_of(result)).effects[0].levels)
         print(
-            f"| {name} | {len(data)} | {vertices:,} | {' | '.join(cells)} | {seconds:.0f} |",
+            f"| {name} | {len(data)} | {values:,} | {' | '.join(cells)} | {seconds:.0f} |",
             flush=True,
         )

@@ -17,7 +17,7 @@ from scipy.ndimage import map_coordinates
 from scipy.special import expit
 
 import pymc_slm as slm
-from pymc_slm.model.design import design_of
+from validation.fields.cases import form_of
 
 PEERS = Path(__file__).with_name("peers")
 RANGE, NOISE, HELD_OUT = 0.2, 0.5, 20_000
@@ -87,12 +87,7 @@ def race(options: Namespace) -> None:
                     f"value ~ z + matern(x, y{f', max_edge={value}' * bool(value)})", train
                 )
                 result = slm.fit(model, random_seed=0, progressbar=False)
-            print(
-                " ",
-                design_of(model).effects[0].mesh,
-                result.attrs["factorisations"],
-                "factorisations",
-            )
+            print(" ", form_of(slm.model_of(result)))
             predicted = slm.predict(result, model, test, what="mean", draws=200)
             report(predicted["mean"].to_numpy(), test)
             coverage(predicted, test)
@@ -113,12 +108,7 @@ def yearly(options: Namespace) -> None:
             with timed(f"pymc-slm, {case}"):
                 model = slm.build_model(formula, train, family="logit")
                 result = slm.fit(model, random_seed=0, progressbar=False)
-            print(
-                " ",
-                design_of(model).effects[0].mesh,
-                result.attrs["factorisations"],
-                "factorisations",
-            )
+            print(" ", form_of(slm.model_of(result)))
             p = slm.predict(result, model, test, what="mean", draws=1000)["mean"].to_numpy()
         print(
             f"  held-out log loss {-np.log(np.where(test.present, p, 1 - p)).mean():.4f}",
@@ -137,7 +127,7 @@ def million(options: Namespace) -> None:
         model = slm.build_model("value ~ z + matern(x, y)", train)
         result = slm.fit(model, random_seed=0, progressbar=False)
     peak()
-    print(design_of(model).effects[0].mesh, slm.summary(result)[["mean", "sd"]][:5], sep="\n")
+    print(form_of(slm.model_of(result)), slm.summary(result)[["mean", "sd"]][:5], sep="\n")
     with timed("predict"):
         predicted = slm.predict(result, model, test, what="mean")
     peak()

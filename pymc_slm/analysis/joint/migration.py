@@ -49,6 +49,7 @@ def advice(result: xr.DataTree, design: Design) -> str:
     changed = {
         "absent='nonexistent'": design.rows.n_absent,
         "lag_intercept=False": may_lag and design.arguments.lag_intercept is None,
+        "slm.Mesh(..., sphere=False)": any(term.plane.is_globe for term in matern_terms(design)),
         "allow_bias=True": design.corrects_dummies,
         "calendar=False in its terms of time, on times with no zone (from polars, in UTC)": any(
             map(_clocks, design.effects)

@@ -75,7 +75,9 @@ def variogram(
     if isinstance(bins, bool) or not isinstance(bins, Integral) or not 0 < bins <= _MOST_BINS:
         raise ValueError(f"bins must be a whole number from 1 to {_MOST_BINS}, not {bins!r}.")
     probs, rng = interval_probs(ci_prob)[::2], np.random.default_rng(random_seed)
-    rows = checked_rows(joint := Joint.of(result, model))
+    if (joint := Joint.of(result, model)).design.regions is not None:
+        raise ValueError("variogram cannot go with aggregate=, whose cells have no residuals.")
+    rows = checked_rows(joint)
     points, group = (each[rows] for each in checked_places(model, coords, by))
     diagonal = Frame.of(points).diagonal
     reach = diagonal / 3 if max_distance is None else length(max_distance, "max_distance")
