@@ -5,7 +5,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_slm.analysis.by_hand.regression import draws_of_scalar
-from pymc_slm.analysis.joint import Joint
+from pymc_slm.analysis.joint import draws_of
 from pymc_slm.inference.inla import Posterior
 from pymc_slm.inference.inla.integration.mirrors import missed_mirror
 from pymc_slm.inference.reader import UnreadableModel
@@ -13,7 +13,6 @@ from pymc_slm.model.distributions.support import default_limits
 from pymc_slm.model.distributions.variable import filter_parameters
 from pymc_slm.model.joining import Member, members_of
 from pymc_slm.results import marginal_of
-from pymc_slm.results.responses import view_of
 
 # When the data point beyond a pole, the distance to it is a narrow gamma variable, whose mean is
 # 1.4 sds on a connected map. Distances are shares of the bound.
@@ -50,10 +49,11 @@ def pressed_against_bounds(result: xr.DataTree, model: pm.Model) -> list[str]:
 def _pressed_against_stability(result: xr.DataTree, member: Member) -> str | None:
     if (design := member.design).dynamic is None:
         return None
-    result = view_of(result, member.response)
-    if not set(design.parameters) <= {*result["posterior"].variables, *design.fixed}:
+    free = {name: member.name(name) for name in design.parameters if name not in design.fixed}
+    if not {*free.values()} <= {*result["posterior"].variables}:
         return None
-    gap = 1 - design.dynamic.largest_root(Joint(result, design).values)
+    values = design.fixed | {name: draws_of(result, own) for name, own in free.items()}
+    gap = np.atleast_1d(1 - design.dynamic.largest_root(values))
     if gap.mean() > min(NEAR_UNIT_ROOT, SDS_FROM_UNIT_ROOT * gap.std()):
         return None
     return (

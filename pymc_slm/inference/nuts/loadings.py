@@ -1,45 +1,32 @@
-"""Where NUTS starts the loadings of a joined model."""
+"""The sign of a joined model's loadings, which NUTS cannot find for itself.
 
-from typing import Any
+A chain whose first steps take the wrong sign stays there, with the first response's field gone.
+"""
 
 import numpy as np
 import pymc as pm
-from pymc.logprob.transforms import Transform
+from pymc.distributions.transforms import Interval
 
 from pymc_slm.common import Tensor
 from pymc_slm.inference.inla import Posterior
+from pymc_slm.model.distributions.internals import with_transforms
 
-
-class Standardised(Transform):
-    """So that a chain's random start lies within a few sds of the centre."""
-
-    name, ndim_supp = "standardised", 0
-
-    def __init__(self, centre: float, sd: float) -> None:
-        self.centre, self.sd = centre, sd
-
-    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return self.centre + self.sd * value
-
-    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return (value - self.centre) / self.sd
-
-    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return 0 * value + np.log(self.sd)
+_CERTAIN = 5.0  # sds from zero
 
 
 def loadings_of(model: pm.Model) -> list[Tensor]:
     return [rv for rv in model.free_RVs if getattr(rv.tag, "is_loading", False)]
 
 
-def placed_loadings(model: pm.Model, posterior: Posterior | None) -> dict[Any, Standardised]:
-    """A chain that starts with the wrong sign stays there, with the first response's field gone."""
-    if posterior is None:
-        return {}
-    space, mode = posterior.rule.space, posterior.modes[0]
-    axes = {rv: space.labels.index(rv.name) for rv in loadings_of(model)}
-    return {
-        rv: Standardised(mode.t[axis], mode.precision[axis, axis] ** -0.5)
-        for rv, axis in axes.items()
-        if space.real[axis]
-    }
+def with_signed_loadings(model: pm.Model, posterior: Posterior | None) -> pm.Model:
+    """A view that keeps each one to its side of zero, if the other has no probability."""
+    for rv in (rv for rv in loadings_of(model) if model.rvs_to_transforms[rv] is None):
+        if posterior is not None:
+            nodes, weights = posterior.at_nodes(rv.name), posterior.rule.weights
+            mean = weights @ nodes
+            is_far = abs(mean) > _CERTAIN * np.sqrt(weights @ (nodes - mean) ** 2)
+            if is_far and weights @ (nodes * mean < 0) < 1e-6:
+                side = Interval(0.0, None) if mean > 0 else Interval(None, 0.0)
+                model = with_transforms(model, {rv: side})
+                model.rvs_to_initial_values = model.rvs_to_initial_values | {rv: mean}
+    return model

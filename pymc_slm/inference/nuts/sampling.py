@@ -16,7 +16,7 @@ from pymc_slm.files.writing import holding_interrupts
 from pymc_slm.inference.inla import Posterior
 from pymc_slm.inference.nuts.interruption import INTERRUPTED, check_finished, keeping_draws
 from pymc_slm.inference.nuts.jumps import jumping_steps
-from pymc_slm.inference.nuts.loadings import loadings_of, placed_loadings
+from pymc_slm.inference.nuts.loadings import loadings_of, with_signed_loadings
 from pymc_slm.inference.nuts.pilot import hinted_fields, meshed_fields, rival_modes, survey
 from pymc_slm.inference.nuts.scales import LEAST_DEPTH, compete_over_a_large_field, competing_scales
 from pymc_slm.inference.reader.ambiguities import refuse_ambiguities
@@ -66,8 +66,8 @@ def sample(
     if "step" not in arguments and not has_named_axes(model):
         with using_cores(arguments.get("cores")):
             model = with_safe_transforms(model)
-            placed = placed_loadings(model, surveyed()) if loadings_of(model) else {}
-            model = with_transforms(model, _better_transforms(model, arguments) | placed)
+            model = with_transforms(model, _better_transforms(model, arguments))
+            model = with_signed_loadings(model, surveyed()) if loadings_of(model) else model
     rivals, start = _rivals(model), arguments.pop("initvals", None)
     is_joinable = arguments.get("return_inferencedata", True) and "trace" not in arguments
 
