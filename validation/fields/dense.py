@@ -84,7 +84,9 @@ def gaps(case: Case) -> dict:
 
 
 DENSE = [
+    Case("gaussian", 100, 0.05),
     Case("gaussian", 100, 1),
+    Case("logit", 100, 0.3),
     Case("gaussian", 400, 0.05),
     Case("gaussian", 2000, 0.15, "yearly"),
     Case("gaussian", 250, 0.3, "stretched"),
