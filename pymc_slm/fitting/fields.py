@@ -23,6 +23,7 @@ from pymc_slm.results import marginal_of
 # In ranges: the edge that is advised, and the border. A nearer rim than one reflects the field.
 _EDGE, _BORDER = 1 / 8, 4.0
 _MOST_LOST = 0.25  # of the predictor's variance, at which 95% intervals cover about 92%
+_NOISE = 1.4  # a range of so many distances to the nearest site leaves a correlation of 0.28
 _MOST_ROWS, _MOST_MEASURED = 0.9, 500  # a fault counts if it is in more than the rest of the rows
 
 
@@ -63,10 +64,10 @@ def _of_member(result: xr.DataTree, member: Member) -> list[str]:
                 f"The range of {term.name} is about {range_:.3g}, too short for cells of "
                 f"{cells.side:.3g}. Leave out cell=, and fit chooses them"
             )
-        elif f"range_{term.name}" not in design.fixed and range_ < _nearest(piece) / 2:
+        elif f"range_{term.name}" not in design.fixed and range_ < _NOISE * _nearest(piece):
             doubts.append(
-                f"The range of {term.name} is about {range_:.3g}{piece.plane.unit}, far less than "
-                "the distance between neighbouring sites, so the field acts as noise of each site. "
+                f"The range of {term.name} is about {range_:.3g}{piece.plane.unit}, too short to "
+                "link most sites to their nearest, so the field acts as noise of each site. "
                 "To look for a broader pattern, give that noise a term iid(site), or give the "
                 "range a firmer prior with slm.PCRange.dist(lower=..., alpha=0.01)"
             )

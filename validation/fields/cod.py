@@ -15,6 +15,7 @@ FORMULAS = {
     "default": FIELDS.format(""),
     "coarse": FIELDS.format(", max_edge=30"),
     "depth": "depth_scaled + I(depth_scaled**2) + " + FIELDS.format(""),
+    "delta": FIELDS.format(""),
     "known": FIELDS.format(""),
 }
 # Near the default fit's medians: the level, each field's sd and range, dispersion and power.
@@ -43,7 +44,8 @@ def index(case: str, data: Path) -> dict:
         found["truth"] = (truth / 1000).tolist()
     catches, start = tows.groupby("year").density, time.process_time()
     with warnings.catch_warnings(action="ignore"):  # the coarse mesh is meant
-        model = slm.build_model(f"density ~ 0 + C(year) + {FORMULAS[case]}", tows, family="tweedie")
+        family = "delta_gamma" if case == "delta" else "tweedie"
+        model = slm.build_model(f"density ~ 0 + C(year) + {FORMULAS[case]}", tows, family=family)
         result = slm.fit(model, draws=150, random_seed=0, progressbar=False)
         table = slm.totals(result, by="year", data=grid) / 1000
     summary = slm.summary(result)["50%"]

@@ -60,8 +60,13 @@ class Uses(NamedTuple):
         term = MeshTerm.of(self.call, self.field(form), self.points, labels, False)
         return [[term] if other is None else nested([term, other]) for other in self.others]
 
-    def at_sites(self, budget: float, counts: Sequence[int] = NEIGHBOURS) -> Sites | None:
-        """With as many neighbours as a factorisation of so many operations allows."""
+    def at_sites(
+        self, budget: float, counts: Sequence[int] = NEIGHBOURS, spare: float = 1.0
+    ) -> Sites | None:
+        """With as many neighbours as a factorisation of so many operations allows.
+
+        All but the fewest must make do with the share `spare` of those.
+        """
         terms = self.factors(Sites(self.plane, _PROBED))
         # A stretch has no one direction on a sphere, and a long factor keeps its constraints.
         is_possible = not (self.plane.is_globe and is_stretched(self.call)) and not any(
@@ -73,7 +78,8 @@ class Uses(NamedTuple):
             return None
         work = 0.0 if size <= _FEW_VALUES else operations(terms, budget)
         counts = [_IF_STRETCHED, *counts] if is_stretched(self.call) else counts
-        allowed = (count for count in counts if work * (count / _PROBED) ** _GROWTH <= budget)
+        limits = {count: budget * (spare if count > min(counts) else 1) for count in counts}
+        allowed = (n for n, most in limits.items() if work * (n / _PROBED) ** _GROWTH <= most)
         return next((Sites(self.plane, count) for count in allowed), None)
 
 

@@ -91,7 +91,8 @@ def plot_surface(
     assert points is not None
     colours = colour_scale(layers, shown.name, cmap, is_ratio=is_ratio)
     low, high = colours.get_clim()
-    if not is_field and design_of(model).family.link == "log" and high > _WIDEST * low > 0:
+    is_wide = high > _WIDEST * low > 0 and not (is_ratio and np.isclose(low * high, 1))
+    if is_wide and not is_field and design_of(model).family.link == "log":
         from matplotlib.colors import LogNorm
 
         colours.set_norm(LogNorm(low, high))
