@@ -58,11 +58,11 @@ places, by a quadrature of their own.
 Tweedie `density ~ 0 + C(year)` with a shared and a yearly field, summed over the grid, in thousands.
 Ours are medians with 95% intervals. "Tows" is the mean catch times the number of cells, with its
 standard error, and takes no account of the survey's strata. sdmTMB's figures are those that its tests
-record, on a mesh with a cutoff of 20 km. In the last two columns the catches are drawn from the model
+record, on a mesh with a cutoff of 20 km. `delta_gamma` is that family with the default fields. In the last two columns the catches are drawn from the model
 itself, at the same tows. [The manual](../docs/points.md#an-index-of-abundance) says what follows.
 
-| Year | Tows | sdmTMB | `max_edge=30` | Default | Default, with depth | Drawn: truth | Drawn: default |
-|---|---|---|---|---|---|---|---|
+| Year | Tows | sdmTMB | `max_edge=30` | Default | Default, with depth | `delta_gamma` | Drawn: truth | Drawn: default |
+|---|---|---|---|---|---|---|---|---|
 {cod}
 
 | Median | `max_edge=30` | Default | Default, with depth | Drawn: default |
@@ -105,7 +105,7 @@ def _dense(found: dict) -> Iterator[str]:
 
 
 def _cod(found: dict) -> dict[str, str]:
-    fits = [found.get(f"cod-{name}") for name in ("coarse", "default", "depth", "known")]
+    fits = [found.get(f"cod-{name}") for name in ("coarse", "default", "depth", "known", "delta")]
     if not all(fits):
         return {"cod": "", "parameters": ""}
     years = []
@@ -113,10 +113,10 @@ def _cod(found: dict) -> dict[str, str]:
         ours = ["{:.0f} ({:.0f}–{:.0f})".format(*own["index"][at]) for own in fits]
         tows = f"{fits[0]['tows'][at]:.0f} ± {fits[0]['error'][at]:.0f}"
         years.append(
-            _row(year, tows, SDMTMB[at], *ours[:3], f"{fits[3]['truth'][at]:.0f}", ours[3])
+            _row(year, tows, SDMTMB[at], *ours[:3], ours[4], f"{fits[3]['truth'][at]:.0f}", ours[3])
         )
     names = fits[0]["parameters"]
-    rows = [_row(f"`{n}`", *(f"{own['parameters'][n]:.3g}" for own in fits)) for n in names]
+    rows = [_row(f"`{n}`", *(f"{own['parameters'][n]:.3g}" for own in fits[:4])) for n in names]
     return {"cod": "\n".join(years), "parameters": "\n".join(rows)}
 
 
