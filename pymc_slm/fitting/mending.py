@@ -33,6 +33,7 @@ from pymc_slm.numerics.mesh.core import affordable, fitted_mesh, frame_of
 # 0.1 sd of the dense model, which takes up to so many rows. With the second, intervals cover 93.5%.
 _CLOSE, _COVERING, _DENSE_ROWS = 0.035, 0.12, 6000
 _NOISE_BIAS = 0.45  # that is borne, in sds of the noise's variance
+_NOISE_ROWS = 100_000  # more count as so many, at which that bias is 0.1% of the noise's sd
 _AIM = 0.6  # of what is borne, so that one step is usually enough
 # Loss is not trusted beyond this many times what is borne: the mesh is then mended and tried again.
 _TRUSTED, _ROUNDS = 5.0, 5
@@ -243,7 +244,7 @@ def _noise_information(design: Design, values: Mapping[str, float]) -> float:
     if design.regions is not None or not any(own.role == "dispersion" for own in free):
         return 0.0
     precision = effect_hint(design, values, sparse.eye_array(len(design.rows), format="csr"))[1]
-    return float(np.linalg.norm(precision) / np.sqrt(2))
+    return float(np.linalg.norm(precision) * np.sqrt(min(_NOISE_ROWS / len(design.rows), 1) / 2))
 
 
 def _finer(term: MeshTerm, shrink: float, most: float, border: float, fine: float) -> Mesh:

@@ -41,6 +41,8 @@ of one fit, on a busy machine.
 {coverage}
 
 {noise}
+A hundred rows cannot tell a field with a range of 0.05 from noise, and say little of a binary one. The
+prior then decides, and coverage at new places is that of the dense model, which the next table matches.
 
 ## Against the dense model
 
