@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 import pymc_slm as slm
 from pymc_slm.inference.reader import read_model
 from pymc_slm.model.design import design_of
+from pymc_slm.model.joining import join
 from pymc_slm.numerics.fields import EXACT, MeshField
 from pymc_slm.numerics.fields.surface import stretch
 from tests.points.gaussian_process import correlation, krige, simulate, xy
@@ -175,7 +176,7 @@ def test_joined_yearly_fields_have_the_sites_of_both_tables(how):
         for key, own in tables.items()
     }
     tie = {f"b::loading_{name}": 1.0} if how == "shared" else {f"corr_{name}": 0.6}
-    result = fit(slm.join(models, priors=tie, **{how: term}), draws=5)
+    result = fit(join(models, priors=tie, **{how: term}), draws=5)
     both, second = pd.concat(tables.values()), np.arange(70) >= 35
     K = correlation(xy(both), xy(both), 0.6) * np.equal.outer(*[both.t.to_numpy()] * 2)
     K *= np.where(np.equal.outer(second, second), 1, next(iter(tie.values())))
