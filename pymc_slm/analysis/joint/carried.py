@@ -18,7 +18,8 @@ from pymc_slm.model.design.fingerprints import TOLERANCE, fingerprints
 from pymc_slm.model.formula.expressions import Context
 from pymc_slm.model.joining import JoinedModel, ResponseModel, members_of, with_forms
 from pymc_slm.model.reading.meshes import AS_AT_FIRST
-from pymc_slm.model.stored.group import as_group, from_group, stored_forms
+from pymc_slm.model.stored.group import stored_forms
+from pymc_slm.model.stored.joined import group_of, group_of_member, model_from
 from pymc_slm.results import check_result, finish, json_attr
 from pymc_slm.results.completeness import list_groups
 from pymc_slm.results.estimates import (
@@ -42,7 +43,7 @@ _MODELS: dict[int, pm.Model] = {}
 def carry(result: xr.DataTree, model: pm.Model) -> None:
     """Add the specification of a formula model to its new result."""
     if isinstance(model, FormulaModel | JoinedModel):
-        result[GROUP] = xr.DataTree(as_group(model))
+        result[GROUP] = xr.DataTree(group_of(model))
         list_groups(result, keep=True)
         _remember(result, model)
 
@@ -83,7 +84,7 @@ def model_of(result: xr.DataTree | Estimated, context: Context | None = None) ->
         raise ValueError(f"This result does not carry its model: {why}. Pass the model after it.")
     numbers = group.variables.get("numbers")
     if numbers is None or context or (model := _MODELS.get(id(numbers.values))) is None:
-        model = from_group(group, context or {})
+        model = model_from(group, context or {})
         remedy = "context= must hold the functions of the fit." if context else "Pass the model."
         for member in members_of(model):
             if result.attrs.get(JOINED_AS) in (None, member.response):
@@ -117,7 +118,8 @@ def as_fitted(result: xr.DataTree, model: pm.Model) -> pm.Model:
     try:
         changes = []
         for member in members:
-            (forms, cells), own = stored_forms(group), member.model.cells
+            forms, cells = stored_forms(group_of_member(group, member.response))
+            own = member.model.cells
             parts = own.grid.step[0] / cells.grid.step[0] if cells and own and own.can_split else 1
             changes.append((forms, round(parts)))
         return with_forms(model, changes)
