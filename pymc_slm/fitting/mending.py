@@ -7,7 +7,7 @@ passes for noise. So that loss is held against the posterior variance of the pre
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard, cast
 
 import numpy as np
 import pymc as pm
@@ -25,7 +25,7 @@ from pymc_slm.model.design.design import Design, FormulaModel
 from pymc_slm.model.joining import Member, members_of, with_forms
 from pymc_slm.model.reading.forms import NEIGHBOURS, Form, Uses, operations, values_of
 from pymc_slm.model.reading.meshes import mesh_key
-from pymc_slm.model.terms import MaternTerm, MeshTerm, Random
+from pymc_slm.model.terms import Effect, MaternTerm, MeshTerm, Random
 from pymc_slm.numerics.mesh import Mesh, lattices
 from pymc_slm.numerics.mesh.core import affordable, fitted_mesh, frame_of
 
@@ -34,6 +34,7 @@ from pymc_slm.numerics.mesh.core import affordable, fitted_mesh, frame_of
 _CLOSE, _COVERING, _DENSE_ROWS = 0.035, 0.12, 6000
 _NOISE_BIAS = 0.45  # that is borne, in sds of the noise's variance
 _NOISE_ROWS = 100_000  # more count as so many, at which that bias is 0.1% of the noise's sd
+_WORTH = 1.3  # meshes that differ by less than this factor in their vertices count as one
 _AIM = 0.6  # of what is borne, so that one step is usually enough
 # Loss is not trusted beyond this many times what is borne: the mesh is then mended and tried again.
 _TRUSTED, _ROUNDS = 5.0, 5
@@ -105,7 +106,7 @@ def _fineness(form: Form) -> tuple[float, bool]:
     return (len(form.vertices), form.has_nugget) if isinstance(form, Mesh) else (np.inf, False)
 
 
-def _is_mendable(term: MaternTerm) -> bool:
+def _is_mendable(term: MaternTerm) -> TypeGuard[MeshTerm]:
     return isinstance(term, MeshTerm) and term.is_default and not term.mesh.has_nugget
 
 
@@ -177,62 +178,80 @@ def _parts(model: FormulaModel, values: Mapping[str, float]) -> int:
     return int(min(wanted, np.sqrt(_MOST_CELLS / len(cells.areas))))
 
 
+class _Need(NamedTuple):
+    """The first two are multiples of what is borne."""
+
+    excess: float  # the loss beside the predictor's variance, or the edges squared beside the range
+    bias: float  # of the noise
+    ranges: list[float]
+
+    @property
+    def shrink(self) -> float:
+        """The factor for the edges, in one step."""
+        return float(np.sqrt(max(_AIM / self.excess, 1 / 16))) if self.excess > 1 else 1.0
+
+
 def _step(design: Design, key: str, trial: _Trial) -> tuple[Form, bool] | None:
     """A better form for the terms with this key, and whether it needs no trial of its own."""
     by_predictor = [
-        [(term, piece) for term, piece in fields_in(effects) if mesh_key(piece.call) == key]
+        [
+            (t, own)
+            for t, own in fields_in(effects)
+            if mesh_key(own.call) == key and _is_mendable(own)
+        ]
         for effects in (design.effects, design.zero_effects)
     ]
-    pairs, values, rows = max(by_predictor, key=len), trial.values, design.response.known.sum()
-    first, rows = pairs[0][1], rows if design.regions is None else len(design.rows)
-    assert isinstance(first, MeshTerm)
+    pairs, values = max(by_predictor, key=len), trial.values
+    rows = design.response.known.sum() if design.regions is None else len(design.rows)
+    first, is_small = pairs[0][1], rows <= _DENSE_ROWS
     mesh, ranges = first.mesh, [range_of(*each, values) for own in by_predictor for each in own]
-    losses = [sum(loss_of(*each, values) for each in own) for own in by_predictor]  # type: ignore[arg-type, misc]
-    shares = [
-        loss / trial.variance([term for term, _ in own])
-        for loss, own in zip(losses, by_predictor, strict=True)
-    ]
-    is_small = rows <= _DENSE_ROWS
+    losses = [sum(loss_of(*each, values) for each in own) for own in by_predictor]
+    variances = [trial.variance([term for term, _ in own]) for own in by_predictor]
+    share = np.divide(losses, variances).max() / (_CLOSE if is_small else _COVERING)
     side = np.quantile(mesh.elements.longest[first.triangle], 0.9) / (LONGEST * min(ranges))
-    excess = max(max(shares) / (_CLOSE if is_small else _COVERING), side**2)
     bias = losses[0] * _noise_information(design, values) / _NOISE_BIAS
-    is_narrow = not mesh.plane.is_globe and mesh.border < max(ranges)
-    if max(excess, bias) <= 1 and not is_narrow:
+    need = _Need(max(share, side**2), bias, ranges)
+    if max(need.excess, bias) <= 1 and _border(mesh, ranges) == mesh.border:
         return None
 
-    others = [next((f for f in term.pieces if f is not piece), None) for term, piece in pairs]
+    terms = [cast(Sequence[Effect], term.pieces) for term, _ in pairs]
+    others = [next((f for f in own if not isinstance(f, MaternTerm)), None) for own in terms]
     rounds = np.arange(len(first.points)) % len(design.rows)  # a tied field has others' points too
-    others = [other and other.at(rounds) for other in others]  # type: ignore[attr-defined]
-    uses, budget = Uses(first.call, mesh.plane, first.points, others), _BUDGET[trial.is_exact]  # type: ignore[arg-type]
-    work = operations([term.pieces for term, _ in pairs])  # type: ignore[misc]
-    shrink = np.sqrt(np.clip(_AIM / excess, 1 / 16, 1)) if excess > 1 else 1.0
-    if (needed := work / shrink**3) > budget and excess > 1:
+    uses = Uses(first.call, mesh.plane, first.points, [own and own.at(rounds) for own in others])  # type: ignore[arg-type]
+    work, budget = operations(terms), _BUDGET[trial.is_exact]
+    if any(len(own) > 1 and other is None for own, other in zip(terms, others, strict=True)):
+        sites = None  # a product of two Matérn fields
+    elif (needed := work / need.shrink**3) > budget and need.excess > 1:
         sites = uses.at_sites(budget, (*NEIGHBOURS, 10))
     else:  # sites need no further trial, which is worth as much again
         sites = uses.at_sites(budget if is_small else min(2 * needed, budget))
     if sites is not None:
         return sites, True
+    nuggets = values_of(terms) / len(mesh.vertices) * len(lattices.distinct(first.points))
+    # A region would tie the nuggets of all its cells.
+    has_room = design.regions is None and nuggets <= max(_MOST_NUGGETS, 2 * rows)
+    growth = min((budget / work) ** (2 / 3), _MOST_VALUES / values_of(terms))
+    return _on_mesh(first, need, growth, has_room)
 
-    growth = (budget / work) ** (2 / 3), _MOST_VALUES / values_of([t.pieces for t, _ in pairs])  # type: ignore[misc]
-    finer = mesh
-    if is_narrow or (excess > 1 and min(growth) > 1.3):
-        most = max(min(growth), 1.0) * len(mesh.vertices)
-        finer = _finer(
-            first,
-            shrink,
-            most,
-            max(mesh.border, is_narrow * _BORDER * max(ranges)),
-            _FINE * min(ranges),
-        )
-    left = typical(finer.elements.areas[finer.locate(first.points)]) / typical(
-        mesh.elements.areas[first.triangle]
-    )
-    if excess > _TRUSTED and left < 1.2 * shrink**2:
+
+def _border(mesh: Mesh, ranges: Sequence[float]) -> float:
+    is_narrow = not mesh.plane.is_globe and mesh.border < max(ranges)
+    return _BORDER * max(ranges) if is_narrow else mesh.border
+
+
+def _on_mesh(
+    term: MeshTerm, need: _Need, growth: float, has_room: bool
+) -> tuple[Mesh, bool] | None:
+    """With up to `growth` times the vertices, and a nugget if that is too few and it `has_room`."""
+    finer = mesh = term.mesh
+    border, fine = _border(mesh, need.ranges), _FINE * min(need.ranges)
+    if border > mesh.border or (need.excess > 1 and growth > _WORTH):
+        finer = _finer(term, need.shrink, max(growth, 1.0) * len(mesh.vertices), border, fine)
+    before = typical(mesh.elements.areas[term.triangle])
+    left = typical(finer.elements.areas[finer.locate(term.points)]) / before  # of the loss
+    if need.excess > _TRUSTED and left < _WORTH * need.shrink**2:
         return finer, False
-    copies = values_of([term.pieces for term, _ in pairs]) / len(mesh.vertices)  # type: ignore[misc]
-    has_room = copies * len(lattices.distinct(first.points)) <= max(_MOST_NUGGETS, 2 * rows)
-    has_room &= design.regions is None  # a region would tie the nuggets of all its cells
-    if left * max(excess, bias) > 1 and has_room:
+    if left * max(need.excess, need.bias) > 1 and has_room:
         finer = copy.copy(finer)
         finer.has_nugget = True
     return None if finer is mesh else (finer, True)
