@@ -64,6 +64,8 @@ def obstacle(design: Design, terms: tuple[type, ...] = (Linear,)) -> str | None:
     response = design.response
     if design.regions is not None:
         return "it has aggregate="
+    if response.known_sd is not None:
+        return "known_sd= adds noise to a latent field"
     if type(design.family) is not GaussianFamily:
         return f"its family is {design.family.name!r}"
     if design.kind == "none":

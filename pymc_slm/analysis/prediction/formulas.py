@@ -162,7 +162,8 @@ def _parts(design: Design, request: Request) -> dict[object, Family]:
     family, part = design.family, request.part
     parts = dict(family.parts(design.response))
     if part is None:
-        return parts if family.has_cutpoints and request.by_category else {None: family}
+        own = family if request.what in OF_FIT else family.as_predicted
+        return parts if family.has_cutpoints and request.by_category else {None: own}
     if part not in list(parts):
         known = f"Choose from {show(list(parts), 12)}" if parts else "Leave part out"
         raise ValueError(f"family={family.name!r} has no part {part!r}. {known}.")

@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 from scipy import sparse
 
+from pymc_slm.analysis.prediction.excursions import excursion_function
 from pymc_slm.analysis.prediction.formulas import formula_rows
 from pymc_slm.analysis.prediction.request import AtRows, Request, Simulated, Tabled
 from pymc_slm.analysis.prediction.written import written_rows
@@ -109,6 +110,12 @@ class Report:
                 shares[rows] = sum((self._simulate(b, rows)[0] > threshold).sum(0) for b in blocks)
             shares /= len(draws)
         return pd.Series(shares, index)
+
+    def all_above(self, threshold: float) -> pd.Series:
+        rows = np.arange(len(self.at.index))
+        draws = self._draws(len(rows) * self._couples)
+        tiles = (self._held(draws, *tile)[0] for tile in self._tiles(draws, rows))
+        return pd.Series(excursion_function(tiles, threshold), self.at.index)
 
     def summed(
         self, weights: list[sparse.csr_array], index: pd.Index, events: np.random.Generator | None

@@ -49,6 +49,7 @@ class Request:
     ci_prob: float = 0.95
     draws: int | None = None
     seed: Seed = 0
+    is_together: bool = False  # whether an event of many rows is asked for
 
     def __post_init__(self) -> None:
         if self.transform is not None and not callable(self.transform):
@@ -84,7 +85,7 @@ class Request:
     @property
     def is_joint(self) -> bool:
         """Whether the rows' dependence on each other matters."""
-        return self.is_summed or not self.summary
+        return self.is_summed or self.is_together or not self.summary
 
     @property
     def quantity(self) -> str:

@@ -73,6 +73,7 @@ def exceedance(
     data: Table = None,
     W: WeightsLike = None,
     *,
+    joint: bool = False,
     baseline: Table = None,
     exclude: Names = None,
     marginalise: Names = None,
@@ -87,6 +88,10 @@ def exceedance(
     For counts with the offset log(expected), that is P(relative risk > threshold). With
     `summary=False` it is whether each draw does. The other arguments are those of `relative_risk`.
 
+    With `joint` it is the probability that the row and all surer rows exceed it together (Bolin and
+    Lindgren, 2015). So the rows above 0.9 are the largest such set in which, with a probability of
+    0.9, every row does. Of those above 0.9 separately, up to a tenth are expected not to.
+
     Examples
     --------
     >>> data[slm.exceedance(result, threshold=1.2) > 0.9]  # doctest: +SKIP
@@ -94,7 +99,12 @@ def exceedance(
     if isinstance(threshold, bool) or not isinstance(threshold, Real) or not np.isfinite(threshold):
         raise TypeError(f"threshold must be one finite number, such as 1.2, not {threshold!r}.")
     asked = ("risk", data, W, per_row, baseline, exclude, marginalise, transform)
-    request = Request(*asked, summary=summary, draws=draws, seed=random_seed)
+    request = Request(*asked, summary=summary, draws=draws, seed=random_seed, is_together=joint)
+    if joint and not summary:
+        raise ValueError("joint=True summarises the draws, and so does not go with summary=False.")
+    if joint:
+        shares = reported(result, model, request, lambda report: report.all_above(threshold))
+        return shares.rename(f"P(all surer risks > {threshold:g})")
     if not summary:
         return reported(result, model, request) > threshold
     shares = reported(result, model, request, lambda report: report.above(threshold))

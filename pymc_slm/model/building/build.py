@@ -66,6 +66,7 @@ def build_model(
     endogenous: str | None = None,
     cluster: str | Sequence[str] | Conley | bool = "auto",
     case_weights: PerRow = None,
+    known_sd: PerRow = None,
     offset: PerRow = None,
     trials: PerRow = None,
     censoring: tuple[PerRow, PerRow] | None = None,
@@ -141,6 +142,9 @@ def build_model(
         a panel by area if its residuals call for that, and False keeps the model's own uncertainty.
     case_weights, offset, trials
         A column's name, an expression such as "log(expected)", an array or a number.
+    known_sd
+        Likewise, the sampling sd of each Gaussian response, such as a direct survey estimate. It
+        replaces "sigma_noise", and predictions are of the true values.
     censoring
         (lower, upper) limits for the Gaussian responses, counts or durations that are missing, on
         the scale of the formula's left side and inclusive. Each is like `offset`, or None.
@@ -176,6 +180,7 @@ def build_model(
     """
     per_row = {"id": id, "area": area, "case_weights": case_weights, "offset": offset}
     per_row |= {"time": time, "trials": trials, "censoring": censoring, "event": event}
+    per_row |= {"known_sd": known_sd}
     table, context = as_table(data), callers_names() if context is None else context
     if mesh is not None:
         context = ChainMap({MESH: mesh}, context)  # type: ignore[arg-type]
@@ -253,6 +258,7 @@ def _built(arguments: Specification, mesh: Mesh | None) -> pm.Model:
     check_effects(design)
     check_counts(design)
     check_variance(design)
+    checks.check_room_for_truth(design)
     checks.check_identified(design.observed)
     check_confounding(design, given)
     if design.zero_effects:

@@ -32,6 +32,16 @@ def check_response(design: Design) -> None:
     design.family.check(response)
 
 
+def check_room_for_truth(design: Design) -> None:
+    """Under `known_sd=` nothing else could take up what the covariates miss of the true values."""
+    has_effects = design.noise.names or any(t is not design.fixed_effects for t in design.effects)
+    if design.response.known_sd is not None and not has_effects:
+        raise ValueError(
+            "With known_sd= and no random term, the covariates would have to give each true value "
+            "exactly, and intervals would be far too narrow. Add iid(area), or a spatial term."
+        )
+
+
 def check_identified(design: Design) -> None:
     names = np.array(design.linear.coefficients, dtype=object)
     free = design.is_free
@@ -83,7 +93,9 @@ def _effects_leave_nothing(design: Design) -> bool:
     """Whether the terms with their random effects are too few to fit any response, yet fit this."""
     has_effects = any(term is not design.fixed_effects for term in design.effects)
     noise = "sigma" if design.sees_field else "sigma_noise"
-    if noise in design.fixed or not (has_effects or not design.noise.is_row_noise):
+    if noise in design.fixed or design.response.known_sd is not None:
+        return False
+    if not (has_effects or not design.noise.is_row_noise):
         return False
     if not (has_effects or design.noise.names) and design.effects and design.response.known.all():
         return False  # fixed effects alone, which have been taken out exactly

@@ -86,6 +86,7 @@ def obstacle(design: Design) -> str | None:
     found = {
         "endogenous=": design.given.endogenous is not None,
         "covariates that are imputed or have errors": design.true_covariates is not None,
+        "known_sd=": design.response.known_sd is not None,
         "variance=": design.given.variance is not None,
         "censoring=": design.response.censoring is not None,
         "a fixed sigma": "sigma" in design.fixed and bool(noise.matrices or design.dynamic),

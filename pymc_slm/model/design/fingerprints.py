@@ -18,6 +18,7 @@ def fingerprints(design: Design) -> dict[str, float]:
         "offset": response.shift,
         "trials": response.totals - 1,
         "case_weights": 0 if response.case_weights is None else response.case_weights - 1,
+        "known_sd": 0 if response.known_sd is None else response.known_sd,
         "covariates": design.linear.stored,
         **{f"{name}=": side.X for name in SIDES if (side := getattr(response, name)) is not None},
     }

@@ -54,6 +54,7 @@ class Specification:
     context: Context
     cluster: Cluster = False
     aggregate: Membership | None = None
+    known_sd: PerRow = None
 
     def but(self, **changes: PerRow) -> Specification:
         return replace(self, **changes)
@@ -63,7 +64,14 @@ class Specification:
         """The arguments that give a value for each row."""
         named = (self.id, self.area, self.time, self.case_weights, self.offset, self.trials)
         regions = () if self.aggregate is None else self.aggregate.columns
-        return [*named, *regions, self.event, *(self.censoring or ()), *columns_of(self.cluster)]
+        return [
+            *named,
+            *regions,
+            self.event,
+            self.known_sd,
+            *(self.censoring or ()),
+            *columns_of(self.cluster),
+        ]
 
     @property
     def side_formulas(self) -> dict[str, str]:
@@ -187,6 +195,15 @@ def check_arguments(arguments: Specification) -> None:
             "none. For exposure use offset=, and for grouped binary data trials=.",
         ),
     ]
+    for other in ("case_weights", "censoring", "variance", "aggregate", "endogenous"):
+        conflicts.append(({"known_sd", other} <= given, f"known_sd= does not go with {other}=."))
+    conflicts.append(
+        (
+            "known_sd" in given and (family != "gaussian" or bool(arguments.dynamic)),
+            "known_sd= is for family='gaussian', without dynamic=. For a share, give its logit and "
+            "the sd of that. For dependence over time, add a term such as rw1(period).",
+        )
+    )
     for conflict, message in conflicts:
         if conflict:
             raise ValueError(message)

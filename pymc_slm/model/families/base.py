@@ -67,6 +67,11 @@ class Family(ABC):
         """The family that this is where the field has no noise of its own in each row."""
         return self
 
+    @property
+    def as_predicted(self) -> Family:
+        """Without any noise that belongs to the measurement, and not to what is measured."""
+        return self
+
     def parameters(self, response: Response) -> tuple[Parameter, ...]:
         return ()
 

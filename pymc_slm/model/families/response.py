@@ -31,6 +31,7 @@ class Response(ReadOnly):
     trials: np.ndarray | None = None
     case_weights: np.ndarray | None = None
     censoring: tuple[np.ndarray, np.ndarray] | None = None  # limits; both y where y is known
+    known_sd: np.ndarray | None = None  # of each response's sampling error
     levels: tuple = ()  # of an ordinal response, whose y is a position among them
     zero: Side | None = None
     variance: Side | None = None  # less their fitted means
@@ -77,7 +78,7 @@ class Response(ReadOnly):
         return np.where(self.known, values, np.nanmean(values))
 
     def take(self, rows: np.ndarray) -> Response:
-        arrays = {name: getattr(self, name) for name in ("labels", "y", *PER_ROW)}
+        arrays = {name: getattr(self, name) for name in ("labels", "y", "known_sd", *PER_ROW)}
         taken = {name: values[rows] for name, values in arrays.items() if values is not None}
         if self.censoring is not None:
             taken["censoring"] = tuple(limit[rows] for limit in self.censoring)

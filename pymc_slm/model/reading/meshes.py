@@ -7,12 +7,14 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from pymc_slm.linalg.dummies import Matrix
 from pymc_slm.model.families import Family, Response
 from pymc_slm.model.formula.expressions import CHOSEN_MESHES
 from pymc_slm.model.formula.recipe import MESH, Recipe
 from pymc_slm.model.reading.forms import Form, Uses
 from pymc_slm.model.reading.resolution import Pilot, working_residuals
 from pymc_slm.model.terms import TERMS, Call, Effect, Group, Source
+from pymc_slm.model.terms.linear import dense_columns
 from pymc_slm.model.terms.matern import coordinates
 from pymc_slm.numerics.fields import Surface
 from pymc_slm.numerics.mesh import Mesh, Plane, lattices
@@ -40,7 +42,7 @@ class Meshes:
     recipe: Recipe
     source: Source
     table: pd.DataFrame
-    X: np.ndarray
+    X: Matrix
     family: Family
     response: Response
     _known: dict[str, tuple[Surface, bool]] = field(default_factory=dict)
@@ -105,7 +107,7 @@ class Meshes:
             if (form := uses.at_sites(_FEW_OPERATIONS)) is not None:
                 return form
         known, spacing = self.response.known, lattices.spacings(sites)
-        residuals, most_noise = working_residuals(self.family, self.response, self.X)
+        residuals, most_noise = working_residuals(self.family, self.response, dense_columns(self.X))
         pilot = Pilot.of(unit[known], residuals, most_noise)
         is_precise = self.family.is_linear or np.isfinite(most_noise)
         edges = pilot.edges(spacing, max(known.sum() / len(sites), 1))

@@ -15,6 +15,7 @@ from pymc_slm.model.design.design import Design
 from pymc_slm.model.design.specification import Specification
 from pymc_slm.model.families import FAMILIES, Family, Response
 from pymc_slm.model.families.response import PER_ROW, rows_of
+from pymc_slm.model.families.surveyed import Surveyed, with_known_sd
 from pymc_slm.model.formula import syntax
 from pymc_slm.model.formula.between import NAME as BETWEEN
 from pymc_slm.model.formula.between import Between
@@ -146,6 +147,9 @@ def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None 
     response = replace(response, **per_row, **side_columns)  # type: ignore[arg-type]
     response = absent.without_lent_responses(response, rows)
     response = exposures.unobserved_without_exposure(response, family)
+    if arguments.known_sd is not None:
+        sd = _numbers(arguments.known_sd, "known_sd", table, recipe)
+        family, response = Surveyed(), with_known_sd(response, sd)
 
     lagged = tuple(j for j, factor in enumerate(factors) if factor in recipe.lagged)
     noise = kind.field(rows, response.case_weights)
@@ -280,8 +284,8 @@ def _for_kept_rows(
     if arguments.censoring is not None:
         pairs = zip(arguments.censoring, limits, strict=True)
         kept["censoring"] = tuple(limit if np.ndim(given) else given for given, limit in pairs)
-    if np.ndim(arguments.event):
-        kept["event"] = as_numbers(arguments.event, arguments.data, "event")[keep]
+    for name in (name for name in ("event", "known_sd") if np.ndim(getattr(arguments, name))):
+        kept[name] = as_numbers(getattr(arguments, name), arguments.data, name)[keep]
     table = arguments.data.iloc[keep]
     if isinstance(rows, PanelRows | FreeRows):  # whose weights need no cutting here
         for name in (name for name in ("id", "area", "time") if np.ndim(getattr(arguments, name))):

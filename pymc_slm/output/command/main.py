@@ -42,6 +42,7 @@ _EXPRESSIONS = {
     "event": "a column or an expression, true where a duration is not censored",
     "zero": 'the covariates of extra zeros, as in "~ x"',
     "case_weights": "a column or an expression",
+    "known_sd": "a column or an expression, the sampling sd of each response",
 }
 _MODEL: tuple[str, ...] = ("kind", "family", "id", "time", "dynamic", "lag_intercept", "missing")
 _MODEL += ("absent", "allow_bias", *_EXPRESSIONS)

@@ -8,6 +8,7 @@ from pymc_slm.output.plots.joint import plot_joint
 from pymc_slm.output.plots.maps import plot_map
 from pymc_slm.output.plots.models import plot_compare
 from pymc_slm.output.plots.predictive import plot_check
+from pymc_slm.output.plots.quantiles import plot_qq
 from pymc_slm.output.plots.shocks import plot_impulse_response
 from pymc_slm.output.plots.smooths import plot_smooth
 from pymc_slm.output.plots.spacetime import plot_periods, plot_trends
