@@ -27,6 +27,7 @@ from pymc_slm.analysis.standardisation import expected_counts
 from pymc_slm.classical import hausman_test, lm_tests, lr_test, maximum_likelihood, moran_test
 from pymc_slm.common import SlmWarning
 from pymc_slm.fitting import explain, fit, fit_many
+from pymc_slm.fitting.residuals import quantile_residuals
 from pymc_slm.fitting.saving import save
 from pymc_slm.inference.reader import UnreadableModel
 from pymc_slm.model.building import build_model
@@ -69,6 +70,7 @@ from pymc_slm.output.plots import (
     plot_marginals,
     plot_mesh,
     plot_periods,
+    plot_qq,
     plot_smooth,
     plot_surface,
     plot_trends,
@@ -138,6 +140,8 @@ __all__ = [
     "moran_test",
     "plot_anisotropy",
     "plot_check",
+    "plot_qq",
+    "quantile_residuals",
     "plot_compare",
     "plot_event",
     "plot_impacts",

@@ -77,7 +77,9 @@ def joint_sets(replicates: int) -> pd.DataFrame:
         risk = np.exp(rng.normal(0, 0.1) + spread @ rng.normal(0, rng.gamma(20, 1 / 80), AREAS))
         data = pd.DataFrame({"expected": (expected := rng.uniform(5, 60, AREAS))})
         data["y"] = rng.poisson(expected * risk)
-        model = slm.build_model("y ~ 1", data, W, "sem", "poisson", offset="log(expected)", priors=priors)
+        model = slm.build_model(
+            "y ~ 1", data, W, "sem", "poisson", offset="log(expected)", priors=priors
+        )
         result = slm.fit(model, random_seed=rng, progressbar=False)
         both = [slm.exceedance(result, threshold=1, joint=joint) for joint in (True, False)]
         sets = [[np.asarray(each > p) for each in both] for p in PROBABILITIES]
@@ -87,8 +89,13 @@ def joint_sets(replicates: int) -> pd.DataFrame:
 
 
 def table(frame: pd.DataFrame, first: str) -> str:
-    rows = [f"| {name} | " + " | ".join(f"{x:.3f}" for x in row) + " |" for name, row in frame.iterrows()]
-    return "\n".join([f"| {first} | {' | '.join(frame)} |", "|---" * (frame.shape[1] + 1) + "|", *rows])
+    rows = [
+        f"| {name} | " + " | ".join(f"{x:.3f}" for x in row) + " |"
+        for name, row in frame.iterrows()
+    ]
+    return "\n".join(
+        [f"| {first} | {' | '.join(frame)} |", "|---" * (frame.shape[1] + 1) + "|", *rows]
+    )
 
 
 def main() -> int:

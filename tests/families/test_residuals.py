@@ -42,7 +42,10 @@ def test_overdispersion_leaves_the_band():
     data = pd.DataFrame({"y": rng.negative_binomial(2, 0.25, 300)})
     for family, is_right in (("poisson", False), ("negative_binomial", True)):
         result = fit(slm.build_model("y ~ 1", data, family=family), criteria=True)
-        found, (ranks, low, high) = slm.plot_qq(result).axes[0].lines[1].get_ydata(), normal_band(300, 0.999)
+        found, (ranks, low, high) = (
+            slm.plot_qq(result).axes[0].lines[1].get_ydata(),
+            normal_band(300, 0.999),
+        )
         assert ((low < found[ranks - 1]) & (found[ranks - 1] < high)).all() == is_right
 
 
@@ -64,7 +67,9 @@ def test_many_nearly_sure_places_are_not_overstated():
 
 def test_the_set_exceeds_in_that_share_of_draws_and_no_larger_one_does():
     data, rng = table()
-    model = slm.build_model("y ~ x", data.assign(y=rng.poisson(5 * np.exp(data["eta"]))), W, family="poisson")
+    model = slm.build_model(
+        "y ~ x", data.assign(y=rng.poisson(5 * np.exp(data["eta"]))), W, family="poisson"
+    )
     result = fit(model, draws=250)
     joint = slm.exceedance(result, threshold=5, joint=True)
     events = slm.exceedance(result, threshold=5, summary=False).values.reshape(-1, N)

@@ -1,12 +1,12 @@
 """known_sd= against quadrature over the dense covariance."""
 
 import numpy as np
+import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit, softmax
 from scipy.stats import multivariate_normal
 
-import pymc as pm
 import pymc_slm as slm
 from tests.families.regions import DENSE, EYE, N, W, fit, table
 
@@ -31,7 +31,9 @@ def exact(spread):
 
 
 def survey(kind, **more):
-    name, formula = ("sigma_iid_area", "y ~ x + iid(area)") if kind == "none" else ("sigma", "y ~ x")
+    name, formula = (
+        ("sigma_iid_area", "y ~ x + iid(area)") if kind == "none" else ("sigma", "y ~ x")
+    )
     priors = {"beta": pm.Normal.dist(0, 2), name: pm.HalfNormal.dist(1)}
     priors |= {"rho": 0.4} if kind == "slm" else {}
     arguments = {"known_sd": "se", "priors": priors} | more
