@@ -110,11 +110,12 @@ def main() -> int:
         "# Quantile residuals and joint exceedance\n\n"
         "Written by `python -m validation.checking`.\n\n## Residuals under the true model\n\n"
         f"Each row pools {arguments.residuals} data sets of 600 rows in 100 groups, fitted as "
-        "`y ~ x + iid(g)`. A standard\nnormal has a mean of 0, an sd of 1, and 0.05 beyond 1.96.\n\n"
+        "`y ~ x + iid(g)`.\nA standard normal has mean 0, sd 1, and 0.05 beyond 1.96.\n\n"
         f"{table(scores, 'Response')}\n\n## Sets of areas whose risk exceeds 1\n\n"
         f"Counts on {arguments.sets} maps of {AREAS} areas come from a Poisson error model, with "
-        "parameters from its priors.\nThe table gives each set's mean size, and the share of maps in "
-        f"which all of it truly exceeds 1.\nThose shares have errors of up to {errors.max():.3f}.\n\n"
+        "parameters from its priors.\nThe table gives each set's mean size, and the share "
+        "of maps in which all of it truly exceeds 1.\n"
+        f"Those shares have errors of up to {errors.max():.3f}.\n\n"
         f"{table(sets, 'Stated probability')}\n"
     )
     is_off = abs(sets["Joint: all exceed"] - sets.index) > 3 * errors

@@ -77,3 +77,18 @@ def test_the_set_exceeds_in_that_share_of_draws_and_no_larger_one_does():
     assert events[:, inside].all(axis=1).mean() == joint[inside].min()
     assert joint[~inside].max() <= 0.8
     assert 3 < inside.sum() < (slm.exceedance(result, threshold=5) > 0.8).sum()
+
+
+def test_a_joined_response_has_the_same_residuals_with_or_without_stored_criteria():
+    data, rng = table(g=np.arange(N) % 8)
+    data["y"] = rng.poisson(np.exp(data["eta"]))
+    parts = {"a": ("eta", "gaussian"), "b": ("y", "poisson")}
+    models = {
+        k: slm.build_model(f"{y} ~ x + iid(g)", data, family=f) for k, (y, f) in parts.items()
+    }
+    model = slm.join(models, shared="iid(g)")
+    plain, scored = fit(model), fit(model, criteria=True)
+    pit = scored["criteria"]["a::y_pit"]
+    assert_allclose(slm.quantile_residuals(scored, response="a"), stats.norm.ppf(pit))
+    found = [slm.quantile_residuals(result, response="b") for result in (plain, scored)]
+    assert_allclose(*found, atol=0.03)

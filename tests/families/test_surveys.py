@@ -63,7 +63,7 @@ def test_it_works_with_the_rest(tmp_path):
     slm.save(result, tmp_path / "fit.nc")
     new = DATA[["x", "area"]].iloc[:5]
     assert_allclose(slm.predict(slm.load(tmp_path / "fit.nc"), new), slm.predict(result, new))
-    scores = slm.cross_validate(result)["log_density"]
+    scores = slm.cross_validate(result, by="area")["log_density"]
     assert_allclose(scores, result["criteria"]["y_log_cpo"], atol=0.02)
     pearson = slm.residuals(result, standardised=True)["mean"]
     assert_allclose(pearson, (slm.residuals(result)["mean"] / DATA["se"]).dropna())
