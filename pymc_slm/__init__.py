@@ -32,6 +32,7 @@ from pymc_slm.fitting.saving import save
 from pymc_slm.inference.reader import UnreadableModel
 from pymc_slm.model.building import build_model
 from pymc_slm.model.building.patterns import point_pattern
+from pymc_slm.model.design.aggregate import Aggregate
 from pymc_slm.model.design.cluster_argument import Conley
 from pymc_slm.model.distributions import (
     AR1,
@@ -56,6 +57,7 @@ from pymc_slm.model.distributions import (
     SpatialLag,
     Tweedie,
 )
+from pymc_slm.model.joining import join
 from pymc_slm.model.priors import PCMixing, PCRange, PCSigma, ScaledBeta
 from pymc_slm.numerics.mesh import Mesh
 from pymc_slm.output.plots import (
@@ -85,6 +87,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AR1",
+    "Aggregate",
     "BYM",
     "BYM2",
     "BesagProper",
@@ -131,6 +134,7 @@ __all__ = [
     "hypothesis",
     "impacts",
     "impulse_response",
+    "join",
     "lm_tests",
     "load",
     "lr_test",
