@@ -92,3 +92,16 @@ def test_a_joined_response_has_the_same_residuals_with_or_without_stored_criteri
     assert_allclose(slm.quantile_residuals(scored, response="a"), stats.norm.ppf(pit))
     found = [slm.quantile_residuals(result, response="b") for result in (plain, scored)]
     assert_allclose(*found, atol=0.03)
+
+
+def test_censored_rows_keep_their_places_where_only_the_others_are_pooled():
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame({"g": np.arange(240) // 4})
+    time = np.exp(rng.normal(0, 0.8, 60))[data["g"]] * rng.weibull(1.5, 240)
+    # Censored rows come one to a group, so that they cannot be pooled.
+    data["ended"] = np.arange(240) % 8 > 0
+    data["y"] = np.where(data["ended"], time, time / 2)
+    model = slm.build_model("y ~ iid(g)", data, family="weibull", event="ended")
+    levels = fit(model, criteria=True, draws=25)["criteria"]["y_pit"].values
+    assert_allclose(levels[~data["ended"]], 1, atol=1e-9)
+    assert (levels[data["ended"]] < 1 - 1e-6).all()

@@ -1,6 +1,7 @@
 """Solve once more at a few nodes, for the moments that the criteria need, and combine them."""
 
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -98,15 +99,17 @@ def assess(model: LatentModel, posterior: Posterior, options: Options) -> Assess
 
 
 def _rejoined(parts: list[_Part]) -> list[_Part]:
-    """With the shares of each variable as one part again, in the order of its rows."""
-    joined = [part for part in parts if not isinstance(part.group, Share)]
-    shares = [(part.group, part) for part in parts if isinstance(part.group, Share)]
-    for source in {id(share.source): share.source for share, _ in shares}.values():
-        own = [(share.rows, part) for share, part in shares if share.source is source]
-        order = np.argsort(np.concatenate([rows for rows, _ in own]))
-        expected = np.concatenate([part.expected for _, part in own], axis=-1)[..., order]
-        left_out = np.hstack([part.left_out for _, part in own])[:, order]
-        joined.append(_Part(source, Expected(*expected), Reweighted(*left_out)))
+    """With the shares of each variable as one part again, in its place and its rows' order."""
+    joined = []
+    for _, run in groupby(parts, lambda part: id(getattr(part.group, "source", part))):
+        own = list(run)
+        if not isinstance(first := own[0].group, Share):
+            joined += own
+            continue
+        order = np.argsort(np.concatenate([cast(Share, part.group).rows for part in own]))
+        expected = np.concatenate([part.expected for part in own], axis=-1)[..., order]
+        left_out = np.hstack([part.left_out for part in own])[:, order]
+        joined.append(_Part(first.source, Expected(*expected), Reweighted(*left_out)))
     return joined
 
 

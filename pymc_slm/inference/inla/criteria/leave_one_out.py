@@ -67,14 +67,15 @@ def of_sites(
     log_density = tilted.log_mass + term / (1 + (term / LARGEST_CORRECTION) ** 2)
     # The PIT is a mean of bounded terms, so light nodes can be left out of its quadrature.
     share = np.exp(log_softmax(np.log(weights)[:, None] - log_density, 0))
-    cdf = np.zeros_like(share)
+    cdf, is_felt = np.zeros_like(share), share > 1e-3 / len(share)
     for node in range(len(theta)):
-        felt = np.flatnonzero(share[node] > 1e-3 / len(share))
+        felt = np.flatnonzero(is_felt[node])
         if felt.size:
             likelihood = sites.likelihood(Point(theta[[node]])).subset(felt)
             cdf[node, felt] = likelihood.predictive_cdf(
                 cavity.mean[node, felt], cavity.sd[node, felt] ** 2
             )
+    cdf /= (share * is_felt).sum(axis=0)  # or no PIT would come near 1
     found = reweighted(weights, log_density, cdf)
     distance = np.abs(tilted.mean - cavity.mean) / cavity.sd
     strain = np.maximum(distance / FURTHEST_IN_CAVITY, np.abs(term) / LARGEST_CORRECTION)
