@@ -87,7 +87,8 @@ def cross_validate(
 
     Examples
     --------
-    >>> slm.cross_validate(result, by="id")["log_density"].sum()  # doctest: +SKIP
+    >>> counts = slm.fit(slm.build_model("cases ~ x + iid(id)", panel, family="poisson"))
+    >>> slm.cross_validate(counts, by="id")["log_density"].sum()
     """
     refuse_classical(result, "cross_validate")
     if by is not None and size is not None:

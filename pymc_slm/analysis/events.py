@@ -62,7 +62,8 @@ def pretrend_test(
 
     Examples
     --------
-    >>> slm.pretrend_test(result, periods=5)  # doctest: +SKIP
+    >>> formula = "y ~ since(start) + fe(id) + fe(year)"
+    >>> slm.pretrend_test(slm.fit(slm.build_model(formula, panel, W, id="id", time="year")))
     """
     table = by_period(result, start)
     first, last = window(periods)

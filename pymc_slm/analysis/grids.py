@@ -41,8 +41,9 @@ def prediction_grid(
 
     Examples
     --------
-    >>> grid = slm.prediction_grid(model, cell=50)  # doctest: +SKIP
-    >>> grid.join(slm.predict(result, model, grid, what="mean"))  # doctest: +SKIP
+    >>> field = slm.build_model("log(CMEDV) ~ matern(LON, LAT)", data.iloc[:100])
+    >>> grid = slm.prediction_grid(field)
+    >>> grid.join(slm.predict(slm.fit(field, draws=100), data=grid, what="mean"))
     """
     import shapely
 

@@ -47,7 +47,7 @@ def hypothesis(
 
     Examples
     --------
-    >>> slm.hypothesis(result, ["direct[a] = 0", "indirect[a] = 0"])  # doctest: +SKIP
+    >>> slm.hypothesis(result, ["direct[RM] = 0", "indirect[RM] = 0"])
     """
     probs, result = interval_probs(ci_prob), as_result(result)
     texts = [hypotheses] if isinstance(hypotheses, str) else hypotheses

@@ -59,7 +59,7 @@ def sensitivity(
 
     Examples
     --------
-    >>> slm.sensitivity(result, model).query("verdict != ''")  # doctest: +SKIP
+    >>> slm.sensitivity(result).query("verdict != ''")
     """
     refuse_classical(result, "sensitivity")
     if not isinstance(power, Real) or not 1 < power < np.inf:

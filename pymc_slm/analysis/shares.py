@@ -34,7 +34,7 @@ def variance_shares(
 
     Examples
     --------
-    >>> slm.variance_shares(result)  # doctest: +SKIP
+    >>> slm.variance_shares(slm.fit(slm.build_model("log(CMEDV) ~ RM + iid(TOWN)", data)))
     """
     refuse_classical(result, "variance_shares")
     probs, joint = interval_probs(ci_prob), Joint.of(result, model)

@@ -38,8 +38,8 @@ def expected_counts(
 
     Examples
     --------
-    >>> counts = slm.expected_counts(table, "cases", "people", ["age", "sex"], ["id", "year"])
-    >>> data = counts.reset_index()
+    >>> table = pd.DataFrame({"id": [1, 1, 2, 2], "age": ["young", "old"] * 2, "people": 50})
+    >>> slm.expected_counts(table.assign(cases=[1, 8, 3, 2]), "cases", "people", "age", "id")
     """
     rows = as_table(table)
     (stratum, labels), (group, index) = groups_of(rows, strata), groups_of(rows, by)

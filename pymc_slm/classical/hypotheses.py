@@ -38,7 +38,8 @@ def lr_test(
 
     Examples
     --------
-    >>> slm.lr_test(sem, sdem, bayes_factor=True).p_value  # doctest: +SKIP
+    >>> kinds = [slm.build_model("log(CMEDV) ~ RM", data, W, kind) for kind in ("sem", "sdem")]
+    >>> slm.lr_test(*map(slm.maximum_likelihood, kinds)).p_value
     """
     small, large = sorted(map(_fitted, (a, b)), key=lambda each: each.n_parameters)
     inner, outer = design_of(small.model), design_of(large.model)
@@ -101,7 +102,7 @@ def hausman_test(
 
     Examples
     --------
-    >>> slm.hausman_test(slm.build_model("log(CMEDV) ~ CRIM", data, W, "sem"))  # doctest: +SKIP
+    >>> slm.hausman_test(slm.build_model("log(CMEDV) ~ CRIM", data, W, "sem"))
     """
     if other is not None:
         if bayes_factor:

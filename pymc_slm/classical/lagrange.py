@@ -66,7 +66,7 @@ def lm_tests(model: pm.Model | MaximumLikelihood, *, corrected: bool | None = No
 
     Examples
     --------
-    >>> slm.lm_tests(slm.build_model("log(CMEDV) ~ CRIM + RM", data, W))  # doctest: +SKIP
+    >>> slm.lm_tests(model)
     """
     if corrected not in (None, True, False):
         raise TypeError(f"corrected must be True or False, not {corrected!r}.")

@@ -72,7 +72,7 @@ def moran_test(
 
     Examples
     --------
-    >>> slm.moran_test(data["CRIM"], W, permutations=999)  # doctest: +SKIP
+    >>> slm.moran_test(data["CRIM"], W, permutations=999)
     """
     if alternative not in ("two-sided", "greater", "less"):
         raise ValueError(f'alternative must be "two-sided", "greater" or "less": {alternative!r}.')

@@ -31,7 +31,7 @@ def boston() -> tuple[pd.DataFrame, Weights]:
       assumption about race and prices, and is here only to reproduce published fits.
     - `LON` and `LAT` lie outside their tracts. Map with `boston_tracts` instead.
 
-    >>> data, W = boston()
+    >>> data, W = slm.datasets.boston()
     """
     data = pd.read_csv(_FOLDER / "boston.csv", dtype={"poltract": "str"})
     return data, read_weights(_FOLDER / "boston_queen.gal")
@@ -42,7 +42,7 @@ def boston_tracts() -> Any:
 
     Coordinates are longitude and latitude (WGS84). Needs GeoPandas.
 
-    >>> boston_tracts().merge(data, on="id").plot("CMEDV")
+    >>> slm.datasets.boston_tracts().merge(data, on="id").plot("CMEDV")
     """
     try:
         import geopandas

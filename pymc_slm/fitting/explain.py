@@ -66,7 +66,7 @@ def explain(model: pm.Model | None = None) -> Explanation:
 
     Examples
     --------
-    >>> print(slm.explain(model))  # doctest: +SKIP
+    >>> print(slm.explain(model))
     """
     check_model(model, "explain")
     try:

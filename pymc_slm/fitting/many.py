@@ -54,8 +54,8 @@ def fit_many(
 
     Examples
     --------
-    >>> models = {kind: slm.build_model(formula, data, W, kind) for kind in ["slm", "sem"]}
-    >>> slm.compare(slm.fit_many(models, random_seed=1))  # doctest: +SKIP
+    >>> kinds = {kind: slm.build_model("log(CMEDV) ~ RM", data, W, kind) for kind in ["slm", "sem"]}
+    >>> slm.compare(slm.fit_many(kinds, random_seed=1))
     """
     _check(models)
     arguments = {"progressbar": executor is None} | fit_arguments

@@ -29,7 +29,7 @@ def save(result: xr.DataTree | Estimated, path: str | os.PathLike) -> None:
 
     Examples
     --------
-    >>> slm.save(result, "boston.nc")  # doctest: +SKIP
+    >>> slm.save(result, "boston.nc")
     """
     if isinstance(result, str | os.PathLike):
         raise TypeError("save takes the result first and the path second: save(result, path).")

@@ -33,7 +33,8 @@ def load(path: str | os.PathLike) -> xr.DataTree:
 
     Examples
     --------
-    >>> slm.summary(slm.load("boston.nc"))  # doctest: +SKIP
+    >>> slm.save(result, "boston.nc")
+    >>> slm.summary(slm.load("boston.nc"))
     """
     source = Path(path).expanduser()
     source.open("rb").close()  # a wrong path or permission is not a damaged file

@@ -143,7 +143,7 @@ def marginal_of(result: xr.DataTree, name: str, group: str | None = None) -> Mar
 
     Examples
     --------
-    >>> 1 - marginal_of(result, "rho").cdf_at(0.5)  # P(rho > 0.5)  # doctest: +SKIP
+    >>> 1 - marginal_of(result, "rho").cdf_at(0.5)  # P(rho > 0.5)
     """
     check_result(result)
     if group is None:

@@ -28,7 +28,7 @@ class Marginal:
 
     Examples
     --------
-    >>> marginal_of(result, "rho").quantile([0.025, 0.975])  # doctest: +SKIP
+    >>> slm.results.marginal_of(result, "rho").quantile([0.025, 0.975])
     """
 
     mean: np.ndarray

@@ -41,7 +41,7 @@ def summary(
 
     Examples
     --------
-    >>> slm.summary(result).loc["rho", "mean"]  # doctest: +SKIP
+    >>> slm.summary(result).loc["rho", "mean"]
     """
     if isinstance(ci_prob, str | list | tuple):
         raise ValueError(f"The second argument is ci_prob. For rows, pass var_names={ci_prob!r}.")

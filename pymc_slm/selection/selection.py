@@ -63,7 +63,8 @@ class Selection:
         It is the full model with the other coefficients fixed at zero, which has the same
         marginal likelihood as the shorter formula on the same rows.
 
-        >>> slm.fit(selection.model("CRIM + RM"))  # doctest: +SKIP
+        >>> selection = slm.select_variables("log(CMEDV) ~ CRIM + ZN + RM", data, W)
+        >>> slm.fit(selection.model("CRIM + RM"))
         """
         candidates = self._candidates
         if isinstance(terms, Integral | int):
@@ -85,7 +86,8 @@ class Selection:
         are drawn from the rest by their probabilities and stand for them all. The result's
         `attrs["coverage"]` is what the fitted models hold.
 
-        >>> slm.summary(selection.average(coverage=0.9999))  # doctest: +SKIP
+        >>> selection = slm.select_variables("log(CMEDV) ~ CRIM + ZN + RM", data, W)
+        >>> slm.summary(selection.average(coverage=0.9999))
         """
         if self.method == "stepwise":
             raise ValueError(

@@ -29,7 +29,7 @@ def align(
     table shows that they are in another. With False they are taken in order regardless.
     `repeats=True` allows several rows to an area, and areas with no row.
 
-    >>> W = Weights({"a": ["b"], "b": ["a"]})
+    >>> W = slm.Weights({"a": ["b"], "b": ["a"]})
     >>> align(pd.DataFrame({"tract": ["b", "a"]}), W, "tract")
     array([1, 0])
     """

@@ -48,7 +48,7 @@ class Weights:
 
     Examples
     --------
-    >>> W = Weights({"a": ["b"], "b": ["a", "c"], "c": ["b"]})
+    >>> W = slm.Weights({"a": ["b"], "b": ["a", "c"], "c": ["b"]})
     >>> W.sparse.toarray()[1]
     array([0.5, 0. , 0.5])
     """
@@ -117,7 +117,8 @@ class Weights:
         gives all areas in the order wanted, islands too. If the table lists each pair of
         neighbours once, call `symmetrize()` on the result.
 
-        >>> Weights.from_edges(trade, "importer", "exporter", "value", style="row")
+        >>> trade = pd.DataFrame({"to": list("aabc"), "from": list("bcaa"), "value": [3, 1, 2, 5]})
+        >>> slm.Weights.from_edges(trade, "to", "from", "value", style="row")
         """
         links, own = edges.read_edges(table, source, target, weight, ids)
         weights = cls(links, own, style, self_links=self_links)
@@ -140,7 +141,7 @@ class Weights:
         `snap` apart, in the map's units, count as one. Thin gaps that remain get a warning, unless
         `snap` is 0.
 
-        >>> Weights.from_geometry(datasets.boston_tracts(), "rook", ids="id")
+        >>> slm.Weights.from_geometry(slm.datasets.boston_tracts(), "rook", ids="id")
         """
         names = geometry.ids_of(frame, ids)
         return cls(geometry.touching(frame, names, rule, snap), names, style)
@@ -161,7 +162,7 @@ class Weights:
         `great_circle` those are longitudes and latitudes, and distances are in km on the globe.
         That is the default under a geographic CRS, and for columns named like lon and lat.
 
-        >>> Weights.knn(sales[["x", "y"]], k=6)
+        >>> slm.Weights.knn(data[["LON", "LAT"]], k=6)
         """
         cloud = degrees.cloud_of(points, ids, great_circle, None)
         return cls(cloud.nearest(k), geometry.ids_of(points, ids), style)
@@ -184,7 +185,8 @@ class Weights:
         first are islands. `within` is the most by which a neighbour may be earlier: a number, or
         for dates a span such as "180 days". The other arguments are those of `knn`.
 
-        >>> Weights.earlier(sales[["x", "y"]], sales["date"], k=6, within="365 days")
+        >>> dates = pd.date_range("2020-01-01", periods=len(data))
+        >>> slm.Weights.earlier(data[["LON", "LAT"]], dates, k=6, within="365 days")
         """
         is_indexed = isinstance(time, pd.Series) and isinstance(points, pd.DataFrame | pd.Series)
         if is_indexed and not time.index.equals(points.index):  # type: ignore[union-attr]
@@ -208,7 +210,7 @@ class Weights:
 
         On the globe that is km. The other arguments are those of `knn`.
 
-        >>> Weights.distance_band(sales[["x", "y"]], radius=500)
+        >>> slm.Weights.distance_band(data[["LON", "LAT"]], radius=5, great_circle=True)
         """
         cloud = degrees.cloud_of(points, ids, great_circle, radius)
         return cls(distances.band(cloud, radius), geometry.ids_of(points, ids), style)
@@ -228,7 +230,7 @@ class Weights:
 
         The other arguments are those of `knn`.
 
-        >>> Weights.inverse_distance(towns[["lon", "lat"]], 2, radius=50, great_circle=True)
+        >>> slm.Weights.inverse_distance(data[["LON", "LAT"]], 2, radius=5, great_circle=True)
         """
         cloud = degrees.cloud_of(points, ids, great_circle, radius)
         links = distances.inverse(cloud, power, radius)
@@ -252,7 +254,7 @@ class Weights:
         "exponential". The last two are cut off at `radius` instead, if that is given. The other
         arguments are those of `knn`.
 
-        >>> Weights.kernel(sales[["x", "y"]], 500, "gaussian", radius=1500)
+        >>> slm.Weights.kernel(data[["LON", "LAT"]], 2, "gaussian", radius=6, great_circle=True)
         """
         cloud = degrees.cloud_of(points, ids, great_circle, radius or bandwidth)
         links = distances.kernel(cloud, bandwidth, function, radius)

@@ -67,8 +67,9 @@ def read_weights(
 
     Examples
     --------
-    >>> W = read_weights("tracts.gal")
-    >>> W = read_weights("sales_knn6.gwt", values="distances", ids=sales["parcel"])
+    >>> from pathlib import Path
+    >>> _ = Path("towns.gal").write_text("2\\na 1\\nb\\nb 1\\na\\n")
+    >>> slm.read_weights("towns.gal").sparse.toarray()
     """
     if values not in (None, "weights", "distances"):
         raise ValueError(f'values must be "weights" or "distances", not {values!r}.')

@@ -67,7 +67,7 @@ def agreement(
 
     Examples
     --------
-    >>> slm.agreement(slm.fit(model), slm.fit(model, method="nuts"))  # doctest: +SKIP
+    >>> slm.agreement(result, slm.fit(model, method="nuts"))
     """
     check_result(inla)
     check_result(nuts)

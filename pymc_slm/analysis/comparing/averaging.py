@@ -85,7 +85,8 @@ def average[Name: Hashable](
 
     Examples
     --------
-    >>> slm.summary(slm.average({"lag": lag, "durbin": durbin}))  # doctest: +SKIP
+    >>> durbin = slm.fit(slm.build_model("log(CMEDV) ~ CRIM + RM", data, W, "sdm"))
+    >>> slm.summary(slm.average({"lag": result, "durbin": durbin}))
     """
     check_comparable(results := named_results(results))
     evidence, prior, probability = model_probabilities(results, model_prior)

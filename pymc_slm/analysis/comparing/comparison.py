@@ -47,7 +47,8 @@ def compare(
 
     Examples
     --------
-    >>> slm.compare({"lag": lag, "error": error}, {"lag": 2, "error": 1})  # doctest: +SKIP
+    >>> error = slm.fit(slm.build_model("log(CMEDV) ~ CRIM + RM", data, W, "sem"))
+    >>> slm.compare({"lag": result, "error": error}, {"lag": 2, "error": 1})
     """
     check_comparable(results := named_results(as_results(results)))
     index = pd.Index(list(results), name="model", tupleize_cols=False)

@@ -110,9 +110,9 @@ def impacts(
 
     Examples
     --------
-    >>> slm.impacts(result, model, wrt="NOX")  # doctest: +SKIP
-    >>> slm.impacts(result, wrt="RM", at={"AGE": [10, 50]}, scale="elasticity")  # doctest: +SKIP
-    >>> slm.impacts(result, model, by="area").loc["received[CRIM]"]  # doctest: +SKIP
+    >>> slm.impacts(result, wrt="CRIM")
+    >>> slm.impacts(result, wrt="RM", at={"CRIM": [0, 10]}, scale="elasticity")
+    >>> slm.impacts(result, by="area").loc["received[CRIM]"]
     """
     probs = interval_probs(ci_prob)
     given = {"beta": beta, "gamma": gamma, "W": W, "rho": rho}
@@ -172,7 +172,7 @@ def add_impacts(
 
     Examples
     --------
-    >>> slm.summary(slm.add_impacts(pm.sample(model=model), model))  # doctest: +SKIP
+    >>> slm.summary(slm.add_impacts(pm.sample(model=model), model))
     """
     given = {"beta": beta, "gamma": gamma, "W": W, "rho": rho}
     plain = all(value is None for value in (wrt, terms, merge, at, contrasts, *given.values()))
@@ -229,8 +229,8 @@ def spillover(
 
     Examples
     --------
-    >>> effect = slm.spillover(result, model, source=120, term="CRIM")  # doctest: +SKIP
-    >>> slm.plot_map(effect["mean"].drop(120), tracts)  # doctest: +SKIP
+    >>> effect = slm.spillover(result, source=120, term="CRIM")
+    >>> slm.plot_map(effect["mean"].drop(120), slm.datasets.boston_tracts())
     """
     probs = interval_probs(ci_prob)
     if (term is None) == (wrt is None) or not isinstance(term or wrt, str):

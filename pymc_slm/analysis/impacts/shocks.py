@@ -57,7 +57,8 @@ def impulse_response(
 
     Examples
     --------
-    >>> slm.impulse_response(result, model, "price").loc["total"]  # doctest: +SKIP
+    >>> dynamic = slm.build_model("y ~ x + fe(id)", panel, W, id="id", time="year", dynamic=True)
+    >>> slm.impulse_response(slm.fit(dynamic), term="x").loc["total"]
     """
     probs, joint = interval_probs(ci_prob), Joint.of(result, model)
     if term is None:

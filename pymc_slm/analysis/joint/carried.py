@@ -73,7 +73,8 @@ def model_of(result: xr.DataTree | Estimated, context: Context | None = None) ->
 
     Examples
     --------
-    >>> model = slm.model_of(slm.load("fit.nc"), context={"deflated": deflated})  # doctest: +SKIP
+    >>> slm.save(result, "fit.nc")
+    >>> model = slm.model_of(slm.load("fit.nc"))
     """
     if isinstance(result, Estimated):
         return result.model

@@ -68,7 +68,7 @@ def moran(
 
     Examples
     --------
-    >>> slm.moran(result)  # doctest: +SKIP
+    >>> slm.moran(result)
     """
     probs, joint = interval_probs(ci_prob)[::2], Joint.of(result, model)
     design, rng = joint.design, np.random.default_rng(random_seed)

@@ -79,8 +79,8 @@ def predict(
 
     Examples
     --------
-    >>> slm.predict(result, transform=np.exp)  # doctest: +SKIP
-    >>> slm.predict(result, data=data.assign(CRIM=data.CRIM / 2), what="change")  # doctest: +SKIP
+    >>> slm.predict(result, rows="all", transform=np.exp)
+    >>> slm.predict(result, data=data.assign(CRIM=data.CRIM / 2), what="change")
     """
     if what not in ("response", "mean", "change"):
         raise ValueError(f'what must be "response", "mean" or "change", not {what!r}.')

@@ -62,7 +62,7 @@ def predictive_check(
 
     Examples
     --------
-    >>> slm.predictive_check(result).loc["zeros"]  # doctest: +SKIP
+    >>> slm.predictive_check(result)
     """
     probs = interval_probs(ci_prob)[::2]
     table = {

@@ -32,7 +32,7 @@ def fitted(
 
     Examples
     --------
-    >>> slm.fitted(result)["mean"]  # doctest: +SKIP
+    >>> slm.fitted(result)["mean"]
     """
     return reported(result, model, Request("fitted", ci_prob=ci_prob, draws=draws))
 
@@ -54,7 +54,7 @@ def residuals(
 
     Examples
     --------
-    >>> slm.residuals(result, standardised=True)["mean"].abs().nlargest()  # doctest: +SKIP
+    >>> slm.residuals(result, standardised=True)["mean"].abs().nlargest()
     """
     what = "pearson" if standardised else "residual"
     return reported(result, model, Request(what, ci_prob=ci_prob, draws=draws))

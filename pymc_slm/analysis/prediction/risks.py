@@ -47,7 +47,8 @@ def relative_risk(
 
     Examples
     --------
-    >>> data.join(slm.relative_risk(result))  # doctest: +SKIP
+    >>> counts = slm.build_model("cases ~ iid(id)", panel, family="poisson", offset="log(expected)")
+    >>> panel.join(slm.relative_risk(slm.fit(counts)))
     """
     asked = ("risk", data, W, per_row, baseline, exclude, marginalise, transform)
     request = Request(*asked, summary=summary, ci_prob=ci_prob, draws=draws, seed=random_seed)
@@ -94,7 +95,8 @@ def exceedance(
 
     Examples
     --------
-    >>> data[slm.exceedance(result, threshold=1.2) > 0.9]  # doctest: +SKIP
+    >>> counts = slm.build_model("cases ~ iid(id)", panel, family="poisson", offset="log(expected)")
+    >>> panel[slm.exceedance(slm.fit(counts), threshold=1.2) > 0.9]
     """
     if isinstance(threshold, bool) or not isinstance(threshold, Real) or not np.isfinite(threshold):
         raise TypeError(f"threshold must be one finite number, such as 1.2, not {threshold!r}.")

@@ -72,7 +72,8 @@ def totals(
 
     Examples
     --------
-    >>> slm.totals(result, by="year", data=future, what="response")  # doctest: +SKIP
+    >>> counts = slm.fit(slm.build_model("cases ~ x + iid(id)", panel, family="poisson"))
+    >>> slm.totals(counts, by="year", data=panel.assign(x=0.0), what="response")
     """
     if what not in ("mean", "response", "change", "risk"):
         raise ValueError(f'what must be "mean", "response", "change" or "risk", not {what!r}.')

@@ -70,7 +70,7 @@ def variogram(
 
     Examples
     --------
-    >>> slm.variogram(result, coords=("x", "y"))  # doctest: +SKIP
+    >>> slm.variogram(result, coords=("LON", "LAT"))
     """
     if isinstance(bins, bool) or not isinstance(bins, Integral) or not 0 < bins <= _MOST_BINS:
         raise ValueError(f"bins must be a whole number from 1 to {_MOST_BINS}, not {bins!r}.")

@@ -77,8 +77,10 @@ def point_pattern(
 
     Examples
     --------
-    >>> model = slm.point_pattern("~ elev + matern(x, y)", trees, grid, plot)  # doctest: +SKIP
-    >>> slm.totals(slm.fit(model), model, by=polygon)  # doctest: +SKIP
+    >>> import shapely
+    >>> trees = pd.DataFrame(np.random.default_rng(0).beta(2, 2, (100, 2)), columns=["x", "y"])
+    >>> pattern = slm.point_pattern("~ matern(x, y)", trees, window=shapely.box(0, 0, 1, 1))
+    >>> slm.totals(slm.fit(pattern, draws=100), by=shapely.box(0, 0, 0.5, 1))
     """
     if not isinstance(formula, str) or not formula.lstrip().startswith("~"):
         raise ValueError(

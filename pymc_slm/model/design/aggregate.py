@@ -41,7 +41,9 @@ class Aggregate:
 
     Examples
     --------
-    >>> aggregate = slm.Aggregate(districts, by="district", weights="people")  # doctest: +SKIP
+    >>> towns = data.groupby("TOWN", as_index=False).agg(rooms=("RM", "mean"))
+    >>> aggregate = slm.Aggregate(towns, by="TOWN")
+    >>> slm.fitted(slm.fit(slm.build_model("rooms ~ LSTAT", data, aggregate=aggregate)))
     """
 
     regions: Table

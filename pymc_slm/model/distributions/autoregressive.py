@@ -29,7 +29,9 @@ class SpatialLag(FieldDistribution):
 
     Examples
     --------
-    >>> slm.SpatialLag("y", mu=X @ beta, rho=rho, sigma=sigma, W=W, observed=y)
+    >>> with pm.Model():
+    ...     mu, rho = pm.Normal("b") * data["RM"].to_numpy(), pm.Uniform("rho", -1, 1)
+    ...     slm.SpatialLag("y", mu=mu, rho=rho, sigma=5, W=W, observed=data["CMEDV"])
     """
 
     @classmethod
@@ -53,7 +55,9 @@ class SpatialError(FieldDistribution):
 
     Examples
     --------
-    >>> slm.SpatialError("y", mu=X @ beta, lam=lam, sigma=sigma, W=W, observed=y)
+    >>> with pm.Model():
+    ...     mu, lam = pm.Normal("b") * data["RM"].to_numpy(), pm.Uniform("lam", -1, 1)
+    ...     slm.SpatialError("y", mu=mu, lam=lam, sigma=5, W=W, observed=data["CMEDV"])
     """
 
     @classmethod
@@ -77,7 +81,9 @@ class SAC(FieldDistribution):
 
     Examples
     --------
-    >>> slm.SAC("y", mu=X @ beta, rho=rho, lam=lam, sigma=sigma, W=W, observed=y)
+    >>> with pm.Model():
+    ...     rho, lam = pm.Uniform("rho", -1, 1), pm.Uniform("lam", -1, 1)
+    ...     slm.SAC("y", mu=pm.Flat("b"), rho=rho, lam=lam, sigma=5, W=W, observed=data["CMEDV"])
     """
 
     @classmethod

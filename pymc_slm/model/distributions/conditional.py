@@ -41,7 +41,8 @@ class ICAR(FieldDistribution):
 
     Examples
     --------
-    >>> slm.ICAR("u", sigma=pm.HalfNormal("sigma"), W=W)
+    >>> with pm.Model():
+    ...     slm.ICAR("u", sigma=pm.HalfNormal("sigma"), W=W)
     """
 
     @classmethod
@@ -56,7 +57,8 @@ class Leroux(FieldDistribution):
 
     Examples
     --------
-    >>> slm.Leroux("u", lam=pm.Uniform("lam", 0, 1), sigma=pm.HalfNormal("sigma"), W=W)
+    >>> with pm.Model():
+    ...     slm.Leroux("u", lam=pm.Uniform("lam", 0, 1), sigma=pm.HalfNormal("sigma"), W=W)
     """
 
     @classmethod
@@ -71,7 +73,8 @@ class CAR(FieldDistribution):
 
     Examples
     --------
-    >>> slm.CAR("u", alpha=pm.Uniform("alpha", 0, 1), sigma=pm.HalfNormal("sigma"), W=W)
+    >>> with pm.Model():
+    ...     slm.CAR("u", alpha=pm.Uniform("alpha", 0, 1), sigma=pm.HalfNormal("sigma"), W=W)
     """
 
     @classmethod
@@ -86,7 +89,8 @@ class BesagProper(FieldDistribution):
 
     Examples
     --------
-    >>> slm.BesagProper("u", d=pm.Gamma("d", 1, 1), sigma=pm.HalfNormal("sigma"), W=W)
+    >>> with pm.Model():
+    ...     slm.BesagProper("u", d=pm.Gamma("d", 1, 1), sigma=pm.HalfNormal("sigma"), W=W)
     """
 
     @classmethod
@@ -103,7 +107,8 @@ class Generic1(FieldDistribution):
 
     Examples
     --------
-    >>> slm.Generic1("u", beta=pm.Uniform("b", 0, 1), sigma=pm.HalfNormal("sigma"), C=W)
+    >>> with pm.Model():
+    ...     slm.Generic1("u", beta=pm.Uniform("b", 0, 1), sigma=1.0, C=W.sparse + W.sparse.T)
     """
 
     @classmethod
@@ -125,7 +130,9 @@ class GMRF(FieldDistribution):
 
     Examples
     --------
-    >>> slm.GMRF("u", structure=Q, constraints=np.ones(n), sigma=pm.HalfNormal("sigma"))
+    >>> Q = np.array([[1, -1, 0], [-1, 2, -1], [0, -1, 1]])
+    >>> with pm.Model():
+    ...     slm.GMRF("u", structure=Q, constraints=np.ones(3), sigma=pm.HalfNormal("sigma"))
     """
 
     @classmethod
@@ -158,7 +165,8 @@ def BYM(
 
     Examples
     --------
-    >>> slm.BYM("u", sigma_spatial=pm.HalfNormal("s"), sigma_iid=pm.HalfNormal("v"), W=W)
+    >>> with pm.Model():
+    ...     slm.BYM("u", sigma_spatial=pm.HalfNormal("s"), sigma_iid=pm.HalfNormal("v"), W=W)
     """
     W = as_weights(W)
     spatial = ICAR(
@@ -193,7 +201,8 @@ def BYM2(
 
     Examples
     --------
-    >>> slm.BYM2("u", sigma=slm.PCSigma("sigma", 1, 0.01), phi=slm.PCMixing("phi", W), W=W)
+    >>> with pm.Model():
+    ...     slm.BYM2("u", sigma=slm.PCSigma("sigma", 1, 0.01), phi=slm.PCMixing("phi", W), W=W)
     """
     if sigma is not None and tau is not None:
         raise ValueError("Pass sigma or tau, not both: tau is 1 / sigma**2.")

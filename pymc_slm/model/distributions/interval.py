@@ -90,8 +90,10 @@ def IntervalObserved(
     --------
     The probit of LeSage and Pace, in which y is the sign of the field:
 
-    >>> x = slm.SpatialLag.dist(mu=X @ beta, rho=rho, sigma=1, W=W)
-    >>> slm.IntervalObserved("x", x, np.where(y, 0, -np.inf), np.where(y, np.inf, 0))
+    >>> dear = data["CMEDV"] > 25
+    >>> with pm.Model():
+    ...     x = slm.SpatialLag.dist(mu=pm.Normal("b"), rho=pm.Uniform("rho", -1, 1), sigma=1, W=W)
+    ...     slm.IntervalObserved("x", x, np.where(dear, 0, -np.inf), np.where(dear, np.inf, 0))
     """
     model = pm.modelcontext(None)
     if not (isinstance(dist, pt.TensorVariable) and is_random(dist)) or dist in model.basic_RVs:

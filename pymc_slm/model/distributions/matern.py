@@ -33,9 +33,11 @@ class Matern(FieldDistribution):
 
     Examples
     --------
+    >>> points = np.random.default_rng(0).uniform(0, 1000, (50, 2))
     >>> mesh = slm.Mesh(points)
-    >>> u = slm.Matern("u", mesh=mesh, range=slm.PCRange("range", 100), sigma=slm.PCSigma("sigma"))
-    >>> pm.Normal("y", slm.Matern.at(u, mesh, points), 0.3, observed=y)
+    >>> with pm.Model():
+    ...     u = slm.Matern("u", mesh=mesh, range=slm.PCRange("range", 100), sigma=1.0)
+    ...     pm.Normal("y", slm.Matern.at(u, mesh, points), 0.3, observed=np.sin(points[:, 0] / 200))
     """
 
     @classmethod

@@ -49,7 +49,8 @@ class Probit(Discrete):
 
     Examples
     --------
-    >>> slm.Probit("y", eta=x, observed=reopened)
+    >>> with pm.Model():
+    ...     slm.Probit("y", eta=pm.Normal("b") * data["RM"].to_numpy(), observed=data["CHAS"])
     """
 
     rv_op = ProbitRV()

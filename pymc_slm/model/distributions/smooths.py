@@ -44,8 +44,9 @@ class RW1(FieldDistribution):
 
     Examples
     --------
-    >>> years, index = np.unique(data["year"], return_inverse=True)
-    >>> effect = slm.RW1("f", sigma=pm.HalfNormal("sigma"), locations=years)[index]
+    >>> years, index = np.unique(panel["year"], return_inverse=True)
+    >>> with pm.Model():
+    ...     effect = slm.RW1("f", sigma=pm.HalfNormal("sigma"), locations=years)[index]
     """
 
     @classmethod
@@ -72,7 +73,8 @@ class RW2(FieldDistribution):
     Examples
     --------
     >>> values, index = np.unique(data["NOX"], return_inverse=True)
-    >>> effect = slm.RW2("f", sigma=pm.HalfNormal("sigma"), locations=values, scale=True)[index]
+    >>> with pm.Model():
+    ...     effect = slm.RW2("f", sigma=pm.HalfNormal("sigma"), locations=values, scale=True)[index]
     """
 
     @classmethod
@@ -99,7 +101,8 @@ class RW2D(FieldDistribution):
 
     Examples
     --------
-    >>> slm.RW2D("u", sigma=pm.HalfNormal("sigma"), nrow=10, ncol=10)
+    >>> with pm.Model():
+    ...     slm.RW2D("u", sigma=pm.HalfNormal("sigma"), nrow=10, ncol=10)
     """
 
     @classmethod
@@ -132,7 +135,8 @@ class Matern2D(FieldDistribution):
 
     Examples
     --------
-    >>> slm.Matern2D("u", range=pm.Gamma("range", 4, 1), sigma=1.0, nrow=10, ncol=10)
+    >>> with pm.Model():
+    ...     slm.Matern2D("u", range=pm.Gamma("range", 4, 1), sigma=1.0, nrow=10, ncol=10)
     """
 
     @classmethod

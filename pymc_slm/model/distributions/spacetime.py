@@ -41,7 +41,8 @@ class AR1(FieldDistribution):
 
     Examples
     --------
-    >>> slm.AR1("u", rho=pm.Uniform("rho", -1, 1), sigma=pm.HalfNormal("sigma"), n=20)
+    >>> with pm.Model():
+    ...     slm.AR1("u", rho=pm.Uniform("rho", -1, 1), sigma=pm.HalfNormal("sigma"), n=20)
     """
 
     @classmethod
@@ -86,7 +87,8 @@ def Kronecker(
     Examples
     --------
     >>> space, time = slm.ICAR.dist(W=W, scale=True), slm.RW1.dist(n=20, scale=True)
-    >>> slm.Kronecker("u", space, time, sigma=pm.HalfNormal("sigma"))[area * 20 + year]
+    >>> with pm.Model():
+    ...     u = slm.Kronecker("u", space, time, sigma=pm.HalfNormal("sigma"))  # area * 20 + year
     """
     if sigma is not None and tau is not None:
         raise ValueError("Pass sigma or tau, not both: tau is 1 / sigma**2.")

@@ -50,7 +50,9 @@ class Tweedie(Continuous):
 
     Examples
     --------
-    >>> slm.Tweedie("catch", mu=pm.math.exp(eta), dispersion=phi, power=1.5, observed=kilograms)
+    >>> with pm.Model():
+    ...     mu = pm.math.exp(pm.Normal("eta"))
+    ...     slm.Tweedie("catch", mu=mu, dispersion=2.0, power=1.5, observed=[0.0, 3.2, 0.4])
     """
 
     rv_op = TweedieRV()

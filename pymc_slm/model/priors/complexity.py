@@ -32,7 +32,7 @@ class PCSigma:
 
     Examples
     --------
-    >>> sigma = slm.PCSigma("sigma", upper=1, alpha=0.01)
+    >>> prior = slm.PCSigma.dist(upper=1, alpha=0.01)
     """
 
     def __new__(
@@ -58,7 +58,7 @@ class PCRange:
 
     Examples
     --------
-    >>> range_ = slm.PCRange("range", lower=100, alpha=0.05)
+    >>> prior = slm.PCRange.dist(lower=100, alpha=0.05)
     """
 
     def __new__(
@@ -126,7 +126,7 @@ class PCMixing(UnitContinuous):
 
     Examples
     --------
-    >>> phi = slm.PCMixing("phi", W, upper=0.5, alpha=2 / 3)
+    >>> prior = slm.PCMixing.dist(W, upper=0.5, alpha=2 / 3)
     """
 
     @classmethod

@@ -32,7 +32,7 @@ class ScaledBeta(BoundedContinuous):
 
     Examples
     --------
-    >>> rho = slm.ScaledBeta("rho", 1.01, 1.01, lower=-1, upper=1)
+    >>> prior = slm.ScaledBeta.dist(1.01, 1.01, lower=-1, upper=1)
     """
 
     rv_op = ScaledBetaRV()

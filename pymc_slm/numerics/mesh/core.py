@@ -69,8 +69,8 @@ class Mesh:
 
     Examples
     --------
-    >>> mesh = slm.Mesh(data[["x", "y"]], barriers=land, max_edge=50)  # doctest: +SKIP
-    >>> slm.build_model("y ~ matern(x, y, mesh=mesh)", data)  # doctest: +SKIP
+    >>> mesh = slm.Mesh(data[["LON", "LAT"]], max_edge=5)
+    >>> slm.build_model("log(CMEDV) ~ matern(LON, LAT, mesh=mesh)", data)
     """
 
     plane: Plane

@@ -34,7 +34,8 @@ def plot_anisotropy(
 
     Examples
     --------
-    >>> slm.plot_anisotropy(result)  # doctest: +SKIP
+    >>> formula = "log(CMEDV) ~ matern(LON, LAT, anisotropy=True)"
+    >>> slm.plot_anisotropy(slm.fit(slm.build_model(formula, data.iloc[:60]), draws=100))
     """
     joint = Joint.of(result, model)
     fields = [own for own in fields_in(joint.design.all_effects) if own[1].field.is_stretched]
@@ -71,7 +72,7 @@ def plot_variogram(
 
     Examples
     --------
-    >>> slm.plot_variogram(result, by="year")  # doctest: +SKIP
+    >>> slm.plot_variogram(result, coords=("LON", "LAT"))
     """
     is_table = isinstance(result, pd.DataFrame)
     table = result if is_table else variogram(result, *arguments, **options)

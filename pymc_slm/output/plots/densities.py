@@ -57,7 +57,8 @@ def plot_marginals(
 
     Examples
     --------
-    >>> slm.plot_marginals({"INLA": inla, "NUTS": nuts}, ["beta", "rho"])  # doctest: +SKIP
+    >>> durbin = slm.fit(slm.build_model("log(CMEDV) ~ CRIM + RM", data, W, "sdm"))
+    >>> slm.plot_marginals({"lag": result, "durbin": durbin}, ["beta", "rho"])
     """
     fits = named(results)
     if var_names is None:

@@ -42,7 +42,8 @@ def plot_event(
 
     Examples
     --------
-    >>> slm.plot_event(result, periods=(-5, 8))  # doctest: +SKIP
+    >>> formula = "y ~ since(start) + fe(id) + fe(year)"
+    >>> slm.plot_event(slm.fit(slm.build_model(formula, panel, W, id="id", time="year")))
     """
     from matplotlib.ticker import MaxNLocator
 

@@ -62,7 +62,8 @@ def plot_impacts(
 
     Examples
     --------
-    >>> slm.plot_impacts({"lag": lag, "durbin": durbin}, ["crime"])  # doctest: +SKIP
+    >>> durbin = slm.fit(slm.build_model("log(CMEDV) ~ CRIM + RM", data, W, "sdm"))
+    >>> slm.plot_impacts({"lag": result, "durbin": durbin}, ["CRIM"])
     """
     if style not in ("intervals", "densities"):
         raise ValueError(f'style must be "intervals" or "densities", not {style!r}.')

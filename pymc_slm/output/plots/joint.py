@@ -50,7 +50,7 @@ def plot_joint(
 
     Examples
     --------
-    >>> slm.plot_joint({"INLA": inla, "NUTS": nuts})  # doctest: +SKIP
+    >>> slm.plot_joint(slm.fit(slm.build_model("log(CMEDV) ~ CRIM + RM", data, W, "sac")))
     """
     fits = named(results)
     draws = [np.column_stack([_draws(fit, r, name) for r in (x, y)]) for name, fit in fits.items()]

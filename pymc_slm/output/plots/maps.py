@@ -95,8 +95,8 @@ def plot_map(
 
     Examples
     --------
-    >>> slm.plot_map(result, tracts, statistic="exceedance")  # doctest: +SKIP
-    >>> slm.plot_map(result, tracts, source=120, term="CRIM", W=W)  # doctest: +SKIP
+    >>> tracts = slm.datasets.boston_tracts()
+    >>> slm.plot_map(result, tracts, source=120, term="CRIM", W=W)
     """
     shown = Statistic(statistic, threshold)
     if isinstance(results, pd.DataFrame | np.ndarray):

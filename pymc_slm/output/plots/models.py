@@ -49,7 +49,9 @@ def plot_compare(
 
     Examples
     --------
-    >>> slm.plot_compare(by_k, {k: k**-2.0 for k in by_k}, label="k")  # doctest: +SKIP
+    >>> maps = {k: W.higher_order(k) for k in (1, 2, 3)}
+    >>> by_k = {k: slm.fit(slm.build_model("log(CMEDV) ~ RM", data, maps[k])) for k in maps}
+    >>> slm.plot_compare(by_k, {k: k**-2.0 for k in by_k}, label="order")
     """
     table = _table(results, model_prior)
     known = [name for name in table.columns if table[name].notna().any()]

@@ -36,7 +36,7 @@ def plot_check(
 
     Examples
     --------
-    >>> slm.plot_check(result, model)  # doctest: +SKIP
+    >>> slm.plot_check(result)
     """
     probs = interval_probs(ci_prob)
     found = replicate(result, model, new_field, draws, random_seed)

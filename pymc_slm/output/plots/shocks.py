@@ -28,7 +28,8 @@ def plot_impulse_response(
 
     Examples
     --------
-    >>> slm.plot_impulse_response(result, model, "price", lasting=True)  # doctest: +SKIP
+    >>> dynamic = slm.build_model("y ~ x + fe(id)", panel, W, id="id", time="year", dynamic=True)
+    >>> slm.plot_impulse_response(slm.fit(dynamic), term="x", lasting=True)
     """
     from matplotlib.ticker import MaxNLocator
 

@@ -43,7 +43,7 @@ def plot_smooth(
 
     Examples
     --------
-    >>> slm.plot_smooth({"INLA": inla, "NUTS": nuts})  # doctest: +SKIP
+    >>> slm.plot_smooth(slm.fit(slm.build_model("log(CMEDV) ~ rw2(LSTAT)", data)))
     """
     fits, probs = named(results), interval_probs(ci_prob)
     owned = [(fit, variable_names(fit)) for fit in fits.values()]

@@ -56,7 +56,9 @@ def plot_periods(
 
     Examples
     --------
-    >>> slm.plot_periods(result, model, counties, "id", "year", threshold=1.2)  # doctest: +SKIP
+    >>> counts = slm.build_model("cases ~ iid(id)", panel, family="poisson", offset="log(expected)")
+    >>> tracts = slm.datasets.boston_tracts()
+    >>> slm.plot_periods(slm.fit(counts), counts, tracts, "id", "year", threshold=1.2)
     """
     if geometry is None or area is None or time is None:
         raise TypeError('plot_periods needs geometry, area and time, as in shapes, "id", "year".')
@@ -109,7 +111,8 @@ def plot_trends(
 
     Examples
     --------
-    >>> slm.plot_trends(result, model, "year", "id", levels=[1, 18])  # doctest: +SKIP
+    >>> counts = slm.build_model("cases ~ iid(id)", panel, family="poisson", offset="log(expected)")
+    >>> slm.plot_trends(slm.fit(counts), counts, "year", "id", levels=[1, 18])
     """
     if time is None:
         raise TypeError('plot_trends needs the column of the periods, as in time="year".')

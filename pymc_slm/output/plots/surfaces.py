@@ -67,7 +67,8 @@ def plot_surface(
 
     Examples
     --------
-    >>> slm.plot_surface(result, model, grid, statistic="sd")  # doctest: +SKIP
+    >>> field = slm.build_model("log(CMEDV) ~ matern(LON, LAT)", data.iloc[:100])
+    >>> slm.plot_surface(slm.fit(field, draws=100), statistic="sd")
     """
     is_implied = threshold is not None and statistic == "mean"
     shown = Statistic("exceedance" if is_implied else statistic, threshold)
@@ -212,7 +213,7 @@ def plot_mesh(
 
     Examples
     --------
-    >>> slm.plot_mesh(model)  # doctest: +SKIP
+    >>> slm.plot_mesh(slm.Mesh(data[["LON", "LAT"]], max_edge=5))
     """
     if isinstance(mesh := model_in(mesh, response), pm.Model) and (
         terms := matern_terms(design_of(mesh))

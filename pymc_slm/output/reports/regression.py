@@ -87,8 +87,9 @@ def regression_table(
 
     Examples
     --------
-    >>> table = slm.regression_table({"Lag": lag, "ML": ml}, labels={"CRIM": "Crime"})
-    >>> table.to_latex("table.tex", caption="House values")  # doctest: +SKIP
+    >>> fits = {"Posterior": result, "ML": slm.maximum_likelihood(model)}
+    >>> table = slm.regression_table(fits, labels={"CRIM": "Crime"})
+    >>> table.to_latex("table.tex", caption="House values")
     """
     if uncertainty not in ("se", "interval"):
         raise ValueError(f'uncertainty must be "se" or "interval", not {uncertainty!r}.')
