@@ -83,7 +83,7 @@ from pymc_slm.results import load, summary
 from pymc_slm.selection import select_variables
 from pymc_slm.weights import Weights, read_weights
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AR1",

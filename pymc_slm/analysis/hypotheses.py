@@ -36,7 +36,7 @@ def hypothesis(
     result : from `fit`, `maximum_likelihood`, `average` or `load`
     hypotheses : str or list of str
         Such as "direct[a] = 2 * direct[b]", "rho > 0.5" or "indirect[a] / total[a]". They may hold
-        numbers, + - * / **, exp, log, sqrt and abs, and are never run as code.
+        numbers, `+ - * / **`, exp, log, sqrt and abs, and are never run as code.
     ci_prob : float
 
     Returns

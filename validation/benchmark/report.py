@@ -73,7 +73,7 @@ def tables(jobs: list[dict[str, Any]]) -> str:
     for title, rows in grouped.items():
         columns = [name for name in rows[0] if name != "table"]
         lines = [columns, ["---"] * len(columns), *([r[name] for name in columns] for r in rows)]
-        parts += [f"### {title}", "\n".join(f"| {' | '.join(line)} |" for line in lines)]
+        parts += [f"## {title}", "\n".join(f"| {' | '.join(line)} |" for line in lines)]
     return "\n\n".join(parts)
 
 

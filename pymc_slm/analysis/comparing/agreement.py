@@ -44,7 +44,7 @@ def agreement(
     sd does not exist, or a few draws would decide it, the median and half the width of the
     central 68% interval stand in (`basis` is "quantiles").
 
-    The verdict is "differs" if |gap| or |log sd_ratio| exceeds `tolerance` plus three Monte Carlo
+    The verdict is "differs" if gap or log sd_ratio is beyond ± `tolerance` plus three Monte Carlo
     errors. It is "inconclusive" with fewer than 100 effective draws, or if the ratio of sds is
     uncertain by over 10%, and else "agrees".
 

@@ -28,7 +28,7 @@ _BYTES_A_CELL = 5000
 
 
 class AR1(FieldDistribution):
-    """A stationary autoregression: sd sigma, and correlation rho ** |s - t| between times s and t.
+    """A stationary autoregression: sd sigma, and correlation rho ** k between times k apart.
 
     Parameters
     ----------
