@@ -6,9 +6,10 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import shapely
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 import pymc_slm as slm
+from pymc_slm.common import memory
 from pymc_slm.inference.inla import Options
 from pymc_slm.inference.inla.criteria.refit import refit
 from pymc_slm.inference.inla.posterior.run import Run
@@ -316,3 +317,60 @@ def test_a_saved_result_knows_its_regions(fitted, tmp_path):
         slm.fitted(
             result, counts(cells.assign(region=cells.region.mask(cells.cell == 0, 102)), regions)
         )
+
+
+def test_means_of_regions_joined_to_points_are_the_dense_model(tmp_path):
+    cells, regions = landscape()
+    sites = cells.iloc[::7].assign(value=lambda table: np.cos(table.strip) + table.rain / 5)
+    noise = {"beta": pm.Normal.dist(0, 2.0), "sigma_noise": 0.3}
+    models = {
+        "areas": slm.build_model(
+            "level ~ rain + iid(cell)",
+            cells.sample(frac=1, random_state=1),
+            priors=noise | {"sigma_iid_cell": 1.1},
+            aggregate=Aggregate(regions.iloc[::-1], by="region"),
+        ),
+        "points": slm.build_model("value ~ iid(cell)", sites, priors=noise),
+    }
+    model = slm.join(models, shared="iid(cell)", priors={"points::loading_iid_cell": -0.7})
+    slm.save(slm.fit(model, **FIT), tmp_path / "fit.nc")
+    result = slm.load(tmp_path / "fit.nc")
+
+    X, eye = np.column_stack([np.ones(SIDE**2), cells.rain]), np.eye(SIDE**2)
+    K = np.block(
+        [[4 * X @ X.T + 1.21 * eye, -0.7 * 1.21 * eye], [-0.7 * 1.21 * eye, 4 + 0.49 * 1.21 * eye]]
+    )
+    A = linalg.block_diag(members(cells, regions) / BLOCK**2, eye[sites.cell])
+    y = np.concatenate([regions.level, sites.value])
+    covariance = A @ K @ A.T + 0.09 * np.eye(len(y))
+    exact = stats.multivariate_normal(cov=covariance).logpdf(y)
+    assert result.attrs["log_marginal_likelihood"] == pytest.approx(exact, abs=1e-6)
+    mean = K @ A.T @ np.linalg.solve(covariance, y)
+    found = slm.relative_risk(result, response="areas")["mean"].sort_index()
+    np.testing.assert_allclose(found, mean[: SIDE**2], atol=2e-3)
+
+
+def test_counts_of_regions_joined_to_points_have_the_density_of_both():
+    cells, regions = landscape()
+    sites = cells.iloc[::7].assign(ill=lambda table: table.cell % 2)
+    formula, level = "cases ~ rain + iid(cell)", {"beta[Intercept]": -0.4}
+    models = {
+        "areas": counts(cells, regions, formula, priors=FIXED),
+        "points": slm.build_model("ill ~ iid(cell)", sites, family="logit", priors=level),
+    }
+    model = slm.join(models, shared="iid(cell)", priors={"points::loading_iid_cell": 1.5})
+    u = np.cos(np.arange(SIDE**2)) / 2
+    rate = members(cells, regions) @ (cells.people * np.exp(0.2 + 0.5 * cells.rain + u))
+    exact = stats.norm(0, 0.6).logpdf(u).sum() + stats.poisson.logpmf(regions.cases, rate).sum()
+    exact += stats.bernoulli.logpmf(sites.ill, special.expit(1.5 * u[sites.cell] - 0.4)).sum()
+    assert log_joint(model) == pytest.approx(exact, abs=1e-8)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_regions_too_large_for_memory_are_refused_at_once(family, monkeypatch):
+    monkeypatch.setattr(memory, "machine_memory", lambda: 1e9)
+    cells = pd.DataFrame({"cell": np.arange(12_000), "region": np.arange(12_000) % 3})
+    regions = Aggregate(pd.DataFrame({"region": range(3), "y": [1, 5, 3]}), by="region")
+    model = slm.build_model("y ~ iid(cell)", cells, family=family, aggregate=regions)
+    with pytest.raises(MemoryError, match="GB for the precision .* use larger cells"):
+        slm.fit(model, **FIT)

@@ -36,6 +36,11 @@ from pymc_slm.numerics.likelihoods.base import LOG_2PI
 # The inverse on the system's pattern: its inner entries, its border and its corner.
 Covariance = tuple[np.ndarray, np.ndarray, np.ndarray]
 
+_SHORTER_ROWS = (
+    "That grows with the square of the latent values in one observation. Under aggregate=, use "
+    "larger cells, or matern(x, y, max_edge=...) in place of a term with a value for each cell."
+)
+
 
 class System:
     """What stays the same for every theta. Call `analyse` once the last `Pairs` are made."""
@@ -62,7 +67,8 @@ class System:
         self.layout = Layout([*inner, self.multipliers, *(block for block, _ in pinned)], border)
         self.constraints = ObservedRows(constraints, self.layout)
         self.predictor = ObservedRows(self.eta, self.layout)
-        require_memory(60 * self.predictor.pair_count, "the precision of the linear predictor")
+        needed = 60 * self.predictor.pair_count
+        require_memory(needed, "the precision of the linear predictor", _SHORTER_ROWS)
         self.pairs, starts = Pairs(self.predictor), np.cumsum([0, *(each.size for each in maps)])
         self.is_region = np.repeat([k in regions for k in range(len(maps))], np.diff(starts)) > 0
         self.cells = [
@@ -121,6 +127,8 @@ class System:
 
         for factor in self.model.factors:
             parts = self.layout.split(factor.residual)
+            entries = max((_least_entries(own) for own, _ in parts.values()), default=0)
+            require_memory(45 * entries, f"the precision that {factor.name!r} gives", _SHORTER_ROWS)
             for weight, structure in factor.structures:
                 for right, (right_inner, right_border) in parts.items():
                     on_inner, on_border = structure @ right_inner, structure @ right_border
@@ -301,3 +309,10 @@ def _pin(factor: Factor) -> tuple[Block, Factor]:
         [(weight, sparse.diags_array(diagonal, format="csr"))],
         Scalar(lambda point: (count * np.log(weight(point)) + constant) / 2, weight.axes),
     )
+
+
+def _least_entries(rows: sparse.csr_array) -> int:
+    """In rows' rows: each column meets at least those of the longest row that holds it."""
+    lengths, longest = np.diff(rows.indptr).astype(np.int64), np.zeros(rows.shape[1], np.int64)
+    np.maximum.at(longest, rows.indices, lengths.repeat(lengths))
+    return int(longest.sum())
