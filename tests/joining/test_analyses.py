@@ -274,3 +274,12 @@ def _on(weights):
 def test_refusals(models, ties, message):
     with pytest.raises((ValueError, TypeError), match=message):
         slm.join(dict(zip("ab", models(), strict=True)), **ties)
+
+
+def test_years_name_responses():
+    a, b = build("a"), build("b")
+    result = fit(slm.join({1980: a, np.int64(1990): b}))
+    slope = slm.summary(result).loc["1990::beta[x]"]
+    assert_allclose(slm.impacts(result, response=1990).loc["total[x]"], slope)
+    with pytest.raises(ValueError, match="Two responses are named '1980'"):
+        slm.join({1980: a, "1980": b})

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -22,7 +24,7 @@ type Names = str | Sequence[str] | None
 
 
 def join(
-    models: Mapping[str, pm.Model],
+    models: Mapping[str, pm.Model] | Mapping[int, pm.Model],
     *,
     shared: Names = None,
     correlated: Names = None,
@@ -38,7 +40,7 @@ def join(
     ----------
     models : {name: model}
         From `build_model` or `point_pattern`. Their variables take the prefix "name::", and what
-        follows a fit takes `response=name`.
+        follows a fit takes `response=name`. A name is text, or a whole number such as a year.
     shared : a name or a list of them, optional
         Random terms such as "bym2(id)"; covariates, whose coefficients are then equal; or
         parameters such as "rho". They have the priors of the first model that has them.
@@ -81,14 +83,19 @@ def joined(
     return write_joined(Joining(FrozenDict(designs), cells, *names, FrozenDict(given), ties))
 
 
-def _members(models: Mapping[str, pm.Model]) -> dict[str, FormulaModel]:
+def _members(models: Mapping[Any, pm.Model]) -> dict[str, FormulaModel]:
     if not isinstance(models, Mapping) or len(models) < 2:
         raise TypeError('join takes a dict of two or more models, as {"men": a, "women": b}.')
-    for name, model in models.items():
+    members = {}
+    for key, model in models.items():
+        name = str(key) if isinstance(key, Integral) else key
         if not (isinstance(name, str) and name and name == name.strip()) or {*":/"} & {*name}:
             raise ValueError(
-                f"A response's name is text with no colon, slash or outer space, unlike {name!r}."
+                "A response's name is a whole number, or text with no colon, slash or outer space, "
+                f"unlike {name!r}."
             )
+        if name in members:
+            raise ValueError(f"Two responses are named {name!r}. Rename one.")
         if isinstance(model, JoinedModel | ResponseModel):
             raise TypeError(f"{name!r} is joined already. Pass all the single models in one call.")
         if not isinstance(model, FormulaModel) or set(model.named_vars) - model.written:
@@ -100,7 +107,8 @@ def _members(models: Mapping[str, pm.Model]) -> dict[str, FormulaModel]:
             raise model.design.family.refusal("joint model")
         if not (model.design.given.cluster is False or is_automatic(model.design)):
             raise Refusal(f"a joined model, as in {name!r}")
-    return dict(models)
+        members[name] = model
+    return members
 
 
 def _listed(names: Names, argument: str) -> list[str]:
