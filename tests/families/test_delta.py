@@ -164,3 +164,19 @@ def test_fields_of_both_parts_are_saved_and_predict_at_new_places(tmp_path):
 def test_refusals(formula, options, message):
     with pytest.raises(ValueError, match=message):
         slm.build_model(formula, DATA, **{"family": "delta_gamma"} | options)
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_risks_are_of_either_part(varied, part):
+    exact = PARTS[part](*parts(varied, DATA))
+    assert_allclose(slm.relative_risk(varied, part=part)["mean"], exact.mean(axis=0))
+    assert_allclose(slm.exceedance(varied, threshold=0.5, part=part), (exact > 0.5).mean(axis=0))
+
+
+def test_the_risk_of_a_zero_has_no_offset_and_no_centre():
+    model = slm.build_model("count ~ x", DATA, family="zero_inflated_poisson", offset="east")
+    result = fit(model)
+    zeros, found = 1 - draws(result, "psi"), slm.relative_risk(result, part="zero")
+    assert_allclose(found["mean"], zeros.mean())
+    assert_allclose(slm.exceedance(result, threshold=0.3, part="zero"), (zeros > 0.3).mean())
+    assert "centre" not in found.attrs

@@ -28,6 +28,7 @@ def relative_risk(
     exclude: Names = None,
     marginalise: Names = None,
     transform: Transform | None = None,
+    part: object = None,
     summary: bool = True,
     ci_prob: float = 0.95,
     draws: int | None = None,
@@ -50,10 +51,10 @@ def relative_risk(
     >>> counts = slm.build_model("cases ~ iid(id)", panel, family="poisson", offset="log(expected)")
     >>> panel.join(slm.relative_risk(slm.fit(counts)))
     """
-    asked = ("risk", data, W, per_row, baseline, exclude, marginalise, transform)
+    asked = ("risk", data, W, per_row, baseline, exclude, marginalise, transform, part)
     request = Request(*asked, summary=summary, ci_prob=ci_prob, draws=draws, seed=random_seed)
     table = reported(result, model, request)
-    if transform is None and (baseline is not None or is_relative(model)):
+    if transform is None and (baseline is not None or (part != "zero" and is_relative(model))):
         table.attrs[CENTRE] = 1.0
     return table
 
@@ -79,6 +80,7 @@ def exceedance(
     exclude: Names = None,
     marginalise: Names = None,
     transform: Transform | None = None,
+    part: object = None,
     summary: bool = True,
     draws: int | None = None,
     random_seed: Seed = 0,
@@ -100,7 +102,7 @@ def exceedance(
     """
     if isinstance(threshold, bool) or not isinstance(threshold, Real) or not np.isfinite(threshold):
         raise TypeError(f"threshold must be one finite number, such as 1.2, not {threshold!r}.")
-    asked = ("risk", data, W, per_row, baseline, exclude, marginalise, transform)
+    asked = ("risk", data, W, per_row, baseline, exclude, marginalise, transform, part)
     request = Request(*asked, summary=summary, draws=draws, seed=random_seed, is_together=joint)
     if joint and not summary:
         raise ValueError("joint=True summarises the draws, and so does not go with summary=False.")
