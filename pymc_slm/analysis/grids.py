@@ -37,7 +37,7 @@ def prediction_grid(
 
     Returns
     -------
-    DataFrame with the term's columns of coordinates, and `cell_area`.
+    DataFrame with the term's columns of coordinates, and `cell_area`. Longitudes are within ±180.
 
     Examples
     --------
@@ -65,6 +65,8 @@ def prediction_grid(
     if not len(centres := centres[shapely.contains_xy(shape, *centres.T)]):
         raise ValueError(f"No cell of side {side:g} has its centre in the region. Check the units.")
     x, y = plane.given(centres).T
+    if plane.is_globe:  # its plane is centred on the data, and so may pass the date line
+        x = np.where(abs(x) > 180, (x + 180) % 360 - 180, x)
     if len(names) == 2:
         return pd.DataFrame({names[0]: x, names[1]: y, "cell_area": side**2})
     import geopandas

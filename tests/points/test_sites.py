@@ -191,3 +191,11 @@ def test_a_field_that_turns_into_noise_is_reported():
     priors = {"range_matern_x_y": pm.LogNormal.dist(np.log(0.01), 0.5)}
     with pytest.warns(UserWarning, match=r"acts as noise.*iid\(site\)"):
         fit(slm.build_model("value ~ matern(x, y)", data, priors=priors), draws=20)
+
+
+def test_a_grid_across_the_date_line_has_ordinary_longitudes():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"lon": rng.uniform(110, 250, 30), "lat": rng.uniform(-50, 30, 30)})
+    model = slm.build_model("v ~ matern(lon, lat)", data.assign(v=rng.normal(size=30)))
+    lon = slm.prediction_grid(model, 500).lon
+    assert abs(lon).between(100, 180).all() and 0.3 < (lon < 0).mean() < 0.7
