@@ -283,3 +283,11 @@ def test_years_name_responses():
     assert_allclose(slm.impacts(result, response=1990).loc["total[x]"], slope)
     with pytest.raises(ValueError, match="Two responses are named '1980'"):
         slm.join({1980: a, "1980": b})
+
+
+def test_a_table_shows_the_criteria_of_every_response(fixed):
+    result, other = fixed[1], fit(build("c"), criteria=True)
+    waic = slm.compare({"one": result, "two": result}, response="b")["waic"].iloc[0]
+    assert f"{waic:.2f}" in str(slm.regression_table(result))
+    text = str(slm.regression_table({"one": result, "two": result, "other": other}))
+    assert text.count(f"{waic:.2f}") == 2 and f"{other.attrs['waic']:.2f}" not in text

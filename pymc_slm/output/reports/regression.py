@@ -23,7 +23,7 @@ from pymc_slm.output.reports.cells import Cell, Layout, Number, Section, Symbol,
 from pymc_slm.output.reports.table import RegressionTable
 from pymc_slm.results import interval_probs, json_attr, names_term, quantities
 from pymc_slm.results.estimates import Estimated, as_results, is_classical
-from pymc_slm.results.responses import side_by_side
+from pymc_slm.results.responses import JOINED_AS, side_by_side
 
 _IMPACTS = {
     prefix + name: f"{words}{name} impacts".capitalize()
@@ -173,8 +173,15 @@ def _incomparable(fits: dict[Hashable, xr.DataTree], key: str) -> set[Hashable]:
             return False
         return True
 
-    largest = max(([b for b in have if agree(a, b)] for a in have), key=len, default=[])
-    return set() if len(have) < 2 else set(have) - set(largest if len(largest) > 1 else ())
+    def shown(names: list[Hashable]) -> list[Hashable]:
+        largest = max(([b for b in names if agree(a, b)] for a in names), key=len)
+        return largest if len(largest) > 1 or len(names) == 1 else []
+
+    # Each response of joined models is compared apart, and with the single models.
+    response = {name: fits[name].attrs.get(JOINED_AS) for name in have}
+    joined = set(response.values()) - {None} or set(response.values())
+    groups = ([name for name in have if response[name] in (own, None)] for own in joined)
+    return set(have).difference(*map(shown, groups))
 
 
 def _rows(
