@@ -77,7 +77,8 @@ CPU seconds from the table to the result with its impacts, in a process that has
 |---|---|
 {times}
 
-sdmTMB is not on conda-forge, so the delta model was not timed against it. For its time on the
+With the default fields, which are kept at the tows, the delta model took 45 CPU seconds on a busy
+machine. sdmTMB is not on conda-forge, so it was not timed on this model. For its time on the
 presences alone, see [points](points.md).
 """
 REFERENCE = {
