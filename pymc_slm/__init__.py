@@ -13,6 +13,7 @@ from pymc_slm.analysis.joint.carried import model_of
 from pymc_slm.analysis.prediction import (
     exceedance,
     fitted,
+    hazard_ratios,
     moran,
     predict,
     predictive_check,
@@ -75,6 +76,7 @@ from pymc_slm.output.plots import (
     plot_qq,
     plot_smooth,
     plot_surface,
+    plot_survival,
     plot_trends,
     plot_variogram,
 )
@@ -131,6 +133,7 @@ __all__ = [
     "fit_many",
     "fitted",
     "hausman_test",
+    "hazard_ratios",
     "hypothesis",
     "impacts",
     "impulse_response",
@@ -157,6 +160,7 @@ __all__ = [
     "plot_periods",
     "plot_smooth",
     "plot_surface",
+    "plot_survival",
     "plot_trends",
     "plot_variogram",
     "point_pattern",

@@ -1,9 +1,10 @@
 """`cross_validate`: leave-group-out prediction."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -27,16 +28,19 @@ from pymc_slm.inference.inla.criteria.groups import (
     leave_groups_out,
     nearest_groups,
 )
+from pymc_slm.inference.inla.criteria.subjects import leave_subjects_out
 from pymc_slm.inference.inla.integration.target import Space
 from pymc_slm.inference.inla.integration.thinning import thinned
-from pymc_slm.inference.lgm import GaussianResponse, LatentModel, Sites
+from pymc_slm.inference.lgm import Followed, GaussianResponse, LatentModel, Sites, concatenate
 from pymc_slm.inference.reader import plain_model, read_model
 from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.model.design import Design, find_design
 from pymc_slm.model.distributions.internals import HurdleRV
 from pymc_slm.model.distributions.ranges import RangedRV
 from pymc_slm.model.distributions.tweedie import TweedieRV
+from pymc_slm.model.families import Response
 from pymc_slm.model.terms.rows import indicator
+from pymc_slm.numerics.likelihoods import Likelihood, Ranged
 from pymc_slm.results.estimates import refuse_classical
 
 _USUAL_SIZE = 10
@@ -44,10 +48,10 @@ _USUAL_SIZE = 10
 
 class _Rows(NamedTuple):
     table: pd.DataFrame
-    index: pd.Index
-    known: np.ndarray
+    index: pd.Index  # of the observations
+    known: np.ndarray  # a row of the table for each
     has_mass: np.ndarray | bool  # whether each known value has a probability of its own
-    has_limits: bool
+    has_limits: bool  # that cannot be left out
 
 
 @with_model
@@ -84,6 +88,7 @@ def cross_validate(
     DataFrame with a row for each known response: its `log_density`, the probability `pit` of a
     smaller value, and the `size` of its group. A value that has a probability of its own, as a
     count does, adds a random share of that, so that `pit` is uniform under a true model.
+    So does a censored count or duration. A `subject` has one row, and is left out whole.
 
     Examples
     --------
@@ -103,16 +108,19 @@ def cross_validate(
     groups: Groups | int = int(size or _USUAL_SIZE)
     if by is not None:
         level = groups_of(rows.table, by)[0]
+        _check_whole_subjects(design, level)
         labels, own = np.unique(level[rows.known], return_inverse=True)
         groups = Groups(sparse.csr_array(indicator(own, len(labels)).T), own)
     with single_threaded_blas(), np.errstate(all="ignore"):
         latent = read_model(plain_model(model))
+        if design is not None and not (rows.has_limits or design.response.follow_up):
+            latent = _with_ranges(latent, design.response)
         observed: list[GaussianResponse | Sites] = [*latent.responses, *latent.sites]
         observed = [each for each in observed if design is None or not prefix_of(each.name)]
         if rows.has_limits or any(getattr(each, "limits", None) for each in observed):
             raise ValueError(
                 "cross_validate does not take a response that is known only within limits, as "
-                "with censoring=, event= or a threshold family. Use fit(criteria=True)."
+                "under a censored Gaussian or a threshold family. Use fit(criteria=True)."
             )
         if any(getattr(each, "is_innovation", False) for each in observed):
             raise ValueError(
@@ -126,7 +134,10 @@ def cross_validate(
             name, (theta, weights) = observed[0].name, _nodes(result, latent, nodes)
             if isinstance(groups, int):
                 groups = nearest_groups(latent, name, theta[0], groups)
-            found = leave_groups_out(latent, name, theta, weights, groups)
+            if isinstance(observed[0], Followed):
+                found = leave_subjects_out(latent, observed[0], theta, weights, groups)
+            else:
+                found = leave_groups_out(latent, name, theta, weights, groups)
             if design is not None and design.factorises:  # those were of the zeros
                 is_positive = design.response.y[design.response.known] > 0
                 amounts = leave_groups_out(latent, "y", theta, weights, groups.among(is_positive))
@@ -140,7 +151,7 @@ def cross_validate(
     mass = np.exp(np.where(rows.has_mass, found.log_density, -np.inf))
     pit = (found.pit - np.random.default_rng(random_seed).random(len(mass)) * mass).clip(0)
     columns = {"log_density": found.log_density, "pit": pit, "size": found.size}
-    return pd.DataFrame(columns, rows.index[rows.known])
+    return pd.DataFrame(columns, rows.index)
 
 
 def _of(design: Design) -> _Rows:
@@ -158,10 +169,37 @@ def _of(design: Design) -> _Rows:
             "what it spills over. Add the absent rows with NaN as the response, or if those areas "
             "did not exist, build the model with absent='nonexistent'."
         )
-    response, own = design.response, slice(design.rows.n_present)
-    at_zero = not design.family.is_linear and response.y[response.known] == 0
-    has_mass, has_limits = design.family.discrete or at_zero, response.censoring is not None
-    return _Rows(design.table, design.rows.index[own], response.known[own], has_mass, has_limits)
+    response, family, (rows, labels) = design.response, design.family, design.observations
+    has_mass = family.discrete | response.limited | ((response.y == 0) & (not family.is_linear))
+    has_limits = response.censoring is not None and (family.is_linear or design.factorises)
+    return _Rows(design.table, labels, rows, has_mass[rows], has_limits)
+
+
+def _check_whole_subjects(design: Design | None, level: np.ndarray) -> None:
+    if design is not None and (own := design.response.follow_up) is not None:
+        is_same = np.diff(own.subject[own.order]) == 0
+        if np.diff(level[own.order])[is_same].any():
+            raise ValueError(
+                "A subject is left out whole, so by= must be the same in all its rows."
+            )
+
+
+def _with_ranges(model: LatentModel, response: Response) -> LatentModel:
+    """With the known and the censored responses as one variable, in the order of the rows."""
+    named = {sites.name: sites for sites in model.sites}
+    if not named.keys() >= {"y", "y_ranges"}:
+        return model
+    exact, ranges = named.pop("y"), named.pop("y_ranges")
+    count = len(exact.parameters)
+
+    def family(*values: np.ndarray) -> Likelihood:
+        return cast(Ranged, ranges.family(*values[count:])).after(exact.family(*values[:count]))
+
+    both = Sites(
+        "y", concatenate([exact.eta, ranges.eta]), family, exact.parameters + ranges.parameters
+    )
+    order = np.argsort(np.r_[np.flatnonzero(response.known), np.flatnonzero(response.limited)])
+    return replace(model, sites=[both.take(order), *named.values()])
 
 
 def _by_hand(written: Written) -> _Rows:
@@ -174,7 +212,13 @@ def _by_hand(written: Written) -> _Rows:
     at_zero = isinstance(op, HurdleRV | TweedieRV) and y.ravel() == 0
     has_limits = isinstance(rv.owner.op, RangedRV | CensoredRV)
     has_mass = not dist.dtype.startswith("float") or at_zero
-    return _Rows(written.table(index, written.fitted), index, known.ravel(), has_mass, has_limits)
+    return _Rows(
+        written.table(index, written.fitted),
+        index[known.ravel()],
+        np.flatnonzero(known),
+        has_mass,
+        has_limits,
+    )
 
 
 def _nodes(result: xr.DataTree, model: LatentModel, count: int) -> tuple[np.ndarray, np.ndarray]:

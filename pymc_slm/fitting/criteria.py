@@ -139,7 +139,15 @@ def _rows(model: pm.Model, name: str, size: int) -> tuple[str, str, np.ndarray |
     prefix = prefix_of(name)
     for design in (member.design for member in members_of(model) if member.prefix == prefix):
         response, ids = design.observed.response, design.observed.rows.ids
+        if design.arguments.subject is not None:
+            return (
+                prefix + "y",
+                prefix + "subject",
+                slice(None),
+                safe_labels(design.observations[1]),
+            )
         rows = np.r_[np.flatnonzero(response.known), np.flatnonzero(response.limited)]
+        rows = rows if response.follow_up is None else np.sort(rows)  # one variable holds both
         dim = "row" if len(rows) == len(design.rows) else "observed_row"
         return (
             prefix + "y",

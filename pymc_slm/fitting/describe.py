@@ -80,6 +80,8 @@ def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dic
         attributes["varying"] = [name for name, _ in design.varying]
         attributes["field_holds_mean"] = design.rows.are_areas
         attributes["n_observations"] = int(np.count_nonzero(~np.isnan(y)))
+        if design.arguments.subject is not None:
+            attributes["n_observations"] = len(design.observations[0])
         attributes["response"] = design.response.name
         attributes["effects"] = [term.text for term in design.effects if term.text.endswith(")")]
         attributes["effects"] += [f"zeros: {term.text}" for term in design.zero_effects]

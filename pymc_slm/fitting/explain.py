@@ -8,7 +8,7 @@ import pymc as pm
 from pymc_slm.inference.inla import Options
 from pymc_slm.inference.inla.posterior.run import Run
 from pymc_slm.inference.inla.thresholds import fewest_nodes
-from pymc_slm.inference.lgm import Aggregated, LatentModel, Point, Sites
+from pymc_slm.inference.lgm import Aggregated, Followed, LatentModel, Point, Sites
 from pymc_slm.inference.reader import UnreadableModel, obstacles, read_model
 
 # Beyond these seconds of overhead, a point takes about this many times the solver's own count.
@@ -105,6 +105,8 @@ def _described(sites: Sites, model: LatentModel) -> str:
     method = "by expectation propagation" if sites.eta.blocks else "exact"
     if isinstance(sites, Aggregated):
         name += f" of sums over {sites.cells.size:,} cells"
+    if isinstance(sites, Followed):
+        name += f" of {sites.at_entry.size:,} subjects in intervals"
     return f"{name}, {sites.eta.size:,} values, {method}"
 
 

@@ -9,6 +9,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_slm.inference.reader.model import is_covariate
 from pymc_slm.model.distributions.graphs import fixed_value
+from pymc_slm.model.distributions.hazards import CoxRV
 from pymc_slm.model.distributions.internals import HurdleRV
 from pymc_slm.model.distributions.ranges import RangedRV
 from pymc_slm.model.distributions.tweedie import TweedieRV
@@ -22,6 +23,8 @@ def measure_of(model: pm.Model, observed: dict[str, np.ndarray]) -> str:
     masses = total = 0
     for rv in (model[name] for name in observed if not is_covariate(model[name])):
         y = observed[rv.name]
+        if isinstance(op := rv.owner.op, CoxRV) and op.follow_up.entry.any():
+            return f"density given entries that sum to {op.follow_up.entry.sum():.9g}"
         if isinstance(rv.owner.op, RangedRV) and rv.dtype.startswith("float"):
             y = y[y == fixed_value(rv.owner.inputs[2])]
         if getattr(rv.tag, "is_gate", False):  # the other rows are counted with their amounts

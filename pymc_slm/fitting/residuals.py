@@ -40,7 +40,7 @@ def quantile_residuals(
 
     Returns
     -------
-    Series with a value for each row whose response is known or censored.
+    Series with a value for each row whose response is known or censored, or each `subject`.
 
     Examples
     --------
@@ -51,12 +51,12 @@ def quantile_residuals(
     assert model is not None
     design = design_of(model).observed
     response, family, table = design.response, design.family, _left_out(result, model)
-    rows = np.flatnonzero(response.known | response.limited)
+    rows, labels = design.observations
     has_mass = family.discrete | response.limited | ((response.y == 0) & (not family.is_linear))
     mass = table["y_cpo"].values * has_mass[rows]
     level = table["y_pit"].values - np.random.default_rng(random_seed).random(len(rows)) * mass
     scores = ndtri(level.clip(_LEAST, 1 - _LEAST))
-    return pd.Series(scores, design.rows.index[rows], name="quantile residual")
+    return pd.Series(scores, labels, name="quantile residual")
 
 
 def _left_out(result: xr.DataTree, model: pm.Model) -> xr.DataTree:

@@ -154,7 +154,11 @@ def _check_measures(results: Mapping[Any, xr.DataTree]) -> None:
     """A density has the units of the response and a probability has none."""
     measures = {name: _measure(result) for name, result in results.items()}
     known = {name: measure for name, measure in measures.items() if measure != "unknown"}
-    if pair := _first_difference(known):
+    if (pair := _first_difference(known)) and any("entries" in known[name] for name in pair):
+        raise ValueError(
+            f"{pair[0]!r} and {pair[1]!r} differ in their entry=, so each explains other data."
+        )
+    if pair:
         raise ValueError(
             f"Of {pair[0]!r} and {pair[1]!r}, one gives observations a density where the other "
             "gives probabilities, which cannot be compared. Use only continuous or only discrete "

@@ -69,7 +69,7 @@ def fit_impacts(
         fresh = stand_in(joint, model, posterior) if lacks_effects(joint, scale) else joint
         switches = switches_among(joint.design, causes) if scale.family else []
         request = ImpactRequest.of(fresh, channels_of(fresh, causes), scale, switches)
-        is_exact = request.link is None and not request.channels.varying
+        is_exact = joint.design.family.is_linear and not request.channels.varying
         marginals = _marginals(joint, request, posterior) if posterior and is_exact else None
         return with_record(attach(request, marginals, joint), joint.design, causes)
 

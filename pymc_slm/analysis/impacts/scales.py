@@ -74,6 +74,10 @@ def scale_of(design: Design, name: str, part: str | None = None) -> Scale:
             )
             raise ValueError(f"family={family.name!r} has no impacts on part={part!r}. {remedy}.")
         return Scale(parts[part], is_relative)
+    if not family.has_mean:
+        if name == "original":
+            raise family.refusal('impacts with scale="original"')
+        return Scale()
     log = _logarithm(design, name) if is_relative or name == "original" else None
     if log is None and not is_relative:
         return Scale(None if name == "link" or family.is_linear else family)

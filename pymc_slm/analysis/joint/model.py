@@ -40,7 +40,7 @@ class Joint:
             name: np.full(len(self.draws), design.fixed[name])
             if name in design.fixed
             else draws_of(result, name)[picks]
-            for name in design.parameters
+            for name in (*design.parameters, *design.family.curves)
         }
         self.multiplier = multiplier_of(design.rows, self.values.get("rho"), len(self.draws))
         self.is_response = design.sees_field and design.family.is_linear
@@ -161,7 +161,7 @@ class Joint:
     def variables(self) -> list[str]:
         """The names of all that is read from the result."""
         design = self.design
-        names = [*design.parameters, *(name for term in design.terms for name in term.variables)]
+        names = [*self.values, *(name for term in design.terms for name in term.variables)]
         for term in (term for term in design.terms if isinstance(term, Random)):
             names += [term.name + part.suffix for part in term.components(self.values)[:-1]]
         if self.imputes and not design.response.known.all():

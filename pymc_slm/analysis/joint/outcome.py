@@ -56,6 +56,8 @@ class Outcome:
 
     def standardised(self, y: np.ndarray) -> np.ndarray:
         """Pearson residuals."""
+        if not self.family.has_mean:
+            return self.family.pearson(self.given, y)
         return (y - self.mean) / np.sqrt(np.maximum(self.variance, 1e-200))
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:

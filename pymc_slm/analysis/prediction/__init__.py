@@ -1,5 +1,6 @@
 """Predictions, fitted values, residuals and checks of their spatial correlation."""
 
+from pymc_slm.analysis.prediction.hazards import hazard_ratios
 from pymc_slm.analysis.prediction.moran import moran
 from pymc_slm.analysis.prediction.predict import predict
 from pymc_slm.analysis.prediction.replicates import predictive_check

@@ -29,6 +29,7 @@ from pymc_slm.model.changes.omitted import (
 )
 from pymc_slm.model.design import Design
 from pymc_slm.model.families import Family, GaussianFamily
+from pymc_slm.model.families.durations import HazardRatio, Surviving, require_durations
 from pymc_slm.model.terms.areal import FIELD
 from pymc_slm.results import marginal_of
 
@@ -58,8 +59,19 @@ def formula_rows(
     is_new = designs[0] is not fitted or bool(omitted)
     joint = _with_draws(joint, model, request, designs[0] if is_new else None, omitted, rng)
     seed = int(rng.integers(2**63))  # one for all, so that differences and sums are of like draws
+    scenarios: list[Scenario | None] = []
     for key, family in _parts(fitted, request).items():
-        scenarios = [scenario_of(joint, own, seed, omitted) if is_new else None for own in designs]
+        # One that is read at all draws at once keeps what it drew, and so serves every time.
+        if not (
+            request.times
+            and scenarios
+            and scenarios[0]
+            and scenarios[0].is_sum
+            and not marginalised
+        ):
+            scenarios = [
+                scenario_of(joint, own, seed, omitted) if is_new else None for own in designs
+            ]
         if request.what == "change" and baseline is None:
             scenarios.append(scenario_of(joint, designs[0], seed, omitted, True))
         rows = _reported(designs[0], scenarios[0], request)
@@ -89,6 +101,8 @@ def _check(
     what, is_transformed = request.what, request.transform is not None
     if design.family.is_quasi and (what != "risk" or request.baseline is None or request.is_summed):
         raise design.family.refusal("predictions but relative_risk with baseline=")
+    if not (design.family.has_mean or request.times or what == "risk"):
+        raise design.family.refusal("means, responses or residuals")
     has_noise = request.quantity == "response" or (is_transformed and what != "risk")
     if design.regions and has_noise and design.family.parameters(design.observed.response):
         raise ValueError(
@@ -161,6 +175,11 @@ def _with_draws(
 def _parts(design: Design, request: Request) -> dict[object, Family]:
     family, part = design.family, request.part
     parts = dict(family.parts(design.response))
+    if request.times and part is None:
+        require_durations(family, 'what="survival"')
+        return {time: Surviving(family, time) for time in request.times}
+    if request.is_hazard_ratio:
+        return {None: HazardRatio(family)}
     if part is None:
         own = family if request.what in OF_FIT else family.as_predicted
         return parts if family.has_cutpoints and request.by_category else {None: own}

@@ -2,10 +2,11 @@
 
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_slm.analysis.joint.carried import with_model
 from pymc_slm.analysis.prediction.report import reported
-from pymc_slm.analysis.prediction.request import Names, Request, Tabled, Transform
+from pymc_slm.analysis.prediction.request import Names, Request, Tabled, Transform, survival_times
 from pymc_slm.common import PerRow, Seed, Table, WeightsLike
 
 
@@ -18,6 +19,7 @@ def predict(
     transform: Transform | None = None,
     *,
     what: str = "response",
+    times: ArrayLike | None = None,
     baseline: Table = None,
     exclude: Names = None,
     marginalise: Names = None,
@@ -49,9 +51,11 @@ def predict(
         Extended to the new areas.
     transform : function, optional
         Applied to the response before any mean is taken, such as `np.exp` for `log(price) ~ ...`.
-    what : "response", "mean" or "change"
+    what : "response", "mean", "change" or "survival"
         The response itself; its mean given the latent field, such as a probability; or the
-        change in that mean from `baseline` to `data`.
+        change in that mean from `baseline` to `data`. For durations, the probability of
+        surviving to each of the `times`, with the row's covariates held as they are.
+    times : number or list of numbers, optional
     baseline : table, optional
         The same rows before the change. By default they have the fitted covariates.
     exclude, marginalise : a term or a list of them, optional
@@ -75,19 +79,21 @@ def predict(
 
     Returns
     -------
-    DataFrame by id, and for an ordinal response by category first, with the columns of `summary`.
+    DataFrame by id, after any time or ordinal category, with the columns of `summary`.
 
     Examples
     --------
     >>> slm.predict(result, rows="all", transform=np.exp)
     >>> slm.predict(result, data=data.assign(CRIM=data.CRIM / 2), what="change")
     """
-    if what not in ("response", "mean", "change"):
-        raise ValueError(f'what must be "response", "mean" or "change", not {what!r}.')
+    if what not in ("response", "mean", "change", "survival"):
+        raise ValueError(f'what must be "response", "mean", "change" or "survival", not {what!r}.')
     if not (rows is None or (isinstance(rows, str) and rows in ("all", "regions"))):
         raise ValueError(
             'rows must be "all", "regions" or None. To see some rows, select them from the table.'
         )
+    if at := survival_times(what, times):
+        what, rows = "mean", rows or "table"
     asked = (what, data, W, per_row, baseline, exclude, marginalise, transform, part, rows)
     output = {"summary": summary, "ci_prob": ci_prob, "draws": draws, "seed": random_seed}
-    return reported(result, model, Request(*asked, by_category=True, **output))  # type: ignore[arg-type]
+    return reported(result, model, Request(*asked, by_category=True, times=at, **output))  # type: ignore[arg-type]

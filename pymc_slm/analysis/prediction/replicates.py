@@ -84,6 +84,11 @@ def replicate(
     if joint.design.regions is not None:
         joint = AtRegions(completed(joint, model, draws, rng))
     design, response = joint.design, joint.design.response
+    if design.arguments.entry is not None:
+        raise ValueError(
+            "With entry=, there is no telling when a replicate would have been censored. Use "
+            "quantile_residuals or plot_qq."
+        )
     if new_field and not design.noise.is_row_noise:
         raise ValueError(
             "new_field=True is for an autoregressive kind or 'iid', with one row to each area. "

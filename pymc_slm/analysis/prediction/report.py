@@ -15,7 +15,7 @@ from pymc_slm.analysis.prediction.written import written_rows
 from pymc_slm.analysis.summaries.statistics import chunks, frame, statistics, thinned
 from pymc_slm.analysis.summaries.tails import INDEX_LIMITS, existing_moments
 from pymc_slm.linalg import single_threaded_blas
-from pymc_slm.model.design import find_design
+from pymc_slm.model.design import design_of, find_design
 from pymc_slm.model.families.poisson import draw_counts
 
 
@@ -147,9 +147,13 @@ def reported(
     rows_of, level = (
         (formula_rows, "category") if find_design(model) else (written_rows, "response")
     )
+    if request.times:
+        design_of(model)  # which refuses a model written by hand
     with single_threaded_blas():
         found = {key: reduce(Report(request, own)) for key, own in rows_of(result, model, request)}
-    table = next(iter(found.values())) if len(found) == 1 else pd.concat(found, names=[level])
+    table = next(iter(found.values()))
+    if len(found) > 1 or request.times:
+        table = pd.concat(found, names=["time" if request.times else level])
     return table if request.summary else _as_draws(table)
 
 

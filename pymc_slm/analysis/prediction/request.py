@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pymc_slm.common import PerRow, Seed, Table, WeightsLike
 from pymc_slm.model.changes.new_data import REPLACEABLE
@@ -50,6 +51,8 @@ class Request:
     draws: int | None = None
     seed: Seed = 0
     is_together: bool = False  # whether an event of many rows is asked for
+    times: tuple[float, ...] = ()  # if there are any, the mean is that of surviving to each
+    is_hazard_ratio: bool = False  # whether the risk is against a predictor of zero
 
     def __post_init__(self) -> None:
         if self.transform is not None and not callable(self.transform):
@@ -107,6 +110,16 @@ class Request:
                 "prediction can reach. Use a function that is defined there."
             )
         return out
+
+
+def survival_times(what: str, times: ArrayLike | None) -> tuple[float, ...]:
+    if (what == "survival") != (times is not None):
+        raise ValueError('what="survival" and times= go together, as in times=[365, 730].')
+    found = np.ravel([] if times is None else times)
+    is_valid = found.dtype.kind in "iuf" and np.isfinite(found).all() and (found >= 0).all()
+    if times is not None and not (is_valid and 0 < len(found) == len(set(found))):
+        raise ValueError(f"times must be different numbers, none negative, not {times!r:.60}.")
+    return tuple(found.tolist())
 
 
 def _listed(names: Names, argument: str) -> list[str]:

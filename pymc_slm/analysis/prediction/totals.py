@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pymc_slm.analysis.joint.carried import with_model
 from pymc_slm.analysis.prediction.regions import are_regions, members_of
 from pymc_slm.analysis.prediction.report import Report, reported
-from pymc_slm.analysis.prediction.request import Names, Request, Tabled, Transform
+from pymc_slm.analysis.prediction.request import Names, Request, Tabled, Transform, survival_times
 from pymc_slm.analysis.summaries.grouping import column_of, groups_of
 from pymc_slm.common import PerRow, Seed, Table, WeightsLike
 from pymc_slm.model.building.patterns import find_cells
@@ -34,6 +35,7 @@ def totals(
     W: WeightsLike = None,
     *,
     what: str = "mean",
+    times: ArrayLike | None = None,
     weights: PerRow = None,
     baseline: Table = None,
     exclude: Names = None,
@@ -55,16 +57,17 @@ def totals(
         By default all rows are one group. Polygons are one shape, a dict of them or a GeoPandas
         table, and take the rows whose points are in them. For a point pattern they give the
         expected number of events, with cells split by area.
-    what : "mean", "response", "change" or "risk"
+    what : "mean", "response", "change", "risk" or "survival"
         Σ wᵢ xᵢ of the rows' means, of new responses with their noise, or of the changes from
         `baseline`; or the average Σ wᵢ rᵢ / Σ wᵢ of `relative_risk`, over that of any `baseline`.
+        Survival to each of the `times` is averaged likewise.
     weights : column or a number for each row, optional
         w, such as a cell's area or population. By default it is 1, and for a risk the exposure
         exp(offset) of counts, or the trials.
     transform : function, optional
         Applied to each row's response before summing, or else to the average risk.
-    data, W, baseline, exclude, marginalise, part, summary, ci_prob, draws, random_seed, **per_row
-        As in `predict`.
+    data, W, times, baseline, exclude, marginalise, part, summary, ci_prob, draws, random_seed
+        As in `predict`, and so are `**per_row`.
 
     Returns
     -------
@@ -75,11 +78,25 @@ def totals(
     >>> counts = slm.fit(slm.build_model("cases ~ x + iid(id)", panel, family="poisson"))
     >>> slm.totals(counts, by="year", data=panel.assign(x=0.0), what="response")
     """
-    if what not in ("mean", "response", "change", "risk"):
-        raise ValueError(f'what must be "mean", "response", "change" or "risk", not {what!r}.')
-    asked = (what, data, W, per_row, baseline, exclude, marginalise, transform, part, "table")
+    if what not in ("mean", "response", "change", "risk", "survival"):
+        raise ValueError(
+            f'what must be "mean", "response", "change", "risk" or "survival", not {what!r}.'
+        )
+    at, is_averaged = survival_times(what, times), what in ("risk", "survival")
+    asked = (
+        "mean" if at else what,
+        data,
+        W,
+        per_row,
+        baseline,
+        exclude,
+        marginalise,
+        transform,
+        part,
+        "table",
+    )
     request = Request(*asked, True, True, weights is None, summary, ci_prob, draws, random_seed)
-    events = None
+    request, events = replace(request, times=at), None
     if what == "response" and data is None and are_regions(by) and find_cells(model) is not None:
         if weights is not None or transform is not None:
             raise ValueError(
@@ -103,23 +120,23 @@ def totals(
         else:
             group, index = groups_of(table, labels)
             members = indicator(group, len(index))
-        given = np.ones(len(table)) if weights is None else _weights(numbers, table, what)
+        given = np.ones(len(table)) if weights is None else _weights(numbers, table, is_averaged)
         each = [
-            at.exposure if what == "risk" and weights is None else given for at in report.tables
+            own.exposure if what == "risk" and weights is None else given for own in report.tables
         ]
         matrices = [sparse.csr_array(members * own[:, None]) for own in each]
-        if what == "risk":
+        if is_averaged:
             matrices = [_averaging(matrix, index) for matrix in matrices]
         return report.summed(matrices, index, events)
 
     return reported(result, model, request, summed)
 
 
-def _weights(weights: PerRow, table: pd.DataFrame, what: str) -> np.ndarray:
+def _weights(weights: PerRow, table: pd.DataFrame, is_averaged: bool) -> np.ndarray:
     given = column_of(table, weights) if isinstance(weights, str) else weights
     values = as_numbers(given, table, "weights")
-    if (bad := ~np.isfinite(values) | ((values < 0) & (what == "risk"))).any():
-        fault = "missing, infinite or negative" if what == "risk" else "missing or infinite"
+    if (bad := ~np.isfinite(values) | ((values < 0) & is_averaged)).any():
+        fault = "missing, infinite or negative" if is_averaged else "missing or infinite"
         raise ValueError(
             f"weights are {fault} in {rows_of(table.index, bad)}. Give 0 to skip a row."
         )

@@ -2,6 +2,7 @@
 
 from pymc_slm.inference.lgm.affine import Affine, Block, TooDense, concatenate, dense
 from pymc_slm.inference.lgm.aggregated import Aggregated
+from pymc_slm.inference.lgm.followed import Followed
 from pymc_slm.inference.lgm.model import (
     Derived,
     Factor,

@@ -14,6 +14,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pymc_slm.inference.lgm import Point, Sites
 from pymc_slm.inference.reader.families import Match, match_of, sites_of
 from pymc_slm.inference.reader.graph import GraphReader
+from pymc_slm.inference.reader.hazards import followed_sites
 from pymc_slm.inference.reader.values import (
     Pointwise,
     Rewrite,
@@ -25,6 +26,7 @@ from pymc_slm.inference.reader.values import (
     names,
 )
 from pymc_slm.model.distributions.graphs import fixed_value
+from pymc_slm.model.distributions.hazards import CoxRV
 from pymc_slm.model.distributions.internals import HurdleRV
 from pymc_slm.model.distributions.ranges import RangedRV, is_count
 from pymc_slm.numerics import likelihoods
@@ -36,6 +38,8 @@ _COUNTS = (likelihoods.Poisson, likelihoods.NegativeBinomial)
 
 def known_sites(rv: Variable, y: np.ndarray, reader: GraphReader) -> Sites | None:
     """The sites of an observed variable, or None if it is no known family and link."""
+    if isinstance(rv.owner.op, CoxRV):
+        return followed_sites(rv, reader)
     if type(rv.owner.op) is pm.Categorical.rv_type:
         return _ordered(rv, y, reader)
     if not isinstance(rv.owner.op, RangedRV):

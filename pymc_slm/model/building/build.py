@@ -71,6 +71,10 @@ def build_model(
     trials: PerRow = None,
     censoring: tuple[PerRow, PerRow] | None = None,
     event: PerRow = None,
+    entry: PerRow = None,
+    strata: str | None = None,
+    subject: str | None = None,
+    intervals: int | None = None,
     zero: str | None = None,
     variance: str | None = None,
     latent_noise: bool = True,
@@ -107,7 +111,7 @@ def build_model(
     family
         "gaussian", "student_t", "poisson", "negative_binomial", "logit", "probit" (a link on the
         field) or "threshold_probit" (the sign of the field); "gamma", "lognormal", "beta",
-        "tweedie" or "weibull"; "ordinal_probit", "ordinal_logit" or "threshold_ordinal";
+        "tweedie", "weibull" or "cox"; "ordinal_probit", "ordinal_logit" or "threshold_ordinal";
         "zero_inflated_poisson", "zero_inflated_negative_binomial", "hurdle_poisson",
         "delta_gamma" or "delta_lognormal".
     durbin
@@ -149,7 +153,14 @@ def build_model(
         (lower, upper) limits for the Gaussian responses, counts or durations that are missing, on
         the scale of the formula's left side and inclusive. Each is like `offset`, or None.
     event
-        For "weibull", like `offset`: 1 where the duration ended, and 0 where it was still running.
+        For durations, like `offset`: 1 where one ended, and 0 where it was still running.
+    entry
+        For "cox", likewise: when each row came to be at risk, on the response's clock.
+    strata, subject
+        For "cox", columns: the groups that have baseline hazards of their own, and whose each row
+        is, where covariates that change over time give a patient several.
+    intervals
+        For "cox": the most intervals in which the baseline hazard has a level, by default 16.
     zero
         For two-part families, a formula such as "~ x" for the log odds of a zero of their own.
         Under a hurdle or a delta family it may hold fields and other random terms, and for the
@@ -180,7 +191,7 @@ def build_model(
     """
     per_row = {"id": id, "area": area, "case_weights": case_weights, "offset": offset}
     per_row |= {"time": time, "trials": trials, "censoring": censoring, "event": event}
-    per_row |= {"known_sd": known_sd}
+    per_row |= {"known_sd": known_sd, "entry": entry, "strata": strata, "subject": subject}
     table, context = as_table(data), callers_names() if context is None else context
     if mesh is not None:
         context = ChainMap({MESH: mesh}, context)  # type: ignore[arg-type]
@@ -225,6 +236,7 @@ def build_model(
         context=context,
         cluster=clustering,
         aggregate=aggregate,
+        intervals=intervals,
         **copy.deepcopy(per_row),
     )
     check_arguments(arguments)
@@ -260,6 +272,7 @@ def _built(arguments: Specification, mesh: Mesh | None) -> pm.Model:
     check_variance(design)
     checks.check_room_for_truth(design)
     checks.check_identified(design.observed)
+    checks.check_baseline(design)
     check_confounding(design, given)
     if design.zero_effects:
         check_confounding(replace(design.zeros, linear=design.sides["zero"].linear), given)

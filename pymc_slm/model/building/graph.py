@@ -141,6 +141,10 @@ def _observe(design: Design, values: Values, eta: Tensor) -> None:
         rows, dim = np.flatnonzero(response.y > 0), "positive_row"
         pm.modelcontext(None).add_coord(dim, _labels(design.rows.ids[rows]))
         eta, response = taken(eta, rows), replace(response.take(rows), zero=None)
+    elif response.follow_up is not None:
+        if len(rows := np.flatnonzero(response.known | response.limited)) < len(design.rows):
+            pm.modelcontext(None).add_coord(dim := "observed_row", _labels(design.rows.ids[rows]))
+            eta, response = taken(eta, rows), response.take(rows)
     elif not (response.known.all() or (response.censoring and design.family.is_linear)):
         rows, dim = np.flatnonzero(response.known), "observed_row"
         if len(rows):

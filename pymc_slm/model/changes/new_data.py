@@ -48,7 +48,7 @@ def for_data(design: Design, data: Table, W: WeightsLike = None, **changes: PerR
     if changes.get("M") is not None:
         changes["M"] = as_matrices(changes["M"], is_panel)
     weights = old.W if W is None else as_matrices(W, is_panel)
-    arguments = old.but(data=table, W=weights, censoring=None, event=None, **changes)
+    arguments = old.but(data=table, W=weights, censoring=None, event=None, entry=None, **changes)
     arguments = arguments.but(known_sd=None if old.known_sd is None else 1.0)  # it is not predicted
     for name in (link, "time", *PER_ROW):
         if name not in changes and np.ndim(getattr(old, name)):

@@ -10,6 +10,7 @@ from pymc_slm.common import show, warn
 from pymc_slm.linalg.dummies import Matrix, normal_equations, unit_columns
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.terms.linear import dense_columns
+from pymc_slm.model.terms.rows import indicator
 
 _COLLINEAR = 1e-7  # the share of a column's length that the others leave unexplained
 _CLEARLY_FREE = 1e-10  # the least eigenvalue of correlations that need no closer look
@@ -87,6 +88,31 @@ def check_identified(design: Design) -> None:
                 f"The terms reproduce the response {design.response.name} exactly, which leaves no "
                 "noise to model. Remove the term that is computed from it."
             )
+
+
+def check_baseline(design: Design) -> None:
+    """A baseline hazard needs a level, and takes up whatever is constant within each stratum."""
+    if (own := design.response.follow_up) is None:
+        return
+    linear, count = design.linear, len(own.intervals.strata)
+    if not (linear.level.any() and design.is_free[linear.level != 0].all()):
+        raise ValueError(
+            "Under family='cox' the intercept is the level of the baseline hazard. Keep it in the "
+            "formula, and do not fix it."
+        )
+    if count == 1:
+        return
+    chosen = np.flatnonzero(
+        design.is_free & (np.arange(len(linear.level)) != linear.level.argmax())
+    )
+    Z = _standardised(linear.projector[:, chosen], np.zeros(len(chosen), dtype=bool))
+    members = indicator(own.stratum, count)
+    if dependent := _dependent(Z - members @ (members.T @ Z / members.sum(axis=0)[:, None])):
+        names = show(np.array(linear.coefficients)[chosen[dependent]], 8)
+        raise ValueError(
+            f"The strata's own baselines take up {names}, so the data say nothing of that. "
+            "Remove it from the formula, or leave out strata=."
+        )
 
 
 def _effects_leave_nothing(design: Design) -> bool:

@@ -140,6 +140,16 @@ class Design(Predictor):
         return replace(self, effects=(), arguments=arguments, regions=None, **changes)  # type: ignore[arg-type]
 
     @property
+    def observations(self) -> tuple[np.ndarray, pd.Index]:
+        """What criteria count: a row of each, which is a subject's last, and their labels."""
+        response, subject = self.response, self.arguments.subject
+        rows = np.flatnonzero(response.known | response.limited)
+        if response.follow_up is None or subject is None:
+            return rows, self.rows.index[rows]
+        rows = response.follow_up.last_rows
+        return rows, pd.Index(self.arguments.data[subject].iloc[rows])
+
+    @property
     def is_free(self) -> np.ndarray:
         """Which coefficients of the regression are estimated, and not fixed by a number."""
         return np.array([name not in self.fixed for name in self.linear.coefficients], dtype=bool)

@@ -24,6 +24,9 @@ def fingerprints(design: Design) -> dict[str, float]:
     }
     if response.censoring is not None:
         arrays["response or its limits"] = np.arctan(response.censoring).T
+    if (spells := response.follow_up) is not None:
+        arrays["entry, strata or intervals"] = spells.at_risk @ _probe(len(spells.intervals))
+        arrays["subjects"] = spells.subject
     for name, W in (("weights W", design.rows.weights), ("weights M", design.rows.M)):
         arrays[name] = 0 if W is None else W.sparse @ _probe(W.n)
     if design.regions is not None:

@@ -55,6 +55,10 @@ class Specification:
     cluster: Cluster = False
     aggregate: Membership | None = None
     known_sd: PerRow = None
+    entry: PerRow = None
+    strata: str | None = None
+    subject: str | None = None
+    intervals: int | None = None
 
     def but(self, **changes: PerRow) -> Specification:
         return replace(self, **changes)
@@ -69,6 +73,7 @@ class Specification:
             *regions,
             self.event,
             self.known_sd,
+            *(self.entry, self.strata, self.subject),
             *(self.censoring or ()),
             *columns_of(self.cluster),
         ]
@@ -177,7 +182,7 @@ def check_arguments(arguments: Specification) -> None:
                 extra in given and extra not in takes,
                 f"{extra} is for family={_families_with(extra)}, not {family!r}.",
             )
-            for extra in ("trials", "censoring", "event", "zero")
+            for extra in ("trials", "censoring", "zero", *sorted(FAMILIES["cox"].takes))
         ),
         (
             {"event", "censoring"} <= given,

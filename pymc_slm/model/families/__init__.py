@@ -2,6 +2,7 @@
 
 from pymc_slm.model.families.base import Family, Given
 from pymc_slm.model.families.beta import BetaFamily
+from pymc_slm.model.families.cox import CoxFamily
 from pymc_slm.model.families.delta import DeltaGammaFamily, DeltaLogNormalFamily
 from pymc_slm.model.families.gamma import GammaFamily
 from pymc_slm.model.families.gaussian import GaussianFamily
@@ -37,6 +38,7 @@ FAMILIES: dict[str, Family] = {
         BetaFamily(),
         TweedieFamily(),
         WeibullFamily(),
+        CoxFamily(),
         OrdinalProbitFamily(),
         OrdinalLogitFamily(),
         ThresholdOrdinalFamily(),

@@ -44,12 +44,14 @@ class Family(ABC):
     link: str
     discrete: bool  # whether it gives probabilities, and not a density
     bounded = False  # whether E[y] is, whatever eta
-    takes: frozenset[str] = frozenset()  # of trials, case_weights, censoring, event and zero
+    takes: frozenset[str] = frozenset()  # of the arguments that only some families take
     widths = Widths(level=5.0, slope=2.5, field=1.0)
     # Whether a field with noise of its own in each row is observed without further noise.
     sees_field = False
     has_cutpoints = False  # in place of an intercept; each category is then reported
     risk_is_mean = True
+    has_mean = True  # that the model determines. If not, impacts are on the scale of the link
+    curves: tuple[str, ...] = ()  # fields that `observe` adds, whose draws are among the `values`
     # Whether a flat effect for each level leaves the other estimates consistent.
     takes_fixed_effects = False
     is_quasi = False  # whether it states a mean, and no distribution
@@ -92,7 +94,7 @@ class Family(ABC):
         return response.filled
 
     def refusal(self, asked: str) -> ValueError:
-        """If it `is_quasi`."""
+        """If it `is_quasi`, or `has_mean` is false."""
         return ValueError(
             f"Amounts that are not whole have no Poisson likelihood, and so no {asked}: only "
             "coefficients and impacts, with robust errors. For more, use family='tweedie'."
@@ -139,6 +141,18 @@ class Family(ABC):
     def risk(self, given: Given, centre: Callable[[], np.ndarray]) -> np.ndarray:
         """What `relative_risk` reports. `centre()` is the mean of the fitted eta in each draw."""
         return self.mean(given)
+
+    def survival(self, given: Given, y: np.ndarray) -> np.ndarray:
+        """P(Y > y | eta), for counts and durations."""
+        raise NotImplementedError
+
+    def log_hazard_ratio(self, change: np.ndarray, values: Values) -> np.ndarray:
+        """That of a change in eta, for durations."""
+        raise NotImplementedError
+
+    def pearson(self, given: Given, y: np.ndarray) -> np.ndarray:
+        """Residuals with mean zero and variance one, unless it `has_mean`."""
+        raise NotImplementedError
 
     def draw_within(self, given: Given, rng: np.random.Generator) -> np.ndarray:
         """The same, given that y lies within its limits, if the fit does not hold such draws."""

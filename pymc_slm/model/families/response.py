@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_slm.common import ReadOnly, show
+from pymc_slm.numerics.hazards import FollowUp
 
 PER_ROW = ("offset", "trials", "case_weights")
 SIDES = ("zero", "variance")
@@ -35,6 +36,7 @@ class Response(ReadOnly):
     levels: tuple = ()  # of an ordinal response, whose y is a position among them
     zero: Side | None = None
     variance: Side | None = None  # less their fitted means
+    follow_up: FollowUp | None = None  # of a Cox model
 
     @property
     def known(self) -> np.ndarray:
@@ -82,6 +84,8 @@ class Response(ReadOnly):
         taken = {name: values[rows] for name, values in arrays.items() if values is not None}
         if self.censoring is not None:
             taken["censoring"] = tuple(limit[rows] for limit in self.censoring)
+        if self.follow_up is not None:
+            taken["follow_up"] = self.follow_up.take(rows)
         for name in SIDES:
             if (side := getattr(self, name)) is not None:
                 taken[name] = side._replace(X=side.X[rows], rows=side.rows[rows])

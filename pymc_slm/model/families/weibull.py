@@ -48,6 +48,13 @@ class WeibullFamily(LogLinked):
         """The hazard over that of a row with the mean predictor, which is the same at all times."""
         return super().mean(given._replace(eta=given.values["alpha"] * (centre() - given.eta)))
 
+    def log_hazard_ratio(self, change: np.ndarray, values: Values) -> np.ndarray:
+        return -values["alpha"] * change
+
+    def survival(self, given: Given, y: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.exp(-((y / super().mean(given)) ** given.values["alpha"]))
+
     def draw(self, given: Given, rng: np.random.Generator) -> np.ndarray:
         return super().mean(given) * rng.weibull(given.values["alpha"], given.eta.shape)
 

@@ -31,6 +31,7 @@ from pymc_slm.model.formula.recipe import Recipe, column_names, compact_regresso
 from pymc_slm.model.reading import absent, dynamics, exposures, lags
 from pymc_slm.model.reading.areas import map_of, on_map_of_terms, place_rows
 from pymc_slm.model.reading.events import with_cells
+from pymc_slm.model.reading.follow_up import with_follow_up
 from pymc_slm.model.reading.meshes import Meshes
 from pymc_slm.model.reading.origins import with_needed_lags
 from pymc_slm.model.reading.panels import Panel
@@ -150,6 +151,11 @@ def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None 
     if arguments.known_sd is not None:
         sd = _numbers(arguments.known_sd, "known_sd", table, recipe)
         family, response = Surveyed(), with_known_sd(response, sd)
+    if "entry" in family.takes:
+        entry = (
+            None if arguments.entry is None else _numbers(arguments.entry, "entry", table, recipe)
+        )
+        response = with_follow_up(response, arguments, entry, X, fitted)
 
     lagged = tuple(j for j, factor in enumerate(factors) if factor in recipe.lagged)
     noise = kind.field(rows, response.case_weights)
@@ -284,7 +290,9 @@ def _for_kept_rows(
     if arguments.censoring is not None:
         pairs = zip(arguments.censoring, limits, strict=True)
         kept["censoring"] = tuple(limit if np.ndim(given) else given for given, limit in pairs)
-    for name in (name for name in ("event", "known_sd") if np.ndim(getattr(arguments, name))):
+    for name in (
+        name for name in ("event", "known_sd", "entry") if np.ndim(getattr(arguments, name))
+    ):
         kept[name] = as_numbers(getattr(arguments, name), arguments.data, name)[keep]
     table = arguments.data.iloc[keep]
     if isinstance(rows, PanelRows | FreeRows):  # whose weights need no cutting here

@@ -85,7 +85,17 @@ def _essentials(model: FormulaModel) -> Specification:
         values = value.array if isinstance(value, pd.Series) else np.asarray(value)
         return pd.Series(values, table.index, name=value.name) if hasattr(value, "name") else values
 
-    per_row = ("id", "area", "time", "case_weights", "offset", "trials", "event", "known_sd")
+    per_row = (
+        "id",
+        "area",
+        "time",
+        "case_weights",
+        "offset",
+        "trials",
+        "event",
+        "known_sd",
+        "entry",
+    )
     changes = {name: plain(getattr(given, name)) for name in per_row}
     if (own := given.aggregate) is not None:
         changes["aggregate"] = own._replace(table=own.table[list(own.response)])

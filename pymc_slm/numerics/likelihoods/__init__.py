@@ -5,6 +5,7 @@ from pymc_slm.numerics.likelihoods.beta import Beta
 from pymc_slm.numerics.likelihoods.binomial import LINKS, Binomial
 from pymc_slm.numerics.likelihoods.counts import NegativeBinomial, Poisson
 from pymc_slm.numerics.likelihoods.gamma import Gamma
+from pymc_slm.numerics.likelihoods.hazard import Hazard
 from pymc_slm.numerics.likelihoods.interval import Interval, NoisyInterval
 from pymc_slm.numerics.likelihoods.location import LogNormal, Normal, StudentT
 from pymc_slm.numerics.likelihoods.ordinal import LogisticInterval

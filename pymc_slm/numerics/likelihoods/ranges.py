@@ -1,7 +1,7 @@
 """Counts or durations that are known only to lie in a range."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,6 +24,10 @@ class Ranged(Likelihood):
     @property
     def log_concave(self) -> bool:  # type: ignore[override]
         return self.whole.log_concave
+
+    def after(self, exact: Likelihood) -> Self:
+        """With the values that are known of the same family, in front."""
+        return _end_to_end(type(self)(exact.y, exact.y, exact, self.discrete), self)
 
     def subset(self, index: np.ndarray) -> Self:
         return type(self)(self.y[index], self.upper[index], self.whole.subset(index), self.discrete)
@@ -83,3 +87,14 @@ class Ranged(Likelihood):
 
     def validate(self, name: str) -> None:
         self._typical().validate(name)
+
+
+def _end_to_end[T: Likelihood](first: T, second: T) -> T:
+    def joined(a: Any, b: Any) -> Any:
+        if isinstance(a, Likelihood):
+            return _end_to_end(a, b)
+        return np.concatenate([a, b], axis=-1) if np.ndim(a) else a
+
+    return type(first)(
+        *(joined(getattr(first, f.name), getattr(second, f.name)) for f in fields(first))
+    )

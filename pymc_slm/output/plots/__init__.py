@@ -13,3 +13,4 @@ from pymc_slm.output.plots.shocks import plot_impulse_response
 from pymc_slm.output.plots.smooths import plot_smooth
 from pymc_slm.output.plots.spacetime import plot_periods, plot_trends
 from pymc_slm.output.plots.surfaces import plot_mesh, plot_surface
+from pymc_slm.output.plots.survival import plot_survival

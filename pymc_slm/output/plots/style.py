@@ -4,7 +4,9 @@ import textwrap
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_slm.analysis.comparing.comparison import named_results
 from pymc_slm.results import check_result
@@ -43,6 +45,13 @@ def line_style(index: int) -> Style:
     """The look of the index-th result."""
     colour, dashes = COLOURS[index % len(COLOURS)], _DASHES[index % len(_DASHES)]
     return {"color": colour, "linestyle": dashes, "linewidth": 1.6}
+
+
+def draw_band(panel: Axes, x: ArrayLike, table: pd.DataFrame, style: Style) -> None:
+    """The median and the interval of a table that has the columns of `summary`."""
+    low, median, high = table.to_numpy()[:, 2:5].T
+    panel.plot(x, median, **style)
+    panel.fill_between(x, low, high, color=style["color"], alpha=0.18, linewidth=0)
 
 
 def literal(name: object, width: int = 30) -> str:

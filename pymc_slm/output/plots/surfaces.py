@@ -86,6 +86,7 @@ def plot_surface(
             mesh, points = term.mesh, term.points
     else:
         what = "intensity" if cells else f"mean of {design_of(model).response.name}"
+        what = what if design_of(model).family.risk_is_mean else "hazard ratio"
         (plane, points), is_field = places_of(model, data), False
         predicted = _predictions(result, model, data, shown, omitted)
         layers, is_ratio = _split(predicted, data, by, levels), holds_ratios(predicted)

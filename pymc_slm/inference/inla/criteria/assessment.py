@@ -20,6 +20,7 @@ from pymc_slm.inference.inla.criteria.densities import (
 from pymc_slm.inference.inla.criteria.expected import Expected
 from pymc_slm.inference.inla.criteria.leave_one_out import LeftOut, Reweighted
 from pymc_slm.inference.inla.criteria.refit import refit
+from pymc_slm.inference.inla.criteria.subjects import criteria_of_subjects
 from pymc_slm.inference.inla.posterior.records import Options, Posterior
 from pymc_slm.inference.inla.posterior.run import solver_for
 from pymc_slm.inference.inla.posterior.shapes import cavities_of, tilted_at
@@ -27,6 +28,7 @@ from pymc_slm.inference.inla.solver import Moments, Request
 from pymc_slm.inference.lgm import (
     Affine,
     Aggregated,
+    Followed,
     GaussianResponse,
     LatentModel,
     Point,
@@ -82,9 +84,16 @@ def assess(model: LatentModel, posterior: Posterior, options: Options) -> Assess
     """The criteria of a fitted model. DIC and WAIC are on the deviance scale."""
     with single_threaded_blas(), np.errstate(all="ignore"):
         solved = posterior.rule.target.model  # in which rows may be pooled
-        stage = _Stage(solved, posterior, options)
         parts, scores = [], Scores()
-        for group in groups_of(solved):
+        of_subjects = [
+            _of_subjects(model, own, posterior, scores)
+            for own in model.sites
+            if isinstance(own, Followed)
+        ]
+        if not _pointwise(solved):
+            return Assessment(of_subjects, scores)
+        stage = _Stage(solved, posterior, options)
+        for group in _pointwise(solved):
             own = stage.parts(group)
             parts += own
             mean = stage.weights @ stage.expected_joint(group, own)
@@ -95,7 +104,24 @@ def assess(model: LatentModel, posterior: Posterior, options: Options) -> Assess
     parts = _rejoined(parts)
     doubts = _refit_outliers(model, posterior, options, parts)
     left_out = [(part.group.name, LeftOut(*part.left_out[:2])) for part in parts]
-    return Assessment(left_out, scores, doubts)
+    return Assessment(left_out + of_subjects, scores, doubts)
+
+
+def _pointwise(model: LatentModel) -> list[Group]:
+    """Those of which each site is an observation."""
+    return [g for g in groups_of(model) if not isinstance(getattr(g, "source", g), Followed)]
+
+
+def _of_subjects(
+    model: LatentModel, sites: Followed, posterior: Posterior, scores: Scores
+) -> tuple[str, LeftOut]:
+    nodes, weights = posterior.rule.thinned(max(_BY_QUADRATURE // sites.eta.size, _FEWEST_NODES))
+    left_out, overall, plug_in = criteria_of_subjects(
+        model, sites, posterior.rule.theta[nodes], weights
+    )
+    scores.add_dic(sites.name, overall.mean.sum(), plug_in)
+    scores.add_waic(sites.name, overall.log_mean_density.sum(), overall.variance.sum())
+    return sites.name, left_out
 
 
 def _rejoined(parts: list[_Part]) -> list[_Part]:
@@ -153,7 +179,7 @@ class _Stage:
         self.theta, self.centre = rule.theta[positions], Point((rule.weights @ rule.theta)[None])
         self.point = Point(self.theta)
 
-        fields = {key: value for group in groups_of(model) for key, value in self._wanted(group)}
+        fields = {key: value for group in _pointwise(model) for key, value in self._wanted(group)}
         joint = {id(r): deviance.mean_parameters(r) for r in model.responses if _is_tobit(r)}
         width = sum(value.size for value in joint.values())
         remedy = "Use fewer effects in the mean of a censored field, or leave criteria out."

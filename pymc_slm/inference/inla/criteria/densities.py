@@ -9,6 +9,7 @@ from scipy.special import ndtr
 from pymc_slm.inference.inla.criteria.innovations import unequal_densities
 from pymc_slm.inference.lgm import (
     Affine,
+    Followed,
     GaussianResponse,
     Latent,
     LatentModel,
@@ -52,6 +53,9 @@ def densities(
     """`values` are those of the group's carrier."""
     if isinstance(group, UnequalResponse):
         return Densities(*unequal_densities(group, point, values, latent, with_cdf))
+    if isinstance(group, Followed):
+        terms = group.summed(group.pieces.log_density(values))
+        return Densities(terms, group.cdf(values) if with_cdf else terms[:, :0], terms.sum(axis=1))
     if isinstance(group, Sites):
         likelihood = group.likelihood(point)
         terms = likelihood.log_density(values)

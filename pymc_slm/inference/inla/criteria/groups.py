@@ -20,7 +20,7 @@ from pymc_slm.inference.inla.conditional.sites import Terms, cavities
 from pymc_slm.inference.inla.conditional.system import Problem, System
 from pymc_slm.inference.inla.criteria.refit import refit
 from pymc_slm.inference.inla.posterior.records import Options
-from pymc_slm.inference.lgm import Affine, GaussianResponse, LatentModel, Point, Sites
+from pymc_slm.inference.lgm import Affine, Followed, GaussianResponse, LatentModel, Point, Sites
 from pymc_slm.numerics.likelihoods.base import LOG_2PI
 
 _NUMBERS_AT_ONCE = 2_000_000
@@ -30,7 +30,7 @@ _TIE = 1e-8  # correlations that differ by less are one level
 # What is left of a precision is found by subtraction, and below this share it is only rounding.
 _LEAST_LEFT = 1e-10
 # Weights that leave less than this share of the nodes in effect have moved theta by over an sd.
-_FEWEST_FELT = 0.3
+FEWEST_FELT = 0.3
 
 
 class Groups(NamedTuple):
@@ -55,15 +55,19 @@ class Undetermined(ValueError):
     """Without some group, nothing in the model determines its predictions."""
 
 
-class _Target(NamedTuple):
+class Target(NamedTuple):
     """The variable that is predicted: its scores, or its place among the system's predictors."""
 
     observed: Sites | GaussianResponse
     rows: Affine
     span: slice
+    is_other: bool = False  # whether `rows` are some other map than those predictors
+
+    def seeing(self, rows: Affine) -> "Target":
+        return self._replace(rows=rows, is_other=True)
 
     @classmethod
-    def of(cls, system: System, name: str) -> "_Target":
+    def of(cls, system: System, name: str) -> "Target":
         for response in (each for each in system.model.responses if each.name == name):
             scores = response.score_map().take(response.exact)
             return cls(response, scores, slice(0, scores.size))
@@ -75,7 +79,7 @@ class _Target(NamedTuple):
         raise ValueError(f"No latent value moves {name!r}. Use fit(criteria=True).")
 
 
-class _Node:
+class Node:
     """The posterior at one theta, as a mean and a symmetric matrix over the observations.
 
     For pointwise terms they are the moments of eta. For a Gaussian response y they are
@@ -83,7 +87,7 @@ class _Node:
     """
 
     def __init__(
-        self, system: System, target: _Target, point: Point, start: np.ndarray | None
+        self, system: System, target: Target, point: Point, start: np.ndarray | None
     ) -> None:
         problem, self.direct, self.state = Problem(system, point), None, None
         if system.sites:
@@ -100,8 +104,11 @@ class _Node:
         if isinstance(response := target.observed, GaussianResponse):
             terms = response.precision_among(response.exact)
             self.direct = sparse.csr_array(sum(point.product(key)[0] * m for key, m in terms))
+        self.span = target.span
+        if self.direct is not None or target.is_other:
             self._rows = ObservedRows(target.rows, system.layout).at(point)
-        self.span, self.mean = target.span, self._rows.value(self.gaussian.mean)[target.span]
+            self.span = slice(0, target.rows.size)
+        self.mean = self._rows.value(self.gaussian.mean)[self.span]
 
     def rows(self) -> Iterator[tuple[slice, np.ndarray]]:
         """The matrix, a few rows at a time."""
@@ -130,7 +137,7 @@ class _Node:
         return Groups(members[first], own)
 
 
-class _Blocks:
+class Blocks:
     """The entries of a node's matrix within each group, for all groups of one size at once."""
 
     def __init__(self, groups: Groups, system: System, observed: Affine) -> None:
@@ -140,7 +147,7 @@ class _Blocks:
         self._members, self._pattern = members, sparse.csr_array(members.T @ members)
         self._gaps = _gaps(system, observed, self._pattern)
 
-    def _matrix(self, node: _Node) -> sparse.csr_array:
+    def _matrix(self, node: Node) -> sparse.csr_array:
         if self._gaps is None:
             parts = [self._pattern[some].astype(bool).multiply(own) for some, own in node.rows()]
             return sparse.vstack(parts, format="csr")
@@ -152,7 +159,7 @@ class _Blocks:
         matrix = sparse.csr_array(below + below.T + sparse.diags_array(found[:n]))
         return matrix if node.direct is None else node.direct - matrix
 
-    def each(self, node: _Node) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def each(self, node: Node) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """(groups, size) observations, which of them are the groups' own, and their matrices."""
         matrix, members = self._matrix(node), self._members
         for size in np.unique(self.sizes):
@@ -174,7 +181,8 @@ def _gaps(
     n, layout = observed.size, system.layout
     solves = n * (n + 4 * system.symbolic.nnz)
     width = ObservedRows(observed, layout).pair_count / n * 4 + layout.border
-    if system.cells or pattern.nnz * width > min(solves / _SLOWER_BY_PAIR, _MOST_IN_GAPS):
+    most = _MOST_IN_GAPS if pattern.nnz > 2 * n else np.inf  # pairs cost no more than a fit does
+    if system.cells or pattern.nnz * width > min(solves / _SLOWER_BY_PAIR, most):
         return None
     left, right = sparse.tril(pattern, -1, format="coo").coords
     unit = sparse.eye_array(n, format="csr")
@@ -190,7 +198,10 @@ def _gaps(
 def nearest_groups(model: LatentModel, name: str, theta: np.ndarray, size: int) -> Groups:
     """Of this size, by the correlations at one theta."""
     (system := System(model)).analyse([])
-    return _Node(system, _Target.of(system, name), Point(theta[None]), None).nearest(size)
+    target = Target.of(system, name)
+    if isinstance(target.observed, Followed):  # whose groups must not depend on when they left
+        target = target.seeing(target.observed.at_entry)
+    return Node(system, target, Point(theta[None]), None).nearest(size)
 
 
 def leave_groups_out(
@@ -199,24 +210,24 @@ def leave_groups_out(
     """For one observed variable, on which no other's density depends, and weighted thetas."""
     system, batch = System(model), Point(theta)
     system.analyse([])
-    observed = (target := _Target.of(system, name)).observed
-    blocks, found, sites = _Blocks(groups, system, target.rows), [], None
+    observed = (target := Target.of(system, name)).observed
+    blocks, found, sites = Blocks(groups, system, target.rows), [], None
     for index in range(len(theta)):
-        node = _Node(system, target, batch.row(index), sites)
+        node = Node(system, target, batch.row(index), sites)
         found.append((_of_sites if node.direct is None else _of_gaussian)(node, blocks))
         sites = node.state
     log_density, cdf, log_group = np.swapaxes(found, 0, 1)
     log_weights = log_softmax(np.log(weights)[:, None] - log_group, axis=0)
     log_density, shares = logsumexp(log_weights + log_density, axis=0), np.exp(log_weights)
     pit, felt = (shares * cdf).sum(axis=0), 1 / (1 / weights @ shares**2)
-    for group in np.unique(groups.own[felt < _FEWEST_FELT]):
+    for group in np.unique(groups.own[felt < FEWEST_FELT]):
         rows = groups.members[[group]].indices
         without, own = refit(model, observed, rows, Options()), groups.own[rows] == group
         log_density[rows[own]], pit[rows[own]] = without.log_density[own], without.pit[own]
     return GroupsLeftOut(log_density, pit, blocks.sizes[groups.own])
 
 
-def _inverse(left: np.ndarray) -> np.ndarray:
+def inverse_of_left(left: np.ndarray) -> np.ndarray:
     """Of matrices that would be the identity if leaving out a group lost nothing."""
     try:
         inverse = np.linalg.inv(left)
@@ -228,13 +239,13 @@ def _inverse(left: np.ndarray) -> np.ndarray:
     return inverse
 
 
-def _of_gaussian(node: _Node, blocks: _Blocks) -> np.ndarray:
+def _of_gaussian(node: Node, blocks: Blocks) -> np.ndarray:
     """y_I given the rest has precision P_II, and lies P_II^-1 score_I from its mean."""
     assert node.direct is not None
     out, unit = np.empty((3, len(node.mean))), node.direct.diagonal() ** -0.5
     for rows, own, precision in blocks.each(node):
         scale = unit[rows][:, :, None] * unit[rows][:, None, :]
-        covariance, score = _inverse(precision * scale) * scale, node.mean[rows]
+        covariance, score = inverse_of_left(precision * scale) * scale, node.mean[rows]
         gap, variance = np.einsum("gij,gj->gi", covariance, score), np.einsum("gii->gi", covariance)
         whole = np.linalg.slogdet(precision)[1] - (gap * score).sum(axis=1)
         z = gap / np.sqrt(variance)
@@ -243,7 +254,7 @@ def _of_gaussian(node: _Node, blocks: _Blocks) -> np.ndarray:
     return out
 
 
-def _of_sites(node: _Node, blocks: _Blocks) -> np.ndarray:
+def _of_sites(node: Node, blocks: Blocks) -> np.ndarray:
     """A group's density is that of its sites under its cavity, each scaled to its tilted mass."""
     is_own = np.zeros(node.sites.shape[1], dtype=bool)
     is_own[node.span] = True
@@ -256,7 +267,7 @@ def _of_sites(node: _Node, blocks: _Blocks) -> np.ndarray:
     mean, spread, log_group = np.empty((3, len(eta)))
     for rows, own, covariance in blocks.each(node):
         left = np.eye(rows.shape[1]) - covariance * precision[rows][:, None, :]
-        cavity = _inverse(left) @ covariance
+        cavity = inverse_of_left(left) @ covariance
         shift = np.einsum("gij,gj->gi", cavity, pull[rows])
         whole = (log_scales[rows] - shift * pull[rows] / 2).sum(1) + np.linalg.slogdet(left)[1] / 2
         mean[rows[own]], spread[rows[own]] = (

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.special import logsumexp, ndtr
 
 from pymc_slm.inference.inla.posterior.records import Options
-from pymc_slm.inference.inla.posterior.run import SHORT, approximate
+from pymc_slm.inference.inla.posterior.run import approximate
 from pymc_slm.inference.inla.posterior.shapes import cavities_of, tilted_at
 from pymc_slm.inference.lgm import (
     Affine,
@@ -57,7 +57,7 @@ def refit(
         mean, sd, _ = cavities_of(rule.target.model, found)[id(vague)]
         log_evidence += len(rows) * (np.log(_VAGUE) + LOG_2PI / 2)
     else:
-        mean, sd, _ = found.coefficients if len(rows) <= SHORT else found.fields[0]
+        mean, sd, _ = found.coefficients if found.coefficients.mean.size else found.fields[0]
     if isinstance(group, Sites):
         nodes, weights = rule.thinned(_NODES)
         each = [_predicted(group, rows, rule.theta[k], mean[k], sd[k]) for k in nodes]

@@ -30,7 +30,15 @@ from pymc_slm.inference.inla.posterior.records import Options, Posterior
 from pymc_slm.inference.inla.posterior.shoulders import following
 from pymc_slm.inference.inla.posterior.walls import mend_walled
 from pymc_slm.inference.inla.solver import Description, Moments, Request, Solver, State
-from pymc_slm.inference.lgm import Affine, Aggregated, Block, LatentModel, Point, concatenate
+from pymc_slm.inference.lgm import (
+    Affine,
+    Aggregated,
+    Block,
+    Followed,
+    LatentModel,
+    Point,
+    concatenate,
+)
 from pymc_slm.linalg import single_threaded_blas
 
 # A variable with more numbers than this in its draws (200 MB) keeps only its marginals.
@@ -41,6 +49,8 @@ SHORT = 100
 _ROWS_FOR_EACH = 4
 # These give the ends of a 95% interval to 0.02 sd.
 _JUDGING_DRAWS = 16_000
+# With more pieces of follow-up than this, a frailty's sd has no long tail.
+_MANY_PIECES = 200_000
 
 
 def approximate(model: LatentModel, options: Options, rng: np.random.Generator) -> Posterior:
@@ -65,7 +75,8 @@ def approximate(model: LatentModel, options: Options, rng: np.random.Generator) 
             mend_walled(model, posterior, partial(_judged, posterior, run, audit), rng)
         if isinstance(run.solver, SparseSolver):
             run.solver.kept.only([])
-        posterior.description.fields = []  # now in the tables
+        if options.audited:  # see `refit`
+            posterior.description.fields = []  # now in the tables
         if not any(isinstance(sites, Aggregated) for sites in model.sites):  # see `refit`
             posterior.description.cavities = None
         return posterior
@@ -109,7 +120,7 @@ class Run:
             (sites, self._field(shapes.shaped_part(sites), shapes.varying_part))
             for sites in model.sites * shapes_predictors
             if sites.eta.blocks and id(sites) not in limits and not sites.is_innovation
-            if not isinstance(sites, Aggregated)
+            if not isinstance(getattr(sites, "source", sites), Aggregated | Followed)
         ]
         self.drawn = [
             b for b in model.blocks if self.storable(b.size) and b.name not in options.nuisance
@@ -144,9 +155,19 @@ class Run:
         """The model with a site for each group of rows that needs one, judged at the mode."""
         if self.solver.exact or self.strategy != "ep" or not isinstance(self.solver, SparseSolver):
             return None
-        target, t = found.target, found.modes[0].t
-        at_mode = self.solver.solved(Point(target.space.natural(t[None])), target.warm_start(t))
-        return pools.pooled(self.model, at_mode)
+        target, mode = found.target, found.modes[0]
+        places = [mode.t]
+        # A subject's pieces are many like walls, so a frailty that is slight at the mode needs
+        # pooling in the tail of its scale, which may be an sd or a precision.
+        if any(isinstance(s, Followed) and s.eta.size < _MANY_PIECES for s in self.model.sites):
+            sds = np.sqrt(abs(np.diag(np.linalg.inv(mode.precision))))
+            step = target.space.scales * np.minimum(2 * sds, limit.LONGEST_STEP)
+            places += [mode.t + step, mode.t - step]
+        for t in places:
+            there = self.solver.solved(Point(target.space.natural(t[None])), target.warm_start(t))
+            if (pooled := pools.pooled(self.model, there)) is not None:
+                return pooled
+        return None
 
     def audit(self, theta: np.ndarray, states: list[State], weights: np.ndarray) -> Audit | None:
         """Tune the steps that correct the draws. Hard limits give those no gradient."""
