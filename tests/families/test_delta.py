@@ -1,5 +1,6 @@
 """Families whose zeros are a response of their own, with random terms."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -180,3 +181,20 @@ def test_the_risk_of_a_zero_has_no_offset_and_no_centre():
     assert_allclose(found["mean"], zeros.mean())
     assert_allclose(slm.exceedance(result, threshold=0.3, part="zero"), (zeros > 0.3).mean())
     assert "centre" not in found.attrs
+
+
+def test_a_map_names_the_part_and_the_exposure():
+    data = DATA.assign(lon=DATA.east, lat=DATA.north)[:40]
+    fixed = {"range_matern_lon_lat": 50.0, "sigma_matern_lon_lat": 0.5, "alpha": 3.0}
+    formula = "y ~ matern(lon, lat, crs='EPSG:4326')"
+    result = fit(
+        slm.build_model(formula, data, family="delta_gamma", zero="~ x", offset="d", priors=fixed)
+    )
+    for part, label in {None: "y per unit of exposure", "zero": "probability of a zero"}.items():
+        panel, bar = slm.plot_surface(result, data=data, part=part).axes
+        assert bar.get_ylabel() == f"{label}: mean" and panel.get_ylabel() == "km north"
+    zeros = slm.predict(result, what="mean", part="zero")["mean"]
+    assert_allclose(bar.get_ylim(), [zeros.min(), zeros.max()])
+    with pytest.raises(ValueError, match="part is of a table's rows"):
+        slm.plot_surface(result, part="zero")
+    plt.close("all")

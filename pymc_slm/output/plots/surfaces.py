@@ -16,7 +16,7 @@ from pymc_slm.common import Table
 from pymc_slm.model.building.patterns import find_cells
 from pymc_slm.model.building.places import matern_terms, places_of
 from pymc_slm.model.columns.cleaning import as_table
-from pymc_slm.model.design import design_of
+from pymc_slm.model.design import Design, design_of
 from pymc_slm.model.terms import MeshTerm
 from pymc_slm.numerics.mesh import Mesh, Plane
 from pymc_slm.numerics.mesh.cells import Grid
@@ -42,6 +42,7 @@ def plot_surface(
     levels: Sequence[Hashable] | None = None,
     exclude: Names = None,
     marginalise: Names = None,
+    part: object = None,
     var_name: str | None = None,
     cmap: str | None = None,
     figsize: Size | None = None,
@@ -60,6 +61,8 @@ def plot_surface(
         Draw a panel for each of its `levels`, by default up to six. A product has panels anyway.
     exclude, marginalise : a term or a list of them, optional
         As in `predict`, for the rows of `data`.
+    part : "zero", "count", "amount" or a category, optional
+        Likewise: "zero" maps the probability of a two-part family's own zeros.
     var_name : str, optional
         The field to map, such as "z_matern_x_y". By default the first.
     cmap, figsize
@@ -76,7 +79,9 @@ def plot_surface(
         raise ValueError("var_name maps a field itself. To map the rows of data, leave it out.")
     if by is not None and data is None:
         raise ValueError("by splits a table, so pass one as data. Without by, fields are mapped.")
-    cells, mesh, omitted = find_cells(model), None, {"exclude": exclude, "marginalise": marginalise}
+    if part is not None and data is None:
+        raise ValueError("part is of a table's rows, so pass one as data. var_name picks a field.")
+    cells, mesh = find_cells(model), None
     if data is None and (cells is None or var_name is not None):
         if exclude or marginalise:
             raise ValueError("A field is mapped alone. To leave terms out of a table, pass data.")
@@ -85,16 +90,16 @@ def plot_surface(
         if points is None and isinstance(term, MeshTerm):
             mesh, points = term.mesh, term.points
     else:
-        what = "intensity" if cells else f"mean of {design_of(model).response.name}"
-        what = what if design_of(model).family.risk_is_mean else "hazard ratio"
+        what = "intensity" if cells else _name_of_risk(design_of(model), part)
+        asked = {"exclude": exclude, "marginalise": marginalise, "part": part}
         (plane, points), is_field = places_of(model, data), False
-        predicted = _predictions(result, model, data, shown, omitted)
+        predicted = _predictions(result, model, data, shown, asked)
         layers, is_ratio = _split(predicted, data, by, levels), holds_ratios(predicted)
     assert points is not None
     colours = colour_scale(layers, shown.name, cmap, is_ratio=is_ratio)
     low, high = colours.get_clim()
     is_wide = high > _WIDEST * low > 0 and not (is_ratio and np.isclose(low * high, 1))
-    if is_wide and not is_field and design_of(model).family.link == "log":
+    if is_wide and not is_field and part != "zero" and design_of(model).family.link == "log":
         from matplotlib.colors import LogNorm
 
         colours.set_norm(LogNorm(low, high))
@@ -113,17 +118,33 @@ def plot_surface(
                 aspect = 1 / np.cos(np.radians(cells.points[:, 1].mean()))
         else:
             _draw_rows(panel, plane, points[rows], values, colours)
+        if plane.projection and not plane.is_globe and (is_field or data is not None):
+            panel.set(xlabel="km east of the data's centre", ylabel="km north")
         panel.set(aspect=aspect, title=literal(name, 40))
     figure.colorbar(colours, ax=axes, shrink=0.75, label=literal(shown.title(what), 45))
     return figure
 
 
+def _name_of_risk(design: Design, part: object) -> str:
+    family, name = design.family, design.response.name
+    if not family.risk_is_mean:
+        return "hazard ratio"
+    if part is not None and family.has_cutpoints:
+        return f"P({name} = {part})"
+    if part == "zero":
+        return "probability of a zero"
+    name = name if part is None else f"{name} ({part})"
+    if design.response.offset is None:
+        return f"mean of {name}"
+    return f"{name} per unit of exposure" if family.link == "log" else f"{name} without its offset"
+
+
 def _predictions(
-    result: xr.DataTree, model: pm.Model, data: Table, shown: Statistic, omitted: dict
+    result: xr.DataTree, model: pm.Model, data: Table, shown: Statistic, asked: dict
 ) -> pd.Series:
     if shown.name == "exceedance":
-        return exceedance(result, model, shown.threshold, data, **omitted)
-    return relative_risk(result, model, data, **omitted)[
+        return exceedance(result, model, shown.threshold, data, **asked)
+    return relative_risk(result, model, data, **asked)[
         "50%" if shown.name == "median" else shown.name
     ]
 
