@@ -32,6 +32,7 @@ from pymc_slm.fitting.residuals import quantile_residuals
 from pymc_slm.fitting.saving import save
 from pymc_slm.inference.reader import UnreadableModel
 from pymc_slm.model.building import build_model
+from pymc_slm.model.building.flows import flow_model
 from pymc_slm.model.building.patterns import point_pattern
 from pymc_slm.model.design.aggregate import Aggregate
 from pymc_slm.model.design.cluster_argument import Conley
@@ -66,6 +67,7 @@ from pymc_slm.output.plots import (
     plot_check,
     plot_compare,
     plot_event,
+    plot_flows,
     plot_impacts,
     plot_impulse_response,
     plot_joint,
@@ -79,11 +81,12 @@ from pymc_slm.output.plots import (
     plot_survival,
     plot_trends,
     plot_variogram,
+    plot_weights,
 )
 from pymc_slm.output.reports import regression_table
 from pymc_slm.results import load, summary
 from pymc_slm.selection import select_variables
-from pymc_slm.weights import Weights, read_weights
+from pymc_slm.weights import Blend, Decay, Weights, read_weights
 
 __version__ = "0.2.0"
 
@@ -93,8 +96,10 @@ __all__ = [
     "BYM",
     "BYM2",
     "BesagProper",
+    "Blend",
     "CAR",
     "Conley",
+    "Decay",
     "GMRF",
     "Generic1",
     "ICAR",
@@ -132,6 +137,7 @@ __all__ = [
     "fit",
     "fit_many",
     "fitted",
+    "flow_model",
     "hausman_test",
     "hazard_ratios",
     "hypothesis",
@@ -151,6 +157,7 @@ __all__ = [
     "quantile_residuals",
     "plot_compare",
     "plot_event",
+    "plot_flows",
     "plot_impacts",
     "plot_impulse_response",
     "plot_joint",
@@ -163,6 +170,7 @@ __all__ = [
     "plot_survival",
     "plot_trends",
     "plot_variogram",
+    "plot_weights",
     "point_pattern",
     "predict",
     "predictive_check",

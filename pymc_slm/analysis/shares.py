@@ -44,7 +44,7 @@ def variance_shares(
     true = design.true_covariates
     terms = {term.text: [term] for term in design.effects if term is not true}
     if np.ptp(design.linear.projector, axis=0).any():
-        terms = {"regression": [design.linear, *([true] if true else [])], **terms}
+        terms = {"regression": [design.linear, *filter(None, [design.reweighting, true])], **terms}
     names = [*terms, *["field"] * bool(joint.noise)]
     if not names:
         raise ValueError(

@@ -10,11 +10,13 @@ from pymc_slm.linalg.filter import SMALL
 from pymc_slm.model.design import Design
 from pymc_slm.model.families import GaussianFamily
 from pymc_slm.model.terms import Linear, PanelRows, Rows, areal
+from pymc_slm.model.terms.flows import FlowError, FlowLag, FlowRows
 from pymc_slm.model.terms.group import Group
 from pymc_slm.numerics.panel import Absorption
 from pymc_slm.weights import Weights
+from pymc_slm.weights.estimated import Estimated
 
-_NOISES = (areal.IndependentKind, areal.Lag, areal.Error, areal.LagAndError)
+_NOISES = (areal.IndependentKind, areal.Lag, areal.Error, areal.LagAndError, FlowLag, FlowError)
 
 
 @dataclass(frozen=True)
@@ -56,14 +58,21 @@ class Equation:
         return system.solve_transposed(right) if transposed else system.solve(right)
 
 
-def obstacle(design: Design, terms: tuple[type, ...] = (Linear,)) -> str | None:
+def obstacle(
+    design: Design, terms: tuple[type, ...] = (Linear,), several: bool = False
+) -> str | None:
     """What, if anything, keeps a design from being such an equation.
 
-    Each part must be of a type that is known to fit, so that a new one is refused.
+    Each part must be of a type that is known to fit, so that a new one is refused. `several`
+    accepts filters with more parameters than one.
     """
     response = design.response
     if design.regions is not None:
         return "it has aggregate="
+    if not several and (isinstance(design.rows.weights, Estimated) or design.estimated):
+        return "its weights are estimated (their method at() fixes them)"
+    if not several and isinstance(design.rows, FlowRows):
+        return "its rows are flows"
     if response.known_sd is not None:
         return "known_sd= adds noise to a latent field"
     if type(design.family) is not GaussianFamily:
@@ -72,7 +81,7 @@ def obstacle(design: Design, terms: tuple[type, ...] = (Linear,)) -> str | None:
         return "kind='none' has no field to observe (for least squares, pass W and kind='iid')"
     if type(design.noise) not in _NOISES:
         return f"kind={design.kind!r} adds noise to a latent field"
-    if type(design.rows) not in (Rows, PanelRows):
+    if type(design.rows) not in (Rows, PanelRows, FlowRows):
         return f"{design.rows.link}= adds noise to a latent field"
     if isinstance(design.rows, PanelRows) and design.rows.n_absent:
         return absent_rows(design.rows.n_absent)
@@ -82,12 +91,16 @@ def obstacle(design: Design, terms: tuple[type, ...] = (Linear,)) -> str | None:
         return "it has variance="
     if response.censoring is not None:
         return "it has censored responses"
-    if not response.known.all() and (design.noise.matrices or design.effects):
+    if not response.known.all() and (design.noise.matrices or design.effects or several):
         return (
             f"the response is missing in {(~response.known).sum()} rows (to leave those areas "
             "out, subset the table and use W.subset(ids))"
         )
     return None
+
+
+def has_several(design: Design) -> bool:
+    return bool(design.estimated) or isinstance(design.rows, FlowRows)
 
 
 def absent_rows(count: int) -> str:

@@ -17,11 +17,12 @@ from pymc_slm.analysis.sandwich import (
     warn_of_serial_errors,
 )
 from pymc_slm.classical.effects import Concentrated, Estimates
-from pymc_slm.classical.equation import Equation, equation_of, obstacle
+from pymc_slm.classical.equation import Equation, equation_of, has_several, obstacle
 from pymc_slm.classical.impacts import Row, impact_rows
 from pymc_slm.classical.information import covariance
 from pymc_slm.classical.profile import AXES, Profile, find_modes
 from pymc_slm.classical.sampling import Sampling, result_of
+from pymc_slm.classical.several import Several
 from pymc_slm.classical.system import System
 from pymc_slm.common import prefix_of, warn
 from pymc_slm.fitting.joined import check_members
@@ -31,6 +32,7 @@ from pymc_slm.model.design.clusters import Refusal
 from pymc_slm.model.joining import JoinedModel, members_of
 from pymc_slm.model.terms import Dynamic, FixedEffects, Linear, PanelRows
 from pymc_slm.model.terms.group import Group
+from pymc_slm.model.terms.reweighting import Reweighting
 from pymc_slm.numerics.panel import Absorption
 from pymc_slm.results import interval_probs, quantile_labels
 from pymc_slm.results.estimates import METHOD, STATISTICS, wald_columns
@@ -52,11 +54,12 @@ class MaximumLikelihood:
     df: float = np.inf  # of Student's t, which is exact for least squares
     sandwich: Spread | None = None  # if clustered, when `table` has each row's own `df`
     aliases: dict[str, str] = field(default_factory=dict)  # of rows that responses share
+    n_held: int = 0  # settings of the weights whose estimates lie at a limit
 
     @property
     def n_parameters(self) -> int:
         """How many parameters were estimated, sigma and any fixed effects included."""
-        return len(self.covariance) + self.n_effects
+        return len(self.covariance) + self.n_effects + self.n_held
 
     @property
     def aic(self) -> float:
@@ -117,7 +120,8 @@ def maximum_likelihood(model: pm.Model, *, corrected: bool | None = None) -> Max
     model : pm.Model
         Of kind "slm", "sem", "sdm", "sdem", "slx", "sac", "gns" or "iid". It may have `fe` terms
         and, in a panel, one `iid` term or a lagged response. Models without those may be joined,
-        and their standard errors then come from the observed information.
+        and their standard errors then come from the observed information. So do those of estimated
+        weights and of a `flow_model`, which may have `fe` terms.
     corrected : bool, optional
         By default the bias that fixed effects or their dummies cause is corrected, as by `fit`, and
         the likelihood is of what they leave of the data. False gives splm's plain estimates.
@@ -189,6 +193,8 @@ def maximised(model: pm.Model, corrected: bool | None, may_cluster: bool) -> Max
     design = _gaussian_design(model)
     if corrected not in (None, True, False):
         raise TypeError(f"corrected must be True or False, not {corrected!r}.")
+    if has_several(design):
+        return _of_several(model, design, corrected)
     fixed, equation = design.fixed_effects, equation_of(design)
     is_plain = not (equation.matrices or design.effects)  # least squares needs no correction
     absorption = design.absorption if corrected is not False and not is_plain else None
@@ -227,6 +233,26 @@ def maximised(model: pm.Model, corrected: bool | None, may_cluster: bool) -> Max
     return MaximumLikelihood(
         table, spread, best.log_likelihood, n, found, model, effects, is_corrected, df, clustered
     )
+
+
+def _of_several(model: pm.Model, design: Design, corrected: bool | None) -> MaximumLikelihood:
+    if is_wanted(design):  # as it can be of flows with no dependence
+        raise Refusal("maximum likelihood for flows")
+    absorption = None if corrected is False else design.absorption
+    with single_threaded_blas():
+        likelihood = Several(design, absorption)
+        estimates = likelihood.estimates(likelihood.starts())
+        rows, names = likelihood.rows(estimates), list(estimates.values)
+    table, (best, *_) = _tabled(rows, names, estimates.covariance)[0], estimates.maxima
+    places = {
+        n: [own.point[AXES.index(n)] for own in estimates.maxima] for n in design.noise.matrices
+    }
+    found = pd.DataFrame(places or {n: [estimates.values[n]] for n in likelihood.names})
+    found["log_likelihood"] = [own.log_likelihood for own in estimates.maxima]
+    _warn(found, best.converged)
+    spread, n = pd.DataFrame(estimates.covariance, names, names), len(design.rows)
+    fit = table, spread, best.log_likelihood, n, found, model, design.absorbed
+    return MaximumLikelihood(*fit, absorption is not None, n_held=likelihood.n_held)
 
 
 def _cluster(design: Design, estimates: Estimates, is_biased: bool) -> Spread | None:
@@ -296,7 +322,9 @@ def _gaussian_design(model: pm.Model) -> Design:
     is_estimated = len(random) == 1 and f"sigma_{random[0].name}" not in design.fixed
     if isinstance(design.rows, PanelRows) and is_estimated:
         accepted += (Group,)
-    if reason := obstacle(design, accepted):
+    if several := has_several(design):
+        accepted = (Linear, Reweighting, FixedEffects)
+    if reason := obstacle(design, accepted, several):
         raise ValueError(
             "maximum_likelihood is for a Gaussian response that is observed directly and in full. "
             f"This model is not one, as {reason}. slm.fit handles it as it is."

@@ -13,19 +13,23 @@ from scipy.special import ndtr, stdtrit
 
 from pymc_slm.analysis.impacts.averages import attach, with_record
 from pymc_slm.analysis.impacts.channels import channels_of, reported
+from pymc_slm.analysis.impacts.flows import EFFECTS, flow_effects
 from pymc_slm.analysis.impacts.request import ImpactRequest
 from pymc_slm.analysis.joint import Joint
 from pymc_slm.analysis.joint.carried import carry
 from pymc_slm.analysis.sandwich.spread import GROUP, Spread
 from pymc_slm.classical.effects import effects_given
-from pymc_slm.classical.equation import equation_of
+from pymc_slm.classical.equation import equation_of, has_several
+from pymc_slm.classical.several import effects_at
 from pymc_slm.common import prefix_of, warn
 from pymc_slm.fitting.describe import model_attributes
 from pymc_slm.model.design import Design
 from pymc_slm.model.joining import members_of
-from pymc_slm.results import Marginal, build_result
+from pymc_slm.model.terms.flows import FlowLag, FlowRows
+from pymc_slm.results import Marginal, build_result, with_impacts
 from pymc_slm.results.estimates import are_sds
 from pymc_slm.results.responses import with_own_impacts
+from pymc_slm.weights.pairs import nearest_root
 
 _DRAWS, _FEWEST_DRAWS, _MOST_NUMBERS = 4000, 200, 20_000_000
 _KNOTS = ndtr(np.linspace(-5, 5, 81))
@@ -92,7 +96,11 @@ def result_of(
     rows, fixed = dict[str, list[str]](), dict[str, float]()
     for member in members:
         linear, name_in = member.design.linear, member.name
+        drawn = _with_settings(member.design, drawn, sampling.table)
         drawn = _admissible(member.design, drawn, name_in)
+        for key, W in member.design.estimated.items():
+            if key not in (labels := W.scheme.split(key, W.scheme.typical)):
+                rows[key] = [*labels]
         fixed |= {name_in(name): value for name, value in member.design.fixed.items()}
         both, k = [*map(name_in, linear.coefficients)], len(linear.names)
         rows |= {name_in("beta"): both[:k], name_in("gamma"): both[k:]}
@@ -129,6 +137,18 @@ def result_of(
     return result
 
 
+def _with_settings(design: Design, drawn: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    """With those of the weights that have no covariance: any at a limit, and the last share."""
+    for key, W in design.estimated.items():
+        names = [*W.scheme.split(key, W.scheme.typical)] * (key not in design.fixed)
+        free = [name for name in names if name in drawn]
+        gap = (drawn[free] - table["estimate"][free]).sum(axis=1)
+        for name in (name for name in names if name not in free):
+            estimate, se = table.loc[name, ["estimate", "se"]]
+            drawn = drawn.assign(**{name: estimate - gap * (se > 0)})
+    return drawn
+
+
 def _admissible(design: Design, drawn: pd.DataFrame, name_in: Callable[[str], str]) -> pd.DataFrame:
     """Without the pairs that leave the range where the model exists, or a stable one is stable."""
     inside = np.ones(len(drawn), dtype=bool)
@@ -136,6 +156,12 @@ def _admissible(design: Design, drawn: pd.DataFrame, name_in: Callable[[str], st
         reached = np.append(drawn.get(name, ()), 0)
         if name in drawn and not W.curve.contains(reached.min(), reached.max()):
             inside &= drawn[name].between(*(np.array(W.rho_bounds) * (1 - 1e-6))).to_numpy()
+    for key, W in design.estimated.items():
+        for name in W.scheme.split(key, W.scheme.typical) if key not in design.fixed else ():
+            inside &= drawn[name].between(0, W.scheme.upper).to_numpy()
+    if isinstance(design.noise, FlowLag):
+        own = design.fixed | {name: drawn[name].to_numpy() for name in drawn}
+        inside &= nearest_root(*design.noise.stage.strengths(own)) > 0
     if (dynamic := design.dynamic) is not None:
         values = design.fixed | {name: drawn[name].to_numpy() for name in drawn}
         if dynamic.largest_root(design.fixed | drawn.mean().to_dict()) < 1:
@@ -145,11 +171,15 @@ def _admissible(design: Design, drawn: pd.DataFrame, name_in: Callable[[str], st
             f"The estimates lie so near their bounds that {share:.0%} of their normal distribution "
             "is outside. Standard errors and intervals are then rough. Use slm.fit."
         )
-    return drawn[np.repeat(inside.reshape(-1, 2).all(axis=1), 2)]
+    if not (inside := np.repeat(inside.reshape(-1, 2).all(axis=1), 2)).any():
+        raise ValueError("The standard errors are wider than the parameters' ranges. Use slm.fit.")
+    return drawn[inside]
 
 
 def _effects(design: Design, values: pd.DataFrame, rng: np.random.Generator) -> dict:
     """The effects given the coefficients, at the estimates of lam and of the variances."""
+    if has_several(design):
+        return effects_at(design, values, rng)
     equation, centre = equation_of(design), values.median()
     fixed, random, lam = design.fixed_effects, equation.random, centre.get("lam", 0.0)
     ratio = 0.0 if random is None else centre[f"sigma_{random.name}"] / centre["sigma"]
@@ -187,6 +217,13 @@ def _missing(design: Design, values: pd.DataFrame, rng: np.random.Generator) -> 
 def _with_impacts(design: Design, sampling: Sampling, result: xr.DataTree) -> xr.DataTree:
     """Their marginals are the delta method's, as in the fit's table."""
     joint = Joint(result, design)
+    if isinstance(design.rows, FlowRows):
+        if "impacts" in (result := flow_effects(joint, None, "response")).children:
+            terms = result["impacts"].dataset["term"].values
+            draws = {name: result["impacts"].dataset[name].values for name in EFFECTS}
+            own = {name: sampling.marginal([f"{name}[{t}]" for t in terms]) for name in EFFECTS}
+            result = with_impacts(result, terms, draws, own)
+        return result
     if not (causes := reported(design)):
         return result
     channels = channels_of(joint, causes)

@@ -19,6 +19,7 @@ from pymc_slm.fitting.clustering import clustered
 from pymc_slm.fitting.criteria import add_criteria, add_sampled_criteria
 from pymc_slm.fitting.defaults import warn_of_defaults
 from pymc_slm.fitting.describe import model_attributes
+from pymc_slm.fitting.estimated import weights_doubts
 from pymc_slm.fitting.explain import check_model
 from pymc_slm.fitting.fields import centre_angles, field_doubts, free_angles
 from pymc_slm.fitting.forward import draw_forward, without_discrete_leaves
@@ -168,7 +169,8 @@ def _completed(
     step = keeping_draws if posterior is None else nullcontext
     with step("Checking the bounds"):
         centre_angles(result, model)
-        for doubt in pressed_against_bounds(result, model) + field_doubts(result, model):
+        checks = pressed_against_bounds, field_doubts, weights_doubts
+        for doubt in (doubt for check in checks for doubt in check(result, model)):
             warn(f"{doubt}.")
             result.attrs.update(safe_attrs({"doubts": [*json_attr(result, "doubts", []), doubt]}))
     with single_threaded_blas(), using_cores(cores):

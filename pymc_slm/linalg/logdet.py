@@ -65,7 +65,7 @@ class LogDet(Guarded):
         super().__init__()
         if bounds is not None and not bounds[0] < 0 < bounds[1]:
             raise ValueError(f"bounds must be an interval around 0, not {bounds}")
-        self.filter = Filter(matrix)
+        self.filter = matrix if isinstance(matrix, Filter) else Filter(matrix)
         self._given = None if bounds is None else (float(bounds[0]), float(bounds[1]))
         self._spectrum = Spectrum(self.filter, self._given or ())
         self._tables: dict[tuple[str, Axis], Table] = {}

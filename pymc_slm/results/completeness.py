@@ -11,7 +11,7 @@ _LISTED = "pymc_slm_groups"
 # The variables of a group without which it was cut off while being written.
 _NEEDED = {
     "impacts": {"total", "term"},
-    "impact_marginals": {"direct.mean", "total.cdf", "term"},
+    "impact_marginals": {"total.mean", "total.cdf", "term"},
 }
 
 

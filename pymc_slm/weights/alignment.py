@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_slm.common import warn
-from pymc_slm.weights.core import as_weights
+from pymc_slm.weights.core import Weights, as_weights
 from pymc_slm.weights.ids import ID_LIKE, IdLookup, Labels, as_labels, first_number, match_ids, show
 from pymc_slm.weights.sources import Source
 
@@ -33,7 +33,7 @@ def align(
     >>> align(pd.DataFrame({"tract": ["b", "a"]}), W, "tract")
     array([1, 0])
     """
-    ids = as_weights(W).ids
+    ids = (W if isinstance(W, Weights) else as_weights(W)).ids
     if id is None or id is False:
         if len(table) != len(ids):
             raise ValueError(

@@ -393,6 +393,14 @@ class Weights:
         """
         writing.write(Path(path), self._links, self._ids, self._style)
 
+    def fixed(self) -> "Weights":
+        """Itself. Weights that are estimated refuse."""
+        return self
+
+    def with_ids(self, ids: pd.Index) -> "Weights":
+        """The same as `Weights(self, ids)`, of its own class."""
+        return Weights(self, ids=ids)
+
     def __len__(self) -> int:
         return self.n
 
@@ -435,4 +443,4 @@ class Weights:
 
 def as_weights(source: Source) -> Weights:
     """The source itself if it is a `Weights`, and `Weights(source)` otherwise."""
-    return source if isinstance(source, Weights) else Weights(source)
+    return source.fixed() if isinstance(source, Weights) else Weights(source)

@@ -132,10 +132,14 @@ class Cloud:
         pairs = tree.query_pairs(reach, output_type="ndarray")
         if not len(pairs):
             raise ValueError(f"No two points are within {radius} of each other. Check the units.")
-        distances = np.sqrt(sum((x[pairs[:, 0]] - x[pairs[:, 1]]) ** 2 for x in self.points.T))
-        if on_globe:
-            distances = 2 * _EARTH * np.arcsin((distances / (2 * _EARTH)).clip(max=1))
-        return pairs, distances
+        return pairs, self.distances(*pairs.T)
+
+    def distances(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Between the points at these positions."""
+        chords = np.sqrt(sum((x[first] - x[second]) ** 2 for x in self.points.T))
+        if not self.on_globe:
+            return chords
+        return 2 * _EARTH * np.arcsin((chords / (2 * _EARTH)).clip(max=1))
 
     def both_ways(self, pairs: np.ndarray, values: np.ndarray) -> sparse.csr_array:
         one_way = sparse.csr_array((values, tuple(pairs.T)), shape=(self.n, self.n))

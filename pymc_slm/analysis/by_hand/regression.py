@@ -20,8 +20,10 @@ from pymc_slm.model.distributions.variable import FieldRV, fields_of
 from pymc_slm.model.families import family_named
 from pymc_slm.model.terms import Rows
 from pymc_slm.model.terms.linear import is_intercept
+from pymc_slm.numerics.fields.staged import Staged
 from pymc_slm.results import json_attr
 from pymc_slm.weights import Weights, as_weights
+from pymc_slm.weights.estimated import Estimated
 
 # A variable's name, a list of names, a number, or an array of draws.
 type Draws = Any
@@ -54,7 +56,8 @@ def regression_by_hand(
         coefficients = np.hstack([coefficients, lagged])
     terms = terms or _numbered(coefficients.shape[1] - len(lag_terms))
 
-    weights = None if W is None else as_weights(W)
+    is_own = W is None or (isinstance(W, Estimated) and model is not None)
+    weights: Weights | None = W if is_own else as_weights(W)  # type: ignore[assignment]
     if model is not None:
         weights, rho = _from_model(model, [beta, gamma], weights, rho)
     if rho is None:
@@ -73,7 +76,9 @@ def regression_by_hand(
     if weights is None and (values.any() or lag_terms or needs_areas):
         raise ValueError("These impacts need the weights. Pass W=, or a model with one SpatialLag.")
     weights = weights or Weights(np.array([[0, 1], [1, 0]]))  # any will do for averages
-    multiplier = multiplier_of(Rows.of(weights), values if values.any() else None, len(values))
+    settings = None if model is None else _settings(result, model, weights)
+    rho = values if values.any() else None
+    multiplier = multiplier_of(Rows.of(weights), rho, len(values), settings)
     return Regression(result, terms, lag_terms, coefficients, multiplier)
 
 
@@ -153,6 +158,18 @@ def draws_of_scalar(result: xr.DataTree, model: pm.Model, value: Tensor) -> np.n
         return None
     stored = [draws_of(result, rv.name) for rv in parents]
     return at_many(parents, [], value)(int(np.prod(sample_shape(result))), stored, []).ravel()
+
+
+def _settings(result: xr.DataTree, model: pm.Model, W: Weights) -> np.ndarray | None:
+    """Their draws, if these weights are estimated in a field of the model."""
+    for field, given in fields_of(model):
+        if isinstance(field, Staged) and isinstance(W, Estimated):
+            at = dict(zip(field.parameters, given.shape, strict=True))
+            for role in (role for role, own in field.filters.items() if own == W):
+                found = [draws_of_scalar(result, model, at[n]) for n in field.settings_of(role)]
+                return np.column_stack(found)  # type: ignore[arg-type]
+    W.fixed()
+    return None
 
 
 def _from_model(

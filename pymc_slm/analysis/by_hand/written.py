@@ -22,6 +22,7 @@ from pymc_slm.model.distributions.graphs import at_many, fixed_value, stored_val
 from pymc_slm.model.distributions.ranges import RangedRV
 from pymc_slm.model.distributions.variable import FieldArguments, FieldRV
 from pymc_slm.model.terms import Rows
+from pymc_slm.numerics.fields.staged import Staged
 
 type Values = Mapping[Variable, np.ndarray]
 # From the positions of some draws, the data, and draws to use instead of the result's.
@@ -170,7 +171,13 @@ class WrittenField:
         """None unless the field's mean passes through a lag."""
         if (W := self.field.filters.get("rho")) is None:
             return None
-        return multiplier_of(Rows.of(W), self._shape["rho"], len(self._written.draws))
+        settings = self.settings("rho")
+        return multiplier_of(Rows.of(W), self._shape["rho"], len(self._written.draws), settings)
+
+    def settings(self, role: str) -> np.ndarray | None:
+        """The draws of those of the weights of "rho" or "lam", if they are estimated."""
+        names = self.field.settings_of(role) if isinstance(self.field, Staged) else []
+        return np.column_stack([self._shape[name] for name in names]) if names else None
 
     def spread(self, draws: np.ndarray, mu: np.ndarray) -> np.ndarray:
         """The field's mean, for this mu."""

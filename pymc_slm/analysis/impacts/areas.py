@@ -13,7 +13,7 @@ from pymc_slm.analysis.impacts.averages import averages
 from pymc_slm.analysis.impacts.channels import Spread
 from pymc_slm.analysis.impacts.request import ImpactRequest
 from pymc_slm.analysis.impacts.response import ImpactLink
-from pymc_slm.analysis.joint import Regression, Tabulated
+from pymc_slm.analysis.joint import Tabulated
 from pymc_slm.analysis.summaries.statistics import (
     chunks,
     frame,
@@ -85,11 +85,6 @@ def _pooling(rows: Rows) -> tuple[pd.Index, sparse.csc_array]:
     return rows.map[0].rename("id"), sparse.csc_array(rows.by_area / rows.by_area.sum(axis=0))
 
 
-def _column_sums(regression: Regression, solved: np.ndarray) -> np.ndarray:
-    """From A^-T d, what sums the columns of the plain and of the lagged effects: (k, 2, rows)."""
-    return np.stack([solved, regression.lag(solved, transposed=True)], axis=1)
-
-
 def _three_parts(
     request: ImpactRequest,
     both: np.ndarray,
@@ -107,8 +102,8 @@ def _three_parts(
 def _linear(request: ImpactRequest) -> list[Tabulated]:
     regression, ones = request.regression, np.ones((1, len(request.regression.rows)))
     spread = Spread(regression, request.channels, transposed=ones)
-    sums = _column_sums(regression, spread.solved[:, 0])
-    return [Tabulated(spread.basis, part) for part in _three_parts(request, spread.values, sums)]
+    parts = _three_parts(request, spread.values, spread.solved)
+    return [Tabulated(spread.basis, part) for part in parts]
 
 
 def _through_link(
@@ -118,8 +113,10 @@ def _through_link(
     regression, spread = request.regression, link.spread
     held = np.empty((len(draws), 3, len(regression.rows)))
     for block, slopes in link.each(draws):
-        sums = _column_sums(regression, regression.multiplier.solve(block, slopes, transposed=True))
-        held[np.searchsorted(draws, block)] = np.concatenate([slopes[:, None], sums], axis=1)
+        # These sum the columns of the plain and of the lagged effects.
+        plain = regression.multiplier.solve(block, slopes, transposed=True)
+        lagged = regression.multiplier.lag(block, plain, transposed=True)
+        held[np.searchsorted(draws, block)] = np.stack([slopes, plain, lagged], axis=1)
     for areas in chunks(pool.shape[1], len(draws) * pool.shape[0] // pool.shape[1]):
         rows = pool[:, areas].indices
         both = np.tensordot(spread.basis[draws], spread.values[:, :, rows], 1) * held[:, :1, rows]
@@ -129,8 +126,8 @@ def _through_link(
 def source_factors(request: ImpactRequest, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(draws, k) @ (k, rows): each row's predictor's move as the term rises in `source`."""
     regression, channels = request[:2]
-    pushes = channels._replace(slopes=channels.slopes * source).pushes(regression.rows)
-    table = regression.multiplier.tabulate(lambda at: at.solve(pushes), _FROM_SOURCE)
+    pushes = channels._replace(slopes=channels.slopes * source).pushes
+    table = regression.multiplier.tabulate(lambda at: at.solve(pushes(at.rows)), _FROM_SOURCE)
     return table.weighted(channels.strengths(regression)[:, :, 0])
 
 

@@ -20,12 +20,14 @@ from pymc_slm.analysis.impacts.channels import (
 )
 from pymc_slm.analysis.impacts.contrasts import Factor, States
 from pymc_slm.analysis.impacts.effects import impacts_of
+from pymc_slm.analysis.impacts.flows import flow_effects
 from pymc_slm.analysis.impacts.levels import row_means
 from pymc_slm.analysis.impacts.request import LONG, ImpactRequest
 from pymc_slm.analysis.impacts.response import ImpactLink, Moments
 from pymc_slm.analysis.impacts.scales import Scale, scale_of
-from pymc_slm.analysis.joint import Joint, multiplier_of
+from pymc_slm.analysis.joint import Joint
 from pymc_slm.analysis.joint.dynamics import long_run_multiplier
+from pymc_slm.analysis.joint.multiplier import multiplier_for
 from pymc_slm.analysis.summaries.statistics import MOST_HELD
 from pymc_slm.analysis.summaries.tails import existing_moments, pole_index
 from pymc_slm.inference.inla.posterior.again import drawn_again
@@ -33,6 +35,7 @@ from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.model.changes.causes import Causes, is_plain, regressors_of
 from pymc_slm.model.changes.switches import switches_among
 from pymc_slm.model.design import Design, design_of
+from pymc_slm.model.terms.flows import FlowRows
 from pymc_slm.results import IMPACTS, Marginal, build_result, with_impacts
 
 if TYPE_CHECKING:
@@ -62,6 +65,8 @@ def fit_impacts(
     the impacts are linear in the coefficients.
     """
     joint = Joint(result, design_of(model))
+    if isinstance(joint.design.rows, FlowRows):
+        return flow_effects(joint, model, "response", posterior)
     if not (causes := reported(joint.design)):
         return result
     with single_threaded_blas():
@@ -222,7 +227,8 @@ def _response_multipliers(channels: Channels, link: ImpactLink) -> np.ndarray:
 
 def _marginals(joint: Joint, request: ImpactRequest, posterior: "Posterior") -> dict[str, Marginal]:
     is_static = request.long_run is None
-    filling = None if is_static and joint.design.lag is None else posterior.filling(is_static)
+    is_linear = is_static and joint.design.lag is None and not joint.multiplier.varies
+    filling = None if is_linear else posterior.filling(is_static)
     theta = posterior.points(filling)
     design, channels, nodes = joint.design, request.channels, len(theta)
     values = {
@@ -230,9 +236,9 @@ def _marginals(joint: Joint, request: ImpactRequest, posterior: "Posterior") -> 
         if name in design.fixed
         else posterior.at_nodes(name, theta)
         for name in joint.values
-        if name.startswith("rho")
+        if name.startswith("rho") or name == design.lag_settings
     }
-    rows = [loadings(multiplier_of(design.rows, values.get("rho"), nodes), channels)]
+    rows = [loadings(multiplier_for(design, values, nodes), channels)]
     if request.long_run is not None and (later := long_run_multiplier(design, values)):
         rows.append(loadings(later[0], channels) * later[1][:, None, None, None])
     names = [prefix + name for prefix in ("", LONG)[: len(rows)] for name in IMPACTS]

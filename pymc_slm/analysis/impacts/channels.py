@@ -1,5 +1,7 @@
 """How a change in a covariate enters the regression mean, and how the filter spreads it."""
 
+from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -152,7 +154,7 @@ def mean_channels(design: Design, causes: Causes) -> Channels:
             for j in places[name] if place == "mean" else ():
                 own, is_lag = slope, j >= len(linear.names)
                 if isinstance(slope, Through):  # which a Durbin model lags once more
-                    matrix = design.rows.W.sparse @ slope.matrix if is_lag else slope.matrix
+                    matrix = design.rows.W.fixed().sparse @ slope.matrix if is_lag else slope.matrix
                     others.append((len(found), matrix))
                     own, key = slope.slope, (True, f"{term} {j}".encode())
                 else:
@@ -218,15 +220,15 @@ def mean_multipliers(multiplier: Multiplier, channels: Channels, exact: bool = F
     uneven = (channels.slopes != 1).any(axis=1)
     uneven[[channel for channel, _ in channels.others]] = True
     if uneven.any():
-        rows, size = multiplier.rows, abs(channels.slopes).max(axis=1).clip(np.finfo(float).tiny)
+        size = abs(channels.slopes).max(axis=1).clip(np.finfo(float).tiny)
         scaled = channels._replace(slopes=channels.slopes / size[:, None])
-        pushes = scaled.pushes(rows)[uneven]
 
         def averaged(at: LagFilter) -> np.ndarray:
+            pushes = scaled.pushes(at.rows)[uneven]
             return np.vstack([scaled.own(at)[uneven], at.solve(pushes)]).mean(axis=1)[None]
 
         if exact:
-            found = np.array([averaged(LagFilter(rows, value)) for value in multiplier.rho])
+            found = np.array([averaged(multiplier.at(k)) for k in range(len(multiplier.rho))])
         else:
             found = multiplier.tabulate(averaged, _TOLERANCE).at()
         out[:, :, uneven] = found.reshape(len(out), 2, -1) * size[uneven]
@@ -251,23 +253,26 @@ class Spread:
     """Each row's direct and total multipliers on the link scale, as functions of rho.
 
     At a draw they are `basis[draw] @ values`, of shape (direct then total channels, rows).
-    `solved` holds the filtered rows of `others`, then of `transposed`, in the same way.
+    `solved` holds the filtered rows of `others`, which may depend on W, in the same way. Then come
+    those of `transposed`, filtered backwards, and their lags backwards.
     """
 
     def __init__(
         self,
         regression: Regression,
         channels: Channels,
-        others: np.ndarray | None = None,
+        others: Callable[[Rows], np.ndarray] | None = None,
         transposed: np.ndarray | None = None,
         tolerance: float = TOLERANCE,
     ) -> None:
-        pushes = channels.pushes(regression.rows)
-        right = pushes if others is None else np.vstack([pushes, others])
+        @lru_cache(1)  # for as long as W stays the same
+        def right(rows: Rows) -> np.ndarray:
+            return np.vstack([channels.pushes(rows), *([] if others is None else [others(rows)])])
 
         def multipliers(at: LagFilter) -> np.ndarray:
             back = [] if transposed is None else [at.solve(transposed, transposed=True)]
-            return np.vstack([channels.own(at), at.solve(right), *back])
+            back += [at.rows.lag(own.T, transposed=True).T for own in back]
+            return np.vstack([channels.own(at), at.solve(right(at.rows)), *back])
 
         self.basis, values = regression.multiplier.tabulate(multipliers, tolerance)
-        self.values, self.solved = np.split(values, [2 * len(pushes)], axis=1)
+        self.values, self.solved = np.split(values, [2 * len(channels.lagged)], axis=1)

@@ -20,6 +20,7 @@ from pymc_slm.analysis.joint.interpolant import TOLERANCE
 from pymc_slm.common import Value
 from pymc_slm.model.changes.causes import times
 from pymc_slm.model.changes.switches import Switch
+from pymc_slm.model.terms import Rows
 
 # Over a shorter step in eta or its variance, Simpson's rule on the slope beats a difference.
 _SHORT_STEP = 0.3
@@ -56,13 +57,16 @@ class Factor:
     @cached_property
     def _spread(self) -> Spread:
         """With what each pair adds to eta through the rows that are observed at its level."""
-        channels, rows = self.channels, self.joint.design.rows
-        observed = [
-            channels._replace(slopes=channels.slopes * (self.switch.level == level)).pushes(rows)[c]
-            for c, level in zip(*self._pairs, strict=True)
-            if self._spreads
-        ]
-        others = np.reshape(observed, (-1, len(rows)))
+        channels = self.channels
+
+        def others(rows: Rows) -> np.ndarray:
+            observed = [
+                channels._replace(slopes=channels.slopes * (self.switch.level == k)).pushes(rows)[c]
+                for c, k in zip(*self._pairs, strict=True)
+                if self._spreads
+            ]
+            return np.reshape(observed, (-1, len(rows)))
+
         return Spread(self.joint.regression, channels, others, tolerance=self._tolerance)
 
     def _weights(self, draws: np.ndarray, level: int | None) -> np.ndarray:
@@ -79,7 +83,7 @@ class Factor:
     def multipliers(self, draws: np.ndarray) -> list[np.ndarray]:
         """Each channel's, of a row's own switch and of all: (draws or 1, channels, rows)."""
         basis, values = self._spread.basis, self._spread.values
-        both = np.tensordot(basis[draws], values, 1) if self.joint.multiplier.spreads else values
+        both = np.tensordot(basis[draws], values, 1) if len(values) > 1 else values
         return np.split(both, 2, axis=1)
 
     def shift(self, draws: np.ndarray, level: int | None, both: list[np.ndarray]) -> Shift:

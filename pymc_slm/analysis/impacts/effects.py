@@ -40,9 +40,9 @@ class Effects:
     def _diagonals(self) -> Tabulated:
         return self._multiplier.tabulate(lambda at: at.diagonals(self._other))
 
-    def _lag(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
+    def _lag(self, at: Rates, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         if self._other is None:
-            return self._multiplier.rows.lag(values.T, transposed).T
+            return self._multiplier.lag(at.draws, values, transposed)
         return values @ (self._other if transposed else self._other.T)
 
     def diagonal(self, at: Rates) -> np.ndarray:
@@ -52,9 +52,9 @@ class Effects:
     def row_sums(self, at: Rates, source: Value = 1.0) -> np.ndarray:
         """Over the columns of `source` alone, if that is an indicator."""
         source = np.broadcast_to(source, (len(at.draws), len(self._multiplier.rows)))
-        push = at.b * source + (self._lag(at.g * source) if np.any(at.g) else 0.0)
+        push = at.b * source + (self._lag(at, at.g * source) if np.any(at.g) else 0.0)
         return at.d * self._multiplier.solve(at.draws, push) + at.c * source
 
     def column_sums(self, at: Rates) -> np.ndarray:
         back = self._multiplier.solve(at.draws, at.d, transposed=True)
-        return back * at.b + self._lag(back, transposed=True) * at.g + at.c
+        return back * at.b + self._lag(at, back, transposed=True) * at.g + at.c

@@ -12,6 +12,7 @@ from pymc_slm.analysis.impacts.request import ImpactRequest
 from pymc_slm.analysis.joint import Regression
 from pymc_slm.analysis.summaries.statistics import frame, statistics
 from pymc_slm.results import IMPACTS
+from pymc_slm.weights.estimated import refuse_estimated
 
 
 def by_order(
@@ -20,6 +21,8 @@ def by_order(
     """Order r is W^r (rho^r b + rho^(r-1) g), and "rest" is all that lies beyond the last."""
     regression, channels, link = request[:3]
     channels.require_one_map("by order")
+    if regression.multiplier.varies:
+        refuse_estimated('by="order"')
     if link is not None and channels.variances:
         raise ValueError(
             f"Part of the impact of {channels.variances[0].term} passes through variance=, and "

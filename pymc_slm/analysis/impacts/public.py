@@ -15,6 +15,7 @@ from pymc_slm.analysis.comparing.meanings import impact_scales
 from pymc_slm.analysis.impacts.areas import by_area, from_source
 from pymc_slm.analysis.impacts.averages import attach, lacks_effects, stand_in, with_record
 from pymc_slm.analysis.impacts.channels import plain_channels
+from pymc_slm.analysis.impacts.flows import flow_effects
 from pymc_slm.analysis.impacts.orders import by_order
 from pymc_slm.analysis.impacts.request import Asked, ImpactRequest, Names, listed, positions, some
 from pymc_slm.analysis.impacts.scales import check_scale, scale_of
@@ -29,9 +30,14 @@ from pymc_slm.model.changes.causes import each_regressor, merged
 from pymc_slm.model.design import find_design
 from pymc_slm.model.design.design import FormulaModel
 from pymc_slm.model.reading.absent import lenders
+from pymc_slm.model.terms.flows import FlowRows
 from pymc_slm.results import interval_probs, summary, variable_names
 from pymc_slm.weights import as_weights, match_ids
 
+_OF_FLOWS = (
+    'The effects of a flow model take only terms=, and scale="response" or "link". For others, '
+    'compare predictions: predict(result, places=changed, what="change").'
+)
 _LABELS = re.compile(r"(?<=.)\[(?!T\.)[^\[\]=]+=.*\]$")
 
 
@@ -120,6 +126,10 @@ def impacts(
     if not (plain and _holds(result, None, scale)):  # which needs no model to be rebuilt
         model = _own_model(result, model, given)
     design, groups = find_design(model), None
+    if design is not None and isinstance(design.rows, FlowRows):
+        if not plain or draws is not None or max_order != 5:
+            raise ValueError(_OF_FLOWS)
+        return _stored(add_impacts(result, model, scale=scale), ci_prob, terms)
     if not (by is None or (isinstance(by, str) and by in ("area", "order"))):
         if design is None:
             raise ValueError('For a model written by hand, by must be "area", "order" or None.')
@@ -181,6 +191,12 @@ def add_impacts(
     asked = _asked(result, model, wrt, terms, merge, scale, at, contrasts)
     if plain and _holds(result, model, scale):
         return result.copy()
+    if plain and (design := find_design(model)) is not None and isinstance(design.rows, FlowRows):
+        if scale not in ("response", "link"):
+            raise ValueError(_OF_FLOWS)
+        if "impacts" not in (own := flow_effects(Joint.of(result, model), model, scale)).children:
+            raise ValueError("The formula has no covariate of the places, and so no effects.")
+        return own
     with single_threaded_blas():
         if terms is not None or (out := _as_written(result, model, given, wrt, scale)) is None:
             out = _averaged(result, model, given, asked)
@@ -372,6 +388,8 @@ def _prepare(
         raise ValueError("Pass wrt= for columns of the table or terms= for terms, not both.")
     check_single_model(result)
     if (design := find_design(model)) is not None:
+        if isinstance(design.rows, FlowRows):
+            raise ValueError(_OF_FLOWS)
         if extra := [name for name, value in given.items() if value is not None]:
             raise ValueError(f"A model from build_model knows its own {extra[0]}. Leave it out.")
         check_fit_of(result, design)

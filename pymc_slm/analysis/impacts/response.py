@@ -14,6 +14,7 @@ from pymc_slm.analysis.joint.unequal_noise import UnequalNoise
 from pymc_slm.common import Value, Values
 from pymc_slm.model.families.gaussian import noise_sd
 from pymc_slm.model.families.two_part import ZERO_EFFECTS
+from pymc_slm.model.terms import Rows
 
 _STEP = 1e-4  # in the linear predictor
 _TINY = 1e-300
@@ -52,6 +53,7 @@ class ImpactLink:
         self._adds_noise = scale.is_unlogged and "sigma_noise" in joint.values
         self.joint, self._effects = joint, joint.sum_of(design.effects)
         is_sparse = sparse.issparse(design.linear.stored) and not joint.multiplier.spreads
+        is_sparse &= not joint.multiplier.varies
         self._dummies = sparse.csr_array(design.linear.compact) if is_sparse else None
         if self._dummies is not None:
             self.spread = Spread(regression, channels)
@@ -61,9 +63,14 @@ class ImpactLink:
         scores, root = np.linalg.qr(regression.coefficients - centre)
         size = np.sqrt(len(scores))
         self._scores = np.column_stack([np.ones(len(scores)), scores * size])
-        columns = np.vstack([centre, root / size]) @ design.linear.projector.T
+        mixed, linear = np.vstack([centre, root / size]), design.linear
+
+        def columns(rows: Rows) -> np.ndarray:
+            own = linear.with_columns(linear.X, rows) if design.reweighting else linear.projector
+            return mixed @ own.T
+
         self.spread = Spread(regression, channels, columns)
-        self._solved = np.ascontiguousarray(self.spread.solved).reshape(-1, columns.size)
+        self._solved = np.ascontiguousarray(self.spread.solved).reshape(len(self.spread.solved), -1)
 
     def each(self, draws: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """These draws a few at a time, with their slopes (draws, rows)."""

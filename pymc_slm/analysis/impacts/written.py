@@ -17,13 +17,14 @@ from pymc_slm.analysis.by_hand.means import mean_of, unsized
 from pymc_slm.analysis.by_hand.written import Values, Written, WrittenField
 from pymc_slm.analysis.impacts.channels import plain_channels
 from pymc_slm.analysis.impacts.effects import Effects, Rates, impacts_of
-from pymc_slm.analysis.joint import Regression, blocks, multiplier_of
+from pymc_slm.analysis.joint import Multiplier, Regression, blocks, multiplier_of
 from pymc_slm.analysis.summaries.tails import existing_moments, pole_index
 from pymc_slm.model.distributions.graphs import parents_of
 from pymc_slm.model.distributions.variable import FieldRV
 from pymc_slm.model.terms import Rows
 from pymc_slm.results import with_impacts
 from pymc_slm.weights import Weights
+from pymc_slm.weights.estimated import Estimated
 
 # The trapezoid rule for a standard normal. It integrates a probit under an sd of 5 to 0.1%.
 _SCORES = np.linspace(-7.5, 9, 56)
@@ -199,11 +200,13 @@ class WrittenImpacts:
         own = lagged = outside = np.zeros((1, 1))
         if field is not None:
             own, probed = (along(lambda data: field.mu(draws, data, {}), d) for d in (1.0, v))
-            rest, sums = probed - own * v, np.zeros(self.n) if W is None else W.sparse.sum(axis=1)
+            rest, sums = probed - own * v, np.zeros(self.n)
             if W is not None:
-                pattern = W.sparse @ v - sums * v
-                lagged = rest @ pattern[:, None] / (pattern @ pattern)
-                rest -= lagged * pattern
+                lag, both = self._multiplier(W).lag, np.ones((len(draws), self.n))
+                sums = lag(draws, both)
+                pattern = lag(draws, both * v) - sums * v
+                lagged = ((rest * pattern).sum(axis=1) / (pattern**2).sum(axis=1))[:, None]
+                rest = rest - lagged * pattern
             _refuse_unless_small(rest, probed, covariate.name)
             own = own - lagged * sums
         if covariate.data in self._parents:
@@ -231,12 +234,19 @@ class WrittenImpacts:
                 f"where its impact is not followed. Move it to the mean of the response. {_LINK}"
             )
 
+    def _multiplier(self, W: Weights) -> Multiplier:
+        """One that lags by W, which if it is estimated is that of the field."""
+        settings, field = None, self.field
+        if field is not None and isinstance(W, Estimated):
+            settings = next(field.settings(n) for n, own in field.field.filters.items() if own == W)
+        return multiplier_of(Rows.of(W), None, len(self.written.draws), settings)
+
     def _attached(
         self, terms: list[str], slopes: Callable[[np.ndarray, int], _Slopes], W: Weights | None
     ) -> xr.DataTree:
         count, multiplier = len(self.written.draws), self.field and self.field.multiplier
         lag = W if W is not None and W.n == self.n else Weights(sparse.csr_array((self.n,) * 2))
-        multiplier = multiplier or multiplier_of(Rows.of(lag), None, count)
+        multiplier = multiplier or self._multiplier(lag)
         S = Effects(multiplier, None if lag == multiplier.rows.W else lag.sparse)
         means = np.zeros((2, count, len(terms)))
         for draws in blocks(self.written.draws, self.n, multiplier.rho):

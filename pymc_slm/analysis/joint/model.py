@@ -10,7 +10,7 @@ import xarray as xr
 
 from pymc_slm.analysis.joint.draws import blocks, draws_of, sample_shape
 from pymc_slm.analysis.joint.matching import check_fit_of
-from pymc_slm.analysis.joint.multiplier import Multiplier, multiplier_of
+from pymc_slm.analysis.joint.multiplier import Multiplier, OfFlows, multiplier_for, multiplier_of
 from pymc_slm.analysis.joint.noise import Noise
 from pymc_slm.analysis.joint.outcome import Outcome
 from pymc_slm.analysis.joint.redraw import redrawn
@@ -23,6 +23,7 @@ from pymc_slm.model.families import Given, Response
 from pymc_slm.model.families.two_part import ZERO_EFFECTS
 from pymc_slm.model.terms import Random, Rows, Term
 from pymc_slm.model.terms.areal import FIELD
+from pymc_slm.model.terms.flows import FlowError
 from pymc_slm.results import marginal_of
 
 
@@ -42,7 +43,7 @@ class Joint:
             else draws_of(result, name)[picks]
             for name in (*design.parameters, *design.family.curves)
         }
-        self.multiplier = multiplier_of(design.rows, self.values.get("rho"), len(self.draws))
+        self.multiplier = multiplier_for(design, self.values, len(self.draws))
         self.is_response = design.sees_field and design.family.is_linear
         # Whether the fit holds the responses that are missing.
         self.imputes = self.is_response or bool(
@@ -106,9 +107,12 @@ class Joint:
 
     def errors(self, design: Design) -> Multiplier:
         """(I - lam M)^-1, on the map of this design."""
+        if isinstance(design.noise, FlowError):
+            return OfFlows(design.rows, design.noise.stage, self.values)
         M = design.noise.matrices.get("lam")
         rows = design.rows if M is None else Rows.of(M)
-        return multiplier_of(rows, self.values.get("lam"), len(self.draws))
+        settings = None if M is None else self.values.get(design.rows.key_of(M))
+        return multiplier_of(rows, self.values.get("lam"), len(self.draws), settings)
 
     def noise_variance(self, draws: np.ndarray) -> np.ndarray | float:
         """The variance of eta given the terms and the parameters."""

@@ -10,9 +10,17 @@ import numpy as np
 from scipy import sparse
 
 from pymc_slm.analysis.joint.interpolant import TOLERANCE, InterpolationAxis, Tabulated, interpolate
+from pymc_slm.analysis.joint.scattered import among_draws
+from pymc_slm.common import Values
 from pymc_slm.linalg.systems import FilterSystem
+from pymc_slm.model.design import Design
 from pymc_slm.model.terms import Rows
+from pymc_slm.numerics.fields import EXACT
 from pymc_slm.numerics.fields.base import poles_of
+from pymc_slm.numerics.fields.flows import Flows
+from pymc_slm.numerics.fields.stages import away_from_poles
+from pymc_slm.weights.estimated import Estimated
+from pymc_slm.weights.pairs import nearest_root
 
 # Draws share a factor within cells this wide, in units of their distance to the bound.
 _CELL = 0.05
@@ -24,17 +32,19 @@ _MOST_SOLVED = 5000
 class LagFilter:
     """The multiplier at one value of rho. Arrays are (columns, rows)."""
 
-    def __init__(self, rows: Rows, rho: float) -> None:
+    def __init__(self, rows: Rows, rho: float, system: FilterSystem | None = None) -> None:
         self.rows, self.rho = rows, rho
+        if system is not None:
+            self.system = system
 
     @cached_property
-    def _system(self) -> FilterSystem:
+    def system(self) -> FilterSystem:
         return self.rows.W.curve.filter.at(self.rho)
 
     def solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
         if self.rho == 0:
             return right
-        system = self._system
+        system = self.system
         return (system.solve_transposed if transposed else system.solve)(right.T).T
 
     def diagonals(self, other: sparse.csr_array | None = None) -> np.ndarray:
@@ -49,7 +59,7 @@ class LagFilter:
             return self.rows.lag_diagonal
         W = self.rows.W.sparse
         if abs(self.rho) * abs(W).sum(axis=1).max() > _SMALLEST_GAIN:
-            return (self._system.inverse_diagonal() - 1) / self.rho
+            return (self.system.inverse_diagonal() - 1) / self.rho
         return W.diagonal() + self.rho * W.multiply(W.T).sum(axis=1)
 
     def _feedback_of(self, matrix: sparse.csr_array) -> np.ndarray:
@@ -69,6 +79,7 @@ class Multiplier:
     """The identity, for a model with no lag, and the contract of the others."""
 
     spreads = False
+    varies = False  # whether W itself differs from draw to draw
 
     def __init__(self, rows: Rows, rho: np.ndarray) -> None:
         self.rows, self.rho = rows, rho
@@ -76,6 +87,13 @@ class Multiplier:
     def solve(self, draws: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Apply it to `right`, (draws, rows). Quickest when draws come in the order of rho."""
         return right
+
+    def at(self, draw: int) -> LagFilter:
+        return LagFilter(self.rows, self.rho[draw])
+
+    def lag(self, draws: np.ndarray, values: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Apply W to `values`, (draws, rows)."""
+        return self.rows.lag(values.T, transposed).T
 
     def tabulate(
         self, function: Callable[[LagFilter], np.ndarray], tolerance: float = TOLERANCE
@@ -166,6 +184,97 @@ class Lagged(Multiplier):
         return np.array([LagFilter(self.rows, value).solve(b, transposed) for value, b in pairs])
 
 
-def multiplier_of(rows: Rows, rho: np.ndarray | None, count: int) -> Multiplier:
-    """`rho` holds `count` draws, or is None where nothing is lagged."""
+class Several(Multiplier):
+    """One of several parameters, which is factored at each draw that needs it."""
+
+    varies = True
+    coordinates: np.ndarray  # (draws, a few), in which it is smooth
+
+    def solve(self, draws: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        if not self.spreads:
+            return right
+        pairs = zip(draws, np.broadcast_to(right, (len(draws), len(self.rows))), strict=True)
+        return np.array([self.at(draw).solve(b, transposed) for draw, b in pairs])
+
+    def tabulate(
+        self, function: Callable[[LagFilter], np.ndarray], tolerance: float = TOLERANCE
+    ) -> Tabulated:
+        gap = 1 - self.rho  # which takes out the pole that draws come nearest to
+        basis, values = among_draws(
+            lambda draw: function(self.at(draw)) * gap[draw], self.coordinates, False, tolerance
+        )
+        return Tabulated(basis / gap[:, None], values)
+
+
+class Reweighted(Several):
+    """W is estimated, and `settings` are its draws. Without rho it only lags covariates."""
+
+    def __init__(self, rows: Rows, rho: np.ndarray | None, settings: np.ndarray) -> None:
+        super().__init__(rows, np.zeros(len(settings)) if rho is None else rho)
+        assert isinstance(rows.W, Estimated)
+        self._W, self._settings = rows.W, settings.reshape(len(settings), -1)
+        self.spreads, own = rho is not None, self._W.scheme.coordinates(self._settings)
+        self.coordinates = np.column_stack([away_from_poles(self.rho), own])
+
+    def at(self, draw: int) -> LagFilter:
+        return LagFilter(self.rows.under(self._W.settled(self._settings[draw])), self.rho[draw])
+
+    def lag(self, draws: np.ndarray, values: np.ndarray, transposed: bool = False) -> np.ndarray:
+        total, coefficients = super().lag(draws, values, transposed), self._W.coefficients
+        for each, W in zip(coefficients([*self._settings[draws].T]), self._W.changes, strict=True):
+            total = total + each[:, None] * self.rows.under(W).lag(values.T, transposed).T
+        return total
+
+    def means(self) -> np.ndarray:
+        def lagged(at: LagFilter) -> np.ndarray:
+            sums = at.solve(at.rows.lag(np.ones((len(at.rows), 1))).T)
+            return np.array([[at.diagonals()[1].mean()], [sums.mean()]])
+
+        own = self.tabulate(lagged, 1e-6).at()[:, :, 0]
+        return np.stack([1 + self.rho[:, None] * own, own], axis=2)
+
+    def log_determinant(self) -> np.ndarray:
+        return np.array([*map(self._W.log_determinant, self.rho, self._settings.tolist())])
+
+    def nearness(self) -> np.ndarray:
+        return 1 / (1 - abs(self.rho))
+
+
+class OfFlows(Several):
+    """It has solves alone, and its rho is the sum of the dependences."""
+
+    spreads = True
+
+    def __init__(self, rows: Rows, stage: Flows, values: Values) -> None:
+        self._stage, self._at = stage, stage.scalars(values)
+        super().__init__(rows, np.sum([*self._at.values()], axis=0))
+        self.coordinates = stage.coordinates(self._at)
+
+    def at(self, draw: int) -> LagFilter:
+        own = {name: values[draw] for name, values in self._at.items()}
+        return LagFilter(self.rows, 1.0, self._stage.system(own))
+
+    def log_determinant(self) -> np.ndarray:
+        return self._stage.log_determinant(self._at, EXACT)
+
+    def nearness(self) -> np.ndarray:
+        return 1 / nearest_root(*self._stage.strengths(self._at))
+
+
+def multiplier_of(
+    rows: Rows, rho: np.ndarray | None, count: int, settings: np.ndarray | None = None
+) -> Multiplier:
+    """`rho` holds `count` draws, or is None where nothing is lagged. So do W's `settings`."""
+    if settings is not None:
+        return Reweighted(rows, rho, settings)
+    if rho is not None:
+        rows.W.fixed()
     return Multiplier(rows, np.zeros(count)) if rho is None else Lagged(rows, rho)
+
+
+def multiplier_for(design: Design, values: Values, count: int) -> Multiplier:
+    """That of a design's mean, given the draws of its parameters."""
+    if design.flow_lag is not None:
+        return OfFlows(design.rows, design.flow_lag, values)
+    settings = None if design.lag_settings is None else values[design.lag_settings]
+    return multiplier_of(design.rows, values.get("rho"), count, settings)

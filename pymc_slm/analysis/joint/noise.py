@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_slm.analysis.joint.interpolant import InterpolationAxis, interpolate
+from pymc_slm.analysis.joint.interpolant import TOLERANCE, InterpolationAxis, interpolate
+from pymc_slm.analysis.joint.scattered import among_draws
 from pymc_slm.analysis.joint.sums import EVERY, Some
 from pymc_slm.model.distributions.generic import Part
 from pymc_slm.numerics.fields.precision import Polynomial, Precision
@@ -33,9 +34,17 @@ class Noise:
         if not self._shape:
             variances = field.variances(precision, ())
             return lambda draws: variances
-        pairs = zip(field.parameters, self._shape, strict=True)
-        axes = [InterpolationAxis(values, *field.poles(name, values)) for name, values in pairs]
-        logs = interpolate(lambda *at: np.log(field.variances(precision, at))[None], axes, True)
+
+        def exact(*at: float) -> np.ndarray:
+            return np.log(field.variances(precision, at))[None]
+
+        if (coordinates := field.coordinates(self._shape)) is not None:
+            table = np.column_stack(self._shape)
+            logs = among_draws(lambda draw: exact(*table[draw]), coordinates, True, TOLERANCE)
+        else:
+            pairs = zip(field.parameters, self._shape, strict=True)
+            axes = [InterpolationAxis(own, *field.poles(name, own)) for name, own in pairs]
+            logs = interpolate(exact, axes, True)
         return lambda draws: np.exp(logs.at(draws)[:, 0])
 
     def variances(self, draws: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from pymc_slm.analysis.joint.covariates import FreshErrors
 from pymc_slm.analysis.joint.extension import Extension
 from pymc_slm.analysis.joint.growth import Growth
 from pymc_slm.analysis.joint.model import Joint
-from pymc_slm.analysis.joint.multiplier import Multiplier, multiplier_of
+from pymc_slm.analysis.joint.multiplier import Multiplier, multiplier_for
 from pymc_slm.analysis.joint.noise import Noise
 from pymc_slm.analysis.joint.sums import EVERY, ByDraws, Projector, Some, Sums, remembering
 from pymc_slm.analysis.joint.unequal_noise import noises_of
@@ -24,6 +24,7 @@ from pymc_slm.model.terms.areal import FIELD
 from pymc_slm.model.terms.rows import indicator
 from pymc_slm.model.terms.uncertain import TrueCovariates
 from pymc_slm.weights import Weights
+from pymc_slm.weights.estimated import Estimated, refuse_estimated
 
 # A shift that rests on at most this many values is interpolated, and not solved at each draw.
 _FEW_VALUES = 16
@@ -56,6 +57,9 @@ class Scenario:
         self._new = np.setdiff1d(np.arange(rows.n_areas), self._areas)
         for name in ("W", "M") if rows.has_map else ():
             _check_links(name, getattr(fitted.rows, name), getattr(rows, name), self._areas)
+        is_redone = design.lag_settings == "decay" and rows.W != fitted.rows.W
+        if design.reweighting and (omitted or not rows.are_areas) and is_redone:
+            refuse_estimated("A Durbin model's prediction on another map, with exclude= or area=,")
         self.old_rows = places = rows.places_of(fitted.rows, self._areas)
         self._before = design.response
         if places is not None:
@@ -68,7 +72,7 @@ class Scenario:
             joint.zeros, design.zeros, seed + 1, omitted, as_fitted
         )
         self._has_baseline = rows.are_areas and bool(joint.noise) and FIELD not in omitted
-        self._multiplier = multiplier_of(rows, joint.values.get("rho"), len(joint.draws))
+        self._multiplier = multiplier_for(design, joint.values, len(joint.draws))
         pairs = list(zip(self._terms(design), self._terms(fitted), strict=True))
         if design.noise.is_term and FIELD not in omitted and (len(self._new) or not rows.are_areas):
             pairs.append((design.noise.after(fitted.noise, self._areas), fitted.noise))
@@ -281,6 +285,13 @@ def _restored(new: Response, fitted: Response, places: np.ndarray) -> Response:
 def _check_links(name: str, old: Weights | None, new: Weights | None, areas: np.ndarray) -> None:
     if old is None or new is None:
         return
+    if (scheme := getattr(old, "scheme", None)) != getattr(new, "scheme", None):
+        raise ValueError(
+            f"{name} must be estimated as it was when fitting, or fixed if it was: "
+            f"{scheme or 'it was fixed'}."
+        )
+    if isinstance(old, Estimated) and isinstance(new, Estimated):
+        old, new = (W.settled(old.scheme.unusual) for W in (old, new))
     before, after = old.sparse, new.sparse[areas][:, areas]
     if new.n == old.n and abs(after - before).max() > 1e-9 * abs(before).max():
         raise ValueError(

@@ -1,6 +1,7 @@
 """The tables and the draws that a request to a formula model needs."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -28,10 +29,12 @@ from pymc_slm.model.changes.omitted import (
     without_columns_of,
 )
 from pymc_slm.model.design import Design
+from pymc_slm.model.design.places import table_for
 from pymc_slm.model.families import Family, GaussianFamily
 from pymc_slm.model.families.durations import HazardRatio, Surviving, require_durations
 from pymc_slm.model.terms.areal import FIELD
 from pymc_slm.results import marginal_of
+from pymc_slm.weights.pairs import Pairs
 
 
 def formula_rows(
@@ -39,6 +42,7 @@ def formula_rows(
 ) -> Iterator[tuple[object, list[AtRows]]]:
     """For each part that is reported, its posterior in the table and in any baseline."""
     joint, rng = Joint.of(result, model), np.random.default_rng(request.seed)
+    request = _with_places(joint.design, request)
     fitted, data, baseline = joint.design, request.data, request.baseline
     if request.rows == "regions" or (fitted.regions and request.what in OF_FIT):
         yield None, [_of_regions(joint, model, request, rng)]
@@ -79,6 +83,23 @@ def formula_rows(
             key,
             [FormulaRows(joint, s, family, request, rows, seed, marginalised) for s in scenarios],
         )
+
+
+def _with_places(fitted: Design, request: Request) -> Request:
+    """For flows, with the places' covariates in its tables. A baseline has the fitted places."""
+    W, per_row = fitted.rows.weights, dict(request.per_row)
+    places = per_row.pop("places", None)
+    if not isinstance(W, Pairs):
+        if "places" in request.per_row:
+            raise ValueError("places= is for a model from flow_model. Pass the table as data=.")
+        return request
+    if request.W is not None or any(np.ndim(own) for own in per_row.values()):
+        raise ValueError("A scenario of flows takes data= and places=, and no W= or arrays.")
+    own = fitted.given.data
+    is_changed = request.data is not None or places is not None
+    data = table_for(W, own, request.data, places) if is_changed else None
+    baseline = None if request.baseline is None else table_for(W, own, request.baseline, None)
+    return replace(request, data=data, baseline=baseline, per_row=per_row)
 
 
 def _of_regions(

@@ -75,7 +75,7 @@ def predict(
     random_seed : int, Generator or None
     **per_row
         `id`, `area`, `time`, `offset`, `trials`, `case_weights` or `M` for `data`, where the model
-        was given them as arrays.
+        was given them as arrays. For a `flow_model`, `places` is a changed table of the places.
 
     Returns
     -------

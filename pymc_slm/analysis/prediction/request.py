@@ -59,9 +59,9 @@ class Request:
             raise TypeError(
                 f"transform must be a function, such as np.exp, not {self.transform!r}."
             )
-        for name in sorted(set(self.per_row) - set(REPLACEABLE)):
+        for name in sorted(set(self.per_row) - {*REPLACEABLE, "places"}):
             raise TypeError(f"There is no argument {name!r}. {_MEANT.get(name, '')}".strip())
-        is_new = self.data is not None or self.baseline is not None
+        is_new = self.data is not None or self.baseline is not None or "places" in self.per_row
         if not is_new and (self.W is not None or self.per_row):
             raise ValueError("W and per-row arguments need the new table, as data=.")
         if self.baseline is not None and self.what not in ("change", "risk"):

@@ -198,7 +198,9 @@ def dense(matrix: Any) -> np.ndarray:
 
 def _as_sparse(matrix: Any) -> sparse.csr_array:
     """SciPy's own conversion searches for the entries, which is slow where nearly all are."""
-    if not isinstance(matrix, np.ndarray) or matrix.size >= 2**31:
+    if not isinstance(matrix, np.ndarray):
+        return sparse.csr_array(matrix.tocsr())
+    if matrix.size >= 2**31:
         return sparse.csr_array(matrix)
     rows, columns = (np.arange(n, dtype=np.int32) for n in (len(matrix) + 1, matrix.shape[1]))
     entries = matrix.flatten(), np.tile(columns, len(matrix)), rows * len(columns)

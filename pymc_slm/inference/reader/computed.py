@@ -55,6 +55,7 @@ def at_each_theta(
     """function(*inputs), which is NaN wherever it fails."""
     moving = [i for i, value in enumerate(inputs) if not is_constant(value)]
     size = sum(int(np.prod(inputs[i].shape)) for i in moving)
+    axes = frozenset[int]().union(*map(axes_of, inputs))
 
     def rows(theta: np.ndarray) -> list[list]:
         point, out = Point(theta), [list(inputs) for _ in theta]
@@ -72,13 +73,15 @@ def at_each_theta(
             return np.full(int(np.prod(shape)), np.nan)
 
     def batch(point: Point) -> np.ndarray:
-        chunks = np.array_split(point.theta, 1 + len(point) * size // _NUMBERS_AT_ONCE)
+        # A grid, or a gradient, moves other axes while these stand still.
+        _, first, which = np.unique(point.theta[:, sorted(axes)], True, True, axis=0)
+        chunks = np.array_split(point.theta[first], 1 + len(first) * size // _NUMBERS_AT_ONCE)
         found = [guarded(row) for chunk in chunks for row in rows(chunk)]
-        return np.array(found, dtype=float).reshape(len(point), int(np.prod(shape)))
+        return np.array(found, dtype=float).reshape(len(first), int(np.prod(shape)))[which.ravel()]
 
     is_matrix = any(len(inputs[i].shape) > 1 for i in moving)
     model.computing_seconds += 2e-5 + 2e-8 * size + is_matrix * 1e-10 * size**1.5
-    return elements(batch, shape, frozenset().union(*map(axes_of, inputs)))
+    return elements(batch, shape, axes)
 
 
 def computed(node: Apply, inputs: Sequence[Value], model: LatentModel) -> list[Value] | None:

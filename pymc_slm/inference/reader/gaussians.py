@@ -55,7 +55,7 @@ def read_field(
         field.check(parameter, lowest, highest)
         if lowest == highest:
             check_fixed(field, parameter, lowest)
-        for axis in shape[-1].axes:
+        for axis in shape[-1].axes if parameter in field.dependences else ():
             model.poles[axis] = max(model.poles.get(axis, 0), field.pole_order)
         if parameter.startswith("range"):
             model.ranges |= shape[-1].axes - sigma.axes
@@ -63,7 +63,7 @@ def read_field(
     axes = sigma.axes.union(*(scalar.axes for scalar in shape))
 
     def residual(value: Affine, mu: Affine, dot: Dot = lambda m, v: v.apply(m)) -> Affine:
-        parameters = [Affine.of(parameter).reshape() for parameter in arguments.shape]
+        parameters = [_in_fewest_terms(parameter) for parameter in arguments.shape]
         return field.residual(value.ravel(), mu, parameters, dot)
 
     def weight(k: int) -> Scalar:
@@ -97,8 +97,13 @@ def read_field(
         None if field.is_explicit else lambda dot: residual(x, mean, dot) - shift,
         _explicit(field, sigma, shape, axes) if field.is_explicit else None,
     )
-    model.computing_seconds += field.is_explicit * _SECONDS_A_VALUE * field.n
+    model.computing_seconds += field.is_explicit * _SECONDS_A_VALUE * field.n + field.seconds
     return Reading(factor, lambda value: residual(value, Affine([], (field.n,))))
+
+
+def _in_fewest_terms(value: Value) -> Affine:
+    """An element of a vector comes with a zero for each of the others."""
+    return Affine(((key, own) for key, own in Affine.of(value).terms.items() if own.any()), ())
 
 
 def _explicit(
@@ -123,6 +128,7 @@ def _flat_effects(
     def log_height(point: Point) -> np.ndarray:
         return op.log_height([scalar(point) for scalar in inputs], ROUGH if point.rough else EXACT)
 
+    model.computing_seconds += sum(correction.seconds for correction in op.corrections)
     model.potentials.append(Scalar(log_height, {axis for each in inputs for axis in each.axes}))
     return None if op.count else normals.normal(name, op, x, (np.zeros(1), np.ones(1)), model)
 

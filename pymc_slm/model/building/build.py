@@ -18,6 +18,7 @@ from pymc_slm.model.checks import identification as checks
 from pymc_slm.model.checks.absorbed import without_absorbed
 from pymc_slm.model.checks.confounding import check_confounding
 from pymc_slm.model.checks.counts import check_counts, with_amounts
+from pymc_slm.model.checks.estimated import check_estimated
 from pymc_slm.model.checks.events import check_events
 from pymc_slm.model.checks.panels import check_effects
 from pymc_slm.model.columns.cleaning import as_table
@@ -102,7 +103,8 @@ def build_model(
     data
         A pandas, polars, GeoPandas or Arrow table. A missing response is predicted.
     W
-        `Weights`, or anything that `Weights` takes. With `time`, also a dict of them by period.
+        `Weights`, or anything that `Weights` takes. With `time`, also a dict of them by period. A
+        `Blend` or a `Decay` is estimated, here and as `M`.
     kind
         "slm" (rho), "sem" (lam), "sac" (both) or "iid" (neither); "sdm", "sdem", "gns" or "slx",
         which add gamma to those; or a CAR field: "icar", "leroux", "bym" or "bym2". "none"
@@ -255,6 +257,7 @@ def _built(arguments: Specification, mesh: Mesh | None) -> pm.Model:
     recipe = instruments.with_instruments(recipe, first_stage)
     context = FrozenDict({**recipe.context, **recipe.maps})
     design = with_regions(read_design(recipe, arguments := replace(arguments, context=context)))
+    check_estimated(design)
     if (shorter := without_absorbed(recipe, design)) is not None:
         design = read_design(shorter, arguments)
     checks.check_response((design := with_amounts(design)).observed)

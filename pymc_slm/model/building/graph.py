@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import matmul
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from pymc_slm.model.distributions.support import support
 from pymc_slm.model.distributions.varied import unit_sds
 from pymc_slm.model.terms import Building, Random, Term
 from pymc_slm.model.terms.areal import FIELD
+from pymc_slm.weights.estimated import Bound
 
 
 def write_model(design: Design, priors: Values) -> FormulaModel:
@@ -45,7 +47,11 @@ class Draft:
 
         with FormulaModel(coords=labelled, model=None) as self.model:
             self.model.design = self.design = design
-            self._values = values = add_values()
+            self._values = values = dict(add_values())
+            if design.flow_lag is not None:  # the level and the effects are centred by their sum
+                values["rho"] = sum(values[name] for name in design.flow_lag.lags)
+            for key, W in design.estimated.items():  # corrections take one number at a time
+                values |= W.scheme.split(key, values[key])
             corrections = corrections_of(design, design.absorption, _limits(values.get("rho")))
             building = building_of(design, values)._replace(corrections=corrections)
             if corrections and design.fixed_effects is None:
@@ -91,8 +97,14 @@ class Draft:
             return 0.0
         if offset is None or not (design.sees_field and design.family.is_linear):
             return self._mean
-        lagged = 0.0 if design.lag is None else self._values["rho"] * -design.rows.lag(offset)
-        return self._mean + offset + lagged
+        if design.flow_lag is not None:
+            return self._mean + offset - design.flow_lag.lagged(offset, self._values, matmul)
+        if design.lag is None:
+            return self._mean + offset
+        if design.lag_settings is None:
+            return self._mean + offset + self._values["rho"] * -design.rows.lag(offset)
+        W = Bound(design.lag, self._values[design.lag_settings])  # type: ignore[arg-type]
+        return self._mean + offset - self._values["rho"] * W.lag(offset, False)
 
     def innovations(self) -> Tensor:
         """Those of its finished field, each with the sd sigma."""

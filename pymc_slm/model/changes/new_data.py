@@ -20,7 +20,7 @@ from pymc_slm.model.formula.shifts import shift_of
 from pymc_slm.model.reading.lags import without_lags
 from pymc_slm.model.reading.steps import read_design
 from pymc_slm.model.terms import PanelRows
-from pymc_slm.weights import align, as_weights
+from pymc_slm.weights import align
 
 REPLACEABLE = (*PER_ROW, "id", "area", "time", "M")
 
@@ -107,7 +107,7 @@ def _carried(design: Design, old: Specification, new: Specification, name: str) 
     if origin in old.data and origin in new.data and np.array_equal(old.data[origin], values):
         return origin
     if by_area := not is_id and design.rows.are_areas and old.time is None:
-        before, after = (as_weights(a.W).ids[align(a.data, a.W, a.id)] for a in (old, new))
+        before, after = (a.W.ids[align(a.data, a.W, a.id)] for a in (old, new))  # type: ignore[union-attr]
         source = before.get_indexer(after)
     else:
         source = np.arange(len(new.data)) if new.data.index.equals(old.data.index) else -np.ones(1)

@@ -17,6 +17,7 @@ from pymc_slm.model.formula.recipe import term_name
 from pymc_slm.model.terms import FixedEffects, Linear, Random, Term
 from pymc_slm.model.terms.areal import FIELD
 from pymc_slm.model.terms.base import word
+from pymc_slm.model.terms.reweighting import Reweighting
 
 
 def _parts(design: Design) -> list[Predictor]:
@@ -110,6 +111,8 @@ def values_kept(term: Term, texts: Collection[str]) -> np.ndarray:
     """Which of the term's values stay when these terms of the formula are left out."""
     if isinstance(term, Linear):
         return ~np.isin([*term.factors, *term.lag_factors], list(texts))
+    if isinstance(term, Reweighting):
+        return np.tile(~np.isin(term.linear.lag_factors, list(texts)), len(term.W.changes))
     if isinstance(term, FixedEffects):
         return np.concatenate([values_kept(factor, texts) for factor in term.factors])
     return np.array([term.text not in texts]).repeat(term.projector.shape[1])

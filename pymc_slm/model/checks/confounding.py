@@ -26,7 +26,8 @@ def check_confounding(design: Design, priors: Values) -> None:
     """A scale with a prior or a value of the user's own is taken to be meant."""
     terms = [term for term in design.effects if isinstance(term, Random)]
     free = [term for term in terms if key_of(f"sigma_{term.name}", priors) not in priors]
-    values = dict.fromkeys(design.parameters, 0.5)
+    values: dict = dict.fromkeys(design.parameters, 0.5)
+    values |= {key: W.scheme.typical.squeeze() for key, W in design.estimated.items()}
     sources = [source for term in free for source in _sources(term, values)]
     if sources and not any(key_of(name, priors) in priors for name in design.noise.names):
         text = f"the field of kind={design.kind!r}"

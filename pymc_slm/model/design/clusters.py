@@ -15,6 +15,7 @@ from pymc_slm.model.families.response import rows_of
 from pymc_slm.model.terms import Dynamic, FixedEffects, PanelRows, Spillovers
 from pymc_slm.model.terms.basis import sort_priors
 from pymc_slm.model.terms.fixed import Fixed
+from pymc_slm.model.terms.flows import FlowLag
 from pymc_slm.weights import geometry
 
 # Those whose score is (y - mean) / variance, whatever their dispersion.
@@ -87,6 +88,8 @@ def obstacle(design: Design) -> str | None:
         "endogenous=": design.given.endogenous is not None,
         "covariates that are imputed or have errors": design.true_covariates is not None,
         "known_sd=": design.response.known_sd is not None,
+        "dependence between flows": isinstance(noise, FlowLag),
+        "weights that are estimated": bool(design.estimated),
         "variance=": design.given.variance is not None,
         "censoring=": design.response.censoring is not None,
         "a fixed sigma": "sigma" in design.fixed and bool(noise.matrices or design.dynamic),

@@ -10,11 +10,15 @@ from pymc_slm.common import show
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.terms import Effect, PanelRows
 from pymc_slm.model.terms.basis import sort_priors
+from pymc_slm.model.terms.flows import FlowRows
 from pymc_slm.model.terms.rows import indicator
 from pymc_slm.numerics.panel import Absorption, Correction, NickellCorrection, jacobian_correction
 from pymc_slm.numerics.panel.absent import AbsentCorrection, Leftover, Sandwich
+from pymc_slm.numerics.panel.flows import FlowCorrection
 from pymc_slm.numerics.panel.nickell import NAMES
+from pymc_slm.numerics.panel.reweighted import ReweightedCorrection
 from pymc_slm.weights import Weights
+from pymc_slm.weights.estimated import Estimated
 
 # Fewer dummies than this cannot bias rho much. The bias is in sds, at half of rho's bound.
 _MANY_DUMMIES, _LARGEST_BIAS = 10, 0.5
@@ -25,6 +29,10 @@ def corrections_of(
 ) -> list[Correction]:
     """For these effects, in a model where any rho stays within `limits`."""
     rows, found = design.rows, list[Correction]()
+    if design.flow_lag is not None and isinstance(rows, FlowRows):
+        return (
+            [] if absorption is None else [FlowCorrection(absorption, design.flow_lag, rows.ends)]
+        )
     if limits is not None and design.spillovers is not None and isinstance(rows, PanelRows):
         leftover = _leftover(design, absorption, rows)
         found.append(AbsentCorrection(leftover, limits))
@@ -34,7 +42,10 @@ def corrections_of(
     elif limits is not None and absorption is not None:
         W = rows.one_matrix if isinstance(rows, PanelRows) else None
         areas = (W, rows.by_area) if W is not None and isinstance(rows, PanelRows) else None
-        found.append(jacobian_correction(absorption, rows.W, limits, areas))
+        if isinstance(rows.W, Estimated):
+            found.append(ReweightedCorrection(absorption, rows.W, areas))  # type: ignore[arg-type]
+        else:
+            found.append(jacobian_correction(absorption, rows.W, limits, areas))
     if design.dynamic is not None and absorption is not None and isinstance(rows, PanelRows):
         found += [_nickell(design, absorption, rows)] if absorption.spans(rows.by_area) else []
     return found

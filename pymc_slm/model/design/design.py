@@ -12,18 +12,24 @@ import pandas as pd
 import pymc as pm
 from scipy import sparse
 
+from pymc_slm.common import Values
 from pymc_slm.linalg.dummies import Matrix, unexplained
 from pymc_slm.model.design.predictor import Predictor
 from pymc_slm.model.design.specification import Specification
 from pymc_slm.model.families import FAMILIES, Family, Response
 from pymc_slm.model.priors.parameters import Parameter
 from pymc_slm.model.priors.rough import RoughFit
+from pymc_slm.model.priors.settings import settings_parameter
 from pymc_slm.model.terms import Areal, FreeRows, Linear, Product, Rows, Term
+from pymc_slm.model.terms.flows import FlowLag
 from pymc_slm.model.terms.linear import dense_columns
+from pymc_slm.model.terms.reweighting import Reweighting
+from pymc_slm.numerics.fields.flows import Flows
 from pymc_slm.numerics.mesh.cells import Cells
 from pymc_slm.numerics.mixing import Mixing
 from pymc_slm.numerics.panel import Absorption
 from pymc_slm.weights import Weights
+from pymc_slm.weights.estimated import Estimated
 
 _MOST_DRAWN_EFFECTS = 500
 ZEROS = "y_zero"  # the observed variable that says which rows are zero, if the model factorises
@@ -194,6 +200,49 @@ class Design(Predictor):
         return self.noise.matrices.get("rho")
 
     @property
+    def flow_lag(self) -> Flows | None:
+        """The filter of the response, if that is flows and they are lagged."""
+        return self.noise.stage if type(self.noise) is FlowLag else None
+
+    @cached_property
+    def reweighting(self) -> Reweighting | None:
+        W = self.rows.weights
+        return (
+            Reweighting(self.linear, W) if self.linear.lagged and isinstance(W, Estimated) else None
+        )
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return (self.linear, *filter(None, [self.reweighting]), *self.effects)
+
+    @property
+    def estimated(self) -> dict[str, Estimated]:
+        """The estimated weights that it uses, by the variable that holds their settings."""
+        used = [*([self.rows.W] if self.reweighting else []), *self.noise.matrices.values()]
+        return {self.rows.key_of(W): W for W in used if isinstance(W, Estimated)}
+
+    @property
+    def lag_settings(self) -> str | None:
+        """That variable for W, if W is estimated and lags the response or covariates."""
+        is_used = self.reweighting or isinstance(self.lag, Estimated)
+        return self.rows.key_of(self.rows.W) if is_used else None
+
+    def settled(self, values: Values) -> Design:
+        """With the fixed weights that these values of their settings give."""
+
+        def at(W: Weights | None) -> Weights | None:
+            key = W and self.rows.key_of(W)
+            return W.settled(np.ravel(values[key])) if key in self.estimated else W  # type: ignore[index, union-attr]
+
+        rows, linear = (
+            replace(self.rows, weights=at(self.rows.weights), M=at(self.rows.M)),
+            self.linear,
+        )
+        lags = Linear.of(linear.stored, linear.names, linear.factors, linear.lagged, rows).WX
+        linear, noise = replace(linear, WX=lags, rows=rows), replace(self.noise, rows=rows)
+        return replace(self, rows=rows, linear=linear, noise=noise)
+
+    @property
     def sees_field(self) -> bool:
         """Whether the field is itself the response, or has the response as its sign."""
         return self.family.sees_field and self.noise.is_row_noise and not self.given.aggregate
@@ -203,6 +252,7 @@ class Design(Predictor):
         """The scalar parameters. Each is a variable of the model, or is in `fixed`."""
         family, response = self.family, self.observed.response
         found = [*self.noise.parameters(family, response)]
+        found += [settings_parameter(key, W.scheme) for key, W in self.estimated.items()]
         found += () if self.sees_field and family.is_linear else family.parameters(response)
         found += [each for term in self.terms for each in term.parameters(family, response)]
         found += self.zeros.parameters.values() if self.zero_effects else ()

@@ -6,6 +6,8 @@ from scipy import sparse
 from pymc_slm.linalg.dummies import Matrix
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.families.response import SIDES
+from pymc_slm.weights.estimated import Estimated
+from pymc_slm.weights.pairs import Pairs
 
 # Far above what rounding moves a fingerprint by, and far below what a change in one row does.
 TOLERANCE = 1e-7
@@ -28,7 +30,11 @@ def fingerprints(design: Design) -> dict[str, float]:
         arrays["entry, strata or intervals"] = spells.at_risk @ _probe(len(spells.intervals))
         arrays["subjects"] = spells.subject
     for name, W in (("weights W", design.rows.weights), ("weights M", design.rows.M)):
+        W = W.settled(W.scheme.unusual) if isinstance(W, Estimated) else W
         arrays[name] = 0 if W is None else W.sparse @ _probe(W.n)
+    if isinstance(pairs := design.rows.weights, Pairs):
+        sides = pairs.origins, pairs.destinations
+        arrays["weights W"] = np.concatenate([W.sparse @ _probe(W.n) for W in sides])
     if design.regions is not None:
         own, mixing, _ = design.regions
         arrays["regions"] = mixing.matrix @ _probe(len(design.rows))

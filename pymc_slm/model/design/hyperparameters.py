@@ -59,7 +59,7 @@ def add_hyperparameters(
         elif key in priors:
             variable = under_prior(parameter, key, priors[key], key)
             values[name] = variable if key == name else pm.Deterministic(name, variable**-0.5)
-    for term in design.terms:
+    for term in (design.noise, *design.terms):
         values |= term.joint_prior(values, list(parameters))
     for name, parameter in parameters.items():
         if name not in values and isinstance(parameter, Dispersion):

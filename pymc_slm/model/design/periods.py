@@ -24,6 +24,9 @@ _ORDER = (
 def as_matrices(source: WeightsLike, is_panel: bool) -> Matrices:
     """A dict is one of periods if its values are weights, and not lists of neighbours."""
 
+    def checked(value: WeightsLike) -> Weights:
+        return value if isinstance(value, Weights) else as_weights(value)
+
     def is_matrix(value: object) -> bool:
         if isinstance(value, Mapping):
             return any(np.iterable(each) for each in value.values())
@@ -32,12 +35,12 @@ def as_matrices(source: WeightsLike, is_panel: bool) -> Matrices:
         )
 
     if not (isinstance(source, Mapping) and source and all(map(is_matrix, source.values()))):
-        return as_weights(source)
+        return checked(source)
     if not is_panel:
         raise ValueError(
             "A dict of weights gives one for each period. Name the periods with time=."
         )
-    return {period: as_weights(W) for period, W in source.items()}
+    return {period: checked(W) for period, W in source.items()}
 
 
 class Timeline(NamedTuple):

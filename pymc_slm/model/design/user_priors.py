@@ -36,7 +36,7 @@ def read_priors(design: Design) -> dict[str, Value]:
     names += [
         p.name for family in FAMILIES.values() for p in family.parameters(design.observed.response)
     ]
-    names += [*LAGS[True], "beta_zero", "delta", *design.parameters]
+    names += [*LAGS[True], "beta_zero", "delta", "share", "decay", *design.parameters]
     known = list(dict.fromkeys(["beta", "gamma", *names, *map(precision_name, names)]))
     scales = [name for name in names if precision_name(name) != name]
     for key in priors:

@@ -13,17 +13,19 @@ from pytensor.tensor.math import Dot
 from scipy import sparse
 
 from pymc_slm.linalg import LogDet
-from pymc_slm.model.distributions.called import called
+from pymc_slm.model.distributions.called import Function, called
 from pymc_slm.model.distributions.graphs import core_op
 from pymc_slm.model.distributions.sparse_ops import sparse_product
 from pymc_slm.numerics.fields import Field, Math
 from pymc_slm.weights import values
+from pymc_slm.weights.schemes import applied
 
 SYMBOLIC = Math(pt, lambda curve, rho: curve.expression(rho, pt), called)
 
 
 def sparse_dot(matrix: sparse.sparray, vectors: TensorVariable) -> TensorVariable:
     """matrix @ v for each vector v along the last axis."""
+    matrix = matrix if sparse.issparse(matrix) else matrix.tocsr()
     rows, columns = matrix.shape
     if rows == columns and matrix.nnz == np.count_nonzero(matrix.diagonal()):
         return matrix.diagonal() * vectors
@@ -52,6 +54,11 @@ def _lag(x: TensorVariable, matrix: sparse.csr_array, ids: object, id: object) -
     if id not in (None, False):
         raise ValueError("A tensor's rows are taken in the order of W's ids. Leave id= out.")
     return sparse_dot(matrix, x.T).T
+
+
+@applied.register
+def _applied(value: TensorVariable, function: Function) -> TensorVariable:
+    return called(function, [value])
 
 
 @dataclass

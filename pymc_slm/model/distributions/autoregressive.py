@@ -7,8 +7,9 @@ from pytensor.tensor import TensorVariable
 
 from pymc_slm.model.distributions.arguments import FieldKeywords, Parameter, WeightsSource
 from pymc_slm.model.distributions.base import FieldDistribution, field_variable
-from pymc_slm.numerics.fields import Autoregressive
-from pymc_slm.weights import as_weights
+from pymc_slm.model.distributions.reweighted import autoregression
+from pymc_slm.weights import Weights, as_weights
+from pymc_slm.weights.estimated import Bound
 
 
 class SpatialLag(FieldDistribution):
@@ -23,6 +24,7 @@ class SpatialLag(FieldDistribution):
     sigma, tau : scalar or vector
         The sd of e, or its precision.
     W : Weights, or anything that `Weights` takes
+        A `Blend` or a `Decay` adds its own variable, and its `at(variable)` takes one of yours.
     case_weights : vector, optional
     nu : scalar, optional
         Makes e Student t, with sigma as its scale.
@@ -44,8 +46,8 @@ class SpatialLag(FieldDistribution):
         nu: Parameter | None = None,
         **kwargs: Unpack[FieldKeywords],
     ) -> TensorVariable:
-        field = Autoregressive("SpatialLag", as_weights(W), None, case_weights)
-        return field_variable(field, (rho,), nu=nu, **kwargs)
+        own = autoregression("SpatialLag", {"rho": rho}, {"rho": W}, case_weights)
+        return field_variable(*own, nu=nu, **kwargs)
 
 
 class SpatialError(FieldDistribution):
@@ -70,8 +72,8 @@ class SpatialError(FieldDistribution):
         nu: Parameter | None = None,
         **kwargs: Unpack[FieldKeywords],
     ) -> TensorVariable:
-        field = Autoregressive("SpatialError", None, as_weights(W), case_weights)
-        return field_variable(field, (lam,), nu=nu, **kwargs)
+        own = autoregression("SpatialError", {"lam": lam}, {"lam": W}, case_weights)
+        return field_variable(*own, nu=nu, **kwargs)
 
 
 class SAC(FieldDistribution):
@@ -98,6 +100,7 @@ class SAC(FieldDistribution):
         nu: Parameter | None = None,
         **kwargs: Unpack[FieldKeywords],
     ) -> TensorVariable:
-        lag = as_weights(W)
-        field = Autoregressive("SAC", lag, lag if M is None else as_weights(M), case_weights)
-        return field_variable(field, (rho, lam), nu=nu, **kwargs)
+        lag = W if isinstance(W, Bound | Weights) else as_weights(W)
+        sources = {"rho": lag, "lam": lag if M is None else M}
+        own = autoregression("SAC", {"rho": rho, "lam": lam}, sources, case_weights)
+        return field_variable(*own, nu=nu, **kwargs)

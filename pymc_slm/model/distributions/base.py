@@ -25,6 +25,7 @@ from pymc_slm.model.distributions.varied import with_extras
 from pymc_slm.numerics.fields import Field
 from pymc_slm.weights import as_weights
 from pymc_slm.weights.alignment import is_reordering_of
+from pymc_slm.weights.estimated import Bound, Estimated
 
 
 class FieldDistribution(Continuous):
@@ -51,8 +52,9 @@ class FieldDistribution(Continuous):
                 "Correct them, or set them to NaN to have them predicted."
             )
         if "W" in kwargs:
-            kwargs["W"] = as_weights(kwargs["W"])
-            _check_order(name, kwargs)
+            if not isinstance(W := kwargs["W"], Bound | Estimated):
+                W = kwargs["W"] = as_weights(W)
+            _check_order(name, kwargs | {"W": W.weights if isinstance(W, Bound) else W})
         return super().__new__(cls, name, *args, **kwargs)
 
 

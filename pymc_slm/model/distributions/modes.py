@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pymc_slm.numerics.fields import Field, Structured
+from pymc_slm.numerics.fields.staged import Staged
 
 # Up to these sizes a field gets all its modes, at the cost of dense products.
 ALL_STIFF, ALL_PROPER = 400, 200
@@ -24,7 +25,7 @@ class Modes:
     """Orthonormal columns `basis`, and the field's prior precision along each."""
 
     def __init__(self, field: Field, hinted: bool) -> None:
-        self.field, self.basis = field, _basis(field, hinted)
+        self.field, self.basis = field.simplified, _basis(field.simplified, hinted)
         self.complete = self.basis.shape[1] == field.n
 
     def precision(self, sigma: Any, shape: Sequence[Any]) -> Any:
@@ -70,6 +71,9 @@ def _smoothest(field: Field, matrix: sparse.csr_array) -> np.ndarray:
 
 def _roughness(field: Field) -> sparse.csr_array:
     """The precision where the field is at its smoothest, or a matrix with the same modes."""
+    if isinstance(field, Staged):
+        jacobian = field.precision().slope(field.smoothest)
+        return sparse.csr_array(jacobian.T @ jacobian)
     if field.has_poles:
         first, *others = [float(curve.radius) for curve in field.curves]
         shape = [1 / first if first else 0.0] + [0.0] * len(others)

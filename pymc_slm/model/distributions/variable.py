@@ -114,7 +114,7 @@ def filter_parameters(model: pm.Model) -> Iterator[tuple[Field, dict[str, Variab
     for field, given in fields_of(model):
         if field.has_poles:
             pairs = zip(field.parameters, given.shape, strict=True)
-            yield field, {role: value for role, value in pairs if value.ndim == 0}
+            yield field, {role: v for role, v in pairs if v.ndim == 0 and role in field.dependences}
 
 
 def _is_singular(field: Field, parameter: str, value: float) -> bool:

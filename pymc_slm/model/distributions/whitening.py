@@ -17,6 +17,7 @@ from pymc_slm.model.distributions.internals import register_transform
 from pymc_slm.model.distributions.modes import Modes
 from pymc_slm.model.distributions.variable import FieldRV
 from pymc_slm.numerics.fields import Autoregressive, Structured
+from pymc_slm.numerics.fields.staged import Staged
 
 # With no hint, the data are taken to hold this share of a proper field's pointwise precision.
 ASSUMED_INFORMATION = 0.1
@@ -117,6 +118,8 @@ class Whitening(Transform):
     ) -> TensorVariable:
         """Roughly E[x]. Where the series is slow to converge, it stays near the guess."""
         field = self.op.field
+        if isinstance(field, Staged):
+            return field.towards_mean(mu if guess is None else guess, mu, shape, sparse_dot, steps)
         if not (isinstance(field, Autoregressive) and "rho" in field.filters):
             return mu
         lag, rho, mean = field.filters["rho"], shape[0], guess

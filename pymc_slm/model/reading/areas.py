@@ -10,8 +10,10 @@ from scipy import sparse
 from pymc_slm.common import PerRow, SlmWarning, show, warn
 from pymc_slm.model.design.specification import Specification
 from pymc_slm.model.terms import KINDS, Call, FreeRows, GroupedRows, Rows, Spatial, Term
+from pymc_slm.model.terms.flows import FlowRows
 from pymc_slm.weights import Weights, align
 from pymc_slm.weights.alignment import row_labels
+from pymc_slm.weights.pairs import Pairs
 
 
 def place_rows(arguments: Specification, keep: np.ndarray) -> Rows:
@@ -22,6 +24,8 @@ def place_rows(arguments: Specification, keep: np.ndarray) -> Rows:
         if not isinstance(W, Weights) or arguments.area is None:
             return FreeRows.on(labels)
         return FreeRows.on(labels, W, align(table, W, arguments.area, repeats=True)[keep])
+    if isinstance(W, Pairs):
+        return FlowRows.of(W)
     assert isinstance(W, Weights) and isinstance(arguments.M, Weights | None)
     M = None if arguments.M is None else on_same_areas(arguments.M, W)
     has_errors = KINDS[arguments.kind].has_error_matrix
@@ -70,9 +74,9 @@ def on_same_areas(M: Weights, W: Weights) -> Weights:
     if M.ids.equals(W.ids):
         return M
     if not M.has_ids:
-        return Weights(M, ids=W.ids)
+        return M.with_ids(W.ids)
     try:
-        return Weights(M.subset(W.ids), ids=W.ids)
+        return M.subset(W.ids).with_ids(W.ids)
     except ValueError:
         raise ValueError(
             f"M's ids ({show(M.ids, 3)}) are not W's ({show(W.ids, 3)}). Give both the same "

@@ -85,6 +85,8 @@ def _with(recipe: Recipe, lags: dict[str, Lag]) -> Recipe:
 
 
 def _lag(name: str, given: Weights | Lag, arguments: Specification, rows: Rows) -> Lag:
+    if isinstance(given, Weights):
+        given.fixed()
     ids, place = rows.map
     areas = ids[place]
     period = rows.period if isinstance(rows, PanelRows) else np.zeros(len(rows), dtype=int)

@@ -19,6 +19,7 @@ from pymc_slm.model.families.response import rows_of
 from pymc_slm.model.reading.areas import on_same_areas
 from pymc_slm.model.terms import KINDS, PanelRows
 from pymc_slm.weights import Weights, align
+from pymc_slm.weights.estimated import stacked
 from pymc_slm.weights.stacked import Stacked
 
 
@@ -147,4 +148,4 @@ class Panel:
                 f"Absent rows leave these areas with no neighbour in {name}: {show(stranded)}. "
                 "They stay in the model as islands, with a spatial lag of zero."
             )
-        return Stacked(blocks)
+        return stacked(blocks)

@@ -55,6 +55,7 @@ from pymc_slm.model.terms import (
     Term,
 )
 from pymc_slm.model.terms.dynamic import LAGS
+from pymc_slm.model.terms.flows import field_on
 from pymc_slm.model.terms.linear import dense_columns
 
 
@@ -158,7 +159,7 @@ def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None 
         response = with_follow_up(response, arguments, entry, X, fitted)
 
     lagged = tuple(j for j, factor in enumerate(factors) if factor in recipe.lagged)
-    noise = kind.field(rows, response.case_weights)
+    noise = field_on(rows, kind.field)(rows, response.case_weights)
     if not noise.is_row_noise:
         family = family.over_smooth_field
     is_seen = family.sees_field and noise.is_row_noise and arguments.aggregate is None

@@ -26,6 +26,7 @@ from pymc_slm.model.stored import plain_data
 from pymc_slm.model.stored.vetting import unknown_code
 from pymc_slm.numerics.mesh.cells import Cells
 from pymc_slm.weights import Weights, align
+from pymc_slm.weights.pairs import Pairs
 
 _PASS_IT = "Build the model again as it was fitted, and pass it after the result."
 
@@ -62,6 +63,7 @@ def _essentials(model: FormulaModel) -> Specification:
     design, given = model.design, model.design.given
     table, context = given.data, dict(given.context)
     names = {*design.recipe.columns, *design.recipe.response_columns}
+    names |= {*given.W.places.keys[:2]} & {*table.columns} if isinstance(given.W, Pairs) else set()
     names |= {*table.columns[:2]} if model.cells else set()
     for value in given.by_row:
         if isinstance(value, str) and value not in (*table.columns, *table.index.names):

@@ -22,6 +22,7 @@ from scipy import sparse
 from pymc_slm.common import Tensor
 from pymc_slm.model.design.aggregate import Membership
 from pymc_slm.model.design.cluster_argument import Conley, FreePanel
+from pymc_slm.model.design.places import Covariate, Places
 from pymc_slm.model.distributions.graphs import fixed_value, is_distribution
 from pymc_slm.model.priors import ScaledBeta
 from pymc_slm.model.priors.complexity import MixingCurve, PCMixingRV
@@ -30,7 +31,8 @@ from pymc_slm.numerics.mesh import Mesh, Plane
 from pymc_slm.numerics.mesh.cells import Cells, Grid
 from pymc_slm.numerics.mesh.elements import Elements
 from pymc_slm.numerics.mesh.lattices import Frame
-from pymc_slm.weights import Weights
+from pymc_slm.weights import Blend, Decay, Weights
+from pymc_slm.weights.pairs import Pairs
 
 
 def written(value: Any, numbers: bytearray) -> Any:
@@ -202,6 +204,11 @@ _FORMS: dict[str, tuple[Callable, Callable]] = {
         lambda W: (W.links.data, W.links.indices, W.links.indptr, W.ids, W.style),
         _weights,
     ),
+    "pymc_slm.Blend": (lambda W: [dict(W.matrices)], Blend._of),
+    "pymc_slm.Decay": (lambda W: W.parts, Decay._of),
+    "pymc_slm.Pairs": (lambda W: W.parts, Pairs),
+    "pymc_slm.Places": (iter, Places),
+    "pymc_slm.Covariate": (iter, Covariate),
     "pymc_slm.Mesh": _attributes(_mesh, *_MESH),
     "pymc_slm.Plane": _attributes(Plane, "crs", "projection", "is_assumed", "meridian"),
     "pymc_slm.Sites": (iter, Sites),

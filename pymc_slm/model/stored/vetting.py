@@ -7,6 +7,7 @@ import ast
 import builtins
 import re
 from collections.abc import Collection, Iterator
+from itertools import chain
 
 import numpy as np
 from formulaic.parser.algos.tokenize import tokenize
@@ -14,6 +15,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from pymc_slm.model.design.specification import Specification
 from pymc_slm.model.formula import syntax
 from pymc_slm.model.terms import TERMS
+from pymc_slm.weights.pairs import Pairs
 
 _NODES = (
     *(ast.Constant, ast.Name, ast.Load, ast.Call, ast.keyword, ast.Attribute),
@@ -49,6 +51,13 @@ def unknown_code(specification: Specification, functions: Collection[str]) -> st
         v for v in specification.by_row if isinstance(v, str) and v not in (*columns, *levels)
     ]
     known = {*_FUNCTIONS.split(), *TERMS, *functions}
+    if isinstance(W := specification.W, Pairs):
+        for own in W.places.covariates:
+            names = W.places.tables[own.end == "destination"].columns
+            for piece in chain(
+                filter(_MISLEADING.search, names), _unknown_in(own.code, False, known, names)
+            ):
+                return piece
     for texts, is_formula in ((formulas, True), (per_row, False)):
         for text in (text for text in texts if isinstance(text, str)):
             for piece in _unknown_in(syntax.translate(text, columns), is_formula, known, columns):

@@ -19,7 +19,11 @@ from pymc_slm.model.terms.base import Building
 from pymc_slm.model.terms.random import Component, Random
 from pymc_slm.model.terms.rows import Rows, indicator
 from pymc_slm.numerics import fields
+from pymc_slm.numerics.fields.autoregressive import Filtered
+from pymc_slm.numerics.fields.staged import Staged
+from pymc_slm.numerics.fields.stages import stage_of
 from pymc_slm.weights import Weights
+from pymc_slm.weights.estimated import Estimated
 
 FIELD = "field"
 # Up to this spread of the rows on the link scale, the default of a field's sd hardly pulls it.
@@ -171,13 +175,15 @@ class Lag(IndependentKind):
     title: ClassVar[str] = "SpatialLag"
 
     @cached_property
-    def _field(self) -> fields.Field:
+    def _field(self) -> Filtered:
         lag, errors = self.matrices.get("rho"), self.matrices.get("lam")
-        return fields.Autoregressive(self.title, lag, errors, self._precisions)
+        if not any(isinstance(W, Estimated) for W in (lag, errors)):
+            return fields.Autoregressive(self.title, lag, errors, self._precisions)
+        own = {name: stage_of(name, W, self.rows.key_of(W)) for name, W in self.matrices.items()}
+        return Staged(self.title, own.get("rho"), own.get("lam"), self._precisions)
 
     def parts(self, values: Values) -> Sequence[Part]:
-        shape = tuple(values[name] for name in self._field.parameters)
-        return [Part(self._field, values["sigma"], shape)]
+        return [Part(self._field, values["sigma"], self._field.shape_of(values))]
 
 
 class Error(Lag):

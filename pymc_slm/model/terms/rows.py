@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -12,6 +12,7 @@ from scipy import sparse
 
 from pymc_slm.common import ReadOnly, show
 from pymc_slm.weights import Weights, match_ids
+from pymc_slm.weights.estimated import Estimated
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,17 @@ class Rows(ReadOnly):
     def lag(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         """The lag of each column of `values`."""
         return (self.W.sparse.T if transposed else self.W.sparse) @ values
+
+    def under(self, W: Weights) -> Rows:
+        """With other weights on the same areas."""
+        return replace(self, weights=W)
+
+    def key_of(self, W: Weights) -> str:
+        """The variable that holds the settings of its W or its M, if those are estimated."""
+        if not isinstance(W, Estimated):
+            return ""
+        is_second = isinstance(self.weights, Estimated) and self.weights != W
+        return W.scheme.name + "_M" * (is_second and W.scheme.name == self.key_of(self.W))
 
     @property
     def lag_diagonal(self) -> np.ndarray:

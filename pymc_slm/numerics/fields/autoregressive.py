@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from pymc_slm.common import Values
 from pymc_slm.linalg import NotPositiveDefinite
 from pymc_slm.numerics.fields.base import Dot, Field, Math, Operand, poles_of
 from pymc_slm.numerics.fields.lifting import Lifting
@@ -18,11 +19,8 @@ _WORST_CONDITION = 1e12
 _SOLVED_AT_ONCE = 64
 
 
-class Autoregressive(Field):
-    """x = (I - rho W)^-1 (mu + (I - lam M)^-1 e), with e ~ Normal(0, sigma**2 / case_weights).
-
-    Either filter may be absent.
-    """
+class Filtered(Field):
+    """Independent innovations that pass through a filter of the errors, of the whole, or both."""
 
     pole_order = 2
 
@@ -36,7 +34,6 @@ class Autoregressive(Field):
         self.name = name
         self.filters = {key: w for key, w in (("rho", lag), ("lam", error)) if w is not None}
         self.parameters = tuple(self.filters)
-        self.curves = tuple(w.curve for w in self.filters.values())
         self.n = next(iter(self.filters.values())).n
         if lag is not None and error is not None:
             _check_same_areas(lag, error)
@@ -44,6 +41,40 @@ class Autoregressive(Field):
         positions = np.arange(self.n + 1)
         self.structures = (sparse.csr_array((weights, positions[:-1], positions)),)
         self._log_weights = float(np.log(weights).sum())
+
+    def shape_of(self, values: Values) -> tuple[Operand, ...]:
+        """From the variables of a model, or from their draws."""
+        return tuple(values[name] for name in self.parameters)
+
+    def draw(
+        self,
+        rng: np.random.Generator,
+        mu: np.ndarray,
+        sigma: float,
+        shape: Sequence[float],
+        known: tuple[sparse.csr_array, np.ndarray] | None = None,
+    ) -> np.ndarray:
+        if known is not None:
+            return super().draw(rng, mu, sigma, shape, known)
+        e = rng.standard_normal(mu.shape) * (sigma / np.sqrt(self.structures[0].data))[:, None]
+        return self.from_innovations(mu, e, shape)
+
+
+class Autoregressive(Filtered):
+    """x = (I - rho W)^-1 (mu + (I - lam M)^-1 e), with e ~ Normal(0, sigma**2 / case_weights).
+
+    Either filter may be absent.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        lag: Weights | None,
+        error: Weights | None,
+        case_weights: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(name, lag, error, case_weights)
+        self.curves = tuple(w.curve for w in self.filters.values())
 
     def residual(self, x: Operand, mu: Operand, shape: Sequence[Operand], dot: Dot) -> Operand:
         if "rho" in self.filters:
@@ -99,18 +130,11 @@ class Autoregressive(Field):
     def content(self) -> Sequence[Operand]:
         return (*self.structures, *(w.sparse for w in self.filters.values()))
 
-    def draw(
-        self,
-        rng: np.random.Generator,
-        mu: np.ndarray,
-        sigma: float,
-        shape: Sequence[float],
-        known: tuple[sparse.csr_array, np.ndarray] | None = None,
-    ) -> np.ndarray:
-        if known is not None:
-            return super().draw(rng, mu, sigma, shape, known)
-        e = rng.standard_normal(mu.shape) * (sigma / np.sqrt(self.structures[0].data))[:, None]
-        return self.from_innovations(mu, e, shape)
+    def from_innovations(self, mu: np.ndarray, e: np.ndarray, shape: Sequence[float]) -> np.ndarray:
+        if "lam" in self.filters:
+            e = self.filters["lam"].curve.filter.at(shape[-1]).solve(e)
+        lag = self.filters.get("rho")
+        return mu + e if lag is None else lag.curve.filter.at(shape[0]).solve(mu + e)
 
 
 def _check_same_areas(lag: Weights, error: Weights) -> None:

@@ -75,6 +75,25 @@ class Field:
     is_explicit = False
 
     @property
+    def dependences(self) -> tuple[str, ...]:
+        """The parameters to which `pole_order` applies."""
+        return self.parameters
+
+    @property
+    def seconds(self) -> float:
+        """Roughly, of the log-determinants at one point, if no table gives them."""
+        return 0.0
+
+    @property
+    def simplified(self) -> "Field":
+        """One that resembles it, and reads only the first of its parameters, for samplers."""
+        return self
+
+    def coordinates(self, shape: Sequence[np.ndarray]) -> np.ndarray | None:
+        """For draws of many parameters, a few columns in which its variances are smooth."""
+        return None
+
+    @property
     def has_poles(self) -> bool:
         """Whether the field passes through a filter (I - rho W)^-1."""
         return self.pole_order == 2
@@ -147,10 +166,7 @@ class Field:
 
     def from_innovations(self, mu: np.ndarray, e: np.ndarray, shape: Sequence[float]) -> np.ndarray:
         """x, for a field whose residuals e are independent."""
-        if "lam" in self.filters:
-            e = self.filters["lam"].curve.filter.at(shape[-1]).solve(e)
-        lag = self.filters.get("rho")
-        return mu + e if lag is None else lag.curve.filter.at(shape[0]).solve(mu + e)
+        return mu + e
 
     def rough_mean(self, mu: Operand, shape: Sequence[Operand], dot: Dot, steps: int) -> Operand:
         """E[x] to within `steps` sparse products. Samplers centre on it."""

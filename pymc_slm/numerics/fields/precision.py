@@ -19,6 +19,9 @@ type Shape = Sequence[Value]
 type Powers = tuple[int, ...]
 type Coefficient = float | sparse.csr_array
 
+# Only estimated weights make more products than this, and each entry takes about 50 bytes.
+_MANY_PRODUCTS, _MOST_ENTRIES = 200, 6e7
+
 
 class Polynomial:
     """A polynomial in the shape parameters, with numbers or sparse matrices as coefficients."""
@@ -85,8 +88,19 @@ class Precision:
         pairs = [products[a] * products[b] for a, b in self._pairs]
         return [weight * pair for weight in self._weights(shape) for pair in pairs]
 
+    def _check_size(self) -> None:
+        if (count := len(self._pairs)) <= _MANY_PRODUCTS:
+            return
+        widest = max(self._slopes, key=lambda matrix: matrix.nnz)
+        if count * (widest.T @ widest).nnz / 2 > _MOST_ENTRIES:
+            raise ValueError(
+                f"With estimated weights in both filters, the precision is a sum of {count:,} "
+                "matrices, which is too large. Fix W or M, or give them fewer neighbours."
+            )
+
     def matrices(self) -> list[sparse.csr_array]:
         """Those fixed matrices."""
+        self._check_size()
         slopes, found = self._slopes, []
         for structure in self._structures:
             for a, b in self._pairs:
@@ -117,6 +131,7 @@ class Precision:
 
     @cached_property
     def _table(self) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+        self._check_size()
         parts = []
         for structure in self._structures:
             for a, b in self._pairs:

@@ -33,6 +33,7 @@ class Correction(ABC):
     """A term of the log posterior in some scalar `parameters`, for NumPy and PyTensor alike."""
 
     parameters: tuple[str, ...] = ("rho",)
+    seconds = 0.0  # at one point, roughly, if no table gives it
 
     @abstractmethod
     def __call__(self, values: Values, math: Math) -> Value: ...
@@ -45,12 +46,12 @@ class Balanced(Correction):
     """
 
     def __init__(self, W: Weights | None, others: int, row_sum: float) -> None:
-        self._W, self._others, self._row_sum = W, others, row_sum
+        self.W, self.others, self.row_sum = W, others, row_sum
 
     def __call__(self, values: Values, math: Math) -> Value:
         rho = values["rho"]
-        total = -self._others * math.xp.log1p(-self._row_sum * rho) if self._others else 0 * rho
-        return total if self._W is None else total - math.logdet(self._W.curve, rho)
+        total = -self.others * math.xp.log1p(-self.row_sum * rho) if self.others else 0 * rho
+        return total if self.W is None else total - math.logdet(self.W.curve, rho)
 
 
 class TabulatedCorrection(Correction):
@@ -116,8 +117,18 @@ class Unbalanced(TabulatedCorrection):
         mixed = (own @ rng.choice([-1.0, 1.0], (own.shape[1], _PROBES)) for own in self._basis())
         return [sum(mixed) / np.sqrt(_PROBES)]
 
+    @property
+    def solved(self) -> int:
+        """How many columns a slope solves for."""
+        own = self._absorption
+        return _PROBES if self._probes else own.rank - own.main.shape[1] * self._main_is_unlinked
+
     def _slope(self, rho: float) -> float:
-        absorption, W, system = self._absorption, self._W.sparse, self._W.curve.filter.at(rho)
+        return self.slope_of(self._W, rho)
+
+    def slope_of(self, weights: Weights, rho: float) -> float:
+        """Under any weights that have the same links."""
+        absorption, W, system = self._absorption, weights.sparse, weights.curve.filter.at(rho)
         total = 0.0
         if self._main_is_unlinked:  # only the diagonal of W A^-1 = (A^-1 - I) / rho counts
             total += absorption.leverage @ (system.inverse_diagonal() - 1) / rho

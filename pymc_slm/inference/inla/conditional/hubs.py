@@ -24,7 +24,7 @@ def without_hubs(factor: Factor) -> tuple[Factor, list[Factor]]:
 
     def dot(matrix: sparse.csr_array, operand: Affine) -> Affine:
         is_long = any(block.size > SMALL_BLOCK for block in operand.blocks)
-        if not is_long or (hubs := hubs_of(matrix)) is None:
+        if not is_long or (hubs := hubs_of(matrix.tocsr())) is None:
             return operand.apply(matrix)
         block = Block(f"{factor.name} sums {len(ties)}", 0, hubs.size)
         sums = Affine.identity(block, (hubs.size,))

@@ -68,7 +68,8 @@ class QuasiRandom(Scattered):
 
     def filling(self, along_pole: bool) -> Filling:
         t, weights = self.cloud()
-        if along_pole and (poles := np.flatnonzero(self.space.poles)).size:
+        if along_pole:
+            poles = np.flatnonzero(self.space.poles).tolist() or [0]
             t = self._evenly(limit.POLE_FILLING * len(poles), poles[0], 0.5)
             weights = np.full(len(t), 1 / len(t))
         return Filling(self._surrogate.distances(t, self.t).argmin(axis=1), t, weights)

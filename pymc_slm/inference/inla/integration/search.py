@@ -86,7 +86,7 @@ def _starts(target: Target) -> np.ndarray:
     # Two spatial parameters can trade places, and so can two variances.
     poles, scales = np.flatnonzero(space.poles & free), np.flatnonzero(space.scales & free)
     is_cheap = solver.cost < limit.COSTLY_SECONDS
-    if solver.batched and 0 < len(poles) <= limit.MOST_RIVALS:
+    if solver.batched and is_cheap and 0 < len(poles) <= limit.MOST_RIVALS:
         for values in product(limit.POLE_STARTS, repeat=len(poles)):
             add(poles, values)
     elif len(poles) > 1:

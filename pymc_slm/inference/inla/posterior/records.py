@@ -79,10 +79,11 @@ class Posterior:
         )
 
     def at_nodes(self, name: str, theta: np.ndarray | None = None) -> np.ndarray:
-        """A scalar hyperparameter, or a Deterministic of them, at each node or at `points`."""
+        """A hyperparameter, or a Deterministic of them, at each node or at `points`."""
         model = self.rule.target.model
         value = ({hyper.name: hyper.value for hyper in model.hypers} | model.affine)[name]
-        return value.value(Point(self.rule.theta if theta is None else theta))[:, 0]
+        found = value.value(Point(self.rule.theta if theta is None else theta))
+        return found if value.size > 1 else found[:, 0]
 
     def linear_marginal(self, rows: np.ndarray, filling: Filling | None = None) -> Marginal:
         """The marginals of rows[point] @ joint, for the variables named in `Options.joint`."""
