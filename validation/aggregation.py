@@ -20,6 +20,7 @@ from scipy import special, stats
 
 import pymc_slm as slm
 from pymc_slm.inference.inla.posterior.audit import Audit
+from validation.pages import table
 
 PAGE = Path(__file__).with_suffix(".md")
 SIGMA, RANGE, INTERCEPT, SLOPE = 1.0, 0.3, -0.5, 0.5
@@ -178,11 +179,6 @@ def size() -> str:
         f"{covered:.0%} of the cells' 95% intervals hold the true risk.\n\n"
         + table(["Step", "CPU seconds", "Peak GB so far"], rows)
     )
-
-
-def table(columns: list[str], rows: list[list]) -> str:
-    lines = [columns, ["---"] * len(columns), *rows]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
 
 
 def main() -> None:

@@ -15,6 +15,7 @@ from scipy import stats
 from scipy.special import expit
 
 import pymc_slm as slm
+from validation import pages
 from validation.benchmark.problems import graph
 
 AREAS, PROBABILITIES = 300, (0.5, 0.8, 0.95)
@@ -89,13 +90,7 @@ def joint_sets(replicates: int) -> pd.DataFrame:
 
 
 def table(frame: pd.DataFrame, first: str) -> str:
-    rows = [
-        f"| {name} | " + " | ".join(f"{x:.3f}" for x in row) + " |"
-        for name, row in frame.iterrows()
-    ]
-    return "\n".join(
-        [f"| {first} | {' | '.join(frame)} |", "|---" * (frame.shape[1] + 1) + "|", *rows]
-    )
+    return pages.table([first, *frame], frame.map("{:.3f}".format).itertuples())
 
 
 def main() -> int:

@@ -1,6 +1,8 @@
-"""LM tests, Moran's test and instruments against spdep and spreg. See classical.md.
+"""LM tests, Moran's test and instruments against spdep and spreg.
 
 python -m validation.classical {tests,speed,instruments,coverage,nuts} [--rscript PATH]
+
+Each writes its table in classical.md.
 """
 
 import argparse
@@ -20,7 +22,9 @@ from scipy import sparse
 
 import pymc_slm as slm
 from pymc_slm.model.design import design_of
+from validation import pages
 
+PAGE = "classical.md"
 BOSTON = "log(CMEDV) ~ CRIM + RM + log(LSTAT) + I(NOX**2)"
 SPREG = {
     "error": "lme",
@@ -72,7 +76,8 @@ def by_spreg(y, X, w):
 
 def report(title, ours, theirs):
     gaps = pd.Series({name: abs(ours[name] / value - 1) for name, value in theirs.items()})
-    print(f"{title}: {len(gaps)} statistics, largest gap {gaps.max():.1e} ({gaps.idxmax()})")
+    row = [title, len(gaps), f"{gaps.max():.0e}"]
+    pages.write(PAGE, ["Case and peer", "Statistics", "Largest relative gap"], [row])
 
 
 def tests(options):
@@ -136,15 +141,15 @@ def speed(options):
     model = slm.build_model("y ~ x + c + z1 + z2", data := simulate(W, "slm", 0), W, "iid")
     w, design = legacy(W), design_of(model)
     jobs = {
-        "lm_tests": lambda: slm.lm_tests(model),
-        "spreg": lambda: by_spreg(design.response.y, design.linear.X, w),
-        "moran_test": lambda: slm.moran_test(data.y, W),
-        "999 permutations": lambda: slm.moran_test(data.y, W, permutations=999),
+        "`lm_tests`": lambda: slm.lm_tests(model),
+        "spreg, for the same statistics": lambda: by_spreg(design.response.y, design.linear.X, w),
+        "`moran_test`": lambda: slm.moran_test(data.y, W),
+        "`moran_test` with 999 permutations": lambda: slm.moran_test(data.y, W, permutations=999),
     }
     for name, job in jobs.items():
         start = time.perf_counter()
         job()
-        print(f"{name}: {time.perf_counter() - start:.2f} s", flush=True)
+        pages.write(PAGE, ["Job", "Seconds"], [[name, f"{time.perf_counter() - start:.2f}"]])
 
 
 def instruments(options):
@@ -157,16 +162,21 @@ def instruments(options):
         "sac": spreg.GM_Combo,
     }
     for kind, clustered in (("iid", 0), ("slm", 0), ("slm", 0.5), ("sem", 0), ("sac", 0)):
-        data, start = simulate(W, kind, 1, clustered), time.perf_counter()
+        data = simulate(W, kind, 1, clustered)
         model = slm.build_model("y ~ c + x", data, W, kind, endogenous="x ~ z1 + z2")
         ours = slm.summary(slm.fit(model, progressbar=False, random_seed=0))
-        print(f"\n{kind}, clustered {clustered}: {time.perf_counter() - start:.1f} s")
         arrays = (data[names].to_numpy(copy=True) for names in (["y"], ["c"], ["x"], ["z1", "z2"]))
         theirs = peers[kind](*arrays, w=w)
         names = ["beta[Intercept]", "beta[c]", "beta[x]", *ours.index.intersection(["rho", "lam"])]
         table = ours.loc[names, ["mean", "sd"]].assign(spreg=theirs.betas.ravel())
         table["se"] = pd.Series(theirs.std_err, names[: len(theirs.std_err)])
-        print(table.assign(gap=(table["mean"] - table.spreg) / table.se).round(4), flush=True)
+        cells = {
+            name: "{:.4f} ({:.4f}), {:.4f} ({:.4f})".format(*row).removesuffix(" (nan)")
+            for name, row in table.iterrows()
+        }
+        title = f"`{kind}`, `{peers[kind].__name__}`" + ", correlated first stage" * bool(clustered)
+        row = [title, *(cells.get(name, "") for name in ("beta[x]", "rho", "lam"))]
+        pages.write(PAGE, ["Kind, and spreg's estimator", "β of x", "ρ", "λ"], [row])
 
 
 def coverage(options):
@@ -180,9 +190,9 @@ def coverage(options):
                 slm.fit(model, progressbar=False, random_seed=0, cores=1, draws=100)
             )
             gaps.append(((table["mean"] - pd.Series(truth)) / table["sd"]).dropna())
-        gaps = pd.DataFrame(gaps)
-        table = {"mean": gaps.mean(), "sd": gaps.std(), "covered": (gaps.abs() < 1.96).mean()}
-        print(kind, pd.DataFrame(table).round(2), sep="\n", flush=True)
+        covered = (pd.DataFrame(gaps).abs() < 1.96).mean().map("{:.0%}".format)
+        row = [f"`{kind}`", *(covered.get(name, "") for name in truth)]
+        pages.write(PAGE, ["Kind", "β of x", "Exogenous β", "ρ", "λ"], [row])
 
 
 def nuts(options):
@@ -193,8 +203,11 @@ def nuts(options):
         model = slm.build_model("y ~ c + x", data, W, endogenous=first)
         common = {"progressbar": False, "random_seed": 0, "cores": 1, "draws": 2500}
         fits = [slm.fit(model, method, **common) for method in ("inla", "nuts")]
-        print(f"\n{first}: F = {fits[0].attrs['first_stage_f']:.1f}")
-        print(slm.agreement(*fits).round(3).to_string(), flush=True)
+        table, strength = slm.agreement(*fits), fits[0].attrs["first_stage_f"]
+        gaps = f"{table['gap'].abs().max():.2f}", f"{(table['sd_ratio'] - 1).abs().max():.0%}"
+        divergent = int(fits[1]["sample_stats"]["diverging"].sum())
+        row = [f"`{first}`", f"{strength:.0f}", *gaps, f"{table['ess'].min():.0f}", divergent]
+        pages.write(PAGE, ["First stage", "F", "Means", "Sds", "Least ESS", "Divergent"], [row])
 
 
 if __name__ == "__main__":

@@ -1,17 +1,20 @@
 """Bias and coverage of event studies, and of dynamic panels with gaps, on simulated panels.
 
 python -m validation.events [--trials N] [--data FOLDER] [events] [gaps] [placebos]
+
+It writes the tables of events.md.
 """
 
 import argparse
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import pymc_slm as slm
+from validation import pages
 
 KEYS = {"id": "id", "time": "year"}
 type Trial = tuple[pd.DataFrame, dict[str, float]]
@@ -58,7 +61,7 @@ def gaps(rng: np.random.Generator) -> Trial:
     return fitted("y ~ x + fe(id) + fe(year)", data, W, "slm", dynamic=True), truth
 
 
-def placebos(folder: Path, count: int) -> pd.DataFrame:
+def placebos(folder: Path, count: int) -> Iterator[list]:
     """How often a policy that does nothing is found, in half the states of `cigar`."""
     data = pd.read_csv(folder / "cigar/cigar.csv")
     W, found = slm.read_weights(folder / "cigar/cigar_contiguity.gal"), []
@@ -70,35 +73,37 @@ def placebos(folder: Path, count: int) -> pd.DataFrame:
         result = slm.maximum_likelihood(slm.build_model(formula, table, W, "sdm", **KEYS))
         after = slm.impacts(result, terms="since(start)[after]")["p_value"]
         found.append(pd.concat([after, slm.pretrend_test(result)["p_value"]]))
-    return (pd.DataFrame(found) < 0.05).mean().to_frame("rejected")
+    shares = (pd.DataFrame(found) < 0.05).mean().map("{:.0%}".format).tolist()
+    yield ["The mean after adoption", count, *shares[:3]]
+    yield ["`pretrend_test`", count, *shares[3:]]
 
 
-def study(trial: Callable[[np.random.Generator], Trial], count: int) -> pd.DataFrame:
+def study(trial: Callable[[np.random.Generator], Trial], count: int) -> Iterator[list]:
     tables = []
     for rng in np.random.default_rng(1).spawn(count):
         table, truth = trial(rng)
         tables.append(table.loc[[*truth]].assign(truth=truth))
     own = pd.concat(tables).assign(error=lambda t: t["50%"] - t["truth"])
     own["covers"] = own["truth"].between(own["2.5%"], own["97.5%"])
-    return own.groupby(level=0, sort=False).agg(
-        truth=("truth", "mean"),
-        bias=("error", "mean"),
-        its_error=("error", "sem"),
-        spread=("error", "std"),
-        coverage=("covers", "mean"),
-    )
+    for name, rows in own.groupby(level=0, sort=False):
+        error = rows["error"]
+        cells = [f"{rows['truth'].mean():.2f}", f"{error.mean():+.3f} ± {error.sem():.3f}"]
+        yield [f"`{name}`", count, *cells, f"{error.std():.3f}", f"{rows['covers'].mean():.1%}"]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", default=["events", "gaps"])
-    parser.add_argument("--trials", type=int, default=100)
-    parser.add_argument("--data", type=Path, help="the published data, for the placebos")
+    parser.add_argument("studies", nargs="*", default=["events", "gaps", "placebos"])
+    parser.add_argument("--trials", type=int, default=200)
+    parser.add_argument("--data", type=Path, help="holds data/cigar, for the placebos")
     options = parser.parse_args()
     warnings.simplefilter("ignore", slm.SlmWarning)
     for name in options.studies:
         if name == "placebos":
-            table = placebos(options.data, options.trials)
+            columns = ["Test", "Trials", "Direct", "Indirect", "Total, or both"]
+            rows = placebos(options.data / "data", options.trials)
         else:
-            table = study({"events": events, "gaps": gaps}[name], options.trials)
-        print(table.round(3).to_string())
+            first, trial = {"events": ("Event study", events), "gaps": ("With gaps", gaps)}[name]
+            columns = [first, "Trials", "Truth", "Bias", "Sd of the estimates", "Coverage"]
+            rows = study(trial, options.trials)
+        pages.write("events.md", columns, rows)

@@ -1,6 +1,7 @@
 """Checks of the families and of me(): python -m validation.families CHECK.
 
-Simulations are kept in validation/output, so a run that is stopped goes on where it left off.
+Each writes its table in families.md. Simulations are kept in validation/output, so a run that is
+stopped goes on where it left off.
 """
 
 import argparse
@@ -19,6 +20,7 @@ from scipy import stats
 from scipy.special import expit
 
 import pymc_slm as slm
+from validation import pages
 from validation.accuracy.responses import FAMILIES, respond, simulated
 from validation.accuracy.simulated import Region
 
@@ -78,14 +80,14 @@ def peers(options) -> bool:
         Path(folder, "peers.R").write_text(script)
         subprocess.run([options.rscript, "peers.R"], cwd=folder, check=True, capture_output=True)
         theirs = {f: pd.read_csv(Path(folder, f"{f}.out"), index_col="row") for f in PEERS}
-    passed = True
-    print("| Family | Rows | Largest gap | In | Largest gap in sd |\n|---|---|---|---|---|")
+    passed, rows = True, []
     for family, peer in theirs.items():
         own = ours[family].loc[peer.index]
         gap, ratio = abs(own["50%"] - peer["estimate"]) / peer["se"], own["sd"] / peer["se"]
-        sd, worst = abs(ratio - 1).max(), gap.idxmax().replace("|", r"\|")
-        print(f"| `{family}` | {len(gap)} | {gap.max():.2f} | `{worst}` | {sd:.1%} |")
+        sd, name = abs(ratio - 1).max(), PEERS[family].split("(")[1]
+        rows.append([f"`{family}`", name, f"{gap.max():.2f}", f"{sd:.1%}"])
         passed &= gap.max() < 0.2 and sd < 0.1
+    pages.write("families.md", ["Family", "Peer", "Median", "Standard deviation"], rows)
     return passed
 
 
@@ -157,20 +159,20 @@ class Noisy:
 
 def coverage(options) -> bool:
     """Of INLA's intervals, and of quadrature's on 1,000 data sets that begin with the same ones."""
-    noisy, passed = Noisy(), True
+    noisy, passed, rows = Noisy(), True, []
     exact = replicated("coverage", 1000, noisy.by_quadrature, " by quadrature")
     ours = replicated("coverage", options.replicates or 1000, noisy.by_inla)
-    print(f"| | Truth | Quadrature | Coverage | INLA, {len(ours)} sets | Coverage | Gap |")
-    print("|---" * 7 + "|")
     for name, value in noisy.truth.items():
-        cells, (low, middle, high) = [], (f"{name} {end}" for end in Noisy.ENDS)
+        cells, (low, _, high) = [], (f"{name} {end}" for end in Noisy.ENDS)
         for found in (exact, ours):
             covered = ((found[low] < value) & (value < found[high])).mean()
-            cells += [f"{found[middle].mean():.3f}", f"{covered:.1%}"]
+            cells.append(f"{covered:.1%} of {len(found):,}")
             passed &= len(found) < 1000 or 0.92 <= covered <= 0.98
         gaps = (ours - exact)[[low, high]].dropna().div((exact[high] - exact[low]) / 3.92, axis=0)
         cells.append(f"{np.sqrt((gaps**2).mean().mean()):.3f}")
-        print(f"| `{name}` | {value:.3f} | {' | '.join(cells)} |")
+        rows.append([f"`{name}`", *cells])
+    columns = ["Quantity", "Quadrature's coverage", "INLA's coverage", "Gap, in sd"]
+    pages.write("families.md", columns, rows)
     return passed
 
 
@@ -220,12 +222,13 @@ def calibration(options) -> bool:
             ranks |= {f"{name} {k}": share for k, share in enumerate(shares)}
         return ranks
 
-    print("| Family | Ranks | 95% coverage | Least p of uniformity |\n|---|---|---|---|")
+    columns = ["Family", "Replicates × parameters", "95% coverage", "Least p of uniformity"]
     for family in options.only or FAMILIES:
         found = replicated(family, options.replicates or 200, lambda rng, f=family: once(f, rng))
         covered = ((found > 0.025) & (found < 0.975)).to_numpy().mean()
         least = min(stats.kstest(ranks, "uniform").pvalue for _, ranks in found.items())
-        print(f"| `{family}` | {len(found)} × {found.shape[1]} | {covered:.1%} | {least:.2g} |")
+        row = [f"`{family}`", f"{len(found)} × {found.shape[1]}", f"{covered:.1%}", f"{least:.2g}"]
+        pages.write("families.md", columns, [row])
         passed &= least > 0.001
     return passed
 
@@ -245,10 +248,8 @@ def speed(options) -> bool:
         slm.fit(r.model(counts, "slm", "poisson"), random_seed=0, progressbar=False)
         peer = time.perf_counter() - start
     times = {family: seconds(family) for family in FAMILIES}
-    print(f"| Family | Seconds | Times the plain Poisson's {peer:.2f} s |\n|---|---|---|")
-    print(
-        *(f"| `{name}` | {own:.1f} | {own / peer:.1f} |" for name, own in times.items()), sep="\n"
-    )
+    rows = ([f"`{name}`", f"{own:.1f}", f"{own / peer:.1f}"] for name, own in times.items())
+    pages.write("families.md", ["Family", "Seconds", "Times a plain Poisson's"], rows)
     return max(times.values()) < 3
 
 

@@ -12,6 +12,7 @@ import pymc as pm
 from scipy import sparse
 
 import pymc_slm as slm
+from validation import pages
 
 # In sds of the reference for a mean, and as a share for an sd.
 LIMIT = 0.1
@@ -85,17 +86,26 @@ def compared(case: str, shared: Path) -> pd.DataFrame:
 
 
 CASES = {case.__name__: case for case in (scotland, epil, seeds, spdetoy)}
+TITLES = {
+    "scotland": "Scottish lip cancer: Poisson, `icar`",
+    "epil": "Epilepsy: Poisson, two `iid`",
+    "seeds": "Seeds: logit, `iid`",
+    "spdetoy": "`SPDEtoy`: Matérn, against quadrature",
+}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="holds data/r_inla")
     shared, failed = parser.parse_args().data, False
-    print("| Case | Rows | Largest gap in means, in sds | Ratio of sds |\n|---|---|---|---|")
+    rows = []
     for case in CASES:
         gap, ratio = (table := compared(case, shared))["gap"].abs(), table["ratio"]
-        print(f"| {case} | {len(gap)} | {gap.max():.3f} | {ratio.min():.3f}–{ratio.max():.3f} |")
+        ratios = f"{ratio.min():.2f}–{ratio.max():.2f}"
+        rows.append([TITLES[case], len(gap), f"{gap.max():.2f}", ratios])
         failed |= not (max(gap.max(), (ratio - 1).abs().max()) < LIMIT)
+    columns = ["Case", "Quantities", "Largest gap in means, in sds", "Ratio of sds"]
+    pages.write("../docs/from-r.md", columns, rows)
     return int(failed)
 
 

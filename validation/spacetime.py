@@ -4,11 +4,12 @@ agreement    Knorr-Held's four interactions on the Ohio data, by INLA and by a l
 calibration  coverage of their intervals, on data simulated from the prior
 speed        type IV on the Ohio data, beside NUTS and mgcv
 growth       time and memory of type IV, by the number of areas and of periods
+
+Each writes its table in spacetime.md.
 """
 
 import argparse
 import resource
-import shutil
 import subprocess
 import time
 from pathlib import Path
@@ -22,8 +23,9 @@ from scipy.spatial import Delaunay
 
 import pymc_slm as slm
 from pymc_slm.results import marginal_of
+from validation import pages
 
-OHIO = Path(__file__).resolve().parents[2] / "shared" / "data" / "ohio"
+PAGE = "spacetime.md"
 TYPES = {
     "I": "iid(id):iid(year)",
     "II": "iid(id):rw1(year)",
@@ -40,7 +42,7 @@ nb <- setNames(lapply(gal[c(FALSE, TRUE)], match, ids), ids)
 cat(system.time(bam(
   cases ~ s(id, bs = "mrf", xt = list(nb = nb)) + s(id, bs = "re") + s(year, k = 10) +
     ti(id, year, bs = c("mrf", "cr"), k = c(88, 10), xt = list(list(nb = nb), NULL)),
-  poisson, d, offset = log(expected), discrete = TRUE))[c("elapsed", "user.self")])
+  poisson, d, offset = log(expected), discrete = TRUE))["elapsed"])
 """
 
 
@@ -53,24 +55,23 @@ class Timer:
         self.wall = time.perf_counter() - self._start[0]
         self.cpu = time.process_time() - self._start[1]
 
-    def __str__(self) -> str:
-        return f"{self.wall:.1f} s ({self.cpu:.1f} s of CPU)"
 
-
-def ohio(kind: str) -> pm.Model:
-    data, W = pd.read_csv(OHIO / "ohio.csv"), slm.read_weights(OHIO / "ohio_queen.gal")
+def ohio(kind: str, options: argparse.Namespace) -> pm.Model:
+    folder = options.data / "data" / "ohio"
+    data, W = pd.read_csv(folder / "ohio.csv"), slm.read_weights(folder / "ohio_queen.gal")
     return slm.build_model(f"cases ~ bym2(id) + rw1(year) + {TYPES[kind]}", data, W, **COUNTS)
 
 
-def sampled(kind: str, draws: int, cache: Path | None) -> pd.DataFrame:
+def sampled(kind: str, options: argparse.Namespace) -> pd.DataFrame:
     """The mean, sd and effective draws of every scalar, from two chains in this process."""
     import arviz_stats
 
+    draws, cache, model = options.draws, options.cache, ohio(kind, options)
     if cache is not None and (path := cache / f"{kind}-{draws}.csv").exists():
         return pd.read_csv(path, index_col=0)
     with Timer() as timer:
         result = slm.fit(
-            ohio(kind), "nuts", draws=draws, chains=2, cores=1, random_seed=1, progressbar=False
+            model, "nuts", draws=draws, chains=2, cores=1, random_seed=1, progressbar=False
         )
     posterior, tables = result["posterior"].to_dataset(), []
     posterior = posterior[[name for name in posterior.data_vars if not str(name).endswith("_raw")]]
@@ -86,48 +87,39 @@ def sampled(kind: str, draws: int, cache: Path | None) -> pd.DataFrame:
     return table
 
 
-def describe(table: pd.DataFrame) -> str:
-    least, first = table["ess"].min(), table.iloc[0]
-    return (
-        f"NUTS {first.wall:.0f} s ({first.cpu:.0f} s of CPU), {first.divergences:.0f} divergences, "
-        f"{least:.0f} effective draws of {table['ess'].idxmin()}"
-    )
-
-
 def agreement(options: argparse.Namespace) -> None:
+    columns = ["Type", "Latent values", "Hyperparameters", "Least effective draws"]
     for kind in options.types:
-        nuts = sampled(kind, options.draws, options.cache)
-        print(f"Type {kind}: {describe(nuts)}", flush=True)
-        if options.nuts_only:
-            continue
-        with Timer() as timer:
-            inla = slm.fit(ohio(kind), random_seed=1, progressbar=False)
-        print(f"INLA {timer}. Gaps are in sds, and `noise` is the sampler's own error.")
-        rows = {}
+        nuts = sampled(kind, options)
+        assert not nuts["divergences"].any(), f"NUTS diverged on type {kind}"
+        inla, gaps = slm.fit(ohio(kind, options), random_seed=1, progressbar=False), [0.0, 0.0]
         for name, own in nuts.groupby(level=0, sort=False):
-            marginal = marginal_of(inla, name, "posterior")
-            gap = (marginal.mean - own["mean"]) / own["sd"]
-            rows[name] = {
-                "rms gap": np.sqrt(np.mean(gap**2)),
-                "noise": np.sqrt(np.mean(1 / own["ess"])),
-                "largest gap": abs(gap).max(),
-                "in noise": (abs(gap) * np.sqrt(own["ess"])).max(),
-                "sd ratio": np.mean(marginal.sd / own["sd"]),
-            }
-        print(pd.DataFrame(rows).T.round(3).to_string(), flush=True)
+            gap = abs(marginal_of(inla, name, "posterior").mean - own["mean"]) / own["sd"]
+            is_hyperparameter = str(name).startswith(("sigma", "phi"))
+            gaps[is_hyperparameter] = max(gaps[is_hyperparameter], gap.max())
+        row = [kind, *map("{:.3f}".format, gaps), f"{nuts['ess'].min():.0f}"]
+        pages.write(PAGE, columns, [row])
 
 
 def speed(options: argparse.Namespace) -> None:
-    slm.fit(ohio("I"), integration="mode", draws=2, progressbar=False)  # loads the kernels
+    slm.fit(ohio("I", options), integration="mode", draws=2, progressbar=False)  # loads kernels
     with Timer() as timer:
-        slm.fit(ohio("IV"), random_seed=1, progressbar=False)
-    print(f"INLA {timer}", flush=True)
-    if shutil.which("Rscript"):
-        run = subprocess.run(
-            ["Rscript", "-"], input=MGCV.format(folder=OHIO), capture_output=True, text=True
-        )
-        print(f"mgcv, wall and CPU seconds: {run.stdout or run.stderr}", flush=True)
-    print(describe(sampled("IV", options.draws, options.cache)))
+        slm.fit(ohio("IV", options), random_seed=1, progressbar=False)
+    script = MGCV.format(folder=options.data / "data" / "ohio")
+    mgcv = float(subprocess.check_output(["Rscript", "-"], input=script, text=True))
+    nuts = sampled("IV", options)
+    peers = {
+        "mgcv's `bam`, with `mrf` and `ti`: a point estimate": (mgcv, 3),
+        "NUTS, scaled to 1,000 effective draws": (
+            nuts["wall"].max() * 1000 / nuts["ess"].min(),
+            30,
+        ),
+    }
+    rows = [
+        [name, f"{own:.1f}", f"{own / timer.wall:.1f}×", f"{goal}×"]
+        for name, (own, goal) in peers.items()
+    ]
+    pages.write(PAGE, ["Peer", "Seconds", "Times INLA's", "Target"], rows)
 
 
 def random_map(n: int, rng: np.random.Generator) -> tuple[slm.Weights, np.ndarray]:
@@ -157,7 +149,8 @@ def growth(options: argparse.Namespace) -> None:
             result = slm.fit(model, random_seed=1, progressbar=False)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         count = result.attrs["factorisations"]
-        print(f"{size}: {timer}, {count} factorisations, {peak:.1f} GB so far", flush=True)
+        row = [f"{areas:,} × {periods}", f"{timer.wall:.1f}", count, f"{peak:.1f}"]
+        pages.write(PAGE, ["Areas × periods", "Seconds", "Factorisations", "Peak GB so far"], [row])
 
 
 def _root(structure: np.ndarray) -> np.ndarray:
@@ -201,13 +194,9 @@ def calibration(options: argparse.Namespace) -> None:
             result = slm.fit(model, draws=5, random_seed=1, progressbar=False)
             for key, found in ranks.items():
                 found.append(_ranks(result, key, truth[key]))
-        for key, found in ranks.items():
-            covered = (abs(np.array(found) - 0.5) < 0.475).mean(axis=1)
-            error = covered.std() / np.sqrt(len(covered))
-            print(
-                f"Type {kind}, {key}: 95% intervals cover {covered.mean():.3f} ± {error:.3f}",
-                flush=True,
-            )
+        shares = [f"{(abs(np.array(found) - 0.5) < 0.475).mean():.1%}" for found in ranks.values()]
+        columns = ["Type", "Replicates", "Linear predictor", "Interaction", "Its sd"]
+        pages.write(PAGE, columns, [[kind, options.replicates, *shares]])
 
 
 def main() -> None:
@@ -219,9 +208,11 @@ def main() -> None:
     parser.add_argument("--types", nargs="+", choices=TYPES, default=list(TYPES))
     parser.add_argument("--draws", type=int, default=2500, help="in each of two NUTS chains")
     parser.add_argument("--cache", type=Path, help="a folder that keeps the summaries of NUTS")
-    parser.add_argument("--nuts-only", action="store_true", help="only fill that folder")
+    parser.add_argument("--data", type=Path, help="holds data/ohio")
     parser.add_argument("--replicates", type=int, default=200)
-    parser.add_argument("--sizes", nargs="+", default=["100x10", "400x10", "400x20", "3000x20"])
+    parser.add_argument(
+        "--sizes", nargs="+", default=["100x10", "400x10", "400x20", "1000x20", "3000x20"]
+    )
     options = parser.parse_args()
     tasks[options.task](options)
 

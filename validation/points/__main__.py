@@ -6,6 +6,8 @@ pines    the Japanese pines against dense quadrature
 speed    100,000 points, beside GPBoost and mgcv
 yearly   cod with a field for each year, beside sdmTMB
 million  time and memory of a million points and a million predictions
+
+Each writes its table in points.md.
 """
 
 import argparse
@@ -26,9 +28,7 @@ TASKS = {
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("task", choices=TASKS)
 parser.add_argument("cases", nargs="*", help="by default all")
-parser.add_argument(
-    "--data", type=Path, default=Path(__file__).resolve().parents[3] / "shared/data"
-)
+parser.add_argument("--data", type=lambda folder: Path(folder, "data"), help="holds data/pcod")
 parser.add_argument("--cache", type=Path, default=Path(tempfile.gettempdir()), help="of NUTS runs")
 parser.add_argument("--chains", type=int, default=4, help="of 1,000 draws each")
 parser.add_argument("--rscript", default="Rscript")

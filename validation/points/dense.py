@@ -11,6 +11,7 @@ from scipy.special import k1
 
 import pymc_slm as slm
 from pymc_slm.model.design import design_of
+from validation import pages
 
 HYPERPARAMETERS = ["range_matern_x_y", "sigma_matern_x_y", "sigma_noise"]
 
@@ -94,8 +95,7 @@ def exact(data: pd.DataFrame, new: pd.DataFrame, boxes: np.ndarray) -> np.ndarra
 
 
 def main(options: Namespace) -> None:
-    print("| Data | Rows | Values | Hyperparameters | Coefficients | Predictions | CPU s |")
-    print("|---|---|---|---|---|---|---|")
+    columns = ["Data", "Rows", "Values", "Hyperparameters", "Coefficients", "Predictions", "CPU s"]
     for name in options.cases or ["meuse", *CASES]:
         (data, new), start = (
             meuse(options) if name == "meuse" else simulated(name),
@@ -115,7 +115,5 @@ def main(options: Namespace) -> None:
         parts = (slice(3), slice(3, 5), slice(5, None))
         cells = [f"{gaps[part].max():.2f}, {ratios[part].max():.0%}" for part in parts]
         values = len(design_of(slm.model_of(result)).effects[0].levels)
-        print(
-            f"| {name} | {len(data)} | {values:,} | {' | '.join(cells)} | {seconds:.0f} |",
-            flush=True,
-        )
+        row = [name, len(data), f"{values:,}", *cells, f"{seconds:.0f}"]
+        pages.write("points.md", columns, [row])

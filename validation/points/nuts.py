@@ -16,6 +16,7 @@ import pymc_slm as slm
 from pymc_slm.model.design import design_of
 from pymc_slm.numerics.mesh.elements import delaunay
 from pymc_slm.results import marginal_of
+from validation import pages
 
 
 def rongelap(folder: Path) -> pm.Model:
@@ -73,8 +74,7 @@ def chain(model: pm.Model, path: Path, seed: int) -> xr.Dataset:
 
 def main(options: Namespace) -> None:
     warnings.filterwarnings("ignore", "The range of")
-    print("| Data | Vertices | Coefficients | Hyperparameters | Predictors | ESS | Divergent |")
-    print("|---|---|---|---|---|---|---|")
+    columns = ["Data", "Vertices", "Chains", "Coefficients", "Hyperparameters", "Predictors"]
     for name in options.cases or CASES:
         model = CASES[name](options.data)
         paths = {k: options.cache / f"slm_points_{name}_{k}.nc" for k in range(options.chains)}
@@ -97,4 +97,5 @@ def main(options: Namespace) -> None:
         ]
         ess = min(float(each.min()) for each in az.ess(long[["beta", *design.parameters]]).values())
         vertices, diverged = len(design.effects[0].levels), int(long.diverged.sum())
-        print(f"| {name} | {vertices:,} | {' | '.join(cells)} | {ess:.0f} | {diverged} |")
+        row = [name, f"{vertices:,}", options.chains, *cells, f"{ess:.0f}", diverged]
+        pages.write("points.md", [*columns, "ESS", "Divergent"], [row])

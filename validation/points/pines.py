@@ -13,6 +13,7 @@ from scipy import linalg, special
 import pymc_slm as slm
 from pymc_slm.model.design import design_of
 from pymc_slm.numerics.fields import MeshField
+from validation import pages
 from validation.points.nuts import pines
 
 RANGE, SIGMA = "range_matern_x_y", "sigma_matern_x_y"
@@ -78,6 +79,6 @@ def main(options: Namespace) -> None:
             draws.mean(),
             draws.std(),
         )
-    print("| | Dense mean | Dense sd | INLA's mean | INLA's sd |\n|---|---|---|---|---|")
-    for name, row in rows.items():
-        print(f"| {name} | {' | '.join(f'{value:.3f}' for value in row)} |")
+    columns = ["Parameter", "Dense mean", "Dense sd", "INLA's mean", "INLA's sd"]
+    cells = ([name, *map("{:.3f}".format, row)] for name, row in rows.items())
+    pages.write("points.md", columns, cells)

@@ -20,6 +20,6 @@ model = gpboost.GPModel(
 )
 model.fit(y=train["value"], X=train[["one", "z"]])
 wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-print(f"GPBoost {gpboost.__version__}, {neighbours} neighbours: {wall:.1f} s, {cpu:.1f} s of CPU")
+print(f"GPBoost {gpboost.__version__}, {neighbours} neighbours; {wall:.1f}; {cpu:.1f}")
 predicted = model.predict(gp_coords_pred=test[["x", "y"]], X_pred=test[["one", "z"]])
 np.savetxt(f"{folder}/predicted.txt", predicted["mu"])

@@ -8,6 +8,6 @@ took <- system.time({
   fit <- sdmTMB(present ~ depth_scaled + I(depth_scaled^2), train, mesh, time = "year",
                 family = binomial(), spatiotemporal = "iid", share_range = FALSE)
 })
-cat(sprintf("sdmTMB %s, %d vertices: %.1f s, %.1f s of CPU\n",
+cat(sprintf("sdmTMB %s, %d vertices; %.1f; %.1f\n",
             packageVersion("sdmTMB"), mesh$mesh$n, took[3], took[1] + took[2]))
 write(predict(fit, read("test.csv"))$est, file.path(arguments[1], "predicted.txt"), 1)
