@@ -52,7 +52,7 @@ def moran_test(
 ) -> MoranTest:
     """Test a variable for spatial correlation by I = (n / ΣW) x′Wx / x′x, with x centred.
 
-    Residuals have other moments: for those, use `lm_tests`.
+    Residuals have other moments: use `lm_tests` for those of least squares, and `moran` for a fit.
 
     Parameters
     ----------

@@ -38,7 +38,7 @@ def agreement(
     *,
     tolerance: float = 0.05,
 ) -> pd.DataFrame:
-    """Compare two fits of one model, for each row of the summary.
+    """Compare two fits of one model, for each row of the summary. For two models, see `compare`.
 
     gap = (INLA's mean − NUTS's mean) / INLA's sd, and sd_ratio = INLA's sd / NUTS's sd. Where an
     sd does not exist, or a few draws would decide it, the median and half the width of the

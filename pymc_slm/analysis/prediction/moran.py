@@ -45,7 +45,8 @@ def moran(
     """Check whether the model has left spatial correlation in its residuals.
 
     At each draw, I = (n / ΣW) e′We / e′e is computed for the centred, standardised residuals e,
-    and for those of data replicated from the same draw.
+    and for those of data replicated from the same draw. To test a column with no model, use
+    `moran_test`.
 
     Parameters
     ----------

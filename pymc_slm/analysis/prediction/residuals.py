@@ -21,7 +21,8 @@ def fitted(
 
     Where the field is the response, it is y − ε, with ε = (I − λM)((I − ρW)y − Xβ − WXγ): in a
     lag model, ρWy + Xβ. For the threshold probit it is Φ((x − ε) / σ), with x the field.
-    Otherwise it is E[y | η], with the latent field included in the linear predictor η.
+    Otherwise it is E[y | η], with the latent field included in the linear predictor η. For other
+    rows, or with the response's noise, use `predict`.
 
     Parameters
     ----------
@@ -50,7 +51,8 @@ def residuals(
 
     Where the field is the response these are its innovations ε, which the model takes to be
     independent. `standardised` divides each by its sd (Pearson residuals), or by its scale for a
-    Student t. The other arguments are those of `fitted`.
+    Student t. The other arguments are those of `fitted`. To check a family, and above all one of
+    counts, use `quantile_residuals`.
 
     Examples
     --------

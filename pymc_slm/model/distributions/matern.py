@@ -18,7 +18,7 @@ class Matern(FieldDistribution):
     """A Matérn field of smoothness 1, with a value at each vertex of a mesh.
 
     Its correlation is h K₁(h), with h = √8 · distance / range, which is 0.14 at the range. It is
-    the sparse approximation of Lindgren, Rue and Lindström (2011).
+    the sparse approximation of Lindgren, Rue and Lindström (2011). For a lattice, see `Matern2D`.
 
     Parameters
     ----------

@@ -122,7 +122,7 @@ class Matern2D(FieldDistribution):
     """A Matérn field on a lattice, as a vector of nrow * ncol cells taken row by row.
 
     The precision is (k**2 I + R)**(nu + 1) / (4 pi nu k**(2 nu) sigma**2), where R is the
-    lattice's Laplacian and k = sqrt(8 nu) / range.
+    lattice's Laplacian and k = sqrt(8 nu) / range. For scattered points, see `Matern`.
 
     Parameters
     ----------
