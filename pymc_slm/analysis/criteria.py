@@ -50,9 +50,9 @@ def as_one[T: (PointwiseCriteria, LeftOut)](zeros: T, amounts: T, is_positive: n
 
 
 def pointwise(
-    model: LatentModel, theta: np.ndarray, draws: Mapping[str, np.ndarray], with_cdf: bool
+    model: LatentModel, theta: np.ndarray, draws: Mapping[str, np.ndarray], is_full: bool
 ) -> tuple[dict[str, PointwiseCriteria], Scores]:
-    """The pointwise terms of each observed variable, and DIC.
+    """The pointwise terms of each observed variable, and if it `is_full` their CDFs and DIC.
 
     DIC uses the joint density of the data, to which the conditional terms of a spatial field do
     not sum. Its plug-in value is at the posterior means of theta and of the linear predictors.
@@ -69,12 +69,14 @@ def pointwise(
             latent = _latent(draws, rows)
             values = (group.predictor if isinstance(group, Sites) else carrier.value)(point, latent)
             average += values.sum(axis=0) / len(theta)
-            *term, joint = densities(group, point, values, latent, with_cdf)
+            *term, joint = densities(group, point, values, latent, is_full)
             terms.append(term)
             mean += joint.sum() / len(theta)
         parts.append(
             (group.name, PointwiseCriteria(*(np.vstack(each) for each in zip(*terms, strict=True))))
         )
+        if not is_full:
+            continue
         means = {b.name: draws[b.name].mean(axis=0, keepdims=True) for b in carrier.blocks}
         centre = Point(theta.mean(axis=0, keepdims=True))
         plug_in = densities(group, centre, average, _latent(means, slice(None))).joint[0]

@@ -33,7 +33,7 @@ def add_criteria(
     tied = [tie.block for tie in latent.ties]
     has_draws = all(b.name in posterior for b in latent.blocks if b not in (*tied, *latent.sums))
     if numbers <= MOST_LOG_LIKELIHOODS and has_draws:
-        terms = _by_pymc(result, model) if tied else _from_draws(result, latent, with_cdf=False)[0]
+        terms = _by_pymc(result, model) if tied else _from_draws(result, latent, is_full=False)[0]
         _add_log_likelihood(result, model, _by_row(model, terms))
     columns = {name: each._asdict() for name, each in left_out.items()}
     _add_table(result, model, columns, assessment.scores)
@@ -61,7 +61,7 @@ def _sampled(
     result: xr.DataTree, model: pm.Model
 ) -> tuple[dict[str, criteria.PointwiseCriteria], Scores]:
     try:
-        return _from_draws(result, read_model(model), with_cdf=True)
+        return _from_draws(result, read_model(model), is_full=True)
     except (ValueError, KeyError):  # INLA cannot read it, or needs values that are no variables
         return _by_pymc(result, model), Scores()
 
@@ -79,16 +79,14 @@ def _by_row[T: (criteria.PointwiseCriteria, LeftOut)](
 
 
 def _from_draws(
-    result: xr.DataTree, latent: LatentModel, with_cdf: bool
+    result: xr.DataTree, latent: LatentModel, is_full: bool
 ) -> tuple[dict[str, criteria.PointwiseCriteria], Scores]:
     count = int(np.prod(sample_shape(result)))
     draws = {str(name): draws_of(result, str(name)) for name in result["posterior"].data_vars}
     sums = latent.summed(count, lambda block: draws[block.name].reshape(count, -1))
     draws |= {block.name: values for block, values in sums.items()}
     with np.errstate(all="ignore"):
-        return criteria.pointwise(
-            latent, latent.theta_of(draws.__getitem__, count), draws, with_cdf
-        )
+        return criteria.pointwise(latent, latent.theta_of(draws.__getitem__, count), draws, is_full)
 
 
 def _add_log_likelihood(

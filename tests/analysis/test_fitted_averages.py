@@ -74,6 +74,7 @@ def rows_of_average(results, reason):
         return set(slm.summary(slm.average(dict(enumerate(results)))).index)
 
 
+@pytest.mark.filterwarnings("ignore:The posterior has no")
 def test_parameters_of_different_fields_are_not_averaged():
     leroux, icar, sem, slm_ = (
         small_fit("x", k, "poisson")[0] for k in ("leroux", "icar", "sem", "slm")
@@ -86,6 +87,7 @@ def test_parameters_of_different_fields_are_not_averaged():
 
 @pytest.mark.parametrize("recorded", [True, False])
 @pytest.mark.parametrize("other", ["rw2(x, bins=5)", "I(x**3)", "x:z"])
+@pytest.mark.filterwarnings("ignore:The posterior has no")
 def test_a_covariate_in_another_form_is_not_zero(other, recorded):
     results = [small_fit(f"z + {term}", "slm")[0] for term in ("x + shift", other)]
     if not recorded:  # as in the earliest saved results
@@ -122,6 +124,7 @@ def test_averaged_impacts_keep_their_scale():
     assert "total[x]" in rows and "beta[x]" not in rows
 
 
+@pytest.mark.filterwarnings("ignore:The posterior has no")
 def test_a_columns_impact_is_not_mixed_with_a_terms():
     straight, curved = small_fit("x", "slm"), small_fit("x + I(x**2)", "slm")
     whole = slm.add_impacts(*curved, wrt="x")

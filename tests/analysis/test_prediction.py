@@ -71,6 +71,7 @@ def test_boston_tracts_match_quadrature(tracts, shared):
     assert_allclose(above, stats.norm.sf(10.7, found["mean"], found["sd"]), atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:This result is incomplete")
 def test_censored_predictions_respect_their_limits(tracts):
     data, make = tracts
     low, high = (data["censored"] == side for side in ("left", "right"))
@@ -205,6 +206,7 @@ def test_predictive_distributions(family):
             assert predict(result, model, transform=np.exp)["mean"].isna().all()
 
 
+@pytest.mark.filterwarnings("ignore:This result is incomplete")
 def test_a_field_without_draws(monkeypatch):
     W, data = weights("knn", 150), table(150)
     data.loc[:4, "count"] = np.nan

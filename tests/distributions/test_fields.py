@@ -189,6 +189,7 @@ def test_constant_data_are_compressed_without_changing_the_density():
     assert (60, 1) not in shapes
 
 
+@pytest.mark.filterwarnings("ignore:Numba will use object mode")
 def test_predictive_sampling_follows_new_data():
     W = Weights(contiguity(12))
     with pm.Model(coords={"area": range(12)}):

@@ -12,6 +12,7 @@ from tests.families.regions import DENSE, EYE, N, W, fit, table
 pytestmark = pytest.mark.filterwarnings("ignore:The posterior has no")
 
 
+@pytest.mark.filterwarnings("ignore:The estimates of 'sigma' move")
 def test_reweighting_matches_refits_and_names_what_rests_on_a_prior():
     def fitted(variance):
         priors = {

@@ -66,6 +66,7 @@ def test_cpo_equals_a_refit_without_the_response(data, response, kind, family, t
             assert whole["criteria"]["y_pit"][row] == pytest.approx(below, abs=0.003)
 
 
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_conditional_log_likelihoods_and_dic_match_dense_algebra(data):
     import arviz as az
 

@@ -40,6 +40,7 @@ def counts():
     return y, *both_fits(model)
 
 
+@pytest.mark.filterwarnings("ignore:Pareto k")
 def test_a_gaussian_formula_model_agrees_with_inla(gaussian):
     table = slm.agreement(*gaussian)
     assert {"rho", "sigma", "gamma[RM]", "indirect[CRIM]"} <= set(table.index)
@@ -59,6 +60,7 @@ def test_arviz_reads_both_results(gaussian):
         plt.close(figure)
 
 
+@pytest.mark.filterwarnings("ignore:Pareto k")
 def test_missing_counts_are_predicted_alike(counts):
     y, inla, nuts = counts
     table = slm.agreement(inla, nuts, ["level", "lam", "sigma", "x", "y_unobserved"])
@@ -131,6 +133,8 @@ def test_a_field_is_tuned_alike_as_a_kind_and_as_a_term(family):
 
 
 @pytest.mark.filterwarnings("ignore:The posterior has")
+@pytest.mark.filterwarnings("ignore:NUTS may not have converged")
+@pytest.mark.filterwarnings("ignore:overflow encountered in dot")
 def test_every_chain_weighs_the_modes_of_a_sac_model():
     rng, W = np.random.default_rng(1), slm.Weights(contiguity(100))
     x, noise = rng.normal(size=(2, 100))

@@ -35,6 +35,9 @@ def test_it_is_frozen_and_survives_pickling():
         assert_array_equal(moved(found, DATA).X, read(original).X)
 
 
+@pytest.mark.filterwarnings(
+    "ignore:Data has categories outside", "ignore:Constructing a Categorical"
+)
 def test_new_data_keep_transform_states_and_levels():
     fitted = design("y ~ center(x) + g")
     new = moved(fitted, DATA.drop(columns="y").assign(x=DATA.x + 1, g="c"))

@@ -43,6 +43,7 @@ def conjugate_scales(count):
         ("auto", 16, 0.04),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The hyperparameters are too far from Gaussian")
 def test_each_rule_recovers_skewed_marginals(integration, count, tolerance):
     model, exact, evidence = conjugate_scales(count)
     result = slm.fit(model, integration=integration, draws=10)

@@ -39,6 +39,7 @@ def test_dummies_give_the_posterior_of_fixed_effects(written, absorbed, count):
     assert_allclose(*map(rows, both), atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The posterior presses on the limit of stability")
 def test_dummies_are_corrected_beside_a_lagged_response():
     data, names = simulate(weights(), 10, 0.3, 0.4), ["rho", "rho_time"]
     options = {"dynamic": True, "priors": FLAT | {"sigma": 0.5}}

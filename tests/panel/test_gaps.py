@@ -57,6 +57,7 @@ def test_the_correction_centres_the_scores(data, kind, dynamic, W):
 
 
 @pytest.mark.parametrize("kind", ["slm", "sem", "iid"])
+@pytest.mark.filterwarnings("ignore:The posterior has no")
 def test_nothing_depends_on_what_is_not_known(kind):
     """An origin of the response would reach the estimates through any number put in a gap."""
     levels = W.ids.get_indexer(HOLES["id"]) * 3.0

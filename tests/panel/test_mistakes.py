@@ -51,6 +51,7 @@ DYNAMIC = {"dynamic": True}
         ("x", DATA, {"kind": "bym2"}, "autoregressive kinds"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:There are gaps in time")
 def test_errors(right, data, options, message):
     with pytest.raises(ValueError, match=message):
         build(right, data, W, **options)

@@ -69,6 +69,7 @@ def test_maximum_likelihood_is_that_of_splm(shared, name, effects):
             np.testing.assert_allclose(table.se[exact.index], exact.se, rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:Long-run impacts are left out")
 def test_the_dynamic_correction_is_near_that_of_yu_de_jong_and_lee(shared):
     reference = json.loads((shared / "reference/panels_ml.json").read_text())["cigar"]["dynamic"]
     model = build(shared, "cigar", FORMULAS["cigar"] + EFFECTS["area"], "sdm", dynamic=True)

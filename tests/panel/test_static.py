@@ -120,6 +120,7 @@ def test_pymc_gives_the_density_that_inla_integrates(name):
         assert ours[0] == pytest.approx(evaluate(point)["logp"], rel=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:The posterior has no")
 def test_nuts_agrees_on_a_short_panel():
     W = weights(n=30)
     model = build("x + fe(id) + fe(year)", simulate(W, 2), W)

@@ -100,6 +100,7 @@ def test_generalised_linear_models_take_their_score_sandwich(family):
     np.testing.assert_allclose(found, expected[:2, :2], rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:There are only 5 periods")
 def test_quadratic_parts_of_every_lag():
     point = {"rho": 0.3, "lam": 0.2, "rho_time": 0.4, "rho_space_time": -0.1}
     data = lagged(DATA)
