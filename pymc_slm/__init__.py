@@ -6,6 +6,7 @@ from pymc_slm.analysis.comparing.averaging import average
 from pymc_slm.analysis.comparing.comparison import compare
 from pymc_slm.analysis.cross_validation import cross_validate
 from pymc_slm.analysis.events import pretrend_test
+from pymc_slm.analysis.exposures import attributable_cases, cumulative_risk, risk_by_lag
 from pymc_slm.analysis.grids import prediction_grid
 from pymc_slm.analysis.hypotheses import hypothesis
 from pymc_slm.analysis.impacts import add_impacts, impacts, impulse_response, spillover
@@ -64,8 +65,10 @@ from pymc_slm.model.priors import PCMixing, PCRange, PCSigma, ScaledBeta
 from pymc_slm.numerics.mesh import Mesh
 from pymc_slm.output.plots import (
     plot_anisotropy,
+    plot_attributable_cases,
     plot_check,
     plot_compare,
+    plot_cumulative_risk,
     plot_event,
     plot_flows,
     plot_impacts,
@@ -76,6 +79,7 @@ from pymc_slm.output.plots import (
     plot_mesh,
     plot_periods,
     plot_qq,
+    plot_risk_by_lag,
     plot_smooth,
     plot_surface,
     plot_survival,
@@ -126,10 +130,12 @@ __all__ = [
     "Weights",
     "add_impacts",
     "agreement",
+    "attributable_cases",
     "average",
     "build_model",
     "compare",
     "cross_validate",
+    "cumulative_risk",
     "datasets",
     "exceedance",
     "expected_counts",
@@ -152,10 +158,12 @@ __all__ = [
     "moran",
     "moran_test",
     "plot_anisotropy",
+    "plot_attributable_cases",
     "plot_check",
     "plot_qq",
     "quantile_residuals",
     "plot_compare",
+    "plot_cumulative_risk",
     "plot_event",
     "plot_flows",
     "plot_impacts",
@@ -165,6 +173,7 @@ __all__ = [
     "plot_marginals",
     "plot_mesh",
     "plot_periods",
+    "plot_risk_by_lag",
     "plot_smooth",
     "plot_surface",
     "plot_survival",
@@ -180,6 +189,7 @@ __all__ = [
     "regression_table",
     "relative_risk",
     "residuals",
+    "risk_by_lag",
     "save",
     "select_variables",
     "sensitivity",

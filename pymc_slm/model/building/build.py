@@ -99,7 +99,8 @@ def build_model(
         `a:b` for the product of two of those, `x:a` for a coefficient that varies, `fe(group)` for
         fixed effects and `between(x)` for each area's mean of x. A panel also has `lag(x, k)` for
         x of k periods before, `since(start)` for an event study and `fe(id, slope=year)` for
-        trends. It is evaluated as Python code, so it must come from someone you trust.
+        trends. `dlag(x, lags=8)` is smooth in an exposure and in its delay. The formula is
+        evaluated as Python code, so it must come from someone you trust.
     data
         A pandas, polars, GeoPandas or Arrow table. A missing response is predicted.
     W
@@ -299,7 +300,7 @@ def _recipe(arguments: Specification, excluded: Collection[str]) -> Recipe:
     ]
     context = arguments.context
     if not callable(context.get(between.NAME)):
-        areas = arguments.area if arguments.time is None else arguments.id
+        areas = arguments.id if arguments.is_panel else arguments.area
         column = areas if isinstance(areas, str) and areas in table.columns else None
         context = ChainMap({between.NAME: between.Between(column)}, context)  # type: ignore[arg-type]
     no_level = FAMILIES[arguments.family].has_cutpoints

@@ -37,7 +37,7 @@ def for_data(design: Design, data: Table, W: WeightsLike = None, **changes: PerR
     if given.kind == "none":  # see `with_free_rows`
         changes |= {"area": changes.pop("id")} if "id" in changes else {}
     _refuse_idle(design, W, changes)
-    if is_panel := given.time is not None:
+    if is_panel := given.is_panel:
         table = _with_fitted_periods(given, table, changes)
     # The new table may have the rows that were dropped for missing values, or lack them.
     has_lags = any(shift_of(name)[1] for name in design.recipe.columns)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -62,6 +63,15 @@ class Specification:
 
     def but(self, **changes: PerRow) -> Specification:
         return replace(self, **changes)
+
+    @property
+    def is_panel(self) -> bool:
+        """Whether each row is an area of a map in a period."""
+        return self.time is not None and self.kind != "none"
+
+    @property
+    def has_distributed_lag(self) -> bool:
+        return bool(re.search(r"(?<![\w.`])dlag\s*\(", f"{self.formula} {self.zero}"))
 
     @property
     def by_row(self) -> list[PerRow]:
@@ -145,6 +155,11 @@ def check_arguments(arguments: Specification) -> None:
             "periods share, pass area= in place of id= and time=, and add rw1(period).",
         ),
         (
+            arguments.has_distributed_lag and ("time" not in given or "aggregate" in given),
+            "dlag() reads each area's earlier periods. Name the periods with time=, and any areas "
+            "with id=. It does not go with aggregate=.",
+        ),
+        (
             arguments.absent != "unobserved" and "time" not in given,
             "absent= is for the rows that a panel lacks. Name the periods with time=.",
         ),
@@ -224,7 +239,9 @@ def with_free_rows(arguments: Specification) -> Specification:
     if area is False:
         W = arguments.W
         area = W.ids[align(arguments.data, W, False)] if isinstance(W, Weights) else None
-    return arguments.but(id=None, time=None, area=area)
+    return arguments.but(
+        id=None, time=arguments.time if arguments.has_distributed_lag else None, area=area
+    )
 
 
 def _families_with(argument: str) -> str:

@@ -6,7 +6,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term
 
 from pymc_slm.model.formula import syntax
-from pymc_slm.model.terms import TERMS, Call, Cross
+from pymc_slm.model.terms import TERMS, Call, Cross, DistributedLag
 
 
 def call_of(code: str) -> Call | None:
@@ -19,6 +19,8 @@ def call_of(code: str) -> Call | None:
         return None
     if function == "fe" and len(call.arguments) == 1 and "slope" in call.keywords:
         return call._replace(arguments=(*call.arguments, call.keywords["slope"]))  # it is read too
+    if function == "dlag":
+        return DistributedLag.with_lags(call)
     return None if function == "offset" and len(call.arguments) != 1 else call
 
 
@@ -33,6 +35,8 @@ def cross_of(term: Term) -> Cross | None:
     if len(cross.pieces) < 2 or not cross.calls:
         return None
     for call in cross.calls:
+        if call.earlier:
+            raise ValueError(f"In {cross.text}: {call.function}() must be a term of its own.")
         if TERMS[call.function].absorbs_level:
             raise ValueError(
                 f"In {cross.text}: {call.function}() must be a term of its own. Write iid() for "

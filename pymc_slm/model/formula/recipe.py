@@ -73,7 +73,7 @@ class Recipe:
         codes = [syntax.code_of(factor) for term in self.spec.formula for factor in term.factors]
         codes += [code for cross in self.products for code in cross.covariates]
         calls = [*self.effects, *(call for cross in self.products for call in cross.calls)]
-        codes += [code for call in calls for code in call.arguments]
+        codes += [code for call in calls for code in (*call.arguments, *call.earlier)]
         codes += [code for side in self.sides.values() for code in side.codes]
         return [code for code in (*codes, *self.offsets) if code not in self.events]
 
@@ -165,7 +165,7 @@ def read_formula(
     calls = [*effects, *(call for cross in products for call in cross.calls)]
     for call in calls:
         labels = TERMS[call.function].takes_labels
-        codes += [f"C({code})" if labels else code for code in call.arguments]
+        codes += [f"C({code})" if labels else code for code in (*call.arguments, *call.earlier)]
     columns, borrowed = resolve(codes, table, context)
     columns |= {event.name: True for event in events.values()}
     if isinstance(between := borrowed.get(BETWEEN), Between):

@@ -98,6 +98,8 @@ def _unknown(designs: Designs, text: str, argument: str, others: str) -> ValueEr
             f"{argument}= cannot take the field of a kind. For a CAR field, write a term such as "
             f'bym2(id) in each formula. For an autoregressive one, pass correlated="{INNOVATIONS}".'
         )
+    if text.startswith("dlag"):
+        return ValueError(f"{argument}= cannot take {text}, whose knots are each response's own.")
     known = [t.text for d in designs.values() for t in d.all_effects if isinstance(t, Random)]
     return ValueError(
         f"{argument}= names {text!r}, which no model has. It takes {others}, and the random terms: "

@@ -10,11 +10,12 @@ from pymc_slm.model.families.response import rows_of
 from pymc_slm.model.formula.expressions import column_called, on_lagged_columns
 from pymc_slm.model.formula.recipe import Recipe
 from pymc_slm.model.formula.shifts import shift_of
+from pymc_slm.model.reading.histories import Histories
 from pymc_slm.model.reading.panels import Panel
 
 
 def with_shifts(
-    recipe: Recipe, arguments: Specification, panel: Panel, fitted: Design | None
+    recipe: Recipe, arguments: Specification, panel: Panel | Histories, fitted: Design | None
 ) -> tuple[Specification, np.ndarray]:
     """With the lagged columns in the table, and whether each row has them all."""
     table, has_all = arguments.data, np.ones(len(arguments.data), dtype=bool)
@@ -28,7 +29,11 @@ def with_shifts(
         source = panel.earlier(shift_of(name)[1])
         has_all &= source >= 0
         if (column := column_called(shift_of(name)[0], table)) is not None:
-            added[name] = table[column].array.take(source, allow_fill=True)
+            values = panel.column(column) if isinstance(panel, Histories) else table[column]
+            added[name] = values.array.take(source, allow_fill=True)
+    if arguments.has_distributed_lag:  # too many to list, so each column's longest stands for them
+        longest = sorted(names, key=lambda name: shift_of(name)[1])
+        names = list({(shift_of(n)[0], shift_of(n)[1] > 0): n for n in longest}.values())
     if not has_all.any():
         raise ValueError(
             f"No row has {show(names)}: the table has no row of the same area so many periods "
@@ -36,8 +41,10 @@ def with_shifts(
         )
     if fitted is None:
         _report(names, panel, has_all)
-    else:
+    elif isinstance(panel, Panel):
         _check_new(names, panel, has_all, fitted)
+    elif (new := ~has_all & panel.is_new).any():
+        warn(f"There is no {show(names)}, and so no prediction, for {rows_of(panel.labels, new)}.")
     return arguments.but(data=table.assign(**added)), has_all
 
 
@@ -60,11 +67,13 @@ def _check(recipe: Recipe, arguments: Specification, names: list[str]) -> None:
             )
 
 
-def _report(names: list[str], panel: Panel, has_all: np.ndarray) -> None:
+def _report(names: list[str], panel: Panel | Histories, has_all: np.ndarray) -> None:
     is_whole = np.bincount(panel.period, has_all) == 0
     parts = [f"the periods {show(panel.periods[is_whole])}"] if is_whole.any() else []
     if (single := ~has_all & ~is_whole[panel.period]).any():
-        parts.append(f"{rows_of(panel.labels, single)}, which count as absent")
+        parts.append(
+            rows_of(panel.labels, single) + ", which count as absent" * isinstance(panel, Panel)
+        )
     warn(
         f"{(~has_all).sum():,} rows have no {' or no '.join(names)}, and serve only as other rows' "
         f"lags: {', and '.join(parts)}."

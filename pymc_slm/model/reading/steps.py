@@ -32,6 +32,7 @@ from pymc_slm.model.reading import absent, dynamics, exposures, lags
 from pymc_slm.model.reading.areas import map_of, on_map_of_terms, place_rows
 from pymc_slm.model.reading.events import with_cells
 from pymc_slm.model.reading.follow_up import with_follow_up
+from pymc_slm.model.reading.histories import Histories
 from pymc_slm.model.reading.meshes import Meshes
 from pymc_slm.model.reading.origins import with_needed_lags
 from pymc_slm.model.reading.panels import Panel
@@ -61,7 +62,11 @@ from pymc_slm.model.terms.linear import dense_columns
 
 def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None = None) -> Design:
     """The design of these arguments. With a `fitted` one, the same terms on new rows."""
-    given, panel = arguments, None if arguments.time is None else Panel(arguments)
+    given, panel = arguments, Panel(arguments) if arguments.is_panel else None
+    wanted = np.ones(len(arguments.data), dtype=bool)
+    if panel is None and arguments.time is not None:
+        histories = Histories(arguments, None if fitted is None else fitted.given)
+        arguments, wanted = with_shifts(recipe, arguments, histories, fitted)
     if panel is not None:
         arguments, wanted = with_shifts(recipe, arguments, panel, fitted)
         blank = {event.name: -1.0 for event in recipe.events.values()}  # until the rows are known
@@ -87,7 +92,7 @@ def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None 
     } | per_row
     missing = arguments.missing if fitted is None or arguments.missing == "drop" else "new"
     if panel is None:
-        keep = _complete_rows(inputs, table, missing)
+        keep = wanted & _complete_rows(inputs, table, missing, ~wanted)
         rows = place_rows(arguments, keep)
     else:
         if arguments.dynamic and fitted is not None:

@@ -4,6 +4,7 @@ from pymc_slm.model.terms.absent import Spillovers
 from pymc_slm.model.terms.areal import Areal
 from pymc_slm.model.terms.at_sites import SiteTerm
 from pymc_slm.model.terms.base import Building, Call, Source, Term
+from pymc_slm.model.terms.distributed import DistributedLag
 from pymc_slm.model.terms.dynamic import Dynamic
 from pymc_slm.model.terms.effect import Effect
 from pymc_slm.model.terms.fixed import Fixed, FixedEffects
@@ -31,4 +32,5 @@ TERMS: dict[str, type[Effect]] = {
     "bym2": BYM2Term,
     "leroux": LerouxTerm,
     "matern": MeshTerm,
+    "dlag": DistributedLag,  # type: ignore[dict-item]  # it is read alike, and is in no product
 }

@@ -37,6 +37,7 @@ class Call(NamedTuple):
     arguments: tuple[str, ...]
     keywords: Mapping[str, str]
     suffix: str = ""  # of its name: "_zero" in zero=
+    earlier: tuple[str, ...] = ()  # the lags of its argument that it reads too
 
     @property
     def name(self) -> str:

@@ -3,6 +3,11 @@
 from pymc_slm.output.plots.correlations import plot_anisotropy, plot_variogram
 from pymc_slm.output.plots.densities import plot_marginals
 from pymc_slm.output.plots.events import plot_event
+from pymc_slm.output.plots.exposures import (
+    plot_attributable_cases,
+    plot_cumulative_risk,
+    plot_risk_by_lag,
+)
 from pymc_slm.output.plots.flows import plot_flows
 from pymc_slm.output.plots.impacts import plot_impacts
 from pymc_slm.output.plots.joint import plot_joint
