@@ -4,6 +4,7 @@ Each page runs in order, in a process and a scratch folder of its own. The docst
 run after those of api.md, whose names they use.
 """
 
+import argparse
 import doctest
 import os
 import re
@@ -59,7 +60,9 @@ def runs(page: Path) -> bool:
 
 
 if __name__ == "__main__":
-    pages = [Path(name) for name in sys.argv[1:]]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("pages", nargs="*", type=Path)
+    pages = parser.parse_args().pages
     with ThreadPoolExecutor(2) as pool:
         outcomes = list(pool.map(runs, pages or [ROOT / "README.md", *ROOT.glob("docs/*.md")]))
     sys.exit(not all(outcomes))

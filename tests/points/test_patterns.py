@@ -139,3 +139,10 @@ def test_mistakes_are_named(changes, message):
     arguments = {"formula": "~ z", "points": POINTS, "covariates": GRID, "window": WINDOW}
     with pytest.raises(ValueError, match=message):
         slm.point_pattern(**arguments | changes)
+
+
+@pytest.mark.parametrize("cell", [1, 0.25])
+def test_impacts_are_on_the_intensity_whatever_the_cells(cell):
+    table = slm.summary(fit(slm.point_pattern("~ z", POINTS, GRID, WINDOW, cell=cell)))["mean"]
+    intensity = len(POINTS) / WINDOW.area
+    assert table["total[z]"] == pytest.approx(table["beta[z]"] * intensity, rel=0.01)

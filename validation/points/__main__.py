@@ -5,6 +5,7 @@ nuts     INLA against long NUTS runs
 pines    the Japanese pines against dense quadrature
 speed    100,000 points, beside GPBoost and mgcv
 yearly   cod with a field for each year, beside sdmTMB
+delta    cod's presences and amounts, beside sdmTMB
 million  time and memory of a million points and a million predictions
 
 Each writes its table in points.md.
@@ -22,6 +23,7 @@ TASKS = {
     "pines": pines.main,
     "speed": speed.race,
     "yearly": speed.yearly,
+    "delta": speed.delta,
     "million": speed.million,
 }
 

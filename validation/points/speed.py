@@ -101,7 +101,7 @@ def yearly(options: Namespace) -> None:
     data = pd.read_csv(options.data / "pcod/pcod.csv")
     train, test = data[data.id % 5 > 0], data[data.id % 5 == 0]
     fitted("present ~ matern(X, Y)", train[:200], family="logit")  # loads the kernels
-    for case in options.cases or ["default", "edge=20", "sdmtmb=10"]:
+    for case in options.cases or ["default", "edge=20", "sdmtmb=10", "sdmtmb=5"]:
         name, _, value = case.partition("=")
         if name == "sdmtmb":
             predicted, cells = peer([options.rscript, PEERS / "sdmtmb.R"], train, test, value)
@@ -113,6 +113,25 @@ def yearly(options: Namespace) -> None:
             p = slm.predict(result, test, what="mean", draws=1000)["mean"]
         loss = -np.log(np.where(test.present, p, 1 - p)).mean()
         pages.write(PAGE, [*TIMES, "Log loss"], [[f"`{case}`", *cells, f"{loss:.3f}"]])
+
+
+def delta(options: Namespace) -> None:
+    """Cases are default, edge=KM and sdmtmb=CUTOFF."""
+    warnings.filterwarnings("ignore", "The range of")
+    data = pd.read_csv(options.data / "pcod/pcod.csv")
+    train, test = data[data.id % 5 > 0], data[data.id % 5 == 0]
+    fitted("density ~ matern(X, Y)", train[:200], family="delta_gamma")  # loads the kernels
+    for case in options.cases or ["default", "edge=20", "sdmtmb=10", "sdmtmb=3"]:
+        name, _, value = case.partition("=")
+        if name == "sdmtmb":
+            predicted, cells = peer([options.rscript, PEERS / "sdmtmb_delta.R"], train, test, value)
+        else:
+            formula = f"density ~ depth_scaled + I(depth_scaled**2) + matern(X, Y{_edge(value)})"
+            result, cells = fitted(formula, train, family="delta_gamma")
+            predicted = slm.predict(result, test, what="mean", draws=1000)
+        root = np.sqrt(predicted["mean"])
+        deviance = (4 * (np.sqrt(test.density) - root) ** 2 / root).mean()
+        pages.write(PAGE, [*TIMES, "Deviance"], [[f"`{case}`", *cells, f"{deviance:.2f}"]])
 
 
 def _edge(length: str) -> str:

@@ -51,6 +51,7 @@ class ImpactLink:
         design, regression = joint.design, joint.regression
         self.family, self._is_relative = scale.family or design.family, scale.is_relative
         self._adds_noise = scale.is_unlogged and "sigma_noise" in joint.values
+        self._offset = design.response.shift - np.log(design.row_area)
         self.joint, self._effects = joint, joint.sum_of(design.effects)
         is_sparse = sparse.issparse(design.linear.stored) and not joint.multiplier.spreads
         is_sparse &= not joint.multiplier.varies
@@ -128,7 +129,7 @@ class ImpactLink:
         if design.effects:
             mean += joint.multiplier.solve(draws, self._effects(draws))
         if design.response.offset is not None:
-            mean += design.response.offset
+            mean += self._offset
         if self._adds_noise:
             variance = variance + OwnNoise(joint).residual_sd(draws) ** 2
         return Moments(mean, variance, self.parameters(draws))

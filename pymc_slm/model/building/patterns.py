@@ -10,7 +10,7 @@ import pymc as pm
 from pymc_slm.common import Table, Value, expecting, show, warn
 from pymc_slm.model.building.build import build_model
 from pymc_slm.model.columns.cleaning import as_table
-from pymc_slm.model.design.design import find_design
+from pymc_slm.model.design.design import AREA, EVENTS, find_design
 from pymc_slm.model.formula.expressions import Context, callers_names
 from pymc_slm.numerics.mesh import Mesh, Plane
 from pymc_slm.numerics.mesh.cells import Cells, Grid
@@ -26,7 +26,6 @@ from pymc_slm.numerics.mesh.core import length
 
 # Events within this share of the window's sides are probably in other units.
 _HUDDLED = 0.01
-EVENTS, AREA = "events", "cell_area"
 _FEWEST_CELLS, _CELLS_AN_EVENT, _MOST_CHOSEN = 2500, 2, 100_000
 _UNCOVERED = 0.03  # of a cell: so thin a strip beyond the covariates comes from their rounding
 _WHY = (

@@ -33,6 +33,7 @@ from pymc_slm.weights.estimated import Estimated
 
 _MOST_DRAWN_EFFECTS = 500
 ZEROS = "y_zero"  # the observed variable that says which rows are zero, if the model factorises
+EVENTS, AREA = "events", "cell_area"  # the columns that a point pattern gives its cells
 # The share of a vector's length that other columns may leave of it, by rounding.
 _SPANNED = 1e-8
 
@@ -80,6 +81,12 @@ class Design(Predictor):
     def table(self) -> pd.DataFrame:
         """The rows that the user gave and the model kept."""
         return self.arguments.data.iloc[: self.rows.n_present]
+
+    @property
+    def row_area(self) -> float:
+        """A point pattern's mean cell, whose size is arbitrary. For other models it is 1."""
+        is_pattern = self.response.name == EVENTS and str(self.arguments.offset) == f"log({AREA})"
+        return float(self.table[AREA].mean()) if is_pattern else 1.0
 
     @property
     def zero_effects(self) -> tuple[Term, ...]:
