@@ -30,13 +30,7 @@ def table(frame):
         f"| {name} | " + " | ".join(f"{x:.3f}" for x in row) + " |"
         for name, row in frame.iterrows()
     ]
-    print(
-        text := "\n".join(
-            [f"| | {' | '.join(frame)} |", "|---" * (frame.shape[1] + 1) + "|", *rows]
-        ),
-        flush=True,
-    )
-    return text
+    return "\n".join([f"| | {' | '.join(frame)} |", "|---" * (frame.shape[1] + 1) + "|", *rows])
 
 
 def against(result, estimates, errors):
@@ -85,43 +79,39 @@ def calibration(groups, sets):
     return [*np.mean(found, axis=0), np.std(scores), stats.kstest(np.ravel(scores), "norm").pvalue]
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the folder that holds leukaemia/")
-    parser.add_argument("--draws", type=int, default=2000, help="in each of two chains of NUTS")
-    parser.add_argument("--sets", type=int, default=30, help="simulated cohorts of each design")
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", slm.SlmWarning)
+def leukaemia(options):
     data = pd.read_csv(options.data / "leukaemia" / "leukaemia.csv")
     plain = against(timed(LEUKAEMIA, data)[0], *COXPH)
-    page = [
-        "# Survival\n\nWritten by `python -m validation.survival`. Times are CPU seconds on one "
-        "thread, to build and fit.",
-        f"## Leukaemia\n\n`{LEUKAEMIA}` for 1,043 patients, against R's `coxph`. The target is "
-        "0.1.",
-        table(plain),
-    ]
-    inla, seconds = timed(f"{LEUKAEMIA} + matern(x, y)", data)
-    nuts = slm.fit(
-        slm.model_of(inla),
-        "nuts",
-        draws=options.draws,
-        chains=2,
-        cores=1,
-        random_seed=1,
-        progressbar=False,
+    seconds = timed(f"{LEUKAEMIA} + matern(x, y)", data)[1]
+    text = (
+        f"`{LEUKAEMIA}` for 1,043 patients, against R's `coxph`. The target is 0.1.\n\n"
+        f"{table(plain)}\n\nWith `matern(x, y)` the fit takes {seconds:.1f} s. The target is 15."
     )
-    gaps = slm.agreement(inla, nuts).filter(regex="^(beta|sigma|range)", axis=0)
-    fields = slm.agreement(inla, nuts, var_names=["eta", "log_baseline"])
-    rms = (fields[["gap", "gap_mcse"]] ** 2).mean() ** 0.5
-    page += [
-        f"With `matern(x, y)` it takes {seconds:.1f} s (target: 15). Gaps to NUTS, with 2 × "
-        f"{options.draws:,} draws, "
-        "are in posterior sds\n(target: 0.05). Over the predictors and the log baseline their "
-        "root mean square is "
-        f"{rms['gap']:.3f}, beside a Monte Carlo error of {rms['gap_mcse']:.3f}.",
-        table(gaps[["gap", "gap_mcse", "sd_ratio", "sd_ratio_mcse"]]),
-    ]
+    return text, abs(plain.iloc[:, 0]).max() < 0.1 and seconds < 15
+
+
+def nuts(options):
+    data = pd.read_csv(options.data / "leukaemia" / "leukaemia.csv")
+    mesh = slm.Mesh(data[["x", "y"]], max_edge=0.1)
+    inla = timed(f"{LEUKAEMIA} + matern(x, y)", data, mesh=mesh)[0]
+    settings = {"draws": options.draws, "tune": 500, "chains": 2, "cores": 1, "random_seed": 1}
+    sampled = slm.fit(slm.model_of(inla), "nuts", progressbar=False, **settings)
+    columns = ["gap", "gap_mcse", "sd_ratio", "sd_ratio_mcse"]
+    gaps = slm.agreement(inla, sampled).filter(regex="^(beta|sigma|range)", axis=0)[columns]
+    fields = slm.agreement(inla, sampled, var_names=["eta", "log_baseline"])
+    rms = (fields[columns[:2]] ** 2).mean() ** 0.5
+    text = (
+        f"The same with `matern(x, y)`, by both back-ends on a mesh of {len(mesh.vertices):,} "
+        f"vertices, which is coarse for the\nsampler's sake. NUTS has 2 × {options.draws:,} draws, "
+        f"with {int(sampled['sample_stats']['diverging'].sum())} divergent. Gaps are in posterior "
+        f"sds, and the target is 0.05.\n\n{table(gaps)}\n\nOver the predictors and the log baseline, "
+        f"the gaps' root mean square is {rms['gap']:.3f}, and that of their Monte Carlo errors "
+        f"{rms['gap_mcse']:.3f}."
+    )
+    return text, (abs(gaps["gap"]) < 0.05 + 2 * gaps["gap_mcse"]).all()
+
+
+def truths(options):
     columns = [
         "Bias of the largest coefficient, in sds",
         "Coefficients covered",
@@ -129,31 +119,63 @@ def main() -> int:
     ]
     columns += ["Sd of quantile residuals", "Kolmogorov's p"]
     found = {f"{groups} strata": calibration(groups, options.sets) for groups in (2, 25)}
-    page += [
-        f"## Known truths\n\nEach design has {options.sets} cohorts of 500, with late entry and "
-        "censoring, and a "
-        "hazard that rises in half the strata\nand falls in the others. Intervals are of 95%. "
-        "Residuals are from ten of the cohorts.",
-        table(pd.DataFrame.from_dict(found, "index", columns=columns)),
-    ]
-    data = cohort(100_000, np.random.default_rng(0), 2)
-    result, large = timed("t ~ a + b + c + d", data, entry="start", strata="g")
-    exact = partial_estimates(
-        *(data[name].to_numpy() for name in (list("abcd"), "t", "died", "start", "g"))
+    frame = pd.DataFrame.from_dict(found, "index", columns=columns)
+    text = (
+        f"Each design has {options.sets} cohorts of 500, with late entry and censoring, and a "
+        "hazard that rises in half the strata\nand falls in the others. Intervals are of 95%, and "
+        f"a bias has an error of {options.sets**-0.5:.2f}. Residuals are from ten cohorts.\n\n"
+        f"{table(frame)}"
     )
-    page += [
-        f"## 100,000 patients\n\nWith two strata and late entry the fit takes {large:.0f} s "
-        "(target: 120). "
-        "Against the partial likelihood:",
-        table(against(result, *exact)),
-    ]
-    del result
+    return text, frame.iloc[:, 1].min() > 0.9
+
+
+def large(options):
+    data = cohort(100_000, np.random.default_rng(0), 2)
+    result, seconds = timed("t ~ a + b + c + d", data, entry="start", strata="g")
+    columns = (data[name].to_numpy() for name in (list("abcd"), "t", "died", "start", "g"))
+    text = (
+        f"With two strata and late entry the fit takes {seconds:.0f} s. The target is 120. Against "
+        f"the partial likelihood:\n\n{table(against(result, *partial_estimates(*columns)))}"
+    )
+    return text, seconds < 120
+
+
+def mapped(options):
     data = cohort(100_000, np.random.default_rng(0), 2, 0.3)
-    spatial = timed("t ~ a + b + c + d + matern(x, y)", data, entry="start", strata="g")[1]
-    page.append(f"With a Matérn field as well it takes {spatial:.0f} s.")
-    Path(__file__).with_suffix(".md").write_text("\n\n".join(page) + "\n")
-    is_off = abs(gaps["gap"]) > 0.05 + 2 * gaps["gap_mcse"]
-    return int(abs(plain.iloc[:, 0]).max() > 0.1 or is_off.any() or seconds > 15 or large > 120)
+    seconds = timed("t ~ a + b + c + d + matern(x, y)", data, entry="start", strata="g")[1]
+    return f"The same with `matern(x, y)` takes {seconds:.0f} s.", seconds < 120
+
+
+PARTS = {
+    leukaemia: "Leukaemia",
+    nuts: "Against NUTS",
+    truths: "Known truths",
+    large: "100,000 patients",
+    mapped: "100,000 patients and a field",
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, required=True, help="the folder that holds leukaemia/")
+    parser.add_argument("--draws", type=int, default=2000, help="in each of two chains of NUTS")
+    parser.add_argument("--sets", type=int, default=30, help="simulated cohorts of each design")
+    parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in PARTS])
+    options, page, is_met = parser.parse_args(), Path(__file__).with_suffix(".md"), True
+    warnings.simplefilter("ignore", slm.SlmWarning)
+    old = page.read_text().split("\n## ")[1:] if page.exists() else []
+    sections = dict(section.strip().split("\n\n", 1) for section in old)
+    for part in (part for part in PARTS if not options.only or part.__name__ in options.only):
+        sections[PARTS[part]], meets = part(options)
+        is_met &= bool(meets)
+        page.write_text(
+            "# Survival\n\nWritten by `python -m validation.survival`. Times are CPU seconds on "
+            "one thread, to build and fit.\n"
+            + "".join(
+                f"\n## {own}\n\n{sections[own]}\n" for own in PARTS.values() if own in sections
+            )
+        )
+    return int(not is_met)
 
 
 if __name__ == "__main__":
