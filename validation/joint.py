@@ -77,9 +77,7 @@ CPU seconds from the table to the result with its impacts, in a process that has
 |---|---|
 {times}
 
-With the default fields, which are kept at the tows, the delta model took 45 CPU seconds on a busy
-machine. sdmTMB is not on conda-forge, so it was not timed on this model. For its time on the
-presences alone, see [points](points.md).
+[Another page](points.md) times the delta model beside sdmTMB.
 """
 REFERENCE = {
     "1980": (3.9555, 1.0147, 0.4376, 0.6697, 5.531),
@@ -220,9 +218,6 @@ def times(folder: Path) -> tuple[list[str], bool]:
             two_equations(data, W), **QUIET
         ),
         "The same by maximum likelihood": lambda: slm.maximum_likelihood(two_equations(data, W)),
-        "The delta model of all 2,143 tows, `max_edge=20`": lambda: slm.fit(
-            delta(folder, "year > 0", "matern(X, Y, max_edge=20)"), **QUIET
-        ),
     }
     slm.fit(two_equations(*homicides(folder)), **QUIET)
     lines = []

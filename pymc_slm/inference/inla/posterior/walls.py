@@ -22,6 +22,8 @@ from pymc_slm.results import Marginal
 _WIDE, _LOPSIDED = 1.5, 0.2
 # The share of its sd by which the other values may move its mean.
 _LEFT_TO_OTHERS = 0.1
+# So few of the fit's own draws show a share above this, and then spare those of the judge.
+_FEW, _FAR_BEYOND = 8, 0.5
 _GIVEN, _POINTS, _MOST_NUMBERS = 64, 240, 2e8
 _LEVELS = ndtr(np.linspace(-4, 4, 33))
 
@@ -45,13 +47,13 @@ def mend_walled(
         line, (table, shape) = _Line(model, direction, posterior.theta), posterior.marginals[name]
         if not line.reach * table.sd[j] > _WIDE or (budget := budget - line.numbers) < 0:
             continue
-        judge = judged(_GIVEN)
-        given, now = (
-            each.draws[name].reshape(len(each.theta), -1)[:, j] for each in (judge, posterior)
-        )
-        if (found := line.conditionals(judge, given, table.sd[j])) is None:
+        now = posterior.draws[name].reshape(len(posterior.theta), -1)[:, j]
+        if line.conditionals(posterior, now, table.sd[j], _FEW)[-1] > _FAR_BEYOND:
             continue
-        edges, cdf, own = found
+        given = (judge := judged(_GIVEN)).draws[name].reshape(_GIVEN, -1)[:, j]
+        edges, cdf, own, share = line.conditionals(judge, given, table.sd[j], _GIVEN)
+        if not (share < _LEFT_TO_OTHERS and own.sd[0] > table.sd[j] / 2):
+            continue
         posterior.marginals[name] = table.replaced([j], own), shape
         # Each draw's wall is where its other values put it, and one shape serves them all.
         offsets = line.predictor(judge.theta, _values(model, judge)) - given
@@ -139,9 +141,9 @@ class _Line:
         return np.nan_to_num(total, nan=-np.inf, neginf=-np.inf)
 
     def conditionals(
-        self, judge: Posterior, now: np.ndarray, sd: float
-    ) -> tuple[np.ndarray, np.ndarray, Marginal] | None:
-        """Points, the CDF there given each draw, and their mixture. None if those differ much."""
+        self, judge: Posterior, now: np.ndarray, sd: float, count: int
+    ) -> tuple[np.ndarray, np.ndarray, Marginal, float]:
+        """Points, CDFs there given some draws, their mixture, and their means' share of its sd."""
         # The points crowd at the wall, which is the interval's end nearer to the median.
         low, middle, high = np.quantile(now, [0.025, 0.5, 0.975])
         wall, far = low if middle - low < high - middle else high, 100 * sd * self.reach
@@ -151,16 +153,14 @@ class _Line:
             self._log_density(
                 Point(theta[None]), {b: v[[k]] for b, v in values.items()}, x - now[k]
             )
-            for k, theta in enumerate(judge.theta)
+            for k, theta in enumerate(judge.theta[:count])
         ]
         mass = softmax(logs + np.log(np.diff(edges)), axis=1)
         means, cdf = mass @ x, np.pad(mass.cumsum(axis=1), ((0, 0), (1, 0)))
         mean = means.mean(keepdims=True)
         whole = np.sqrt((mass @ (x - mean) ** 2).mean(keepdims=True))
-        if not (means.std() < _LEFT_TO_OTHERS * whole[0] and whole[0] > sd / 2):
-            return None
         knots = np.interp(_LEVELS, cdf.mean(axis=0), edges)
-        return edges, cdf, Marginal(mean, whole, knots[None], _LEVELS[None])
+        return edges, cdf, Marginal(mean, whole, knots[None], _LEVELS[None]), means.std() / whole[0]
 
     def predictor(self, theta: np.ndarray, values: Values) -> np.ndarray:
         """The mean of the predictors that it moves, in the coefficient's unit, at each draw."""
