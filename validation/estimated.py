@@ -18,6 +18,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pymc as pm
+from scipy import stats
+from scipy.linalg import cho_solve, solve_triangular
+from scipy.special import logsumexp
 
 import pymc_slm as slm
 from pymc_slm.analysis.joint import draws_of
@@ -38,12 +41,14 @@ WIDER += " + intra(1) + intra(log(population))"
 PAGE = """# Estimated weights and flows
 
 `python -m validation.estimated --data FOLDER --write validation/estimated.md` writes this page.
-`tests/estimated` and `tests/flows` check the impacts, effects and scenarios of each draw against dense algebra.
+`tests/estimated` and `tests/flows` check the impacts, effects and scenarios of each draw against
+dense algebra.
 
 ## Against quadrature
 
-Gaussian responses under flat priors, with every matrix written out: 100 areas, or 12 places. Each figure is the
-largest gap, in sds, over the weights' setting, the dependence, the slopes and the impacts. The target is 0.02.
+Gaussian responses under flat priors, with every matrix written out: 100 areas, or 12 places. Each
+figure is the largest gap, in sds, over the weights' setting, the dependence, the slopes and the
+impacts. The target is 0.02.
 
 | Model | In a mean | In an sd | |
 |---|---|---|---|
@@ -51,18 +56,27 @@ largest gap, in sds, over the weights' setting, the dependence, the slopes and t
 
 ## Against NUTS
 
-Simulated data under the default priors: 80 areas, or 9 places. Each figure is the worst row's gap with its Monte
-Carlo error, in sds for a mean and as a share for an sd. The target is 0.05. "Within error" means that the run is
-too short to tell that the gap is under the target, or over it.
+Simulated data under the default priors: 80 areas, or 9 places. Each figure is the worst row's gap
+with its Monte Carlo error, in sds for a mean and as a share for an sd. The target is 0.05.
+"Within error" means that the run is too short to tell that the gap is under the target, or over
+it.
 
 | Model | NUTS | Rows | Mean | Sd | |
 |---|---|---|---|---|---|
 {agreement}
 
+NUTS diverges on the flows among 9 places, so it is a poor reference there. Here the same counts
+are fitted by dense importance sampling, with flat coefficients and a half-normal σ. The figures
+are the largest gaps, in sds.
+
+| Effective draws | Monte Carlo error | In a mean | In an sd |
+|---|---|---|---|
+{importance}
+
 ## Coverage
 
-The share of 95% intervals that hold a fixed truth, under the default priors: 150 areas, or 15 places. The
-target is 0.92 to 0.98.
+The share of 95% intervals that hold a fixed truth, under the default priors: 150 areas, or 15
+places. The target is 0.92 to 0.98.
 
 | Model | Data sets | Monte Carlo error | Coverage | Outside the target |
 |---|---|---|---|---|
@@ -78,8 +92,8 @@ Maximum likelihood, with the reference that comes with the data in brackets.
 
 ## Times
 
-From the tables to the posterior with its impacts, each in a process of its own after one small fit. The memory is
-that process's peak. Other work shared the machine, so these are CPU seconds.
+From the tables to the posterior with its impacts, each in a process of its own after one small
+fit. The memory is that process's peak. Other work shared the machine, so these are CPU seconds.
 
 | Model | Seconds | Target | GB |
 |---|---|---|---|
@@ -109,7 +123,9 @@ def quadrature(name: str) -> Iterator[str]:
         truth = {"rho": 0.5 * (kind in ("slm", "sdm")), "lam": 0.6 * kind.endswith("em")}
         y = dense.simulated(table, matrix, np.random.default_rng(1), gamma=0.8 * has_lags, **truth)
         priors = FLAT | ({"gamma": pm.Flat.dist()} if has_lags else {})
-        result = slm.fit(slm.build_model("y ~ x", table.assign(y=y), W, kind, priors=priors), **QUIET)
+        result = slm.fit(
+            slm.build_model("y ~ x", table.assign(y=y), W, kind, priors=priors), **QUIET
+        )
         exact = dense.quadrature(table.assign(y=y), W, kind, 60)
         yield judged(f"{name}, `{kind}`", dense.gaps(result, exact))
 
@@ -135,11 +151,50 @@ def counts(name: str, kind: str, family: str) -> pm.Model:
     return slm.build_model("y ~ x", table.assign(y=rng.poisson(np.exp(1.5 + eta))), W, kind, family)
 
 
-def count_flows(level: float) -> pm.Model:
+def moves(n: int, sigma: float) -> dense_flows.World:
     rng = np.random.default_rng(1)
-    world = dense_flows.world(9).simulated(rng, level=level, sigma=0.7)
+    world = dense_flows.world(n).simulated(rng, level=0.3, sigma=sigma)
     world.flows["y"] = rng.poisson(np.exp(world.flows["y"]))
-    return world.model(GRAVITY, "slm", "poisson")
+    return world
+
+
+def count_flows(n: int, sigma: float) -> pm.Model:
+    return moves(n, sigma).model(GRAVITY, "slm", "poisson")
+
+
+def importance(count: int = 15_000, inner: int = 60) -> Iterator[str]:
+    """The hyperparameters come from a t, and the log means given those from a Laplace fit."""
+    world, rng = moves(9, 0.7), np.random.default_rng(0)
+    priors = {"beta": pm.Flat.dist(), "sigma": pm.HalfNormal.dist(1)}
+    result = slm.fit(world.model(GRAVITY, "slm", "poisson", priors=priors), **QUIET)
+    draws = np.array([draws_of(result, name) for name in (*RHO, "sigma")])
+    proposal = stats.multivariate_t(draws.mean(axis=1), 1.2 * np.cov(draws), 6, seed=rng)
+    ends, y, lags = ["origin(x)", "destination(x)"], world.flows["y"].to_numpy(), world.lags
+    columns = [world.pushes()[end] @ world.places["x"].to_numpy() for end in ends]
+    Z, one, rows = np.column_stack([*columns, world.flows["far"], 1 + 0 * y]), np.eye(len(y)), []
+    fit = np.linalg.pinv(Z)
+    for theta in proposal.rvs(count):
+        a, b, c, sigma = theta
+        if not (abs(a + b) < 1 - c and abs(a - b) < 1 + c and sigma > 0):
+            continue
+        A = one - np.tensordot(theta[:3], lags, 1)
+        Q, mode = A.T @ (one - Z @ fit) @ A / sigma**2, np.log(y + 0.5)
+        for _ in range(6):
+            L = np.linalg.cholesky(Q + np.diag(rate := np.exp(mode)))
+            mode = cho_solve((L, True), y - rate + rate * mode)
+        z = rng.standard_normal((len(y), inner))
+        eta = mode[:, None] + solve_triangular(L.T, z)
+        logs = y @ eta + (z**2 / 2 - np.exp(eta) - eta * (Q @ eta) / 2).sum(axis=0)
+        height = logsumexp(logs) + np.linalg.slogdet(A)[1] - np.log(np.diag(L)).sum()
+        height -= (len(y) - 4) * np.log(sigma) + sigma**2 / 2 + proposal.logpdf(theta)
+        beta, spread = dense.moments(logs, (fit @ A @ eta).T, sigma**2 * (fit**2).sum(axis=1))
+        rows.append((height, [*theta, *beta[:3]], [0, 0, 0, 0, *spread[:3] ** 2]))
+    heights, *rest = map(np.array, zip(*rows, strict=True))
+    names = [*RHO, "sigma", *(f"beta[{name}]" for name in (*ends, "far"))]
+    exact = pd.DataFrame(np.transpose(dense.moments(heights, *rest)), names, ["mean", "sd"])
+    gaps, size = dense.gaps(result, exact), np.exp(2 * logsumexp(heights) - logsumexp(2 * heights))
+    cells = [f"{gaps[key].max():.3f}, `{gaps[key].idxmax()}`" for key in gaps]
+    yield row(f"{size:,.0f}", f"{size**-0.5:.3f}", *cells)
 
 
 def against_nuts(title: str, make: Callable[[], pm.Model], draws: int) -> Iterator[str]:
@@ -171,7 +226,10 @@ def coverage(name: str, family: str, replicates: int) -> Iterator[str]:
         names = ["share[near]" if name == "Blend" else "decay", "rho", "beta[x]"]
         truth = pd.Series([setting, 0.6, 1.0], names)
         if family == "gaussian":
-            truth["direct[x]"], truth["indirect[x]"] = np.trace(S) / 150, (S.sum() - np.trace(S)) / 150
+            truth["direct[x]"], truth["indirect[x]"] = (
+                np.trace(S) / 150,
+                (S.sum() - np.trace(S)) / 150,
+            )
     for _ in range(replicates):
         if name == "Flows":
             model = world.simulated(rng, rho).model(GRAVITY)
@@ -274,12 +332,14 @@ def main() -> int:
     models = {
         "Blend, Poisson lag": partial(counts, "Blend", "slm", "poisson"),
         "Decay, binomial error": partial(counts, "Decay", "sem", "logit"),
-        "Flows, Poisson lag": partial(count_flows, 0.3),
+        "Flows, Poisson lag": partial(count_flows, 9, 0.7),
+        "Flows among 12 places, with more noise": partial(count_flows, 12, 1.2),
     }
     cases = [(name, "gaussian") for name in (*TRUTH, "Flows")] + [("Blend", "poisson")]
     sections = {
         "quadrature": [*(partial(quadrature, name) for name in TRUTH), flow_quadrature],
         "agreement": [partial(against_nuts, *own, options.draws) for own in models.items()],
+        "importance": [importance],
         "coverage": [partial(coverage, *case, options.replicates) for case in cases],
         "paris": [partial(paris, options.data)],
         "times": [partial(timed, title, options.data) for title in TIMED],

@@ -45,6 +45,8 @@ def read_field(
         if x.shape[-1] != field.n:
             raise ValueError(f"{name!r} has length {x.shape[-1]}, but W has {field.n} areas.")
         raise Unsupported("it is a batch of fields; write one variable for each")
+    if field.is_vast and x.blocks:
+        raise Unsupported("it is too large to estimate the weights of both filters; fix W or M")
     sigma = as_scalar(arguments.sigma, f"sigma of {name!r}")
     if not sigma.axes and not sigma(Point(np.zeros((1, 0))))[0] > 0:
         raise ValueError(f"sigma of {name!r} must be positive.")

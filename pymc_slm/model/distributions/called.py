@@ -44,7 +44,8 @@ class _Slopes(Called):
 
     def compute(self, values: np.ndarray, pull: np.ndarray) -> np.ndarray:
         steps = _STEP * np.append(values[0], np.ones(len(values) - 1))
-        level = self.function(*values)
+        if not np.isfinite(level := self.function(*values)).all():  # which the sampler rejects
+            return np.zeros(len(values))
         return (
             np.array([pull @ (self.function(*at) - level) for at in values + np.diag(steps)])
             / steps

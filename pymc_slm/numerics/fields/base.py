@@ -58,6 +58,8 @@ class Field:
     n: int
     structures: tuple[sparse.csr_array, ...]
     parameters: tuple[str, ...] = ()
+    # Its precision has too many terms for INLA to multiply out.
+    is_vast = False
     # Precision that sigma does not scale: the proper prior of a trend.
     fixed: sparse.csr_array | None = None
     constraints: sparse.csr_array | None = None

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from math import prod
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,9 @@ from pymc_slm.numerics.fields.stages import Stage
 
 # A point of the hyperparameters takes about so many log-determinants, with its gradient.
 _DETERMINANTS = 4
+# A latent field's cost grows as its size times the square of the residual's terms, for which
+# this is about a minute.
+_MOST_WORK = 3e6
 
 
 class Staged(Filtered):
@@ -28,6 +32,8 @@ class Staged(Filtered):
         self._bounds = {name: own for stage in self._stages for name, own in stage.bounds.items()}
         leading = [name for stage in self._stages for name in stage.dependences]
         self.parameters = tuple(dict.fromkeys([*leading, *self._bounds]))
+        terms = prod(2 + len(getattr(stage.W, "changes", ())) for stage in self._stages)
+        self.is_vast = len(self._stages) > 1 and self.n * terms**2 > _MOST_WORK and terms > 50
 
     @property
     def dependences(self) -> tuple[str, ...]:

@@ -79,13 +79,12 @@ def plot_flows(
         shape = f"simple,tail_width={width},head_width={3 + 2 * width},head_length={4 + width}"
         look = {"connectionstyle": "arc3,rad=0.15", "color": colour, "alpha": 0.7, "linewidth": 0}
         panel.add_patch(FancyArrowPatch(start, end, arrowstyle=shape, **look))  # type: ignore[arg-type]
-    shown = [x for x in (values.max(), values.min()) if x] if top > 1 else [values.iloc[0]]
+    shown = {f"{x:,.4g}": x for x in (values.max(), values.min()) if x}
     lines = [
-        Line2D([], [], color=COLOURS[int(x < 0)], lw=_WIDEST * abs(x) / largest) for x in shown
+        Line2D([], [], color=COLOURS[int(x < 0)], lw=_WIDEST * abs(x) / largest)
+        for x in shown.values()
     ]
-    figure.legend(
-        lines, [f"{x:,.4g}" for x in shown], loc="outside lower center", ncols=2, frameon=False
-    )
+    figure.legend(lines, [*shown], loc="outside lower center", ncols=2, frameon=False)
     panel.set_title(literal(f"The {len(values):,} largest" if title is None else title, 60))
     panel.set_axis_off()
     return figure
