@@ -28,6 +28,9 @@ SURFACES = {
         0.12 * np.logaddexp(0, x - 25) * SOON[lag] + 0.04 * np.logaddexp(0, 16 - x) * LATER[lag]
     ),
     "A peak, as of dengue": lambda x, lag: 0.6 * np.exp(-(((x - 24) / 5) ** 2)) * LATER[lag],
+    "A V, with a kink": lambda x, lag: np.maximum(
+        0.06 * (x - 22) * SOON[lag], 0.03 * (22 - x) * LATER[lag]
+    ),
     "Deaths brought forward": lambda x, lag: 0.003 * (x - 18) ** 2 * (1.5 * SOON - LATER)[lag],
 }
 

@@ -16,12 +16,15 @@ from pymc_slm.numerics.fields.walks import walk_structure
 # The knots of g and of d along the exposure, and of d along the delay.
 _CURVE_KNOTS, _SURFACE_KNOTS, _DELAY_KNOTS = 20, 9, 7
 _CROWDING = 2.5  # of the knots towards short delays, where effects change fastest
+# g lies halfway between walks of second and third order. The former's intervals are too wide for
+# smooth curves, and the latter's too narrow for a V.
+_CURVE_DECAY = 1.25
 
 
-def _waves(order: int, knots: np.ndarray) -> np.ndarray:
+def _waves(order: int, knots: np.ndarray, decay: float = 1.0) -> np.ndarray:
     """(knots, waves): a random walk as a sum of standard normals, with a mean variance of one."""
     values, vectors = np.linalg.eigh(walk_structure(order, knots / np.ptp(knots)).toarray())
-    waves = vectors[:, order:] / np.sqrt(values[order:])
+    waves = vectors[:, order:] / values[order:] ** (decay / 2)
     waves *= np.sign(np.cos(np.arange(len(knots)) ** 2) @ waves)  # the same on any machine
     return waves / np.sqrt((waves**2).sum(axis=1).mean())
 
@@ -68,7 +71,8 @@ class CrossBasis:
     def at(self, x: np.ndarray, delay: int) -> np.ndarray:
         """The columns of f(x, delay)."""
         line = ((x - self.mean) / self.sd)[:, None]
-        fine, coarse = (_spline(knots, _waves(2, knots), x) for knots in self.knots)
+        pairs = zip(self.knots, (_CURVE_DECAY, 1.0), strict=True)
+        fine, coarse = (_spline(knots, _waves(2, knots, decay), x) for knots, decay in pairs)
         surface = np.hstack([line, coarse])[:, :, None] * self._delays[delay]
         return np.hstack(
             [line / (self.lags + 1), fine / (self.lags + 1), surface.reshape(len(x), -1)]
