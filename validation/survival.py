@@ -104,9 +104,9 @@ def nuts(options):
         f"The same with `matern(x, y)`, by both back-ends on a mesh of {len(mesh.vertices):,} "
         f"vertices, which is coarse for the\nsampler's sake. NUTS has 2 × {options.draws:,} draws, "
         f"with {int(sampled['sample_stats']['diverging'].sum())} divergent. Gaps are in posterior "
-        f"sds, and the target is 0.05.\n\n{table(gaps)}\n\nOver the predictors and the log baseline, "
-        f"the gaps' root mean square is {rms['gap']:.3f}, and that of their Monte Carlo errors "
-        f"{rms['gap_mcse']:.3f}."
+        f"sds, and the target is 0.05.\n\n{table(gaps)}\n\nOver the predictors and the log "
+        f"baseline, the gaps' root mean square is {rms['gap']:.3f}, and that of their Monte "
+        f"Carlo errors {rms['gap_mcse']:.3f}."
     )
     return text, (abs(gaps["gap"]) < 0.05 + 2 * gaps["gap_mcse"]).all()
 
