@@ -69,7 +69,7 @@ def pointwise(
             latent = _latent(draws, rows)
             values = (group.predictor if isinstance(group, Sites) else carrier.value)(point, latent)
             average += values.sum(axis=0) / len(theta)
-            *term, joint = densities(group, point, values, latent, is_full)
+            *term, joint = densities(group, point, values, latent, is_full, is_full)
             terms.append(term)
             mean += joint.sum() / len(theta)
         parts.append(

@@ -35,7 +35,8 @@ def missing_groups(result: xr.DataTree) -> list[str]:
     return [
         name
         for name in expected
-        if (name not in groups and name != "specification")  # which users are told to remove
+        if name != "specification"  # which users are told to remove
+        if name not in groups
         or (from_file and not _NEEDED.get(name, set()) <= _stems(groups[name]))
     ]
 

@@ -354,3 +354,11 @@ def test_an_intervention_does_not_pass_for_the_formula(fitted):
         with pytest.raises(ValueError, match="pm.do"):
             slm.impacts(result, other, scale="link")
     assert not {"impacts", "specification"} & set(quick(pm.do(model, {"rho": 0.0})).children)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_data_can_be_taken_from_a_result_that_was_loaded(fitted, tmp_path):
+    loaded = reopened(fitted[0], tmp_path)
+    del loaded["specification"]
+    for each in (loaded, reopened(loaded, tmp_path)):
+        pd.testing.assert_frame_equal(slm.summary(each), slm.summary(fitted[0]))

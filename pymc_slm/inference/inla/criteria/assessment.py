@@ -294,9 +294,7 @@ class _Stage:
         def mean(role: str) -> np.ndarray:
             return (self.weights @ self.moments[id(group), role].mean)[None]
 
-        is_full = not isinstance(group, Sites)  # whose sum needs no CDFs, which pooled rows lack
-        found = densities(group, self.centre, mean("carrier"), lambda b: mean(b.name), is_full)
-        return found.joint[0]
+        return densities(group, self.centre, mean("carrier"), lambda b: mean(b.name)).joint[0]
 
 
 def _is_tobit(response: GaussianResponse) -> bool:

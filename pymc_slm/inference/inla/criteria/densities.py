@@ -48,28 +48,34 @@ def carrier_of(group: Group) -> Affine:
 
 
 def densities(
-    group: Group, point: Point, values: np.ndarray, latent: Latent, is_full: bool = True
+    group: Group,
+    point: Point,
+    values: np.ndarray,
+    latent: Latent,
+    with_cdf: bool = False,
+    with_joint: bool = True,
 ) -> Densities:
-    """`values` are those of the group's carrier. Unless it `is_full`, only the terms are right.
+    """`values` are those of the group's carrier.
 
-    That spares the CDFs, and for a field with gaps a factorisation at each point.
+    The joint density of a field with gaps takes a factorisation at each point. Without
+    `with_joint`, the sum of the terms stands in.
     """
     if isinstance(group, UnequalResponse):
-        return Densities(*unequal_densities(group, point, values, latent, is_full))
+        return Densities(*unequal_densities(group, point, values, latent, with_cdf))
     if isinstance(group, Followed):
         terms = group.summed(group.pieces.log_density(values))
-        return Densities(terms, group.cdf(values) if is_full else terms[:, :0], terms.sum(axis=1))
+        return Densities(terms, group.cdf(values) if with_cdf else terms[:, :0], terms.sum(axis=1))
     if isinstance(group, Sites):
         likelihood = group.likelihood(point)
         terms = likelihood.log_density(values)
-        cdf = likelihood.cdf(values) if is_full else values[:, :0]
+        cdf = likelihood.cdf(values) if with_cdf else values[:, :0]
         return Densities(terms, cdf, terms.sum(axis=1))
 
     precision, scores = group.precisions.value(point), group.scores(point, values)
     z = scores / np.sqrt(precision)
     terms = ((np.log(precision) - z**2 - LOG_2PI) / 2)[:, group.exact]
     upper = z[:, group.exact]
-    is_sum = not is_full or is_independent(group)
+    is_sum = not with_joint or is_independent(group)
     joint = terms.sum(axis=1) if is_sum else exact_log_density(group, point, values)
     if group.limits is not None:
         limits = cast(Interval, group.limits.likelihood(point))
@@ -79,7 +85,7 @@ def densities(
         terms, upper = np.hstack([terms, masses]), np.hstack([upper, high])
         # The joint probability of the limits has no closed form, so their conditionals stand in.
         joint = joint + masses.sum(axis=1)
-    return Densities(terms, ndtr(upper) if is_full else upper[:, :0], joint)
+    return Densities(terms, ndtr(upper) if with_cdf else upper[:, :0], joint)
 
 
 def is_diagonal(matrix: sparse.csr_array) -> bool:
