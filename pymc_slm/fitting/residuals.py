@@ -31,6 +31,7 @@ def quantile_residuals(
     parameters and fields integrated out, so a field cannot hide a misfit by following it.
 
     They come from INLA's criteria. Unless the result has those, finding them costs another fit.
+    For y less its fitted value, see `residuals`.
 
     Parameters
     ----------

@@ -275,7 +275,7 @@ def crossed(runner: Runner) -> Iterator[Row]:
 
 def dummies(runner: Runner) -> Iterator[Row]:
     yield from _growth(
-        runner, "Poisson with `C(g)`, 20 rows a level", "dummies", (10_000, 30_000), 4
+        runner, "Poisson with `C(g)`, 20 rows a level", "dummies", (10_000, 60_000), 4
     )
 
 

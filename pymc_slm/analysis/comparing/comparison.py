@@ -28,6 +28,8 @@ def compare(
 ) -> pd.DataFrame:
     """Compare models of one response: P(model | y) ∝ p(y | model) P(model).
 
+    For two fits of one model, see `agreement`.
+
     Parameters
     ----------
     results : {name: result}
