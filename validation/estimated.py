@@ -26,6 +26,7 @@ import pymc_slm as slm
 from pymc_slm.analysis.joint import draws_of
 from tests.estimated import dense
 from tests.flows import dense as dense_flows
+from validation import data_sets
 from validation.accuracy.gaps import judge
 
 QUIET = {"progressbar": False, "random_seed": 0}
@@ -321,7 +322,7 @@ def timed(title: str, folder: Path) -> Iterator[str]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m validation.estimated", description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, metavar="FOLDER")
+    parser.add_argument("--data", type=data_sets, required=True, metavar="FOLDER")
     parser.add_argument("--draws", type=int, default=4000, help="in each of two chains")
     parser.add_argument("--replicates", type=int, default=400)
     parser.add_argument("--cache", type=Path, metavar="FOLDER", help="keeps each job's rows")

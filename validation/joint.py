@@ -19,6 +19,7 @@ from scipy import stats
 from scipy.special import expit
 
 import pymc_slm as slm
+from validation import data_sets
 from validation.accuracy.gaps import TARGET, judge
 from validation.calibration import AREAS, LEVEL, Map
 
@@ -231,7 +232,7 @@ def times(folder: Path) -> tuple[list[str], bool]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m validation.joint", description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, metavar="FOLDER")
+    parser.add_argument("--data", type=data_sets, required=True, metavar="FOLDER")
     parser.add_argument("--draws", type=int, default=4000, help="in each of two chains")
     parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--states", nargs="+", default=STATES)

@@ -16,6 +16,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import pymc_slm as slm
+from validation import data_sets
 from validation.benchmark.problems import graph
 
 KEYS, QUIET = {"id": "id", "time": "year"}, {"progressbar": False, "random_seed": 0}
@@ -245,7 +246,7 @@ def _line(*cells: object) -> str:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m validation.policy", description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, metavar="FOLDER")
+    parser.add_argument("--data", type=data_sets, required=True, metavar="FOLDER")
     parser.add_argument("--share", type=float, default=1.0, help="times each number of trials")
     parser.add_argument("--write", type=Path, metavar="PAGE")
     options = parser.parse_args()

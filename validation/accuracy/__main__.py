@@ -11,6 +11,7 @@ import pymc as pm
 import xarray as xr
 
 import pymc_slm as slm
+from validation import data_sets
 from validation.accuracy.gaps import gaps_by_group
 from validation.accuracy.published import published_cases
 from validation.accuracy.reference import run_nuts
@@ -60,13 +61,13 @@ def check(name: str, model: pm.Model, reuse: bool, longer: float) -> Outcome:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m validation.accuracy", description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the folder of the data sets")
+    parser.add_argument("--data", type=data_sets, required=True, metavar="FOLDER")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="names, or patterns with *")
     parser.add_argument("--reuse", action="store_true", help="take saved NUTS runs where present")
     parser.add_argument("--no-nuts", action="store_true", help="skip models with no saved run")
     parser.add_argument("--longer", type=float, default=1, help="multiply the NUTS draws by this")
     options = parser.parse_args()
-    folder = options.data / "data" if (options.data / "data").is_dir() else options.data
+    folder = options.data
     if not (folder / "japanese_pines").is_dir():
         parser.error(f"{options.data} does not hold the data sets, such as japanese_pines.")
     cases = simulated_cases() | response_cases() | published_cases(folder)

@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 from scipy.special import ndtri
 
+from validation import data_sets
 from validation.fields import cases, cod, dense
 
 SDMTMB = [259, 386, 428, 117, 189, 334, 337, 401, 191]
@@ -136,9 +137,7 @@ def page(found: dict) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=[""], help="by default all")
-    parser.add_argument(
-        "--data", type=Path, default=Path(__file__).resolve().parents[3] / "shared/data"
-    )
+    parser.add_argument("--data", type=data_sets, required=True, metavar="FOLDER")
     parser.add_argument("--cache", type=Path, default=Path(tempfile.gettempdir(), "fields.json"))
     parser.add_argument("--replicates", type=int, default=1, help="times the usual number")
     parser.add_argument("--again", action="store_true", help="run the cases that are cached too")

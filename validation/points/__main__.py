@@ -15,6 +15,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
+from validation import data_sets
 from validation.points import dense, nuts, pines, speed
 
 TASKS = {
@@ -30,7 +31,7 @@ TASKS = {
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("task", choices=TASKS)
 parser.add_argument("cases", nargs="*", help="by default all")
-parser.add_argument("--data", type=lambda folder: Path(folder, "data"), help="holds data/pcod")
+parser.add_argument("--data", type=data_sets, help="holds data/pcod")
 parser.add_argument("--cache", type=Path, default=Path(tempfile.gettempdir()), help="of NUTS runs")
 parser.add_argument("--chains", type=int, default=4, help="of 1,000 draws each")
 parser.add_argument("--rscript", default="Rscript")

@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 import pymc_slm as slm
+from validation import data_sets
 from validation.accuracy.gaps import gaps_by_group
 from validation.accuracy.reference import run_nuts
 from validation.accuracy.report import Outcome, gap_rows, run_row, verdict_line
@@ -114,7 +115,7 @@ def report(runs: list[Run], outcomes: list[Outcome], clock: str) -> str:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m validation.sweep", description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the folder of the data sets")
+    parser.add_argument("--data", type=data_sets, required=True, metavar="FOLDER")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="names, or patterns with *")
     parser.add_argument("--no-nuts", action="store_true", help="leave out the comparison")
     parser.add_argument("--clock", choices=["wall", "cpu"], default="wall")
@@ -125,7 +126,7 @@ def main() -> int:
         help="where NUTS runs are kept and reused",
     )
     options = parser.parse_args()
-    folder = options.data / "data" if (options.data / "data").is_dir() else options.data
+    folder = options.data
     if not (folder / "produc").is_dir():
         parser.error(f"{options.data} does not hold the data sets, such as produc.")
     every = cases(folder)
