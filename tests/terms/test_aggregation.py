@@ -242,6 +242,7 @@ MISTAKES = {
     "cannot go with family='hurdle_poisson'": lambda c, r: counts(c, r, family="hurdle_poisson"),
     r"cannot go with fe\(strip\)": lambda c, r: counts(c, r, "cases ~ rain + fe(strip)"),
     "cannot go with missing='drop'": lambda c, r: counts(c, r, missing="drop"),
+    "or take out their regions": lambda c, r: counts(c.assign(rain=c.rain.drop(7)), r),
     "cannot go with cluster=": lambda c, r: counts(c, r, cluster="strip"),
     "names a column of the regions": lambda c, r: counts(c, r, family="logit", trials="people"),
     "takes no trials": lambda c, r: counts(c, r, trials="tested"),

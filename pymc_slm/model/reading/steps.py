@@ -91,6 +91,7 @@ def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None 
         f"column {name!r}": own for name, own in columns.items() if name not in idle
     } | per_row
     missing = arguments.missing if fitted is None or arguments.missing == "drop" else "new"
+    missing = "cells" if arguments.aggregate is not None and fitted is None else missing
     if panel is None:
         keep = wanted & _complete_rows(inputs, table, missing, ~wanted)
         rows = place_rows(arguments, keep)
@@ -281,6 +282,7 @@ def _complete_rows(
         remedy = "pass missing='drop' to leave those rows out, and in a cross-section their areas"
         remedy += ". missing='impute' models numeric covariates that had gaps when fitting"
         remedy = f"take those rows out. In build_model, {remedy}" if missing == "new" else remedy
+        remedy = "take out their regions, with all of their cells" if missing == "cells" else remedy
         raise ValueError(
             f"Values are missing: {where}. Fill them in, or "
             f"{remedy if keep.any() else 'use other columns: no row is complete'}."
