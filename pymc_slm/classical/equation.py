@@ -86,7 +86,8 @@ def obstacle(
     if isinstance(design.rows, PanelRows) and design.rows.n_absent:
         return absent_rows(design.rows.n_absent)
     if others := [term.text for term in design.terms if type(term) not in terms]:
-        return f"it has the term {others[0]}"
+        beside = " beside flows or estimated weights" * several
+        return f"it has the term {others[0]}{beside}"
     if design.noise.is_unequal:
         return "it has variance="
     if response.censoring is not None:

@@ -9,16 +9,18 @@ from scipy.special import betaincc, chdtrc
 
 from pymc_slm.analysis.comparing.comparison import compare
 from pymc_slm.analysis.joint.carried import model_in
-from pymc_slm.classical.equation import Equation, equation_of
+from pymc_slm.classical.equation import Equation, equation_of, has_several
 from pymc_slm.classical.estimate import MaximumLikelihood, maximum_likelihood, with_effects
 from pymc_slm.classical.hypothesis import Hypothesis
 from pymc_slm.classical.nesting import check_nested
 from pymc_slm.classical.profile import Profile
 from pymc_slm.classical.random_effects import TWO_MODELS, fixed_against_random
+from pymc_slm.classical.several import Several
 from pymc_slm.fitting.fit import fit
 from pymc_slm.model.building import build_model
-from pymc_slm.model.design import design_of
+from pymc_slm.model.design import design_of, find_design
 from pymc_slm.results.estimates import is_classical
+from pymc_slm.weights.estimated import refuse_estimated
 
 # Added effects count as ordinary coefficients up to this share of the rows.
 _FEW_EFFECTS = 0.05
@@ -69,6 +71,9 @@ def _height_beside(large: MaximumLikelihood, small: MaximumLikelihood) -> float:
             "only with one that has the same effects, or a few more. For the plain test, which "
             "rejects too often in a short panel, fit both with corrected=False."
         )
+    if has_several(outer):
+        likelihood = Several(outer, own)
+        return likelihood.estimates(likelihood.starts()).maxima[0].log_likelihood
     return with_effects(outer, equation_of(outer), own).maxima[0].log_likelihood
 
 
@@ -104,6 +109,8 @@ def hausman_test(
     --------
     >>> slm.hausman_test(slm.build_model("log(CMEDV) ~ CRIM", data, W, "sem"))
     """
+    for given in (own for own in (model, other) if own is not None):
+        _check_one_matrix(model_in(given))
     if other is not None:
         if bayes_factor:
             raise ValueError(
@@ -131,6 +138,14 @@ def hausman_test(
         return replace(exact, log_bayes_factor=log_factor, corrected=exact)
     name, p_value = f"{exact.name}, as in spatialreg", float(chdtrc(df, abs(statistic)))
     return Hypothesis(name, statistic, df, p_value, log_factor, exact)
+
+
+def _check_one_matrix(model: object) -> None:
+    if isinstance(model, pm.Model) and (design := find_design(model)) is not None:
+        if design.estimated:
+            refuse_estimated("hausman_test")
+        if has_several(design):
+            raise ValueError("hausman_test is not for flows. Compare their kinds with slm.compare.")
 
 
 def _hausman(equation: Equation, lam: float) -> tuple[float, int, Hypothesis]:

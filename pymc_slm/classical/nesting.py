@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_slm.classical.equation import Equation, equation_of
 from pymc_slm.model.design import Design
+from pymc_slm.model.terms.flows import FlowLag
 
 
 def check_nested(inner: Design, outer: Design) -> None:
@@ -29,11 +30,12 @@ def check_nested(inner: Design, outer: Design) -> None:
             "variance of zero, on the edge of its range, where the statistic is not chi-squared. "
             "Compare them by .aic, or with slm.compare."
         )
+    _check_settings(inner, outer)
     small, large = _with_past(small), _within(_with_past(large), outer)
     own, others = inner.fixed_effects, large.absorption
     if own is not None and (others is None or not others.spans(own.projector)):
         reason: str | None = own.text
-    else:
+    elif not (reason := _excess_of_flows(inner, outer)):
         reason = _excess(_within(small, outer), large)
         if reason and list(small.matrices) == ["lam"]:
             reason = _excess(_within(_as_durbin(small, inner), outer), large) and reason
@@ -42,6 +44,33 @@ def check_nested(inner: Design, outer: Design) -> None:
             f"The models are not nested: the smaller ({inner.kind}) has {reason} that the larger "
             f"({outer.kind}) cannot match. Compare them by .aic, or with slm.compare."
         )
+
+
+def _check_settings(inner: Design, outer: Design) -> None:
+    """Estimated weights must be the same in both, so that any one setting stands for them all."""
+    if inner.estimated != outer.estimated:
+        raise ValueError(
+            "The models do not estimate the same weights. They are not nested, or the smaller puts "
+            "the settings at a limit or leaves them nothing to act on, where the statistic is not "
+            "chi-squared. Compare them with slm.compare."
+        )
+    for key, W in inner.estimated.items():
+        own, other = inner.fixed.get(key), outer.fixed.get(key)
+        if own != other and (other is not None or own in (0, W.scheme.upper)):
+            raise ValueError(
+                f"The smaller model's {key} is not strictly inside the range of the larger's, so "
+                "the statistic is not chi-squared. Compare them with slm.compare."
+            )
+
+
+def _excess_of_flows(inner: Design, outer: Design) -> str | None:
+    noises = [own.noise for own in (inner, outer) if isinstance(own.noise, FlowLag)]
+    for name in (name for noise in noises for name in noise.stage.lags):
+        own, other = (d.fixed.get(name) if name in d.noise.names else 0.0 for d in (inner, outer))
+        if other is not None and own != other:
+            return f"values of {name}"
+    maps = [noise.rows.weights.parts[:2] for noise in noises]
+    return "weights of the places" if maps[:1] != maps[-1:] else None
 
 
 def _with_past(equation: Equation) -> Equation:

@@ -13,7 +13,7 @@ from scipy.special import ndtr, stdtrit
 
 from pymc_slm.analysis.impacts.averages import attach, with_record
 from pymc_slm.analysis.impacts.channels import channels_of, reported
-from pymc_slm.analysis.impacts.flows import EFFECTS, flow_effects
+from pymc_slm.analysis.impacts.flows import flow_effects
 from pymc_slm.analysis.impacts.request import ImpactRequest
 from pymc_slm.analysis.joint import Joint
 from pymc_slm.analysis.joint.carried import carry
@@ -26,7 +26,7 @@ from pymc_slm.fitting.describe import model_attributes
 from pymc_slm.model.design import Design
 from pymc_slm.model.joining import members_of
 from pymc_slm.model.terms.flows import FlowLag, FlowRows
-from pymc_slm.results import Marginal, build_result, with_impacts
+from pymc_slm.results import FLOW_EFFECTS, Marginal, build_result, with_impacts
 from pymc_slm.results.estimates import are_sds
 from pymc_slm.results.responses import with_own_impacts
 from pymc_slm.weights.pairs import nearest_root
@@ -220,8 +220,10 @@ def _with_impacts(design: Design, sampling: Sampling, result: xr.DataTree) -> xr
     if isinstance(design.rows, FlowRows):
         if "impacts" in (result := flow_effects(joint, None, "response")).children:
             terms = result["impacts"].dataset["term"].values
-            draws = {name: result["impacts"].dataset[name].values for name in EFFECTS}
-            own = {name: sampling.marginal([f"{name}[{t}]" for t in terms]) for name in EFFECTS}
+            draws = {name: result["impacts"].dataset[name].values for name in FLOW_EFFECTS}
+            own = {
+                name: sampling.marginal([f"{name}[{t}]" for t in terms]) for name in FLOW_EFFECTS
+            }
             result = with_impacts(result, terms, draws, own)
         return result
     if not (causes := reported(design)):

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.optimize import minimize
 
 from pymc_slm.analysis.impacts.channels import loadings, mean_channels, reported
-from pymc_slm.analysis.impacts.flows import EFFECTS, FlowEffects
+from pymc_slm.analysis.impacts.flows import FlowEffects
 from pymc_slm.analysis.joint.multiplier import multiplier_for
 from pymc_slm.classical.effects import Concentrated, Estimates
 from pymc_slm.classical.equation import equation_of
@@ -23,14 +23,17 @@ from pymc_slm.classical.profile import AXES
 from pymc_slm.common import Values, warn
 from pymc_slm.model.design import Design
 from pymc_slm.model.design.corrections import corrections_of
-from pymc_slm.model.terms.flows import FlowRows
+from pymc_slm.model.terms.flows import FlowLag, FlowRows
 from pymc_slm.numerics.fields import EXACT, ConstrainedGaussian
 from pymc_slm.numerics.fields.precision import Polynomial
 from pymc_slm.numerics.panel import Absorption
-from pymc_slm.results import IMPACTS
+from pymc_slm.results import FLOW_EFFECTS, IMPACTS
+from pymc_slm.weights.pairs import CORNERS
 
 # A setting this near to its limit, as a share of its range, is at it.
 _AT_LIMIT = 1e-5
+# The likelihood is very steep where a filter is nearly singular, so the search nears that by steps.
+_MARGINS = (3e-2, 1e-3, 3e-5, 1e-6)
 # Where a point costs less than this, the search also starts near each end of the settings' range.
 _CHEAP_SECONDS = 5e-3
 
@@ -168,6 +171,8 @@ class Several(Concentrated):
         room = {n: min(at[n] - low, high - at[n]) for n, (low, high) in self._limits.items()}
         for rest, others in self._rests.items():
             room |= {name: min(room[name], room[rest]) for name in others}
+        stable = self._stability(at).min()
+        room |= {name: min(room[name], stable) for name in self._dependences}
         return np.array([room[name] for name in self.names])
 
     def _derivatives(self, point: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -182,39 +187,73 @@ class Several(Concentrated):
                 at |= {name: at[name] / total for name in names}
         return at
 
+    def _stability(self, at: dict[str, float]) -> np.ndarray:
+        """The extreme roots of the filter of flows, which must be positive."""
+        if not isinstance(noise := self._design.noise, FlowLag):
+            return np.ones(1)
+        return 1 - CORNERS @ noise.stage.strengths(at)
+
+    def _slack(self, at: dict[str, float]) -> float:
+        """How far the dependences are from a limit."""
+        ends = (abs(at[name] - end) for name in self._dependences for end in self._limits[name])
+        return min([*ends, *self._stability(at)])
+
+    def _peak(self, at: dict[str, float]) -> dict[str, float]:
+        """The nearest maximum, which may be at a limit."""
+        for margin in _MARGINS:
+            if self._slack(at := self._highest(at, margin)) > 2 * margin:
+                break
+        return at
+
+    def _highest(self, start: dict[str, float], margin: float) -> dict[str, float]:
+        box = np.array([self._limits[name] for name in self.names])
+        is_open = np.isin(self.names, self._dependences)
+        unit = np.where(is_open, 1.0, box[:, 1])
+        box[is_open] = (box[is_open] + [margin, -margin]).clip(-20, 20)
+        limits = [
+            {"type": "ineq", "fun": lambda x: self._stability(self._settings(x * unit)) - margin}
+        ]
+        for key, scheme in self._schemes.items():
+            if (is_share := np.isin(self.names, [*scheme.split(key, scheme.typical)])).sum() > 1:
+                limits.append({"type": "eq", "fun": lambda x, own=is_share: x @ own - 1})
+        found = minimize(
+            lambda x: -max(self._height(self._on_simplex(x * unit)), -1e12) / self.n,
+            np.array([start[name] for name in self.names]) / unit,
+            method="SLSQP",
+            bounds=box / unit[:, None],
+            constraints=limits,
+            options={"ftol": 1e-8 / self.n, "maxiter": 200},
+        )
+        return self._on_simplex(found.x * unit)
+
     def starts(self) -> list[np.ndarray]:
         """Settings often peak at a limit. So they are first found inside their bounds, and those
         that the best maximum has at a limit are held there."""
-        typical = self._typical
-        if not self._schemes:
-            return [np.array([typical[name] for name in self.names])]
+        if not self.names:
+            return [np.zeros(0)]
         leaning = [{}] if self._field.seconds > _CHEAP_SECONDS else [{}, *self._ends()]
-        highs = [{name: 0.5} for name in self._dependences] or [{}]
-        unit = np.array([min(self._limits[name][1], 1e3) for name in self.names])
-        is_open = np.isin(self.names, self._dependences)[:, None]
-        box = np.array([self._limits[name] for name in self.names]) / unit[:, None]
-        found = [
-            minimize(
-                lambda x: -max(self._height(self._on_simplex(x * unit)), -1e12) / self.n**0.5,
-                np.array([(typical | high | own)[name] for name in self.names]) / unit,
-                method="L-BFGS-B",
-                bounds=np.where(is_open, (box * (1 - 1e-6)).clip(-20, 20), box),
-                options={"ftol": 1e-13, "gtol": 1e-4, "eps": 1e-7, "maxfun": 600},
-            )
-            for high in highs
-            for own in leaning
-        ]
-        peaks = [self._on_simplex(own.x * unit) for own in sorted(found, key=lambda own: own.fun)]
+        # A lag and an error can each take the dependence, which gives two maxima.
+        own = [name for name in self._dependences if name in AXES]
+        highs = [{name: 0.5 if len(own) == 1 else 0.9} for name in own] or [{}]
+        peaks = [self._peak(self._typical | high | end) for high in highs for end in leaning]
+        peaks.sort(key=self._height, reverse=True)
         self._hold(peaks[0])
         points = [np.array([at[name] for name in self.names]) for at in peaks]
-        rivals = (own for own in points if abs(own - points[0]).max(initial=0) > 0.05)
+        gaps = (max(abs(at[name] - peaks[0][name]) for name in AXES) for at in peaks)
+        rivals = (own for own, gap in zip(points, gaps, strict=True) if gap > 0.05)
         return [points[0], *[own for own in rivals if (self._room(own) > _AT_LIMIT).all()][:1]]
+
+    def climb(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The likelihood may still rise where the dependence stops being stable."""
+        is_at_edge = self._slack(self._settings(point)) < _AT_LIMIT
+        return (point, None) if is_at_edge else super().climb(point)
 
     def _ends(self) -> list[dict[str, float]]:
         found = []
         for key, scheme in self._schemes.items():
             names = [*scheme.split(key, scheme.typical)]
-            found += [dict.fromkeys(names, 0.05) | {own: 0.8 * scheme.upper} for own in names]
+            rest = dict.fromkeys(names, 0.2 / max(len(names) - 1, 1))
+            found += [rest | {own: 0.8 * scheme.upper} for own in names]
         return found
 
     def _hold(self, best: dict[str, float]) -> None:
@@ -265,7 +304,7 @@ class Several(Concentrated):
         multiplier = multiplier_for(design, table, len(moved))
         if isinstance(design.rows, FlowRows):
             effects = FlowEffects(design)
-            names, terms = EFFECTS, effects.terms
+            names, terms = FLOW_EFFECTS, effects.terms
             weights = effects.loadings(multiplier) if terms else None
         else:
             channels = mean_channels(design, reported(design))

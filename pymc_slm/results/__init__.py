@@ -1,7 +1,14 @@
 """The layout of a result, its marginals and its summary."""
 
 from pymc_slm.results.files import load
-from pymc_slm.results.layout import CHAINS, IMPACTS, build_result, marginal_of, with_impacts
+from pymc_slm.results.layout import (
+    CHAINS,
+    FLOW_EFFECTS,
+    IMPACTS,
+    build_result,
+    marginal_of,
+    with_impacts,
+)
 from pymc_slm.results.marginal import Marginal, stack
 from pymc_slm.results.mixtures import discrete, mix_marginals, mixture
 from pymc_slm.results.modes import nearest_modes

@@ -12,6 +12,7 @@ from pymc_slm.results.storage import FORMAT, check_result, safe_attrs, safe_data
 
 SAMPLE_DIMS, CHAINS = ("chain", "draw"), 4
 IMPACTS = ("direct", "indirect", "total")
+FLOW_EFFECTS = ("origin", "destination", "intra", "network", "total")
 # Impacts have terms of their own, so their marginals cannot share the posterior's group.
 MARGINAL_GROUPS = {"posterior": "marginals", "impacts": "impact_marginals"}
 

@@ -4,6 +4,7 @@ A rise in one place moves its flows out, its flows in, its flow to itself, and t
 multiplier all the others. Each sum is taken over the places, and divided by the number of flows.
 """
 
+import json
 import re
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -20,13 +21,12 @@ from pymc_slm.linalg import single_threaded_blas
 from pymc_slm.linalg.flows import SpectralSystem, Tables
 from pymc_slm.model.design import Design
 from pymc_slm.model.families.two_part import ZERO_EFFECTS
-from pymc_slm.results import Marginal, with_impacts
+from pymc_slm.results import FLOW_EFFECTS, Marginal, with_impacts
 from pymc_slm.weights.pairs import Pairs
 
 if TYPE_CHECKING:
     from pymc_slm.inference.inla import Posterior
 
-EFFECTS = ("origin", "destination", "intra", "network", "total")
 # From the sums over a place's row, its column, its own cell and the whole table.
 _PARTS = np.array([[1, 0, -1, 0], [0, 1, -1, 0], [0, 0, 1, 0], [-1, -1, 1, 1], [0, 0, 0, 1]])
 _TOLERANCE, _NUMBERS_AT_ONCE = 3e-6, 2_000_000
@@ -127,7 +127,8 @@ def flow_effects(
     if effects.mixed:
         warn(
             f"{show(effects.mixed)} has no effects, since it is also in a product, a function, an "
-            "offset or zero=. Compare predictions for changed places."
+            "offset or zero=. Put a function inside, as in origin(log(x)), or compare predictions "
+            "for changed places."
         )
     if not effects.terms:
         return result
@@ -138,10 +139,12 @@ def flow_effects(
         rows = effects.loadings(joint.multiplier) if is_linear else effects.through_link(joint)
         marginals = _marginals(design, posterior, effects) if posterior and is_linear else None
     found = np.einsum("sekc,sc->esk", rows, joint.regression.coefficients) + 0.0
-    draws, pole = dict(zip(EFFECTS, found, strict=True)), pole_index(joint.multiplier)
+    draws, pole = dict(zip(FLOW_EFFECTS, found, strict=True)), pole_index(joint.multiplier)
     moments = {} if marginals else {name: existing_moments(v, pole) for name, v in draws.items()}
     result = with_impacts(result, effects.terms, draws, marginals, moments)
-    result.children["impacts"].attrs.update(scale=scale)
+    result.children["impacts"].attrs.update(
+        scale=scale, merged=json.dumps(effects.terms), rowless=json.dumps(effects.mixed)
+    )
     return result
 
 
@@ -155,5 +158,5 @@ def _marginals(design: Design, posterior: "Posterior", effects: FlowEffects) -> 
         for name in (design.flow_lag.lags if design.flow_lag else ())
     }
     rows = effects.loadings(multiplier_for(design, values, len(theta)))
-    table = posterior.linear_marginal(rows.reshape(len(theta), k * len(EFFECTS), -1), filling)
-    return {name: table.take(slice(i * k, (i + 1) * k)) for i, name in enumerate(EFFECTS)}
+    table = posterior.linear_marginal(rows.reshape(len(theta), k * len(FLOW_EFFECTS), -1), filling)
+    return {name: table.take(slice(i * k, (i + 1) * k)) for i, name in enumerate(FLOW_EFFECTS)}
