@@ -19,10 +19,13 @@ from pymc_slm.model.distributions.variable import FieldRV, fields_of
 from pymc_slm.model.joining import JoinedModel, members_of
 from pymc_slm.model.terms import PanelRows
 from pymc_slm.model.terms.control import Control
+from pymc_slm.model.terms.flows import FlowRows
 from pymc_slm.numerics.panel import NickellCorrection
 from pymc_slm.results import response_digest
 from pymc_slm.results.responses import RESPONSES
 from pymc_slm.weights.checksum import weights_checksum
+from pymc_slm.weights.estimated import Estimated
+from pymc_slm.weights.schemes import Fading
 
 # Variables longer than this appear in summaries only on request.
 LONGEST_LISTED = 100
@@ -70,9 +73,7 @@ def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dic
             "roles": {name: parameter.role for name, parameter in design.parameters.items()},
         }
         attributes["fingerprints"] = fingerprints(design)
-        attributes["weights_checksum"] = (
-            weights_checksum(design.rows.W) if design.rows.has_map else 0.0
-        )
+        attributes |= _of_weights(design)
         attributes["covariates"] = covariates_of(design)
         attributes["table_digest"] = response_digest(
             y, design.observed.response.labels.to_flat_index()
@@ -93,6 +94,17 @@ def model_attributes(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dic
         for term in (term for term in design.effects if isinstance(term, Control)):
             attributes["first_stage_f"] = term.strength
     return attributes
+
+
+def _of_weights(design: Design) -> dict[str, Any]:
+    is_fixed = design.rows.has_map and not isinstance(design.rows.W, Estimated)
+    found: dict[str, Any] = {
+        "weights_checksum": weights_checksum(design.rows.W) if is_fixed else 0.0
+    }
+    for key, W in design.estimated.items():
+        if isinstance(W.scheme, Fading):
+            found[f"{key}_function"] = W.scheme.function
+    return found | ({"flows": 1} if isinstance(design.rows, FlowRows) else {})
 
 
 def _of_joined(model: JoinedModel, shapes: dict[str, tuple[int, ...]]) -> dict[str, Any]:

@@ -256,3 +256,41 @@ def test_what_cannot_work_is_refused(panel, durbin):
     for message, refused in refusals.items():
         with pytest.raises(ValueError, match=message):
             refused()
+
+
+def test_no_one_matrix_is_taken_for_estimated_weights():
+    (W, _), table = CASES["share"], table_of("share")
+    lag, error = (slm.build_model("y ~ x", table, W, kind) for kind in ("slm", "sem"))
+    with pytest.raises(ValueError, match="hausman_test needs one fixed"):
+        slm.hausman_test(error)
+    even, result = W.at([0.5, 0.5]), fitted(lag)
+    with pytest.raises(ValueError, match="do not estimate the same weights"):
+        slm.lr_test(lag, slm.build_model("y ~ x + z + d", table, even))
+    assert slm.lr_test(lag, slm.build_model("y ~ x", table, W, "sdm")).df == 1
+    for weights in W, even:
+        with pytest.raises(ValueError, match=r"slm\.spillover"):
+            slm.plot_map(result, (8, 10), source=0, term="x", W=weights)
+
+
+def test_a_power_and_a_rate_are_not_averaged():
+    table, decays = table_of("decay", gamma=1.0, rho=0.0), {}
+    for function in "power", "exponential":
+        W = dense.decay_of(TABLE, function=function)
+        decays[function] = fitted(slm.build_model("y ~ x", table, W, "slx"))
+    with pytest.warns(slm.SlmWarning, match="decay: it is a power in some"):
+        assert "decay" not in slm.average(decays)["posterior"]
+
+
+def test_maximum_likelihood_finds_both_maxima_of_a_lag_and_an_error():
+    data, border = slm.datasets.boston()
+    values = data[["LSTAT"]] + np.random.default_rng(0).normal(0, 1e-4, (len(data), 1))
+    W = slm.Blend({"border": border, "alike": slm.Weights.knn(values, 5, ids=data["id"])})
+    with pytest.warns(slm.SlmWarning, match="second maximum"):
+        free, fixed = (
+            slm.maximum_likelihood(
+                slm.build_model("log(CMEDV) ~ CRIM + RM", data, own, "sac")
+            ).modes
+            for own in (W, W.at([0.7, 0.3]))
+        )
+    np.testing.assert_allclose(free[["rho", "lam"]], fixed[["rho", "lam"]], atol=0.03)
+    assert (free["log_likelihood"] > fixed["log_likelihood"]).all()

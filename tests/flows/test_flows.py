@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -206,3 +208,67 @@ def test_mistakes_are_named():
             mistake()
     with pytest.warns(slm.SlmWarning, match="'x' has no effects"):
         fitted(own.model("y ~ origin(x) * far + destination(east)", "iid"))
+
+
+def test_a_covariate_in_the_wrong_table_is_told_its_place():
+    own = world()
+    gaps = own._replace(flows=own.flows.assign(far=own.flows["far"].where(own.flows.index > 0)))
+    mistakes = {
+        r"origin\(x\) or destination\(x\)": lambda: own.model("y ~ log(x)"),
+        "read the places. The table has no column 'far'": lambda: own.model("y ~ origin(far)"),
+        "or leave those pairs out": lambda: gaps.model(FORMULA),
+    }
+    for message, mistake in mistakes.items():
+        with pytest.raises(ValueError, match=message):
+            mistake()
+
+
+def test_a_likelihood_that_rises_to_the_edge_of_stability():
+    own = dense.world(7, "no diagonal", 16)
+    own = own.simulated(np.random.default_rng(16), (0.8, 0.8, -0.65))
+    with pytest.warns(slm.SlmWarning, match="no clear maximum"):
+        fit = slm.maximum_likelihood(own.model("y ~ origin(x) + far"))
+    a, b, c = fit.table["estimate"][RHO]
+    assert min(1 - c - abs(a + b), 1 + c - abs(a - b)) == pytest.approx(0, abs=1e-5)
+
+
+def test_likelihood_ratios_are_of_nested_flows_only():
+    own = world()
+    one, three = (own.model(FORMULA, dependence=each) for each in ("origin", dense.NAMES))
+    one, three = map(slm.maximum_likelihood, (one, three))
+    assert slm.lr_test(one, three).df == 2
+    other = own._replace(maps=dense.world(seed=1).maps)
+    for larger in own.model(FORMULA, "sem"), own.model(FORMULA, dependence=dense.NAMES[1:]):
+        with pytest.raises(ValueError, match="not nested.*rho_origin"):
+            slm.lr_test(one, larger)
+    with pytest.raises(ValueError, match="not nested.*weights of the places"):
+        slm.lr_test(one, other.model(FORMULA))
+    with pytest.raises(ValueError, match="not for flows"):
+        slm.hausman_test(own.model(FORMULA, "sem"))
+
+
+def test_a_likelihood_ratio_for_a_few_more_effects():
+    own = world()
+    own.flows["long"] = 1.0 * (own.flows["far"] > 0.5)
+    small, effects, dummy = (
+        own.model(f"y ~ far + fe(origin){more}") for more in ("", " + fe(long)", " + long")
+    )
+    assert slm.lr_test(small, effects).statistic == pytest.approx(
+        slm.lr_test(small, dummy).statistic, abs=1e-5
+    )
+
+
+def test_averages_tables_and_plots_know_the_effects():
+    own = world()
+    lag = fitted(own.model("y ~ origin(x) + origin(east)", dependence="origin"))
+    error = fitted(own.model("y ~ origin(x) + origin(exp(east))", "sem", dependence="origin"))
+    with pytest.warns(slm.SlmWarning, match=r"beta\[origin\(east\)\].*total\[east\]"):
+        mixed = slm.average({"lag": lag, "error": error})
+    share, mean = mixed["models"]["probability"].values[0], slm.summary(mixed)["mean"]
+    assert mean["rho_origin"] == pytest.approx(share * slm.summary(lag)["mean"]["rho_origin"])
+    assert "total[x]" in mean
+    text = str(slm.regression_table({"error": error}, stars=True))
+    assert re.search(r"lam_origin +[\d.]+\*", text)
+    assert re.search(r"Origin effects\s+x +[\d.]+\*", text)
+    assert "network" not in str(slm.regression_table({"lag": lag}, impacts=False)).lower()
+    assert [each.get_text() for each in slm.plot_impacts(lag).legends[0].texts] == dense.EFFECTS

@@ -34,9 +34,11 @@ from pymc_slm.results import (
     with_impacts,
 )
 from pymc_slm.results.responses import view_of
+from pymc_slm.weights.pairs import DEPENDENCES
 
 # A model without one of these is the special case in which it is zero.
 _ZERO_IF_ABSENT = {"beta": 0.0, "gamma": 0.0, "rho": 0.0, "lam": 0.0}
+_ZERO_IN_FLOWS = {f"{prefix}_{name}": 0.0 for prefix in ("rho", "lam") for name in DEPENDENCES}
 _NEGLIGIBLE = 1e-12  # probability
 _LACKING = (
     "some models lack it or label it differently. Give its value in those with absent={name: value}"
@@ -103,7 +105,8 @@ def average[Name: Hashable](
     found |= {name: [None] * len(fits) for name in conditioned if name not in found}
     if unknown := sorted(set(absent or {}) - set(found)):
         raise ValueError(f"absent names {unknown}, which no model has. They have {list(found)}.")
-    fills = _ZERO_IF_ABSENT | dict(absent or {})
+    are_flows = all("flows" in fit.attrs for fit in fits)
+    fills = _ZERO_IF_ABSENT | (_ZERO_IN_FLOWS if are_flows else {}) | dict(absent or {})
     left_out: dict[str, str] = {}
     for name in ("beta", "gamma"):
         if name in found and name not in (absent or {}):
@@ -222,6 +225,9 @@ def _shared_attrs(fits: list[xr.DataTree]) -> dict[str, object]:
         "response_digest",
         "table_digest",
         "weights_checksum",
+        "flows",
+        "decay_function",
+        "decay_M_function",
     )
     first = fits[0].attrs
     same = {n: first.get(n) for n in names if all(fit.attrs.get(n) == first.get(n) for fit in fits)}

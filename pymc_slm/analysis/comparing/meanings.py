@@ -80,6 +80,8 @@ def conflict(name: str, results: Sequence[xr.DataTree], stated: bool) -> str | N
         return "it is an sd in one family and a scale in another"
     elif name in ("alpha", "psi", "beta_zero") and _differ(r.attrs.get("family") for r in owners):
         return "it means another thing in each family"
+    elif _differ(r.attrs.get(f"{name}_function") for r in owners):
+        return "it is a power in some models and an exponential's rate in others"
     elif name == "field" and _differ(r.attrs.get("field_holds_mean") for r in owners):
         return "it includes the regression in some models only"
     return None

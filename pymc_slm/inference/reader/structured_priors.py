@@ -129,7 +129,7 @@ def _dirichlet(rv: Variable, shape: tuple[int, ...], reader: GraphReader) -> _Co
         return np.hstack([pieces, ones]) * np.hstack([ones, np.cumprod(1 - pieces, axis=1)])
 
     return _Coordinates(
-        [f"share of the rest[{i}]" for i in range(count)],
+        [f"part {i + 1}" + " of the rest" * (i > 0) for i in range(count)],
         np.zeros(count),
         np.ones(count),
         shares,

@@ -27,6 +27,7 @@ from pymc_slm.model.formula.expressions import Context, callers_names
 from pymc_slm.model.terms.flows import FlowLag, FlowRows
 from pymc_slm.numerics.panel.absorption import Absorption, independent
 from pymc_slm.weights import Weights, as_weights
+from pymc_slm.weights.estimated import Estimated, refuse_estimated
 from pymc_slm.weights.links import is_standardised
 from pymc_slm.weights.pairs import DEPENDENCES, Pairs
 
@@ -120,7 +121,12 @@ def flow_model(
     absent = _absent_neighbours(pairs, formula) if _KINDS[kind] == "slm" else {}
     table = table.assign(**place_columns(pairs), **absent)
     options |= {"id": False, "lag_intercept": False, "context": context}
-    model = build_model(_plus(formula, [*absent]), table, pairs, _KINDS[kind], family, **options)
+    try:
+        model = build_model(
+            _plus(formula, [*absent]), table, pairs, _KINDS[kind], family, **options
+        )
+    except ValueError as error:
+        raise _for_flows(error, places) from None
     _check(design_of(model), pairs)
     return model
 
@@ -152,7 +158,22 @@ def _checked(
     return tuple(name for name in DEPENDENCES if name in chosen and _KINDS[kind] != "iid")
 
 
+def _for_flows(error: ValueError, places: Table) -> ValueError:
+    """With a remedy that `flow_model` has, where that of `build_model` would mislead."""
+    text = str(error)
+    for name in (name for own in for_each_end(places) for name in as_table(own).columns):
+        if text.startswith(f"The table has no column {name!r}"):
+            return ValueError(
+                f"{name!r} is a column of the places, and not of the flows. Say at which end it "
+                f"acts: origin({name}) or destination({name})."
+            )
+    cause, offers_to_drop, _ = text.partition(", or pass missing=")
+    return ValueError(f"{cause}, or leave those pairs out.") if offers_to_drop else error
+
+
 def _standardised(source: WeightsLike) -> Weights:
+    if isinstance(source, Estimated):
+        refuse_estimated("flow_model")
     if not is_standardised((W := as_weights(source)).sparse):
         raise ValueError('Flows need row-standardised weights. Pass slm.Weights(W, style="row").')
     return W if W.style == "row" else Weights(W, style="row")

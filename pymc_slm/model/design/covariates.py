@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.formula import syntax
 from pymc_slm.model.formula.recipe import term_name
+from pymc_slm.weights.pairs import Pairs
 
 _CONSTANT = "1"  # stands for the column of ones
 
@@ -41,4 +42,8 @@ def covariates_of(design: Design) -> dict[str, list[str]]:
     for name in design.recipe.sides:
         found[f"{name}="] = set(design.recipe.sides[name].columns) & known
     found |= {f"offset({code})": columns_in([code]) & known for code in offset_codes(design)}
+    if isinstance(W := design.rows.weights, Pairs):  # origin(log(x)) is a form of origin(x)
+        for own in W.places.covariates:
+            behind = {f"{own.end}({name})" for name in columns_in([own.code])}
+            found = {n: used | behind if own.column in used else used for n, used in found.items()}
     return {name: sorted(columns) for name, columns in found.items()}

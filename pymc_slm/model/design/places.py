@@ -131,7 +131,10 @@ def columns_used(
 ) -> tuple[pd.DataFrame, dict]:
     """The part of one end's table, and of the context, that its covariates read."""
     ends = (end, "intra") if end == "origin" else (end,)
-    used, borrowed = resolve([c.code for c in covariates if c.end in ends], table, context)
+    try:
+        used, borrowed = resolve([c.code for c in covariates if c.end in ends], table, context)
+    except ValueError as error:
+        raise ValueError(f"{'() and '.join(ends)}() read the places. {error}") from None
     return table[[name for name in table.columns if name in used]], borrowed
 
 

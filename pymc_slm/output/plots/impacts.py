@@ -19,11 +19,11 @@ from pymc_slm.output.plots.style import (
     named,
     panels,
 )
-from pymc_slm.results import IMPACTS, interval_probs
+from pymc_slm.results import FLOW_EFFECTS, IMPACTS, interval_probs
 from pymc_slm.results.reading import names_term, quantities
 from pymc_slm.results.responses import side_by_side
 
-_MARKERS = dict(zip(IMPACTS, "osD", strict=True))
+_MARKERS = dict(zip(IMPACTS + FLOW_EFFECTS, "osD><osD", strict=True))
 _REFERENCE: Style = {"color": "0.1", "marker": "|", "markersize": 9, "linestyle": "none"}
 # In inches: a line of a label, an interval, and the tallest figure.
 _LINE, _INTERVAL, _TALLEST = 0.15, 0.11, 100
@@ -50,7 +50,7 @@ def plot_impacts(
         Only these, in this order. A factor's name stands for all its levels.
     impacts : str or list of str, optional
         Of "direct", "indirect" and "total", or in a dynamic model "long_total" and its like. By
-        default the first three, or the total alone where nothing spills over.
+        default the first three, or the total alone where nothing spills over. Flows have five.
     ci_prob : float
     labels : dict, optional
         What to print for a term, as in `regression_table`.
@@ -81,6 +81,7 @@ def plot_impacts(
         spills = any(p.name == "indirect" and p.statistics(probs)[:, 2:].any() for p in parts)
         impacts = [name for name in IMPACTS if name in names]
         impacts = impacts if spills or style == "densities" else impacts[-1:]
+        impacts = FLOW_EFFECTS if "network" in names else impacts
     impacts = [impacts] if isinstance(impacts, str) else list(impacts)
     if not impacts or set(impacts) - set(names):
         raise ValueError(f"impacts must be among {names}, not {impacts}.")

@@ -16,6 +16,7 @@ from pymc_slm.output.plots.style import Axes, Colours, Figure, Results, Size, li
 from pymc_slm.results import Quantity, quantities, variable_names
 from pymc_slm.results.responses import side_by_side
 from pymc_slm.weights import Weights, as_weights, match_ids
+from pymc_slm.weights.estimated import Estimated
 from pymc_slm.weights.geometry import Shapes
 from pymc_slm.weights.sources import Source
 
@@ -101,6 +102,11 @@ def plot_map(
     shown = Statistic(statistic, threshold)
     if isinstance(results, pd.DataFrame | np.ndarray):
         raise TypeError('Pass one Series, indexed by area id, such as table["mean"].')
+    if isinstance(W, Estimated):
+        raise ValueError(
+            "A Blend or a Decay differs in each draw, so its spillover needs the model. Map "
+            "slm.spillover(result, source=..., term=...)['mean']."
+        )
     given = [value is not None for value in (source, term, W)]
     if any(given) and not all(given):
         raise ValueError("A spillover needs all of source (an area's id), term and W.")

@@ -23,8 +23,8 @@ def spillover(result: xr.DataTree, W: Weights, source: int, term: str) -> Iterat
     if stored is not None and not np.isclose(stored, weights_checksum(W), rtol=1e-11, atol=0):
         raise ValueError(
             "W is not the matrix of this fit: its ids, links or weights differ, or the fit is "
-            "of a panel. Pass the fit's own, or map slm.spillover(result, model, ...)['mean'], "
-            "which takes W from the model."
+            "of a panel or of estimated weights. Pass the fit's own, or map "
+            "slm.spillover(result, model, ...)['mean'], which takes W from the model."
         )
     impacts = result.children.get("impacts", result)
     if term in [*json_attr(result, "varying", []), *json_attr(impacts, "merged", [])]:

@@ -21,11 +21,12 @@ from pymc_slm.model.formula.syntax import parts_of
 from pymc_slm.output.labels import SCALE_WORDS, UserLabels, enclosed, key_of, readable
 from pymc_slm.output.reports.cells import Cell, Layout, Number, Section, Symbol, one_line, places
 from pymc_slm.output.reports.table import RegressionTable
-from pymc_slm.results import interval_probs, json_attr, names_term, quantities
+from pymc_slm.results import FLOW_EFFECTS, interval_probs, json_attr, names_term, quantities
 from pymc_slm.results.estimates import Estimated, as_results, is_classical
 from pymc_slm.results.responses import JOINED_AS, side_by_side
+from pymc_slm.weights.pairs import DEPENDENCES
 
-_IMPACTS = {
+_IMPACTS = {name: f"{name} effects".capitalize() for name in FLOW_EFFECTS[:-1]} | {
     prefix + name: f"{words}{name} impacts".capitalize()
     for prefix, words in (("", ""), ("long_", "long-run "))
     for name in ("direct", "indirect", "total")
@@ -133,7 +134,10 @@ def _numbers(result: xr.DataTree, ci_prob: float) -> pd.DataFrame:
     # Zero is on the edge of the range of scales and shares, so excluding it says nothing.
     signed = (*_BY_TERM, *_IMPACTS, "rho", "endogeneity", "delta")
     signed += ("lam",) * (result.attrs.get("kind") in ("sem", "sdem", "sac", "gns"))
-    is_signed = np.array([row.startswith(signed) and row[:4] != "lam_" for row in rows], bool)
+    of_flows = [f"lam_{name}" for name in DEPENDENCES if "flows" in result.attrs]
+    is_signed = np.array(
+        [row in of_flows or (row.startswith(signed) and row[:4] != "lam_") for row in rows], bool
+    )
     frame["stars"] = ((table[:, 5::2] > 0) | (table[:, 6::2] < 0)).sum(axis=1) * is_signed
     return frame[~frame.index.duplicated()]
 
