@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import stats
 
 import pymc_slm as slm
+from validation import data_sets
 from validation.partial_likelihood import partial_estimates
 
 LEUKAEMIA = "days ~ age + sex + wbc + deprivation"
@@ -157,7 +158,7 @@ PARTS = {
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the folder that holds leukaemia/")
+    parser.add_argument("--data", type=data_sets, required=True, metavar="FOLDER")
     parser.add_argument("--draws", type=int, default=2000, help="in each of two chains of NUTS")
     parser.add_argument("--sets", type=int, default=30, help="simulated cohorts of each design")
     parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in PARTS])

@@ -50,7 +50,7 @@ class _Rows(NamedTuple):
     table: pd.DataFrame
     index: pd.Index  # of the observations
     known: np.ndarray  # a row of the table for each
-    has_mass: np.ndarray | bool  # whether each known value has a probability of its own
+    widths: np.ndarray | bool  # what makes a probability of each known value's density
     has_limits: bool  # that cannot be left out
 
 
@@ -148,7 +148,7 @@ def cross_validate(
                 "Without one of the groups, the rest of the data say nothing of it, as when it is "
                 "a whole level of fe(). Choose other groups, or write iid()."
             ) from None
-    mass = np.exp(np.where(rows.has_mass, found.log_density, -np.inf))
+    mass = rows.widths * np.exp(np.where(rows.widths, found.log_density, -np.inf))
     pit = (found.pit - np.random.default_rng(random_seed).random(len(mass)) * mass).clip(0)
     columns = {"log_density": found.log_density, "pit": pit, "size": found.size}
     return pd.DataFrame(columns, rows.index)
@@ -170,9 +170,8 @@ def _of(design: Design) -> _Rows:
             "did not exist, build the model with absent='nonexistent'."
         )
     response, family, (rows, labels) = design.response, design.family, design.observations
-    has_mass = family.discrete | response.limited | ((response.y == 0) & (not family.is_linear))
     has_limits = response.censoring is not None and (family.is_linear or design.factorises)
-    return _Rows(design.table, labels, rows, has_mass[rows], has_limits)
+    return _Rows(design.table, labels, rows, design.widths[rows], has_limits)
 
 
 def _check_whole_subjects(design: Design | None, level: np.ndarray) -> None:

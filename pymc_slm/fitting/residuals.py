@@ -37,7 +37,8 @@ def quantile_residuals(
     ----------
     result, model : as in `predict`, for a formula model
     random_seed : int, Generator or None
-        For u, which matters only to counts, categories, exact zeros and censored rows.
+        For u, which matters only to counts, categories, exact zeros, censored rows and a Cox
+        model's tied events.
 
     Returns
     -------
@@ -51,10 +52,8 @@ def quantile_residuals(
     """
     assert model is not None
     design = design_of(model).observed
-    response, family, table = design.response, design.family, _left_out(result, model)
-    rows, labels = design.observations
-    has_mass = family.discrete | response.limited | ((response.y == 0) & (not family.is_linear))
-    mass = table["y_cpo"].values * has_mass[rows]
+    table, (rows, labels) = _left_out(result, model), design.observations
+    mass = table["y_cpo"].values * design.widths[rows]
     level = table["y_pit"].values - np.random.default_rng(random_seed).random(len(rows)) * mass
     scores = ndtri(level.clip(_LEAST, 1 - _LEAST))
     return pd.Series(scores, labels, name="quantile residual")

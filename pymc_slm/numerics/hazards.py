@@ -20,18 +20,68 @@ from pymc_slm.numerics.fields.walks import end_to_end
 FEWEST_INTERVALS, USUAL_INTERVALS = 3, 16
 _EVENTS_IN_EACH = 4  # on average, at the least
 _STEEPEST, _MOST_STEPS = 3.0, 50
+_JUMP = 30.0  # the sd of a jump, in those of the walk's bends
 
 
-def _edges(events: np.ndarray, start: float, end: float, most: int) -> np.ndarray:
-    """At quantiles of the events, closer at both ends, where hazard and risk set change fastest."""
+def earliest_times(
+    stratum: np.ndarray, entry: np.ndarray, exit: np.ndarray, ended: np.ndarray
+) -> np.ndarray:
+    """The start of the window, up to its recorded exit, in which each row's event fell.
+
+    k events that share a time fell since the time before, so their window is (k - 1) / k of that
+    gap. Narrow windows give the rule of Efron (1977), and wide ones the likelihood of grouped times
+    (Prentice and Gloeckler, 1978). Other strata's events show the rounding where its own are few.
+    """
+    rows, earliest = np.flatnonzero(ended), exit.copy()
+    for group in (stratum[rows], 0 * rows):
+        pairs = np.column_stack([group, exit[rows]])
+        times, own, counts = np.unique(pairs, axis=0, return_inverse=True, return_counts=True)
+        before = np.where(np.diff(times[:, 0], prepend=-1), -np.inf, np.roll(times[:, 1], 1))
+        gap = exit[rows] - np.maximum(before[own], entry[rows])
+        earliest[rows] = np.minimum(earliest[rows], exit[rows] - gap * (1 - 1 / counts[own]))
+    return earliest
+
+
+def edges_of(
+    events: np.ndarray,
+    earliest: np.ndarray,
+    span: tuple[float, float],
+    shifts: np.ndarray,
+    most: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """At quantiles of the events, closer at both ends, where hazard and risk set change fastest.
+
+    None falls in the window of an event. Each of `shifts` takes the place of the nearest, and
+    with the edges come the numbers of the intervals that start there.
+    """
     count = int(np.clip(len(events) // _EVENTS_IN_EACH, FEWEST_INTERVALS, most))
     even = np.arange(1, count) / count
     levels = (even + np.sin(np.pi * even / 2) ** 2) / 2
     times = np.unique(events)
+    shifts = shifts[shifts < events.max(initial=-np.inf)][: count // 2]
     if len(times) > count:  # otherwise each has an interval of its own
         times = np.quantile(events, levels, method="inverted_cdf")
-    edges = np.unique([start, *times, end])
-    return edges if len(edges) > FEWEST_INTERVALS else np.linspace(start, end, FEWEST_INTERVALS + 1)
+        for shift in shifts:
+            nearest = np.nanargmin(abs(levels - (events <= shift).mean()))
+            times[nearest], levels[nearest] = min(shift, earliest[events > shift].min()), np.nan
+    edges = np.unique([*span, *times])
+    lacking = max(FEWEST_INTERVALS + 1 - len(edges), 0)
+    first = earliest.min(initial=span[1])
+    edges = np.union1d(edges, np.linspace(span[0], first, lacking + 2)[1:-1])
+    return edges, np.searchsorted(edges, shifts, "right") - 1
+
+
+def _walk(n: int, jumps: tuple[int, ...], trend_sd: float) -> sparse.csr_array:
+    """The structure of a second-order walk, whose level may jump just before some values."""
+    plain, bends = (
+        random_walk(2, np.arange(n), True, trend_sd).structures[0],
+        np.diff(np.eye(n), 2).T,
+    )
+    if not jumps:
+        return plain
+    steps = _JUMP * bends @ (np.arange(n)[:, None] >= jumps)
+    loosened = bends.T @ np.linalg.solve(np.eye(n - 2) + steps @ steps.T, bends)
+    return sparse.csr_array(plain[0, 0] * (loosened + loosened.T) / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +91,15 @@ class Intervals:
     edges: np.ndarray  # (strata, most intervals + 1), where a shorter row repeats its last
     strata: pd.Index
     tilts: np.ndarray  # (strata, most intervals): the rise of the log hazard across each
+    jumps: np.ndarray  # likewise: whether the hazard is free to jump as each starts
 
     @classmethod
-    def of(
-        cls, events: list[np.ndarray], start: float, ends: np.ndarray, most: int, strata: pd.Index
-    ) -> Self:
-        """From each stratum's times of events, and the end of its follow-up."""
-        rows = [_edges(own, start, end, most) for own, end in zip(events, ends, strict=True)]
-        width = max(map(len, rows))
-        edges = np.array([np.pad(own, (0, width - len(own)), "edge") for own in rows])
-        return cls(edges, strata, np.zeros((len(rows), width - 1)))
+    def of(cls, rows: list[tuple[np.ndarray, np.ndarray]], strata: pd.Index) -> Self:
+        """From what `edges_of` gives for each stratum."""
+        width = max(len(own) for own, _ in rows)
+        edges = np.array([np.pad(own, (0, width - len(own)), "edge") for own, _ in rows])
+        jumps = np.array([np.isin(np.arange(width - 1), own) for _, own in rows])
+        return cls(edges, strata, np.zeros(jumps.shape), jumps)
 
     @cached_property
     def exists(self) -> np.ndarray:
@@ -86,10 +135,10 @@ class Intervals:
         width, tilt, share = self._around(stratum, time)
         return time + width * share * (exprel(tilt * share) / exprel(tilt) - 1)
 
-    def log_pace(self, stratum: np.ndarray, time: np.ndarray) -> np.ndarray:
-        """Of that clock."""
-        _, tilt, share = self._around(stratum, time)
-        return tilt * share - np.log(exprel(tilt))
+    def log_pace(self, stratum: np.ndarray, time: np.ndarray, window: np.ndarray) -> np.ndarray:
+        """Of that clock, on average over a window that ends at each time."""
+        width, tilt, share = self._around(stratum, time)
+        return tilt * share + np.log(exprel(-tilt * window / width) / exprel(tilt))
 
     def at_risk(self, stratum: np.ndarray, entry: np.ndarray, exit: np.ndarray) -> sparse.csr_array:
         """(rows, intervals): the clock's time from entry to exit that lies in each."""
@@ -120,8 +169,10 @@ class Intervals:
     def field(self, level_sd: float, trend_sd: float) -> Structured:
         """Of the log hazards: in each stratum a second-order walk, with a level and a trend."""
         counts = self.exists.sum(axis=1)
-        walks = {n: random_walk(2, np.arange(n), True, trend_sd) for n in np.unique(counts)}
-        structure = sparse.block_diag([walks[n].structures[0] for n in counts])
+        jumps = (tuple(np.flatnonzero(own).tolist()) for own in self.jumps)
+        kinds = list(zip(counts.tolist(), jumps, strict=True))
+        walks = {kind: _walk(*kind, trend_sd) for kind in set(kinds)}
+        structure = sparse.block_diag([walks[kind] for kind in kinds])
         trends = sparse.block_diag([end_to_end(np.arange(n), trend_sd) for n in counts])
         middles = sparse.eye_array(len(self), format="csr")[self.place[:, 0] + counts // 2]
         others = np.delete(np.arange(len(counts)), first := counts.argmax())
@@ -138,6 +189,7 @@ class FollowUp:
     stratum: np.ndarray  # -1 where a new table does not say
     entry: np.ndarray
     exit: np.ndarray  # NaN in a row that is only predicted
+    earliest: np.ndarray  # a tied event fell between this and the exit; otherwise they are equal
     ended: np.ndarray  # whether in an event
     subject: np.ndarray
 
@@ -156,9 +208,18 @@ class FollowUp:
         """One for each subject."""
         return self.order[np.diff(self.subject[self.order], append=-1) != 0]
 
+    @property
+    def window(self) -> np.ndarray:
+        """How long the time is in which each tied event fell, and otherwise zero."""
+        return np.nan_to_num(self.exit - self.earliest)
+
     @cached_property
     def at_risk(self) -> sparse.csr_array:
-        return self.intervals.at_risk(self.stratum, self.entry, np.fmax(self.exit, self.entry))
+        """Up to the middle of any window."""
+        times = self.intervals.at_risk(self.stratum, self.entry, np.fmax(self.exit, self.entry))
+        tied = np.flatnonzero(self.window)
+        times.data[times.indptr[tied + 1] - 1] -= (self.window * np.exp(self.log_pace))[tied] / 2
+        return times
 
     @property
     def last_interval(self) -> np.ndarray:
@@ -178,20 +239,26 @@ class FollowUp:
             / np.where(self.events > 0, exposure, exposure + 0.5 / overall)
         )
 
-    @property
+    @cached_property
     def log_pace(self) -> np.ndarray:
         """What the tilt adds to the log hazard at each event."""
-        return np.where(self.ended, self.intervals.log_pace(self.stratum, self.exit), 0.0)
+        return np.where(
+            self.ended, self.intervals.log_pace(self.stratum, self.exit, self.window), 0
+        )
 
     def tilted(self, X: np.ndarray, offset: np.ndarray) -> Self:
         """With the tilts that neighbouring intervals suggest, in a regression on X."""
         own, levels = self.intervals, self.rough(self._pilot(X, offset))[self.intervals.place]
-        events = pd.Series(self.exit[self.ended]).groupby(self.last_interval[self.ended])
-        centres, times = events.agg(["mean", "nunique"]).reindex(range(len(own))).to_numpy().T
+        events = pd.DataFrame({"middle": self.exit - self.window / 2, "exit": self.exit})
+        found = events[self.ended].groupby(self.last_interval[self.ended])
+        found = found.agg({"middle": "mean", "exit": "nunique"})
+        centres, times = found.reindex(range(len(own))).to_numpy().T
         tilts = np.zeros(levels.shape)
         for row, places in enumerate(own.place):
-            if (seen := np.flatnonzero(own.exists[row] & (times[places] > 0))).size > 1:
-                tilts[row, seen] = np.gradient(levels[row, seen], centres[places[seen]])
+            known = np.flatnonzero(own.exists[row] & (times[places] > 0))
+            for seen in np.split(known, np.searchsorted(known, np.flatnonzero(own.jumps[row]))):
+                if seen.size > 1:
+                    tilts[row, seen] = np.gradient(levels[row, seen], centres[places[seen]])
         # Events at a single time say nothing of the rest of their interval.
         tilts *= np.diff(own.edges) * (times[own.place] > 1)
         # Rounded, so that a saved model is rebuilt the same on any machine.
@@ -216,16 +283,3 @@ class FollowUp:
             if longest < 1e-8:
                 break
         return X @ b + offset
-
-    def untied(self) -> Self:
-        """Events that are recorded at one time fell, one by one, since the time before.
-
-        So each was at risk for less, by the share of that gap which Efron (1977) gives it.
-        """
-        rows = np.flatnonzero(self.ended)
-        pairs = np.column_stack([self.stratum[rows], self.exit[rows]])
-        times, own, counts = np.unique(pairs, axis=0, return_inverse=True, return_counts=True)
-        before = np.where(np.diff(times[:, 0], prepend=-1), -np.inf, np.roll(times[:, 1], 1))
-        gap, exit = self.exit[rows] - np.maximum(before[own], self.entry[rows]), self.exit.copy()
-        exit[rows] -= gap * ((counts - 1) / (2 * counts))[own]
-        return replace(self, exit=exit)

@@ -3,12 +3,13 @@ import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, special, stats
+from scipy import integrate, optimize, special, stats
 
 import pymc_slm as slm
 from pymc_slm.inference.lgm import Point
 from pymc_slm.inference.reader import read_model
 from pymc_slm.model.families import FAMILIES, Given
+from pymc_slm.numerics.likelihoods import Hazard
 from validation.partial_likelihood import partial_estimates
 
 pytestmark = pytest.mark.filterwarnings("error::pymc_slm.SlmWarning")
@@ -82,6 +83,73 @@ def test_strata_late_entry_changing_covariates_and_ties_match_the_partial_likeli
     (estimates, errors), table = partial_estimates(*columns), slm.summary(fitted(model)).iloc[1:3]
     assert (abs(table["mean"] - estimates) < 0.2 * errors).all()
     assert_allclose(table["sd"], errors, rtol=0.03)
+
+
+def in_periods(data, step):
+    """As visits record it: an event at the next one, and censoring at the last."""
+    t = np.where(data["ended"], np.ceil(data["t"] / step), np.floor(data["t"] / step)) * step
+    return data.assign(t=t.clip(max=6 * step), ended=data["ended"] & (t <= 6 * step)).query("t > 0")
+
+
+@pytest.mark.parametrize("step", [0.3, 1.0])
+def test_coarse_times_have_the_likelihood_of_grouped_times(step):
+    """Which is a regression of each period's events, with a complementary log-log link."""
+    data = in_periods(cohort(3000, 4), step)
+    counts = np.rint(data["t"] / step).astype(int)
+    long = data.loc[data.index.repeat(counts)]
+    period = long.groupby(level=0).cumcount()
+    ended = (long["ended"] & (period + 1 == counts[long.index])).to_numpy()
+    X = np.column_stack([long["x"], pd.get_dummies(period)]).astype(float)
+
+    def slope(b):
+        hazard = np.exp(X @ b)
+        return X.T @ np.where(ended, 1 / special.exprel(hazard), -hazard)
+
+    b = optimize.root(slope, np.zeros(X.shape[1])).x
+    error = np.sqrt(np.linalg.inv(-optimize.approx_fprime(b, slope))[0, 0])
+    own = slm.summary(fitted(cox("t ~ x", data))).loc["beta[x]"]
+    assert abs(own["mean"] - b[0]) < 0.15 * error
+    assert own["sd"] == pytest.approx(error, rel=0.03)
+
+
+def test_criteria_and_residuals_of_coarse_times():
+    data = in_periods(cohort(400, 5, frailty=0.5), 0.5)
+    model = cox("t ~ x + iid(g)", data, strata="s")
+    result = fitted(model, criteria=True)
+    terms = result["log_likelihood"]["y"].values.reshape(4000, -1)
+    log_cpo = np.log(4000) - special.logsumexp(-terms, axis=0)
+    error = np.exp(log_cpo - terms).std(axis=0) / np.sqrt(4000)  # of that mean of weights
+    assert (abs(result["criteria"]["y_log_cpo"] - log_cpo) < 0.05 + 4 * error).all()
+    assert result.attrs["log_cpo"] == pytest.approx(log_cpo.sum(), abs=0.5)
+    assert stats.kstest(slm.quantile_residuals(result, random_seed=0), "norm").pvalue > 0.01
+    dist = model["y"].owner.op.of(draws(result, "eta")[0], draws(result, "log_baseline")[0])
+    assert_allclose(pm.logp(dist, data["t"].to_numpy()).eval(mode="FAST_COMPILE"), terms[0])
+
+
+def test_the_derivatives_of_a_tied_event():
+    window, eta, h = np.array([0, 0.1, 1, 1.9]), np.array([0.3, -2, 0.5, 2]), 1e-4
+    term = Hazard(np.ones(4), np.ones(4), window, np.zeros(4))
+    mass = stats.expon(scale=np.exp(-eta[1:])).sf([1 - window[1:] / 2, 1 + window[1:] / 2])
+    assert_allclose(term.log_density(eta)[1:], np.log((mass[0] - mass[1]) / window[1:]))
+    low, high = ([term.log_density(x), *term.derivatives(x)[:2]] for x in (eta - h, eta + h))
+    assert_allclose(term.derivatives(eta), np.subtract(high, low) / (2 * h), atol=1e-6)
+    assert_allclose(term.slope(eta), term.derivatives(eta)[0])
+
+
+def test_a_treatment_that_starts_as_the_baseline_jumps():
+    data, start = cohort(4000, 6).assign(treated=lambda d: 1.0 * (d["who"] % 2)), 1.3
+    left = np.random.default_rng(0).exponential(size=4000) / np.exp(data["eta"]) - 0.3 * start
+    t = start + left / np.where(left < 0, 0.3, 0.9 * np.exp(-0.5 * data["treated"]))
+    early = data.assign(start=0.0, treated=0.0, t=np.minimum(t, start), ended=t <= start)
+    late = data.assign(start=start, t=np.minimum(t, 6), ended=t < 6)[t > start]
+    data, options = pd.concat([early, late], ignore_index=True), {"entry": "start"}
+    columns = (data[name].to_numpy() for name in (["x", "treated"], "t", "ended", "start"))
+    estimates, errors = partial_estimates(*columns)
+    table = slm.summary(fitted(cox("t ~ x + treated", data, **options))).iloc[1:3]
+    assert (abs(table["mean"] - estimates) < 0.2 * errors).all()
+    assert_allclose(table["sd"], errors, rtol=0.03)
+    with pytest.raises(ValueError, match=r"all who are at risk have the same value for.*start"):
+        cox("t ~ x + start", data, **options)
 
 
 def test_both_back_ends_have_the_density_of_the_survival_curve(data):

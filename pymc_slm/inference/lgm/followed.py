@@ -31,5 +31,5 @@ class Followed(Sites):
 
     def cdf(self, eta: np.ndarray) -> np.ndarray:
         """The probability of an event by each subject's own. As for any range, 1 if it had none."""
-        hazard = self.summed(self.pieces.time * np.exp(eta))
+        hazard = self.summed((self.pieces.time + self.pieces.window / 2) * np.exp(eta))
         return np.where(self.pieces.y[self.last], -np.expm1(-hazard), 1.0)

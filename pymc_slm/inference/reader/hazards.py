@@ -17,9 +17,10 @@ def followed_sites(rv: Variable, reader: GraphReader) -> Followed:
     own = rv.owner.op.follow_up
     at_risk, is_new = own.at_risk[own.order], np.diff(own.subject[own.order], prepend=-1) != 0
     counts, interval, last = np.diff(at_risk.indptr), at_risk.indices, at_risk.indptr[1:] - 1
-    ended, pace = np.zeros((2, at_risk.nnz))
+    ended, pace, window = np.zeros((3, at_risk.nnz))
     ended[last], pace[last] = own.ended[own.order], own.log_pace[own.order]
-    pieces = Hazard(ended, at_risk.data / np.exp(pace), own.rough()[interval] + pace)
+    window[last] = own.window[own.order]
+    pieces = Hazard(ended, at_risk.data / np.exp(pace), window, own.rough()[interval] + pace)
     return Followed(
         rv.name,
         eta.take(own.order.repeat(counts)) + baseline.take(interval) + pace,

@@ -3,6 +3,7 @@
 from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.special import expit
 
@@ -11,6 +12,8 @@ from pymc_slm.linalg.dummies import Matrix, normal_equations, unit_columns
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.terms.linear import dense_columns
 from pymc_slm.model.terms.rows import indicator
+from pymc_slm.numerics.hazards import FollowUp
+from pymc_slm.numerics.risk_sets import RiskSets
 
 _COLLINEAR = 1e-7  # the share of a column's length that the others leave unexplained
 _CLEARLY_FREE = 1e-10  # the least eigenvalue of correlations that need no closer look
@@ -91,7 +94,7 @@ def check_identified(design: Design) -> None:
 
 
 def check_baseline(design: Design) -> None:
-    """A baseline hazard needs a level, and takes up whatever is constant within each stratum."""
+    """A baseline hazard needs a level, and takes up what is constant in a stratum or at a time."""
     if (own := design.response.follow_up) is None:
         return
     linear, count = design.linear, len(own.intervals.strata)
@@ -100,19 +103,36 @@ def check_baseline(design: Design) -> None:
             "Under family='cox' the intercept is the level of the baseline hazard. Keep it in the "
             "formula, and do not fix it."
         )
-    if count == 1:
+    if count == 1 and not np.ptp(own.entry):
         return
     chosen = np.flatnonzero(
         design.is_free & (np.arange(len(linear.level)) != linear.level.argmax())
     )
     Z = _standardised(linear.projector[:, chosen], np.zeros(len(chosen), dtype=bool))
-    members = indicator(own.stratum, count)
-    if dependent := _dependent(Z - members @ (members.T @ Z / members.sum(axis=0)[:, None])):
-        names = show(np.array(linear.coefficients)[chosen[dependent]], 8)
+    members, names = indicator(own.stratum, count), np.array(linear.coefficients)[chosen]
+    if count > 1 and (
+        dependent := _dependent(Z - members @ (members.T @ Z / members.sum(axis=0)[:, None]))
+    ):
         raise ValueError(
-            f"The strata's own baselines take up {names}, so the data say nothing of that. "
-            "Remove it from the formula, or leave out strata=."
+            f"The strata's own baselines take up {show(names[dependent], 8)}, so the data say "
+            "nothing of that. Remove it from the formula, or leave out strata=."
         )
+    if np.ptp(own.entry) and len(alike := _of_time_alone(Z, own)):
+        raise ValueError(
+            f"At each event, all who are at risk have the same value for {show(names[alike], 8)}, "
+            "so the baseline hazard takes up that effect. Remove it from the formula, or measure "
+            "time from an origin that differs among them, such as birth or diagnosis."
+        )
+
+
+def _of_time_alone(Z: Matrix, own: FollowUp) -> list[int]:
+    rows = pd.Series(own.order).groupby(own.stratum[own.order])
+    alike = list(range(Z.shape[1]))
+    for _, members in rows:
+        part, ended = Z[(at := members.to_numpy())], own.ended[at]
+        sets = RiskSets(own.entry[at], own.exit[at])
+        alike = [j for j in alike if not sets.differ(dense_columns(part[:, [j]])[:, 0], ended)]
+    return alike
 
 
 def _effects_leave_nothing(design: Design) -> bool:

@@ -163,6 +163,13 @@ class Design(Predictor):
         return rows, pd.Index(self.arguments.data[subject].iloc[rows])
 
     @property
+    def widths(self) -> np.ndarray:
+        """Times each row's likelihood, a probability: 1 if it is one, 0 at an exact value."""
+        response, family = self.response, self.family
+        has_mass = family.discrete | response.limited | ((response.y == 0) & (not family.is_linear))
+        return has_mass + (0.0 if response.follow_up is None else response.follow_up.window)
+
+    @property
     def is_free(self) -> np.ndarray:
         """Which coefficients of the regression are estimated, and not fixed by a number."""
         return np.array([name not in self.fixed for name in self.linear.coefficients], dtype=bool)

@@ -40,5 +40,9 @@ print_as(CoxRV, "Cox")
 @register_logp(CoxRV)
 def _cox_logp(op: CoxRV, values: Sequence[Tensor], *inputs: Tensor, **kwargs: object) -> Tensor:
     own, (eta, baseline) = op.follow_up, inputs[-2:]
-    at_exit = 1.0 * own.ended * (eta + taken(baseline, own.last_interval))
-    return at_exit + own.log_pace - pt.exp(eta) * sparse_dot(own.at_risk, pt.exp(baseline))
+    log_hazard = eta + taken(baseline, own.last_interval) + own.log_pace
+    at_exit = 1.0 * own.ended * log_hazard
+    if (is_tied := own.window > 0).any():  # the mean density over a window, against its middle's
+        log_x = 1.0 * is_tied * log_hazard + np.log(np.where(is_tied, own.window, 1))
+        at_exit += 1.0 * is_tied * (pt.log1mexp(-pt.exp(log_x)) - log_x + pt.exp(log_x) / 2)
+    return at_exit - pt.exp(eta) * sparse_dot(own.at_risk, pt.exp(baseline))

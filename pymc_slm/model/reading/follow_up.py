@@ -12,7 +12,15 @@ from pymc_slm.model.columns.cleaning import read_column, whole_as_integers
 from pymc_slm.model.design.design import Design
 from pymc_slm.model.design.specification import Specification
 from pymc_slm.model.families import Response
-from pymc_slm.numerics.hazards import FEWEST_INTERVALS, USUAL_INTERVALS, FollowUp, Intervals
+from pymc_slm.numerics.hazards import (
+    FEWEST_INTERVALS,
+    USUAL_INTERVALS,
+    FollowUp,
+    Intervals,
+    earliest_times,
+    edges_of,
+)
+from pymc_slm.numerics.risk_sets import RiskSets
 
 _MOST_INTERVALS = 200
 # With fewer events to a stratum, estimating each one's baseline would bias the coefficients.
@@ -47,16 +55,17 @@ def with_follow_up(
     subject = np.arange(len(exit))
     if arguments.subject is not None:
         subject = _labels(response, arguments, "subject").factorize()[0]
-    start, ends = entry[is_seen].min(), pd.Series(exit).groupby(stratum).max().to_numpy()
-    events = np.split(
-        exit[ended][np.argsort(stratum[ended])],
-        np.bincount(stratum[ended], minlength=len(strata)).cumsum()[:-1],
-    )
-    intervals = Intervals.of(events, start, ends, _count(arguments.intervals), strata)
-    own = FollowUp(intervals, stratum, np.where(is_seen, entry, start), exit, ended, subject)
+    start, most, edges = entry[is_seen].min(), _count(arguments.intervals), []
+    entry, dense = np.where(is_seen, entry, start), X if isinstance(X, np.ndarray) else split(X)[0]
+    earliest, seen = earliest_times(stratum, entry, exit, ended), np.flatnonzero(is_seen)
+    for _, members in pd.Series(seen).groupby(stratum[seen]):
+        rows = members.to_numpy()
+        events, shifts = rows[ended[rows]], RiskSets(entry[rows], exit[rows]).shifts(dense[rows])
+        span = start, exit[rows].max()
+        edges.append(edges_of(exit[events], earliest[events], span, shifts, most))
+    own = FollowUp(Intervals.of(edges, strata), stratum, entry, exit, earliest, ended, subject)
     _check_subjects(response, own)
-    dense = X if isinstance(X, np.ndarray) else split(X)[0]
-    return replace(response, follow_up=own.tilted(dense, response.shift).untied())
+    return replace(response, follow_up=own.tilted(dense, response.shift))
 
 
 def _of_new_rows(response: Response, arguments: Specification, fitted: Design) -> FollowUp:
@@ -69,7 +78,7 @@ def _of_new_rows(response: Response, arguments: Specification, fitted: Design) -
         remedy = f"Only {show(intervals.strata, 12)} have a baseline hazard."
         response.refuse(stratum < 0, f"{arguments.strata} is none of the fitted strata", remedy)
     entry, exit = np.full(n, intervals.edges[0, 0]), np.full(n, np.nan)
-    return FollowUp(intervals, stratum, entry, exit, np.zeros(n, dtype=bool), np.arange(n))
+    return FollowUp(intervals, stratum, entry, exit, exit, np.zeros(n, dtype=bool), np.arange(n))
 
 
 def _count(given: int | None) -> int:
