@@ -309,6 +309,15 @@ def test_a_weak_frailty_keeps_the_tail_of_its_sd():
     assert table.loc["sigma_iid_who", "mean"] == pytest.approx(exact, abs=0.02)
 
 
+def test_a_field_with_a_value_for_each_subject():
+    """Its sites settle slowly, which spoils the gradients. The figures are from a run of NUTS."""
+    W = slm.Weights.knn(np.random.default_rng(0).random((400, 2)), 3)
+    model = cox("t ~ x", cohort(400, 1, frailty=0.4), W=W, kind="sem")
+    table = slm.summary(fitted(model, draws=10)).loc[["lam", "sigma", "sigma_baseline"]]
+    assert_allclose(table["mean"], [-0.131, 0.365, 0.553], atol=0.04)
+    assert_allclose(table["sd"], [0.451, 0.276, 0.267], rtol=0.1)
+
+
 def test_joined_with_counts(data):
     counts = pd.DataFrame(
         {

@@ -98,11 +98,15 @@ def _gain(found: Approximation, change: Evaluated) -> float:
 
 
 def propagate_any(
-    problem: Problem, terms: Terms, start: np.ndarray | None, slack: float = 0.0
+    problem: Problem,
+    terms: Terms,
+    start: np.ndarray | None,
+    slack: float = 0.0,
+    polish: bool = False,
 ) -> Approximation:
     """`propagate`, in turn with linearising any regions. A warm start then ends in their rows."""
     if not problem.system.cells:
-        return propagate(problem, terms, start, slack)
+        return propagate(problem, terms, start, slack, polish)
     space, size = _Lines(problem), problem.system.layout.size
     if start is None:
         sites, lines = None, space.regressed(np.zeros(size), np.zeros((size, 1)))

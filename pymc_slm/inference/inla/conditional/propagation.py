@@ -11,6 +11,9 @@ from pymc_slm.inference.inla.conditional.system import Problem
 MOST_SWEEPS = 150
 # The summed squared gap between tilted and Gaussian moments, in sds, at which sweeps end.
 MISMATCH = 1e-3
+# The gradient of the evidence is not stationary in the sites. Where they settle slowly, what is
+# left adds up over the rows, so for a gradient the sweeps aim at this share of that mismatch.
+_POLISHED = 0.01
 # Negative precisions are given up when they leave only this share of a step that keeps every cavity
 # proper, or when so many sweeps fail to halve the mismatch.
 LEAST_DAMPING, MOST_IDLE_SWEEPS = 0.04, 12
@@ -20,7 +23,11 @@ _SETTLED = 0.01
 
 
 def propagate(
-    problem: Problem, terms: Terms, start: np.ndarray | None, slack: float = 0.0
+    problem: Problem,
+    terms: Terms,
+    start: np.ndarray | None,
+    slack: float = 0.0,
+    polish: bool = False,
 ) -> Approximation:
     """Adjust each site until the Gaussian has the mean and variance that its likelihood implies.
 
@@ -34,7 +41,7 @@ def propagate(
     if start is None and terms.smooth:
         start = laplace(problem, terms, None, tolerance=0.3).sites
     tolerance = max(MISMATCH * max(1.0, problem.system.eta.size / 1000) ** 0.5, slack)
-    found = _sweep(problem, terms, start, tolerance, is_clipped=False)
+    found = _sweep(problem, terms, start, tolerance, is_clipped=False, polish=polish)
     if found.converged or terms.log_concave:
         return found
     start = None if start is None else start * (start[0] > 0)
@@ -54,7 +61,12 @@ def settled(found: Approximation) -> Approximation | None:
 
 
 def _sweep(
-    problem: Problem, terms: Terms, start: np.ndarray | None, tolerance: float, is_clipped: bool
+    problem: Problem,
+    terms: Terms,
+    start: np.ndarray | None,
+    tolerance: float,
+    is_clipped: bool,
+    polish: bool = False,
 ) -> Approximation:
     gaussian, sites = first_gaussian(problem, terms, start)
     may_stall, history = not (terms.log_concave or is_clipped), []
@@ -73,7 +85,8 @@ def _sweep(
         history.append(mismatch)
         is_idle = not mismatch < min(history[:-MOST_IDLE_SWEEPS], default=np.inf) / 2
         is_stalled = may_stall and (damping < LEAST_DAMPING or is_idle)
-        if mismatch < tolerance or sweep == MOST_SWEEPS - 1 or is_stalled:
+        aim = tolerance * (_POLISHED if polish and mismatch < previous else 1)
+        if mismatch < aim or sweep == MOST_SWEEPS - 1 or is_stalled:
             break
         # Overshooting shows as a step that undoes the last one.
         undone = (step[0] * last[0]) @ variance**2 + (step[1] - step[0] * mean) @ (

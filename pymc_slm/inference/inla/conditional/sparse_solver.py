@@ -24,6 +24,7 @@ from pymc_slm.inference.inla.conditional.hamiltonian import Effort
 from pymc_slm.inference.inla.conditional.kept import MOST_BYTES, Kept
 from pymc_slm.inference.inla.conditional.laplace import full_marginal, laplace, mean_shift
 from pymc_slm.inference.inla.conditional.linearisation import pair_count, propagate_any
+from pymc_slm.inference.inla.conditional.pools import Share
 from pymc_slm.inference.inla.conditional.propagation import settled
 from pymc_slm.inference.inla.conditional.queries import Query, SolvedQuery, query
 from pymc_slm.inference.inla.conditional.rows import ObservedRows
@@ -69,13 +70,16 @@ class SparseSolver:
         held = symbolic.bytes + 16 * (system.entries + len(system.pairs.row) + 10 * system.eta.size)
         self.kept = Kept(MOST_BYTES // (held + 16 * layout.size * layout.border))
 
-    def solved(self, point: Point, start: State, slack: float = 0.0) -> Approximation:
+    def solved(
+        self, point: Point, start: State, slack: float = 0.0, polish: bool = False
+    ) -> Approximation:
         problem = Problem(self.system, point)
         if self.exact:
             none = np.zeros((2, 0))
             gaussian = problem.gaussian(none)
             return Approximation(gaussian, gaussian.log_evidence, none, none, True, none[0])
-        method = partial(propagate_any, slack=slack) if self.strategy == "ep" else laplace
+        by_ep = partial(propagate_any, slack=slack, polish=polish)
+        method = by_ep if self.strategy == "ep" else laplace
         if start is not None:
             try:
                 if (warm := method(problem, Terms(problem), start)).converged:
@@ -112,10 +116,12 @@ class SparseSolver:
         gradient = None if steps is None else Gradient(self.system, Stencil(point, steps))
         values, slopes = np.full(len(point), np.nan), np.full(point.theta.shape, np.nan)
         converged, clipped = np.zeros((2, len(point)), dtype=bool)
+        is_pooled = any(isinstance(sites, Share) for sites in self.system.model.sites)
+        polish = is_pooled and gradient is not None and not slack
 
         def at(row: int) -> State:
             try:
-                found = self.solved(point.row(row), starts[row], slack)
+                found = self.solved(point.row(row), starts[row], slack, polish)
             except np.linalg.LinAlgError:
                 return None
             values[row], converged[row] = found.log_evidence(), found.converged
