@@ -15,6 +15,7 @@ class Flows(Stage):
     """L = Σ rho_k W_k, over the dependences that the pairs have. `prefix` is "rho" or "lam"."""
 
     W: Pairs
+    stride = 0.5  # a stable L can have eigenvalues down to -3
 
     def __init__(self, prefix: str, W: Pairs) -> None:
         self.W, self._all = W, [f"{prefix}_{name}" for name in DEPENDENCES]

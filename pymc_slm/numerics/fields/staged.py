@@ -104,7 +104,7 @@ class Staged(Filtered):
         if self.lag is None:
             return mu
         for _ in range(steps):
-            x = mu + self.lag.lagged(x, self._named(shape), dot)
+            x = x + self.lag.stride * (mu + self.lag.lagged(x, self._named(shape), dot) - x)
         return x
 
     def content(self) -> Sequence[Operand]:

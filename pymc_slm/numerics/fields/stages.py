@@ -23,6 +23,7 @@ class Stage(ABC):
     bounds: dict[str, tuple[float, float]]
     dependences: tuple[str, ...] = ()  # those of them that give the variance a pole
     seconds = 0.0  # of one log-determinant, roughly
+    stride = 1.0  # the share of each step of x = mu + L x at which its series converges
 
     @abstractmethod
     def scalars(self, values: Values) -> dict[str, Operand]:
