@@ -200,7 +200,9 @@ def importance(count: int = 15_000, inner: int = 60) -> Iterator[str]:
 
 def against_nuts(title: str, make: Callable[[], pm.Model], draws: int) -> Iterator[str]:
     model = make()
-    nuts = slm.fit(model, "nuts", chains=2, draws=draws, tune=500, cores=1, **QUIET)
+    nuts = slm.fit(
+        model, "nuts", chains=2, draws=draws, tune=500, cores=1, target_accept=0.97, **QUIET
+    )
     table = slm.agreement(slm.fit(model, **QUIET), nuts)
     run = f"2 × {draws:,} draws, {int(nuts['sample_stats']['diverging'].sum())} divergent"
     zeros = np.mean(model.design.response.y == 0)
