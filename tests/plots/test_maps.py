@@ -141,3 +141,29 @@ def test_a_spillover_takes_only_the_matrix_of_the_fit():
         plot_map(field(), (2, 2), threshold=1)
     with pytest.warns(UserWarning, match="sgima"):
         slm.plot_marginals(result, "rho", reference={"rho": 0.5, "sigma": 1, "sgima": 1})
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_row_numbers_are_not_taken_for_areas(first):
+    ids = np.arange(6) + first
+    frame = squares(id=ids)
+    W = Weights.from_geometry(frame, ids="id")
+    data = pd.DataFrame({"id": ids, "y": [20, 40, 80, 160, 320, 640]})
+
+    def fit(table):
+        model = slm.build_model("y ~ icar(id)", table, W, family="poisson")
+        return slm.fit(model, draws=100, random_seed=0)
+
+    def rises(values):
+        return (np.diff(faces(plot_map(values, frame, cmap="gray"))[:, 0]) > 0).all()
+
+    assert rises(slm.relative_risk(fit(data))["mean"])
+    result = fit(backwards := data[::-1].reset_index(drop=True))
+    risk = slm.relative_risk(result)["mean"]
+    for values in (risk, slm.exceedance(result, threshold=100), slm.fitted(result)["mean"]):
+        with pytest.raises(ValueError, match="rows of the table.*set_axis.*'id'"):
+            plot_map(values, frame)
+    assert rises(risk.set_axis(backwards.loc[risk.index, "id"]))
+    assert rises(slm.totals(result, by="id")["mean"])
+    with pytest.raises(ValueError, match="such as 'icar_id'"):
+        plot_map(result, frame)

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from pymc_slm.analysis.prediction.excursions import excursion_function
 from pymc_slm.analysis.prediction.formulas import formula_rows
+from pymc_slm.analysis.prediction.numbering import mark_numbered
 from pymc_slm.analysis.prediction.request import AtRows, Request, Simulated, Tabled
 from pymc_slm.analysis.prediction.written import written_rows
 from pymc_slm.analysis.summaries.statistics import chunks, frame, statistics, thinned
@@ -154,6 +155,8 @@ def reported(
     table = next(iter(found.values()))
     if len(found) > 1 or request.times:
         table = pd.concat(found, names=["time" if request.times else level])
+    if request.summary and not request.is_summed and (design := find_design(model)):
+        mark_numbered(table, design, request.data)
     return table if request.summary else _as_draws(table)
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_slm.analysis.comparing.meanings import has_link
+from pymc_slm.analysis.prediction.numbering import refuse_numbered
 from pymc_slm.analysis.prediction.risks import CENTRE
 from pymc_slm.output.labels import readable
 from pymc_slm.output.plots.placing import Geometry, ShapeIds, place_values
@@ -22,6 +23,7 @@ from pymc_slm.weights.sources import Source
 
 STATISTICS = ("mean", "sd", "median", "exceedance")
 _NEAR_ONE = 2.0  # risks that all lie beyond this factor from 1 are rates, and not ratios
+_SPATIAL_TERMS = ("icar_", "bym2_", "leroux_")
 # By the title of each panel: its values, and the ids or rows that they belong to.
 type Layers = Mapping[Any, tuple[np.ndarray, Any]]
 
@@ -119,6 +121,9 @@ def plot_map(
             raise ValueError(
                 "A Series is mapped as it is. Statistics and spillovers need a result."
             )
+        if id is not False and not isinstance(geometry, tuple | list):
+            for series in inputs.values():
+                refuse_numbered(series)
         layers = {name: (s.to_numpy(float, na_value=np.nan), s.index) for name, s in inputs.items()}
         title = next(iter(inputs.values())).name or ""
         is_ratio = all(map(holds_ratios, inputs.values()))
@@ -177,9 +182,13 @@ def _position(source: Hashable, W: Weights) -> int:
 
 def _field(result: xr.DataTree, name: str, shown: Statistic) -> tuple[np.ndarray, pd.Index | None]:
     if name == "field" and "kind" in result.attrs and name not in variable_names(result):
+        terms = [own for own in variable_names(result) if own.startswith(_SPATIAL_TERMS)]
+        terms = [own for own in terms if not own.endswith("_raw")]
+        example = f", such as {min(terms, key=len)!r}" if terms else ""
         raise ValueError(
-            "This model has no latent field. Name a term's variable with var_name=, or map a "
-            "column of slm.fitted or slm.residuals, or a spillover with source=."
+            f"This model's kind has no latent field. Name a term's variable with var_name={example}"
+            ". Or map a column of slm.relative_risk, slm.fitted or slm.residuals, or a spillover "
+            "with source=."
         )
     part = quantities(result, name)[0]
     axes = list(part.coords.values())
