@@ -57,8 +57,9 @@ impacts. The target is 0.02.
 
 ## Against NUTS
 
-Simulated data under the default priors: 80 areas, or 9 places. Each figure is the worst row's gap
-with its Monte Carlo error, in sds for a mean and as a share for an sd. The target is 0.05.
+Simulated data under the default priors: 80 areas, or 9 places. NUTS has `target_accept=0.97`.
+Each figure is the worst row's gap with its Monte Carlo error, in sds for a mean and as a share for
+an sd. The target is 0.05.
 "Within error" means that the run is too short to tell that the gap is under the target, or over
 it.
 
@@ -66,7 +67,7 @@ it.
 |---|---|---|---|---|---|
 {agreement}
 
-NUTS diverges on the flows among 9 places, so it is a poor reference there. Here the same counts
+NUTS can diverge on the flows among 9 places, so they have a second reference. Here the same counts
 are fitted by dense importance sampling, with flat coefficients and a half-normal σ. The figures
 are the largest gaps, in sds.
 
@@ -94,7 +95,7 @@ Maximum likelihood, with the reference that comes with the data in brackets.
 ## Times
 
 From the tables to the posterior with its impacts, each in a process of its own after one small
-fit. The memory is that process's peak. Other work shared the machine, so these are CPU seconds.
+fit. The memory is that process's peak. Times are CPU seconds.
 
 | Model | Seconds | Target | GB |
 |---|---|---|---|

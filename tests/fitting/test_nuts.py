@@ -36,7 +36,8 @@ def counts():
     with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
         level, lam = pm.Normal("level", 0, 3), pm.Uniform("lam", -1, 1)
         x = slm.SpatialError("x", mu=level, lam=lam, sigma=pm.HalfNormal("sigma"), W=W)
-        pm.Poisson("y", pm.math.exp(x), observed=y)
+        with np.errstate(invalid="ignore"):  # PyMC casts the NaNs to integers
+            pm.Poisson("y", pm.math.exp(x), observed=y)
     return y, *both_fits(model)
 
 
