@@ -103,6 +103,7 @@ def test_density_cdf_and_derivatives(name):
         for e in (eta + h, eta - h)
     )
     np.testing.assert_allclose(likelihood.derivatives(eta), (above - below) / 2 / h, 1e-3, 1e-4)
+    np.testing.assert_allclose(likelihood.slope(eta), (above - below)[0] / 2 / h, 2e-3, 1e-3)
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -36,6 +36,11 @@ class Beta(Likelihood):
             slope * (third * slope**2 + 3 * second * slope * lean + first * (3 * lean**2 - 1) / 2),
         )
 
+    def slope(self, eta: np.ndarray) -> np.ndarray:
+        a, b = self._shapes(eta)
+        first = special.logit(self.y) - special.digamma(a) + special.digamma(b)
+        return first * a * b / self.alpha
+
     def cdf(self, eta: np.ndarray) -> np.ndarray:
         return special.betainc(*self._shapes(eta), self.y)
 

@@ -60,6 +60,12 @@ class ZeroInflated(_TwoPart):
             share * third + doubt * first * (3 * second + (1 - 2 * share) * first**2),
         )
 
+    def slope(self, eta: np.ndarray) -> np.ndarray:
+        out, zeros = self.counts.slope(np.minimum(eta, 200)), np.flatnonzero(self.y == 0)
+        own = self.subset(zeros)
+        out[..., zeros] *= own._with_zeros(own.counts.log_density(eta[..., zeros]))[1]
+        return out
+
     def log_survival(self, eta: np.ndarray) -> np.ndarray:
         return np.log(self.psi) + self.counts.log_survival(eta)
 
