@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import pymc_slm as slm
-from validation import pages
+from validation import data_sets, pages
 
 KEYS = {"id": "id", "time": "year"}
 type Trial = tuple[pd.DataFrame, dict[str, float]]
@@ -95,13 +95,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=["events", "gaps", "placebos"])
     parser.add_argument("--trials", type=int, default=200)
-    parser.add_argument("--data", type=Path, help="holds data/cigar, for the placebos")
+    parser.add_argument("--data", type=data_sets, help="holds data/cigar, for the placebos")
     options = parser.parse_args()
     warnings.simplefilter("ignore", slm.SlmWarning)
     for name in options.studies:
         if name == "placebos":
             columns = ["Test", "Trials", "Direct", "Indirect", "Total, or both"]
-            rows = placebos(options.data / "data", options.trials)
+            rows = placebos(options.data, options.trials)
         else:
             first, trial = {"events": ("Event study", events), "gaps": ("With gaps", gaps)}[name]
             columns = [first, "Trials", "Truth", "Bias", "Sd of the estimates", "Coverage"]

@@ -23,7 +23,7 @@ from scipy.spatial import Delaunay
 
 import pymc_slm as slm
 from pymc_slm.results import marginal_of
-from validation import pages
+from validation import data_sets, pages
 
 PAGE = "spacetime.md"
 TYPES = {
@@ -57,7 +57,7 @@ class Timer:
 
 
 def ohio(kind: str, options: argparse.Namespace) -> pm.Model:
-    folder = options.data / "data" / "ohio"
+    folder = options.data / "ohio"
     data, W = pd.read_csv(folder / "ohio.csv"), slm.read_weights(folder / "ohio_queen.gal")
     return slm.build_model(f"cases ~ bym2(id) + rw1(year) + {TYPES[kind]}", data, W, **COUNTS)
 
@@ -105,7 +105,7 @@ def speed(options: argparse.Namespace) -> None:
     slm.fit(ohio("I", options), integration="mode", draws=2, progressbar=False)  # loads kernels
     with Timer() as timer:
         slm.fit(ohio("IV", options), random_seed=1, progressbar=False)
-    script = MGCV.format(folder=options.data / "data" / "ohio")
+    script = MGCV.format(folder=options.data / "ohio")
     mgcv = float(subprocess.check_output(["Rscript", "-"], input=script, text=True))
     nuts = sampled("IV", options)
     peers = {
@@ -208,7 +208,7 @@ def main() -> None:
     parser.add_argument("--types", nargs="+", choices=TYPES, default=list(TYPES))
     parser.add_argument("--draws", type=int, default=2500, help="in each of two NUTS chains")
     parser.add_argument("--cache", type=Path, help="a folder that keeps the summaries of NUTS")
-    parser.add_argument("--data", type=Path, help="holds data/ohio")
+    parser.add_argument("--data", type=data_sets, help="holds data/ohio")
     parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument(
         "--sizes", nargs="+", default=["100x10", "400x10", "400x20", "1000x20", "3000x20"]

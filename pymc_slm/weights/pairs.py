@@ -18,6 +18,11 @@ _FEW_ABSENT = 1 / 3
 _MOST_KEPT = 50_000  # log-determinants
 
 
+def dependence_names(prefix: str) -> list[str]:
+    """Those of the three parameters, where `prefix` is "rho" or "lam"."""
+    return [f"{prefix}_{name}" for name in DEPENDENCES]
+
+
 class Pairs(Weights):
     """Its areas are the flows, and its ids their cells. It has no one matrix, so `sparse` is empty.
 

@@ -34,11 +34,11 @@ from pymc_slm.results import (
     with_impacts,
 )
 from pymc_slm.results.responses import view_of
-from pymc_slm.weights.pairs import DEPENDENCES
+from pymc_slm.weights.pairs import dependence_names
 
 # A model without one of these is the special case in which it is zero.
 _ZERO_IF_ABSENT = {"beta": 0.0, "gamma": 0.0, "rho": 0.0, "lam": 0.0}
-_ZERO_IN_FLOWS = {f"{prefix}_{name}": 0.0 for prefix in ("rho", "lam") for name in DEPENDENCES}
+_ZERO_IN_FLOWS = dict.fromkeys(dependence_names("rho") + dependence_names("lam"), 0.0)
 _NEGLIGIBLE = 1e-12  # probability
 _LACKING = (
     "some models lack it or label it differently. Give its value in those with absent={name: value}"

@@ -132,6 +132,8 @@ def _of_time_alone(Z: Matrix, own: FollowUp) -> list[int]:
         part, ended = Z[(at := members.to_numpy())], own.ended[at]
         sets = RiskSets(own.entry[at], own.exit[at])
         alike = [j for j in alike if not sets.differ(dense_columns(part[:, [j]])[:, 0], ended)]
+        if not alike:
+            break
     return alike
 
 

@@ -20,7 +20,7 @@ from pymc_slm.numerics.fields.autoregressive import Filtered
 from pymc_slm.numerics.fields.flows import Flows
 from pymc_slm.numerics.fields.staged import Staged
 from pymc_slm.weights import Weights
-from pymc_slm.weights.pairs import CORNERS, DEPENDENCES, Pairs, nearest_root
+from pymc_slm.weights.pairs import CORNERS, Pairs, dependence_names, nearest_root
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +107,7 @@ class FlowLag(areal.Lag):
         least = 1e-9 if all(isinstance(given[name], float) for name in own) else -1e-9
         for corner in (dict(zip(own, each, strict=True)) for each in product(*ranges)):
             if nearest_root(*self.stage.strengths(corner)) < least:
-                a, b, c = (f"{self.prefix}_{name}" for name in DEPENDENCES)
+                a, b, c = dependence_names(self.prefix)
                 raise ValueError(
                     f"The priors reach {corner}, where flows are not stable. Keep them where "
                     f"|{a} + {b}| < 1 - {c} and |{a} - {b}| < 1 + {c}."

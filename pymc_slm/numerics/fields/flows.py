@@ -6,7 +6,7 @@ from pymc_slm.common import Values
 from pymc_slm.linalg.systems import FilterSystem
 from pymc_slm.numerics.fields.base import Dot, Math, Operand
 from pymc_slm.numerics.fields.stages import Stage
-from pymc_slm.weights.pairs import DEPENDENCES, Pairs
+from pymc_slm.weights.pairs import Pairs, dependence_names
 
 _LOWEST = -0.6  # a usual least eigenvalue
 
@@ -18,7 +18,7 @@ class Flows(Stage):
     stride = 0.5  # a stable L can have eigenvalues down to -3
 
     def __init__(self, prefix: str, W: Pairs) -> None:
-        self.W, self._all = W, [f"{prefix}_{name}" for name in DEPENDENCES]
+        self.W, self._all = W, dependence_names(prefix)
         self.lags = {f"{prefix}_{name}": lag for name, lag in W.lags.items()}
         self.bounds = dict.fromkeys(self.lags, (-1.0, 1.0))
 

@@ -24,7 +24,7 @@ from pymc_slm.output.reports.table import RegressionTable
 from pymc_slm.results import FLOW_EFFECTS, interval_probs, json_attr, names_term, quantities
 from pymc_slm.results.estimates import Estimated, as_results, is_classical
 from pymc_slm.results.responses import JOINED_AS, side_by_side
-from pymc_slm.weights.pairs import DEPENDENCES
+from pymc_slm.weights.pairs import dependence_names
 
 _IMPACTS = {name: f"{name} effects".capitalize() for name in FLOW_EFFECTS[:-1]} | {
     prefix + name: f"{words}{name} impacts".capitalize()
@@ -134,7 +134,7 @@ def _numbers(result: xr.DataTree, ci_prob: float) -> pd.DataFrame:
     # Zero is on the edge of the range of scales and shares, so excluding it says nothing.
     signed = (*_BY_TERM, *_IMPACTS, "rho", "endogeneity", "delta")
     signed += ("lam",) * (result.attrs.get("kind") in ("sem", "sdem", "sac", "gns"))
-    of_flows = [f"lam_{name}" for name in DEPENDENCES if "flows" in result.attrs]
+    of_flows = dependence_names("lam") if "flows" in result.attrs else []
     is_signed = np.array(
         [row in of_flows or (row.startswith(signed) and row[:4] != "lam_") for row in rows], bool
     )
