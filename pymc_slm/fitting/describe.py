@@ -13,6 +13,7 @@ from pymc_slm.fitting.measure import measure_of
 from pymc_slm.model.design import Design, find_design
 from pymc_slm.model.design.covariates import covariates_of
 from pymc_slm.model.design.fingerprints import fingerprints
+from pymc_slm.model.distributions.flat import FlatEffectsRV
 from pymc_slm.model.distributions.graphs import fixed_value, stored_value
 from pymc_slm.model.distributions.interval import Limits
 from pymc_slm.model.distributions.variable import FieldRV, fields_of
@@ -169,7 +170,7 @@ def _improper(model: pm.Model, design: Design | None) -> list[str]:
 def _is_improper(rv: Variable) -> bool:
     """A walk may have a flat start, and `pm.ICAR` is not normalised."""
     parts = [rv, *(each for each in rv.owner.inputs if each.owner and each.name is None)]
-    kinds = FlatRV | HalfFlatRV | pm.ICAR.rv_type
+    kinds = FlatRV | HalfFlatRV | FlatEffectsRV | pm.ICAR.rv_type
     return any(isinstance(part.owner.op, kinds) for part in parts)
 
 

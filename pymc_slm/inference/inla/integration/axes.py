@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 
 RADIX = 1 << 12  # indices along one axis; five such digits fit in an integer key
+LAST_INDEX = RADIX // 2 - 2  # either side of a centre
 SUBDIVISIONS = 16  # of each step, where a marginal is tabulated
 
 
@@ -28,7 +29,7 @@ class Stretched:
 
     def limits(self, reach: float) -> tuple[int, int]:
         reach = min(reach, abs(self.centre) + 1e6 * self.scale)
-        low, high = np.clip(self.position(np.array([-reach, reach])), 2 - RADIX / 2, RADIX / 2 - 2)
+        low, high = np.clip(self.position(np.array([-reach, reach])), -LAST_INDEX, LAST_INDEX)
         return int(np.ceil(low)), int(np.floor(high))
 
 

@@ -1,7 +1,6 @@
 """Choose and build the integration rule."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -105,8 +104,11 @@ def _build(
         return grow(target, modes, fineness, given)
     if name == "auto" and _suits_a_grid(size, solver):
         most = int(np.clip(limit.GRID_PATIENCE / solver.cost, *limit.AUTO_GRID_NODES))
-        with suppress(TooManyNodes):
+        searched = len(target.t)
+        try:
             return grow(target, modes, fineness._replace(most=most), given)
+        except TooManyNodes:  # the next rule would measure its distance from each of them
+            target.keep_first(searched)
     try:
         return QuasiRandom(target, modes, thorough)
     except np.linalg.LinAlgError:  # its points have collapsed, as in the neck of a funnel

@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_slm.inference.inla import thresholds as limit
 from pymc_slm.inference.inla.integration.axes import (
+    LAST_INDEX,
     RADIX,
     Axis,
     GivenAxes,
@@ -24,6 +25,9 @@ from pymc_slm.inference.inla.integration.search import Mode
 from pymc_slm.inference.inla.integration.target import Target
 from pymc_slm.inference.inla.solver import Moments
 from pymc_slm.inference.inla.thresholds import Fineness
+
+# The mass, for each unit of t, that may lie where the indices end.
+_MOST_CUT = 1e-3
 
 
 class TooManyNodes(ValueError):
@@ -134,6 +138,12 @@ class Lattice(Rule):
         adaptive = np.array([isinstance(axis, Stretched) for axis in axes])
         per_unit = at_edge * adaptive / self._per_axis("width", self.nodes)
         self.edge_density = self.weights * per_unit.sum(axis=1)
+        # A thin ridge takes such short steps that the indices can end before the mass does.
+        if self.weights @ (per_unit * (abs(self.nodes) == LAST_INDEX)).sum(axis=1) > _MOST_CUT:
+            raise TooManyNodes(
+                "The posterior of the hyperparameters is a ridge too long and thin for a grid. "
+                'Use integration="auto", or tighter priors.'
+            )
 
     def _per_axis(self, method: str, values: np.ndarray) -> np.ndarray:
         return np.column_stack(

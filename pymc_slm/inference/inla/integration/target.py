@@ -149,6 +149,17 @@ class Target:
         self.precise = np.append(self.precise, np.full(len(t), not (self.rough or slack)))
         self.states += states
 
+    def keep_first(self, count: int) -> None:
+        """Forget the evaluations after so many."""
+        self.t, self.states = self.t[:count], self.states[:count]
+        self.log_density, self.log_evidence = self.log_density[:count], self.log_evidence[:count]
+        self.gradient = self.gradient[:count]
+        self.evidence_gradient = self.evidence_gradient[:count]
+        self.converged, self.coarse = self.converged[:count], self.coarse[:count]
+        self.precise = self.precise[:count]
+        for how, seen in self._seen.items():
+            self._seen[how] = {point: place for point, place in seen.items() if place < count}
+
     def warm_start(self, t: np.ndarray) -> State:
         """The average of the nearest states whose error is least, to second order."""
         usable = np.flatnonzero(np.isfinite(self.log_density))
