@@ -11,6 +11,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def without_a_c_compiler():
+    """PyTensor would spend a second or two compiling each constant that it folds."""
+    import pytensor
+
+    with pytensor.config.change_flags(cxx=""):
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of published data and reference results, which the project does not ship."""

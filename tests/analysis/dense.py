@@ -105,6 +105,14 @@ def made_up(model, count=60, width=1.0, seed=0, **given):
     return result, draws
 
 
+def without_long_draws(result):
+    """As a fit returns it where variables of over 100 values are too large to keep their draws."""
+    posterior, lean = result["posterior"].to_dataset(), result.copy()
+    long = [name for name, draws in posterior.items() if draws[0, 0].size > 100]
+    lean["posterior"] = posterior.drop_vars(long)
+    return lean
+
+
 def one_draw(design, draws, index):
     return design.fixed | {name: values[index] for name, values in draws.items()}
 

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, ndtr
 
 import pymc_slm as slm
-from pymc_slm.analysis.impacts import contrasts, fit_impacts, levels
+from pymc_slm.analysis.impacts import fit_impacts
 from pymc_slm.results import build_result
-from tests.analysis.dense import N, table, weights
+from tests.analysis.dense import N, five_numbers, table, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 W, RNG = weights("knn"), np.random.default_rng(5)
@@ -250,27 +250,33 @@ def test_refusals(formula, options, asked, message):
         slm.impacts(invented(model)[0], model, **asked)
 
 
-@pytest.mark.parametrize("family", ["poisson", "logit"])
-def test_many_levels_are_interpolated(family, monkeypatch):
-    data = table(300).assign(level=np.arange(300) % 40)
+@pytest.mark.parametrize("count", [40, 105])
+@pytest.mark.parametrize(("family", "inverse"), [("poisson", np.exp), ("logit", expit)])
+def test_each_of_many_levels_has_its_contrast(family, inverse, count):
+    data = table(420).assign(level=np.arange(420) % count)
     model = slm.build_model("flag ~ x + C(level)", data, family=family)
-    result = invented(model)[0]
-    quick = slm.impacts(result, model)
-    monkeypatch.setattr(contrasts, "_on_a_line", lambda *_: None)
-    exact = slm.impacts(result, model)
-    assert not quick.equals(exact)
-    assert_allclose(quick, exact, atol=1e-6)
+    result, draws = invented(model)
+    beta = pd.DataFrame(draws["beta"][0], columns=model.coords["term"])
+    start = beta[["Intercept"]].to_numpy() + np.outer(beta["x"], data["x"])
+    exact = {
+        f"total[{name}]": (inverse(start + step.to_numpy()[:, None]) - inverse(start)).mean(axis=1)
+        for name, step in beta.filter(like="level").items()
+    }
+    found = slm.impacts(result, model).loc[list(exact)]
+    assert_allclose(found, five_numbers(np.transpose(list(exact.values()))), atol=1e-6)
 
 
-def test_many_groups_give_the_impacts_of_every_draw(monkeypatch):
+def test_many_groups_give_the_impacts_of_every_draw():
     data = table(6000).assign(group=np.arange(6000) % 100, D=lambda d: 1 * (d.z > 0))
     model = slm.build_model("flag ~ x + D + iid(group)", data, family="logit")
-    result, _ = invented(model, 1000)
+    result, draws = invented(model, 1000)
     result.posterior["iid_group"].values += np.random.default_rng(0).normal(0, 0.25, (1000, 100))
     quick = fit_impacts(result, model)["impacts"]
-    monkeypatch.setattr(levels, "_MANY_ROWS", np.inf)
-    exact = fit_impacts(result, model)["impacts"]
-    ours, right = (each["total"].values[0] for each in (quick, exact))
+    level, slope, step = draws["beta"][0].T[:, :, None]
+    off = level + slope * data.x.to_numpy() + result.posterior["iid_group"].values[0][:, data.group]
+    share = expit(off + step * data.D.to_numpy())
+    by_row = [slope * share * (1 - share), expit(off + step) - expit(off)]
+    ours, right = quick["total"].values[0], np.mean(by_row, axis=2).T
     assert (abs(ours - right).max(axis=0) > 1e-9).all()
     for statistic in (np.mean, np.std):
         assert (abs(statistic(ours, 0) - statistic(right, 0)) < 0.005 * right.std(axis=0)).all()

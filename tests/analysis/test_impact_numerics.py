@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special
 
-from pymc_slm.analysis.impacts import fit_impacts, impacts, levels
+from pymc_slm.analysis.impacts import fit_impacts, impacts
 from pymc_slm.analysis.impacts.surrogate import at_every_draw
 from pymc_slm.analysis.joint import multiplier_of
 from pymc_slm.analysis.joint.interpolant import InterpolationAxis, interpolate
@@ -62,15 +62,17 @@ def test_a_polynomial_stands_in_only_where_it_is_accurate(width, saves):
     assert len(set(asked)) == len(asked) and (len(asked) < 400 if saves else len(asked) == 4000)
 
 
-def test_many_areas_give_the_impacts_of_every_draw(monkeypatch):
+def test_many_areas_give_the_impacts_of_every_draw():
+    """A result with 200 draws has too few for a polynomial, so each is computed."""
     model = build("x + z", table(2500), weights("islands", 2500), "sdm", "poisson")
     result = made_up(model, 2000, width=0.05)[0]
     quick = fit_impacts(result, model)["impacts"]
-    monkeypatch.setattr(levels, "_MANY_ROWS", np.inf)
-    exact = fit_impacts(result, model)["impacts"]
-    for name in ("direct", "indirect", "total"):
-        error = abs(quick[name] - exact[name]) / exact[name].std(("chain", "draw"))
-        assert 0 < error.max() < 2e-3
+    for start in range(0, 1000, 100):
+        some = {"draw": slice(start, start + 100)}
+        exact = fit_impacts(result.isel(some, missing_dims="ignore"), model)["impacts"]
+        for name in ("direct", "indirect", "total"):
+            gap = abs(quick[name][some] - exact[name].values)
+            assert 0 < (gap / quick[name].std(("chain", "draw"))).max() < 2e-3
 
 
 @pytest.mark.parametrize(("power", "moments"), [(1, 0), (2, 1), (6, 2), (40, 2)])
@@ -94,13 +96,16 @@ def test_one_exploding_draw_removes_the_mean():
     assert found.isna().tolist() == [True, True, False, False, False]
 
 
-def test_draws_are_thinned_with_a_warning(monkeypatch):
+def test_draws_beyond_400_megabytes_are_thinned_with_a_warning():
+    assert len(tables.thinned(1000, 50_000, None)) == 1000
+    with pytest.warns(UserWarning, match="500 of the 1000 draws"):
+        assert tables.thinned(1000, 100_000, None).tolist() == list(range(0, 1000, 2))
+
+
+def test_half_the_draws_give_nearly_the_same_impacts():
     model = build("x", table(), weights("knn"), "slm", "probit")
     result = made_up(model, 1000)[0]
-    whole = impacts(result, model, by="area")
-    monkeypatch.setattr(tables, "MOST_HELD", 3 * N * 500)
-    with pytest.warns(UserWarning, match="500 of the 1000 draws"):
-        thin = impacts(result, model, by="area")
+    whole, thin = (impacts(result, model, by="area", draws=count) for count in (None, 500))
     assert 0 < (abs(thin["mean"] - whole["mean"]) / whole["sd"]).max() < 0.15
     assert impacts(result, model, by="area", draws=1000).equals(whole)
 

@@ -8,9 +8,8 @@ from scipy import special, stats
 
 import pymc_slm as slm
 from pymc_slm.analysis.prediction import fitted, moran, predict, residuals
-from pymc_slm.inference.inla.posterior import run as posterior
 from tests.analysis import dense
-from tests.analysis.dense import N, build, five_numbers, made_up, table, weights
+from tests.analysis.dense import N, build, five_numbers, made_up, table, weights, without_long_draws
 from tests.graphs import contiguity
 
 QUIET = {"random_seed": 0, "progressbar": False}
@@ -207,13 +206,12 @@ def test_predictive_distributions(family):
 
 
 @pytest.mark.filterwarnings("ignore:This result is incomplete")
-def test_a_field_without_draws(monkeypatch):
+def test_a_field_without_draws():
     W, data = weights("knn", 150), table(150)
     data.loc[:4, "count"] = np.nan
     model = build("x", data, W, "slm", "poisson")
-    with_draws = slm.fit(model, **QUIET).drop_nodes("marginals")
-    monkeypatch.setattr(posterior, "MOST_STORED", 1000)
-    result = slm.fit(model, **QUIET)
+    whole = slm.fit(model, **QUIET)
+    with_draws, result = whole.drop_nodes("marginals"), without_long_draws(whole)
     assert "eta" not in result["posterior"]
     changed = data.assign(x=data["x"] + 0.2)
     for ask in (fitted, predict, lambda *fit: predict(*fit, changed)):

@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose
 
 import pymc_slm as slm
 from pymc_slm.inference.inla.integration.thinning import thinned
-from pymc_slm.inference.inla.posterior import run as posterior
-from tests.analysis.dense import build, five_numbers, made_up, table, weights
+from tests.analysis.dense import build, five_numbers, made_up, table, weights, without_long_draws
 from tests.graphs import contiguity
 
 QUIET = {"random_seed": 0, "progressbar": False}
@@ -18,21 +17,20 @@ def gap(found, reference):
     return difference.abs().div(reference["sd"], axis=0).max().max()
 
 
-def both_fits(model, monkeypatch):
+def both_fits(model):
     with_draws = slm.fit(model, **QUIET)
-    monkeypatch.setattr(posterior, "MOST_STORED", 1000)
-    return with_draws, slm.fit(model, **QUIET)
+    return with_draws, without_long_draws(with_draws)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     ("kind", "family"), [("slm", "poisson"), ("bym2", "poisson"), ("slm", "threshold_probit")]
 )
-def test_moran_and_new_areas(kind, family, monkeypatch):
+def test_moran_and_new_areas(kind, family):
     links, data = contiguity(126), table(126)
     data["count"] = np.random.default_rng(1).poisson(np.exp(1 + data["x"] / 2 + data["z"] / 2))
     model = build("x", data[:120], slm.Weights(links[:120, :120]), kind, family)
-    with_draws, result = both_fits(model, monkeypatch)
+    with_draws, result = both_fits(model)
     assert not {"eta", "field", "y_unobserved"} & set(result["posterior"])
 
     found, expected = slm.moran(result, model), slm.moran(with_draws, model)
@@ -46,24 +44,6 @@ def test_moran_and_new_areas(kind, family, monkeypatch):
     assert (abs(found["mean"] - expected["mean"]) < 0.1 * expected["sd"]).all()
     # One far draw can decide the sd of a new area's rate, so its interval is compared instead.
     assert_allclose(found[["2.5%", "97.5%"]], expected[["2.5%", "97.5%"]], rtol=0.12)
-
-
-def test_impacts_through_a_large_effect(monkeypatch):
-    rng, data = np.random.default_rng(2), table(360).assign(family=np.arange(360) % 120)
-    data["count"] = rng.poisson(np.exp(1 + data["x"] / 2 + rng.normal(0, 0.5, 120)[data["family"]]))
-    W = weights("knn", 360)
-    model = slm.build_model(
-        "count ~ x + iid(family)", data, W, "slx", "poisson", latent_noise=False
-    )
-    with_draws, result = both_fits(model, monkeypatch)
-    assert "iid_family" not in result["posterior"]
-    assert gap(slm.impacts(result), slm.impacts(with_draws)) < 0.08
-    assert gap(slm.impacts(slm.add_impacts(result, wrt="x")), slm.impacts(with_draws)) < 0.08
-    found, expected = (
-        np.corrcoef(np.ravel(fit["impacts"]["direct"]), np.ravel(fit["posterior"]["beta"][..., 1]))
-        for fit in (result, with_draws)
-    )
-    assert_allclose(found, expected, atol=0.02)
 
 
 def test_a_few_draws_have_the_moments_of_all():
@@ -100,11 +80,11 @@ def test_replicates_on_a_large_map_match_simulation():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("dynamic", [False, True])
-def test_a_panel_with_many_fixed_effects(dynamic, monkeypatch):
+def test_a_panel_with_many_fixed_effects(dynamic):
     data = table(600).assign(id=np.arange(600) % 120, year=np.arange(600) // 120)
     W = weights("knn", 120)
     model = slm.build_model("y ~ x + fe(id)", data, W, id="id", time="year", dynamic=dynamic)
-    with_draws, result = both_fits(model, monkeypatch)
+    with_draws, result = both_fits(model)
     assert "fe_id" not in result["posterior"]
     assert gap(slm.fitted(result, model), slm.fitted(with_draws, model)) < 0.15
     assert_allclose(slm.moran(result, model)["I"], slm.moran(with_draws, model)["I"], atol=0.004)

@@ -1,4 +1,4 @@
-"""The sampler's coordinates, with all modes, a few or one, against dense algebra."""
+"""The sampler's coordinates, with all of a field's modes or a few, against dense algebra."""
 
 import numpy as np
 import pymc as pm
@@ -15,31 +15,28 @@ from tests.distributions.test_fields import definitions
 from tests.graphs import PYTHON, evaluate
 
 N = 7
-SIZES = {
-    "all": {},
-    "few": {"ALL_STIFF": 0, "ALL_PROPER": 0, "BUDGET": 3 * N},
-    "level": {"ALL_STIFF": 0, "ALL_PROPER": 0, "LARGEST_DECOMPOSED": 0},
-}
+FIELDS = [("sac", False), ("icar", False), ("car", False), ("sac", True)]
 
 
-@pytest.mark.parametrize("size", SIZES)
-@pytest.mark.parametrize(
-    ("name", "solves"), [("sac", False), ("icar", False), ("car", False), ("sac", True)]
-)
-def test_the_law_is_unchanged_and_the_map_inverts(name, solves, size, monkeypatch):
-    for constant, value in SIZES[size].items():
-        monkeypatch.setattr(modes, constant, value)
-    dist, keywords, mean, covariance = definitions(N, 3)[name]
+@pytest.mark.parametrize("is_complete", [True, False])
+@pytest.mark.parametrize(("name", "solves"), FIELDS)
+def test_the_law_is_unchanged_and_the_map_inverts(name, solves, is_complete):
+    check_whitening(name, solves, N if is_complete else {"sac": 205}.get(name, 405))
+
+
+def check_whitening(name, solves, n):
+    dist, keywords, mean, covariance = definitions(n, 3, density=min(0.25, 6 / n))[name]
+    ramp = np.linspace(0, 6, n)
     with pm.Model() as model:
-        x = dist("x", **keywords, hint=(np.arange(N) - 2.0, np.arange(N) ** 2.0))
+        x = dist("x", **keywords, hint=(ramp - 2, ramp**2))
     if solves:
         model = with_transforms(model, {x: FilteredWhitening(x.owner.op)})
     (z,), logp, transform = model.value_vars, model.logp(), model.rvs_to_transforms[x]
     values = transform.backward(z, *x.owner.inputs)
     again = transform.backward(transform.forward(values, *x.owner.inputs), *x.owner.inputs)
     function = pytensor.function([z], [logp, pt.grad(logp, z), values, again], mode=PYTHON)
-    at_zero, gradient, origin, _ = function(np.zeros(N))
-    _, gradients, images, round_trips = map(np.array, zip(*map(function, np.eye(N)), strict=True))
+    at_zero, gradient, origin, _ = function(np.zeros(n))
+    _, gradients, images, round_trips = map(np.array, zip(*map(function, np.eye(n)), strict=True))
     precision, jacobian = gradient - gradients, (images - origin).T
     mode = np.linalg.solve(precision, gradient)
     log_mass = at_zero + gradient @ mode / 2 - np.linalg.slogdet(precision / 2 / np.pi)[1] / 2

@@ -67,8 +67,6 @@ def test_it_works_with_the_rest(tmp_path):
     assert_allclose(scores, result["criteria"]["y_log_cpo"], atol=0.02)
     pearson = slm.residuals(result, standardised=True)["mean"]
     assert_allclose(pearson, (slm.residuals(result)["mean"] / DATA["se"]).dropna())
-    sampled = slm.summary(fit(model, method="nuts", draws=500, cores=1)).iloc[:3]
-    assert (abs(sampled - slm.summary(result).iloc[:3])["mean"] < 0.2 * sampled["sd"]).all()
 
 
 @pytest.mark.parametrize(

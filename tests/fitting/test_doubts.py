@@ -12,7 +12,6 @@ from scipy import stats
 
 import pymc_slm as slm
 from pymc_slm.fitting import bounds as checks
-from pymc_slm.fitting import slim
 from pymc_slm.inference.nuts import pilot
 from pymc_slm.inference.nuts import sampling as by_nuts
 from pymc_slm.model.distributions.graphs import Interpreter
@@ -160,21 +159,3 @@ def test_huge_counts_written_as_floats_do_not_wrap_around(wrap):
     # NUTS sees the model through its logp.
     logp = Interpreter(model.value_vars, [model.observedlogp])(np.log(4.4e9))[0]
     assert logp == pytest.approx(stats.poisson.logpmf(y, 4.4e9).sum(), abs=1e-3)
-
-
-def test_a_large_result_is_slimmed_and_still_predicts(monkeypatch, tmp_path):
-    large = slm.Weights(contiguity(150))
-    table = pd.DataFrame({"y": np.random.default_rng(0).poisson(3, large.n)})
-    model = slm.build_model("y ~ 1", table, large, "bym2", "poisson")
-    whole = slm.fit(model, random_seed=0)
-    monkeypatch.setattr(slim, "MOST_BYTES", 1000)
-    slimmed = whole.copy()
-    slim.slim(slimmed, model)
-    for name, result in {"whole": whole, "slim": slimmed}.items():
-        result.to_netcdf(tmp_path / name)
-    assert (tmp_path / "slim").stat().st_size < (tmp_path / "whole").stat().st_size / 6
-    with xr.open_datatree(tmp_path / "slim") as reopened:
-        xr.testing.assert_equal(reopened, slimmed)
-    names = ["field", "field_iid", "eta"]
-    pd.testing.assert_frame_equal(*(slm.summary(r, var_names=names) for r in (whole, slimmed)))
-    np.testing.assert_allclose(*(slm.moran(r, model)["I"] for r in (whole, slimmed)), atol=1e-4)

@@ -3,6 +3,7 @@
 import signal
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -13,10 +14,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_slm as slm
-from pymc_slm.common import memory
-from pymc_slm.fitting import progress
 from pymc_slm.inference.inla.conditional import system
-from pymc_slm.inference.inla.posterior import run as posterior
 from tests.graphs import contiguity
 
 W = slm.Weights(contiguity(50))
@@ -149,11 +147,10 @@ def test_an_interrupt_leaves_the_model_usable(data, monkeypatch):
     xr.testing.assert_identical(slm.fit(model, random_seed=0, draws=5), expected)
 
 
-def test_a_large_field_keeps_its_marginals_without_draws(monkeypatch):
-    large = slm.Weights(contiguity(2500))
+def test_a_large_field_keeps_its_marginals_without_draws():
+    large = slm.Weights(contiguity(6300))
     table = pd.DataFrame({"y": np.random.default_rng(0).integers(0, 2, large.n)})
     model = slm.build_model("y ~ 1", table, large, family="probit")
-    monkeypatch.setattr(posterior, "MOST_STORED", 1000)
     result = slm.fit(model, random_seed=0)
     assert "field" not in result["posterior"]
     assert len(slm.summary(result, var_names=["field"])) == large.n
@@ -161,14 +158,14 @@ def test_a_large_field_keeps_its_marginals_without_draws(monkeypatch):
     assert result["posterior"]["beta"].std() == pytest.approx(sd, rel=0.03)
 
 
-def test_work_that_cannot_fit_is_refused_with_an_estimate(data, monkeypatch):
-    monkeypatch.setattr(memory, "machine_memory", lambda: 1e8)
-    with pytest.raises(MemoryError, match=r"about [\d.]+ GB"):
-        slm.fit(poisson_model(data), draws=100_000)
+def test_work_that_cannot_fit_is_refused_with_an_estimate(data):
+    with pytest.raises(MemoryError, match=r"about [\d.,]+ GB"):
+        slm.fit(poisson_model(data), draws=10**9)
 
 
 def test_a_slow_fit_shows_progress(data, monkeypatch, capsys):
-    monkeypatch.setattr(progress, "PATIENCE", 0)
+    timer = threading.Timer
+    monkeypatch.setattr(threading, "Timer", lambda _, action: timer(0, action))  # a fast clock
     slm.fit(poisson_model(data), draws=5)
     assert "INLA: " in capsys.readouterr().err
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pymc as pm
 import pytest
+from numpy.linalg import cholesky
 from scipy import optimize, stats
 
 import pymc_slm as slm
 from pymc_slm import hausman_test, lr_test, maximum_likelihood
-from pymc_slm.classical import equation, information
 from tests.fitting.regressions import KINDS, simulate
 from tests.formula.helpers import read
 
@@ -44,13 +44,18 @@ def test_equals_the_dense_likelihood_and_information(kind, priors):
     if kind in ("sdm", "slx"):  # row sums that vary
         options |= {"W": slm.Weights(W, style="binary").sparse / 7.0, "lag_intercept": True}
     model = build(kind, case_weights="w", offset="o", priors=priors, **options)
+    assert_equals_dense_likelihood(model, is_least_squares=kind in ("iid", "slx"))
+
+
+def assert_equals_dense_likelihood(model, is_least_squares=False):
     fitted, design = maximum_likelihood(model), read(model)
     names = list(fitted.covariance)
     best, se = fitted.table.loc[names].to_numpy().T
 
     def at(x):
         mean, variance, impacts = dense(design, dict(zip(names, x, strict=True)))
-        return mean, variance, impacts, stats.multivariate_normal(mean, variance).logpdf(design.y)
+        law = stats.multivariate_normal(mean, stats.Covariance.from_cholesky(cholesky(variance)))
+        return mean, variance, impacts, law.logpdf(design.y)
 
     _, variance, impacts, value = at(best)
     assert fitted.log_likelihood == pytest.approx(value, abs=1e-8)
@@ -62,22 +67,13 @@ def test_equals_the_dense_likelihood_and_information(kind, priors):
     precision = np.linalg.inv(variance)
     shares = precision @ variances
     expected = np.linalg.inv(means @ precision @ means.T + np.einsum("aij,bji", shares, shares) / 2)
-    if kind in ("iid", "slx"):
-        expected[:-1, :-1] *= len(DATA) / (len(DATA) - len(names) + 1)
+    if is_least_squares:
+        expected[:-1, :-1] *= len(design.y) / (len(design.y) - len(names) + 1)
     assert fitted.covariance.to_numpy() / np.outer(se, se) == pytest.approx(expected, abs=1e-4)
     rows = fitted.table.loc[["direct[a]", "indirect[a]", "total[a]"]]
     assert rows.estimate.to_numpy() == pytest.approx(impacts, abs=1e-8)
     errors = np.sqrt(np.diag(changes.T @ expected @ changes))
     assert rows.se.to_numpy() == pytest.approx(errors, rel=1e-4, abs=1e-8)
-
-
-@pytest.mark.parametrize("kind", ["sdm", "sem", "gns"])
-def test_sparse_standard_errors_equal_dense_ones(kind, monkeypatch):
-    model = build(kind, case_weights="w", M=None if kind == "sdm" else M)
-    expected = maximum_likelihood(model).table.to_numpy()
-    monkeypatch.setattr(information, "SMALL", 0)
-    monkeypatch.setattr(equation, "SMALL", 0)
-    assert maximum_likelihood(model).table.to_numpy() == pytest.approx(expected, rel=1e-8)
 
 
 @pytest.mark.parametrize("kind", ["sdm", "sem", "iid"])

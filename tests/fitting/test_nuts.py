@@ -4,7 +4,6 @@ import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytest
 
 import pymc_slm as slm
@@ -24,21 +23,6 @@ def both_fits(model):
 def gaussian():
     data, W = slm.datasets.boston()
     return both_fits(slm.build_model("log(CMEDV) ~ CRIM + RM", data, W, "sdm"))
-
-
-@pytest.fixture(scope="module")
-def counts():
-    """The counts with two left out, and their fits."""
-    rng, W = np.random.default_rng(0), slm.Weights(contiguity(60))
-    field = np.linalg.solve(np.eye(60) - 0.5 * W.sparse.toarray(), rng.normal(1, 0.5, 60))
-    y = rng.poisson(np.exp(field)).astype(float)
-    y[[3, 40]] = np.nan
-    with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
-        level, lam = pm.Normal("level", 0, 3), pm.Uniform("lam", -1, 1)
-        x = slm.SpatialError("x", mu=level, lam=lam, sigma=pm.HalfNormal("sigma"), W=W)
-        with np.errstate(invalid="ignore"):  # PyMC casts the NaNs to integers
-            pm.Poisson("y", pm.math.exp(x), observed=y)
-    return y, *both_fits(model)
 
 
 @pytest.mark.filterwarnings("ignore:Pareto k")
@@ -61,27 +45,6 @@ def test_arviz_reads_both_results(gaussian):
         plt.close(figure)
 
 
-@pytest.mark.filterwarnings("ignore:Pareto k")
-def test_missing_counts_are_predicted_alike(counts):
-    y, inla, nuts = counts
-    table = slm.agreement(inla, nuts, ["level", "lam", "sigma", "x", "y_unobserved"])
-    assert len(table) == 65 and (table["verdict"] == "agrees").all()
-    assert not nuts["sample_stats"]["diverging"].any()
-    filled, known = nuts["posterior"]["y"].values, ~np.isnan(y)
-    assert (filled[..., known] == y[known]).all()
-    assert (filled[..., ~known].std(axis=(0, 1)) > 1).all()
-
-
-def test_lam_mixes_when_events_are_rare():
-    rng, W = np.random.default_rng(0), slm.Weights(contiguity(300))
-    table = pd.DataFrame({"y": rng.binomial(1, 0.06, 300)})
-    model = slm.build_model("y ~ 1", table, W, "sem", "logit")
-    quiet = {"random_seed": 0, "progressbar": False}
-    nuts = slm.fit(model, "nuts", chains=2, tune=500, cores=1, **quiet)
-    assert az.ess(nuts, var_names=["lam"])["lam"] > 200
-    assert (slm.agreement(slm.fit(model, **quiet), nuts)["verdict"] == "agrees").all()
-
-
 @pytest.mark.parametrize(("unknown", "adaptation"), [(20, "low_rank"), (300, None)])
 def test_a_metric_with_correlations_is_only_for_few_unknowns(unknown, adaptation):
     data, W = slm.datasets.boston()
@@ -99,10 +62,6 @@ def test_criteria_agree_for_a_gaussian_response(gaussian):
     inla, nuts = gaussian
     check_criteria(inla, nuts)
     np.testing.assert_allclose(nuts["criteria"]["y_pit"], inla["criteria"]["y_pit"], atol=0.01)
-
-
-def test_criteria_agree_for_counts(counts):
-    check_criteria(*counts[1:])
 
 
 @pytest.mark.parametrize(
@@ -133,29 +92,8 @@ def test_a_field_is_tuned_alike_as_a_kind_and_as_a_term(family):
     assert ("mindepth" in tunings[0][0]) == len(tunings[0][1]) == (family != "poisson")
 
 
-@pytest.mark.filterwarnings("ignore:The posterior has")
-@pytest.mark.filterwarnings("ignore:NUTS may not have converged")
-@pytest.mark.filterwarnings("ignore:overflow encountered in dot")
-def test_every_chain_weighs_the_modes_of_a_sac_model():
-    rng, W = np.random.default_rng(1), slm.Weights(contiguity(100))
-    x, noise = rng.normal(size=(2, 100))
-    errors = np.linalg.solve(np.eye(100) + 0.9 * W.sparse, noise)
-    y = np.linalg.solve(np.eye(100) - 0.9 * W.sparse, errors)
-    model = slm.build_model("y ~ x", pd.DataFrame({"x": x, "y": y}), W, "sac")
-    quiet = {"random_seed": 0, "progressbar": False}
-    inla, nuts = (
-        slm.fit(model, **quiet),
-        slm.fit(model, "nuts", tune=300, chains=2, cores=1, **quiet),
-    )
-    exact = float(inla["grid"]["weight"] @ (inla["grid"]["rho"] > inla["grid"]["lam"]))
-    assert 0.1 < exact < 0.9 and nuts["sample_stats"]["jumped"].mean() > 0.1
-    above = (nuts["posterior"]["rho"] > nuts["posterior"]["lam"]).mean("draw")
-    np.testing.assert_allclose(above, exact, atol=0.06)
-
-
-def test_a_large_constrained_field_gets_its_smoothest_modes(monkeypatch):
-    monkeypatch.setattr(modes, "LARGEST_DECOMPOSED", 400)
-    field = slm.ICAR.dist(W=slm.Weights(contiguity(450))).owner.op.field
+def test_a_large_constrained_field_gets_its_smoothest_modes():
+    field = slm.ICAR.dist(W=slm.Weights(contiguity(2010))).owner.op.field
     basis, structure = modes.Modes(field, hinted=True).basis, field.structures[0].toarray()
     np.testing.assert_allclose(basis.T @ basis, np.eye(basis.shape[1]), atol=1e-10)
     np.testing.assert_allclose(field.constraints @ basis, 0, atol=1e-10)

@@ -7,9 +7,6 @@ import pytest
 from scipy import special, stats
 
 import pymc_slm as slm
-from pymc_slm.fitting import criteria
-from pymc_slm.inference.inla.criteria import assessment
-from pymc_slm.inference.inla.posterior import run as posterior
 from tests.graphs import contiguity
 
 W = slm.Weights(contiguity(49))
@@ -20,6 +17,10 @@ SCORES = ["dic", "dic_parameters", "waic", "waic_parameters"]
 
 @pytest.fixture(scope="module")
 def data():
+    return simulated()
+
+
+def simulated():
     rng = np.random.default_rng(0)
     x = rng.normal(size=W.n)
     y = np.linalg.solve(np.eye(W.n) - 0.4 * W.sparse, 1 + 0.6 * x + 0.5 * rng.normal(size=W.n))
@@ -60,11 +61,11 @@ def test_an_outliers_cpo_is_the_student_t_density_of_a_normal_sample():
         assert found["y_pit"][row] == pytest.approx(exact.cdf(y[row]), abs=0.002)
 
 
-def test_outliers_beyond_those_refitted_are_reported(data, monkeypatch):
-    monkeypatch.setattr(assessment, "MOST_REFITS", 0)
-    table = data.assign(y=data["y"].mask(data.index == 20, 30))
-    with pytest.warns(UserWarning, match="CPO and PIT of 1 influential"):
-        slm.fit(slm.build_model("y ~ x", table, W), criteria=True, draws=5)
+def test_outliers_beyond_the_twenty_refitted_are_reported():
+    y = np.append(np.random.default_rng(0).normal(size=30_000), np.full(21, 300.0))
+    with pm.Model(), pytest.warns(UserWarning, match="CPO and PIT of 1 influential"):
+        pm.Normal("y", 0, pm.HalfFlat("sigma"), observed=y)
+        slm.fit(criteria=True, draws=5)
 
 
 @pytest.fixture(scope="module")
@@ -125,55 +126,3 @@ def test_corrected_draws_keep_their_constraints():
         pm.Poisson("y", pm.math.exp(pm.Normal("level", 0, 5) + u), observed=y)
         draws = slm.fit(draws=50, random_seed=0)["posterior"]["u"].values
     np.testing.assert_allclose(draws.sum(axis=-1), 0, atol=1e-6)
-
-
-def observed_leroux(data):
-    with pm.Model() as model:
-        mean = pm.Normal("a", 0, 3) + slm.RW1("trend", sigma=0.2, locations=np.arange(W.n))
-        slm.Leroux("y", mu=mean, lam=0.7, sigma=pm.HalfNormal("sigma"), W=W, observed=data["y"])
-    return model
-
-
-def formula(text, *kind, change=lambda y: y, **keywords):
-    return lambda data: slm.build_model(
-        text, data.assign(y=change(data["y"])), W, *kind, **keywords
-    )
-
-
-MODELS = {
-    "lag": formula("y ~ x"),
-    "missing, with groups": formula(
-        "y ~ x + iid(g)", change=lambda y: y.mask(y.index % 9 == 0), priors={"sigma_iid_g": 0.3}
-    ),
-    "observed leroux": observed_leroux,
-    "tobit": formula("y ~ x", change=lambda y: y.mask(y > 2.4), censoring=(None, 2.4)),
-    "threshold": formula("y ~ x", "slm", "threshold_probit", change=lambda y: 1.0 * (y > 1.7)),
-    "poisson": formula("count ~ x", "sem", "poisson"),
-}
-
-
-@pytest.mark.filterwarnings("ignore:Pareto k")
-@pytest.mark.parametrize("name", MODELS)
-def test_dic_and_waic_do_not_depend_on_the_draws_and_are_their_limit(data, name):
-    model = MODELS[name](data)
-    result = slm.fit(model, criteria=True, draws=3, random_seed=0)
-    many = slm.fit(model, criteria=True, draws=10_000, random_seed=1)
-    assert [result.attrs[key] for key in SCORES] == [many.attrs[key] for key in SCORES]
-    criteria.add_sampled_criteria(many, model)
-    for key in SCORES:
-        assert result.attrs[key] == pytest.approx(many.attrs[key], abs=0.5), key
-
-
-@pytest.mark.parametrize("name", ["lag", "poisson"])
-def test_a_large_model_needs_no_draws_and_few_nodes(data, name, monkeypatch):
-    model = MODELS[name](data)
-    expected = slm.fit(model, criteria=True, draws=5)
-    monkeypatch.setattr(posterior, "MOST_STORED", 0)
-    monkeypatch.setattr(posterior, "SHORT", 10)
-    monkeypatch.setattr(criteria, "MOST_LOG_LIKELIHOODS", 0)
-    for budget in ("_BY_FORMULA", "_BY_QUADRATURE"):
-        monkeypatch.setattr(assessment, budget, 30 * W.n)
-    result = slm.fit(model, criteria=True, draws=5)
-    assert "log_likelihood" in expected and "log_likelihood" not in result
-    for key in [*SCORES, "log_cpo"]:
-        assert result.attrs[key] == pytest.approx(expected.attrs[key], abs=0.05), key

@@ -5,12 +5,14 @@ import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
+from pymc.model.fgraph import clone_model
 from scipy.sparse import csc_array
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, ortho_group
 
 import pymc_slm as slm
 from pymc_slm.inference.reader import read_model
 from pymc_slm.linalg import dummies
+from tests.graphs import evaluate
 
 rng = np.random.default_rng(0)
 DATA = pd.DataFrame({"g": np.arange(840) % 105, "h": rng.integers(12, size=840)})
@@ -27,20 +29,27 @@ DATA["y"] = rng.poisson(np.exp(2 + 0.3 * DATA["x"] + np.sin(DATA["g"]) / 2 + np.
         ("np.sqrt(y) ~ I(x + 2000) + C(g) + iid(h)", "gaussian"),
     ],
 )
-def test_the_posterior_is_that_of_the_dense_columns(formula, family, monkeypatch):
-    model = slm.build_model(formula, DATA, **(arguments := {"family": family}))
-    latent = read_model(model)
-    assert len(latent.sums) == 1
+def test_the_posterior_is_that_of_the_dense_columns(formula, family):
+    model = slm.build_model(formula, DATA, family=family)
+    assert len(read_model(model).sums) == 1
     options = {"criteria": True, "draws": 250, "random_seed": 0, "progressbar": False}
-    sparse = slm.fit(model, **options)
-    monkeypatch.setattr(dummies, "FEWEST", 1000)
-    dense = slm.fit(slm.build_model(formula, DATA, **arguments), **options)
+    sparse, dense = slm.fit(model, **options), slm.fit(rotated(model), **options)
     for name in ("log_marginal_likelihood", "waic", "log_cpo"):
         assert sparse.attrs[name] == pytest.approx(dense.attrs[name], abs=0.02)
-    ours, theirs = slm.summary(sparse), slm.summary(dense)
-    gaps = (ours - theirs).abs().div(theirs["sd"], axis=0).dropna()[["mean", "sd"]].max(axis=1)
-    assert gaps.filter(like="beta").max() < 0.005
-    assert gaps.max() < 0.15  # the impacts come from draws
+    names = ["beta", *(rv.name for rv in model.free_RVs if not rv.ndim)]
+    ours, theirs = (slm.summary(each, var_names=names) for each in (sparse, dense))
+    gaps = (ours - theirs).abs().div(theirs["sd"], axis=0)[["mean", "sd"]].max(axis=1)
+    assert gaps.filter(like="beta").max() < 0.005 and gaps.max(skipna=False) < 0.15
+
+
+def rotated(model):
+    """The same prior, in coordinates of which every one touches every row."""
+    raw = model["coefficients_raw"]
+    mean, sd = map(evaluate, raw.owner.op.dist_params(raw.owner))
+    with (copy := clone_model(model)):
+        turn = ortho_group.rvs(len(sd), random_state=0)
+        coefficients = mean + (sd[:, None] * turn) @ pm.Normal("z", shape=len(sd))
+    return pm.do(copy, {"coefficients_raw": coefficients})
 
 
 def test_sparse_least_squares():

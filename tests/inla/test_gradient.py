@@ -9,7 +9,6 @@ import pytest
 
 import pymc_slm as slm
 from pymc_slm.inference.inla import Options
-from pymc_slm.inference.inla.conditional import propagation, sparse_solver
 from pymc_slm.inference.inla.integration.target import Target
 from pymc_slm.inference.inla.posterior.run import solver_for
 from pymc_slm.inference.inla.solver import Request
@@ -79,12 +78,24 @@ POINTWISE = {
 }  # fmt: skip
 
 
+def at_the_fixed_point(solved, point, start, *_):
+    """Differences need more digits than a fit does, so each answer is the start of another."""
+    found = solved(point, start)
+    for _ in range(200):
+        last, found = found, solved(point, (found.sites + 3 * found.next_sites) / 4)
+        if np.allclose(found.sites, last.sites, rtol=1e-6, atol=1e-6):
+            return found
+    raise AssertionError("The sites did not settle.")
+
+
 def assert_matches_differences(write, strategy, tolerance):
     with pm.Model() as model:
         write()
     latent, nothing = read_model(model), concatenate([])
     options = Options(strategy)
     solver = solver_for(latent, Request(nothing, [], nothing, [], False), options)
+    if not solver.exact:
+        solver.solved = partial(at_the_fixed_point, solver.solved)
     target = Target(latent, solver, {}, options.progress)
     t, h = np.random.default_rng(1).normal(-0.3, 0.4, (2, latent.dimension)), 1e-3
     with np.errstate(all="ignore"):
@@ -102,17 +113,14 @@ def test_gaussian_data(name):
 
 @pytest.mark.parametrize("strategy", ["ep", "gaussian"])
 @pytest.mark.parametrize("name", POINTWISE)
-def test_pointwise_likelihoods(name, strategy, monkeypatch):
-    monkeypatch.setattr(propagation, "MISMATCH", 1e-10)
-    monkeypatch.setattr(sparse_solver, "laplace", partial(sparse_solver.laplace, tolerance=1e-8))
+def test_pointwise_likelihoods(name, strategy):
     assert_matches_differences(POINTWISE[name], strategy, 2e-3)
 
 
-def test_values_known_within_limits(monkeypatch):
+def test_values_known_within_limits():
     def write():
         rho, sigma = pm.Uniform("rho", -1, 1), pm.HalfNormal("sigma")
         field = slm.SpatialLag.dist(mu=regression(), rho=rho, sigma=sigma, W=LINKS)
         slm.IntervalObserved("x", field, np.floor(REAL), np.floor(REAL) + 1)
 
-    monkeypatch.setattr(propagation, "MISMATCH", 1e-10)
     assert_matches_differences(write, "ep", 2e-3)

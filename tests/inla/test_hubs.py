@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy import sparse
 
@@ -9,8 +10,8 @@ import pymc_slm as slm
 from pymc_slm.inference.inla.conditional.system import Problem, System
 from pymc_slm.inference.lgm import Point
 from pymc_slm.inference.reader import read_model
-from pymc_slm.linalg import hubs
 from pymc_slm.numerics.fields.autoregressive import Autoregressive
+from tests.fitting.test_likelihood import assert_equals_dense_likelihood
 from tests.graphs import contiguity
 
 
@@ -34,21 +35,28 @@ def solved(model, values):
     system.analyse([])
     point = Point(np.array([[values[hyper.name] for hyper in latent.hypers]]))
     sites = np.random.default_rng(2).uniform(0.1, 2, (2, system.eta.size))
-    return system, Problem(system, point).gaussian(sites)
+    return system, Problem(system, point).gaussian(sites), sites
 
 
 @pytest.mark.parametrize("kind", ["slm", "sem", "sac"])
 @pytest.mark.parametrize("rho", [0.0, 1e-8, -0.7, 0.98])
-def test_the_conditional_gaussian_is_that_of_the_dense_product(kind, rho, monkeypatch):
-    model = slm.build_model("y ~ x", table(260), with_hubs(260, 200), kind, family="poisson")
-    values = {"rho": rho, "lam": 0.4 if kind == "sac" else rho, "sigma": 0.3}
-    system, found = solved(model, values)
-    monkeypatch.setattr(hubs, "_SHORTEST", 1000)
-    plain, expected = solved(model, values)
-    assert system.entries < plain.entries / 3
-    assert found.log_evidence() == pytest.approx(expected.log_evidence(), abs=1e-7)
-    np.testing.assert_allclose(found.eta, expected.eta, atol=1e-8)
-    np.testing.assert_allclose(found.eta_variance, expected.eta_variance, rtol=1e-7)
+def test_the_conditional_gaussian_is_that_of_the_dense_product(kind, rho):
+    data, W, priors = table(260), with_hubs(260, 200), {"beta": pm.Normal.dist(0, 2)}
+    model = slm.build_model("y ~ x", data, W, kind, family="poisson", priors=priors)
+    values = {"rho": rho * (kind != "sem"), "lam": {"slm": 0, "sem": rho, "sac": 0.4}[kind]}
+    system, found, (precision, linear) = solved(model, values | {"sigma": 0.3})
+    A, B = (np.eye(W.n) - value * W.sparse.toarray() for value in values.values())
+    links = np.linalg.matrix_power(np.eye(W.n) + W.sparse.toarray(), 1 + (kind == "sac"))
+    assert system.entries < np.count_nonzero(np.tril(links.T @ links)) / 3
+    X = np.column_stack([np.ones(W.n), data["x"]])
+    root = np.linalg.solve(A, np.hstack([2 * X, 0.3 * np.linalg.inv(B)]))
+    inner = np.eye(W.n + 2) + root.T * precision @ root
+    whitened = np.linalg.solve(inner, root.T @ linear)
+    evidence = -(whitened @ whitened + np.linalg.slogdet(inner)[1]) / 2
+    assert found.log_evidence() == pytest.approx(evidence, abs=1e-7)
+    np.testing.assert_allclose(found.eta, root @ whitened, atol=1e-8)
+    variance = (root * np.linalg.solve(inner, root.T).T).sum(axis=1)
+    np.testing.assert_allclose(found.eta_variance, variance, rtol=1e-7)
 
 
 def test_a_hub_adds_little_to_the_factor():
@@ -73,8 +81,8 @@ def test_variances_match_the_dense_inverse(style, shares):
 
 
 @pytest.mark.parametrize("kind", ["slm", "sac"])
-def test_maximum_likelihood_has_the_errors_of_the_dense_product(kind, monkeypatch):
-    model = slm.build_model("y ~ x", table(400), with_hubs(400, 300), kind)
-    found = slm.maximum_likelihood(model)
-    monkeypatch.setattr(hubs, "_SHORTEST", 1000)
-    pd.testing.assert_frame_equal(found.table, slm.maximum_likelihood(model).table, rtol=1e-6)
+def test_maximum_likelihood_has_the_errors_of_the_dense_product(kind):
+    data, W = table(400).rename(columns={"x": "a"}).assign(w=1.0, o=0.0), with_hubs(400, 300)
+    assert_equals_dense_likelihood(
+        slm.build_model("y ~ a", data, W, kind, case_weights="w", offset="o")
+    )

@@ -148,22 +148,19 @@ def test_an_unbounded_hyperparameter_in_any_unit(unit):
     assert table.loc["level", "mean"] == pytest.approx(y.mean(), abs=0.02 * unit)
 
 
-def test_auto_leaves_a_grid_that_outgrows_its_limit(monkeypatch):
-    model, exact, _ = conjugate_scales(2)
-    monkeypatch.setattr(thresholds, "AUTO_GRID_NODES", (20, 20))
-    result, table = fit_quietly(model)
-    assert result.attrs["integration"] == "qmc"
-    np.testing.assert_allclose(table["mean"], exact.mean(), rtol=0.01)
+def thin_shell(axes, width):
+    """Only the length of `a` is known. Returns the model, and each element's mean and sd."""
+    with pm.Model() as model:
+        pm.Normal("y", (pm.HalfNormal("a", shape=axes) ** 2).sum() ** 0.5, width, observed=1.0)
+    mean = special.gamma(axes / 2) / special.gamma((axes + 1) / 2) / np.sqrt(np.pi)
+    return model, mean, np.sqrt(1 / axes - mean**2)
 
 
-def test_a_rule_that_runs_out_of_points_answers_and_says_how_well(monkeypatch):
-    model = slm.build_model("y ~ rw2(a, bins=10) + iid(g)", *lagged(60, 0.4), "leroux")
-    settled = fit_quietly(model)[1]
-    monkeypatch.setattr(thresholds, "MOST_ROUNDS", 2)
-    monkeypatch.setattr(thresholds, "NODES_PER_AXIS", 0)
+def test_a_rule_that_runs_out_of_points_answers_and_says_how_well():
+    model, mean, sd = thin_shell(6, 0.007)
     with pytest.warns(UserWarning, match="may be off by"):
         result = slm.fit(model, draws=10)
-    gaps = (slm.summary(result) - settled)["mean"] / settled["sd"]
+    gaps = (slm.summary(result, var_names="a")["mean"] - mean) / sd
     assert gaps.abs().max() < 2 * result.attrs["integration_error"] < np.inf
 
 

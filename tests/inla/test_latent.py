@@ -9,8 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_slm as slm
-from pymc_slm.inference.inla.conditional import propagation
-from pymc_slm.inference.inla.integration.target import Target
+from pymc_slm.numerics.likelihoods import Interval
 from tests.distributions.test_fields import definitions
 from tests.graphs import contiguity
 
@@ -167,29 +166,42 @@ def test_laplace_strategies_improve_on_the_gaussian_one_and_report_by_how_much(p
     assert results["laplace"]["divergence"]["beta"][0] == pytest.approx(shift**2 / 2, rel=0.15)
 
 
-def test_outliers_that_leave_no_fixed_point_get_the_same_answer(monkeypatch):
-    """With every sweep counted as stalled, the sites are clipped, as under wild outliers."""
-    model = small_model("student")
-    sound = table_of(slm.fit(model, draws=5), "beta")
-    monkeypatch.setattr(propagation, "LEAST_DAMPING", 2.0)
-    monkeypatch.setattr(propagation, "MISMATCH", 1e-9)
-    result = slm.fit(model, draws=5)
-    clipped = table_of(result, "beta")
+@pytest.mark.parametrize("copies", [1, 2])
+def test_outliers_that_leave_no_fixed_point_match_quadrature(copies):
+    """Each pulls its own way, and asks for more negative precision than the prior has to give."""
+    y, level = np.repeat([-2, 2.3], copies), np.linspace(-15, 15, 3001)
+    with pm.Model():
+        pm.StudentT("y", nu=2, mu=pm.Normal("level", 0, 3), sigma=0.5, observed=y)
+        result = slm.fit(draws=5)
+    log_density = stats.t.logpdf(y[:, None], 2, level, 0.5).sum(0) + stats.norm.logpdf(level, 0, 3)
+    mean, square = special.softmax(log_density) @ np.column_stack([level, level**2])
     assert result.attrs["doubts"] == "[]"
-    np.testing.assert_allclose(clipped[["mean", "sd"]], sound[["mean", "sd"]], atol=0.01)
+    exact = [mean, np.sqrt(square - mean**2)]
+    np.testing.assert_allclose(table_of(result, "level").iloc[0, :2], exact, atol=0.01)
+
+
+def unsettle(monkeypatch, sds):
+    """A likelihood whose moments never come out the same twice has no fixed point."""
+    tilted, rng = Interval.tilted, np.random.default_rng(0)
+
+    def shaken(*arguments):
+        found = tilted(*arguments)
+        moves = sds * np.sqrt(found.variance) * rng.choice([-1, 1], found.mean.shape)
+        return found._replace(mean=found.mean + moves)
+
+    monkeypatch.setattr(Interval, "tilted", shaken)
 
 
 def test_failure_to_converge_warns(monkeypatch):
-    monkeypatch.setattr(propagation, "MOST_SWEEPS", 3)
-    monkeypatch.setattr(Target, "warm_start", lambda self, t: None)
+    unsettle(monkeypatch, 0.06)
     with pytest.warns(UserWarning, match="did not converge"):
-        slm.fit(small_model("interval"))
+        slm.fit(small_model("interval"), integration={"rho": [0.1]}, draws=5)
 
 
 def test_the_evidence_far_from_convergence_is_not_used(monkeypatch):
-    monkeypatch.setattr(propagation, "MOST_SWEEPS", 1)
+    unsettle(monkeypatch, 1.0)
     with pytest.raises(ValueError, match="did not converge"):
-        slm.fit(small_model("interval"))
+        slm.fit(small_model("interval"), integration={"rho": [0.1]}, draws=5)
 
 
 def test_limits_have_no_laplace_approximation():

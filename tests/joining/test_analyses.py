@@ -11,7 +11,6 @@ from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
 import pymc_slm as slm
-from pymc_slm.model.reading import meshes
 from pymc_slm.model.terms import MeshTerm, SiteTerm
 from pymc_slm.results import marginal_of
 from tests.families.regions import DENSE, EYE, N, W, fit
@@ -28,6 +27,7 @@ from tests.joining.responses import (
     stacked,
 )
 from tests.points.gaussian_process import simulate
+from tests.points.test_mending import on_a_coarse_mesh
 
 ALL, Y = np.arange(2 * N), stacked("ab")
 FIELD = {"sigma_noise": 0.7, "sigma_icar_id": 0.9}
@@ -165,9 +165,7 @@ def test_the_priors_of_ties_are_saved(tmp_path):
     assert_allclose(again.attrs["log_marginal_likelihood"], log_density(stacked("abc"), covariance))
 
 
-def test_a_common_mesh_is_mended_for_all_its_responses(monkeypatch, tmp_path):
-    monkeypatch.setattr(meshes, "_FEW_SITES", 0)
-    monkeypatch.setattr(meshes, "_VERTICES", 400)
+def test_a_common_mesh_is_mended_for_all_its_responses(tmp_path):
     data, known = (
         simulate(200, range_=0.15, noise=0.2),
         {"range_matern_x_y": 0.15, "sigma_noise": 0.2},
@@ -179,13 +177,13 @@ def test_a_common_mesh_is_mended_for_all_its_responses(monkeypatch, tmp_path):
     joined = slm.join(
         models, shared=["matern(x, y)", "z", "Intercept"], priors={"b::loading_matern_x_y": 1.0}
     )
+    joined = on_a_coarse_mesh(joined, data, 0.08)
     assert isinstance(joined.joining.designs["b"].effects[0], MeshTerm)
     slm.save(fit(joined), tmp_path / "both.nc")
     result = slm.load(tmp_path / "both.nc")
     assert isinstance(slm.model_of(result).joining.designs["b"].effects[0], SiteTerm)
     slm.predict(result, joined, data[:3], response="b")
 
-    monkeypatch.undo()
     whole = fit(slm.build_model("value ~ z + matern(x, y)", data, priors=known))
     exact = marginal_of(whole, "eta").take(np.flatnonzero(data.x >= 0.6))
     assert_allclose(marginal_of(result, "b::eta").mean, exact.mean, atol=0.1 * exact.sd.min())

@@ -6,19 +6,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from pymc_slm.linalg import Filter, LogDet, filter, logdet, spectrum
+from pymc_slm.linalg import Filter, LogDet, spectrum
 from tests.linalg.graphs import KINDS, delaunay, knn, lattice, scattered, standardised
 
 
-@pytest.fixture(params=["small", "medium", "large"])
-def route(request, monkeypatch):
-    """Send a matrix that dense algebra can check down the routes that larger ones take."""
-    if request.param != "small":
-        monkeypatch.setattr(spectrum.Spectrum, "is_quick", False)
-    if request.param == "large":
-        monkeypatch.setattr(spectrum.Spectrum, "is_affordable", False)
-        monkeypatch.setattr(filter, "SMALL", 0)
-        monkeypatch.setattr(logdet, "SMALL", 0)
+def split(W, parts):
+    """Each area cut in equal parts: a larger matrix, with only zeros for new eigenvalues."""
+    return sparse.kron(W, np.full((parts, parts), 1 / parts), format="csr")
 
 
 def dense(W, rhos):
@@ -28,12 +22,14 @@ def dense(W, rhos):
     return np.linalg.slogdet(A)[1], -np.einsum("kii", G).ravel(), G.sum(axis=(1, 2)) / len(W)
 
 
+# The routes change at 150 areas, and again between 1,000 and 1,200.
+@pytest.mark.parametrize("parts", [1, 2])
 @pytest.mark.parametrize("kind", KINDS)
-def test_every_kind_of_matrix(kind, route):
+def test_every_kind_of_matrix(kind, parts):
     W = KINDS[kind](121)
     values = np.linalg.eigvals(W.toarray())
     real = values.real[abs(values.imag) < 1e-9]
-    curve = LogDet(W)
+    curve = LogDet(split(W, parts))
     assert_allclose(curve.radius, abs(values).max(), rtol=1e-12)
     assert_allclose(curve.bounds, (1 / real.min(), 1 / real.max()), rtol=1e-11)
     shares = np.r_[np.linspace(0.01, 0.99, 12), 1 - 10.0 ** -np.arange(3, 8)]
@@ -77,19 +73,21 @@ def test_nilpotent_and_empty_matrices(n):
     assert LogDet(sparse.csr_array((n, n))).total(3.0) == 0
 
 
-def test_a_matrix_without_real_eigenvalues(route):
-    curve = LogDet(sparse.kron(sparse.diags_array(np.linspace(1, 2, 40)), [[0, -1], [1, 0]]))
+@pytest.mark.parametrize("pairs", [40, 100, 700])
+def test_a_matrix_without_real_eigenvalues(pairs):
+    curve = LogDet(sparse.kron(sparse.diags_array(np.linspace(1, 2, pairs)), [[0, -1], [1, 0]]))
     rho = np.array([-30, -0.2, 0.7, 400])
-    exact = np.log1p((rho[:, None] * np.linspace(1, 2, 40)) ** 2).sum(axis=1)
+    exact = np.log1p((rho[:, None] * np.linspace(1, 2, pairs)) ** 2).sum(axis=1)
     assert curve.bounds == (-np.inf, np.inf)
     assert_allclose([curve(rho), curve.expression(rho, np)], [exact, exact], rtol=1e-8)
 
 
+@pytest.mark.parametrize("parts", [1, 2, 14])
 @pytest.mark.parametrize("lower", [-1e-9, -0.03])
-def test_given_bounds(route, lower):
+def test_given_bounds(parts, lower):
     links = scattered(120)
     W = sparse.csr_array(links + sparse.diags_array(1 - links.sum(axis=1)))
-    curve, rho = LogDet(W, bounds=(lower, 1)), np.array([0.01, 0.3, 0.9, 1 - 1e-6])
+    curve, rho = LogDet(split(W, parts), bounds=(lower, 1)), np.array([0.01, 0.3, 0.9, 1 - 1e-6])
     value, slope, _ = dense(W, rho)
     assert_allclose([curve(rho), curve.expression(rho, np)], [value, value], rtol=1e-8)
     assert_allclose(curve.slope(rho), slope, rtol=1e-8)

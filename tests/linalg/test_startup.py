@@ -16,11 +16,6 @@ for W in delaunay(600), knn(600):
     curve(0.1), curve.slope(0.1), curve.total(0.1), curve.rough(0.1), curve.bounds
 assert "numba" not in sys.modules
 """
-ONE_KERNEL = """
-import numpy as np
-from pymc_slm.linalg.ordering import group_by
-assert group_by(np.array([1, 0, 1], np.int32), 2)[1].tolist() == [1, 0, 2]
-"""
 
 
 def run(code, root, **environment):
@@ -32,32 +27,6 @@ def run(code, root, **environment):
 
 def test_small_curves_do_not_import_numba(pytestconfig):
     run(SMALL_CURVES, pytestconfig.rootpath)
-
-
-def test_compiling_is_announced_only_when_it_happens(pytestconfig, tmp_path):
-    said = [run(ONE_KERNEL, pytestconfig.rootpath, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)]
-    assert [text.count("compiling") for text in said] == [1, 0]
-
-
-def test_a_damaged_cache_is_mended(pytestconfig, tmp_path):
-    def compiles():
-        return "compiling" in run(ONE_KERNEL, pytestconfig.rootpath, NUMBA_CACHE_DIR=str(tmp_path))
-
-    compiles()
-    for pattern, size in [("*.nbi", 0), ("*.nbc", 100)]:
-        for path in tmp_path.rglob(pattern):
-            os.truncate(path, size)
-        assert compiles()
-    assert not compiles()
-
-
-def test_kernels_work_without_a_cache_folder(pytestconfig, tmp_path):
-    (tmp_path / "file").touch()
-    nowhere = {
-        "NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache"),
-        "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
-    }
-    assert "compiling" in run(ONE_KERNEL, pytestconfig.rootpath, **nowhere)
 
 
 def test_the_last_to_leave_restores_blas_threads():

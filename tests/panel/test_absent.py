@@ -8,14 +8,17 @@ import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg, optimize
+from scipy import linalg, optimize, sparse
+from scipy.sparse.linalg import splu
 
 import pymc_slm as slm
 from pymc_slm.inference.lgm import Point
 from pymc_slm.inference.reader import read_model
 from pymc_slm.model.design import corrections, design_of
+from pymc_slm.model.terms.rows import indicator
 from pymc_slm.numerics.fields import EXACT
 from pymc_slm.numerics.panel import absent
+from pymc_slm.weights.stacked import Stacked
 from tests.formula.helpers import evaluator, random_point
 from tests.panel.panels import QUIET, build, dummies, fitted_in_format_1, simulate, stacked, weights
 
@@ -169,12 +172,20 @@ def test_pymc_gives_the_density_that_inla_integrates():
     assert ours[0] == pytest.approx(evaluator(copy)(point)["logp"], rel=1e-9)
 
 
-def test_random_probes_move_rho_little(durbin, monkeypatch):
-    monkeypatch.setattr(absent, "_NUMBERS", 0)
-    monkeypatch.setattr(absent, "_FEWEST_PROBES", 45)
-    model = build("x + center(z) + fe(id) + fe(year)", DATA, W, "sdm")
-    exact, probed = (slm.summary(r).loc["rho"] for r in (durbin[0], slm.fit(model, **QUIET)))
-    assert 0 < abs(probed["mean"] - exact["mean"]) < 0.2 * exact["sd"]
+def test_random_probes_move_rho_little():
+    """15,000 rows have 533 probes for 3,000 effects. Those make tr(M G) a weighted trace of G."""
+    n, periods, large = 3000, 5, weights(n=3000)
+    area = np.tile(np.arange(n), periods)
+    is_absent = (np.random.default_rng(0).random(len(area)) < 0.1) & (np.arange(len(area)) >= n)
+    blocks = Stacked([(large, places) for places in np.arange(len(area)).reshape(periods, n)])
+    leftover = absent.Leftover(indicator(area, n), np.ones(len(area)), blocks, is_absent)
+    G = splu(sparse.csc_array(sparse.eye_array(n) - 0.4 * large.sparse)).solve(
+        large.sparse.toarray()
+    )
+    spare = np.bincount(area, ~is_absent) - 1
+    # An error in the trace moves rho by that much over the information, of which this is a part.
+    information = spare @ (G * G.T + G * G).sum(axis=1)
+    assert 0 < abs(leftover.trace(0.4) - spare @ G.diagonal()) < 0.2 * np.sqrt(information)
 
 
 def test_counts_with_lagged_errors_need_no_covariates_for_absent_rows():

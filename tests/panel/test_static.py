@@ -9,11 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pymc_slm as slm
-from pymc_slm.inference.inla.conditional import closed_form
-from pymc_slm.inference.inla.posterior import absorbed
 from pymc_slm.inference.lgm import Point
 from pymc_slm.inference.reader import read_model
-from pymc_slm.model.design import design
 from tests.formula.helpers import evaluator, random_point
 from tests.panel.panels import QUIET, N, build, dummies, log_evidence, simulate, stacked, weights
 
@@ -72,41 +69,19 @@ def test_the_effects_are_those_of_least_squares(name):
     assert not slm.summary(result).index.str.contains("fe_|Intercept").any()
 
 
-def test_absorbing_the_effects_changes_nothing(monkeypatch):
+def test_absorbing_the_effects_changes_nothing():
     W = weights(n=120)
     model = build("x + fe(id) + fe(year)", simulate(W).iloc[7:], W)
     grids = {"rho": [0.4], "sigma": [0.55]}
     quick = slm.fit(model, integration=grids, **QUIET)
-    monkeypatch.setattr(closed_form, "LARGEST", 0)
+    with model:  # so many other unknowns rule out the closed form, and change nothing
+        pm.Normal("spare", shape=101)
     general = slm.fit(model, integration=grids, **QUIET)
     assert "factorisations" in general.attrs and "factorisations" not in quick.attrs
     names = ["beta", "rho", "fe_id", "fe_year"]
     assert_allclose(*(slm.summary(r, var_names=names) for r in (quick, general)), atol=1e-8)
     first, second = (slm.fitted(result, model) for result in (quick, general))
     assert (abs(first - second)[["mean", "sd"]].div(first["sd"], axis=0) < 0.1).all(axis=None)
-
-
-@pytest.mark.filterwarnings("ignore:There are only", "ignore:A marginal is too irregular")
-@pytest.mark.parametrize(("kind", "dynamic"), [("sem", False), ("slm", True)])
-def test_many_effects_keep_only_their_marginals(kind, dynamic, monkeypatch):
-    W = weights(n=505)
-    data = simulate(W, periods=5 if dynamic else 2).eval("y = y + 20")
-    model = build("x + z + fe(id) + fe(year)", data, W, kind, dynamic=dynamic)
-    brief = slm.fit(model, **QUIET)
-    monkeypatch.setattr(absorbed, "_MANY", np.inf)
-    monkeypatch.setattr(design, "_MOST_DRAWN_EFFECTS", np.inf)
-    whole = slm.fit(model, **QUIET | {"draws": 3000})
-    assert "fe_id" in whole["posterior"] and "fe_id" not in brief["posterior"]
-    assert brief.attrs["improper_priors"] == whole.attrs["improper_priors"]
-    draws = whole["posterior"]["fe_id"].quantile([0.025, 0.5, 0.975], ["chain", "draw"])
-    found, exact = (slm.summary(r, var_names="fe_id").to_numpy() for r in (brief, whole))
-    assert abs((found - exact)[:, :2] / exact[:, 1:2]).max() < 0.002
-    # A quantile of 12,000 draws has an error of 0.025 sd, which is partly common to the effects.
-    assert abs(((found[:, 2:] - draws.values.T) / exact[:, 1:2]).mean(axis=0)).max() < 0.05
-    for table in (slm.fitted, slm.predict):
-        first, second = (table(result, model) for result in (brief, whole))
-        gaps = (first - second)[["mean", "sd"]].div(second["sd"], axis=0)
-        assert (gaps.abs().mean() < 0.05).all()
 
 
 @pytest.mark.parametrize("name", ["two ways", "unbalanced", "both"])
@@ -118,20 +93,6 @@ def test_pymc_gives_the_density_that_inla_integrates(name):
         theta = Point(np.array([[point[hyper.name] for hyper in latent.hypers]]))
         ours = latent.log_joint(theta, lambda block, point=point: point[block.name][None])
         assert ours[0] == pytest.approx(evaluate(point)["logp"], rel=1e-9)
-
-
-@pytest.mark.filterwarnings("ignore:The posterior has no")
-def test_nuts_agrees_on_a_short_panel():
-    W = weights(n=30)
-    model = build("x + fe(id) + fe(year)", simulate(W, 2), W)
-    inla, nuts = (
-        slm.summary(
-            slm.fit(model, m, **QUIET), var_names=["beta", "rho", "sigma", "fe_year[2001]", "total"]
-        )
-        for m in ("inla", "nuts")
-    )
-    assert (abs(inla["50%"] - nuts["50%"]) / inla["sd"]).max() < 0.1
-    assert_allclose(nuts["sd"], inla["sd"], rtol=0.1)
 
 
 def test_the_order_of_rows_and_area_constants_change_nothing():

@@ -14,7 +14,6 @@ from pyproj import Geod
 from scipy.spatial import Delaunay
 
 import pymc_slm as slm
-from pymc_slm.analysis.prediction import rows
 from pymc_slm.model.design import design_of
 from pymc_slm.results import marginal_of
 from tests.points.gaussian_process import correlation, krige, simulate, xy
@@ -138,15 +137,15 @@ def test_what_follows_a_fit(fitted, tmp_path):
 
 
 @pytest.mark.parametrize("what", ["mean", "response"])
-def test_a_long_table_gets_the_same_answers(fitted, monkeypatch, what):
+def test_a_long_table_gets_the_same_answers(fitted, what):
     grid = slm.prediction_grid(fitted[1], cell=0.2).assign(z=lambda table: table.x)
     short = slm.predict(*fitted, grid, what=what)
-    monkeypatch.setattr(rows, "MOST_SIMULATED", 0)
-    normal = slm.predict(*fitted, grid, what=what)
+    long = grid.iloc[np.arange(100_100) % len(grid)].reset_index(drop=True)
+    normal = slm.predict(*fitted, long, what=what)[: len(grid)].set_axis(short.index)
     gaps = abs(normal - short).div(short["sd"], axis=0)
     assert gaps[["mean", "sd"]].max(axis=None) < 1e-3 and gaps.mean().max() < 0.1
     if what == "response":
-        table = slm.predict(*fitted, grid, transform=np.exp)
+        table = slm.predict(*fitted, long, transform=np.exp)[: len(grid)]
         assert np.allclose(table["mean"], np.exp(normal["mean"] + normal["sd"] ** 2 / 2))
         assert np.allclose(table.iloc[:, 2:], np.exp(normal.iloc[:, 2:]))
 

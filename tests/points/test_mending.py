@@ -6,10 +6,10 @@ import pytest
 import shapely
 
 import pymc_slm as slm
-from pymc_slm.fitting import mending
 from pymc_slm.model.design import design_of
-from pymc_slm.model.reading import forms, meshes
-from pymc_slm.model.terms import MeshTerm, SiteTerm
+from pymc_slm.model.joining import members_of, with_forms
+from pymc_slm.model.reading.meshes import mesh_key
+from pymc_slm.model.terms import SiteTerm
 from pymc_slm.results import marginal_of
 from tests.points.gaussian_process import simulate
 from tests.points.test_matern import NEW, fit
@@ -19,47 +19,49 @@ DATA = simulate(900, range_=0.25, noise=0.2)
 KNOWN = {"range_matern_x_y": 0.25, "sigma_matern_x_y": 1.0}
 
 
-@pytest.fixture(scope="module")
-def exact():
-    return fit(slm.build_model("value ~ z + matern(x, y)", DATA, priors=KNOWN), draws=100)
+def build(data, priors=KNOWN):
+    return slm.build_model("value ~ z + matern(x, y)", data, priors=priors)
 
 
-@pytest.fixture
-def coarse(monkeypatch):
-    """A model that starts as those of many more rows do."""
-    monkeypatch.setattr(meshes, "_FEW_SITES", 0)
-    monkeypatch.setattr(meshes, "_VERTICES", 1000)
-    return slm.build_model("value ~ z + matern(x, y)", DATA, priors=KNOWN)
+def on_a_coarse_mesh(model, data, edge, has_nugget=False):
+    """The default field of few rows, starting on a mesh as that of many more rows does."""
+    mesh = slm.Mesh(data[["x", "y"]].to_numpy(), max_edge=edge)
+    mesh.has_nugget = has_nugget
+    forms = [{mesh_key(own.design.effects[0].call): mesh} for own in members_of(model)]
+    return with_forms(model, [(own, 1) for own in forms])
 
 
-@pytest.mark.parametrize("remedy", ["sites", "finer", "nugget"])
-def test_a_coarse_default_is_mended(remedy, coarse, exact, monkeypatch, tmp_path):
-    if remedy != "sites":
-        monkeypatch.setattr(forms, "_MOST_VALUES", 0)
-        monkeypatch.setattr(mending, "_DENSE_ROWS", 0)
-    if remedy == "nugget":
-        monkeypatch.setattr(mending, "_BUDGET", {True: 1.0})
+def test_a_coarse_default_of_few_rows_is_mended_to_its_sites(tmp_path):
+    coarse, exact = on_a_coarse_mesh(build(DATA), DATA, 0.05), fit(build(DATA), draws=100)
+    assert type(mended(coarse, DATA, exact, tmp_path)) is SiteTerm
+
+
+def test_a_nugget_makes_up_for_a_coarse_mesh(tmp_path):
+    coarse, exact = on_a_coarse_mesh(build(DATA), DATA, 0.05, True), fit(build(DATA), draws=100)
+    assert mended(coarse, DATA, exact, tmp_path).mesh.has_nugget
+
+
+def mended(coarse, data, exact, tmp_path):
+    """The term that the fit ends with, once the fit and its file have been checked."""
     first = design_of(coarse).effects[0].mesh
-    result = fit(coarse, draws=100)
-    term = design_of(slm.model_of(result)).effects[0]
-    assert design_of(coarse).effects[0].mesh is first and not first.has_nugget
-    assert type(term) is (SiteTerm if remedy == "sites" else MeshTerm)
-    assert remedy == "sites" or term.mesh.has_nugget == (remedy == "nugget")
+    had_nugget, result = first.has_nugget, fit(coarse, draws=100)
+    assert design_of(coarse).effects[0].mesh is first and first.has_nugget == had_nugget
 
     ours, theirs = (slm.summary(each).loc["sigma_noise"] for each in (result, exact))
     assert abs(ours["mean"] - theirs["mean"]) < 0.5 * theirs["sd"]
-    eta, truth = marginal_of(result, "eta"), 1 + DATA.z + DATA.field
+    eta, truth = marginal_of(result, "eta"), 1 + data.z + data.field
     assert 0.92 < np.mean(abs(eta.mean - truth) < 1.96 * eta.sd) < 0.98
 
     slm.save(result, tmp_path / "fit.nc")
-    opened, new = slm.load(tmp_path / "fit.nc"), pd.concat([NEW[:-1], DATA[:3]], ignore_index=True)
+    opened, new = slm.load(tmp_path / "fit.nc"), pd.concat([NEW[:-1], data[:3]], ignore_index=True)
     expected = slm.predict(result, coarse, new, what="mean", draws=100)
     for given in ([opened], [opened, coarse]):
         found = slm.predict(*given, data=new, what="mean", draws=100)
         pd.testing.assert_frame_equal(found, expected, atol=0.02)
     assert np.allclose(expected["mean"][-3:], eta.mean[:3], atol=0.06)
     with pytest.raises(ValueError, match="not a fit of this model"):
-        slm.predict(result, slm.build_model("value ~ z + matern(x, y)", DATA[1:], priors=KNOWN))
+        slm.predict(result, build(data[1:]))
+    return design_of(slm.model_of(result)).effects[0]
 
 
 def test_the_users_mesh_is_kept_and_doubted():
@@ -68,19 +70,18 @@ def test_the_users_mesh_is_kept_and_doubted():
         assert slm.model_of(fit(model, draws=5)) is model
 
 
-def test_a_patterns_cells_are_split(monkeypatch, tmp_path):
-    monkeypatch.setattr("pymc_slm.model.building.patterns._FEWEST_CELLS", 100)
+def test_a_patterns_cells_are_split(tmp_path):
     rng, window = np.random.default_rng(0), shapely.box(0, 0, 1, 1)
     events = pd.DataFrame(rng.random((50, 2)), columns=["x", "y"])
     grid = pd.DataFrame(np.mgrid[0.25:1:0.5, 0.25:1:0.5].reshape(2, -1).T, columns=["x", "y"])
-    priors = {"range_matern_x_y": 0.35, "sigma_matern_x_y": 0.5}
+    priors = {"range_matern_x_y": 0.07, "sigma_matern_x_y": 0.5}
     model = slm.point_pattern(
         "~ z + matern(x, y)", events, grid.assign(z=grid.x), window, priors=priors
     )
     slm.save(fit(model, draws=50), tmp_path / "fit.nc")
     result = slm.load(tmp_path / "fit.nc")
     table = design_of(slm.model_of(result)).table
-    assert (len(design_of(model).table), len(table)) == (100, 400)
+    assert (len(design_of(model).table), len(table)) == (2500, 10_000)
     assert np.allclose(table.z, np.where(table.x < 0.5, 0.25, 0.75))
     assert table.events[table.x < 0.35].sum() == (events.x < 0.35).sum()
     assert slm.totals(result, model, window)["mean"].item() == pytest.approx(50, rel=0.05)

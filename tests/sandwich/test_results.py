@@ -9,7 +9,6 @@ import pymc as pm
 import pytest
 
 import pymc_slm as slm
-from pymc_slm.model.design import design
 from tests.panel import panels
 from tests.panel.panels import QUIET, simulate, weights
 
@@ -18,7 +17,7 @@ W = weights(n=40)
 RIGHT = "x + D + fe(id) + fe(year)"
 
 
-def panel(persistence, periods=10, time=0.0):
+def panel(persistence, periods=10, time=0.0, W=W):
     rng, spread = np.random.default_rng(0), np.linalg.inv(np.eye(W.n) - 0.3 * W.sparse.toarray())
     start, error, y, frames = rng.integers(2, 2 * periods, W.n), 0.0, 0.0, []
     for year in range(-10, periods):
@@ -72,19 +71,35 @@ def test_it_keeps_the_centre_the_noise_and_the_criteria(fits):
     )
 
 
-def test_predictions_follow_with_or_without_draws_of_the_effects(fits, monkeypatch):
-    monkeypatch.setattr(design, "_MOST_DRAWN_EFFECTS", 5)
-    lean = slm.fit(build(RIGHT, DATA, W, "sdm"), **QUIET)
-    assert "fe_id" not in lean["posterior"]
-    effects = [slm.summary(each, var_names="fe_year")["sd"] for each in (fits[0], lean)]
-    np.testing.assert_allclose(*effects, rtol=0.06)
-    tables = {"data": DATA.assign(D=1.0), "baseline": DATA.assign(D=0.0), "what": "change"}
-    for result in (fits[0], lean):
-        total = slm.totals(result, **tables)["sd"].iloc[0] / len(DATA)
-        assert total == pytest.approx(slm.summary(fits[0]).loc["total[D]", "sd"], rel=0.06)
+@pytest.mark.parametrize("areas", [40, 505])
+def test_predictions_follow_with_or_without_draws_of_the_effects(areas):
+    own = weights(n=areas)
+    data = panel(0.8, W=own)
+    result, plain = (
+        slm.fit(build(RIGHT, data, own, "sdm", cluster=c), **QUIET) for c in ("id", False)
+    )
+    assert ("fe_id" in result["posterior"]) == (areas == 40)
+    # A year's effect is its mean residual, so it widens by as much as the coefficients make it.
+    wide = {name: data[name].to_numpy().reshape(-1, areas).T for name in ("x", "D", "y")}
+    columns = [wide["x"], wide["D"], *(own.sparse @ each for each in wide.values())]
+    levels = np.mean(columns, axis=1)
+    wider, usual = (
+        np.var(
+            np.dstack([fit["posterior"][name] for name in ("beta", "gamma", "rho")])
+            @ (levels - levels[:, :1]),
+            axis=(0, 1),
+        )
+        for fit in (result, plain)
+    )
+    found, before = (slm.summary(each, var_names="fe_year")["sd"] for each in (result, plain))
+    np.testing.assert_allclose(found[1:], np.sqrt(before**2 + wider - usual)[1:], rtol=0.06)
+    assert (found / before).max() > 1.12
+    tables = {"data": data.assign(D=1.0), "baseline": data.assign(D=0.0), "what": "change"}
+    total = slm.totals(result, **tables)["sd"].iloc[0] / len(data)
+    assert total == pytest.approx(slm.summary(result).loc["total[D]", "sd"], rel=0.06)
     # The effects take up what the coefficients give, so the mean over all rows stays as sure.
-    options = {"data": DATA, "what": "mean", "marginalise": "field"}
-    means = [slm.totals(each, **options)["sd"].iloc[0] for each in (*fits, lean)]
+    options = {"data": data, "what": "mean", "marginalise": "field"}
+    means = [slm.totals(each, **options)["sd"].iloc[0] for each in (result, plain)]
     np.testing.assert_allclose(means, means[1], rtol=0.15)
 
 

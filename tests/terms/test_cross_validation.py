@@ -9,7 +9,6 @@ import pytest
 from scipy import stats
 
 import pymc_slm as slm
-from pymc_slm.inference.inla.criteria import groups
 from tests.formula.helpers import N, ring, table
 from tests.terms import covariances as dense
 from tests.terms.covariances import W, by_row
@@ -113,18 +112,16 @@ def test_a_group_that_decides_a_hyperparameter_is_refitted(family):
 
 
 @pytest.mark.parametrize(("family", "kind"), [("poisson", "none"), ("gaussian", "slm")])
-def test_small_groups_come_from_one_selected_inverse_as_from_a_solve_a_row(
-    family, kind, monkeypatch
-):
+def test_small_groups_come_from_one_selected_inverse_as_from_a_solve_a_row(family, kind):
     rng, area = np.random.default_rng(0), np.tile(np.arange(N), 12)
     data = pd.DataFrame({"id": ring().ids[area], "year": np.repeat(range(12), N)})
     data["y"] = rng.poisson(np.exp(2 + rng.normal(0, 0.4, N)))[area] + rng.poisson(9, len(area))
     formula, rows = "y ~ icar(id) + iid(year)", {"id": "id", "time": "year"}
     priors = {"sigma_icar_id": 2, "sigma_iid_year": 1}
     result = fit(slm.build_model(formula, data, ring(), kind, family, priors=priors, **rows))
-    by, taken, gaps = area + N * (data.year // 3), [], groups._gaps
-    monkeypatch.setattr(groups, "_gaps", lambda *given: taken.append(gaps(*given)) or taken[0])
+    by, is_late = area + N * (data.year // 3), data.year >= 3
     found = slm.cross_validate(result, by=by, nodes=4)
-    assert taken[0] is not None
-    monkeypatch.setattr(groups, "_gaps", lambda *given: None)
-    np.testing.assert_allclose(found, slm.cross_validate(result, by=by, nodes=4), rtol=1e-7)
+    # One large group calls for the solves, and changes nothing for the rows of the others.
+    solved = slm.cross_validate(result, by=by.mask(is_late & (area > 2), -1), nodes=4)
+    early = ~is_late.to_numpy()
+    np.testing.assert_allclose(found[early], solved[early], rtol=1e-7)

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from scipy.spatial.distance import cdist
 
 from pymc_slm.datasets import boston, boston_tracts
-from pymc_slm.weights import Weights, align, limits, read_weights
+from pymc_slm.weights import Weights, align, read_weights
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -110,9 +110,9 @@ def test_ids_are_no_coordinate():
         Weights.knn(table, 3)
 
 
-def test_bad_input_is_named(monkeypatch):
+def test_bad_input_is_named():
     points = geopandas.GeoSeries(shapely.points(POINTS))
-    monkeypatch.setattr(limits, "MAX_LINKS", 1000)
+    crowd = np.random.default_rng(0).random((23_000, 2))
     for build, message in [
         (lambda: Weights.from_geometry(points), "Weights.knn"),
         (lambda: Weights.from_geometry(POINTS), "GeoDataFrame"),
@@ -127,7 +127,7 @@ def test_bad_input_is_named(monkeypatch):
         (lambda: Weights.knn([[0, 0], [1, np.nan]], 1), "positions 1"),
         (lambda: Weights.distance_band(POINTS, -1), "positive"),
         (lambda: Weights.distance_band(POINTS, 1e-6), "units"),
-        (lambda: Weights.distance_band(POINTS, 5), "limit"),
+        (lambda: Weights.distance_band(crowd, 5), "limit"),
         (lambda: Weights(points), "from_geometry"),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):

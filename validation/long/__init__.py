@@ -1,0 +1,1 @@
+"""Tests that take seconds each: `uv run pytest validation/long`."""
