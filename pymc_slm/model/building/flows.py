@@ -23,7 +23,7 @@ from pymc_slm.model.design.places import (
     with_columns_for_calls,
 )
 from pymc_slm.model.families import FAMILIES
-from pymc_slm.model.formula.expressions import Context, callers_names
+from pymc_slm.model.formula.expressions import Context, NoSuchColumn, callers_names
 from pymc_slm.model.terms.flows import FlowLag, FlowRows
 from pymc_slm.numerics.panel.absorption import Absorption, independent
 from pymc_slm.weights import Weights, as_weights
@@ -125,8 +125,13 @@ def flow_model(
         model = build_model(
             _plus(formula, [*absent]), table, pairs, _KINDS[kind], family, **options
         )
-    except ValueError as error:
-        raise _for_flows(error, places) from None
+    except NoSuchColumn as error:
+        if not any((name := error.name) in as_table(own) for own in for_each_end(places)):
+            raise
+        raise ValueError(
+            f"{name!r} is a column of the places, and not of the flows. Say at which end it "
+            f"acts: origin({name}) or destination({name})."
+        ) from None
     _check(design_of(model), pairs)
     return model
 
@@ -156,19 +161,6 @@ def _checked(
     if _KINDS[kind] == "iid" and dependence is not DEPENDENCES:
         raise ValueError(f"kind={kind!r} has no dependence between flows. Leave dependence= out.")
     return tuple(name for name in DEPENDENCES if name in chosen and _KINDS[kind] != "iid")
-
-
-def _for_flows(error: ValueError, places: Table) -> ValueError:
-    """With a remedy that `flow_model` has, where that of `build_model` would mislead."""
-    text = str(error)
-    for name in (name for own in for_each_end(places) for name in as_table(own).columns):
-        if text.startswith(f"The table has no column {name!r}"):
-            return ValueError(
-                f"{name!r} is a column of the places, and not of the flows. Say at which end it "
-                f"acts: origin({name}) or destination({name})."
-            )
-    cause, offers_to_drop, _ = text.partition(", or pass missing=")
-    return ValueError(f"{cause}, or leave those pairs out.") if offers_to_drop else error
 
 
 def _standardised(source: WeightsLike) -> Weights:

@@ -34,6 +34,14 @@ type Context = Mapping[str, object]
 CHOSEN_MESHES, OTHER_COLUMNS = "meshes=", "columns="
 
 
+class NoSuchColumn(ValueError):
+    """With its name, for a caller who knows of another table that has it."""
+
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
+
+
 def _factor(values: Column, *args: object, **kwargs: object) -> Column:
     if isinstance(values, Coded):  # whose levels may be given by their codes
         names = values.level_names
@@ -175,7 +183,7 @@ def _unknown(name: str, table: pd.DataFrame) -> ValueError:
     by_case = {column.lower(): column for column in table.columns}
     close = [by_case[c] for c in difflib.get_close_matches(name.lower(), by_case, 3)]
     advice = f"Did you mean {show(close)}?" if close else f"It has {show(table.columns, 12)}."
-    return ValueError(f"The table has no column {name!r}. {advice}")
+    return NoSuchColumn(f"The table has no column {name!r}. {advice}", name)
 
 
 def read_columns(table: pd.DataFrame, columns: Mapping[str, bool]) -> dict[str, Column]:

@@ -58,6 +58,7 @@ from pymc_slm.model.terms import (
 from pymc_slm.model.terms.dynamic import LAGS
 from pymc_slm.model.terms.flows import field_on
 from pymc_slm.model.terms.linear import dense_columns
+from pymc_slm.weights.pairs import Pairs
 
 
 def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None = None) -> Design:
@@ -90,10 +91,9 @@ def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None 
     inputs = {
         f"column {name!r}": own for name, own in columns.items() if name not in idle
     } | per_row
-    missing = arguments.missing if fitted is None or arguments.missing == "drop" else "new"
-    missing = "cells" if arguments.aggregate is not None and fitted is None else missing
+    remedy = _remedy_for_gaps(arguments, is_new=fitted is not None)
     if panel is None:
-        keep = wanted & _complete_rows(inputs, table, missing, ~wanted)
+        keep = wanted & _complete_rows(inputs, table, wanted, remedy)
         rows = place_rows(arguments, keep)
     else:
         if arguments.dynamic and fitted is not None:
@@ -103,7 +103,7 @@ def read_design(recipe: Recipe, arguments: Specification, fitted: Design | None 
             y = values_of(recipe, table, fitted) - per_row.get("offset", 0.0)
             y -= sum(_numbers(code, "offset", table, recipe) for code in recipe.offsets)
             wanted &= dynamics.modelled(panel, y)
-        keep = wanted & _complete_rows(inputs, table, missing, ~wanted)
+        keep = wanted & _complete_rows(inputs, table, wanted, remedy)
         rows = panel.rows(keep)
         if recipe.events:
             recipe, arguments = with_cells(recipe, arguments, panel, keep)
@@ -267,22 +267,29 @@ def _numbers(value: PerRow, name: str, table: pd.DataFrame, recipe: Recipe) -> n
     return as_numbers(value, table, name)
 
 
+def _remedy_for_gaps(arguments: Specification, is_new: bool) -> str | None:
+    """What to do with rows that lack a value. None if they are to be dropped."""
+    if arguments.aggregate is not None and not is_new:
+        return "take out their regions, with all of their cells"
+    if arguments.missing == "drop":
+        return None
+    if isinstance(arguments.W, Pairs) and not is_new:
+        return "leave those pairs out"
+    return "take those rows out. In build_model, " * is_new + (
+        "pass missing='drop' to leave those rows out, and in a cross-section their areas. "
+        "missing='impute' models numeric covariates that had gaps when fitting"
+    )
+
+
 def _complete_rows(
-    inputs: dict[str, Column], table: pd.DataFrame, missing: str, ignored: np.ndarray | None = None
+    inputs: dict[str, Column], table: pd.DataFrame, wanted: np.ndarray, remedy: str | None
 ) -> np.ndarray:
-    counted = True if ignored is None else ~ignored
-    gaps = {
-        name: gap for name, values in inputs.items() if (gap := pd.isna(values) & counted).any()
-    }
+    gaps = {name: gap for name, own in inputs.items() if (gap := pd.isna(own) & wanted).any()}
     if not gaps:
         return np.ones(len(table), dtype=bool)
     keep = ~np.any(list(gaps.values()), axis=0)
-    if missing != "drop" or not keep.any():
+    if remedy or not keep.any():
         where = "; ".join(f"{name} in {rows_of(table.index, gap)}" for name, gap in gaps.items())
-        remedy = "pass missing='drop' to leave those rows out, and in a cross-section their areas"
-        remedy += ". missing='impute' models numeric covariates that had gaps when fitting"
-        remedy = f"take those rows out. In build_model, {remedy}" if missing == "new" else remedy
-        remedy = "take out their regions, with all of their cells" if missing == "cells" else remedy
         raise ValueError(
             f"Values are missing: {where}. Fill them in, or "
             f"{remedy if keep.any() else 'use other columns: no row is complete'}."

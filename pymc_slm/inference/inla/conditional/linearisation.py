@@ -117,7 +117,7 @@ def propagate_any(
     history: list[tuple[np.ndarray, np.ndarray]] = []
     damping, least = 1.0, np.inf
     for _ in range(_MOST_ROUNDS):
-        found = propagate(space.problem(lines), terms, sites, slack)
+        found = propagate(space.problem(lines), terms, sites, slack, polish)
         gaussian, sites, precision = found.gaussian, found.next_sites, found.sites[0]
         wanted = space.regressed(gaussian.mean, noise := _noise(gaussian))
         history = [*history[1 - _MEMORY :], (lines, wanted - lines)]
