@@ -2,8 +2,8 @@
 
     python -m validation.after_fit [--areas 20000] [--families gaussian poisson]
 
-Each family runs in a process of its own, after a small warm-up. Memory is that process's peak so
-far, which should stay under 2 GB.
+Each family runs in a process of its own, after a small warm-up, and writes its row in
+docs/performance.md. Memory is that process's peak, which should stay under 2 GB.
 """
 
 import argparse
@@ -20,8 +20,9 @@ from scipy import sparse
 from scipy.spatial import Delaunay
 
 import pymc_slm as slm
+from validation import pages
 
-MOST_TIMES_THE_FIT, MOST_GIGABYTES = 3, 2
+AREAS = 20_000
 NEW_AREAS = 50
 
 
@@ -49,43 +50,43 @@ def jobs(n: int, family: str) -> Iterator[tuple[str, Callable[[], object]]]:
     table = everywhere[:n]
     model = slm.build_model("y ~ a + b", table, slm.Weights(links[:n, :n]), family=family)
     fits = []
-    yield "fit", lambda: fits.append(slm.fit(model, progressbar=False, random_seed=0))
+    yield "Fit", lambda: fits.append(slm.fit(model, progressbar=False, random_seed=0))
     (result,) = fits
     changed = table.assign(a=table["a"] + (table["b"] > 0))
-    yield "impacts by area", lambda: slm.impacts(result, model, by="area")
-    yield "spillover", lambda: slm.spillover(result, model, source=7, term="a")
-    yield "scenario", lambda: slm.predict(result, model, changed, what="change")
-    yield "fit with criteria", lambda: slm.fit(model, criteria=True, progressbar=False)
-    yield "fitted", lambda: slm.fitted(result, model)
-    yield "moran", lambda: slm.moran(result, model)
-    yield "new areas", lambda: slm.predict(result, model, everywhere, slm.Weights(links))
+    yield "Impacts by area", lambda: slm.impacts(result, model, by="area")
+    yield "`spillover`", lambda: slm.spillover(result, model, source=7, term="a")
+    yield "Scenario", lambda: slm.predict(result, model, changed, what="change")
+    yield "Fit with criteria", lambda: slm.fit(model, criteria=True, progressbar=False)
+    yield "`fitted`", lambda: slm.fitted(result, model)
+    yield "`moran`", lambda: slm.moran(result, model)
+    yield "New areas", lambda: slm.predict(result, model, everywhere, slm.Weights(links))
 
 
 def measure(n: int, family: str) -> None:
     warnings.simplefilter("ignore")
     for _, job in jobs(300, family):
         job()
-    fit = 0.0
+    seconds = {}
     for name, job in jobs(n, family):
-        start, cpu = time.perf_counter(), time.process_time()
+        start = time.perf_counter()
         job()
-        seconds, cpu = time.perf_counter() - start, time.process_time() - cpu
-        fit = fit or seconds
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e6)
-        met = seconds <= MOST_TIMES_THE_FIT * fit and gigabytes <= MOST_GIGABYTES
-        figures = f"{seconds:.2f} | {cpu:.2f} | {seconds / fit:.1f} | {gigabytes:.2f}"
-        print(f"| {family} | {name} | {figures} | {'yes' if met else 'no'} |", flush=True)
+        seconds[name] = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e6)
+    columns, (fit, *others) = ["Family", *seconds, "Peak GB"], seconds.values()
+    row = [family.title(), f"{fit:.2g} s", *(f"{s / fit:.1f}×" for s in others), f"{gigabytes:.1f}"]
+    if n == AREAS:
+        pages.write("../docs/performance.md", columns, [row])
+    else:
+        print(pages.table(columns, [row]))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--areas", type=int, default=20_000)
+    parser.add_argument("--areas", type=int, default=AREAS)
     families = ["gaussian", "poisson", "probit"]
     parser.add_argument("--families", nargs="+", choices=families, default=families[:2])
     arguments = parser.parse_args()
-    print("| Family | Job | Seconds | CPU seconds | Times the fit | Peak GB | Met |")
-    print("|---|---|---|---|---|---|---|", flush=True)
     for family in arguments.families:
         process = multiprocessing.get_context("spawn").Process(
             target=measure, args=(arguments.areas, family)

@@ -1,4 +1,4 @@
-"""Compare default INLA with long NUTS runs. Exits with 1 on a miss, a failed run or a skip."""
+"""Compare default INLA with long NUTS runs. Exits with 1 on a miss or a failed run."""
 
 import argparse
 import logging
@@ -64,7 +64,6 @@ def main() -> int:
     parser.add_argument("--data", type=data_sets, required=True, metavar="FOLDER")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="names, or patterns with *")
     parser.add_argument("--reuse", action="store_true", help="take saved NUTS runs where present")
-    parser.add_argument("--no-nuts", action="store_true", help="skip models with no saved run")
     parser.add_argument("--longer", type=float, default=1, help="multiply the NUTS draws by this")
     options = parser.parse_args()
     folder = options.data
@@ -77,19 +76,15 @@ def main() -> int:
     logging.getLogger("pymc").setLevel(logging.ERROR)
 
     chosen = [name for name in cases if any(map(Path(name).match, options.only or ["*"]))]
-    skipped = [name for name in chosen if options.no_nuts and not (SAVED / f"{name}.nc").exists()]
     outcomes = []
     for name in chosen:
-        if name not in skipped:
-            outcome = check(name, cases[name](), options.reuse or options.no_nuts, options.longer)
-            print(run_row(outcome), *gap_rows(outcome), *outcome.warnings, sep="\n", flush=True)
-            outcomes.append(outcome)
-    print(verdict_line(outcomes, skipped))
+        outcome = check(name, cases[name](), options.reuse, options.longer)
+        print(run_row(outcome), *gap_rows(outcome), *outcome.warnings, sep="\n", flush=True)
+        outcomes.append(outcome)
+    print(verdict_line(outcomes))
     if not options.only:
-        (VALIDATION / "accuracy.md").write_text(markdown(outcomes, skipped), encoding="utf-8")
-    return int(
-        bool(skipped) or any(outcome.missed or not outcome.converged for outcome in outcomes)
-    )
+        (VALIDATION / "accuracy.md").write_text(markdown(outcomes), encoding="utf-8")
+    return int(any(outcome.missed or not outcome.converged for outcome in outcomes))
 
 
 if __name__ == "__main__":

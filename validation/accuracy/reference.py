@@ -13,16 +13,19 @@ import xarray as xr
 import pymc_slm as slm
 
 BATCHES = 50
+# The target_accept of a second run, where the default one diverged and so is no reference.
+CAREFUL = 0.99
 LATENT = ("field", "field_spatial", "field_iid", "rw2_NOX", "y_unobserved", "me_w")
 
 
 def run_nuts(model: pm.Model, chains: int, draws: int, path: Path) -> None:
     """Save the draws of parameters and impacts, and the moments of latent values."""
+    options = {"chains": chains, "draws": draws, "cores": 1, "random_seed": 1, "progressbar": False}
     start = time.process_time()
-    result = slm.fit(
-        model, "nuts", chains=chains, draws=draws, cores=1, random_seed=1, progressbar=False
-    )
+    result = slm.fit(model, "nuts", **options)
     seconds = time.process_time() - start
+    if at_first := int(result["sample_stats"]["diverging"].sum()):
+        result = slm.fit(model, "nuts", target_accept=CAREFUL, **options)
     posterior = result["posterior"].to_dataset()
     latent = [name for name in LATENT if name in posterior]
     parameters = posterior.drop_vars(json.loads(result.attrs["latent"]), errors="ignore")
@@ -32,7 +35,7 @@ def run_nuts(model: pm.Model, chains: int, draws: int, path: Path) -> None:
         values = np.concatenate([posterior[name].values for name in latent], axis=-1)
         groups["moments"] = moments(values).to_xarray().assign_attrs(names=" ".join(latent))
     kept = xr.DataTree.from_dict(groups)
-    kept.attrs |= _convergence(result, parameters) | {"seconds": seconds}
+    kept.attrs |= _convergence(result, parameters) | {"seconds": seconds, "at_first": at_first}
     path.parent.mkdir(parents=True, exist_ok=True)
     kept.to_netcdf(path)
 

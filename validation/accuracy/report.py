@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from validation.accuracy.gaps import Gap
+from validation.accuracy.reference import CAREFUL
 
 LARGEST_R_HAT = 1.01
 
@@ -64,32 +65,34 @@ def gap_rows(outcome: Outcome) -> list[str]:
 
 def run_row(outcome: Outcome) -> str:
     nuts = outcome.nuts
+    at_first = f" ({count} by default)" if (count := nuts.get("at_first")) else ""
     return (
-        f"| {outcome.name} | {nuts['chains']} × {nuts['draws']:,} | {nuts['divergences']} "
+        f"| {outcome.name} | {nuts['chains']} × {nuts['draws']:,} "
+        f"| {nuts['divergences']}{at_first} "
         f"| {nuts['r_hat']:.3f} | {nuts['ess']:,.0f} | {'yes' if outcome.converged else 'NO'} "
         f"| {nuts['seconds']:.0f} | {outcome.inla_seconds:.1f} |"
     )
 
 
-def verdict_line(outcomes: list[Outcome], skipped: list[str]) -> str:
+def verdict_line(outcomes: list[Outcome]) -> str:
     missed = ", ".join(outcome.name for outcome in outcomes if outcome.missed) or "none"
     stuck = ", ".join(outcome.name for outcome in outcomes if not outcome.converged) or "none"
-    line = f"Of {len(outcomes)} models, INLA missed a target in: {missed}. NUTS failed in: {stuck}."
-    return line + bool(skipped) * f"\n\n**Not run:** {', '.join(skipped)}."
+    return f"Of {len(outcomes)} models, INLA missed a target in: {missed}. NUTS failed in: {stuck}."
 
 
-def markdown(outcomes: list[Outcome], skipped: list[str]) -> str:
+def markdown(outcomes: list[Outcome]) -> str:
     lines = [
         INTRODUCTION,
         "## Gaps\n",
-        verdict_line(outcomes, skipped) + "\n",
+        verdict_line(outcomes) + "\n",
         "| Model | Group | Worst mean (sds) | Worst sd (%) | Typical | Verdict |",
         "|---|---|---|---|---|---|",
         *(row for outcome in outcomes for row in gap_rows(outcome)),
         "\n## Runs\n",
         f"NUTS has converged if nothing diverged and no R-hat is above {LARGEST_R_HAT}. R-hat and "
         "the effective\nsample size (ESS) are the worst among coefficients and hyperparameters. "
-        "Times are CPU seconds with\ncompiling and impacts, and are no benchmark.\n",
+        "Times are CPU seconds with\ncompiling and impacts, and are no benchmark. A run that "
+        f"diverged was repeated with `target_accept={CAREFUL}`.\n",
         "| Model | Chains × draws | Divergences | R-hat | ESS | Converged | NUTS (s) | INLA (s) |",
         "|---|---|---|---|---|---|---|---|",
         *map(run_row, outcomes),
