@@ -101,7 +101,7 @@ def report(runs: list[Run], outcomes: list[Outcome], clock: str) -> str:
             "\n## Against NUTS\n",
             "The columns are those of [the accuracy table](accuracy.md). The targets are 0.05 sd "
             "and 5%, and twice\nthat for hyperparameters.\n",
-            verdict_line(outcomes, []) + "\n",
+            verdict_line(outcomes) + "\n",
             "| Model | Group | Worst mean (sds) | Worst sd (%) | Typical | Verdict |",
             "|---|---|---|---|---|---|",
             *(row for outcome in outcomes for row in gap_rows(outcome)),
