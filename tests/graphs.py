@@ -7,6 +7,8 @@ from scipy import sparse
 from scipy.spatial import Delaunay, KDTree
 
 PYTHON = Mode(linker="py", optimizer="fast_compile")
+# Quicker for a graph that is run only a few times, where that needs no rewrites.
+AS_WRITTEN = Mode(linker="py", optimizer="minimum_compile")
 
 
 def evaluate(expression):

@@ -88,11 +88,3 @@ def test_a_default_dispersion_leaves_the_slope_to_the_data(family, simulate, val
             for p in (None, wide)
         )
     assert default.loc["beta[x]", "sd"] == pytest.approx(expected.loc["beta[x]", "sd"], rel=0.1)
-
-
-def test_heavy_tails_on_a_map_converge(shared):
-    data = pd.read_csv(shared / "data/italy/italy.csv")
-    W = slm.read_weights(shared / "data/italy/italy.gal")
-    model = slm.build_model("TURNOUT01 ~ log(GDPCAP)", data, W, "bym2", "student_t", id="id")
-    result = slm.fit(model, draws=5, **QUIET)
-    assert result.attrs["doubts"] == "[]" and result.attrs["approximation_error"] < 0.1

@@ -13,7 +13,7 @@ from scipy import sparse
 import pymc_slm as slm
 from pymc_slm.inference.lgm import Point
 from pymc_slm.inference.reader import plain_model, read_model
-from tests.graphs import PYTHON, contiguity
+from tests.graphs import AS_WRITTEN, contiguity
 
 N = 24
 rng = np.random.default_rng(0)
@@ -258,7 +258,7 @@ def assert_same_density(model):
     """The reader's log joint against PyMC's own, at random points."""
     latent, point = read_model(model := plain_model(model)), np.random.default_rng(1)
     outputs = [model.logp(jacobian=False), *model.replace_rvs_by_values(model.free_RVs)]
-    function = pytensor.function(model.value_vars, outputs, mode=PYTHON)
+    function = pytensor.function(model.value_vars, outputs, mode=AS_WRITTEN)
     shapes = {h.name: h.shape for h in latent.hypers} | {
         k: v.shape for k, v in latent.affine.items()
     }
