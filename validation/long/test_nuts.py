@@ -77,3 +77,10 @@ def test_known_sampling_errors():
     sampled = slm.summary(surveys.fit(model, method="nuts", draws=500, cores=1)).iloc[:3]
     gaps = abs(sampled - slm.summary(surveys.fit(model)).iloc[:3])
     assert (gaps["mean"] < 0.2 * sampled["sd"]).all()
+
+
+def test_chains_started_apart_each_take_the_users_target_accept():
+    model = slm.build_model("log(CMEDV) ~ RM + LSTAT", *slm.datasets.boston(), "sac")
+    options = {"chains": 2, "cores": 1, "draws": 300, "random_seed": 0, "progressbar": False}
+    stats = slm.fit(model, "nuts", target_accept=0.995, **options)["sample_stats"]
+    assert (stats["mean_tree_accept"].mean("draw") > 0.98).all()

@@ -81,11 +81,11 @@ def sample(
         return found
 
     def run_with_jumps(starts: list[dict[str, float]]) -> xr.DataTree:
-        settings = {"target_accept": (arguments["nuts"] | arguments)["target_accept"]}
+        settings = {"target_accept": arguments["nuts"]["target_accept"]}
         with holding_interrupts(INTERRUPTED), quiet_draws():
             seed = int(rng.integers(2**31))
             steps = jumping_steps(model, starts, settings, seed, arguments.get("cores"))
-        others = {k: v for k, v in arguments.items() if k not in ("nuts", "target_accept")}
+        others = {k: v for k, v in arguments.items() if k != "nuts"}
         return run(chains, [starts[k % 2] for k in range(chains)], others | {"step": steps})
 
     if not (rivals and start is None and is_joinable):
@@ -146,8 +146,10 @@ def _with_defaults(model: pm.Model, given: dict[str, Any]) -> dict[str, Any]:
         return arguments
     nuts = dict(arguments.get("nuts") or {})
     has_field = any(isinstance(rv.owner.op, FieldRV) for rv in model.free_RVs)
-    if "target_accept" not in arguments:
-        nuts.setdefault("target_accept", 0.95 if has_field or _rivals(model) else 0.85)
+    # PyMC would move it into `nuts` itself, in place, and refuse a second run for having it twice.
+    if "target_accept" not in nuts:
+        usual = 0.95 if has_field or _rivals(model) else 0.85
+        nuts["target_accept"] = arguments.pop("target_accept", usual)
     by_nutpie = given.get("nuts_sampler", "nutpie") == "nutpie" and not (
         {"callback", "trace", "backend", "compile_kwargs"} & set(given)
         or (given.get("init", "auto"), given.get("return_inferencedata", True)) != ("auto", True)
