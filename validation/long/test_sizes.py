@@ -46,18 +46,33 @@ def test_projections_by_iteration(kind):
     check_projections(kind, LARGE)
 
 
-@pytest.mark.parametrize(("kind", "family"), [("slm", "gaussian"), ("sem", "poisson")])
-def test_criteria_need_no_draws_and_few_nodes(kind, family):
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_criteria_of_many_rows_need_few_nodes(family):
     """So many rows leave the hyperparameters Gaussian, for which nine nodes are enough."""
     data, W = lagged(6300, 0.4, slope=0.6)
-    if family == "poisson":
-        data["y"] = np.random.default_rng(1).poisson(np.exp(1 + data["y"] / 2))
-    model = slm.build_model("y ~ a", data, W, kind, family)
+    if family == "gaussian":
+        model = slm.build_model("y ~ a", data, W)
+    else:
+        rng, rows = np.random.default_rng(1), np.arange(6300)
+        g, h = rows % 300, rows // 30
+        y = rng.poisson(np.exp(1 + rng.normal(0, 0.5, 300)[g] + rng.normal(0, 0.5, 210)[h]))
+        table = data.assign(y=y, g=g, h=h)
+        model = slm.build_model("y ~ a + iid(g) + iid(h)", table, family="poisson")
     result = slm.fit(model, criteria=True, **QUIET)
     expected = slm.fit(model, criteria=True, integration="ccd", draws=5, **QUIET)
     assert "log_likelihood" in expected and "log_likelihood" not in result
     for key in [*SCORES, "log_cpo"]:
         assert result.attrs[key] == pytest.approx(expected.attrs[key], abs=0.05), key
+
+
+def test_criteria_need_no_draws_of_a_large_field():
+    data, W = lagged(6300, 0.4, slope=0.6)
+    data["y"] = np.random.default_rng(1).poisson(np.exp(1 + data["y"] / 2))
+    model = slm.build_model("y ~ a", data, W, "sem", "poisson")
+    drawn, lean = (slm.fit(model, criteria=True, draws=draws, **QUIET) for draws in (5, 1000))
+    assert "field" in drawn["posterior"] and "field" not in lean["posterior"]
+    for key in [*SCORES, "log_cpo"]:
+        assert lean.attrs[key] == pytest.approx(drawn.attrs[key], abs=0.05), key
 
 
 def test_impacts_through_a_large_effect():
@@ -80,6 +95,7 @@ def test_impacts_through_a_large_effect():
     assert_allclose(found, expected, atol=0.02)
 
 
+@pytest.mark.filterwarnings(r"ignore:The posterior has \d+ modes")
 @pytest.mark.parametrize(("axes", "width"), [(3, 0.011), (2, 0.0011)], ids=["nodes", "indices"])
 def test_auto_leaves_a_grid_that_outgrows_its_limits(axes, width):
     model, mean, sd = thin_shell(axes, width)
