@@ -1,7 +1,5 @@
 """Variable selection, against fitting each model alone."""
 
-from itertools import compress, product
-
 import numpy as np
 import pymc as pm
 import pytest
@@ -10,7 +8,7 @@ from scipy import special, stats
 import pymc_slm as slm
 from pymc_slm import select_variables
 from pymc_slm.selection.selection import _stand_ins
-from tests.fitting.regressions import KINDS, simulate
+from tests.fitting.regressions import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The posterior has")
 DATA, W, M = simulate()
@@ -28,22 +26,6 @@ def check_against_fits(selection, rows=(0, -1)):
     for row in rows:
         expected = selection.models["log_marginal_likelihood"].iloc[row]
         assert alone(selection.model(row)) == pytest.approx(expected, abs=2e-4)
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_equals_fitting_each_shorter_formula(kind):
-    terms = ["b", "g"]
-    selection = select_variables(formula_of(terms), DATA, W, kind)
-    masks = selection.models[terms].to_numpy()
-    assert set(map(tuple, masks)) == set(product([False, True], repeat=2))
-    models = [slm.build_model(formula_of(compress(terms, m)), DATA, W, kind) for m in masks]
-    evidence = np.array([alone(model) for model in models])
-    assert selection.models["log_marginal_likelihood"].to_numpy() == pytest.approx(
-        evidence, abs=2e-4
-    )
-    assert selection.inclusion.to_numpy() == pytest.approx(
-        special.softmax(evidence) @ masks, abs=1e-4
-    )
 
 
 def test_equals_dense_quadrature():

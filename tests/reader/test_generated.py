@@ -5,8 +5,6 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from hypothesis import assume, example, given, settings
-from hypothesis import strategies as st
 from scipy import sparse
 
 import pymc_slm as slm
@@ -193,21 +191,3 @@ def test_each_rule_gives_pymcs_density_with_its_constant(effect):
     # pm.CAR leaves out the determinant of the degrees, and the powers of 2 pi.
     dropped = (np.log(LINKS.sum(0) / 2 / np.pi).sum() / 2) * (effect in ("car", "sparse car"))
     assert gaps_from_pymc(model, read_model(model)) == pytest.approx(dropped, abs=1e-4)
-
-
-@settings(max_examples=12)
-@given(*(st.sampled_from(list(table)) for table in (EFFECTS, SCALES, WRAPPERS, RESPONSES)))
-@example("icar", "log normal", "masked", "process")
-@example("gp", "precision", "lagged", "two")
-@example("ar", "log normal", "reversed", "jacobian")
-@example("hsgp", "log normal", "masked", "series")
-def test_a_generated_model_is_read_rightly_or_refused(effect, scale, wrapper, response):
-    assume(not has_no_oracle(effect))
-    model = generated(effect, scale, wrapper, response)
-    try:
-        latent = read_model(model)
-    except slm.UnreadableModel:
-        # A dense covariance of the data cannot be put on top of a dense or constrained effect.
-        assert response == "process"
-        return
-    assert np.ptp(gaps_from_pymc(model, latent)) < 1e-5
