@@ -33,10 +33,10 @@ def test_dissected_orders_factor_correctly(links):
     assert len(set(cuts)) == len(cuts) < n / 5
     K = sparse.csc_array(sparse.diags_array(1 + links.sum(axis=1)) - links)
     lower, b = sparse.tril(K, format="coo"), np.random.default_rng(0).normal(size=n)
-    factor = ordered(lower, uses=10**9, tail=[7, 3]).factor(lower.data)
-    assert factor.logdet == pytest.approx(np.log(abs(splu(K).U.diagonal())).sum(), abs=1e-9)
+    factor, lu = ordered(lower, uses=10**9, tail=[7, 3]).factor(lower.data), splu(K)
+    assert factor.logdet == pytest.approx(np.log(abs(lu.U.diagonal())).sum(), abs=1e-9)
     np.testing.assert_allclose(K @ factor.solve(b), b, atol=1e-10)
-    inverse = splu(K).solve(np.eye(n))
+    inverse = lu.solve(np.eye(n))
     np.testing.assert_allclose(factor.selected_inverse(), inverse[lower.coords], atol=1e-10)
 
 

@@ -30,13 +30,18 @@ def on_a_coarse_mesh(model, data, edge, has_nugget=False):
     return with_forms(model, [(own, 1) for own in forms])
 
 
-def test_a_coarse_default_of_few_rows_is_mended_to_its_sites(tmp_path):
-    coarse, exact = on_a_coarse_mesh(build(DATA), DATA, 0.05), fit(build(DATA), draws=100)
+@pytest.fixture(scope="module")
+def exact():
+    return fit(build(DATA), draws=100)
+
+
+def test_a_coarse_default_of_few_rows_is_mended_to_its_sites(exact, tmp_path):
+    coarse = on_a_coarse_mesh(build(DATA), DATA, 0.05)
     assert type(mended(coarse, DATA, exact, tmp_path)) is SiteTerm
 
 
-def test_a_nugget_makes_up_for_a_coarse_mesh(tmp_path):
-    coarse, exact = on_a_coarse_mesh(build(DATA), DATA, 0.05, True), fit(build(DATA), draws=100)
+def test_a_nugget_makes_up_for_a_coarse_mesh(exact, tmp_path):
+    coarse = on_a_coarse_mesh(build(DATA), DATA, 0.05, has_nugget=True)
     assert mended(coarse, DATA, exact, tmp_path).mesh.has_nugget
 
 

@@ -253,6 +253,8 @@ COARSE_GRID_SECONDS, COARSE_GRIDS = 0.3, (Fineness(1.4, 1.4, 5.5, 2e-2),)
 LEFT_OUT_DROP = 4
 # Five indices fit in one integer key, and this many values in one index.
 MOST_GRID_AXES, MOST_GIVEN = 5, 4000
+# The mass, for each unit of t, that may lie where a grid's indices end.
+MOST_CUT = 1e-3
 # "auto" takes a grid of so many axes if an exact point costs less than so many seconds.
 GRID_SECONDS = {2: 2e-3, 3: 2e-4}
 # It gives that grid up after these seconds, but within these numbers of nodes.

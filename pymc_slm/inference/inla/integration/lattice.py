@@ -26,9 +26,6 @@ from pymc_slm.inference.inla.integration.target import Target
 from pymc_slm.inference.inla.solver import Moments
 from pymc_slm.inference.inla.thresholds import Fineness
 
-# The mass, for each unit of t, that may lie where the indices end.
-_MOST_CUT = 1e-3
-
 
 class TooManyNodes(ValueError):
     """The grid has outgrown its limit."""
@@ -139,7 +136,8 @@ class Lattice(Rule):
         per_unit = at_edge * adaptive / self._per_axis("width", self.nodes)
         self.edge_density = self.weights * per_unit.sum(axis=1)
         # A thin ridge takes such short steps that the indices can end before the mass does.
-        if self.weights @ (per_unit * (abs(self.nodes) == LAST_INDEX)).sum(axis=1) > _MOST_CUT:
+        cut = per_unit * (abs(self.nodes) == LAST_INDEX)
+        if self.weights @ cut.sum(axis=1) > limit.MOST_CUT:
             raise TooManyNodes(
                 "The posterior of the hyperparameters is a ridge too long and thin for a grid. "
                 'Use integration="auto", or tighter priors.'
